@@ -1,0 +1,37 @@
+//! Strict, borrowing CBOR reading on top of `minicbor`.
+//!
+//! [`Item::parse`] checks a whole item once. Everything reached from it is then known to be valid.
+
+mod head;
+mod item;
+mod validate;
+mod write;
+
+pub use item::{Entries, Item, Items, Kind};
+pub use validate::Encoding;
+pub use write::join_chunks;
+pub(crate) use write::Writer;
+
+/// How deeply arrays, maps and tags may nest.
+pub const MAX_DEPTH: usize = 32;
+
+/// Why bytes are not valid CBOR.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CborFault {
+    /// The input ends inside an item.
+    #[error("the input ends too early")]
+    Truncated,
+    /// A reserved byte, a misplaced break, or text that is not UTF-8.
+    #[error("not well-formed, or text that is not UTF-8")]
+    NotWellFormed,
+    /// A map has the same key twice.
+    #[error("a map has a key twice")]
+    DuplicateKey,
+    /// There is more after the item.
+    #[error("trailing bytes")]
+    TrailingBytes,
+    /// Nesting passes [`MAX_DEPTH`].
+    #[error("nested more than {MAX_DEPTH} deep")]
+    TooDeep,
+}

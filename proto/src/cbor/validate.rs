@@ -1,0 +1,162 @@
+use core::cmp::Ordering;
+
+use minicbor::Decoder;
+
+use super::head::{BREAK, Head};
+use super::{CborFault, Item, Kind, MAX_DEPTH};
+use crate::Error;
+
+/// Which of CBOR's optional forms an item uses, anywhere inside it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Encoding {
+    indefinite_containers: bool,
+    indefinite_strings: bool,
+    non_preferred: bool,
+}
+
+impl Encoding {
+    accessors! {
+        /// Whether an array or map has an indefinite length.
+        indefinite_containers: bool;
+        /// Whether a string comes in chunks.
+        indefinite_strings: bool;
+        /// Whether a number or length is longer than it need be.
+        non_preferred: bool;
+    }
+
+    /// Whether anything has an indefinite length.
+    pub fn indefinite(self) -> bool {
+        self.indefinite_containers || self.indefinite_strings
+    }
+
+    /// The forms that either uses.
+    #[must_use]
+    pub fn union(self, other: Self) -> Self {
+        Self {
+            indefinite_containers: self.indefinite_containers || other.indefinite_containers,
+            indefinite_strings: self.indefinite_strings || other.indefinite_strings,
+            non_preferred: self.non_preferred || other.non_preferred,
+        }
+    }
+}
+
+/// Checks that `bytes` are exactly one valid item.
+pub(super) fn validate(bytes: &[u8]) -> Result<Encoding, Error> {
+    let mut walk = Walk { decoder: Decoder::new(bytes), encoding: Encoding::default(), offset: 0 };
+    walk.item(0).map_err(|fault| Error::Cbor { offset: walk.offset, fault })?;
+    match walk.decoder.position() {
+        end if end == bytes.len() => Ok(walk.encoding),
+        offset => Err(Error::Cbor { offset, fault: CborFault::TrailingBytes }),
+    }
+}
+
+/// Maps up to this size have their keys compared on the stack as they are read.
+const SMALL_MAP: usize = 16;
+
+struct Walk<'a> {
+    decoder: Decoder<'a>,
+    encoding: Encoding,
+    /// The start of the item being read, for errors.
+    offset: usize,
+}
+
+impl<'a> Walk<'a> {
+    fn item(&mut self, depth: usize) -> Result<Head<'a>, CborFault> {
+        let start = self.decoder.position();
+        self.offset = start;
+        let head = Head::read(&mut self.decoder)?;
+        self.encoding.non_preferred |= head.shortest_length().is_some_and(|n| self.decoder.position() - start > n);
+        match head {
+            Head::Array(_) | Head::Map(_) | Head::Tag(_) if depth == MAX_DEPTH => return Err(CborFault::TooDeep),
+            Head::Tag(_) => drop(self.item(depth + 1)?),
+            Head::Array(mut remaining) => {
+                self.encoding.indefinite_containers |= remaining.is_none();
+                while self.has_more(&mut remaining) {
+                    self.item(depth + 1)?;
+                }
+            }
+            Head::Map(remaining) => self.map(start, remaining, depth + 1)?,
+            Head::ChunkedBytes | Head::ChunkedText => {
+                self.encoding.indefinite_strings = true;
+                while self.has_more(&mut None) {
+                    match (head, Head::read(&mut self.decoder)?) {
+                        (Head::ChunkedBytes, Head::Bytes(_)) | (Head::ChunkedText, Head::Text(_)) => {}
+                        _ => return Err(CborFault::NotWellFormed),
+                    }
+                }
+            }
+            _ => {}
+        }
+        Ok(head)
+    }
+
+    fn map(&mut self, start: usize, mut remaining: Option<u64>, depth: usize) -> Result<(), CborFault> {
+        self.encoding.indefinite_containers |= remaining.is_none();
+        let mut labels = [0; SMALL_MAP];
+        let (mut count, mut all_compared) = (0, true);
+        while self.has_more(&mut remaining) {
+            let label = match self.item(depth)? {
+                Head::Int(label) => i32::try_from(label).ok().filter(|_| count < SMALL_MAP),
+                _ => None,
+            };
+            match label {
+                Some(label) if labels[..count].contains(&label) => return Err(CborFault::DuplicateKey),
+                Some(label) => {
+                    labels[count] = label;
+                    count += 1;
+                }
+                None => all_compared = false,
+            }
+            self.item(depth)?;
+        }
+        let map = Item::trusted(&self.decoder.input()[start..self.decoder.position()]);
+        if !all_compared && has_duplicate_key(map) {
+            self.offset = start;
+            return Err(CborFault::DuplicateKey);
+        }
+        Ok(())
+    }
+
+    fn has_more(&mut self, remaining: &mut Option<u64>) -> bool {
+        match remaining {
+            Some(0) => false,
+            Some(count) => {
+                *count -= 1;
+                true
+            }
+            None => {
+                let position = self.decoder.position();
+                let ended = self.decoder.input().get(position) == Some(&BREAK);
+                self.decoder.set_position(position + usize::from(ended));
+                !ended
+            }
+        }
+    }
+}
+
+fn has_duplicate_key(map: Item<'_>) -> bool {
+    let keys = map.entries().into_iter().flatten().map(|(key, _)| key);
+    #[cfg(feature = "alloc")]
+    {
+        let mut keys: alloc::vec::Vec<_> = keys.collect();
+        keys.sort_unstable_by(|a, b| compare_keys(*a, *b));
+        keys.windows(2).any(|pair| compare_keys(pair[0], pair[1]).is_eq())
+    }
+    #[cfg(not(feature = "alloc"))]
+    keys.clone().enumerate().any(|(index, a)| keys.clone().take(index).any(|b| compare_keys(a, b).is_eq()))
+}
+
+/// Orders integers and strings by value, however they are encoded. No claim has another kind of key, so the rest
+/// are ordered by their bytes.
+fn compare_keys(a: Item<'_>, b: Item<'_>) -> Ordering {
+    let class = |key: Item<'_>| match key.kind() {
+        Kind::Int(value) => (0, value),
+        Kind::Bytes(_) | Kind::ChunkedBytes(_) => (1, 0),
+        Kind::Text(_) | Kind::ChunkedText(_) => (2, 0),
+        _ => (3, 0),
+    };
+    class(a).cmp(&class(b)).then_with(|| match class(a).0 {
+        3 => a.encoded().cmp(b.encoded()),
+        _ => a.chunks().flatten().cmp(b.chunks().flatten()),
+    })
+}

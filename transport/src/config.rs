@@ -1,0 +1,68 @@
+use core::time::Duration;
+
+use rand::{Rng, RngExt};
+
+/// RFC 7252 section 4.8: how often a confirmable message is repeated.
+pub(crate) const MAX_RETRANSMIT: u8 = 4;
+/// RFC 7252 section 4.8.2: how long a message ID stays in use.
+pub(crate) const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
+
+/// The timers and caps of an endpoint.
+#[derive(Debug, Clone, Copy)]
+pub struct Config {
+    pub(crate) ack_timeout: Duration,
+    pub(crate) block_exponent: u8,
+    pub(crate) max_request_body: usize,
+    pub(crate) max_response_body: usize,
+    pub(crate) remembered_replies: usize,
+    pub(crate) transfers: usize,
+    pub(crate) open_requests: usize,
+}
+
+impl Default for Config {
+    /// RFC 7252's timers, blocks of 1,024 bytes, bodies of 64 KiB, and tables that suit a gateway.
+    fn default() -> Self {
+        Self {
+            ack_timeout: Duration::from_secs(2),
+            block_exponent: 6,
+            max_request_body: 64 * 1024,
+            max_response_body: 64 * 1024,
+            remembered_replies: 16 * 1024,
+            transfers: 256,
+            open_requests: 1024,
+        }
+    }
+}
+
+impl Config {
+    /// Sets the least wait before the first retransmission.
+    #[must_use]
+    pub fn with_ack_timeout(self, timeout: Duration) -> Self {
+        Self { ack_timeout: timeout.clamp(Duration::from_millis(1), Duration::from_secs(60)), ..self }
+    }
+
+    /// Sets the largest block, rounded down to a power of two from 16 to 1,024.
+    #[must_use]
+    pub fn with_block_size(self, size: usize) -> Self {
+        Self { block_exponent: size.clamp(16, 1024).ilog2() as u8 - 4, ..self }
+    }
+
+    /// Sets the largest request body that is served. Larger ones get 4.13.
+    #[must_use]
+    pub fn with_max_request_body(self, size: usize) -> Self {
+        Self { max_request_body: size, ..self }
+    }
+
+    /// Caps the server's tables: replies kept for duplicates, block transfers in each direction, and requests that
+    /// await an answer or its acknowledgement.
+    #[must_use]
+    pub fn with_capacity(self, replies: usize, transfers: usize, open_requests: usize) -> Self {
+        Self { remembered_replies: replies.max(1), transfers: transfers.max(1), open_requests, ..self }
+    }
+}
+
+/// The first wait for an acknowledgement: from one to one and a half times `base`.
+pub(crate) fn jittered(base: Duration, rng: &mut impl Rng) -> Duration {
+    let micros = base.as_micros() as u32;
+    Duration::from_micros((micros + rng.random_range(0..=micros / 2)).into())
+}

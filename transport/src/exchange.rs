@@ -1,0 +1,264 @@
+//! Requests and responses as applications see them: whole, with no message layer and no blocks.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+
+use bytes::Bytes;
+
+/// A method or a response code.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Code(pub(crate) u8);
+
+macro_rules! codes {
+    ($($name:ident $class:literal $detail:literal,)*) => {$(
+        #[doc = concat!("Class ", $class, ", detail ", $detail, ".")]
+        pub const $name: Self = Self($class << 5 | $detail);
+    )*};
+}
+
+impl Code {
+    pub(crate) const EMPTY: Self = Self(0);
+
+    codes! {
+        GET 0 1,
+        POST 0 2,
+        PUT 0 3,
+        DELETE 0 4,
+        FETCH 0 5,
+        CHANGED 2 4,
+        CONTENT 2 5,
+        CONTINUE 2 31,
+        BAD_REQUEST 4 0,
+        UNAUTHORIZED 4 1,
+        BAD_OPTION 4 2,
+        FORBIDDEN 4 3,
+        NOT_FOUND 4 4,
+        METHOD_NOT_ALLOWED 4 5,
+        NOT_ACCEPTABLE 4 6,
+        REQUEST_INCOMPLETE 4 8,
+        REQUEST_TOO_LARGE 4 13,
+        UNSUPPORTED_FORMAT 4 15,
+        TOO_MANY_REQUESTS 4 29,
+        SERVICE_UNAVAILABLE 5 3,
+        PROXYING_NOT_SUPPORTED 5 5,
+    }
+
+    /// Whether this is a 2.xx response.
+    pub fn is_success(self) -> bool {
+        self.0 >> 5 == 2
+    }
+
+    pub(crate) fn is_request(self) -> bool {
+        (1..32).contains(&self.0)
+    }
+
+    pub(crate) fn is_response(self) -> bool {
+        matches!(self.0 >> 5, 2 | 4 | 5)
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{:02}", self.0 >> 5, self.0 & 31)
+    }
+}
+
+/// A request.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Request {
+    pub(crate) method: Code,
+    pub(crate) confirmable: bool,
+    pub(crate) host: Option<String>,
+    pub(crate) path: Vec<Vec<u8>>,
+    pub(crate) query: Vec<Vec<u8>>,
+    pub(crate) content_format: Option<u16>,
+    pub(crate) accept: Option<u16>,
+    pub(crate) echo: Option<Vec<u8>>,
+    pub(crate) payload: Bytes,
+}
+
+fn segments(path: &str) -> impl Iterator<Item = &[u8]> {
+    let path = path.strip_prefix('/').unwrap_or(path);
+    path.as_bytes().split(|byte| *byte == b'/').filter(move |_| !path.is_empty())
+}
+
+impl Request {
+    /// A confirmable request for a path such as `/attest`.
+    pub fn new(method: Code, path: &str) -> Self {
+        Self {
+            method,
+            confirmable: true,
+            host: None,
+            path: segments(path).map(Vec::from).collect(),
+            query: Vec::new(),
+            content_format: None,
+            accept: None,
+            echo: None,
+            payload: Bytes::new(),
+        }
+    }
+
+    /// Sets the body and its Content-Format.
+    #[must_use]
+    pub fn with_body(self, content_format: u16, payload: impl Into<Bytes>) -> Self {
+        Self { content_format: Some(content_format), payload: payload.into(), ..self }
+    }
+
+    /// Sets the Content-Format that the response must have.
+    #[must_use]
+    pub fn with_accept(self, content_format: u16) -> Self {
+        Self { accept: Some(content_format), ..self }
+    }
+
+    /// Adds a query parameter.
+    #[must_use]
+    pub fn with_query(mut self, parameter: &str) -> Self {
+        self.query.push(parameter.into());
+        self
+    }
+
+    /// Sends the request once, with no acknowledgement.
+    #[must_use]
+    pub fn non_confirmable(self) -> Self {
+        Self { confirmable: false, ..self }
+    }
+
+    /// The method.
+    pub fn method(&self) -> Code {
+        self.method
+    }
+
+    /// Whether the request is for this path.
+    pub fn is_for(&self, path: &str) -> bool {
+        self.path.iter().map(Vec::as_slice).eq(segments(path))
+    }
+
+    /// The query parameters.
+    pub fn query(&self) -> impl Iterator<Item = &[u8]> {
+        self.query.iter().map(Vec::as_slice)
+    }
+
+    /// The Content-Format of the body.
+    pub fn content_format(&self) -> Option<u16> {
+        self.content_format
+    }
+
+    /// Whether a response may have this Content-Format.
+    pub fn accepts(&self, content_format: u16) -> bool {
+        self.accept.is_none_or(|accept| accept == content_format)
+    }
+
+    /// The Echo option.
+    pub fn echo(&self) -> Option<&[u8]> {
+        self.echo.as_deref()
+    }
+
+    /// The body.
+    pub fn payload(&self) -> &[u8] {
+        &self.payload
+    }
+}
+
+/// A response.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Response {
+    pub(crate) code: Code,
+    pub(crate) content_format: Option<u16>,
+    pub(crate) max_age: Option<u32>,
+    pub(crate) size_limit: Option<u32>,
+    pub(crate) echo: Option<Vec<u8>>,
+    pub(crate) payload: Bytes,
+}
+
+impl Response {
+    /// A response with no options and no body.
+    pub fn new(code: Code) -> Self {
+        Self { code, content_format: None, max_age: None, size_limit: None, echo: None, payload: Bytes::new() }
+    }
+
+    /// An error with its diagnostic text.
+    pub fn error(code: Code, diagnostic: &'static str) -> Self {
+        Self::new(code).with_payload(diagnostic)
+    }
+
+    /// The answer to a request for `/.well-known/core`, given each resource in link format. It honours the filters of
+    /// RFC 6690, such as `?rt=name`.
+    pub fn discovery(request: &Request, links: &[&str]) -> Self {
+        if request.method != Code::GET {
+            return Self::error(Code::METHOD_NOT_ALLOWED, "use GET");
+        }
+        if !request.accepts(crate::LINK_FORMAT) {
+            return Self::error(Code::NOT_ACCEPTABLE, "only link format");
+        }
+        let mut body = Vec::new();
+        for link in links.iter().filter(|link| request.query().all(|filter| link_matches(link.as_bytes(), filter))) {
+            body.extend_from_slice(if body.is_empty() { b"" } else { b"," });
+            body.extend_from_slice(link.as_bytes());
+        }
+        Self::new(Code::CONTENT).with_content_format(crate::LINK_FORMAT).with_payload(body)
+    }
+
+    /// Sets the body.
+    #[must_use]
+    pub fn with_payload(self, payload: impl Into<Bytes>) -> Self {
+        Self { payload: payload.into(), ..self }
+    }
+
+    /// Sets the Content-Format of the body.
+    #[must_use]
+    pub fn with_content_format(self, content_format: u16) -> Self {
+        Self { content_format: Some(content_format), ..self }
+    }
+
+    /// Sets Max-Age, in seconds.
+    #[must_use]
+    pub fn with_max_age(self, seconds: u32) -> Self {
+        Self { max_age: Some(seconds), ..self }
+    }
+
+    /// Sets the Echo value that the client must repeat.
+    #[must_use]
+    pub fn with_echo(self, echo: &[u8]) -> Self {
+        Self { echo: Some(echo.into()), ..self }
+    }
+
+    /// The response code.
+    pub fn code(&self) -> Code {
+        self.code
+    }
+
+    /// The Content-Format of the body.
+    pub fn content_format(&self) -> Option<u16> {
+        self.content_format
+    }
+
+    /// Max-Age, in seconds.
+    pub fn max_age(&self) -> Option<u32> {
+        self.max_age
+    }
+
+    /// The body.
+    pub fn payload(&self) -> &[u8] {
+        &self.payload
+    }
+
+    /// The body, without a copy.
+    pub fn into_payload(self) -> Bytes {
+        self.payload
+    }
+}
+
+fn link_matches(link: &[u8], filter: &[u8]) -> bool {
+    fn pair(text: &[u8]) -> (&[u8], &[u8]) {
+        let mut parts = text.splitn(2, |byte| *byte == b'=');
+        (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+    }
+    let (name, wanted) = pair(filter);
+    let mut attributes = link.split(|byte| *byte == b';').map(|part| match part {
+        [b'<', target @ .., b'>'] => (&b"href"[..], target),
+        _ => pair(part),
+    });
+    let matches = |value: &[u8]| wanted.strip_suffix(b"*").map_or(value == wanted, |prefix| value.starts_with(prefix));
+    attributes.any(|(found, values)| found == name && values.split(|byte| b" \"".contains(byte)).any(matches))
+}

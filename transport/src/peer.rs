@@ -1,0 +1,91 @@
+use alloc::vec::Vec;
+use core::hash::{Hash, Hasher};
+use core::net::{IpAddr, SocketAddr};
+
+/// The other end of an exchange: an address, reached over one of the caller's links.
+#[derive(Debug, Clone, Copy)]
+pub struct Peer {
+    address: SocketAddr,
+    link: u16,
+    /// Not part of the identity: a client learns it only from the answer.
+    local: Option<IpAddr>,
+}
+
+impl Peer {
+    /// A peer on link 0.
+    pub fn new(address: SocketAddr) -> Self {
+        Self { address, link: 0, local: None }
+    }
+
+    /// The same address on another link. The caller numbers its sockets or serial lines as it likes.
+    #[must_use]
+    pub fn on_link(self, link: u16) -> Self {
+        Self { link, ..self }
+    }
+
+    /// Records which of our addresses the peer wrote to, so that the answer comes from it.
+    #[must_use]
+    pub fn with_local(self, local: Option<IpAddr>) -> Self {
+        Self { local, ..self }
+    }
+
+    /// The peer's address.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The link that reaches it.
+    pub fn link(&self) -> u16 {
+        self.link
+    }
+
+    /// Our address, as the peer knows it.
+    pub fn local(&self) -> Option<IpAddr> {
+        self.local
+    }
+
+    fn identity(&self) -> (IpAddr, u16, u32, u16) {
+        let zone = match self.address {
+            SocketAddr::V6(address) if address.ip().is_unicast_link_local() => address.scope_id(),
+            _ => 0,
+        };
+        (self.address.ip(), self.address.port(), zone, self.link)
+    }
+}
+
+impl PartialEq for Peer {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for Peer {}
+
+impl Hash for Peer {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match self.address.ip() {
+            IpAddr::V4(ip) => state.write(&ip.octets()),
+            IpAddr::V6(ip) => state.write(&ip.octets()),
+        }
+        state.write_u32(u32::from(self.address.port()) << 16 | u32::from(self.link));
+    }
+}
+
+/// A datagram to send.
+#[derive(Debug, Clone)]
+pub struct Transmit {
+    pub(crate) peer: Peer,
+    pub(crate) datagram: Vec<u8>,
+}
+
+impl Transmit {
+    /// Where it goes.
+    pub fn peer(&self) -> Peer {
+        self.peer
+    }
+
+    /// Its bytes.
+    pub fn datagram(&self) -> &[u8] {
+        &self.datagram
+    }
+}
