@@ -1,1 +1,5 @@
-fn main(){}
+//! The attester's command line.
+
+fn main() -> std::process::ExitCode {
+    avow_attester::main()
+}

@@ -125,7 +125,8 @@ impl Driver {
         for (index, link) in self.links.iter().enumerate() {
             while link.socket.poll_recv_ready(context).is_ready() {
                 let mut chunks = self.buffer.chunks_mut(DATAGRAM);
-                let mut buffers: [_; BATCH] = core::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
+                let mut buffers: [_; BATCH] =
+                    core::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
                 let mut metas = [RecvMeta::default(); BATCH];
                 let receive = || link.state.recv((&link.socket).into(), &mut buffers, &mut metas);
                 let count = match link.socket.try_io(Interest::READABLE, receive) {

@@ -5,7 +5,9 @@ use rand::{RngExt, SeedableRng};
 
 use crate::client::Client;
 use crate::wire::{Message, Parsed};
-use crate::{Code, Config, ExchangeId, Failure, Incoming, Instant, Peer, Request, RequestId, Response, Server, Transmit};
+use crate::{
+    Code, Config, ExchangeId, Failure, Incoming, Instant, Peer, Request, RequestId, Response, Server, Transmit,
+};
 
 /// Something that the application must deal with.
 #[derive(Debug)]

@@ -51,7 +51,12 @@ impl FromStr for Uri {
         if resource.split(['/', '?', '&']).any(|part| percent_decode(part).is_none_or(|part| part.len() > 255)) {
             return Err(UriError("the path has a bad % escape or too long a segment"));
         }
-        Ok(Self { secure, host: Host::parse(host)?, port, resource: if resource == "/" { "" } else { resource }.into() })
+        Ok(Self {
+            secure,
+            host: Host::parse(host)?,
+            port,
+            resource: if resource == "/" { "" } else { resource }.into(),
+        })
     }
 }
 

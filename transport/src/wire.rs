@@ -44,7 +44,8 @@ pub(crate) struct Message(Packet);
 impl Message {
     pub(crate) fn parse(datagram: &[u8]) -> Parsed {
         let &[first @ 0x40..=0x7f, code, id_high, id_low, ..] = datagram else { return Parsed::Ignore };
-        let reject = if first & 0x30 == 0 { Parsed::Reject(u16::from_be_bytes([id_high, id_low])) } else { Parsed::Ignore };
+        let reject =
+            if first & 0x30 == 0 { Parsed::Reject(u16::from_be_bytes([id_high, id_low])) } else { Parsed::Ignore };
         let Ok(packet) = Packet::from_bytes(datagram) else { return reject };
         // Options have one encoding only, so a longer datagram than its re-encoding ends in a bare payload marker.
         let bare_marker = datagram.last() == Some(&0xff)

@@ -9,8 +9,8 @@ mod write;
 
 pub use item::{Entries, Item, Items, Kind};
 pub use validate::Encoding;
-pub use write::join_chunks;
 pub(crate) use write::Writer;
+pub use write::join_chunks;
 
 /// How deeply arrays, maps and tags may nest.
 pub const MAX_DEPTH: usize = 32;

@@ -78,7 +78,12 @@ impl<'a> Found<'a> {
         Error::Claim { profile: self.profile, claim: field.name(), fault }
     }
 
-    fn optional<T>(&self, field: Field, read: fn(Item<'a>) -> Option<T>, form: &'static str) -> Result<Option<T>, Error> {
+    fn optional<T>(
+        &self,
+        field: Field,
+        read: fn(Item<'a>) -> Option<T>,
+        form: &'static str,
+    ) -> Result<Option<T>, Error> {
         let value = self.values[field as usize];
         value.map(|value| read(value).ok_or(self.fault(field, ClaimFault::MustBe(form)))).transpose()
     }
@@ -112,8 +117,11 @@ impl<'a> Found<'a> {
             Some(items) => {
                 let profile = self.profile;
                 for item in items {
-                    Component::read(item, &mut self.notes)
-                        .map_err(|(claim, fault)| Error::Claim { profile, claim, fault })?;
+                    Component::read(item, &mut self.notes).map_err(|(claim, fault)| Error::Claim {
+                        profile,
+                        claim,
+                        fault,
+                    })?;
                 }
                 Ok(Some(Components(Source::Received(items))))
             }

@@ -45,7 +45,8 @@ impl Claims<'_> {
             self.require(count < MAX_COMPONENTS, "components", MustBe("a list of at most 256"))?;
             self.require(component.signer_id().is_some() || legacy, "components.signer_id", Missing)?;
             notes.add_if(component.signer_id().is_none(), Note::NoSignerId);
-            let hashes = [("components.digest", Some(component.digest())), ("components.signer_id", component.signer_id())];
+            let hashes =
+                [("components.digest", Some(component.digest())), ("components.signer_id", component.signer_id())];
             for (claim, hash) in hashes {
                 let Some(hash) = hash else { continue };
                 self.require(is_hash_length(hash.len()) || legacy && hash.len() > 32, claim, HASH_SIZED)?;

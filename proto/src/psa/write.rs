@@ -17,7 +17,11 @@ impl Claims<'_> {
         if let Some(note) = self.check()?.iter().next() {
             return Err(Error::Deviation(note));
         }
-        self.require(Lifecycle::from_psa(self.lifecycle).is_some(), "lifecycle", ClaimFault::MustBe("a defined state"))?;
+        self.require(
+            Lifecycle::from_psa(self.lifecycle).is_some(),
+            "lifecycle",
+            ClaimFault::MustBe("a defined state"),
+        )?;
         match cose::signed_size(algorithm, &|writer| self.write(writer)) {
             size if size > MAX_TOKEN_SIZE => Err(Error::TooLarge(size)),
             size => Ok(size),

@@ -100,7 +100,8 @@ impl Client {
         self.next_exchange += 1;
         let id = ExchangeId(self.next_exchange);
         let transfer = Transfer::new(request, &self.config);
-        self.exchanges.insert(id, Box::new(Exchange { peer, transfer, timeout, give_up: now, timer: None, flight: None }));
+        self.exchanges
+            .insert(id, Box::new(Exchange { peer, transfer, timeout, give_up: now, timer: None, flight: None }));
         let queue = self.queues.entry(peer).or_default();
         queue.push_back(id);
         if queue.len() == 1 {
@@ -130,7 +131,8 @@ impl Client {
         let is_ping = message.code() == Code::EMPTY;
         let datagram = message.encode(kind, message_id, if is_ping { &[] } else { &token });
         let wait = jittered(patience.max(self.config.ack_timeout), &mut self.rng);
-        let (kept, wake) = if kind == Type::Confirmable { (datagram.clone(), now + wait) } else { (Vec::new(), exchange.give_up) };
+        let (kept, wake) =
+            if kind == Type::Confirmable { (datagram.clone(), now + wait) } else { (Vec::new(), exchange.give_up) };
         exchange.flight = Some(Flight { message_id, token, datagram: kept, sent: now, wait, retransmissions: 0 });
         self.outgoing.push_back(Transmit { peer: exchange.peer, datagram });
         self.set_timer(id, wake);
@@ -165,7 +167,8 @@ impl Client {
         let (Some(id), Some(flight)) = (id, flight) else { return self.handle_stray(now, peer, message) };
         let answers = code.is_response() && message.token() == flight.token;
         let acknowledges = message.id() == flight.message_id
-            && (kind == Type::Acknowledgement && (answers || code == Code::EMPTY) || kind == Type::Reset && code == Code::EMPTY);
+            && (kind == Type::Acknowledgement && (answers || code == Code::EMPTY)
+                || kind == Type::Reset && code == Code::EMPTY);
         let separate = answers && matches!(kind, Type::Confirmable | Type::NonConfirmable);
         if !acknowledges && !separate {
             return self.handle_stray(now, peer, message);
@@ -213,7 +216,9 @@ impl Client {
                 _ if now >= give_up => self.finish(now, id, Err(Failure::TimedOut)),
                 None => self.send_next(now, id),
                 Some(flight) if flight.datagram.is_empty() => self.set_timer(id, give_up),
-                Some(flight) if flight.retransmissions == MAX_RETRANSMIT => self.finish(now, id, Err(Failure::TimedOut)),
+                Some(flight) if flight.retransmissions == MAX_RETRANSMIT => {
+                    self.finish(now, id, Err(Failure::TimedOut))
+                }
                 Some(flight) => {
                     flight.retransmissions += 1;
                     flight.wait *= 2;

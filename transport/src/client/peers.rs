@@ -35,7 +35,12 @@ impl Peers {
 
     /// The ID of the next message to `peer`, and how long its acknowledgement may take. If every ID is still in use,
     /// the time at which some are free again.
-    pub(super) fn next_message(&mut self, now: Instant, peer: Peer, rng: &mut impl Rng) -> Result<(u16, Duration), Instant> {
+    pub(super) fn next_message(
+        &mut self,
+        now: Instant,
+        peer: Peer,
+        rng: &mut impl Rng,
+    ) -> Result<(u16, Duration), Instant> {
         if now >= self.next_sweep {
             self.memories.retain(|_, memory| now - memory.last_used < FORGET_AFTER);
             self.next_sweep = now + FORGET_AFTER;

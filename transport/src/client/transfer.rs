@@ -31,7 +31,8 @@ struct Download {
 impl Transfer {
     pub(super) fn new(request: Request, config: &Config) -> Self {
         let exponent = config.block_exponent;
-        let mut transfer = Self { request, max_body: config.max_response_body, upload: None, exponent, download: None, echoes: 0 };
+        let mut transfer =
+            Self { request, max_body: config.max_response_body, upload: None, exponent, download: None, echoes: 0 };
         transfer.restart();
         transfer
     }

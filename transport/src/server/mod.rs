@@ -67,7 +67,12 @@ enum Stage {
     Unacknowledged,
     Working,
     /// A separate response awaits its own acknowledgement.
-    Sending { message_id: u16, datagram: Vec<u8>, wait: Duration, retransmissions: u8 },
+    Sending {
+        message_id: u16,
+        datagram: Vec<u8>,
+        wait: Duration,
+        retransmissions: u8,
+    },
 }
 
 /// The serving half of an endpoint. Firmware that never sends requests needs no more than this.
@@ -123,7 +128,8 @@ impl Server {
             Type::Confirmable => self.send(peer, Message::empty(Type::Reset, message.id())),
             Type::NonConfirmable => {}
             Type::Acknowledgement | Type::Reset => self.open.retain(|open| {
-                open.peer != peer || !matches!(open.stage, Stage::Sending { message_id, .. } if message_id == message.id())
+                open.peer != peer
+                    || !matches!(open.stage, Stage::Sending { message_id, .. } if message_id == message.id())
             }),
         }
     }

@@ -68,7 +68,12 @@ impl Transfers {
         }
         let block1 = message.block(BLOCK1);
         let body = Some(message.payload()).filter(|body| !body.is_empty() && block1.is_none());
-        Shape { key: hasher.finish(), body: body.map(|body| self.hasher.hash_one(body)), block1, block2: message.block(BLOCK2) }
+        Shape {
+            key: hasher.finish(),
+            body: body.map(|body| self.hasher.hash_one(body)),
+            block1,
+            block2: message.block(BLOCK2),
+        }
     }
 
     pub(super) fn receive(&mut self, now: Instant, shape: &Shape, message: &Message) -> Assembled {
@@ -108,7 +113,10 @@ impl Transfers {
         }
         self.uploads.insert(now, key, (format, body));
         let mut reply = Message::new(Code::CONTINUE);
-        reply.add_number(BLOCK1, Some(Block { exponent: block.exponent.min(self.config.block_exponent), ..block }.value()));
+        reply.add_number(
+            BLOCK1,
+            Some(Block { exponent: block.exponent.min(self.config.block_exponent), ..block }.value()),
+        );
         Ok(Assembled::Answered(reply))
     }
 

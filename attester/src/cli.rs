@@ -1,0 +1,144 @@
+//! The command line.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use avow_host::binary::Hex;
+use avow_host::{files, output, process};
+use avow_transport::Uri;
+use clap::{Parser, Subcommand};
+use serde_json::json;
+
+use crate::{Attester, Challenge, Daemon, Network, Responder, Setup, TokenSource};
+
+/// Answers a verifier's challenges with signed tokens that say what this device runs.
+#[derive(Parser)]
+#[command(name = "avow-attester", version)]
+struct Cli {
+    /// The folder with the key and attester.toml [default: ~/.local/share/avow-attester]
+    #[arg(long, global = true, env = "AVOW_DIR")]
+    dir: Option<PathBuf>,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a key and a configuration, and print the enrolment record; an existing key is kept
+    Init(Setup),
+    /// Answer challenges until stopped
+    Run(Run),
+    /// Sign one token and write it to a file
+    Token {
+        /// The nonce: 32, 48 or 64 bytes
+        #[arg(long, value_name = "HEX")]
+        nonce: Hex,
+        /// Where to write the token; - is standard output
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Check the configuration, the key and every measured path
+    Check,
+}
+
+#[derive(clap::Args)]
+struct Run {
+    /// An address to serve on; repeat for more [default: port 5683 on loopback, or on all addresses with --allow]
+    #[arg(long, value_name = "URI")]
+    listen: Vec<Uri>,
+    /// A network that may ask over plain CoAP, besides loopback; repeat for more
+    #[arg(long, value_name = "CIDR")]
+    allow: Vec<Network>,
+}
+
+/// Runs `avow-attester` with the arguments of this process.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    process::run(|| {
+        let dir = avow_host::config::directory(cli.dir, "avow-attester")?;
+        match cli.command {
+            Command::Init(setup) => {
+                let attester = setup.init(&dir)?;
+                if attester.key().algorithm().is_mac() {
+                    process::remark(
+                        "This record holds the HMAC key. Keep it secret, and delete it once it is enrolled.",
+                    );
+                }
+                output::write(attester.record()?.as_bytes())?;
+            }
+            Command::Run(run) => process::block_on(serve(Attester::open(&dir)?, run))?,
+            Command::Token { nonce, out } => {
+                let token = Attester::open(&dir)?.token(&Challenge::new(&nonce.0)).context("cannot make the token")?;
+                files::write_output(&out, &token)?;
+            }
+            Command::Check => check(&Attester::open(&dir)?, cli.json)?,
+        }
+        Ok(0)
+    })
+}
+
+/// Finds mistakes in the claims now, rather than at the first challenge.
+fn trial_token(attester: &Attester) -> Result<Vec<u8>> {
+    attester
+        .token(&Challenge::new(&rand::random::<[u8; 32]>()))
+        .context("the settings in attester.toml do not make a valid token")
+}
+
+async fn serve(attester: Attester, run: Run) -> Result<()> {
+    let stop = process::stop_signal()?;
+    trial_token(&attester)?;
+    let config = attester.config();
+    let allowed = if run.allow.is_empty() { config.allow.clone() } else { run.allow };
+    let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen };
+    let responder = Responder::new(config.profile.0.content_format(), rand::random())
+        .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
+    let mut daemon = Daemon::new(allowed.iter().copied().fold(responder, Responder::allow), Arc::new(attester));
+
+    let mut addresses = listen.iter().map(|uri| daemon.listen(uri)).collect::<Result<Vec<_>>>()?;
+    if listen.is_empty() {
+        let [ipv4, ipv6] = if allowed.is_empty() { ["127.0.0.1", "[::1]"] } else { ["0.0.0.0", "[::]"] };
+        addresses.push(daemon.listen(&ipv4.parse()?)?);
+        // Many small systems have no IPv6.
+        addresses.extend(daemon.listen(&ipv6.parse()?).ok());
+    }
+    for address in addresses {
+        if allowed.is_empty() && !address.ip().is_loopback() {
+            tracing::warn!("only loopback is answered on {address}; name the verifier's network with --allow");
+        }
+        tracing::info!("listening on coap://{address}");
+    }
+    daemon.run(stop).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn check(attester: &Attester, as_json: bool) -> Result<()> {
+    let key_path = attester.key_path();
+    let is_private = key_path.metadata()?.permissions().mode() & 0o077 == 0;
+    ensure!(is_private, "others can read the key; run `chmod 600 {}`", key_path.display());
+    let mut components = Vec::new();
+    for measurement in attester.measure() {
+        let (kind, path) = (&measurement.of.kind, measurement.of.path.display());
+        let digest = measurement
+            .digest
+            .with_context(|| format!("cannot measure {kind} at {path}; restore it or edit attester.toml"))?;
+        components.push(json!({"type": kind, "path": path.to_string(), "digest": hex::encode(digest)}));
+    }
+    let config = attester.config();
+    let report = json!({
+        "ok": true,
+        "name": config.name,
+        "instance_id": hex::encode(attester.instance_id()),
+        "profile": config.profile,
+        "algorithm": attester.key().algorithm().name(),
+        "token_size": trial_token(attester)?.len(),
+        "components": components,
+    });
+    if as_json { output::json(&report) } else { output::write(output::tree(&report).as_bytes()) }
+}

@@ -1,0 +1,86 @@
+//! Runs the responder on sockets.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use avow_transport::{Config, Driver, Event, Incoming, RequestId, Uri};
+use tokio::task::JoinSet;
+
+use crate::{Challenge, Decision, Responder};
+
+/// Tokens that may be in the making at once.
+const CONCURRENT_TOKENS: usize = 16;
+
+/// Whatever turns a challenge into a signed token. It runs on a thread of its own, so it may block.
+pub trait TokenSource: Send + Sync {
+    /// Makes the token.
+    fn token(&self, challenge: &Challenge) -> Result<Vec<u8>>;
+}
+
+/// Serves tokens over CoAP. It must be used inside a tokio runtime.
+pub struct Daemon {
+    driver: Driver,
+    responder: Responder,
+    source: Arc<dyn TokenSource>,
+    making: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
+}
+
+impl Daemon {
+    /// A daemon that does not listen yet.
+    pub fn new(responder: Responder, source: Arc<dyn TokenSource>) -> Self {
+        let config = Config::default().with_max_request_body(256).with_capacity(512, 32, 64);
+        Self { driver: Driver::new(config), responder, source, making: JoinSet::new() }
+    }
+
+    /// Serves on `uri`, and returns the address with the port filled in.
+    pub fn listen(&mut self, uri: &Uri) -> Result<SocketAddr> {
+        ensure!(!uri.is_secure(), "{uri}: DTLS is not supported; use coap://");
+        ensure!(!uri.has_resource(), "{uri}: an address to listen on takes no path");
+        let address = uri.resolve().and_then(|address| self.driver.listen(address));
+        address.with_context(|| format!("cannot listen on {uri}; choose another address or port with --listen"))
+    }
+
+    /// Answers challenges until `stop` ends.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) {
+        let mut stop = std::pin::pin!(stop);
+        loop {
+            tokio::select! {
+                () = &mut stop => return self.driver.flush(),
+                () = self.driver.turn(None) => {}
+                Some(Ok((id, challenge, token))) = self.making.join_next() => self.answer(id, &challenge, token),
+            }
+            while let Some(event) = self.driver.endpoint().poll_event() {
+                if let Event::Request(incoming) = event {
+                    self.handle(&incoming);
+                }
+            }
+        }
+    }
+
+    fn handle(&mut self, incoming: &Incoming) {
+        let (now, id) = (self.driver.now(), incoming.id());
+        let response = match self.responder.handle(now, incoming.peer(), incoming.request()) {
+            Decision::Respond(response) => response,
+            Decision::Attest(challenge) if self.making.len() >= CONCURRENT_TOKENS => {
+                self.responder.answer(&challenge, None)
+            }
+            Decision::Attest(challenge) => {
+                let source = self.source.clone();
+                self.making.spawn_blocking(move || {
+                    let token = source.token(&challenge);
+                    (id, challenge, token)
+                });
+                return;
+            }
+        };
+        tracing::debug!("answered {} with {}", incoming.peer().address(), response.code());
+        self.driver.endpoint().respond(now, id, response);
+    }
+
+    fn answer(&mut self, id: RequestId, challenge: &Challenge, token: Result<Vec<u8>>) {
+        let token = token.inspect_err(|error| tracing::error!("cannot make a token: {error:#}"));
+        let now = self.driver.now();
+        self.driver.endpoint().respond(now, id, self.responder.answer(challenge, token.ok()));
+    }
+}

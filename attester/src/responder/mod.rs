@@ -1,0 +1,118 @@
+//! Decides what each request gets. It does no I/O and signs nothing.
+
+mod access;
+mod limiter;
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use avow_transport::{Code, Instant, OCTET_STREAM, Peer, Request, Response};
+
+use self::access::Access;
+pub use self::access::{Network, NetworkError};
+use self::limiter::Limiter;
+
+/// A request for a token that has passed every check.
+#[derive(Debug, Clone)]
+pub struct Challenge {
+    nonce: Vec<u8>,
+    success: Code,
+}
+
+impl Challenge {
+    /// A challenge from this device itself.
+    pub fn new(nonce: &[u8]) -> Self {
+        Self { nonce: nonce.into(), success: Code::CONTENT }
+    }
+
+    /// The nonce that the token must carry.
+    pub fn nonce(&self) -> &[u8] {
+        &self.nonce
+    }
+}
+
+/// What to do with a request.
+#[derive(Debug)]
+pub enum Decision {
+    /// Send this.
+    Respond(Response),
+    /// Make a token, and send [`Responder::answer`].
+    Attest(Challenge),
+}
+
+/// The resources `/attest` and `/.well-known/core`.
+pub struct Responder {
+    content_format: u16,
+    access: Access,
+    limiter: Limiter,
+}
+
+impl Responder {
+    /// Challenges per second from one address, unless set otherwise.
+    pub const DEFAULT_RATE: u32 = 50;
+
+    /// A responder for tokens of this Content-Format, open to loopback alone. `seed` must be secret: it keys Echo.
+    pub fn new(content_format: u16, seed: [u8; 32]) -> Self {
+        Self { content_format, access: Access::new(seed), limiter: Limiter::new(Self::DEFAULT_RATE) }
+    }
+
+    /// Also answers this network. If it is the whole Internet, challengers first prove their address with Echo.
+    #[must_use]
+    pub fn allow(mut self, network: Network) -> Self {
+        self.access.allow(network);
+        self
+    }
+
+    /// Sets how many challenges a second one address may make. All together may make four times as many.
+    #[must_use]
+    pub fn with_rate_limit(self, per_second: u32) -> Self {
+        Self { limiter: Limiter::new(per_second), ..self }
+    }
+
+    /// Decides on one request.
+    pub fn handle(&mut self, now: Instant, peer: Peer, request: &Request) -> Decision {
+        self.admit(now, peer, request).map_or_else(Decision::Respond, Decision::Attest)
+    }
+
+    fn admit(&mut self, now: Instant, peer: Peer, request: &Request) -> Result<Challenge, Response> {
+        let require = |holds: bool, code: Code, diagnostic: &'static str| {
+            holds.then_some(()).ok_or(Response::error(code, diagnostic))
+        };
+        self.access.check_allowed(peer.address().ip())?;
+        if request.is_for("/.well-known/core") {
+            return Err(Response::discovery(
+                request,
+                &[&format!("</attest>;rt=\"avow.attest\";ct={}", self.content_format)],
+            ));
+        }
+        require(request.is_for("/attest"), Code::NOT_FOUND, "try /attest")?;
+        let success = match request.method() {
+            Code::FETCH => Code::CONTENT,
+            Code::POST => Code::CHANGED,
+            _ => return Err(Response::error(Code::METHOD_NOT_ALLOWED, "use FETCH or POST")),
+        };
+        let is_raw = request.content_format().is_none_or(|format| format == OCTET_STREAM);
+        require(is_raw, Code::UNSUPPORTED_FORMAT, "send the raw nonce, format 42")?;
+        require(request.accepts(self.content_format), Code::NOT_ACCEPTABLE, "no token in that format")?;
+        require(
+            matches!(request.payload().len(), 32 | 48 | 64),
+            Code::BAD_REQUEST,
+            "nonce must be 32, 48 or 64 bytes",
+        )?;
+        // Echo comes first, so that forged addresses cannot use up the allowance of real ones.
+        self.access.check_proved(now, peer.address(), request.echo())?;
+        self.limiter.take(now, peer.address().ip())?;
+        Ok(Challenge { nonce: request.payload().into(), success })
+    }
+
+    /// The response that carries `token`, or 5.03 if none could be made.
+    pub fn answer(&self, challenge: &Challenge, token: Option<Vec<u8>>) -> Response {
+        match token {
+            Some(token) => Response::new(challenge.success)
+                .with_content_format(self.content_format)
+                .with_max_age(0)
+                .with_payload(token),
+            None => Response::error(Code::SERVICE_UNAVAILABLE, "cannot make a token now").with_max_age(5),
+        }
+    }
+}

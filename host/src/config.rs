@@ -1,0 +1,107 @@
+//! Where a program keeps its files, and how its TOML is read.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, bail};
+use avow_proto::cose::Algorithm;
+use avow_proto::{Lifecycle, Profile};
+use serde::de::{DeserializeOwned, Error};
+use serde::{Deserialize, Deserializer};
+
+/// The folder of `program`: the one given, or the system's if it is there and ours to write, or the user's.
+pub fn directory(given: Option<PathBuf>, program: &str) -> Result<PathBuf> {
+    let variable = |name: &str| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    given
+        .or_else(|| Some(Path::new("/var/lib").join(program)).filter(|system| system.read_dir().is_ok()))
+        .or_else(|| Some(variable("XDG_DATA_HOME")?.join(program)))
+        .or_else(|| Some(variable("HOME")?.join(".local/share").join(program)))
+        .context("there is no home folder; pass --dir or set AVOW_DIR")
+}
+
+/// Reads a TOML file whose `format` key, if it has one, is no newer than 1.
+pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    parse(&crate::files::read_text(path)?).with_context(|| path.display().to_string())
+}
+
+/// Like [`load`], for text.
+pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: Option<u32>,
+    }
+    let located = |error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+    };
+    check_format(toml::from_str::<Versioned>(text).map_err(located)?.format.unwrap_or(1))?;
+    toml::from_str(text).map_err(located)
+}
+
+/// Refuses a file that a later version wrote.
+pub fn check_format(format: u32) -> Result<()> {
+    if format != 1 {
+        bail!("it has format {format}, and this version of Avow reads format 1; upgrade Avow");
+    }
+    Ok(())
+}
+
+/// For `#[serde(deserialize_with)]` on a list of values that are written as text.
+pub fn parsed_list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(deserializer: D) -> Result<Vec<T>, D::Error> {
+    let parse = |text: String| text.parse().map_err(|error| D::Error::custom(format!("{text:?}: {error}")));
+    Vec::<String>::deserialize(deserializer)?.into_iter().map(parse).collect()
+}
+
+/// A value that files and flags give by name.
+pub trait Named: Copy + 'static {
+    /// What an error calls it.
+    const WHAT: &str;
+    /// Every value.
+    const CHOICES: &[Self];
+    /// The value's name.
+    fn label(self) -> &'static str;
+}
+
+macro_rules! named {
+    ($($type:ty: $what:literal,)*) => {$(
+        impl Named for $type {
+            const WHAT: &str = $what;
+            const CHOICES: &[Self] = Self::ALL;
+
+            fn label(self) -> &'static str {
+                self.name()
+            }
+        }
+    )*};
+}
+
+named! {
+    Profile: "profile",
+    Algorithm: "algorithm",
+    Lifecycle: "lifecycle",
+}
+
+/// Finds a value by its name in any letter case. The error lists the choices.
+pub fn choose<T: Named>(name: &str) -> Result<T> {
+    T::CHOICES.iter().copied().find(|choice| choice.label().eq_ignore_ascii_case(name.trim())).with_context(|| {
+        let choices: Vec<_> = T::CHOICES.iter().map(|choice| choice.label()).collect();
+        format!("unknown {} {name:?}; choose one of {}", T::WHAT, choices.join(", "))
+    })
+}
+
+/// A [`Named`] value in a file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ByName<T>(pub T);
+
+impl<T: Named> serde::Serialize for ByName<T> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.0.label())
+    }
+}
+
+impl<'de, T: Named> Deserialize<'de> for ByName<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        choose(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,97 @@
+//! Bounded reads, and writes that are whole or absent.
+
+use std::fs::{DirBuilder, File, Permissions};
+use std::io::{Read, Write};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use tempfile::NamedTempFile;
+
+/// The largest key, record or configuration file.
+pub const MAX_SMALL_FILE: usize = 1 << 20;
+/// The mode of a file that holds a secret.
+pub const PRIVATE: u32 = 0o600;
+/// The mode of any other file.
+pub const SHARED: u32 = 0o644;
+
+/// Reads a file, or standard input for `-`, but no more than one byte past `limit`.
+pub fn read_past(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let mut read = |source: &mut dyn Read| source.take(limit as u64 + 1).read_to_end(&mut bytes);
+    let outcome = if path == Path::new("-") {
+        read(&mut std::io::stdin())
+    } else {
+        File::open(path).and_then(|mut file| read(&mut file))
+    };
+    outcome.with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(bytes)
+}
+
+/// Reads a file, or standard input for `-`, of at most `limit` bytes.
+pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let bytes = read_past(path, limit)?;
+    if bytes.len() > limit {
+        bail!("{} is larger than the limit of {} MiB; check that it is the right file", path.display(), limit >> 20);
+    }
+    Ok(bytes)
+}
+
+/// Reads a small text file.
+pub fn read_text(path: &Path) -> Result<String> {
+    crate::text::decode(&read(path, MAX_SMALL_FILE)?).with_context(|| path.display().to_string())
+}
+
+/// Makes a folder that only its owner can enter, unless it is there.
+pub fn create_private_dir(path: &Path) -> Result<()> {
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Replaces the file. After a power cut it has the old content or the new.
+pub fn replace(path: &Path, content: &[u8], mode: u32) -> Result<()> {
+    let write = || -> std::io::Result<()> {
+        stage(path, content, mode)?.persist(path)?;
+        File::open(folder_of(path))?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Like [`replace`], but leaves an existing file alone. Returns whether it wrote.
+pub fn create(path: &Path, content: &[u8], mode: u32) -> Result<bool> {
+    let write = || match stage(path, content, mode)?.persist_noclobber(path) {
+        Err(failure) if failure.error.kind() == std::io::ErrorKind::AlreadyExists => Ok(false),
+        Err(failure) => Err(failure.error),
+        Ok(_) => File::open(folder_of(path))?.sync_all().map(|()| true),
+    };
+    if path.exists() { Ok(false) } else { write().with_context(|| format!("cannot write {}", path.display())) }
+}
+
+/// Writes what the user asked for to a file, or to standard output for `-`.
+pub fn write_output(path: &Path, content: &[u8]) -> Result<()> {
+    if path == Path::new("-") {
+        return crate::output::write(content);
+    }
+    match path.symlink_metadata() {
+        // A pipe, a device or a link must be written through, not replaced.
+        Ok(found) if !found.is_file() => {
+            std::fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
+        }
+        _ => replace(path, content, SHARED),
+    }
+}
+
+fn stage(path: &Path, content: &[u8], mode: u32) -> std::io::Result<NamedTempFile> {
+    let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder_of(path))?;
+    file.write_all(content)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}
+
+/// The folder that holds `path`.
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

@@ -1,0 +1,91 @@
+//! PEM and DER: public keys, certificates, and private keys in PKCS #8 or SEC 1.
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_proto::cose::{Algorithm, PublicKey, SecretKey, Verifier};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use p256::elliptic_curve::Generate;
+use p256::pkcs8::{DecodePrivateKey, EncodePrivateKey, LineEnding};
+use x509_cert::Certificate;
+use x509_cert::der::asn1::{AnyRef, BitStringRef, ObjectIdentifier};
+use x509_cert::der::{Decode, Encode};
+use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
+use zeroize::Zeroizing;
+
+use super::Key;
+
+const EC_PUBLIC_KEY: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
+const CURVES: [(Algorithm, ObjectIdentifier); 3] = [
+    (Algorithm::Es256, ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7")),
+    (Algorithm::Es384, ObjectIdentifier::new_unwrap("1.3.132.0.34")),
+    (Algorithm::Es512, ObjectIdentifier::new_unwrap("1.3.132.0.35")),
+];
+const UNSUPPORTED: &str =
+    "it is damaged, or of a kind that tokens are not signed with (such as RSA); use P-256, P-384 or P-521";
+
+/// Whether the bytes open like a DER key or certificate, whole or not: a sequence that starts with a sequence and an
+/// OID, with a version number, or with a second long sequence.
+pub(super) fn looks_like(bytes: &[u8]) -> bool {
+    let ([0x30, 0..=0x7f, rest @ ..] | [0x30, 0x81, _, rest @ ..] | [0x30, 0x82, _, _, rest @ ..]) = bytes else {
+        return false;
+    };
+    matches!(rest, [0x30, _, 6, ..] | [2, 1, 0 | 1, ..] | [0x30 | 2, 0x81 | 0x82, ..])
+}
+
+/// Reads the first block that holds a key.
+pub(super) fn from_pem(text: &str) -> Result<Key> {
+    for block in text.split("-----BEGIN").skip(1) {
+        let (label, rest) = block.split_once("-----").context("the PEM's first line is cut short")?;
+        let (body, _) = rest.split_once("-----END").context("the PEM has no END line; copy the whole key")?;
+        ensure!(
+            !label.contains("ENCRYPTED") && !body.contains("ENCRYPTED"),
+            "it is encrypted; export the public key instead"
+        );
+        if !label.contains("PARAMETERS") {
+            return from_der(&Zeroizing::new(
+                crate::binary::from_base64(&body.replace("\\n", "")).context("the PEM is damaged")?,
+            ));
+        }
+    }
+    bail!("the PEM holds no key")
+}
+
+pub(super) fn from_der(der: &[u8]) -> Result<Key> {
+    if let Ok(certificate) = Certificate::from_der(der) {
+        return from_der(&certificate.tbs_certificate().subject_public_key_info().to_der()?);
+    }
+    if let Ok(info) = SubjectPublicKeyInfoRef::from_der(der) {
+        let curve = info.algorithm.parameters_oid().ok().filter(|_| info.algorithm.oid == EC_PUBLIC_KEY);
+        let (algorithm, _) = CURVES.iter().find(|(_, oid)| Some(*oid) == curve).context(UNSUPPORTED)?;
+        return Ok(Key::Public(PublicKey::new(*algorithm, info.subject_public_key.raw_bytes())?));
+    }
+    macro_rules! try_private {
+        ($($curve:ident $algorithm:ident),*) => {$(
+            if let Some(key) = $curve::SecretKey::from_pkcs8_der(der).ok().or_else(|| $curve::SecretKey::from_sec1_der(der).ok()) {
+                return Ok(Key::Private(SecretKey::new(Algorithm::$algorithm, &key.to_bytes())?.into()));
+            }
+        )*};
+    }
+    try_private!(p256 Es256, p384 Es384, p521 Es512);
+    bail!(UNSUPPORTED)
+}
+
+pub(super) fn generate(algorithm: Algorithm) -> Result<Zeroizing<String>> {
+    Ok(match algorithm {
+        Algorithm::Es256 => p256::SecretKey::try_generate()?.to_pkcs8_pem(LineEnding::LF)?,
+        Algorithm::Es384 => p384::SecretKey::try_generate()?.to_pkcs8_pem(LineEnding::LF)?,
+        Algorithm::Es512 => p521::SecretKey::try_generate()?.to_pkcs8_pem(LineEnding::LF)?,
+        _ => bail!("cannot make a key for {algorithm}"),
+    })
+}
+
+pub(super) fn to_pem(key: &PublicKey) -> String {
+    let curve = CURVES.iter().find(|(algorithm, _)| *algorithm == key.algorithm()).map(|(_, oid)| AnyRef::from(oid));
+    let algorithm = AlgorithmIdentifierRef { oid: EC_PUBLIC_KEY, parameters: curve };
+    // Encoding fails only for lengths far past any key's.
+    let der = BitStringRef::from_bytes(key.as_bytes())
+        .and_then(|subject_public_key| SubjectPublicKeyInfoRef { algorithm, subject_public_key }.to_der())
+        .unwrap_or_default();
+    let lines: Vec<_> = der.chunks(48).map(|line| STANDARD.encode(line)).collect();
+    format!("-----BEGIN PUBLIC KEY-----\n{}\n-----END PUBLIC KEY-----\n", lines.join("\n"))
+}

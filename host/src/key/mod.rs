@@ -1,0 +1,178 @@
+//! Key files in every usual form.
+
+mod der;
+mod structured;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_proto::cose::{Algorithm, HmacKey, PublicKey, SecretKey, Signer, Verifier};
+use serde::de::Error;
+use zeroize::Zeroizing;
+
+use crate::{binary, files, text};
+
+const CURVES: [Algorithm; 3] = [Algorithm::Es256, Algorithm::Es384, Algorithm::Es512];
+const FORMS: &str = "give a PEM or DER key or certificate, a JWK, a COSE_Key, a point in hex, or a raw HMAC secret";
+
+/// The content of a key file.
+#[derive(Debug, Clone)]
+pub enum Key {
+    /// A public key.
+    Public(PublicKey),
+    /// A private key.
+    Private(Box<SecretKey>),
+    /// A shared secret.
+    Secret(Secret),
+}
+
+/// A shared secret, and its algorithm if the file or the user names one.
+#[derive(Clone)]
+pub struct Secret {
+    /// The HMAC algorithm.
+    pub algorithm: Option<Algorithm>,
+    /// The key's bytes.
+    pub bytes: Zeroizing<Vec<u8>>,
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+impl Secret {
+    /// The secret as an HMAC key: HS256 unless it names another.
+    pub fn hmac(&self) -> Result<HmacKey<'_>> {
+        Ok(HmacKey::new(self.algorithm.unwrap_or(Algorithm::Hs256), &self.bytes)?)
+    }
+}
+
+impl Key {
+    /// Reads a key file. `algorithm` settles what raw bytes are; any other form must agree with it.
+    pub fn load(path: &Path, algorithm: Option<Algorithm>) -> Result<Self> {
+        let content = Zeroizing::new(files::read(path, files::MAX_SMALL_FILE)?);
+        Self::parse(&content, algorithm).with_context(|| format!("cannot use the key in {}", path.display()))
+    }
+
+    /// Like [`Self::load`], for a file's content.
+    pub fn parse(content: &[u8], algorithm: Option<Algorithm>) -> Result<Self> {
+        let is_plain = |text: &String| {
+            let ascii = text.bytes().filter(u8::is_ascii).count();
+            !text.contains(|c: char| c.is_control() && !c.is_whitespace()) && ascii * 10 >= text.len() * 9
+        };
+        let mut key = match text::decode(content).ok().filter(is_plain) {
+            Some(text) => Self::from_text(text.trim(), algorithm)?,
+            None => Self::from_bytes(content, algorithm)?,
+        };
+        if let Key::Secret(secret) = &mut key {
+            secret.algorithm = secret.algorithm.or(algorithm.filter(|algorithm| algorithm.is_mac()));
+        }
+        if let Some(wanted) = algorithm {
+            ensure!(key.algorithm() == wanted, "the key is for {}, not {wanted}", key.algorithm());
+        }
+        Ok(key)
+    }
+
+    fn from_text(text: &str, algorithm: Option<Algorithm>) -> Result<Self> {
+        if text.contains("-----BEGIN") {
+            der::from_pem(text)
+        } else if text.starts_with('{') && text.contains('"') {
+            structured::from_json(&serde_json::from_str(text).context("not valid JSON")?)
+        } else {
+            Self::from_bytes(&binary::from_text(text).ok().with_context(|| format!("not a key; {FORMS}"))?, algorithm)
+        }
+    }
+
+    /// Bytes become an HMAC secret only when they look like no kind of public key, not even a damaged one: whoever
+    /// knows a "secret" can forge tokens.
+    fn from_bytes(bytes: &[u8], algorithm: Option<Algorithm>) -> Result<Self> {
+        if der::looks_like(bytes) {
+            return der::from_der(bytes);
+        }
+        if let Some(key) = structured::from_cose(bytes) {
+            return key;
+        }
+        let prefixed = [&[4], bytes].concat();
+        let points = CURVES.iter().flat_map(|curve| [bytes, &prefixed].map(|point| PublicKey::new(*curve, point)));
+        if let Some(key) = points.flatten().next() {
+            return Ok(Self::Public(key));
+        }
+        let is_hmac = algorithm.is_some_and(Algorithm::is_mac);
+        match bytes {
+            _ if bytes.len() < 16 => bail!("{} bytes are too few for a key; {FORMS}", bytes.len()),
+            _ if is_hmac || matches!(bytes.len(), 32 | 48 | 64) => Ok(Self::secret(bytes, None)),
+            [2..=4, ..] => bail!("this looks like a public point, but is not on P-256, P-384 or P-521; copy it again"),
+            _ => bail!("not a key; {FORMS} (with --alg, unless it has 32, 48 or 64 bytes)"),
+        }
+    }
+
+    fn secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Self {
+        Self::Secret(Secret { algorithm, bytes: bytes.to_vec().into() })
+    }
+
+    /// The content of a file with a new private key or secret.
+    pub fn generate(algorithm: Algorithm) -> Result<Zeroizing<String>> {
+        if !algorithm.is_mac() {
+            return der::generate(algorithm);
+        }
+        let bytes = Zeroizing::new(rand::random::<[u8; 64]>());
+        Ok(Self::secret(&bytes[..algorithm.signature_length()], Some(algorithm)).to_text().into())
+    }
+
+    /// The key's algorithm.
+    pub fn algorithm(&self) -> Algorithm {
+        match self {
+            Self::Public(key) => key.algorithm(),
+            Self::Private(key) => key.algorithm(),
+            Self::Secret(secret) => secret.algorithm.unwrap_or(Algorithm::Hs256),
+        }
+    }
+
+    /// The public half, unless this is a shared secret.
+    pub fn public(&self) -> Option<PublicKey> {
+        match self {
+            Self::Public(key) => Some(key.clone()),
+            Self::Private(key) => Some(key.public_key()),
+            Self::Secret(_) => None,
+        }
+    }
+
+    /// The instance ID that the PSA specifications derive from the key.
+    pub fn instance_id(&self) -> Result<[u8; 33]> {
+        match self {
+            Self::Public(key) => Ok(key.instance_id()),
+            Self::Private(key) => Ok(key.public_key().instance_id()),
+            Self::Secret(secret) => Ok(secret.hmac()?.instance_id()),
+        }
+    }
+
+    /// What a verifier needs, as a JWK. It never holds a private key.
+    pub fn to_jwk(&self) -> serde_json::Value {
+        structured::to_jwk(self)
+    }
+
+    /// What a verifier needs, as PEM, or as a JWK for a secret. It never holds a private key.
+    pub fn to_text(&self) -> String {
+        self.public().map_or_else(|| self.to_jwk().to_string(), |key| der::to_pem(&key))
+    }
+}
+
+impl serde::Serialize for Key {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Secret(_) => self.to_jwk().serialize(serializer),
+            _ => self.to_text().serialize(serializer),
+        }
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Key {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let key = match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::String(text) => Self::from_text(text.trim(), None),
+            jwk => structured::from_json(&jwk),
+        };
+        key.map_err(|error| D::Error::custom(format!("key: {error:#}")))
+    }
+}

@@ -1,0 +1,75 @@
+//! The enrolment record: what `avow-attester init` prints and `avow-verifier device add` reads.
+
+use anyhow::{Context, Result};
+use avow_proto::Profile;
+use serde::{Deserialize, Serialize};
+
+use crate::binary::Hex;
+use crate::config::{ByName, Named};
+use crate::key::Key;
+
+/// What a verifier needs to know of a device.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Record {
+    /// The version of this layout.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    /// The device's name.
+    pub name: Option<String>,
+    /// The ID that its tokens carry.
+    pub instance_id: Hex,
+    /// The key that checks its tokens: PEM text, or a JWK for an HMAC secret.
+    pub key: Key,
+    /// The model whose releases it must run.
+    pub model: Option<String>,
+    /// The profile of its tokens.
+    pub profile: Option<ByName<Profile>>,
+    /// The implementation ID that its tokens must carry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub implementation_id: Option<Hex>,
+    /// The client ID that its tokens must carry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_id: Option<i32>,
+    /// What holds the private key.
+    pub key_holder: Option<ByName<KeyHolder>>,
+}
+
+fn first_format() -> u32 {
+    1
+}
+
+impl Record {
+    /// Reads the content of a record file.
+    pub fn parse(content: &[u8]) -> Result<Self> {
+        let text = crate::text::decode(content)?;
+        let format = serde_json::from_str::<serde_json::Value>(&text).ok().and_then(|json| json["format"].as_u64());
+        crate::config::check_format(format.unwrap_or(1).try_into()?)?;
+        serde_json::from_str(&text).context("not an enrolment record such as `avow-attester init` prints")
+    }
+}
+
+/// What holds a device's private key. Results never claim more than this allows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KeyHolder {
+    /// A file or ordinary memory: the key can be copied.
+    Software,
+    /// A TPM or secure element: the key cannot be copied, but the system still chooses what is signed.
+    HardwareKey,
+    /// A root of trust that also gathers the claims.
+    RootOfTrust,
+}
+
+impl Named for KeyHolder {
+    const WHAT: &str = "key holder";
+    const CHOICES: &[Self] = &[Self::Software, Self::HardwareKey, Self::RootOfTrust];
+
+    fn label(self) -> &'static str {
+        match self {
+            Self::Software => "software",
+            Self::HardwareKey => "hardware-key",
+            Self::RootOfTrust => "root-of-trust",
+        }
+    }
+}
