@@ -105,3 +105,18 @@ impl<'de, T: Named> Deserialize<'de> for ByName<T> {
         choose(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
     }
 }
+
+/// For `#[serde(with)]` on an optional value that is written as text.
+pub mod optional_text {
+    use super::{Deserialize, Deserializer, Display, Error, FromStr};
+
+    /// Writes the value's text, or null.
+    pub fn serialize<S: serde::Serializer, T: Display>(value: &Option<T>, serializer: S) -> Result<S::Ok, S::Error> {
+        serde::Serialize::serialize(&value.as_ref().map(T::to_string), serializer)
+    }
+
+    /// Reads the value from its text.
+    pub fn deserialize<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(from: D) -> Result<Option<T>, D::Error> {
+        Option::<String>::deserialize(from)?.map(|text| text.parse().map_err(D::Error::custom)).transpose()
+    }
+}

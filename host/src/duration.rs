@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 const UNITS: [(&str, u64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
-const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
+/// The longest duration that can be written.
+pub const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 /// Reads a duration from a millisecond to ten years.
 pub fn parse(text: &str) -> Result<Duration> {

@@ -1,1 +1,33 @@
-//! x
+//! Simulated fleets around the shipped attester and verifier. Use it through the program `avow-netsim`.
+
+mod demo;
+
+use std::process::ExitCode;
+
+use avow_host::process;
+use clap::{Parser, Subcommand};
+
+/// Runs Avow's verifier against fleets whose truth is known, and checks every verdict.
+#[derive(Parser)]
+#[command(name = "avow-netsim", version)]
+struct Cli {
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a verifier and a dozen devices on loopback, some of them faulty; exits 1 if any verdict is wrong
+    Demo,
+}
+
+/// Runs `avow-netsim` with the arguments of this process.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    process::run_at(tracing::Level::ERROR, || match cli.command {
+        Command::Demo => process::block_on(demo::run(cli.json)),
+    })
+}

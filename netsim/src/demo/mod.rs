@@ -1,0 +1,113 @@
+//! `demo`: the real verifier and real attesters on loopback UDP, with a real store and real files.
+
+mod cast;
+mod device;
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use avow_host::measure::Meter;
+use avow_host::{files, output, process};
+use avow_verifier::{Daemon, Gateway, Reason, Release, Standing, State};
+use serde_json::json;
+
+use self::cast::{CAST, Truth};
+use self::device::{COMPONENTS, DemoDevice, MODEL, install};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// Returns the exit code.
+pub(crate) async fn run(as_json: bool) -> Result<u8> {
+    let root = tempfile::Builder::new().prefix("avow-demo-").tempdir()?;
+    let interrupted = process::stop_signal()?;
+    let store = root.path().join("gateway");
+    let mut gateway = Gateway::open(&store)?;
+    approve_releases(&mut gateway, &root.path().join("build"))?;
+    let mut devices = Vec::new();
+    for (name, profile, fate) in CAST {
+        let (device, enrolment) = DemoDevice::start(root.path(), name, profile, "1.0")?;
+        gateway.add_device(&enrolment)?;
+        devices.push((device, fate));
+    }
+    process::remark(&format!("Started {} attesters and a verifier that challenges each once a second.", CAST.len()));
+
+    let mut outcome = None;
+    let play = async {
+        tokio::select! {
+            played = play(&mut gateway, &devices) => outcome = Some(played),
+            () = interrupted => {}
+        }
+    };
+    Daemon::new(Gateway::open(&store)?).with_interval(INTERVAL).with_timeout(INTERVAL).run(play).await?;
+    let Some((began_well, standings)) = outcome.transpose()? else { return Ok(130) };
+    report(as_json, began_well, &standings)
+}
+
+fn approve_releases(gateway: &mut Gateway, build: &Path) -> Result<()> {
+    files::create_private_dir(build)?;
+    for version in ["0.9", "1.0", "1.1"] {
+        let mut release = Release::new(MODEL, version);
+        for kind in COMPONENTS {
+            release = release.with_component(kind, &Meter::default().measure(&install(build, kind, version)?)?);
+        }
+        gateway.add_release(&release)?;
+    }
+    gateway.revoke_release(MODEL, "0.9")
+}
+
+/// Returns whether the untouched fleet was trusted, and the standings at the end.
+async fn play(gateway: &mut Gateway, devices: &[(DemoDevice, cast::Fate)]) -> Result<(bool, Vec<Standing>)> {
+    let all_trusted = |standings: &[Standing]| standings.iter().all(|standing| standing.state() == State::Trusted);
+    let began_well = all_trusted(&watch(gateway, 4 * INTERVAL, all_trusted).await?);
+    let opening = if began_well { "All are trusted" } else { "Not all are trusted, which is WRONG" };
+    process::remark(&format!("{opening}. Now things happen to them, and the verifier is not told.\n "));
+    devices.iter().try_for_each(|(device, fate)| device.suffer(*fate))?;
+    Ok((began_well, watch(gateway, 7 * INTERVAL, |standings| wrong_verdicts(standings) == 0).await?))
+}
+
+/// Reads the store, as `status` does, until `is_done` or the time is up.
+async fn watch(gateway: &mut Gateway, limit: Duration, is_done: impl Fn(&[Standing]) -> bool) -> Result<Vec<Standing>> {
+    let started = Instant::now();
+    loop {
+        let standings = gateway.standings()?;
+        if is_done(&standings) || started.elapsed() > limit {
+            return Ok(standings);
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+fn is_right(standing: &Standing, truth: &Truth) -> bool {
+    standing.state() == truth.state && standing.reasons().iter().map(Reason::code).eq(truth.reasons.iter().copied())
+}
+
+fn with_truths(standings: &[Standing]) -> impl Iterator<Item = (&Standing, Truth)> {
+    standings.iter().zip(CAST.map(|(_, _, fate)| fate.truth()))
+}
+
+fn wrong_verdicts(standings: &[Standing]) -> usize {
+    CAST.len() - with_truths(standings).filter(|(standing, truth)| is_right(standing, truth)).count()
+}
+
+fn report(as_json: bool, began_well: bool, standings: &[Standing]) -> Result<u8> {
+    let wrong = wrong_verdicts(standings);
+    if as_json {
+        let entry = |(standing, truth): (&Standing, Truth)| json!({"story": truth.story, "expected": truth.state, "right": is_right(standing, &truth), "found": standing});
+        let devices: Vec<_> = with_truths(standings).map(entry).collect();
+        output::json(&json!({"trusted_at_first": began_well, "wrong": wrong, "devices": devices}))?;
+    } else {
+        let row = |(standing, truth): (&Standing, Truth)| {
+            let why = match (standing.reasons().first(), standing.release()) {
+                (Some(reason), _) => format!("{}: {}", reason.code(), reason.message()),
+                (None, release) => format!("release {}", release.unwrap_or("unknown")),
+            };
+            let mark = if is_right(standing, &truth) { "right" } else { "WRONG" };
+            [standing.name().into(), truth.story.into(), standing.state().to_string(), mark.into(), why]
+        };
+        let table =
+            output::table(["DEVICE", "WHAT HAPPENED", "VERDICT", "CHECK", "WHY"], with_truths(standings).map(row));
+        output::write(format!("{table}\n{} of {} verdicts are right.\n", CAST.len() - wrong, CAST.len()).as_bytes())?;
+    }
+    Ok(u8::from(wrong > 0 || !began_well))
+}

@@ -1,0 +1,137 @@
+//! The command line.
+
+mod device;
+mod inspect;
+mod release;
+mod show;
+mod status;
+mod verify;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use avow_host::{binary, duration, files, process};
+use avow_proto::MAX_TOKEN_SIZE;
+use clap::{Parser, Subcommand};
+
+use crate::model::{Reason, ReasonCode};
+use crate::{Daemon, Gateway};
+
+/// Knows which devices are genuine and run approved software, and says why when they don't.
+#[derive(Parser)]
+#[command(name = "avow-verifier", version)]
+#[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable.")]
+struct Cli {
+    /// The folder with the store and verifier.toml [default: ~/.local/share/avow-verifier]
+    #[arg(long, global = true, env = "AVOW_DIR")]
+    dir: Option<PathBuf>,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Explain a token without checking it
+    Inspect(inspect::Inspect),
+    /// Judge a token in a file; no device's state changes
+    Verify(verify::Verify),
+    /// Challenge one device now
+    Challenge(verify::Challenge),
+    /// Enrol, list, change and remove devices
+    #[command(subcommand)]
+    Device(device::Command),
+    /// Approve, list and revoke software
+    #[command(subcommand)]
+    Release(release::Command),
+    /// Challenge every device, again and again, until stopped
+    Run(Run),
+    /// Show which devices are trusted, and why the others are not
+    Status(status::Status),
+    /// Check the configuration and the store
+    Check,
+}
+
+#[derive(clap::Args)]
+struct Run {
+    /// How often each device is challenged, such as 30s or 5m [default: 60s]
+    #[arg(long, value_name = "T", value_parser = duration::parse)]
+    every: Option<Duration>,
+    /// How long a device has to answer [default: the interval, kept between 5s and 93s]
+    #[arg(long, value_name = "T", value_parser = duration::parse)]
+    timeout: Option<Duration>,
+}
+
+/// The flags that every command takes.
+struct Context {
+    dir: Option<PathBuf>,
+    json: bool,
+}
+
+impl Context {
+    fn dir(&self) -> Result<PathBuf> {
+        avow_host::config::directory(self.dir.clone(), "avow-verifier")
+    }
+
+    /// The gateway, for a command that adds to it.
+    fn create(&self) -> Result<Gateway> {
+        Gateway::open(&self.dir()?)
+    }
+
+    /// The gateway, for a command that has no reason to make one.
+    fn open(&self) -> Result<Gateway> {
+        let dir = self.dir()?;
+        if !Gateway::exists(&dir) {
+            process::remark(&format!(
+                "There is no store in {}. Pass --dir, or start with `device add`.",
+                dir.display()
+            ));
+        }
+        Gateway::open_existing(&dir)
+    }
+}
+
+/// Runs `avow-verifier` with the arguments of this process.
+pub fn main() -> ExitCode {
+    let Cli { dir, json, command } = Cli::parse();
+    let context = &Context { dir, json };
+    process::run(|| match command {
+        Command::Inspect(inspect) => inspect.run(context),
+        Command::Verify(verify) => verify.run(context),
+        Command::Challenge(challenge) => process::block_on(challenge.run(context)),
+        Command::Device(command) => command.run(context).map(|()| 0),
+        Command::Release(command) => command.run(context).map(|()| 0),
+        Command::Run(run) => process::block_on(run.run(context)).map(|()| 0),
+        Command::Status(status) => status.run(context),
+        Command::Check => status::check(context).map(|()| 0),
+    })
+}
+
+impl Run {
+    async fn run(self, context: &Context) -> Result<()> {
+        let stop = process::stop_signal()?;
+        let mut gateway = context.create()?;
+        let config = &mut gateway.config;
+        (config.every, config.timeout) = (self.every.or(config.every), self.timeout.or(config.timeout));
+        Daemon::new(gateway).run(stop).await
+    }
+}
+
+/// Reads a token in any form. A file that cannot be read is an error; content that is no token is a reason.
+fn read_token(path: &Path) -> Result<Result<Vec<u8>, Reason>> {
+    // The wordiest form, a dump in UTF-16, takes about twelve bytes for each of the token's.
+    let limit = 16 * MAX_TOKEN_SIZE;
+    let content = files::read_past(path, limit)?;
+    let token = if content.len() > limit {
+        Err(anyhow::anyhow!("it is too large for a token; the limit is {MAX_TOKEN_SIZE} bytes"))
+    } else {
+        binary::decode(&content)
+    };
+    Ok(token
+        .with_context(|| path.display().to_string())
+        .map_err(|error| ReasonCode::Malformed.because(format!("{error:#}"))))
+}

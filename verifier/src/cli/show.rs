@@ -1,0 +1,62 @@
+//! Verdicts and reasons for people.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+use avow_host::output::{self, coloured, printable};
+use serde_json::Value;
+
+use super::Context;
+use crate::model::{Reason, Status, Verdict};
+
+/// Prints a verdict, and returns its exit code.
+pub(super) fn verdict(context: &Context, verdict: &Verdict) -> Result<u8> {
+    if context.json {
+        output::json(verdict)?;
+    } else {
+        let mut text = headline(verdict.device.as_deref(), verdict.status.name(), verdict.release());
+        if verdict.status == Status::Valid {
+            text += "  The signature and the claims are right. The software was not judged.\n";
+        }
+        text += &reasons(&verdict.reasons);
+        verdict.notes.iter().try_for_each(|note| writeln!(text, "  note: {note}"))?;
+        output::write(text.as_bytes())?;
+    }
+    Ok(match verdict.status {
+        Status::Trusted | Status::Warning | Status::Valid => 0,
+        Status::Untrusted => 1,
+        Status::Unreachable => 3,
+    })
+}
+
+pub(super) fn headline(device: Option<&str>, state: &str, release: Option<&str>) -> String {
+    let device = device.map(|name| format!("{name}: ")).unwrap_or_default();
+    let release = release.map(|name| format!(", release {name}")).unwrap_or_default();
+    format!("{device}{}{release}\n", coloured(state))
+}
+
+pub(super) fn reasons(reasons: &[Reason]) -> String {
+    let mut text = String::new();
+    for reason in reasons {
+        text += &format!("  {}: {}\n", reason.code(), printable(reason.message()));
+        for (label, value) in [("expected", reason.expected()), ("observed", reason.observed())] {
+            text.extend(value.map(|value| format!("    {label}  {}\n", printable(value))));
+        }
+    }
+    text
+}
+
+/// Prints JSON, or the same as a tree.
+pub(super) fn details(context: &Context, value: &Value) -> Result<()> {
+    if context.json { output::json(value) } else { output::write(output::tree(value).as_bytes()) }
+}
+
+/// A table cell for a value that may be absent.
+pub(super) fn cell(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+/// A number with its noun.
+pub(super) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

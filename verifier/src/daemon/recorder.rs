@@ -1,0 +1,134 @@
+//! Writes rounds to the store, and reads what commands have changed there.
+//!
+//! A round that changes something is written at once. The others are gathered, since gateways run on SD cards.
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::appraisal::Appraiser;
+use crate::gateway::{Gateway, PASS_INTERVALS, RUNNING_INTERVAL, Report, Transition, load_appraiser};
+use crate::model::Enrolment;
+use crate::store::{DeviceId, Sighting};
+use crate::time::Time;
+
+const LONGEST_GATHERING: Duration = Duration::from_secs(30);
+/// Changes are read in pieces, so that a large fleet is never in memory twice.
+const CHANGES_AT_ONCE: u32 = 4096;
+
+/// What commands have changed.
+pub(super) struct Update {
+    pub(super) appraiser: Option<Appraiser>,
+    pub(super) devices: Vec<(DeviceId, Option<Enrolment>)>,
+}
+
+pub(super) struct Recorder {
+    gateway: Gateway,
+    interval: Duration,
+    revision: i64,
+    /// For each device, the outcome that was last written in full.
+    recorded: HashMap<DeviceId, i64>,
+    /// The latest evidence and any silence after it. They stay here until a write succeeds.
+    urgent: BTreeMap<DeviceId, Vec<Report>>,
+    gathered: BTreeMap<DeviceId, Sighting>,
+    renewed_at: Time,
+    next_lapse: Time,
+}
+
+fn outcome_of(report: &Report) -> i64 {
+    match report {
+        Report::Evidence(_, sighting) => sighting.fingerprint,
+        Report::Silence(trouble) => BuildHasherDefault::<DefaultHasher>::default().hash_one(trouble) as i64,
+    }
+}
+
+impl Recorder {
+    pub(super) fn start(mut gateway: Gateway, now: Time) -> Result<Self> {
+        let interval = gateway.config.interval();
+        gateway.store.write(|store| {
+            store.set(RUNNING_INTERVAL, Some((Time::default() + interval).0))?;
+            store.shorten_passes(interval * PASS_INTERVALS)
+        })?;
+        let (recorded, urgent, gathered) = Default::default();
+        Ok(Self { gateway, interval, revision: 0, recorded, urgent, gathered, renewed_at: now, next_lapse: now })
+    }
+
+    pub(super) fn take(&mut self, id: DeviceId, report: Report) {
+        match report {
+            _ if self.recorded.insert(id, outcome_of(&report)) != Some(outcome_of(&report)) => {
+                let waiting = self.urgent.entry(id).or_default();
+                waiting.retain(|earlier| matches!((earlier, &report), (Report::Evidence(..), Report::Silence(_))));
+                waiting.push(report);
+            }
+            Report::Evidence(_, sighting) => drop(self.gathered.insert(id, sighting)),
+            Report::Silence(_) => {}
+        }
+    }
+
+    /// Writes what is due, and ends passes that have run out. After an error, the next call tries again.
+    pub(super) fn write(&mut self, now: Time) -> Result<Vec<Transition>> {
+        // Both tests hold when the clock has been set back, too.
+        let may_lapse = now >= self.next_lapse || self.next_lapse - now > self.interval;
+        let has_gathered_long =
+            now - self.renewed_at >= LONGEST_GATHERING.min(self.interval / 2) || now < self.renewed_at;
+        let renews = (may_lapse || has_gathered_long) && !self.gathered.is_empty();
+        if self.urgent.is_empty() && !renews && !may_lapse {
+            return Ok(Vec::new());
+        }
+        let (transitions, next_lapse) = self.gateway.change(now, |ledger| {
+            // What came before a change goes first, so that a silent device keeps the pass that it has earned.
+            for (id, reports) in &self.urgent {
+                let earlier = |sighting: &&Sighting| outcome_of(&reports[0]) != sighting.fingerprint;
+                self.gathered.get(id).filter(earlier).map(|sighting| ledger.store.renew(*id, *sighting)).transpose()?;
+                reports.iter().try_for_each(|report| ledger.record(*id, report).map(drop))?;
+            }
+            for (id, sighting) in renews.then_some(&self.gathered).into_iter().flatten() {
+                if !self.urgent.contains_key(id) && !ledger.store.renew(*id, *sighting)? {
+                    self.recorded.remove(id);
+                }
+            }
+            let mut next_lapse = self.next_lapse;
+            if may_lapse {
+                let (lapsed, next) = ledger.store.lapsed(now)?;
+                for id in lapsed {
+                    ledger.reconsider(id)?;
+                    self.recorded.remove(&id);
+                }
+                next_lapse = next.unwrap_or(Time(i64::MAX)).max(now + super::TICK).min(now + self.interval);
+            }
+            Ok((std::mem::take(&mut ledger.transitions), next_lapse))
+        })?;
+        self.next_lapse = next_lapse;
+        for id in std::mem::take(&mut self.urgent).keys() {
+            self.gathered.remove(id);
+        }
+        if renews {
+            (self.gathered, self.renewed_at) = (BTreeMap::new(), now);
+        }
+        Ok(transitions)
+    }
+
+    /// The next piece of what commands have changed. The first calls give the whole fleet.
+    pub(super) fn poll_update(&mut self) -> Result<Option<Update>> {
+        let (changes, appraiser) = self.gateway.store.read(|view| {
+            let changes = view.changes_since(self.revision, CHANGES_AT_ONCE)?;
+            let appraiser = changes.releases.then(|| load_appraiser(view)).transpose()?;
+            Ok((changes, appraiser))
+        })?;
+        for (id, _) in &changes.devices {
+            self.recorded.remove(id);
+        }
+        let is_news = std::mem::replace(&mut self.revision, changes.revision) != changes.revision;
+        Ok(is_news.then_some(Update { appraiser, devices: changes.devices }))
+    }
+
+    /// Writes everything that is left.
+    pub(super) fn finish(&mut self, now: Time) -> Result<Vec<Transition>> {
+        self.next_lapse = now;
+        let transitions = self.write(now)?;
+        self.gateway.store.write(|store| store.set(RUNNING_INTERVAL, None::<i64>))?;
+        Ok(transitions)
+    }
+}

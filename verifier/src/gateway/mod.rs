@@ -1,0 +1,98 @@
+//! A verifier's folder, and everything that an operator can do to it.
+
+mod devices;
+mod ledger;
+mod releases;
+mod round;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use avow_host::files;
+
+pub(crate) use self::ledger::{Ledger, Transition, load_appraiser};
+pub(crate) use self::round::{Report, Round};
+use crate::config::Config;
+use crate::model::{Enrolment, Standing};
+use crate::nonce::Nonces;
+use crate::store::{self, DeviceId, Store, Transaction};
+use crate::time::Time;
+
+/// A pass lasts this many intervals.
+pub(crate) const PASS_INTERVALS: u32 = 3;
+/// The setting in which a running daemon leaves its interval, in milliseconds.
+pub(crate) const RUNNING_INTERVAL: &str = "running_interval";
+
+/// The devices, releases and states in one folder. Any number of processes may have it open.
+pub struct Gateway {
+    pub(crate) dir: PathBuf,
+    pub(crate) config: Config,
+    pub(crate) store: Store,
+    pub(crate) nonces: Nonces,
+}
+
+impl Gateway {
+    /// Opens the folder, and fills it if it is new.
+    pub fn open(dir: &Path) -> Result<Self> {
+        let config = Config::load(dir)?;
+        if !Self::exists(dir) {
+            files::create_private_dir(dir)?;
+            Config::write_template(dir)?;
+        }
+        Self::new(dir, config, Store::open(dir)?)
+    }
+
+    /// Like [`Self::open`], but a folder with no store reads as empty and is left as it is.
+    pub(crate) fn open_existing(dir: &Path) -> Result<Self> {
+        if Self::exists(dir) { Self::open(dir) } else { Self::new(dir, Config::load(dir)?, Store::in_memory()?) }
+    }
+
+    /// A folder that we may not look into counts as there, so that opening it reports the real fault.
+    pub(crate) fn exists(dir: &Path) -> bool {
+        dir.join(store::FILE).try_exists().unwrap_or(true)
+    }
+
+    pub(crate) fn new(dir: &Path, config: Config, mut store: Store) -> Result<Self> {
+        let secret: Option<Vec<u8>> = store.read(|view| view.setting("nonce_secret"))?;
+        let nonces = Nonces::new(&secret.context("the store is damaged; restore it from a backup")?);
+        Ok(Self { dir: dir.into(), config, store, nonces })
+    }
+
+    /// Every device's standing at this moment, by name.
+    pub fn standings(&mut self) -> Result<Vec<Standing>> {
+        self.store.read(|view| view.standings(Time::now()))
+    }
+
+    /// The standing of the device with this name or instance ID.
+    pub fn standing(&mut self, device: &str) -> Result<Standing> {
+        self.store.read(|view| view.standing(find_device(view, device)?.0, Time::now()))
+    }
+
+    /// Runs `work` in one transaction, with the means to judge evidence in it.
+    pub(crate) fn change<T>(&mut self, now: Time, work: impl FnOnce(&mut Ledger<'_>) -> Result<T>) -> Result<T> {
+        self.store.write(|store| work(&mut Ledger::new(store, &self.nonces, now)))
+    }
+
+    /// Like [`Self::change`], for work that only reads.
+    pub(crate) fn review<T>(&mut self, now: Time, work: impl FnOnce(&mut Ledger<'_>) -> Result<T>) -> Result<T> {
+        self.store.read(|store| work(&mut Ledger::new(store, &self.nonces, now)))
+    }
+
+    /// How long a pass lasts that is earned now.
+    fn pass_lifetime(&mut self) -> Result<Duration> {
+        let running: Option<i64> = self.store.read(|view| view.setting(RUNNING_INTERVAL))?;
+        Ok(running.map_or(self.config.interval(), |millis| Time(millis) - Time::default()) * PASS_INTERVALS)
+    }
+}
+
+/// Finds a device by its name, or else by its instance ID in hex.
+pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {
+    let found = match (store.device_named(key)?, hex::decode(key)) {
+        (None, Ok(instance_id)) => store.device_with(&instance_id)?,
+        (named, _) => named,
+    };
+    found.with_context(|| format!("there is no device {key:?}; see `avow-verifier device list`, and check --dir"))
+}

@@ -1,0 +1,127 @@
+//! From one challenge to what is recorded of it.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use avow_proto::cbor::Item;
+
+use super::{Gateway, find_device, load_appraiser};
+use crate::appraisal::{Appraiser, Case, Finding, Freshness, Receipts, Subject, claimed_instance_id};
+use crate::model::{Enrolment, Reason, ReasonCode, Verdict};
+use crate::nonce::{Nonce, Nonces};
+use crate::pull::{self, Answer};
+use crate::store::{DeviceId, Evidence, Pass, Sighting};
+use crate::time::Time;
+
+/// A challenge that has ended.
+pub(crate) struct Round {
+    pub(crate) id: DeviceId,
+    pub(crate) device: Arc<Enrolment>,
+    pub(crate) nonce: Nonce,
+    pub(crate) asked_at: Time,
+    pub(crate) ended_at: Time,
+    pub(crate) answer: Answer,
+}
+
+/// A round whose signature work is done.
+pub(crate) enum Report {
+    Evidence(Evidence, Sighting),
+    Silence(String),
+}
+
+impl Round {
+    /// Appraises the answer. This is the costly part of a round, and needs no store.
+    pub(crate) fn assess(
+        self,
+        appraiser: &Appraiser,
+        nonces: &Nonces,
+        lifetime: Duration,
+    ) -> (Report, Option<Finding>) {
+        let token = match self.answer {
+            Ok(token) => token,
+            Err(trouble) => return (Report::Silence(trouble), None),
+        };
+        let receipts = Receipts::default();
+        let freshness = Freshness::Sent(&self.nonce, nonces);
+        let case = Case { subject: Subject::Device(&self.device), token: &token, freshness, receipts: Some(&receipts) };
+        let finding = appraiser.examine(&case, self.ended_at);
+        let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.ended_at + lifetime };
+        let sighting = Sighting { fingerprint: fingerprint(&finding.verdict), pass };
+        let evidence = Evidence { token, nonce: self.nonce.into(), receipts: receipts.0.into_inner() };
+        (Report::Evidence(evidence, sighting), Some(finding))
+    }
+}
+
+/// Equal for two tokens if they got the same verdict and differ only in their nonce, so that either can stand for both
+/// when releases change. It is compared within one run of the daemon, so the hash function may change.
+fn fingerprint(verdict: &Verdict) -> i64 {
+    let mut hasher = DefaultHasher::new();
+    (verdict.status, &verdict.release, &verdict.reasons).hash(&mut hasher);
+    verdict.notes.iter().for_each(|note| note.code().hash(&mut hasher));
+    let claims = verdict.payload.as_deref().and_then(|payload| Item::parse(payload).ok()?.0.entries());
+    for (key, value) in claims.into_iter().flatten().filter(|(key, _)| !matches!(key.int(), Some(10 | -75008))) {
+        (key.encoded(), value.encoded()).hash(&mut hasher);
+    }
+    hasher.finish() as i64
+}
+
+impl Gateway {
+    /// Challenges the device with this name or instance ID now, and records the outcome. It needs a tokio runtime.
+    pub async fn challenge(&mut self, device: &str) -> Result<Verdict> {
+        let (round, appraiser) = self.ask(device).await?;
+        let (id, enrolment) = (round.id, round.device.clone());
+        let (report, _) = round.assess(&appraiser, &self.nonces.clone(), self.pass_lifetime()?);
+        self.change(Time::now(), |ledger| {
+            ledger.store.device(id)?.with_context(|| format!("{} has just been removed", enrolment.name))?;
+            ledger.store.announce(id)?;
+            let Report::Silence(trouble) = &report else {
+                return ledger.record(id, &report)?.context("the store lost the evidence");
+            };
+            // The operator is told "unreachable", and `status` should not contradict that.
+            ledger.end_pass(id)?;
+            ledger.record(id, &report)?;
+            let (device, instance_id) = (Some(enrolment.name.clone()), Some(enrolment.instance_id.0.clone()));
+            Ok(Verdict { device, instance_id, ..Verdict::unreachable(trouble) })
+        })
+    }
+
+    /// Runs one round, and records nothing.
+    pub(crate) async fn ask(&mut self, device: &str) -> Result<(Round, Appraiser)> {
+        let ((id, device), appraiser) =
+            self.store.read(|view| Ok((find_device(view, device)?, load_appraiser(view)?)))?;
+        let address = device.address.as_ref().with_context(|| {
+            format!("{0} has no address; set one with `avow-verifier device set {0} --address URI`", device.name)
+        })?;
+        let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
+        let answer = pull::ask(address, &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await;
+        Ok((Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer }, appraiser))
+    }
+
+    /// Judges a token by the enrolled device that it names, and records nothing.
+    pub(crate) fn examine(
+        &mut self,
+        token: &[u8],
+        freshness: Freshness<'_>,
+        adjust: impl FnOnce(Appraiser) -> Appraiser,
+    ) -> Result<(Finding, Option<Enrolment>)> {
+        let refused = |reason: Reason, instance_id: Option<Vec<u8>>| {
+            Ok((Finding { verdict: Verdict { instance_id, ..Verdict::untrusted(vec![reason]) }, facts: None }, None))
+        };
+        let unknown = |why: &str| ReasonCode::UnknownDevice.because(format!("{why}; enrol the device, or pass --key"));
+        let instance_id = match claimed_instance_id(token) {
+            Ok(Some(instance_id)) => instance_id,
+            Ok(None) => return refused(unknown("the token has no instance ID"), None),
+            Err(reason) => return refused(reason, None),
+        };
+        let (found, appraiser) =
+            self.store.read(|view| Ok((view.device_with(&instance_id)?, load_appraiser(view)?)))?;
+        let Some((_, device)) = found else {
+            let reason = unknown("no enrolled device has the token's instance ID").seeing(hex::encode(&instance_id));
+            return refused(reason, Some(instance_id));
+        };
+        let case = Case { subject: Subject::Device(&device), token, freshness, receipts: None };
+        Ok((adjust(appraiser).examine(&case, Time::now()), Some(device)))
+    }
+}

@@ -1,0 +1,5 @@
+//! The verifier's program.
+
+fn main() -> std::process::ExitCode {
+    avow_verifier::main()
+}

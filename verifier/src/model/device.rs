@@ -1,0 +1,129 @@
+use anyhow::{Result, ensure};
+use avow_host::binary::Hex;
+use avow_host::config::{ByName, optional_text};
+use avow_host::key::Key;
+use avow_host::record::{KeyHolder, Record};
+use avow_host::text::check_name;
+use avow_proto::Profile;
+use avow_transport::Uri;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::TrustedKey;
+
+/// An enrolled device: who it is, and what its tokens must show.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Device(pub(crate) Enrolment);
+
+/// The fields of a [`Device`], as they are stored. They hold secrets, so the public type does not serialize.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Enrolment {
+    pub(crate) name: String,
+    pub(crate) instance_id: Hex,
+    pub(crate) key: TrustedKey,
+    pub(crate) profile: ByName<Profile>,
+    /// Without one, the model is the implementation ID that a token gives.
+    pub(crate) model: Option<String>,
+    #[serde(with = "optional_text")]
+    pub(crate) address: Option<Uri>,
+    pub(crate) implementation_id: Option<Hex>,
+    pub(crate) client_id: Option<i32>,
+    pub(crate) key_holder: ByName<KeyHolder>,
+    pub(crate) revoked: bool,
+}
+
+impl Device {
+    /// A `psa` device. `key` is the content of a key file in any usual form, such as PEM or a raw point.
+    pub fn new(name: &str, instance_id: &[u8], key: &[u8]) -> Result<Self> {
+        Ok(Self(Enrolment::new(Some(name.into()), Hex(instance_id.into()), &Key::parse(key, None)?)))
+    }
+
+    /// The device in an enrolment record, such as `avow-attester init` prints.
+    pub fn from_record(record: &[u8]) -> Result<Self> {
+        Ok(Self(Record::parse(record)?.into()))
+    }
+
+    /// Sets the model whose releases it must run.
+    #[must_use]
+    pub fn with_model(self, model: &str) -> Self {
+        Self(Enrolment { model: Some(model.into()), ..self.0 })
+    }
+
+    /// Sets the profile of its tokens.
+    #[must_use]
+    pub fn with_profile(self, profile: Profile) -> Self {
+        Self(Enrolment { profile: ByName(profile), ..self.0 })
+    }
+
+    /// Sets where it is challenged.
+    #[must_use]
+    pub fn with_address(self, address: Uri) -> Self {
+        Self(Enrolment { address: Some(address), ..self.0 })
+    }
+
+    /// The device's name.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+}
+
+impl Enrolment {
+    pub(crate) fn new(name: Option<String>, instance_id: Hex, key: &Key) -> Self {
+        Self {
+            name: name.unwrap_or_else(|| instance_id.to_string()),
+            instance_id,
+            key: TrustedKey::new(key),
+            profile: ByName(Profile::Psa),
+            model: None,
+            address: None,
+            implementation_id: None,
+            client_id: None,
+            key_holder: ByName(KeyHolder::Software),
+            revoked: false,
+        }
+    }
+
+    /// Refuses what could never be trusted or challenged.
+    pub(crate) fn check(&self) -> Result<()> {
+        check_name("device name", &self.name)?;
+        ensure!(!self.name.contains("://"), "the device name {:?} reads as an address; choose another", self.name);
+        self.model.iter().try_for_each(|model| check_name("model", model))?;
+        let length = self.instance_id.0.len();
+        ensure!((7..=33).contains(&length), "the instance ID has {length} bytes, but must have 7 to 33 (33 for PSA)");
+        ensure!(self.client_id != Some(0), "no token can have the client ID 0; the non-secure side is usually -1");
+        if let Some(address) = &self.address {
+            crate::pull::check_address(address)?;
+        }
+        Ok(())
+    }
+
+    /// What a listing may show: everything but secrets.
+    pub(crate) fn describe(&self) -> Value {
+        json!({
+            "name": self.name,
+            "instance_id": self.instance_id,
+            "model": self.model,
+            "profile": self.profile,
+            "address": self.address.as_ref().map(Uri::to_string),
+            "keys": [self.key.describe()],
+            "key_holder": self.key_holder,
+            "implementation_id": self.implementation_id,
+            "client_id": self.client_id,
+            "revoked": self.revoked,
+        })
+    }
+}
+
+impl From<Record> for Enrolment {
+    fn from(record: Record) -> Self {
+        let defaults = Self::new(record.name, record.instance_id, &record.key);
+        Self {
+            profile: record.profile.unwrap_or(defaults.profile),
+            model: record.model.or_else(|| record.implementation_id.as_ref().map(Hex::to_string)),
+            implementation_id: record.implementation_id,
+            client_id: record.client_id,
+            key_holder: record.key_holder.unwrap_or(defaults.key_holder),
+            ..defaults
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The things that the verifier reasons about. They are plain data.
+
+/// Declares an enum whose values have fixed names in JSON, in the store and on the command line.
+macro_rules! named_enum {
+    ($(#[$doc:meta])* $type:ident $what:literal { $($(#[$variant_doc:meta])* $variant:ident $name:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+        #[non_exhaustive]
+        pub enum $type {
+            $($(#[$variant_doc])* #[serde(rename = $name)] $variant,)*
+        }
+
+        impl $type {
+            /// The name in JSON and on the command line.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+
+        impl avow_host::config::Named for $type {
+            const WHAT: &str = $what;
+            const CHOICES: &[Self] = &[$(Self::$variant),*];
+
+            fn label(self) -> &'static str {
+                self.name()
+            }
+        }
+
+        impl std::fmt::Display for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(self.name())
+            }
+        }
+    };
+}
+
+mod device;
+mod key;
+mod reason;
+mod release;
+mod standing;
+mod verdict;
+
+pub use device::Device;
+pub(crate) use device::Enrolment;
+pub(crate) use key::TrustedKey;
+pub use reason::{Reason, ReasonCode};
+pub use release::Release;
+pub(crate) use release::{Component, Reference};
+pub use standing::{Standing, State};
+pub(crate) use verdict::notes_json;
+pub use verdict::{Status, Verdict};

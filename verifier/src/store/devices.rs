@@ -1,0 +1,92 @@
+use anyhow::Result;
+use rusqlite::Row;
+
+use super::{Transaction, document};
+use crate::model::Enrolment;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct DeviceId(pub(crate) i64);
+
+/// What has changed since some revision.
+#[derive(Default)]
+pub(crate) struct Changes {
+    pub(crate) revision: i64,
+    pub(crate) releases: bool,
+    /// A device that was removed has no enrolment.
+    pub(crate) devices: Vec<(DeviceId, Option<Enrolment>)>,
+}
+
+/// Stands for the releases in the table of changes.
+pub(super) const RELEASES: DeviceId = DeviceId(0);
+
+fn read(row: &Row<'_>) -> Result<(DeviceId, Enrolment)> {
+    Ok((DeviceId(row.get(0)?), document(row, 1)?))
+}
+
+impl Transaction<'_> {
+    pub(crate) fn insert_device(&self, device: &Enrolment) -> Result<DeviceId> {
+        let values = (&device.name, &device.instance_id.0, &device.model, serde_json::to_string(device)?);
+        self.execute("INSERT INTO devices (name, instance_id, model, document) VALUES (?1, ?2, ?3, ?4)", values)?;
+        self.announce(DeviceId(self.0.last_insert_rowid()))
+    }
+
+    pub(crate) fn update_device(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        let values = (id.0, &device.name, &device.instance_id.0, &device.model, serde_json::to_string(device)?);
+        self.execute(
+            "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5 WHERE id = ?1",
+            values,
+        )?;
+        self.announce(id).map(drop)
+    }
+
+    pub(crate) fn delete_device(&self, id: DeviceId) -> Result<()> {
+        self.execute("DELETE FROM devices WHERE id = ?1", [id.0])?;
+        self.announce(id).map(drop)
+    }
+
+    pub(crate) fn device(&self, id: DeviceId) -> Result<Option<Enrolment>> {
+        self.first("SELECT document FROM devices WHERE id = ?1", [id.0], |row| document(row, 0))
+    }
+
+    pub(crate) fn device_named(&self, name: &str) -> Result<Option<(DeviceId, Enrolment)>> {
+        self.first("SELECT id, document FROM devices WHERE name = ?1", [name], read)
+    }
+
+    pub(crate) fn device_with(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
+        self.first("SELECT id, document FROM devices WHERE instance_id = ?1", [instance_id], read)
+    }
+
+    /// Every device, by name.
+    pub(crate) fn devices(&self) -> Result<Vec<Enrolment>> {
+        self.all("SELECT document FROM devices ORDER BY name", [], |row| document(row, 0))
+    }
+
+    /// The devices that have evidence, and whose verdict the releases of `model` may decide.
+    pub(crate) fn devices_judged_by(&self, model: &str) -> Result<Vec<DeviceId>> {
+        let sql = "SELECT id FROM devices JOIN standings ON device = id
+                   WHERE (model = ?1 OR model IS NULL) AND seen_at IS NOT NULL";
+        self.all(sql, [model], |row| Ok(DeviceId(row.get(0)?)))
+    }
+
+    /// Makes a running daemon read the device again.
+    pub(crate) fn announce(&self, id: DeviceId) -> Result<DeviceId> {
+        self.execute("INSERT OR REPLACE INTO changes (device) VALUES (?1)", [id.0]).map(|_| id)
+    }
+
+    /// Up to `limit` changes after `revision`. From revision 0 on, they add up to everything.
+    pub(crate) fn changes_since(&self, revision: i64, limit: u32) -> Result<Changes> {
+        let mut changes = Changes { revision, ..Changes::default() };
+        let sql = "SELECT revision, device, document FROM changes LEFT JOIN devices ON id = device
+                   WHERE revision > ?1 ORDER BY revision LIMIT ?2";
+        self.for_each(sql, (revision, limit), |row| {
+            changes.revision = row.get(0)?;
+            match DeviceId(row.get(1)?) {
+                RELEASES => changes.releases = true,
+                id if row.get_ref(2)?.as_str_or_null()?.is_none() => changes.devices.push((id, None)),
+                id => changes.devices.push((id, Some(document(row, 2)?))),
+            }
+            Ok(())
+        })?;
+        Ok(changes)
+    }
+}

@@ -1,0 +1,187 @@
+//! What is known of each device's attestation.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use avow_host::binary::Hex;
+use avow_host::config::choose;
+use bytes::Bytes;
+use rusqlite::Row;
+
+use super::{DeviceId, Transaction, document};
+use crate::model::{Reason, ReasonCode, Standing, State};
+use crate::time::Time;
+
+/// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
+const CLOCK_SLACK: Duration = Duration::from_secs(2);
+
+/// When evidence was last asked for and received, and how long it counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Pass {
+    pub(crate) asked_at: Time,
+    pub(crate) seen_at: Time,
+    pub(crate) expires_at: Time,
+}
+
+impl Pass {
+    /// Evidence from the future means that the clock was set back, so its age is unknown.
+    pub(crate) fn is_current(self, now: Time) -> bool {
+        self.seen_at <= now + CLOCK_SLACK && now < self.expires_at
+    }
+}
+
+/// A round whose outcome equals the recorded one.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sighting {
+    pub(crate) fingerprint: i64,
+    pub(crate) pass: Pass,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Dossier {
+    pub(crate) state: State,
+    pub(crate) since: Time,
+    pub(crate) release: Option<String>,
+    pub(crate) reasons: Vec<Reason>,
+    /// Why the latest round brought no evidence.
+    pub(crate) trouble: Option<String>,
+    /// Stands for the stored evidence and all that is equivalent to it.
+    pub(crate) fingerprint: Option<i64>,
+    pub(crate) pass: Option<Pass>,
+}
+
+impl Dossier {
+    pub(crate) fn new(now: Time) -> Self {
+        let (release, trouble, fingerprint, pass) = (None, None, None, None);
+        Self { state: State::Pending, since: now, release, reasons: Vec::new(), trouble, fingerprint, pass }
+    }
+
+    /// Ends a pass that has run out. Readers apply this too, so a pass expires while no daemon runs.
+    pub(crate) fn expire(&mut self, now: Time) {
+        let Some(pass) = self.pass.filter(|pass| self.state.is_pass() && !pass.is_current(now)) else { return };
+        let silence = || format!("no fresh evidence since {}; is `avow-verifier run` running?", pass.seen_at);
+        self.reasons = vec![ReasonCode::NoEvidence.because(self.trouble.clone().unwrap_or_else(silence))];
+        (self.state, self.since, self.fingerprint) = (State::Unreachable, pass.expires_at.min(now), None);
+    }
+}
+
+/// A token as it came, with the nonce that it had to carry.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Evidence {
+    pub(crate) token: Bytes,
+    pub(crate) nonce: Vec<u8>,
+    pub(crate) receipts: Vec<u8>,
+}
+
+macro_rules! select_dossiers {
+    ($rest:literal) => {
+        concat!(
+            "SELECT state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, name,
+             instance_id, model FROM devices JOIN standings ON standings.device = id JOIN findings ON findings.device = id ",
+            $rest
+        )
+    };
+}
+
+fn read(row: &Row<'_>) -> Result<Dossier> {
+    let pass = match (row.get(6)?, row.get(7)?, row.get(8)?) {
+        (Some(asked), Some(seen), Some(expires)) => {
+            Some(Pass { asked_at: Time(asked), seen_at: Time(seen), expires_at: Time(expires) })
+        }
+        _ => None,
+    };
+    Ok(Dossier {
+        state: choose(row.get_ref(0)?.as_str()?)?,
+        since: Time(row.get(1)?),
+        release: row.get(2)?,
+        reasons: document(row, 3)?,
+        trouble: row.get(4)?,
+        fingerprint: row.get(5)?,
+        pass,
+    })
+}
+
+fn read_standing(row: &Row<'_>, now: Time) -> Result<Standing> {
+    let mut dossier = read(row)?;
+    dossier.expire(now);
+    Ok(Standing {
+        name: row.get(9)?,
+        state: dossier.state,
+        instance_id: Hex(row.get(10)?),
+        model: row.get(11)?,
+        release: dossier.release,
+        reasons: dossier.reasons,
+        since: dossier.since,
+        last_seen: dossier.pass.map(|pass| pass.seen_at),
+        expires: dossier.pass.map(|pass| pass.expires_at).filter(|_| dossier.state.is_pass()),
+    })
+}
+
+impl Transaction<'_> {
+    pub(crate) fn dossier(&self, id: DeviceId) -> Result<Dossier> {
+        self.first(select_dossiers!("WHERE id = ?1"), [id.0], read)?
+            .context("the store is damaged: a device has no state")
+    }
+
+    pub(crate) fn put_dossier(&self, id: DeviceId, dossier: &Dossier) -> Result<()> {
+        let [asked, seen, expires] = dossier
+            .pass
+            .map_or([None; 3], |pass| [pass.asked_at, pass.seen_at, pass.expires_at].map(|time| Some(time.0)));
+        self.execute(
+            "INSERT OR REPLACE INTO standings VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
+            (id.0, dossier.state.name(), dossier.since.0, &dossier.release, dossier.fingerprint, asked, seen, expires),
+        )?;
+        let reasons = serde_json::to_string(&dossier.reasons)?;
+        self.execute("INSERT OR REPLACE INTO findings VALUES (?1, ?2, ?3)", (id.0, reasons, &dossier.trouble)).map(drop)
+    }
+
+    /// Renews the pass, unless other evidence has been recorded meanwhile. Returns whether it did.
+    pub(crate) fn renew(&self, id: DeviceId, Sighting { fingerprint, pass }: Sighting) -> Result<bool> {
+        let sql =
+            "UPDATE standings SET asked_at = ?3, seen_at = ?4, expires_at = ?5 WHERE device = ?1 AND fingerprint = ?2";
+        Ok(self.execute(sql, (id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0))? == 1)
+    }
+
+    /// Cuts every pass to at most `lifetime`.
+    pub(crate) fn shorten_passes(&self, lifetime: Duration) -> Result<()> {
+        let sql = "UPDATE standings SET expires_at = seen_at + ?1 WHERE expires_at > seen_at + ?1";
+        self.execute(sql, [(Time::default() + lifetime).0]).map(drop)
+    }
+
+    /// The devices whose stored pass has run out, and when the next will.
+    pub(crate) fn lapsed(&self, now: Time) -> Result<(Vec<DeviceId>, Option<Time>)> {
+        let (mut lapsed, mut next) = (Vec::new(), None::<Time>);
+        let sql = "SELECT device, seen_at, expires_at FROM standings WHERE state IN ('trusted', 'warning')";
+        self.for_each(sql, [], |row| {
+            let (seen_at, expires_at) = (Time(row.get(1)?), Time(row.get(2)?));
+            if (Pass { asked_at: seen_at, seen_at, expires_at }).is_current(now) {
+                next = Some(next.map_or(expires_at, |next| next.min(expires_at)));
+            } else {
+                lapsed.push(DeviceId(row.get(0)?));
+            }
+            Ok(())
+        })?;
+        Ok((lapsed, next))
+    }
+
+    pub(crate) fn evidence(&self, id: DeviceId) -> Result<Option<Evidence>> {
+        self.first("SELECT token, nonce, receipts FROM evidence WHERE device = ?1", [id.0], |row| {
+            Ok(Evidence { token: row.get::<_, Vec<u8>>(0)?.into(), nonce: row.get(1)?, receipts: row.get(2)? })
+        })
+    }
+
+    pub(crate) fn put_evidence(&self, id: DeviceId, evidence: &Evidence) -> Result<()> {
+        let values = (id.0, &evidence.token[..], &evidence.nonce, &evidence.receipts);
+        self.execute("INSERT OR REPLACE INTO evidence VALUES (?1, ?2, ?3, ?4)", values).map(drop)
+    }
+
+    pub(crate) fn standing(&self, id: DeviceId, now: Time) -> Result<Standing> {
+        let found = self.first(select_dossiers!("WHERE id = ?1"), [id.0], |row| read_standing(row, now))?;
+        found.context("the store is damaged: a device has no state")
+    }
+
+    /// Every device's standing, by name.
+    pub(crate) fn standings(&self, now: Time) -> Result<Vec<Standing>> {
+        self.all(select_dossiers!("ORDER BY name"), [], |row| read_standing(row, now))
+    }
+}

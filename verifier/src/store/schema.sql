@@ -1,0 +1,54 @@
+-- Format 1. Times are milliseconds since 1970, and documents are JSON.
+
+CREATE TABLE settings (
+    name  TEXT PRIMARY KEY,
+    value ANY NOT NULL
+) STRICT;
+
+-- IDs are never used again, so a late answer cannot be credited to a device enrolled since.
+CREATE TABLE devices (
+    id          INTEGER PRIMARY KEY AUTOINCREMENT,
+    name        TEXT NOT NULL UNIQUE,
+    instance_id BLOB NOT NULL UNIQUE,
+    model       TEXT,
+    document    TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE releases (
+    id       INTEGER PRIMARY KEY AUTOINCREMENT,
+    model    TEXT NOT NULL,
+    name     TEXT NOT NULL,
+    document TEXT NOT NULL,
+    UNIQUE (model, name)
+) STRICT;
+
+-- Narrow, because a round that changes nothing updates this table alone.
+CREATE TABLE standings (
+    device      INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    state       TEXT NOT NULL,
+    since       INTEGER NOT NULL,
+    release     TEXT,
+    fingerprint INTEGER,
+    asked_at    INTEGER,
+    seen_at     INTEGER,
+    expires_at  INTEGER
+) STRICT;
+
+CREATE TABLE findings (
+    device  INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    reasons TEXT NOT NULL,
+    trouble TEXT
+) STRICT;
+
+CREATE TABLE evidence (
+    device   INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    token    BLOB NOT NULL,
+    nonce    BLOB NOT NULL,
+    receipts BLOB NOT NULL
+) STRICT;
+
+-- What a running daemon must read again. Device 0 stands for the releases.
+CREATE TABLE changes (
+    revision INTEGER PRIMARY KEY AUTOINCREMENT,
+    device   INTEGER NOT NULL UNIQUE
+) STRICT;
