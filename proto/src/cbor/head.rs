@@ -20,8 +20,47 @@ pub(super) enum Head<'a> {
 
 pub(super) const BREAK: u8 = 0xff;
 
+/// The major type, the argument and what follows, if `bytes` open with a whole head that has an argument.
+///
+/// Nearly every item of a token takes this path, and going through the decoder costs a tenth of a signature check.
+#[inline(always)]
+pub(super) fn split_head(bytes: &[u8]) -> Option<(u8, u64, &[u8])> {
+    let (first, rest) = bytes.split_first()?;
+    let (argument, rest) = match first & 0x1f {
+        small @ 0..24 => (small.into(), rest),
+        24 => rest.split_first().map(|(byte, rest)| ((*byte).into(), rest))?,
+        25 => rest.split_first_chunk().map(|(bytes, rest)| (u16::from_be_bytes(*bytes).into(), rest))?,
+        26 => rest.split_first_chunk().map(|(bytes, rest)| (u32::from_be_bytes(*bytes).into(), rest))?,
+        27 => rest.split_first_chunk().map(|(bytes, rest)| (u64::from_be_bytes(*bytes), rest))?,
+        _ => return None,
+    };
+    Some((first >> 5, argument, rest))
+}
+
 impl<'a> Head<'a> {
+    #[inline(always)]
     pub(super) fn read(decoder: &mut Decoder<'a>) -> Result<Self, CborFault> {
+        let input = decoder.input();
+        let Some((major @ 0..=6, argument, mut rest)) = input.get(decoder.position()..).and_then(split_head) else {
+            return Self::read_rare(decoder);
+        };
+        let mut content =
+            || usize::try_from(argument).ok().and_then(|length| rest.split_off(..length)).ok_or(CborFault::Truncated);
+        let head = match major {
+            0 => Self::Int(argument.into()),
+            1 => Self::Int(!i128::from(argument)),
+            2 => Self::Bytes(content()?),
+            3 => Self::Text(str::from_utf8(content()?).map_err(|_| CborFault::NotWellFormed)?),
+            4 => Self::Array(Some(argument)),
+            5 => Self::Map(Some(argument)),
+            _ => Self::Tag(argument),
+        };
+        decoder.set_position(input.len() - rest.len());
+        Ok(head)
+    }
+
+    /// Indefinite lengths, simple values, floats, and whatever is broken.
+    fn read_rare(decoder: &mut Decoder<'a>) -> Result<Self, CborFault> {
         let start = decoder.position();
         let first = *decoder.input().get(start).ok_or(CborFault::Truncated)?;
         let mut step = |length: usize, head: Self| {
@@ -39,6 +78,7 @@ impl<'a> Head<'a> {
                 }
                 _ => Err(CborFault::Truncated),
             },
+            _ if first < 0xe0 && first & 0x1f < 28 => Err(CborFault::Truncated),
             _ => match Self::decode(decoder) {
                 Ok(head) => head.ok_or(CborFault::NotWellFormed),
                 Err(error) if error.is_end_of_input() => Err(CborFault::Truncated),
@@ -50,12 +90,8 @@ impl<'a> Head<'a> {
     fn decode(decoder: &mut Decoder<'a>) -> Result<Option<Self>, minicbor::decode::Error> {
         use Type::*;
         Ok(Some(match decoder.datatype()? {
-            U8 | U16 | U32 | U64 | I8 | I16 | I32 | I64 | Int => Self::Int(decoder.int()?.into()),
-            Bytes => Self::Bytes(decoder.bytes()?),
-            String => Self::Text(decoder.str()?),
-            Array | ArrayIndef => Self::Array(decoder.array()?),
-            Map | MapIndef => Self::Map(decoder.map()?),
-            Tag => Self::Tag(decoder.tag()?.as_u64()),
+            ArrayIndef => Self::Array(decoder.array()?),
+            MapIndef => Self::Map(decoder.map()?),
             F32 | F64 => Self::Float(decoder.f64()?),
             // RFC 8949 section 3.3: the two-byte form starts at 32.
             Simple => return Ok(Some(decoder.simple()?).filter(|value| *value >= 32).map(Self::Simple)),
@@ -64,6 +100,7 @@ impl<'a> Head<'a> {
     }
 
     /// The length of the shortest encoding of this head, a string's content included.
+    #[inline(always)]
     pub(super) fn shortest_length(self) -> Option<usize> {
         let width = |argument: u64| match argument {
             0..24 => 1,

@@ -1,6 +1,6 @@
 use minicbor::Decoder;
 
-use super::head::{BREAK, Head};
+use super::head::{BREAK, Head, split_head};
 use super::validate::{Encoding, validate};
 use crate::Error;
 
@@ -77,17 +77,21 @@ impl<'a> Item<'a> {
 
     /// The value of an integer that fits `T`.
     pub fn int<T: TryFrom<i128>>(self) -> Option<T> {
-        if let Kind::Int(value) = self.kind() { T::try_from(value).ok() } else { None }
+        match split_head(self.0)? {
+            (0, argument, _) => T::try_from(argument.into()).ok(),
+            (1, argument, _) => T::try_from(!i128::from(argument)).ok(),
+            _ => None,
+        }
     }
 
     /// The content of a byte string of definite length.
     pub fn bytes(self) -> Option<&'a [u8]> {
-        if let Kind::Bytes(bytes) = self.kind() { Some(bytes) } else { None }
+        if let (2, _, content) = split_head(self.0)? { Some(content) } else { None }
     }
 
     /// The content of a text string of definite length.
     pub fn text(self) -> Option<&'a str> {
-        if let Kind::Text(text) = self.kind() { Some(text) } else { None }
+        if let (3, _, content) = split_head(self.0)? { str::from_utf8(content).ok() } else { None }
     }
 
     /// The elements of an array.
@@ -140,39 +144,42 @@ pub struct Items<'a>(&'a [u8]);
 impl<'a> Iterator for Items<'a> {
     type Item = Item<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Item<'a>> {
-        let (item, rest) = self.0.split_at_checked(item_length(self.0)?)?;
+        let (item, rest) = self.0.split_at_checked(self.0.len() - skip(self.0)?.len())?;
         self.0 = rest;
         Some(Item(item))
     }
 }
 
-/// The length of the valid item at the start of `bytes`; none at a break or the end.
-fn item_length(bytes: &[u8]) -> Option<usize> {
-    let (&first, rest) = bytes.split_first().filter(|(first, _)| **first != BREAK)?;
-    let (major, width) = (first >> 5, if let info @ 24..=27 = first & 0x1f { 1 << (info - 24) } else { 0 });
-    let mut length = 1 + width;
-    if first & 0x1f == 0x1f {
-        while let Some(child) = item_length(bytes.get(length..)?) {
-            length += child;
+/// What follows the valid item at the start of `bytes`; none at a break or the end.
+#[inline]
+fn skip(mut bytes: &[u8]) -> Option<&[u8]> {
+    let mut pending = 1;
+    while pending > 0 {
+        pending -= 1;
+        let Some((major, argument, rest)) = split_head(bytes) else {
+            bytes = skip_indefinite(bytes)?;
+            continue;
+        };
+        bytes = rest;
+        match major {
+            2 | 3 => bytes = rest.get(argument as usize..)?,
+            4 => pending += argument,
+            5 => pending += 2 * argument,
+            6 => pending += 1,
+            _ => {}
         }
-        return Some(length + 1);
     }
-    let argument = match width {
-        0 => usize::from(first & 0x1f),
-        _ => rest.get(..width)?.iter().fold(0, |sum, byte| sum << 8 | usize::from(*byte)),
-    };
-    let children = match major {
-        2 | 3 => return Some(length + argument),
-        4 => argument,
-        5 => argument * 2,
-        6 => 1,
-        _ => 0,
-    };
-    for _ in 0..children {
-        length += item_length(bytes.get(length..)?)?;
+    Some(bytes)
+}
+
+fn skip_indefinite(bytes: &[u8]) -> Option<&[u8]> {
+    let (_, mut rest) = bytes.split_first().filter(|(first, _)| **first != BREAK)?;
+    while let Some(after) = skip(rest) {
+        rest = after;
     }
-    Some(length)
+    rest.get(1..)
 }
 
 /// The keys and values of a map.

@@ -61,11 +61,19 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
+    #[inline(always)]
     fn item(&mut self, depth: usize) -> Result<Head<'a>, CborFault> {
         let start = self.decoder.position();
         self.offset = start;
         let head = Head::read(&mut self.decoder)?;
         self.encoding.non_preferred |= head.shortest_length().is_some_and(|n| self.decoder.position() - start > n);
+        if !matches!(head, Head::Int(_) | Head::Bytes(_) | Head::Text(_)) {
+            self.children(head, start, depth)?;
+        }
+        Ok(head)
+    }
+
+    fn children(&mut self, head: Head<'a>, start: usize, depth: usize) -> Result<(), CborFault> {
         match head {
             Head::Array(_) | Head::Map(_) | Head::Tag(_) if depth == MAX_DEPTH => return Err(CborFault::TooDeep),
             Head::Tag(_) => drop(self.item(depth + 1)?),
@@ -87,7 +95,7 @@ impl<'a> Walk<'a> {
             }
             _ => {}
         }
-        Ok(head)
+        Ok(())
     }
 
     fn map(&mut self, start: usize, mut remaining: Option<u64>, depth: usize) -> Result<(), CborFault> {

@@ -75,17 +75,24 @@ pub struct Components<'a>(pub(super) Source<'a>);
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Source<'a> {
     Given(&'a [Component<'a>]),
-    /// Each of these has been read once without a fault.
+    /// Claims are handed out only once each of these has been read without a fault.
     Received(Items<'a>),
+}
+
+impl<'a> Components<'a> {
+    /// The next component, or the claim in it that is at fault.
+    pub(super) fn try_next(&mut self, notes: &mut Notes) -> Option<Result<Component<'a>, (&'static str, ClaimFault)>> {
+        match &mut self.0 {
+            Source::Given(components) => components.split_off_first().copied().map(Ok),
+            Source::Received(items) => Some(Component::read(items.next()?, notes)),
+        }
+    }
 }
 
 impl<'a> Iterator for Components<'a> {
     type Item = Component<'a>;
 
     fn next(&mut self) -> Option<Component<'a>> {
-        match &mut self.0 {
-            Source::Given(components) => components.split_off_first().copied(),
-            Source::Received(items) => Component::read(items.next()?, &mut Notes::default()).ok(),
-        }
+        self.try_next(&mut Notes::default())?.ok()
     }
 }

@@ -48,6 +48,7 @@ impl Field {
         }
     }
 
+    #[inline]
     pub(super) fn with_label(label: i64, profile: Profile) -> Option<Self> {
         TABLE.iter().map(|row| row.0).find(|field| field.label(profile) == Some(label))
     }

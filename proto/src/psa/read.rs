@@ -1,6 +1,6 @@
 use super::component::Source;
 use super::labels::{FIELDS, Field, OLD_BOOT_SEED, identifier};
-use super::{Claims, Component, Components};
+use super::{Claims, Components};
 use crate::cbor::{Encoding, Item};
 use crate::{ClaimFault, Error, Note, Notes, Profile};
 
@@ -8,16 +8,69 @@ use crate::{ClaimFault, Error, Note, Notes, Profile};
 ///
 /// This goes by the keys first, so that a token cannot escape PSA's rules by dropping its profile claim.
 pub fn profile_of(claims: Item<'_>) -> Option<Profile> {
-    let (mut current, mut legacy, mut named) = (false, false, None);
-    for (key, value) in claims.entries()? {
-        match key.int::<i64>() {
-            Some(265) => named = [Profile::Psa, Profile::Psa2].into_iter().find(|p| identifier(*p) == value.text()),
-            Some(2394..=2396 | 2399) => current = true,
-            Some(-75003..=-75000 | -75009..=-75006) => legacy = true,
-            _ => {}
+    Sorted::new(claims)?.profile()
+}
+
+/// The values of one map under the keys of every generation.
+#[derive(Default)]
+struct Sorted<'a> {
+    current: [Option<Item<'a>>; FIELDS],
+    legacy: [Option<Item<'a>>; FIELDS],
+    old_boot_seed: Option<Item<'a>>,
+    has_unknown: bool,
+}
+
+impl<'a> Sorted<'a> {
+    fn new(claims: Item<'a>) -> Option<Self> {
+        let mut sorted = Self::default();
+        for (key, value) in claims.entries()? {
+            let label = key.int::<i64>();
+            let field = |profile: Profile| Field::with_label(label?, profile);
+            if let Some(field) = field(Profile::Psa) {
+                sorted.current[field as usize] = Some(value);
+            } else if let Some(field) = field(Profile::PsaLegacy) {
+                sorted.legacy[field as usize] = Some(value);
+            } else if label == Some(OLD_BOOT_SEED) {
+                sorted.old_boot_seed = Some(value);
+            } else {
+                sorted.has_unknown = true;
+            }
+        }
+        Some(sorted)
+    }
+
+    fn profile(&self) -> Option<Profile> {
+        use Field::*;
+        let has = |values: &[Option<Item<'_>>], fields: &[Field]| {
+            fields.iter().any(|field| values[*field as usize].is_some())
+        };
+        let own = [ClientId, Lifecycle, ImplementationId, Components];
+        let name = self.current[Profile as usize].and_then(Item::text);
+        match [crate::Profile::Psa, crate::Profile::Psa2].into_iter().find(|profile| identifier(*profile) == name) {
+            Some(named) => Some(named),
+            None if has(&self.current, &own) => Some(crate::Profile::Psa),
+            // Early EAT writers borrowed the legacy keys of the nonce, the ID and the boot seed, so those prove nothing.
+            None => (has(&self.legacy, &own) || has(&self.legacy, &[Profile, NoMeasurements]))
+                .then_some(crate::Profile::PsaLegacy),
         }
     }
-    named.or(current.then_some(Profile::Psa)).or(legacy.then_some(Profile::PsaLegacy))
+
+    fn select(mut self) -> Result<Found<'a>, Error> {
+        let (profile, mut notes) = (self.profile().ok_or(Error::UnknownProfile)?, Notes::default());
+        if profile == Profile::Psa2 {
+            core::mem::swap(&mut self.current[Field::BootSeed as usize], &mut self.old_boot_seed);
+        }
+        let (values, others) = match profile {
+            // Legacy keys beside a current profile claim: the token claims to be something else.
+            Profile::PsaLegacy if self.current[Field::Profile as usize].is_some() => return Err(Error::UnknownProfile),
+            Profile::PsaLegacy => (self.legacy, self.current),
+            _ => (self.current, self.legacy),
+        };
+        let stray_seed = if profile == Profile::Psa { Note::OldBootSeedKey } else { Note::UnknownClaim };
+        notes.add_if(self.old_boot_seed.is_some(), stray_seed);
+        notes.add_if(self.has_unknown || others.iter().any(Option::is_some), Note::UnknownClaim);
+        Ok(Found { profile, values, notes })
+    }
 }
 
 impl<'a> Claims<'a> {
@@ -32,21 +85,9 @@ impl<'a> Claims<'a> {
         if encoding.indefinite_strings() {
             return Err(Error::ChunkedString);
         }
-        let entries = item.entries().ok_or(Error::Malformed("the claims are not a map"))?;
-        let profile = profile_of(item).ok_or(Error::UnknownProfile)?;
-        let mut found = Found { profile, values: [None; FIELDS], notes: Notes::default() };
+        let mut found = Sorted::new(item).ok_or(Error::Malformed("the claims are not a map"))?.select()?;
+        let profile = found.profile;
         found.notes.add_if(encoding.indefinite(), Note::IndefiniteLength);
-        for (key, value) in entries {
-            match key.int().and_then(|label| Field::with_label(label, profile)) {
-                Some(field) => found.values[field as usize] = Some(value),
-                None if profile == Profile::Psa && key.int() == Some(OLD_BOOT_SEED) => {
-                    found.notes.add_if(true, Note::OldBootSeedKey);
-                }
-                // Legacy keys beside a current profile claim: the token claims to be something else.
-                None if key.int() == Some(265) => return Err(Error::UnknownProfile),
-                None => found.notes.add_if(true, Note::UnknownClaim),
-            }
-        }
         found.check_profile()?;
         let mut claims = Self {
             profile,
@@ -105,7 +146,7 @@ impl<'a> Found<'a> {
         Ok(())
     }
 
-    fn components(&mut self) -> Result<Option<Components<'a>>, Error> {
+    fn components(&self) -> Result<Option<Components<'a>>, Error> {
         let is_one = |item: Item<'a>| (item.int() == Some(1)).then_some(());
         let declared_absent = self.optional(Field::NoMeasurements, is_one, "the integer 1")?.is_some();
         match self.optional(Field::Components, Item::items, "an array")? {
@@ -114,17 +155,7 @@ impl<'a> Found<'a> {
             Some(_) if declared_absent => {
                 Err(self.fault(Field::NoMeasurements, ClaimFault::MustBe("absent when there are components")))
             }
-            Some(items) => {
-                let profile = self.profile;
-                for item in items {
-                    Component::read(item, &mut self.notes).map_err(|(claim, fault)| Error::Claim {
-                        profile,
-                        claim,
-                        fault,
-                    })?;
-                }
-                Ok(Some(Components(Source::Received(items))))
-            }
+            Some(items) => Ok(Some(Components(Source::Received(items)))),
         }
     }
 }

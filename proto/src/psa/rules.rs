@@ -41,7 +41,9 @@ impl Claims<'_> {
         let mut count = 0;
         // One bit for each type seen, so that the earlier components are searched only when two types might be equal.
         let mut seen_kinds = 0u64;
-        for component in components {
+        let mut rest = components;
+        while let Some(component) = rest.try_next(notes) {
+            let component = component.map_err(|(claim, fault)| Error::Claim { profile: self.profile, claim, fault })?;
             self.require(count < MAX_COMPONENTS, "components", MustBe("a list of at most 256"))?;
             self.require(component.signer_id().is_some() || legacy, "components.signer_id", Missing)?;
             notes.add_if(component.signer_id().is_none(), Note::NoSignerId);

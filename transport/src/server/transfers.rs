@@ -107,6 +107,10 @@ impl Transfers {
             _ => return Err(Response::error(Code::REQUEST_INCOMPLETE, "a block is missing")),
         };
         self.check_size((body.len() + payload.len()).max(message.number(SIZE1).unwrap_or(0) as usize))?;
+        if !block.more {
+            // If the answer asks for Echo, some clients repeat only this block.
+            self.uploads.insert(now, key, (format, body.clone()));
+        }
         body.extend_from_slice(payload);
         if !block.more {
             return Ok(Assembled::Whole(body));
@@ -135,7 +139,11 @@ impl Transfers {
     }
 
     pub(super) fn first_block(&mut self, now: Instant, shape: &Shape, response: Response) -> Message {
-        let exponent = shape.block2.map_or(6, |block| block.exponent).min(self.config.block_exponent);
+        if response.echo.is_none() && shape.block1.is_some() {
+            self.uploads.remove(now, &shape.key);
+        }
+        // A client that sends small blocks can hardly take large ones.
+        let exponent = shape.block2.or(shape.block1).map_or(6, |block| block.exponent).min(self.config.block_exponent);
         let first = Block::at(0, exponent);
         let success = response.code.is_success();
         let mut reply = if response.payload.len() > first.size() && (success || response.payload.len() > 64) {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use avow_proto::cbor::{self, Item};
+use avow_proto::cbor::{self, Encoding, Item};
 use avow_proto::cose::Message;
 use avow_proto::{Error, Note, Notes, psa};
 
@@ -12,23 +12,25 @@ use crate::model::Reason;
 
 /// A token whose signature has not been checked.
 pub(crate) struct Envelope<'a> {
-    /// With any chunked strings joined, which changes nothing that is signed.
-    bytes: Cow<'a, [u8]>,
+    pub(crate) message: Message<'a>,
+    was_joined: bool,
 }
 
 /// Claims that a trusted key has signed.
-pub(super) struct Signed {
-    payload: Vec<u8>,
+#[derive(Clone, Copy)]
+pub(super) struct Signed<'a> {
+    claims: Item<'a>,
+    encoding: Encoding,
     notes: Notes,
 }
 
-impl Signed {
-    pub(super) fn payload(&self) -> &[u8] {
-        &self.payload
+impl<'a> Signed<'a> {
+    pub(super) fn claims(&self) -> Item<'a> {
+        self.claims
     }
 
-    pub(super) fn into_payload(self) -> Vec<u8> {
-        self.payload
+    pub(super) fn encoding(&self) -> Encoding {
+        self.encoding
     }
 
     /// How the envelope deviates from what PSA asks.
@@ -38,31 +40,35 @@ impl Signed {
 }
 
 impl<'a> Envelope<'a> {
-    pub(crate) fn open(token: &'a [u8]) -> Result<Self, Reason> {
+    /// `scratch` takes the token if its chunked strings must be joined, which changes nothing that is signed.
+    pub(crate) fn open(token: &'a [u8], scratch: &'a mut Vec<u8>) -> Result<Self, Reason> {
         match Message::parse(token) {
-            Ok(_) => Ok(Self { bytes: token.into() }),
-            Err(Error::ChunkedString) => Ok(Self { bytes: definite(token) }),
-            Err(error) => Err(refusal(error)),
+            Err(Error::ChunkedString) => {
+                *scratch = definite(token).into();
+                Message::parse(scratch).map(|message| Self { message, was_joined: true })
+            }
+            parsed => parsed.map(|message| Self { message, was_joined: false }),
         }
-    }
-
-    pub(crate) fn message(&self) -> Result<Message<'_>, Reason> {
-        Message::parse(&self.bytes).map_err(refusal)
+        .map_err(refusal)
     }
 
     /// The claims, which anyone could have written.
-    pub(crate) fn unverified_payload(&self) -> Result<Cow<'_, [u8]>, Reason> {
-        Ok(definite(self.message()?.unverified_payload()))
+    pub(crate) fn unverified_payload(&self) -> Cow<'a, [u8]> {
+        definite(self.message.unverified_payload())
     }
 
-    pub(super) fn verify(&self, keyring: &Keyring<'_>) -> Result<Signed, Reason> {
-        let message = self.message()?;
-        let algorithm = message.algorithm().map_err(refusal)?;
-        let payload = definite(keyring.try_each(algorithm, |key| message.verify(key)).map_err(refusal)?.payload());
-        let mut notes = psa::envelope_notes(&message);
-        let was_joined = matches!(self.bytes, Cow::Owned(_)) || matches!(payload, Cow::Owned(_));
-        notes.add_if(was_joined, Note::IndefiniteLength);
-        Ok(Signed { payload: payload.into(), notes })
+    /// `scratch` takes the claims if their chunked strings must be joined.
+    pub(super) fn verify(&self, keyring: &Keyring<'_>, scratch: &'a mut Vec<u8>) -> Result<Signed<'a>, Reason> {
+        let algorithm = self.message.algorithm().map_err(refusal)?;
+        let payload = keyring.try_each(algorithm, |key| self.message.verify(key)).map_err(refusal)?.payload();
+        let (mut claims, mut encoding) = Item::parse(payload).map_err(refusal)?;
+        let mut notes = psa::envelope_notes(&self.message);
+        notes.add_if(self.was_joined || encoding.indefinite_strings(), Note::IndefiniteLength);
+        if encoding.indefinite_strings() {
+            *scratch = definite(payload).into();
+            (claims, encoding) = Item::parse(scratch).map_err(refusal)?;
+        }
+        Ok(Signed { claims, encoding, notes })
     }
 }
 
@@ -78,8 +84,8 @@ fn definite(bytes: &[u8]) -> Cow<'_, [u8]> {
 
 /// Whose token this says it is. That serves to find the key, and for nothing else.
 pub(crate) fn claimed_instance_id(token: &[u8]) -> Result<Option<Vec<u8>>, Reason> {
-    let envelope = Envelope::open(token)?;
-    let payload = envelope.unverified_payload()?;
+    let mut scratch = Vec::new();
+    let payload = Envelope::open(token, &mut scratch)?.unverified_payload();
     let (claims, _) = Item::parse(&payload).map_err(refusal)?;
     let label = if psa::profile_of(claims) == Some(avow_proto::Profile::PsaLegacy) { -75009 } else { 256 };
     Ok(claims.get(label).and_then(Item::bytes).map(Vec::from))

@@ -7,33 +7,34 @@ use avow_proto::{Notes, Profile};
 
 use super::envelope::Signed;
 use super::{psa, refusal};
-use crate::model::{Component, Enrolment, Reason, ReasonCode};
+use crate::model::{Enrolment, Reason, ReasonCode};
+use avow_proto::psa::Component;
 
-#[derive(Debug, Clone)]
-pub(crate) struct Facts {
-    pub(crate) profile: Profile,
-    pub(crate) instance_id: Vec<u8>,
-    pub(crate) nonce: Vec<u8>,
-    pub(crate) implementation_id: Vec<u8>,
-    pub(crate) client_id: i32,
-    pub(crate) lifecycle: u16,
-    pub(crate) components: Vec<Component>,
-    pub(crate) notes: Notes,
+pub(super) struct Facts<'a> {
+    pub(super) profile: Profile,
+    pub(super) instance_id: &'a [u8],
+    pub(super) nonce: &'a [u8],
+    pub(super) implementation_id: &'a [u8],
+    pub(super) client_id: i32,
+    pub(super) lifecycle: u16,
+    pub(super) components: Vec<Component<'a>>,
+    pub(super) notes: Notes,
+    /// The claims as they were signed.
+    pub(super) payload: &'a [u8],
 }
 
-impl Facts {
+impl<'a> Facts<'a> {
     /// Holds the claims to the rules of their profile. A refusal names the profile, if that much is clear.
-    pub(super) fn read(signed: &Signed) -> Result<Self, (Option<Profile>, Reason)> {
-        let (claims, encoding) = Item::parse(signed.payload()).map_err(|error| (None, refusal(error)))?;
-        psa::read(claims, encoding, signed.notes()).map_err(|error| match error {
+    pub(super) fn read(signed: Signed<'a>) -> Result<Self, (Option<Profile>, Reason)> {
+        psa::read(&signed).map_err(|error| match error {
             avow_proto::Error::Claim { profile, .. } => (Some(profile), refusal(error)),
-            avow_proto::Error::UnknownProfile => (None, unknown_profile(claims)),
+            avow_proto::Error::UnknownProfile => (None, unknown_profile(signed.claims())),
             _ => (None, refusal(error)),
         })
     }
 
-    pub(crate) fn model_of<'a>(&self, device: &'a Enrolment) -> Cow<'a, str> {
-        device.model.as_deref().map_or_else(|| hex::encode(&self.implementation_id).into(), Cow::from)
+    pub(super) fn model_of<'d>(&self, device: &'d Enrolment) -> Cow<'d, str> {
+        device.model.as_deref().map_or_else(|| hex::encode(self.implementation_id).into(), Cow::from)
     }
 }
 

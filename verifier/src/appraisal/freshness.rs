@@ -1,7 +1,6 @@
 //! The nonce check, and the only place where signed claims become [`Verified`].
 
-use super::Facts;
-use super::envelope::Signed;
+use super::facts::Facts;
 use crate::model::{Reason, ReasonCode};
 use crate::nonce::Nonces;
 
@@ -18,33 +17,32 @@ pub(crate) enum Freshness<'a> {
 
 /// Signed claims whose nonce has been compared. A failed comparison travels with them, so that it is reported beside
 /// every other failure.
-pub(super) struct Verified {
-    signed: Signed,
-    facts: Facts,
+pub(super) struct Verified<'a> {
+    facts: Facts<'a>,
     fault: Option<Reason>,
 }
 
-impl Verified {
-    pub(super) fn into_parts(self) -> (Signed, Facts, Vec<Reason>) {
-        (self.signed, self.facts, self.fault.into_iter().collect())
+impl<'a> Verified<'a> {
+    pub(super) fn into_parts(self) -> (Facts<'a>, Vec<Reason>) {
+        (self.facts, self.fault.into_iter().collect())
     }
 }
 
 impl Freshness<'_> {
-    pub(super) fn check(self, signed: Signed, facts: Facts) -> Verified {
+    pub(super) fn check(self, facts: Facts<'_>) -> Verified<'_> {
         let mismatch = || ReasonCode::NonceMismatch.because("the token does not carry the nonce of this challenge");
         let fault = match self {
             Self::Unchecked => {
                 Some(ReasonCode::FreshnessUnchecked.because("no nonce was given, so this may be an old token"))
             }
             Self::Given(nonce) | Self::Sent(nonce, _) if nonce == facts.nonce => None,
-            Self::Given(nonce) => Some(mismatch().expecting(hex::encode(nonce)).seeing(hex::encode(&facts.nonce))),
+            Self::Given(nonce) => Some(mismatch().expecting(hex::encode(nonce)).seeing(hex::encode(facts.nonce))),
             // Our own nonce is left out: it differs each round, while the fault stays the same.
-            Self::Sent(_, nonces) if nonces.is_ours(&facts.nonce) => {
+            Self::Sent(_, nonces) if nonces.is_ours(facts.nonce) => {
                 Some(ReasonCode::Replay.because("the token answers an earlier challenge"))
             }
             Self::Sent(..) => Some(mismatch()),
         };
-        Verified { signed, facts, fault }
+        Verified { facts, fault }
     }
 }

@@ -2,11 +2,12 @@
 
 use avow_proto::Lifecycle;
 
-use super::{Case, Facts, Subject, claimed_instance_id};
+use super::facts::Facts;
+use super::{Case, Subject, claimed_instance_id};
 use crate::model::{Enrolment, Reason, ReasonCode};
 
-pub(super) fn check_enrolment(device: &Enrolment, facts: &Facts, reasons: &mut Vec<Reason>) {
-    reasons.extend(wrong_device(device, &facts.instance_id));
+pub(super) fn check_enrolment(device: &Enrolment, facts: &Facts<'_>, reasons: &mut Vec<Reason>) {
+    reasons.extend(wrong_device(device, facts.instance_id));
     if facts.profile != device.profile.0 {
         let reason = ReasonCode::WrongProfile.because("the token has another profile than the device is enrolled with");
         reasons.push(reason.expecting(device.profile.0).seeing(facts.profile));
@@ -17,7 +18,7 @@ pub(super) fn check_enrolment(device: &Enrolment, facts: &Facts, reasons: &mut V
     }
     if let Some(enrolled) = device.implementation_id.as_ref().filter(|enrolled| enrolled.0 != facts.implementation_id) {
         let reason = ReasonCode::ImplementationId.because("the root of trust is not the enrolled one");
-        reasons.push(reason.expecting(enrolled).seeing(hex::encode(&facts.implementation_id)));
+        reasons.push(reason.expecting(enrolled).seeing(hex::encode(facts.implementation_id)));
     }
 }
 
@@ -37,7 +38,7 @@ pub(super) fn explain_refusal(reason: Reason, case: &Case<'_>) -> Vec<Reason> {
     [reason].into_iter().chain(stranger).collect()
 }
 
-pub(super) fn check_lifecycle(facts: &Facts) -> Option<Reason> {
+pub(super) fn check_lifecycle(facts: &Facts<'_>) -> Option<Reason> {
     let state = Lifecycle::from_psa(facts.lifecycle);
     let reason = match state {
         Some(Lifecycle::Secured) => return None,

@@ -16,7 +16,7 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 pub(crate) use self::envelope::{Envelope, claimed_instance_id};
-pub(crate) use self::facts::Facts;
+use self::facts::Facts;
 pub(crate) use self::freshness::Freshness;
 use self::freshness::Verified;
 use self::keyring::Keyring;
@@ -49,13 +49,6 @@ pub(crate) struct Case<'a> {
     pub(crate) receipts: Option<&'a Receipts>,
 }
 
-/// A verdict, with what the verifier itself needs to know.
-pub(crate) struct Finding {
-    pub(crate) verdict: Verdict,
-    /// Present if the signature is good and the claims could be read.
-    pub(crate) facts: Option<Facts>,
-}
-
 impl Appraiser {
     /// Adds a release.
     #[must_use]
@@ -74,15 +67,11 @@ impl Appraiser {
     pub fn appraise(&self, device: &Device, token: &[u8], nonce: Option<&[u8]>, now: SystemTime) -> Verdict {
         let freshness = nonce.map_or(Freshness::Unchecked, Freshness::Given);
         self.examine(&Case { subject: Subject::Device(&device.0), token, freshness, receipts: None }, now.into())
-            .verdict
     }
 
-    pub(crate) fn examine(&self, case: &Case<'_>, _now: Time) -> Finding {
-        let mut finding = match authenticate(case) {
-            Ok(verified) => self.judge(verified, case.subject),
-            Err(verdict) => Finding { verdict: *verdict, facts: None },
-        };
-        let verdict = &mut finding.verdict;
+    pub(crate) fn examine(&self, case: &Case<'_>, _now: Time) -> Verdict {
+        let mut verdict =
+            authenticate(case, |verified| self.judge(verified, case.subject)).unwrap_or_else(|refused| *refused);
         if let Subject::Device(device) = case.subject {
             verdict.device = Some(device.name.clone());
             verdict.instance_id = Some(device.instance_id.0.clone());
@@ -91,11 +80,11 @@ impl Appraiser {
                 verdict.status = Status::Untrusted;
             }
         }
-        finding
+        verdict
     }
 
-    fn judge(&self, verified: Verified, subject: Subject<'_>) -> Finding {
-        let (signed, facts, mut reasons) = verified.into_parts();
+    fn judge(&self, verified: Verified<'_>, subject: Subject<'_>) -> Verdict {
+        let (facts, mut reasons) = verified.into_parts();
         if self.strict {
             reasons.extend(facts.notes.iter().map(|note| ReasonCode::ProfileViolation.because(note)));
         }
@@ -114,32 +103,56 @@ impl Appraiser {
             Subject::Device(_) if reasons.is_empty() => Status::Trusted,
             Subject::Device(_) => Status::Warning,
         };
-        let verdict = Verdict {
+        Verdict {
             status,
             device: None,
-            instance_id: Some(facts.instance_id.clone()),
+            instance_id: matches!(subject, Subject::Keys(_)).then(|| facts.instance_id.into()),
             profile: Some(facts.profile),
             release: release.map(|release| release.name.clone()),
             software_judged: matches!(subject, Subject::Device(_)),
             reasons,
             notes: facts.notes,
-            payload: Some(signed.into_payload()),
-        };
-        Finding { verdict, facts: Some(facts) }
+            payload: Some(facts.payload.into()),
+        }
     }
 }
 
-/// Checks the signature, reads the claims, and compares the nonce.
-fn authenticate(case: &Case<'_>) -> Result<Verified, Box<Verdict>> {
-    let signed = Envelope::open(case.token)
-        .and_then(|envelope| envelope.verify(&Keyring::new(case.subject, case.receipts)))
+/// Checks the signature, reads the claims, compares the nonce, and hands the outcome to `then`.
+fn authenticate<T>(case: &Case<'_>, then: impl FnOnce(Verified<'_>) -> T) -> Result<T, Box<Verdict>> {
+    let [for_token, for_claims] = &mut [Vec::new(), Vec::new()];
+    let signed = Envelope::open(case.token, for_token)
+        .and_then(|envelope| envelope.verify(&Keyring::new(case.subject, case.receipts), for_claims))
         .map_err(|reason| Verdict::untrusted(identity::explain_refusal(reason, case)))?;
-    match Facts::read(&signed) {
-        Ok(facts) => Ok(case.freshness.check(signed, facts)),
-        Err((profile, reason)) => {
-            Err(Verdict { profile, payload: Some(signed.into_payload()), ..Verdict::untrusted(vec![reason]) }.into())
-        }
+    let facts = Facts::read(signed).map_err(|(profile, reason)| Verdict {
+        profile,
+        payload: Some(signed.claims().encoded().into()),
+        ..Verdict::untrusted(vec![reason])
+    })?;
+    Ok(then(case.freshness.check(facts)))
+}
+
+/// The software in a token as a release of the device's model, unless the token fails for anything but its software.
+pub(crate) fn reported_release(
+    device: &Enrolment,
+    token: &[u8],
+    freshness: Freshness<'_>,
+    name: &str,
+) -> Result<Release, Reason> {
+    let case = Case { subject: Subject::Device(device), token, freshness, receipts: None };
+    let reasons = Appraiser::default().examine(&case, Time::now()).reasons;
+    if let Some(doubt) =
+        reasons.into_iter().find(|reason| !reason.code().is_warning() && reason.code() != ReasonCode::NoRelease)
+    {
+        return Err(doubt);
     }
+    let release = authenticate(&case, |verified| {
+        let (facts, _) = verified.into_parts();
+        Release {
+            components: facts.components.iter().copied().map(Into::into).collect(),
+            ..Release::new(&facts.model_of(device), name)
+        }
+    });
+    release.map_err(|_| ReasonCode::Malformed.because("the token cannot be read"))
 }
 
 pub(crate) fn revoked_device() -> Reason {

@@ -2,13 +2,15 @@
 
 use std::cmp::Reverse;
 
-use crate::model::{Component, Reason, ReasonCode, Reference, Release};
+use avow_proto::psa::Component;
+
+use crate::model::{Reason, ReasonCode, Reference, Release, is_unmeasured, label};
 
 /// Returns the release that the components are, approved or not.
 pub(super) fn check<'a>(
     model: &str,
     releases: &'a [Release],
-    components: &[Component],
+    components: &[Component<'_>],
     reasons: &mut Vec<Reason>,
 ) -> Option<&'a Release> {
     if components.is_empty() {
@@ -16,7 +18,12 @@ pub(super) fn check<'a>(
         return None;
     }
     let is_exactly = |release: &&Release| {
-        release.components.len() == components.len() && Pairing::new(release, components).differences() == 0
+        release.components.len() == components.len()
+            && release
+                .components
+                .iter()
+                .all(|reference| components.iter().any(|component| reference.accepts(component)))
+            && Pairing::new(release, components).differences() == 0
     };
     // Software that is revoked under one name stays revoked under any other.
     let Some(release) = releases.iter().filter(is_exactly).max_by_key(|release| release.revoked) else {
@@ -30,7 +37,7 @@ pub(super) fn check<'a>(
 }
 
 /// Adds at least one reason.
-fn explain(model: &str, releases: &[Release], components: &[Component], reasons: &mut Vec<Reason>) {
+fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reasons: &mut Vec<Reason>) {
     let pairings = releases.iter().map(|release| Pairing::new(release, components));
     let Some(nearest) = pairings.max_by_key(|pairing| (Reverse(pairing.differences()), !pairing.release.revoked))
     else {
@@ -44,13 +51,13 @@ fn explain(model: &str, releases: &[Release], components: &[Component], reasons:
     };
     let mut absent: Vec<&Reference> = nearest.unpaired_references().collect();
     for component in nearest.unpaired_components() {
-        let namesake = absent.iter().position(|reference| reference.kind == component.kind);
-        let same_digest = absent.iter().position(|reference| reference.digest.0 == component.digest);
+        let namesake = absent.iter().position(|reference| reference.kind.as_deref() == component.kind());
+        let same_digest = absent.iter().position(|reference| reference.digest.0 == component.digest());
         let wanted = namesake.or(same_digest).map(|index| absent.remove(index));
         let has_it = |release: &&Release| release.components.iter().any(|reference| reference.accepts(component));
-        let label = component.label();
+        let label = label(component.kind());
         let reason = match (releases.iter().rfind(has_it), wanted) {
-            (_, Some(reference)) if component.is_unmeasured() => {
+            (_, Some(reference)) if is_unmeasured(component) => {
                 reasons.push(missing(reference));
                 continue;
             }
@@ -68,21 +75,20 @@ fn explain(model: &str, releases: &[Release], components: &[Component], reasons:
 }
 
 /// Shows the first thing in which the component differs from what the release wants.
-fn with_difference(reason: Reason, wanted: Option<&Reference>, component: &Component) -> Reason {
+fn with_difference(reason: Reason, wanted: Option<&Reference>, component: &Component<'_>) -> Reason {
     match wanted {
-        None => reason.seeing(hex::encode(&component.digest)),
-        Some(wanted) if wanted.digest.0 != component.digest => {
-            reason.expecting(&wanted.digest).seeing(hex::encode(&component.digest))
+        None => reason.seeing(hex::encode(component.digest())),
+        Some(wanted) if wanted.digest.0 != component.digest() => {
+            reason.expecting(&wanted.digest).seeing(hex::encode(component.digest()))
         }
-        Some(wanted) if wanted.kind.is_some() && wanted.kind != component.kind => {
-            reason.expecting(wanted.label()).seeing(component.label())
+        Some(wanted) if wanted.kind.is_some() && wanted.kind.as_deref() != component.kind() => {
+            reason.expecting(wanted.label()).seeing(label(component.kind()))
         }
         Some(wanted) => {
-            let signer =
-                |id: Option<&Vec<u8>>| id.map_or("no signer".into(), |id| format!("signer {}", hex::encode(id)));
+            let signer = |id: Option<&[u8]>| id.map_or("no signer".into(), |id| format!("signer {}", hex::encode(id)));
             reason
-                .expecting(signer(wanted.signer_id.as_ref().map(|id| &id.0)))
-                .seeing(signer(component.signer_id.as_ref()))
+                .expecting(signer(wanted.signer_id.as_ref().map(|id| &id.0[..])))
+                .seeing(signer(component.signer_id()))
         }
     }
 }
@@ -91,13 +97,13 @@ fn with_difference(reason: Reason, wanted: Option<&Reference>, component: &Compo
 /// reference could use up the only component that a strict one accepts.
 struct Pairing<'a> {
     release: &'a Release,
-    components: &'a [Component],
+    components: &'a [Component<'a>],
     /// For each reference, the index of its component.
     partners: Vec<Option<usize>>,
 }
 
 impl<'a> Pairing<'a> {
-    fn new(release: &'a Release, components: &'a [Component]) -> Self {
+    fn new(release: &'a Release, components: &'a [Component<'a>]) -> Self {
         let mut pairing = Self { release, components, partners: vec![None; release.components.len()] };
         let mut tried = vec![false; release.components.len()];
         for component in 0..components.len() {
@@ -132,7 +138,7 @@ impl<'a> Pairing<'a> {
         self.release.components.iter().zip(&self.partners).filter(|(_, partner)| partner.is_none()).map(|pair| pair.0)
     }
 
-    fn unpaired_components(&self) -> impl Iterator<Item = &'a Component> {
+    fn unpaired_components(&self) -> impl Iterator<Item = &'a Component<'a>> {
         self.components
             .iter()
             .enumerate()

@@ -171,15 +171,15 @@ fn list(context: &Context) -> Result<()> {
 }
 
 fn details(context: &Context, device: &str) -> Result<Value> {
-    let (device, standing, finding) = context.open()?.review(Time::now(), |ledger| {
+    let (device, standing, verdict) = context.open()?.review(Time::now(), |ledger| {
         let (id, device) = find_device(ledger.store, device)?;
-        let finding = ledger.store.evidence(id)?.map(|evidence| ledger.judge(&device, &evidence)).transpose()?;
-        Ok((device, ledger.store.standing(id, ledger.now)?, finding))
+        let verdict = ledger.store.evidence(id)?.map(|evidence| ledger.judge(&device, &evidence)).transpose()?;
+        Ok((device, ledger.store.standing(id, ledger.now)?, verdict))
     })?;
     let mut details = device.describe();
     if let (Value::Object(details), Value::Object(standing)) = (&mut details, json!(standing)) {
         details.extend(standing);
     }
-    details["claims"] = finding.map(|finding| finding.verdict.claims()).into();
+    details["claims"] = verdict.map(|verdict| verdict.claims()).into();
     Ok(details)
 }

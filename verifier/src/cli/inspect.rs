@@ -37,8 +37,9 @@ fn describe(token: &[u8]) -> Result<Value, Reason> {
     if Item::parse(token).is_ok_and(|(item, _)| item.entries().is_some()) {
         return Ok(with_claims(json!({"kind": "claims", "signature": "none"}), token, Notes::default()));
     }
-    let envelope = Envelope::open(token)?;
-    let message = envelope.message()?;
+    let mut scratch = Vec::new();
+    let envelope = Envelope::open(token, &mut scratch)?;
+    let message = envelope.message;
     let algorithm = message.algorithm();
     let is_mac = algorithm.map_or(message.tags().cose() == Some(17), |algorithm| algorithm.is_mac());
     let description = json!({
@@ -49,7 +50,7 @@ fn describe(token: &[u8]) -> Result<Value, Reason> {
         "key_id": message.key_id().map(hex::encode),
         "signature": "not checked",
     });
-    Ok(with_claims(description, &envelope.unverified_payload()?, psa::envelope_notes(&message)))
+    Ok(with_claims(description, &envelope.unverified_payload(), psa::envelope_notes(&message)))
 }
 
 fn with_claims(mut description: Value, payload: &[u8], notes: Notes) -> Value {

@@ -2,15 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use avow_host::measure::{Meter, parse_assignment};
 use avow_host::{output, process};
 use serde_json::{Value, json};
 
 use super::{Context, read_token, show};
-use crate::appraisal::{Finding, Freshness};
-use crate::gateway::{Gateway, Report};
-use crate::model::{Enrolment, ReasonCode, Reference, Release};
+use crate::appraisal::{Freshness, reported_release};
+use crate::gateway::Gateway;
+use crate::model::{Reason, Reference, Release};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -95,25 +95,21 @@ impl Command {
 
 impl Add {
     fn release(&self, context: &Context) -> Result<Release> {
-        let (finding, device) = match (&self.from_device, &self.from_token) {
-            (Some(device), _) => process::block_on(ask_device(context, device))?,
-            (_, Some(path)) => read_signed(context, path)?,
+        let reported = match (&self.from_device, &self.from_token) {
+            (Some(device), _) => process::block_on(ask_device(context, device, &self.name))?,
+            (_, Some(path)) => read_signed(context, path, &self.name)?,
             (None, None) => return self.measured(),
         };
-        // The software of a token that fails in any other way is not what the operator means to approve.
-        let is_doubtful = |code: ReasonCode| !code.is_warning() && !code.is_about_software();
-        let doubt = finding.verdict.reasons.iter().find(|reason| is_doubtful(reason.code()));
-        let (None, Some(facts), Some(device)) = (doubt, &finding.facts, &device) else {
-            bail!("cannot approve software on the word of this token: {}", show::cell(doubt));
-        };
-        ensure!(!facts.components.is_empty(), "the token lists no software, so there is nothing to approve");
-        let own_model = facts.model_of(device);
-        let model = self.model.as_deref().unwrap_or(&own_model);
-        if model != own_model {
-            process::remark(&format!("{} is of model {own_model}, so this release does not apply to it.", device.name));
+        let mut release =
+            reported.map_err(|doubt| anyhow!("cannot approve software on the word of this token: {doubt}"))?;
+        if let Some(model) = self.model.clone().filter(|model| *model != release.model) {
+            process::remark(&format!(
+                "The device is of model {}, so this release does not apply to it.",
+                release.model
+            ));
+            release.model = model;
         }
-        let components = facts.components.iter().cloned().map(Reference::from).collect();
-        Ok(Release { components, ..Release::new(model, &self.name) })
+        Ok(release)
     }
 
     fn measured(&self) -> Result<Release> {
@@ -128,19 +124,18 @@ impl Add {
     }
 }
 
-async fn ask_device(context: &Context, device: &str) -> Result<(Finding, Option<Enrolment>)> {
-    let mut gateway = context.open()?;
-    let (round, appraiser) = gateway.ask(device).await?;
-    let enrolment = Enrolment::clone(&round.device);
-    match round.assess(&appraiser, &gateway.nonces, Default::default()) {
-        (Report::Silence(trouble), _) => bail!("cannot ask {device} what it runs: {trouble}"),
-        (_, finding) => Ok((finding.context("there is no verdict")?, Some(enrolment))),
-    }
+async fn ask_device(context: &Context, device: &str, name: &str) -> Result<Result<Release, Reason>> {
+    let (round, _) = context.open()?.ask(device).await?;
+    let token = round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?;
+    Ok(reported_release(&round.device, &token, Freshness::Given(&round.nonce), name))
 }
 
-fn read_signed(context: &Context, path: &Path) -> Result<(Finding, Option<Enrolment>)> {
+fn read_signed(context: &Context, path: &Path, name: &str) -> Result<Result<Release, Reason>> {
     let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
-    context.open()?.examine(&token, Freshness::Unchecked, |appraiser| appraiser)
+    Ok(context
+        .open()?
+        .author_of(&token)?
+        .and_then(|device| reported_release(&device, &token, Freshness::Unchecked, name)))
 }
 
 fn describe(release: &Release) -> Value {

@@ -12,8 +12,8 @@ use avow_proto::cose::Algorithm;
 use avow_transport::Uri;
 
 use super::{Context, read_token, show};
-use crate::appraisal::{Appraiser, Case, Freshness, Subject};
-use crate::gateway::{Gateway, find_device};
+use crate::appraisal::{Appraiser, Case, Freshness, Subject, claimed_instance_id};
+use crate::gateway::{Gateway, find_device, load_appraiser};
 use crate::model::{TrustedKey, Verdict};
 use crate::pull;
 use crate::time::Time;
@@ -69,13 +69,19 @@ impl Grounds {
     }
 
     fn appraise(&self, judge: Judge, token: &[u8], freshness: Freshness<'_>) -> Result<Verdict> {
-        let adjust = |appraiser: Appraiser| if self.strict { appraiser.strict() } else { appraiser };
+        let examine = |appraiser: Appraiser, subject: Subject<'_>| {
+            let appraiser = if self.strict { appraiser.strict() } else { appraiser };
+            appraiser.examine(&Case { subject, token, freshness, receipts: None }, Time::now())
+        };
         Ok(match judge {
-            Judge::Keys(keys) => {
-                let case = Case { subject: Subject::Keys(&keys), token, freshness, receipts: None };
-                adjust(Appraiser::default()).examine(&case, Time::now()).verdict
-            }
-            Judge::Gateway(mut gateway) => gateway.examine(token, freshness, adjust)?.0.verdict,
+            Judge::Keys(keys) => examine(Appraiser::default(), Subject::Keys(&keys)),
+            Judge::Gateway(mut gateway) => match gateway.author_of(token)? {
+                Ok(device) => examine(gateway.store.read(load_appraiser)?, Subject::Device(&device)),
+                Err(reason) => Verdict {
+                    instance_id: claimed_instance_id(token).ok().flatten(),
+                    ..Verdict::untrusted(vec![reason])
+                },
+            },
         })
     }
 }

@@ -42,7 +42,7 @@ impl Crew {
             let (job_queue, reports, nonces) = (job_queue.clone(), reports.clone(), nonces.clone());
             std::thread::Builder::new().name("appraiser".into()).spawn(move || {
                 for (rounds, appraiser) in job_queue {
-                    let assess = |round: Round| (round.id, round.assess(&appraiser, &nonces, lifetime).0);
+                    let assess = |round: Round| (round.id, round.assess(&appraiser, &nonces, lifetime));
                     let _recorder_gone = reports.send(rounds.into_iter().map(assess).collect());
                 }
             })?;

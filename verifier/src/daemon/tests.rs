@@ -1,1 +1,65 @@
+use super::recorder::Recorder;
+use crate::gateway::Gateway;
+use crate::gateway::tests::{ID, gateway, report, second, state};
+use crate::model::State;
+use crate::testing::*;
 
+struct Bench {
+    recorder: Recorder,
+    /// The view of a command.
+    other: Gateway,
+    _dir: tempfile::TempDir,
+}
+
+impl Bench {
+    fn new() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let recorder = Recorder::start(gateway(dir.path()), second(0)).unwrap();
+        Self { recorder, other: Gateway::open(dir.path()).unwrap(), _dir: dir }
+    }
+
+    /// Returns the changes of state that the round brought.
+    fn round(&mut self, at: i64, software: Option<Software<'_>>) -> Vec<State> {
+        self.recorder.take(ID, report(&mut self.other, [at, at], software));
+        self.tick(at)
+    }
+
+    fn tick(&mut self, at: i64) -> Vec<State> {
+        self.recorder.write(second(at)).unwrap().iter().map(|transition| transition.state).collect()
+    }
+
+    fn last_seen(&mut self) -> i64 {
+        (self.other.standing("pump-1").unwrap().last_seen.unwrap() - second(0)).as_secs() as i64
+    }
+}
+
+#[test]
+fn a_change_is_written_at_once_and_the_rest_in_batches() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.round(0, Some(V1)), [State::Trusted]);
+    assert_eq!((bench.round(10, Some(V1)), bench.last_seen()), (vec![], 0));
+    assert_eq!((bench.tick(30), bench.last_seen()), (vec![], 10));
+    assert_eq!((bench.round(31, Some(V2)), bench.last_seen()), (vec![State::Untrusted], 31));
+    assert_eq!(bench.round(32, Some(V1)), [State::Trusted]);
+}
+
+#[test]
+fn a_silent_device_lapses_three_intervals_after_its_last_answer_and_recovers_at_once() {
+    let mut bench = Bench::new();
+    bench.round(0, Some(V1));
+    bench.round(10, Some(V1));
+    assert_eq!([bench.round(20, None), bench.tick(189), bench.tick(190)], [vec![], vec![], vec![State::Unreachable]]);
+    assert_eq!(bench.round(191, Some(V1)), [State::Trusted]);
+}
+
+#[test]
+fn a_gathered_pass_does_not_undo_what_a_command_found() {
+    let mut bench = Bench::new();
+    bench.round(0, Some(V1));
+    bench.round(10, Some(V1));
+    let failure = report(&mut bench.other, [11, 11], Some(V2));
+    bench.other.change(second(11), |ledger| ledger.record(ID, &failure)).unwrap();
+    bench.tick(30);
+    assert_eq!((state(&mut bench.other, 30), bench.last_seen()), (State::Untrusted, 11));
+    assert_eq!(bench.round(70, Some(V1)), [State::Trusted]);
+}

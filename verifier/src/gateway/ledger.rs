@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use anyhow::Result;
 
 use super::Report;
-use crate::appraisal::{Appraiser, Case, Finding, Freshness, Receipts, Subject, revoked_device};
+use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, revoked_device};
 use crate::model::{Enrolment, Reason, ReasonCode, State, Status, Verdict};
 use crate::nonce::Nonces;
 use crate::store::{DeviceId, Dossier, Evidence, Transaction};
@@ -50,7 +50,7 @@ impl<'a> Ledger<'a> {
                 // A device could hold back a good answer until a later challenge has found it out.
                 let is_overtaken = |asked_at: Time| sighting.pass.asked_at < asked_at && asked_at <= self.now;
                 if before.pass.is_some_and(|pass| is_overtaken(pass.asked_at)) {
-                    let verdict = self.judge(&device, evidence)?.verdict;
+                    let verdict = self.judge(&device, evidence)?;
                     if verdict.status != Status::Untrusted {
                         return Ok(Some(verdict));
                     }
@@ -83,7 +83,7 @@ impl<'a> Ledger<'a> {
         self.store.devices_judged_by(model)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
     }
 
-    pub(crate) fn judge(&mut self, device: &Enrolment, evidence: &Evidence) -> Result<Finding> {
+    pub(crate) fn judge(&mut self, device: &Enrolment, evidence: &Evidence) -> Result<Verdict> {
         let appraiser = match &mut self.appraiser {
             Some(appraiser) => appraiser,
             unread => unread.insert(load_appraiser(self.store)?),
@@ -105,8 +105,7 @@ impl<'a> Ledger<'a> {
         mut dossier: Dossier,
     ) -> Result<Option<Verdict>> {
         let evidence = self.store.evidence(id)?;
-        let verdict =
-            evidence.map(|evidence| self.judge(device, &evidence)).transpose()?.map(|finding| finding.verdict);
+        let verdict = evidence.map(|evidence| self.judge(device, &evidence)).transpose()?;
         dossier.release = verdict.as_ref().and_then(|verdict| verdict.release.clone());
         (dossier.state, dossier.reasons) = match (&verdict, &dossier.trouble) {
             (Some(verdict), _) => {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use avow_proto::cbor::Item;
 
 use super::{Gateway, find_device, load_appraiser};
-use crate::appraisal::{Appraiser, Case, Finding, Freshness, Receipts, Subject, claimed_instance_id};
+use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, claimed_instance_id};
 use crate::model::{Enrolment, Reason, ReasonCode, Verdict};
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer};
@@ -33,24 +33,19 @@ pub(crate) enum Report {
 
 impl Round {
     /// Appraises the answer. This is the costly part of a round, and needs no store.
-    pub(crate) fn assess(
-        self,
-        appraiser: &Appraiser,
-        nonces: &Nonces,
-        lifetime: Duration,
-    ) -> (Report, Option<Finding>) {
+    pub(crate) fn assess(self, appraiser: &Appraiser, nonces: &Nonces, lifetime: Duration) -> Report {
         let token = match self.answer {
             Ok(token) => token,
-            Err(trouble) => return (Report::Silence(trouble), None),
+            Err(trouble) => return Report::Silence(trouble),
         };
         let receipts = Receipts::default();
         let freshness = Freshness::Sent(&self.nonce, nonces);
         let case = Case { subject: Subject::Device(&self.device), token: &token, freshness, receipts: Some(&receipts) };
-        let finding = appraiser.examine(&case, self.ended_at);
+        let verdict = appraiser.examine(&case, self.ended_at);
         let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.ended_at + lifetime };
-        let sighting = Sighting { fingerprint: fingerprint(&finding.verdict), pass };
+        let sighting = Sighting { fingerprint: fingerprint(&verdict), pass };
         let evidence = Evidence { token, nonce: self.nonce.into(), receipts: receipts.0.into_inner() };
-        (Report::Evidence(evidence, sighting), Some(finding))
+        Report::Evidence(evidence, sighting)
     }
 }
 
@@ -72,7 +67,7 @@ impl Gateway {
     pub async fn challenge(&mut self, device: &str) -> Result<Verdict> {
         let (round, appraiser) = self.ask(device).await?;
         let (id, enrolment) = (round.id, round.device.clone());
-        let (report, _) = round.assess(&appraiser, &self.nonces.clone(), self.pass_lifetime()?);
+        let report = round.assess(&appraiser, &self.nonces.clone(), self.pass_lifetime()?);
         self.change(Time::now(), |ledger| {
             ledger.store.device(id)?.with_context(|| format!("{} has just been removed", enrolment.name))?;
             ledger.store.announce(id)?;
@@ -99,29 +94,14 @@ impl Gateway {
         Ok((Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer }, appraiser))
     }
 
-    /// Judges a token by the enrolled device that it names, and records nothing.
-    pub(crate) fn examine(
-        &mut self,
-        token: &[u8],
-        freshness: Freshness<'_>,
-        adjust: impl FnOnce(Appraiser) -> Appraiser,
-    ) -> Result<(Finding, Option<Enrolment>)> {
-        let refused = |reason: Reason, instance_id: Option<Vec<u8>>| {
-            Ok((Finding { verdict: Verdict { instance_id, ..Verdict::untrusted(vec![reason]) }, facts: None }, None))
-        };
+    /// The enrolled device that a token names.
+    pub(crate) fn author_of(&mut self, token: &[u8]) -> Result<Result<Enrolment, Reason>> {
         let unknown = |why: &str| ReasonCode::UnknownDevice.because(format!("{why}; enrol the device, or pass --key"));
-        let instance_id = match claimed_instance_id(token) {
-            Ok(Some(instance_id)) => instance_id,
-            Ok(None) => return refused(unknown("the token has no instance ID"), None),
-            Err(reason) => return refused(reason, None),
-        };
-        let (found, appraiser) =
-            self.store.read(|view| Ok((view.device_with(&instance_id)?, load_appraiser(view)?)))?;
-        let Some((_, device)) = found else {
-            let reason = unknown("no enrolled device has the token's instance ID").seeing(hex::encode(&instance_id));
-            return refused(reason, Some(instance_id));
-        };
-        let case = Case { subject: Subject::Device(&device), token, freshness, receipts: None };
-        Ok((adjust(appraiser).examine(&case, Time::now()), Some(device)))
+        Ok(match claimed_instance_id(token) {
+            Ok(Some(id)) => (self.store.read(|view| view.device_with(&id))?.map(|(_, device)| device))
+                .ok_or_else(|| unknown("no enrolled device has the token's instance ID").seeing(hex::encode(&id))),
+            Ok(None) => Err(unknown("the token has no instance ID")),
+            Err(reason) => Err(reason),
+        })
     }
 }

@@ -1,1 +1,122 @@
+use super::*;
+use crate::model::{ReasonCode, State};
+use crate::pull::Answer;
+use crate::testing::*;
 
+pub(crate) const LIFETIME: Duration = Duration::from_secs(180);
+pub(crate) const ID: DeviceId = DeviceId(1);
+
+/// So long ago that every pass has run out by the real clock.
+pub(crate) fn second(number: i64) -> Time {
+    Time(1_000_000 + number * 1000)
+}
+
+/// A gateway with one device and release 1.0.
+pub(crate) fn gateway(dir: &Path) -> Gateway {
+    let mut gateway = Gateway::open(dir).unwrap();
+    gateway.add_device(&Board::new(1).device()).unwrap();
+    gateway.add_release(&release("1.0", V1)).unwrap();
+    gateway
+}
+
+/// A round in which the device reports `software`, or is silent.
+pub(crate) fn report(gateway: &mut Gateway, [asked, ended]: [i64; 2], software: Option<Software<'_>>) -> Report {
+    let (board, nonce) = (Board::new(1), gateway.nonces.make(&mut rand::rng()));
+    let answer: Answer = software.map(|software| board.token(&nonce, software).into()).ok_or("silent".into());
+    let round = Round {
+        id: ID,
+        device: board.device().0.into(),
+        nonce,
+        asked_at: second(asked),
+        ended_at: second(ended),
+        answer,
+    };
+    round.assess(&gateway.store.read(load_appraiser).unwrap(), &gateway.nonces, LIFETIME)
+}
+
+pub(crate) fn state(gateway: &mut Gateway, at: i64) -> State {
+    gateway.store.read(|view| view.standing(ID, second(at))).unwrap().state
+}
+
+fn play(gateway: &mut Gateway, times: [i64; 2], software: Option<Software<'_>>) -> State {
+    let report = report(gateway, times, software);
+    gateway.change(second(times[1]), |ledger| ledger.record(ID, &report)).unwrap();
+    state(gateway, times[1])
+}
+
+#[test]
+fn a_pass_outlives_silence_and_expires_with_no_daemon() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    assert_eq!(state(gateway, 0), State::Pending);
+    assert_eq!(play(gateway, [0, 0], None), State::Unreachable);
+    assert_eq!(play(gateway, [10, 10], Some(V1)), State::Trusted);
+    assert_eq!(play(gateway, [70, 130], None), State::Trusted);
+    assert_eq!([189, 190].map(|at| state(gateway, at)), [State::Trusted, State::Unreachable]);
+}
+
+#[test]
+fn a_clock_set_back_ends_a_pass_until_the_next_round() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    play(gateway, [500, 500], Some(V1));
+    assert_eq!(state(gateway, 100), State::Unreachable);
+    assert_eq!(play(gateway, [100, 100], Some(V1)), State::Trusted);
+}
+
+#[test]
+fn silence_never_clears_untrusted_and_good_evidence_does() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    assert_eq!(play(gateway, [0, 0], Some(V2)), State::Untrusted);
+    assert_eq!(play(gateway, [900, 900], None), State::Untrusted);
+    assert_eq!(play(gateway, [960, 960], Some(V1)), State::Trusted);
+}
+
+#[test]
+fn a_good_answer_that_was_held_back_does_not_undo_a_later_failure() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    assert_eq!(play(gateway, [5, 6], Some(V2)), State::Untrusted);
+    assert_eq!(play(gateway, [0, 9], Some(V1)), State::Untrusted);
+    assert_eq!(play(gateway, [20, 21], Some(V1)), State::Trusted);
+    assert_eq!(play(gateway, [15, 22], Some(V2)), State::Untrusted);
+}
+
+#[test]
+fn approving_a_release_does_not_make_old_evidence_fresh() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    play(gateway, [0, 0], Some(V2));
+    gateway.add_release(&release("2.0", V2)).unwrap();
+    let standing = gateway.standing("pump-1").unwrap();
+    assert_eq!((standing.state(), standing.release()), (State::Unreachable, Some("2.0")));
+    gateway.revoke_release(MODEL, "2.0").unwrap();
+    assert_eq!(codes(gateway.standing("pump-1").unwrap().reasons()), [ReasonCode::RevokedRelease]);
+}
+
+#[test]
+fn a_round_that_began_before_a_revocation_is_judged_after_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    let report = report(gateway, [0, 0], Some(V1));
+    gateway.revoke_device("pump-1").unwrap();
+    gateway.change(second(1), |ledger| ledger.record(ID, &report)).unwrap();
+    assert_eq!(state(gateway, 1), State::Untrusted);
+}
+
+#[test]
+fn repeating_is_harmless_and_conflicts_are_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    let refusal = |outcome: Result<bool>| outcome.unwrap_err().to_string();
+    let mut device = Board::new(1).device();
+    assert!(!gateway.add_device(&device).unwrap() && !gateway.add_release(&release("1.0", V1)).unwrap());
+    assert!(refusal(gateway.add_device(&device.clone().with_model("valve"))).contains("another device is enrolled"));
+    device.0.name = "twin".into();
+    assert!(refusal(gateway.add_device(&device)).contains("same instance ID"));
+    assert!(refusal(gateway.add_release(&release("1.0", V2))).contains("other components"));
+    assert!(refusal(gateway.add_release(&release("3.0", &[("App", 0)]))).contains("could not measure App"));
+    gateway.revoke_release(MODEL, "1.0").unwrap();
+    assert!(refusal(gateway.add_release(&release("again", V1))).contains("revoked release 1.0"));
+}

@@ -1,18 +1,68 @@
 use std::fmt;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use avow_host::binary::as_hex;
 use avow_host::config::ByName;
 use avow_host::key::Key;
 use avow_proto::cose::{Algorithm, HmacKey, Verifier};
-use aws_lc_rs::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
+use aws_lc_rs::digest::{Digest, SHA256};
+use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
 
 /// A key that checks tokens: a public point or an HMAC secret, with the one algorithm that it may be used for.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TrustedKey {
     algorithm: ByName<Algorithm>,
     #[serde(with = "as_hex")]
     bytes: Vec<u8>,
+    #[serde(skip)]
+    parsed: Parsed,
+}
+
+/// The key in the form that checks fastest. That takes about 600 bytes, so only so many keys keep theirs.
+#[derive(Default)]
+struct Parsed(OnceLock<Box<ParsedPublicKey>>);
+
+const MOST_PARSED: usize = 20_000;
+static PARSED: AtomicUsize = AtomicUsize::new(0);
+
+impl Parsed {
+    fn check(
+        &self,
+        scheme: &'static dyn VerificationAlgorithm,
+        point: &[u8],
+        check: impl FnOnce(&ParsedPublicKey) -> bool,
+    ) -> bool {
+        if let Some(key) = self.0.get() {
+            return check(key);
+        }
+        let Ok(key) = ParsedPublicKey::new(scheme, point) else { return false };
+        let genuine = check(&key);
+        if PARSED.load(Ordering::Relaxed) < MOST_PARSED && self.0.set(key.into()).is_ok() {
+            PARSED.fetch_add(1, Ordering::Relaxed);
+        }
+        genuine
+    }
+}
+
+impl Drop for Parsed {
+    fn drop(&mut self) {
+        PARSED.fetch_sub(usize::from(self.0.get().is_some()), Ordering::Relaxed);
+    }
+}
+
+impl Clone for Parsed {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
+
+impl PartialEq for Parsed {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl TrustedKey {
@@ -21,7 +71,7 @@ impl TrustedKey {
             Key::Secret(secret) => secret.bytes.to_vec(),
             _ => key.public().map(|public| public.as_bytes().into()).unwrap_or_default(),
         };
-        Self { algorithm: ByName(key.algorithm()), bytes }
+        Self { algorithm: ByName(key.algorithm()), bytes, parsed: Parsed::default() }
     }
 
     /// The key for each algorithm that it could be for. Only a raw secret has several.
@@ -40,6 +90,18 @@ impl TrustedKey {
         &self.bytes
     }
 
+    /// Hands over a digest and DER, which is what the library turns anything else into, at some cost.
+    fn verify_es256(&self, message: &[&[u8]], signature: &[u8]) -> bool {
+        let hash = message.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
+        let (Ok(digest), Ok(signature)) =
+            (Digest::import_less_safe(&hash, &SHA256), p256::ecdsa::Signature::from_slice(signature))
+        else {
+            return false;
+        };
+        let check = |key: &ParsedPublicKey| key.verify_digest_sig(&digest, signature.to_der().as_bytes()).is_ok();
+        self.parsed.check(&signature::ECDSA_P256_SHA256_ASN1, &self.bytes, check)
+    }
+
     /// What a listing may show.
     pub(crate) fn describe(&self) -> serde_json::Value {
         let public = (!self.algorithm().is_mac()).then(|| hex::encode(&self.bytes));
@@ -54,12 +116,12 @@ impl Verifier for TrustedKey {
 
     fn verify(&self, message: &[&[u8]], signature: &[u8]) -> bool {
         let scheme: &'static dyn VerificationAlgorithm = match self.algorithm() {
-            Algorithm::Es256 => &signature::ECDSA_P256_SHA256_FIXED,
+            Algorithm::Es256 => return self.verify_es256(message, signature),
             Algorithm::Es384 => &signature::ECDSA_P384_SHA384_FIXED,
             Algorithm::Es512 => &signature::ECDSA_P521_SHA512_FIXED,
             other => return HmacKey::new(other, &self.bytes).is_ok_and(|key| key.verify(message, signature)),
         };
-        UnparsedPublicKey::new(scheme, &self.bytes).verify(&message.concat(), signature).is_ok()
+        self.parsed.check(scheme, &self.bytes, |key| key.verify_sig(&message.concat(), signature).is_ok())
     }
 }
 

@@ -48,7 +48,7 @@ pub(crate) use device::Enrolment;
 pub(crate) use key::TrustedKey;
 pub use reason::{Reason, ReasonCode};
 pub use release::Release;
-pub(crate) use release::{Component, Reference};
+pub(crate) use release::{Reference, is_unmeasured, label};
 pub use standing::{Standing, State};
 pub(crate) use verdict::notes_json;
 pub use verdict::{Status, Verdict};

@@ -83,12 +83,6 @@ impl ReasonCode {
         )
     }
 
-    /// Whether approving or withdrawing a release can bring this reason about, or clear it.
-    pub(crate) fn is_about_software(self) -> bool {
-        use ReasonCode::*;
-        matches!(self, NoRelease | NoMeasurements | UnknownComponent | MissingComponent | MixedRelease | RevokedRelease)
-    }
-
     pub(crate) fn because(self, message: impl ToString) -> Reason {
         Reason { code: self, message: message.to_string(), expected: None, observed: None }
     }

@@ -2,34 +2,22 @@ use anyhow::{Result, ensure};
 use avow_host::binary::Hex;
 use avow_host::text::check_name;
 use avow_proto::MAX_COMPONENTS;
+use avow_proto::psa::Component;
 use serde::{Deserialize, Serialize};
-
-/// A piece of software as a token reports it.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Component {
-    pub(crate) kind: Option<String>,
-    pub(crate) digest: Vec<u8>,
-    pub(crate) version: Option<String>,
-    pub(crate) signer_id: Option<Vec<u8>>,
-}
 
 /// All zeros stand for "none", in digests and in signer IDs.
 fn is_blank(bytes: &[u8]) -> bool {
     bytes.iter().all(|byte| *byte == 0)
 }
 
-impl Component {
-    /// Whether the device could not measure it.
-    pub(crate) fn is_unmeasured(&self) -> bool {
-        is_blank(&self.digest)
-    }
-
-    pub(crate) fn label(&self) -> &str {
-        self.kind.as_deref().unwrap_or(UNTYPED)
-    }
+/// Whether the device could not measure it.
+pub(crate) fn is_unmeasured(component: &Component<'_>) -> bool {
+    is_blank(component.digest())
 }
 
-const UNTYPED: &str = "a component with no type";
+pub(crate) fn label(kind: Option<&str>) -> &str {
+    kind.unwrap_or("a component with no type")
+}
 
 /// What a release asks of one component.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,25 +31,25 @@ pub(crate) struct Reference {
 }
 
 impl Reference {
-    pub(crate) fn accepts(&self, component: &Component) -> bool {
-        self.digest.0 == component.digest
-            && !component.is_unmeasured()
-            && (self.kind.is_none() || self.kind == component.kind)
-            && self.signer_id.as_ref().is_none_or(|signer| Some(&signer.0) == component.signer_id.as_ref())
+    pub(crate) fn accepts(&self, component: &Component<'_>) -> bool {
+        self.digest.0 == component.digest()
+            && !is_unmeasured(component)
+            && (self.kind.is_none() || self.kind.as_deref() == component.kind())
+            && self.signer_id.as_ref().is_none_or(|signer| Some(&signer.0[..]) == component.signer_id())
     }
 
     pub(crate) fn label(&self) -> &str {
-        self.kind.as_deref().unwrap_or(UNTYPED)
+        label(self.kind.as_deref())
     }
 }
 
-impl From<Component> for Reference {
-    fn from(component: Component) -> Self {
+impl From<Component<'_>> for Reference {
+    fn from(component: Component<'_>) -> Self {
         Self {
-            kind: component.kind,
-            digest: Hex(component.digest),
-            version: component.version,
-            signer_id: component.signer_id.filter(|signer| !is_blank(signer)).map(Hex),
+            kind: component.kind().map(String::from),
+            digest: Hex(component.digest().into()),
+            version: component.version().map(String::from),
+            signer_id: component.signer_id().filter(|signer| !is_blank(signer)).map(|signer| Hex(signer.into())),
         }
     }
 }
@@ -84,8 +72,7 @@ impl Release {
     /// Adds a component of this type and digest.
     #[must_use]
     pub fn with_component(mut self, kind: &str, digest: &[u8]) -> Self {
-        let component = Component { kind: Some(kind.into()), digest: digest.into(), version: None, signer_id: None };
-        self.components.push(component.into());
+        self.components.push(Component::new(digest).with_kind(kind).into());
         self
     }
 

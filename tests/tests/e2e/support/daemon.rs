@@ -1,0 +1,53 @@
+use std::process::Child;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::{Site, eventually};
+
+/// A program in the background. It is killed when this is dropped.
+pub struct Daemon {
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Daemon {
+    /// Starts `line`, and waits until it has printed `ready`.
+    pub fn start(site: &Site, line: &str, ready: &str) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let file = || log.as_file().try_clone().unwrap();
+        let child =
+            site.command(line).stdout(file()).stderr(file()).spawn().unwrap_or_else(|error| panic!("{line}: {error}"));
+        let mut daemon = Self { child, log };
+        eventually(|| (daemon.log().contains(ready) || daemon.child.try_wait().unwrap().is_some()).then_some(()));
+        assert!(daemon.log().contains(ready), "{line}: {}", daemon.log());
+        daemon
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The first address that it listens on.
+    pub fn uri(&self) -> String {
+        self.log().split("listening on ").nth(1).unwrap().split_whitespace().next().unwrap().into()
+    }
+
+    pub fn socket(&self) -> String {
+        self.uri().split_once("://").unwrap().1.into()
+    }
+
+    /// Sends SIGTERM, and expects a clean end.
+    pub fn stop(mut self) {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        let status = eventually(|| self.child.try_wait().unwrap());
+        assert!(status.is_some_and(|status| status.success()) && self.log().contains("stopped"), "{}", self.log());
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _already_ended = self.child.kill();
+        self.child.wait().unwrap();
+    }
+}

@@ -1,0 +1,178 @@
+//! A scratch folder in which commands are typed.
+
+mod daemon;
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+pub use self::daemon::Daemon;
+
+pub struct Site(tempfile::TempDir);
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|_| panic!("{self:?}"))
+    }
+}
+
+impl Site {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        // By renaming, so that no attester measures a half-written file.
+        std::fs::write(self.path("next"), content).unwrap();
+        std::fs::rename(self.path("next"), self.path(name)).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.path(name)).unwrap()
+    }
+
+    /// Adds settings at the top of a configuration file.
+    pub fn configure(&self, name: &str, settings: &str) {
+        self.write(name, [settings.as_bytes(), b"\n", &self.read(name)].concat());
+    }
+
+    /// The words of `line`. Verifiers use the folder `gw` unless the line names another.
+    pub fn command(&self, line: &str) -> Command {
+        let mut words = line.split_whitespace();
+        let mut command = Command::new(match words.next().unwrap() {
+            "avow-attester" => env!("CARGO_BIN_EXE_attester-under-test").into(),
+            "avow-verifier" => env!("CARGO_BIN_EXE_verifier-under-test").into(),
+            "avow-netsim" => env!("CARGO_BIN_EXE_netsim-under-test").into(),
+            "python" => std::env::var("AVOW_PYTHON").unwrap_or("python3".into()),
+            other => other.to_string(),
+        });
+        let expand = |word: &str| match word.split_once('/') {
+            Some(("$VECTORS", rest)) => vectors().join(rest),
+            Some(("$ROOT", rest)) => PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..").join(rest),
+            _ => word.into(),
+        };
+        command.args(words.map(expand)).current_dir(&self.0).env("AVOW_DIR", "gw").env_remove("AVOW_LOG");
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Outcome {
+        let output = self.command(line).output().unwrap_or_else(|error| panic!("{line}: {error}"));
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into();
+        Outcome { code: output.status.code().unwrap(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    }
+
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> String {
+        let outcome = self.run(line);
+        assert_eq!(outcome.code, 0, "{line}: {outcome:?}");
+        outcome.stdout
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> Value {
+        self.run(&format!("{line} --json")).json()
+    }
+
+    /// Expects exit code 2 and an error with these words.
+    #[track_caller]
+    pub fn refused(&self, line: &str, words: &str) {
+        let outcome = self.run(line);
+        assert!(
+            outcome.code == 2 && outcome.stderr.contains(words) && outcome.stdout.is_empty(),
+            "{line}: {outcome:?}"
+        );
+    }
+
+    /// Sets up an attester in the folder `name`, which measures `name.bin`, and writes its record to `name.json`.
+    pub fn init(&self, name: &str, flags: &str) {
+        self.write(&format!("{name}.bin"), "firmware");
+        let line =
+            format!("avow-attester init --dir {name} --name {name} --model demo --measure App={name}.bin {flags}");
+        self.write(&format!("{name}.json"), self.ok(&line));
+    }
+
+    /// Starts the attester in the folder `name` on a free port.
+    pub fn serve(&self, name: &str) -> Daemon {
+        Daemon::start(self, &format!("avow-attester run --dir {name} --listen coap://127.0.0.1:0"), "listening on")
+    }
+
+    /// A running, enrolled device whose software is release 1.0.
+    pub fn approved_device(&self, name: &str, flags: &str) -> Daemon {
+        self.init(name, flags);
+        let attester = self.serve(name);
+        self.ok(&format!("avow-verifier device add {name}.json --address {}", attester.uri()));
+        self.ok(&format!("avow-verifier release add 1.0 --model demo --from-device {name}"));
+        attester
+    }
+
+    pub fn watch(&self, flags: &str) -> Daemon {
+        Daemon::start(self, &format!("avow-verifier run --every 1s --timeout 1s {flags}"), "challenging")
+    }
+
+    /// Waits until `status` sums the device up like this.
+    #[track_caller]
+    pub fn await_state(&self, name: &str, expected: &str) -> Value {
+        let status = || self.json(&format!("avow-verifier status {name}"))[0].take();
+        eventually(|| Some(status()).filter(|status| summary(status) == expected))
+            .unwrap_or_else(|| panic!("{name} is not {expected}: {}", status()))
+    }
+
+    /// The summary of the verdict that `line` gives, whose exit code must fit it.
+    #[track_caller]
+    pub fn verdict(&self, line: &str) -> String {
+        let outcome = self.run(&format!("{line} --json"));
+        let summary = summary(&outcome.json());
+        let code = [("untrusted", 1), ("unreachable", 3)]
+            .iter()
+            .find(|(word, _)| summary.starts_with(word))
+            .map_or(0, |pair| pair.1);
+        assert_eq!(outcome.code, code, "{outcome:?}");
+        summary
+    }
+}
+
+/// A status or state and its reason codes, such as "untrusted replay".
+pub fn summary(result: &Value) -> String {
+    let codes = result["reasons"].as_array().unwrap().iter().map(|reason| &reason["code"]);
+    let words = [result.get("status").unwrap_or(&result["state"])].into_iter().chain(codes);
+    words.map(|word| word.as_str().unwrap()).collect::<Vec<_>>().join(" ")
+}
+
+/// Polls for much longer than anything should take.
+pub fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+    let started = Instant::now();
+    while started.elapsed() < Duration::from_secs(40) {
+        if let Some(found) = probe() {
+            return Some(found);
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    None
+}
+
+pub fn vectors() -> PathBuf {
+    std::env::var_os("AVOW_VECTORS").expect("set AVOW_VECTORS to the absolute path of the test vectors").into()
+}
+
+pub fn nonce(byte: u8) -> String {
+    hex::encode([byte; 32])
+}
+
+/// A loopback port that was free a moment ago, for programs that cannot choose one themselves.
+pub fn free_port() -> u16 {
+    std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
