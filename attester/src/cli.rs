@@ -74,7 +74,11 @@ pub fn main() -> ExitCode {
             }
             Command::Run(run) => process::block_on(serve(Attester::open(&dir)?, run))?,
             Command::Token { nonce, out } => {
-                let token = Attester::open(&dir)?.token(&Challenge::new(&nonce.0)).context("cannot make the token")?;
+                let attester = Attester::open(&dir)?;
+                let is_key =
+                    out.canonicalize().is_ok_and(|out| attester.key_path().canonicalize().is_ok_and(|key| key == out));
+                ensure!(!is_key, "{} is the device's key; choose another --out", out.display());
+                let token = attester.token(&Challenge::new(&nonce.0)).context("cannot make the token")?;
                 files::write_output(&out, &token)?;
             }
             Command::Check => check(&Attester::open(&dir)?, cli.json)?,
@@ -138,6 +142,7 @@ fn check(attester: &Attester, as_json: bool) -> Result<()> {
         "profile": config.profile,
         "algorithm": attester.key().algorithm().name(),
         "token_size": trial_token(attester)?.len(),
+        "measure": config.measure,
         "components": components,
     });
     if as_json { output::json(&report) } else { output::write(output::tree(&report).as_bytes()) }

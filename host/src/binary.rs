@@ -45,7 +45,7 @@ pub fn from_hex(text: &str) -> Result<Vec<u8>> {
             let word = unprefixed.unwrap_or(word);
             if let Some(stray) = word.chars().find(|c| !c.is_ascii_hexdigit()) {
                 let place = if text.trim().contains('\n') { format!(" on line {}", index + 1) } else { String::new() };
-                bail!("{stray:?}{place} is not a hex digit");
+                bail!("{stray:?}{place} is not a hex digit; leave only the hex");
             }
             digits.push_str(word);
         }
@@ -107,7 +107,7 @@ fn from_dump(text: &str) -> Result<Option<Vec<u8>>> {
         }
         if offset != bytes.len() {
             bail!(
-                "the offset on line {} does not follow from the lines before; a line of the dump is lost or cut",
+                "the offset on line {} does not follow from the lines before; a line is lost or cut, or the dump is not byte by byte as from `hexdump -C`",
                 index + 1
             );
         }

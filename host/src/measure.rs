@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use sha2::{Digest as _, Sha256};
 
@@ -15,6 +15,13 @@ pub type Digest = [u8; 32];
 
 /// File times are this coarse on FAT. A file changed more recently could change again and keep its times.
 const SETTLE_SECONDS: i64 = 3;
+
+/// A write through a memory map can leave a file's times as they are. So files up to this size are always read, and
+/// larger ones at least this often.
+const SMALL_FILE: u64 = 64 * 1024;
+const REMEMBER: Duration = Duration::from_secs(300);
+
+type Known = HashMap<PathBuf, (Stamp, Digest, Instant)>;
 
 /// What shows that a file is unchanged. Unlike the modification time, the change time cannot be set back.
 #[derive(PartialEq, Eq)]
@@ -30,15 +37,13 @@ impl Stamp {
 /// Measures one path again and again, reading only the files that have changed.
 #[derive(Default)]
 pub struct Meter {
-    known: HashMap<PathBuf, (Stamp, Digest)>,
+    known: Known,
 }
 
 impl Meter {
     /// The SHA-256 of a file's content, or the digest of a tree.
     ///
-    /// A tree's digest is the SHA-256 of its entries in byte order of their names. Each entry is a kind byte, the name,
-    /// a zero byte and a digest: `f` or `x` (executable) and the content's, `d` and the subtree's, `l` and the link
-    /// target's, or `s` (special) and that of nothing.
+    /// The manual's page on configuration gives the format of a tree's digest.
     pub fn measure(&mut self, path: &Path) -> io::Result<Digest> {
         let mut earlier = std::mem::take(&mut self.known);
         match fs::metadata(path)? {
@@ -48,7 +53,7 @@ impl Meter {
         }
     }
 
-    fn tree(&mut self, path: &Path, earlier: &mut HashMap<PathBuf, (Stamp, Digest)>) -> io::Result<Digest> {
+    fn tree(&mut self, path: &Path, earlier: &mut Known) -> io::Result<Digest> {
         let mut names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
         names.sort();
         let mut hasher = Sha256::new();
@@ -60,6 +65,7 @@ impl Meter {
                 found if found.is_symlink() => {
                     (b'l', Sha256::digest(fs::read_link(&child)?.as_os_str().as_bytes()).into())
                 }
+                found if found.is_file() && found.mode() & 0o6000 != 0 => (b'u', self.file(&child, &found, earlier)?),
                 found if found.is_file() => {
                     (if found.mode() & 0o111 == 0 { b'f' } else { b'x' }, self.file(&child, &found, earlier)?)
                 }
@@ -70,14 +76,11 @@ impl Meter {
         Ok(hasher.finalize().into())
     }
 
-    fn file(
-        &mut self,
-        path: &Path,
-        found: &Metadata,
-        earlier: &mut HashMap<PathBuf, (Stamp, Digest)>,
-    ) -> io::Result<Digest> {
+    fn file(&mut self, path: &Path, found: &Metadata, earlier: &mut Known) -> io::Result<Digest> {
         let stamp = Stamp::of(found);
-        if let Some((path, known)) = earlier.remove_entry(path).filter(|(_, known)| known.0 == stamp) {
+        if let Some((path, known)) =
+            earlier.remove_entry(path).filter(|(_, known)| known.0 == stamp && known.2.elapsed() < REMEMBER)
+        {
             let digest = known.1;
             self.known.insert(path, known);
             return Ok(digest);
@@ -85,8 +88,8 @@ impl Meter {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64);
         let (digest, length) = hash_content(File::open(path)?)?;
         // Files in /proc and /sys change without their times, and give themselves away by a false size.
-        if (now - found.ctime()).abs() >= SETTLE_SECONDS && length == found.size() {
-            self.known.insert(path.into(), (stamp, digest));
+        if (now - found.ctime()).abs() >= SETTLE_SECONDS && length == found.size() && length > SMALL_FILE {
+            self.known.insert(path.into(), (stamp, digest, Instant::now()));
         }
         Ok(digest)
     }

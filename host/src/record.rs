@@ -42,6 +42,11 @@ fn first_format() -> u32 {
 impl Record {
     /// Reads the content of a record file.
     pub fn parse(content: &[u8]) -> Result<Self> {
+        let is_key_or_token = content.starts_with(b"-----") || matches!(content.first(), Some(0x80..=0xdb));
+        anyhow::ensure!(
+            !is_key_or_token,
+            "this is a key or a token, not an enrolment record; to enrol by a key, use --key"
+        );
         let text = crate::text::decode(content)?;
         let format = serde_json::from_str::<serde_json::Value>(&text).ok().and_then(|json| json["format"].as_u64());
         crate::config::check_format(format.unwrap_or(1).try_into()?)?;

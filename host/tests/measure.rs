@@ -19,11 +19,12 @@ fn every_change_to_a_tree_shows() {
     let dir = tempfile::tempdir().unwrap();
     let (mut meter, mut seen) = (Meter::default(), HashSet::new());
     let path = |name: &str| dir.path().join(name);
-    let changes: [&dyn Fn() -> std::io::Result<()>; 8] = [
+    let changes: [&dyn Fn() -> std::io::Result<()>; 9] = [
         &|| fs::write(path("a"), "one"),
         &|| fs::write(path("a"), "two"),
         &|| fs::rename(path("a"), path("b")),
         &|| fs::set_permissions(path("b"), fs::Permissions::from_mode(0o755)),
+        &|| fs::set_permissions(path("b"), fs::Permissions::from_mode(0o4755)),
         &|| fs::create_dir(path("sub")),
         &|| fs::rename(path("b"), path("sub/b")),
         &|| symlink("..", path("sub/loop")),
@@ -38,13 +39,13 @@ fn every_change_to_a_tree_shows() {
 #[test]
 fn a_change_that_restores_size_and_time_still_shows() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, "good").unwrap();
+    fs::write(&file, "good".repeat(20_000)).unwrap();
     let modified = file.path().metadata().unwrap().modified().unwrap();
     // Only a file that has been left alone for a while is remembered at all.
     std::thread::sleep(std::time::Duration::from_millis(3100));
     let mut meter = Meter::default();
     let before = meter.measure(file.path()).unwrap();
-    fs::write(&file, "evil").unwrap();
+    fs::write(&file, "evil".repeat(20_000)).unwrap();
     file.as_file().set_modified(modified).unwrap();
     assert_ne!(meter.measure(file.path()).unwrap(), before);
 }

@@ -50,7 +50,7 @@ fn secured() -> ByName<Lifecycle> {
 }
 
 /// When files are measured.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum When {
     #[default]

@@ -37,7 +37,14 @@ impl Attester {
     pub fn open(dir: &Path) -> Result<Self> {
         let config = Config::load(dir)?;
         let key_path = dir.join(&config.key);
-        let key = Key::load(&key_path, None)?;
+        let key = Key::load(&key_path, None).map_err(|error| {
+            let cause =
+                if key_path.exists() { format!("is no usable key ({})", error.root_cause()) } else { "is gone".into() };
+            anyhow::anyhow!(
+                "{} {cause}; restore it, or `init` a new folder and enrol the device again",
+                key_path.display()
+            )
+        })?;
         let instance_id = key.instance_id()?;
         let boot = Boot::current();
         let software = Software::new(dir, &config, &boot)?;

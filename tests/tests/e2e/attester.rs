@@ -54,6 +54,7 @@ fn mistakes_name_cause_and_remedy() {
     assert!(!site.path("pi").exists());
     site.init("pi", "");
     site.refused("avow-attester token --dir pi --nonce 0011 --out token", "32, 48 or 64 bytes");
+    site.refused(&format!("avow-attester token --dir pi --nonce {} --out pi/key.pem", nonce(1)), "the device's key");
     let running = site.serve("pi");
     site.refused(&format!("avow-attester run --dir pi --listen {}", running.uri()), "choose another address or port");
     site.configure("pi/attester.toml", "alow = []");

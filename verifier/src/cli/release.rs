@@ -125,7 +125,9 @@ impl Add {
 }
 
 async fn ask_device(context: &Context, device: &str, name: &str) -> Result<Result<Release, Reason>> {
-    let (round, _) = context.open()?.ask(device).await?;
+    let mut gateway = context.open()?;
+    let round = gateway.ask(device).await?;
+    gateway.conclude(round.clone())?;
     let token = round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?;
     Ok(reported_release(&round.device, &token, Freshness::Given(&round.nonce), name))
 }

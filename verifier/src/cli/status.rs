@@ -73,6 +73,8 @@ fn fleet(standings: &[Standing]) -> String {
 
 /// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
 pub(super) fn check(context: &Context) -> Result<()> {
+    let dir = context.dir()?;
+    anyhow::ensure!(dir.exists(), "there is no folder {}; pass --dir, or start with `device add`", dir.display());
     let mut gateway = context.open()?;
     let (devices, releases) = gateway.store.read(|view| {
         view.check_integrity()?;

@@ -31,7 +31,7 @@ pub(super) struct Verify {
 
 #[derive(clap::Args)]
 pub(super) struct Challenge {
-    /// An enrolled device, whose state is recorded, or an address such as coap://192.0.2.7
+    /// An enrolled device, whose state is recorded; or an address such as coap://192.0.2.7, for --key and --strict
     #[arg(value_name = "DEVICE|URI")]
     target: String,
     /// How long to wait for the answer [default: 10s]
@@ -88,6 +88,11 @@ impl Grounds {
 
 impl Verify {
     pub(super) fn run(self, context: &Context) -> Result<u8> {
+        let length = self.nonce.as_ref().map_or(32, |nonce| nonce.0.len());
+        ensure!(
+            (8..=88).contains(&length),
+            "--nonce has {length} bytes, and no token's nonce has; give all of it, in hex"
+        );
         let judge = self.grounds.judge(context)?;
         let freshness = self.nonce.as_ref().map_or(Freshness::Unchecked, |nonce| Freshness::Given(&nonce.0));
         let verdict = match read_token(&self.file)? {

@@ -9,12 +9,11 @@ mod schedule;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{File, TryLockError};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use avow_host::duration;
 use avow_transport::{Config, Driver, Event, Instant, Uri};
 use tokio::task::JoinSet;
@@ -23,7 +22,7 @@ use self::crew::Crew;
 use self::puller::Puller;
 use self::recorder::{Recorder, Update};
 use crate::appraisal::Appraiser;
-use crate::gateway::{Gateway, PASS_INTERVALS};
+use crate::gateway::{Gateway, PASS_INTERVALS, lock};
 use crate::store::DeviceId;
 use crate::time::Time;
 
@@ -68,7 +67,7 @@ impl Daemon {
 
     /// Runs until `stop` ends, and then writes what it has learnt. It needs a tokio runtime.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<()> {
-        let _lock = self.lock()?;
+        let _lock = lock::take(&self.gateway.dir)?;
         let (config, nonces) = (self.gateway.config.clone(), self.gateway.nonces.clone());
         let recorder = Recorder::start(self.gateway, Time::now())?;
         let (crew, mut updates) = Crew::start(recorder, &nonces, config.interval() * PASS_INTERVALS)?;
@@ -97,17 +96,6 @@ impl Daemon {
         front.crew.finish()?;
         tracing::info!("stopped");
         Ok(())
-    }
-
-    fn lock(&self) -> Result<File> {
-        let path = self.gateway.dir.join("run.lock");
-        let file = File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                bail!("another verifier is running on {}; stop it first", self.gateway.dir.display())
-            }
-            locked => locked.map(|()| file).with_context(|| format!("cannot lock {}", path.display())),
-        }
     }
 }
 

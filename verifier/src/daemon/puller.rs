@@ -24,6 +24,8 @@ struct Member {
     method: Code,
     /// Whether a look-up or a challenge is out.
     busy: bool,
+    /// Whether its turn came meanwhile.
+    is_owed: bool,
 }
 
 struct Flight {
@@ -71,8 +73,10 @@ impl Puller {
             match self.members.get_mut(&id) {
                 Some(member) if member.device.address == device.address => member.device = device.into(),
                 _ => {
-                    self.members
-                        .insert(id, Member { device: device.into(), peer: None, method: Code::FETCH, busy: false });
+                    self.members.insert(
+                        id,
+                        Member { device: device.into(), peer: None, method: Code::FETCH, busy: false, is_owed: false },
+                    );
                     self.schedule.add(now, id, crowd);
                 }
             }
@@ -83,12 +87,15 @@ impl Puller {
         self.schedule.next_due()
     }
 
-    /// Starts up to `limit` rounds. A device whose last round is still open misses its turn.
+    /// Starts up to `limit` rounds. A device whose last round is still open gets its turn when that ends.
     pub(super) fn start_due(&mut self, now: Moment, endpoint: &mut Endpoint, limit: usize) {
         for _ in 0..limit {
             let Some(id) = self.schedule.pop(now.instant) else { return };
-            let Some(member) = self.members.get_mut(&id).filter(|member| !member.busy) else { continue };
-            member.busy = true;
+            let Some(member) = self.members.get_mut(&id) else { continue };
+            member.is_owed = std::mem::replace(&mut member.busy, true);
+            if member.is_owed {
+                continue;
+            }
             match member.peer {
                 Some(_) => self.challenge(now, endpoint, id),
                 None => self.lookups.extend(member.device.address.clone().map(|address| (id, address))),
@@ -159,6 +166,9 @@ impl Puller {
     fn end(&mut self, now: Moment, Flight { id, nonce, asked_at, .. }: Flight, answer: Answer) {
         let Some(member) = self.members.get_mut(&id) else { return };
         member.busy = false;
+        if std::mem::take(&mut member.is_owed) {
+            self.schedule.set(id, now.instant);
+        }
         if answer.is_err() {
             (member.peer, member.method) = (None, Code::FETCH);
         }

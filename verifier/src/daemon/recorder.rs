@@ -59,7 +59,13 @@ impl Recorder {
         match report {
             _ if self.recorded.insert(id, outcome_of(&report)) != Some(outcome_of(&report)) => {
                 let waiting = self.urgent.entry(id).or_default();
-                waiting.retain(|earlier| matches!((earlier, &report), (Report::Evidence(..), Report::Silence(_))));
+                waiting.retain(|earlier| match (earlier, &report) {
+                    // Workers may finish out of order. The ledger decides between the two.
+                    (Report::Evidence(_, held), Report::Evidence(_, new)) => (new.pass.asked_at
+                        ..new.pass.asked_at + self.interval * PASS_INTERVALS)
+                        .contains(&held.pass.asked_at),
+                    (earlier, _) => matches!(earlier, Report::Evidence(..)),
+                });
                 waiting.push(report);
             }
             Report::Evidence(_, sighting) => drop(self.gathered.insert(id, sighting)),
@@ -81,11 +87,15 @@ impl Recorder {
             // What came before a change goes first, so that a silent device keeps the pass that it has earned.
             for (id, reports) in &self.urgent {
                 let earlier = |sighting: &&Sighting| outcome_of(&reports[0]) != sighting.fingerprint;
-                self.gathered.get(id).filter(earlier).map(|sighting| ledger.store.renew(*id, *sighting)).transpose()?;
+                self.gathered
+                    .get(id)
+                    .filter(earlier)
+                    .map(|sighting| ledger.store.renew(*id, *sighting, now))
+                    .transpose()?;
                 reports.iter().try_for_each(|report| ledger.record(*id, report).map(drop))?;
             }
             for (id, sighting) in renews.then_some(&self.gathered).into_iter().flatten() {
-                if !self.urgent.contains_key(id) && !ledger.store.renew(*id, *sighting)? {
+                if !self.urgent.contains_key(id) && !ledger.store.renew(*id, *sighting, now)? {
                     self.recorded.remove(id);
                 }
             }
@@ -127,8 +137,6 @@ impl Recorder {
     /// Writes everything that is left.
     pub(super) fn finish(&mut self, now: Time) -> Result<Vec<Transition>> {
         self.next_lapse = now;
-        let transitions = self.write(now)?;
-        self.gateway.store.write(|store| store.set(RUNNING_INTERVAL, None::<i64>))?;
-        Ok(transitions)
+        self.write(now)
     }
 }

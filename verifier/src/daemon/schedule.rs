@@ -56,7 +56,7 @@ impl Schedule {
         if turn > now { turn } else { turn + self.interval }
     }
 
-    fn set(&mut self, id: DeviceId, due: Instant) {
+    pub(super) fn set(&mut self, id: DeviceId, due: Instant) {
         if let Some(earlier) = self.due.insert(id, due) {
             self.queue.remove(&(earlier, id));
         }

@@ -40,13 +40,20 @@ impl Ledger<'_> {
         if let Some((_, existing)) = self.store.device_named(name)? {
             ensure!(!existing.revoked, "{name} is enrolled and revoked; to start afresh, `device remove` it first");
             ensure!(
+                existing.instance_id == device.instance_id,
+                "another device is enrolled as {name}; choose another --name"
+            );
+            ensure!(
                 existing == *device,
-                "another device is enrolled as {name}; choose another --name, or change that one with `device set`"
+                "{name} is enrolled already, with other settings; change them with `device set`"
             );
             return Ok(false);
         }
         if let Some((_, twin)) = self.store.device_with(&device.instance_id.0)? {
-            bail!("{} is enrolled with the same instance ID; each device needs an ID and key of its own", twin.name);
+            bail!(
+                "{} is enrolled with the same instance ID; rename it with `device set`, or give this device its own key",
+                twin.name
+            );
         }
         let id = self.store.insert_device(device)?;
         self.store.put_dossier(id, &Dossier::new(self.now))?;

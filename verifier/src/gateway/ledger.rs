@@ -11,7 +11,7 @@ use super::Report;
 use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, revoked_device};
 use crate::model::{Enrolment, Reason, ReasonCode, State, Status, Verdict};
 use crate::nonce::Nonces;
-use crate::store::{DeviceId, Dossier, Evidence, Transaction};
+use crate::store::{DeviceId, Dossier, Evidence, Pass, Transaction};
 use crate::time::Time;
 
 pub(crate) struct Ledger<'a> {
@@ -48,16 +48,15 @@ impl<'a> Ledger<'a> {
             Report::Silence(trouble) => (dossier.trouble, dossier.fingerprint) = (Some(trouble.clone()), None),
             Report::Evidence(evidence, sighting) => {
                 // A device could hold back a good answer until a later challenge has found it out.
-                let is_overtaken = |asked_at: Time| sighting.pass.asked_at < asked_at && asked_at <= self.now;
-                if before.pass.is_some_and(|pass| is_overtaken(pass.asked_at)) {
-                    let verdict = self.judge(&device, evidence)?;
-                    if verdict.status != Status::Untrusted {
-                        return Ok(Some(verdict));
-                    }
+                let later = before
+                    .pass
+                    .map(|pass| pass.asked_at)
+                    .filter(|asked| sighting.pass.asked_at < *asked && *asked <= self.now);
+                if later.is_none() || self.judge(&device, evidence)?.status == Status::Untrusted {
+                    self.store.put_evidence(id, evidence)?;
+                    dossier.pass = Some(Pass { asked_at: later.unwrap_or(sighting.pass.asked_at), ..sighting.pass });
+                    (dossier.trouble, dossier.fingerprint) = (None, Some(sighting.fingerprint));
                 }
-                self.store.put_evidence(id, evidence)?;
-                (dossier.trouble, dossier.fingerprint, dossier.pass) =
-                    (None, Some(sighting.fingerprint), Some(sighting.pass));
             }
         }
         self.settle(id, &device, &before, dossier)

@@ -2,6 +2,7 @@
 
 mod devices;
 mod ledger;
+pub(crate) mod lock;
 mod releases;
 mod round;
 #[cfg(test)]
@@ -23,7 +24,7 @@ use crate::time::Time;
 
 /// A pass lasts this many intervals.
 pub(crate) const PASS_INTERVALS: u32 = 3;
-/// The setting in which a running daemon leaves its interval, in milliseconds.
+/// The setting in which a daemon leaves its interval, in milliseconds.
 pub(crate) const RUNNING_INTERVAL: &str = "running_interval";
 
 /// The devices, releases and states in one folder. Any number of processes may have it open.
@@ -84,6 +85,7 @@ impl Gateway {
     /// How long a pass lasts that is earned now.
     fn pass_lifetime(&mut self) -> Result<Duration> {
         let running: Option<i64> = self.store.read(|view| view.setting(RUNNING_INTERVAL))?;
+        let running = running.filter(|_| lock::is_held(&self.dir));
         Ok(running.map_or(self.config.interval(), |millis| Time(millis) - Time::default()) * PASS_INTERVALS)
     }
 }

@@ -16,6 +16,7 @@ use crate::store::{DeviceId, Evidence, Pass, Sighting};
 use crate::time::Time;
 
 /// A challenge that has ended.
+#[derive(Clone)]
 pub(crate) struct Round {
     pub(crate) id: DeviceId,
     pub(crate) device: Arc<Enrolment>,
@@ -42,7 +43,7 @@ impl Round {
         let freshness = Freshness::Sent(&self.nonce, nonces);
         let case = Case { subject: Subject::Device(&self.device), token: &token, freshness, receipts: Some(&receipts) };
         let verdict = appraiser.examine(&case, self.ended_at);
-        let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.ended_at + lifetime };
+        let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.asked_at + lifetime };
         let sighting = Sighting { fingerprint: fingerprint(&verdict), pass };
         let evidence = Evidence { token, nonce: self.nonce.into(), receipts: receipts.0.into_inner() };
         Report::Evidence(evidence, sighting)
@@ -65,7 +66,13 @@ fn fingerprint(verdict: &Verdict) -> i64 {
 impl Gateway {
     /// Challenges the device with this name or instance ID now, and records the outcome. It needs a tokio runtime.
     pub async fn challenge(&mut self, device: &str) -> Result<Verdict> {
-        let (round, appraiser) = self.ask(device).await?;
+        let round = self.ask(device).await?;
+        self.conclude(round)
+    }
+
+    /// Records a round that an operator asked for.
+    pub(crate) fn conclude(&mut self, round: Round) -> Result<Verdict> {
+        let appraiser = self.store.read(load_appraiser)?;
         let (id, enrolment) = (round.id, round.device.clone());
         let report = round.assess(&appraiser, &self.nonces.clone(), self.pass_lifetime()?);
         self.change(Time::now(), |ledger| {
@@ -83,15 +90,14 @@ impl Gateway {
     }
 
     /// Runs one round, and records nothing.
-    pub(crate) async fn ask(&mut self, device: &str) -> Result<(Round, Appraiser)> {
-        let ((id, device), appraiser) =
-            self.store.read(|view| Ok((find_device(view, device)?, load_appraiser(view)?)))?;
+    pub(crate) async fn ask(&mut self, device: &str) -> Result<Round> {
+        let (id, device) = self.store.read(|view| find_device(view, device))?;
         let address = device.address.as_ref().with_context(|| {
             format!("{0} has no address; set one with `avow-verifier device set {0} --address URI`", device.name)
         })?;
         let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
         let answer = pull::ask(address, &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await;
-        Ok((Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer }, appraiser))
+        Ok(Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer })
     }
 
     /// The enrolled device that a token names.

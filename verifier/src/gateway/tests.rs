@@ -81,6 +81,24 @@ fn a_good_answer_that_was_held_back_does_not_undo_a_later_failure() {
     assert_eq!(play(gateway, [0, 9], Some(V1)), State::Untrusted);
     assert_eq!(play(gateway, [20, 21], Some(V1)), State::Trusted);
     assert_eq!(play(gateway, [15, 22], Some(V2)), State::Untrusted);
+    assert_eq!(play(gateway, [17, 23], Some(V1)), State::Untrusted);
+}
+
+#[test]
+fn a_pass_counts_from_its_challenge() {
+    let dir = tempfile::tempdir().unwrap();
+    assert_eq!(play(&mut gateway(dir.path()), [0, 180], Some(V1)), State::Unreachable);
+}
+
+#[test]
+fn only_a_running_daemon_sets_the_length_of_passes() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    gateway.store.write(|store| store.set(RUNNING_INTERVAL, Some(3_600_000))).unwrap();
+    let held = lock::take(dir.path()).unwrap();
+    assert_eq!(gateway.pass_lifetime().unwrap(), Duration::from_secs(3 * 3600));
+    drop(held);
+    assert_eq!(gateway.pass_lifetime().unwrap(), LIFETIME);
 }
 
 #[test]
@@ -112,7 +130,7 @@ fn repeating_is_harmless_and_conflicts_are_refused() {
     let refusal = |outcome: Result<bool>| outcome.unwrap_err().to_string();
     let mut device = Board::new(1).device();
     assert!(!gateway.add_device(&device).unwrap() && !gateway.add_release(&release("1.0", V1)).unwrap());
-    assert!(refusal(gateway.add_device(&device.clone().with_model("valve"))).contains("another device is enrolled"));
+    assert!(refusal(gateway.add_device(&device.clone().with_model("valve"))).contains("with other settings"));
     device.0.name = "twin".into();
     assert!(refusal(gateway.add_device(&device)).contains("same instance ID"));
     assert!(refusal(gateway.add_release(&release("1.0", V2))).contains("other components"));

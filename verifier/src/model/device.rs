@@ -91,6 +91,8 @@ impl Enrolment {
         let length = self.instance_id.0.len();
         ensure!((7..=33).contains(&length), "the instance ID has {length} bytes, but must have 7 to 33 (33 for PSA)");
         ensure!(self.client_id != Some(0), "no token can have the client ID 0; the non-secure side is usually -1");
+        let is_whole = self.implementation_id.as_ref().is_none_or(|id| id.0.len() >= 32);
+        ensure!(is_whole, "the implementation ID must have 32 bytes; `inspect` shows the one in a token");
         if let Some(address) = &self.address {
             crate::pull::check_address(address)?;
         }

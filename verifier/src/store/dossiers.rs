@@ -59,7 +59,8 @@ impl Dossier {
     /// Ends a pass that has run out. Readers apply this too, so a pass expires while no daemon runs.
     pub(crate) fn expire(&mut self, now: Time) {
         let Some(pass) = self.pass.filter(|pass| self.state.is_pass() && !pass.is_current(now)) else { return };
-        let silence = || format!("no fresh evidence since {}; is `avow-verifier run` running?", pass.seen_at);
+        let silence =
+            || format!("no fresh evidence since {}: the device is silent or slow, or no verifier runs", pass.seen_at);
         self.reasons = vec![ReasonCode::NoEvidence.because(self.trouble.clone().unwrap_or_else(silence))];
         (self.state, self.since, self.fingerprint) = (State::Unreachable, pass.expires_at.min(now), None);
     }
@@ -136,15 +137,15 @@ impl Transaction<'_> {
     }
 
     /// Renews the pass, unless other evidence has been recorded meanwhile. Returns whether it did.
-    pub(crate) fn renew(&self, id: DeviceId, Sighting { fingerprint, pass }: Sighting) -> Result<bool> {
-        let sql =
-            "UPDATE standings SET asked_at = ?3, seen_at = ?4, expires_at = ?5 WHERE device = ?1 AND fingerprint = ?2";
-        Ok(self.execute(sql, (id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0))? == 1)
+    pub(crate) fn renew(&self, id: DeviceId, Sighting { fingerprint, pass }: Sighting, now: Time) -> Result<bool> {
+        let sql = "UPDATE standings SET asked_at = CASE WHEN asked_at BETWEEN ?3 AND ?6 THEN asked_at ELSE ?3 END,
+                   seen_at = ?4, expires_at = ?5 WHERE device = ?1 AND fingerprint = ?2";
+        Ok(self.execute(sql, (id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0, now.0))? == 1)
     }
 
     /// Cuts every pass to at most `lifetime`.
     pub(crate) fn shorten_passes(&self, lifetime: Duration) -> Result<()> {
-        let sql = "UPDATE standings SET expires_at = seen_at + ?1 WHERE expires_at > seen_at + ?1";
+        let sql = "UPDATE standings SET expires_at = asked_at + ?1 WHERE expires_at > asked_at + ?1";
         self.execute(sql, [(Time::default() + lifetime).0]).map(drop)
     }
 
