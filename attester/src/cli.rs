@@ -35,16 +35,28 @@ enum Command {
     /// Answer challenges until stopped
     Run(Run),
     /// Sign one token and write it to a file
-    Token {
-        /// The nonce: 32, 48 or 64 bytes
-        #[arg(long, value_name = "HEX")]
-        nonce: Hex,
-        /// Where to write the token; - is standard output
-        #[arg(long, value_name = "FILE")]
-        out: PathBuf,
-    },
+    Token(Token),
     /// Check the configuration, the key and every measured path
     Check,
+}
+
+#[derive(clap::Args)]
+struct Token {
+    /// The nonce: 32, 48 or 64 bytes
+    #[arg(long, value_name = "HEX", required_unless_present = "claims")]
+    nonce: Option<Hex>,
+    /// Sign these claims instead of the device's: JSON by hand, or from `avow-verifier inspect --json`
+    #[arg(long, value_name = "FILE")]
+    claims: Option<PathBuf>,
+    /// For AISS: include the watermark
+    #[arg(long, conflicts_with = "claims")]
+    watermark: bool,
+    /// Leave out private claims, such as the location
+    #[arg(long, env = "AVOW_PUBLIC", value_parser = clap::builder::FalseyValueParser::new())]
+    public: bool,
+    /// Where to write the token; - is standard output
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
 }
 
 #[derive(clap::Args)]
@@ -65,42 +77,52 @@ pub fn main() -> ExitCode {
         match cli.command {
             Command::Init(setup) => {
                 let attester = setup.init(&dir)?;
-                if attester.key().algorithm().is_mac() {
+                if attester.enrolment().is_secret() {
                     process::remark(
-                        "This record holds the HMAC key. Keep it secret, and delete it once it is enrolled.",
+                        "This record holds a secret key. Keep it private, and delete it once it is enrolled.",
                     );
                 }
                 output::write(attester.record()?.as_bytes())?;
             }
             Command::Run(run) => process::block_on(serve(Attester::open(&dir)?, run))?,
-            Command::Token { nonce, out } => {
-                let attester = Attester::open(&dir)?;
-                let is_key =
-                    out.canonicalize().is_ok_and(|out| attester.key_path().canonicalize().is_ok_and(|key| key == out));
-                ensure!(!is_key, "{} is the device's key; choose another --out", out.display());
-                let token = attester.token(&Challenge::new(&nonce.0)).context("cannot make the token")?;
-                files::write_output(&out, &token)?;
-            }
+            Command::Token(token) => write_token(&Attester::open(&dir)?, token)?,
             Command::Check => check(&Attester::open(&dir)?, cli.json)?,
         }
         Ok(0)
     })
 }
 
+fn write_token(attester: &Attester, Token { nonce, claims, watermark, public, out }: Token) -> Result<()> {
+    let is_key = out.canonicalize().is_ok_and(|out| attester.key_path().canonicalize().is_ok_and(|key| key == out));
+    ensure!(!is_key, "{} is the device's key; choose another --out", out.display());
+    let nonce = nonce.as_ref().map(|nonce| &nonce.0[..]);
+    let token = if let Some(path) = claims {
+        attester.sign_claims(&files::read_text(&path)?, nonce).with_context(|| path.display().to_string())?
+    } else {
+        ensure!(!watermark || attester.config().watermark.is_some(), "there is no [watermark] in attester.toml");
+        let challenge = Challenge::new(nonce.unwrap_or_default());
+        let challenge = if watermark { challenge.with_watermark() } else { challenge };
+        attester.token(&if public { challenge.public() } else { challenge }).context("cannot make the token")?
+    };
+    files::write_output(&out, &token)
+}
+
+fn trial_challenge() -> Challenge {
+    Challenge::new(&rand::random::<[u8; 32]>())
+}
+
 /// Finds mistakes in the claims now, rather than at the first challenge.
-fn trial_token(attester: &Attester) -> Result<Vec<u8>> {
-    attester
-        .token(&Challenge::new(&rand::random::<[u8; 32]>()))
-        .context("the settings in attester.toml do not make a valid token")
+fn trial_token(attester: &Attester, challenge: &Challenge) -> Result<Vec<u8>> {
+    attester.token(challenge).context("the settings in attester.toml do not make a valid token")
 }
 
 async fn serve(attester: Attester, run: Run) -> Result<()> {
     let stop = process::stop_signal()?;
-    trial_token(&attester)?;
+    trial_token(&attester, &trial_challenge())?;
     let config = attester.config();
     let allowed = if run.allow.is_empty() { config.allow.clone() } else { run.allow };
     let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen };
-    let responder = Responder::new(config.profile.0.content_format(), rand::random())
+    let responder = Responder::new(config.content_format(), rand::random())
         .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
     let mut daemon = Daemon::new(allowed.iter().copied().fold(responder, Responder::allow), Arc::new(attester));
 
@@ -141,7 +163,8 @@ fn check(attester: &Attester, as_json: bool) -> Result<()> {
         "instance_id": hex::encode(attester.instance_id()),
         "profile": config.profile,
         "algorithm": attester.key().algorithm().name(),
-        "token_size": trial_token(attester)?.len(),
+        "token_size": trial_token(attester, &trial_challenge().with_watermark())?.len(),
+        "watermark": config.watermark.as_ref().map(|mark| if mark.software_stand_in { "software stand-in" } else { "command" }),
         "measure": config.measure,
         "components": components,
     });

@@ -76,3 +76,18 @@ fn an_open_attester_wants_echo_from_the_same_address_and_in_time() {
     assert_eq!(code(&mut responder, 0, "198.51.100.2:1", &second), Code::UNAUTHORIZED);
     assert_eq!(code(&mut responder, 120, "198.51.100.1:1", &second), Code::UNAUTHORIZED);
 }
+
+#[test]
+fn only_loopback_may_learn_a_location() {
+    let mut responder = Responder::new(263, [1; 32]).allow("192.0.2.0/24".parse().unwrap());
+    let mut is_confidential = |from: &str, request: Request| match responder.handle(
+        Instant::ZERO,
+        Peer::new(from.parse().unwrap()),
+        &request,
+    ) {
+        Decision::Attest(challenge) => challenge.is_confidential(),
+        refusal => panic!("{refusal:?}"),
+    };
+    assert!(is_confidential("127.0.0.1:1", fetch()));
+    assert!(!is_confidential("192.0.2.1:1", fetch()) && !is_confidential("127.0.0.1:1", fetch().with_query("public")));
+}

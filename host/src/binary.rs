@@ -4,13 +4,19 @@ use anyhow::{Context, Result, bail};
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
-/// Decodes the content of a token file.
+/// Decodes the content of a token file. A JWT or JSON comes back as UTF-8.
 pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
     // CBOR arrays, maps and tags start with these bytes, and no text that we read does.
     if matches!(content.first(), Some(0x80..=0xdb)) {
         return Ok(content.to_vec());
     }
-    from_text(&crate::text::decode(content).ok().context("the content is neither CBOR nor text")?)
+    let text = crate::text::decode(content).ok().context("the content is neither CBOR nor text")?;
+    let (text, compact) = (text.trim(), text.split_whitespace().collect::<String>());
+    if compact.starts_with("ey") && compact.contains('.') {
+        return Ok(compact.into());
+    }
+    let is_json = text.starts_with(['{', '[']) && (text.contains('"') || compact == "{}");
+    if is_json { Ok(text.into()) } else { from_text(text) }
 }
 
 /// Decodes a hex dump, hex, base64 or base64url.
@@ -55,7 +61,9 @@ pub fn from_hex(text: &str) -> Result<Vec<u8>> {
 
 /// Decodes either alphabet, padded or not, over any number of lines.
 pub fn from_base64(text: &str) -> Result<Vec<u8>> {
-    let config = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+    let config = GeneralPurposeConfig::new()
+        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
+        .with_decode_allow_trailing_bits(true);
     let compact: String = text.split_whitespace().collect::<String>().replace('-', "+").replace('_', "/");
     GeneralPurpose::new(&base64::alphabet::STANDARD, config).decode(compact).ok().context("not valid base64")
 }
@@ -129,6 +137,16 @@ pub mod as_hex {
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
         let text = String::deserialize(deserializer)?;
         hex::decode(&text).or_else(|_| super::from_hex(&text)).map_err(D::Error::custom)
+    }
+}
+
+/// A key that files give in hex. It is never printed by accident.
+#[derive(Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct SecretHex(#[serde(with = "as_hex")] pub Vec<u8>);
+
+impl std::fmt::Debug for SecretHex {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("SecretHex")
     }
 }
 

@@ -82,6 +82,9 @@ named! {
     Profile: "profile",
     Algorithm: "algorithm",
     Lifecycle: "lifecycle",
+    avow_proto::cose::Cipher: "cipher",
+    avow_proto::eat::DebugStatus: "debug status",
+    avow_proto::eat::SecurityLevel: "security level",
 }
 
 /// Finds a value by its name in any letter case. The error lists the choices.

@@ -3,7 +3,8 @@
 //! This crate serves the other Avow crates and moves in step with them. Depend on those instead.
 
 pub mod binary;
-pub mod claims_json;
+pub mod claims;
+pub mod command;
 pub mod config;
 pub mod duration;
 pub mod files;
@@ -13,3 +14,4 @@ pub mod output;
 pub mod process;
 pub mod record;
 pub mod text;
+pub mod watermark;

@@ -114,6 +114,6 @@ fn hash_content(mut file: File) -> io::Result<(Digest, u64)> {
 pub fn parse_assignment(text: &str) -> anyhow::Result<(String, PathBuf)> {
     match text.split_once('=') {
         Some((kind, path)) if !kind.is_empty() && !path.is_empty() => Ok((kind.into(), path.into())),
-        _ => anyhow::bail!("write it as TYPE=PATH, such as App=./app.bin"),
+        _ => anyhow::bail!("write a name, = and a path, such as App=./app.bin"),
     }
 }

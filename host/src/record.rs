@@ -4,9 +4,10 @@ use anyhow::{Context, Result};
 use avow_proto::Profile;
 use serde::{Deserialize, Serialize};
 
-use crate::binary::Hex;
+use crate::binary::{Hex, SecretHex};
 use crate::config::{ByName, Named};
 use crate::key::Key;
+use crate::watermark::Uuid;
 
 /// What a verifier needs to know of a device.
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,6 +34,15 @@ pub struct Record {
     pub client_id: Option<i32>,
     /// What holds the private key.
     pub key_holder: Option<ByName<KeyHolder>>,
+    /// The key that its tokens are encrypted with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encryption_key: Option<SecretHex>,
+    /// The UUID of the watermark that its tokens must carry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub watermark_id: Option<Uuid>,
+    /// The key of a software stand-in for that watermark.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub watermark_stand_in_key: Option<SecretHex>,
 }
 
 fn first_format() -> u32 {
@@ -40,6 +50,11 @@ fn first_format() -> u32 {
 }
 
 impl Record {
+    /// Whether it holds a key that must stay secret.
+    pub fn is_secret(&self) -> bool {
+        self.key.algorithm().is_mac() || self.encryption_key.is_some() || self.watermark_stand_in_key.is_some()
+    }
+
     /// Reads the content of a record file.
     pub fn parse(content: &[u8]) -> Result<Self> {
         let is_key_or_token = content.starts_with(b"-----") || matches!(content.first(), Some(0x80..=0xdb));

@@ -111,3 +111,30 @@ fn durations() {
 fn control_characters_are_spelled_out() {
     assert_eq!(output::table(["A"], [["\x1b[2J\n\u{202e}".into()]]), "A\n\\u{1b}[2J\\n\\u{202e}\n");
 }
+
+#[test]
+fn an_ed25519_key_is_read_in_every_form_and_raw_bytes_need_a_word() {
+    let key = Key::parse(Key::generate(Algorithm::EdDsa).unwrap().as_bytes(), None).unwrap();
+    let point = key.public().unwrap().as_bytes().to_vec();
+    for form in [
+        key.to_text().into_bytes(),
+        key.to_jwk().to_string().into(),
+        [&[0xa3, 1, 1, 0x20, 6, 0x21, 0x58, 32], &point[..]].concat(),
+    ] {
+        assert_eq!(Key::parse(&form, None).unwrap().public(), key.public());
+    }
+    assert!(Key::parse(&point, None).unwrap_err().to_string().contains("say which with --alg"));
+    assert_eq!(Key::parse(&point, Some(Algorithm::EdDsa)).unwrap().public(), key.public());
+}
+
+#[test]
+fn a_command_is_bounded_in_time_and_output() {
+    let run = |script: &str| {
+        let command = avow_host::command::Command::try_from(["sh", "-c", script].map(String::from).to_vec()).unwrap();
+        command.run(std::path::Path::new("."), b"in", &[], Duration::from_secs(2)).map_err(|error| format!("{error:#}"))
+    };
+    assert_eq!(run("cat").unwrap(), b"in");
+    for (script, words) in [("exit 3", "exit status: 3"), ("sleep 600", "too long"), ("yes", "more than 1 MiB")] {
+        assert!(run(script).unwrap_err().contains(words), "{script}");
+    }
+}

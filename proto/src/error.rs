@@ -14,6 +14,30 @@ pub enum Error {
         /// What is wrong there.
         fault: CborFault,
     },
+    /// The text is not valid JSON.
+    #[error("invalid JSON at line {line}, column {column}: {fault}")]
+    Json {
+        /// The line of the fault, from 1.
+        line: usize,
+        /// Its column, from 1.
+        column: usize,
+        /// What is wrong there.
+        fault: &'static str,
+    },
+    /// Nothing signs the claims.
+    #[error("nothing signs these claims, so anyone could have written them")]
+    Unprotected,
+    /// The key did not encrypt these bytes.
+    #[error("the token was not encrypted with this key, or is damaged")]
+    Undecryptable,
+    /// The encoding or the protection is not one that the profile allows.
+    #[error("profile {profile} allows only {rule}")]
+    Form {
+        /// The profile whose rule is broken.
+        profile: Profile,
+        /// What it allows.
+        rule: &'static str,
+    },
     /// The token has more than [`MAX_TOKEN_SIZE`] bytes.
     #[error("the token has {0} bytes; the limit is {MAX_TOKEN_SIZE}")]
     TooLarge(usize),

@@ -26,9 +26,16 @@ extern crate alloc;
 #[macro_use]
 mod macros;
 
+pub mod aiss;
 pub mod cbor;
 pub mod cose;
+#[cfg(feature = "eat")]
+pub mod eat;
 mod error;
+#[cfg(feature = "json")]
+pub mod json;
+#[cfg(feature = "json")]
+pub mod jwt;
 mod lifecycle;
 mod note;
 mod profile;

@@ -41,13 +41,16 @@ notes! {
     ProfileCase "profile-case" "the profile name is not in upper case",
     OldBootSeedKey "old-boot-seed-key" "the boot seed is under the withdrawn key 2397",
     UnknownClaim "unknown-claim" "there are claims that the profile does not define",
+    OemIdLength "oem-id-length" "the OEM ID has neither 3 nor 16 bytes",
+    MissingCompanion "missing-companion" "a claim lacks the OEM ID, model or software name that it refers to",
+    Labels2021 "labels-2021" "the token is read with the claim keys of the 2021 draft",
     MissingTag "missing-tag" "the COSE tag is missing",
     ExtraTag "extra-tag" "there is a tag around the COSE tag",
     IndefiniteLength "indefinite-length" "an item has an indefinite length",
 }
 
 /// A set of [`Note`]s.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Notes(u64);
 
 impl Notes {

@@ -10,7 +10,7 @@ import cbor2
 from cwt import COSE, COSEKey
 
 
-async def main(uri, record, exponent):
+async def main(uri: str, record: dict, exponent: int) -> None:
     nonce = os.urandom(32)
     context = await aiocoap.Context.create_client_context(transports=["udp6"])
     request = aiocoap.Message(code=aiocoap.FETCH, uri=uri, payload=nonce, content_format=42)

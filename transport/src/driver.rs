@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::{Config, Endpoint, Instant, Peer, Transmit};
+use crate::{Config, Endpoint, Event, Failure, Instant, Peer, Request, Response, Transmit};
 
 /// Each receive buffer holds the largest UDP datagram, so nothing is ever cut short. Untouched pages cost no memory.
 const DATAGRAM: usize = 1 << 16;
@@ -100,6 +100,21 @@ impl Driver {
             None => poll_fn(|context| self.poll_receive(context)).await,
         }
         self.endpoint.handle_timeout(self.now());
+    }
+
+    /// Runs one exchange to its end, on a driver that has no other work: any other event is dropped.
+    pub async fn ask(&mut self, peer: Peer, request: Request, timeout: Duration) -> Result<Response, Failure> {
+        let id = self.endpoint.request(self.now(), peer, request, timeout);
+        loop {
+            match self.endpoint.poll_event() {
+                Some(Event::Response(ended, outcome)) if ended == id => {
+                    self.flush();
+                    return outcome;
+                }
+                Some(_) => {}
+                None => self.turn(None).await,
+            }
+        }
     }
 
     /// Sends what is waiting. A datagram that the kernel refuses counts as lost, which CoAP expects.

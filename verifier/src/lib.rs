@@ -31,6 +31,7 @@ mod daemon;
 mod gateway;
 mod model;
 mod nonce;
+mod policy;
 mod pull;
 mod store;
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use avow_transport::{Code, Config, Driver, Event, Failure, OCTET_STREAM, Request, Response, Uri};
+use avow_transport::{Code, Config, Driver, Failure, OCTET_STREAM, Request, Response, Uri};
 use bytes::Bytes;
 
 /// How long a person is kept waiting, unless the configuration says otherwise.
@@ -25,8 +25,9 @@ pub(crate) fn check_address(address: &Uri) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn request(address: &Uri, method: Code, nonce: &[u8]) -> Request {
-    address.request(method, "/attest").with_body(OCTET_STREAM, Bytes::copy_from_slice(nonce))
+pub(crate) fn request(address: &Uri, method: Code, wants_watermark: bool, nonce: &[u8]) -> Request {
+    let request = address.request(method, "/attest").with_body(OCTET_STREAM, Bytes::copy_from_slice(nonce));
+    if wants_watermark { request.with_query("watermark") } else { request }
 }
 
 pub(crate) fn interpret(address: &Uri, method: Code, outcome: Result<Response, Failure>) -> Step {
@@ -53,21 +54,12 @@ pub(crate) fn unresolved(address: &Uri, error: &std::io::Error) -> String {
 }
 
 /// Runs one challenge on a socket of its own.
-pub(crate) async fn ask(address: &Uri, nonce: &[u8], timeout: Duration) -> Answer {
+pub(crate) async fn ask(address: &Uri, wants_watermark: bool, nonce: &[u8], timeout: Duration) -> Answer {
     let mut driver = Driver::new(Config::default());
     let peer = address.resolve().and_then(|socket| driver.peer(socket)).map_err(|error| unresolved(address, &error))?;
     let mut method = Code::FETCH;
     loop {
-        let now = driver.now();
-        driver.endpoint().request(now, peer, request(address, method, nonce), timeout);
-        let outcome = loop {
-            match driver.endpoint().poll_event() {
-                Some(Event::Response(_, outcome)) => break outcome,
-                Some(_) => {}
-                None => driver.turn(None).await,
-            }
-        };
-        driver.flush();
+        let outcome = driver.ask(peer, request(address, method, wants_watermark, nonce), timeout).await;
         match interpret(address, method, outcome) {
             Step::Done(answer) => return answer,
             Step::RepeatWithPost => method = Code::POST,

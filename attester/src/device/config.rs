@@ -1,10 +1,16 @@
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use avow_host::binary::Hex;
-use avow_host::config::{ByName, parsed_list};
+use avow_host::command::Command;
+use avow_host::config::{ByName, Named, optional_text, parsed_list};
 use avow_host::text::check_name;
+use avow_host::watermark::Uuid;
+use avow_proto::cbor::Value;
+use avow_proto::cose::Cipher;
+use avow_proto::eat::{Claims, Labels, Packaging, SecurityLevel};
 use avow_proto::{Lifecycle, Profile};
 use avow_transport::Uri;
 use serde::Deserialize;
@@ -30,6 +36,14 @@ pub(crate) struct Config {
     pub(crate) lifecycle: ByName<Lifecycle>,
     pub(crate) certification_reference: Option<String>,
     pub(crate) verification_service: Option<String>,
+    #[serde(default = "signed_cbor")]
+    pub(crate) form: ByName<Form>,
+    pub(crate) encrypt: Option<ByName<Cipher>>,
+    pub(crate) watermark: Option<Watermark>,
+    #[serde(default)]
+    pub(crate) claims: ClaimSet,
+    #[serde(default, rename = "submodule")]
+    pub(crate) submodules: Vec<Submodule>,
     #[serde(default)]
     pub(crate) measure: When,
     #[serde(default, deserialize_with = "parsed_list")]
@@ -47,6 +61,89 @@ fn non_secure_caller() -> i32 {
 
 fn secured() -> ByName<Lifecycle> {
     ByName(Lifecycle::Secured)
+}
+
+fn signed_cbor() -> ByName<Form> {
+    ByName(Form::Cwt)
+}
+
+/// How an EAT is encoded and protected.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Form {
+    Cwt,
+    Jwt,
+    Bundle,
+    JsonBundle,
+    Uccs,
+    Ujcs,
+}
+
+impl Form {
+    fn facts(self) -> (&'static str, Packaging) {
+        match self {
+            Self::Cwt => ("cwt", Packaging::Cose),
+            Self::Jwt => ("jwt", Packaging::Jwt),
+            Self::Bundle => ("bundle", Packaging::CborBundle),
+            Self::JsonBundle => ("json-bundle", Packaging::JsonBundle),
+            Self::Uccs => ("uccs", Packaging::CborClaims),
+            Self::Ujcs => ("ujcs", Packaging::JsonClaims),
+        }
+    }
+
+    pub(crate) fn is_json(self) -> bool {
+        self.facts().1.is_json()
+    }
+
+    pub(crate) fn is_bundle(self) -> bool {
+        matches!(self, Self::Bundle | Self::JsonBundle)
+    }
+}
+
+impl Named for Form {
+    const WHAT: &str = "form";
+    const CHOICES: &[Self] = &[Self::Cwt, Self::Jwt, Self::Bundle, Self::JsonBundle, Self::Uccs, Self::Ujcs];
+
+    fn label(self) -> &'static str {
+        self.facts().0
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Watermark {
+    pub(crate) id: Uuid,
+    pub(crate) command: Option<Command>,
+    #[serde(default)]
+    pub(crate) software_stand_in: bool,
+}
+
+/// EAT claims by their readable names.
+#[derive(Debug, Default, PartialEq, Deserialize)]
+#[serde(try_from = "Value")]
+pub(crate) struct ClaimSet(pub(crate) Claims);
+
+impl TryFrom<Value> for ClaimSet {
+    type Error = String;
+
+    fn try_from(readable: Value) -> Result<Self, String> {
+        let own = ["nonce", "uptime", "boot_seed", "boot_count", "measurements", "submodules"];
+        match own.into_iter().find(|name| readable.get(*name).is_some()) {
+            Some(name) => Err(format!("the attester fills in the claim {name} itself; leave it out")),
+            None => Claims::from_readable(&readable).map(Self),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Submodule {
+    pub(crate) name: String,
+    #[serde(default, with = "optional_text")]
+    pub(crate) address: Option<Uri>,
+    pub(crate) command: Option<Command>,
+    #[serde(default, deserialize_with = "avow_host::duration::optional")]
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) claims: Option<ClaimSet>,
 }
 
 /// When files are measured.
@@ -87,6 +184,73 @@ impl Config {
             let repeated = self.components[..index].iter().any(|other| other.kind == component.kind);
             ensure!(!repeated, "two components have the type {:?}; give each its own", component.kind);
         }
+        self.check_profile()?;
+        self.check_eat()
+    }
+
+    /// A setting that the profile has no claim for would be dropped without a word.
+    fn check_profile(&self) -> Result<()> {
+        let profile = self.profile.0;
+        let (is_psa, is_aiss, is_eat) =
+            (profile.is_psa(), profile == Profile::Aiss, Labels::of_profile(profile).is_some());
+        let settings = [
+            ("client_id", self.client_id != non_secure_caller(), is_psa),
+            ("certification_reference", self.certification_reference.is_some(), is_psa),
+            ("verification_service", self.verification_service.is_some(), is_psa),
+            ("lifecycle", self.lifecycle != secured(), !is_eat),
+            ("a measured component", !self.components.is_empty(), !is_aiss),
+            ("watermark", self.watermark.is_some(), is_aiss),
+            ("form", self.form != signed_cbor(), is_eat),
+            ("encrypt", self.encrypt.is_some(), is_eat),
+            ("claims", self.claims != ClaimSet::default(), is_eat),
+            ("submodule", !self.submodules.is_empty(), is_eat),
+        ];
+        if let Some((name, ..)) = settings.into_iter().find(|(_, is_set, applies)| *is_set && !applies) {
+            bail!("a token of profile {profile} has no place for {name}; leave it out, or choose another profile");
+        }
+        let has_one_source =
+            self.watermark.as_ref().is_none_or(|mark| mark.command.is_some() != mark.software_stand_in);
+        ensure!(has_one_source, "the watermark needs either a `command` or `software_stand_in = true`");
         Ok(())
+    }
+
+    fn check_eat(&self) -> Result<()> {
+        if let Some(ByName(cipher)) = self.encrypt {
+            ensure!(matches!(self.form.0, Form::Cwt), "only the form cwt can be encrypted");
+            ensure!(
+                cipher.iv_length() >= 12,
+                "the IV of {cipher} is too short to be chosen at random; use A128GCM or AES-CCM-16-…"
+            );
+        }
+        let has_sets = self.submodules.iter().any(|submodule| submodule.claims.is_some());
+        ensure!(
+            has_sets || !self.form.0.is_bundle(),
+            "a bundle detaches the `claims` of each [[submodule]], so it needs one"
+        );
+        for (index, Submodule { name, address, command, claims, .. }) in self.submodules.iter().enumerate() {
+            check_name("submodule name", name)?;
+            ensure!(
+                self.submodules[..index].iter().all(|other| other.name != *name),
+                "two submodules are named {name:?}"
+            );
+            let sources =
+                [address.is_some(), command.is_some(), claims.is_some()].into_iter().filter(|is_set| *is_set).count();
+            ensure!(sources == 1, "submodule {name} needs exactly one of `address`, `command` and `claims`");
+            ensure!(
+                address.as_ref().is_none_or(|uri| !uri.is_secure()),
+                "submodule {name} must have a coap:// address"
+            );
+            let level = claims.as_ref().and_then(|set| set.0.security_level);
+            let own_level = self.claims.0.security_level.unwrap_or(SecurityLevel::Unrestricted);
+            ensure!(
+                level <= Some(own_level),
+                "submodule {name} claims a higher security level than the attester that signs for it"
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn content_format(&self) -> u16 {
+        if self.profile.0.is_psa() { self.profile.0.content_format() } else { self.form.0.facts().1.content_format() }
     }
 }

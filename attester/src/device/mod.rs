@@ -2,32 +2,37 @@
 
 mod boot;
 mod config;
+mod secrets;
 mod setup;
 mod software;
+mod tokens;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use avow_host::binary::Hex;
+use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::ByName;
 use avow_host::key::Key;
 use avow_host::record::{KeyHolder, Record};
+use avow_proto::Profile;
 use avow_proto::cose::Signer;
-use avow_proto::psa;
 
 use self::boot::Boot;
 pub(crate) use self::config::Config;
+use self::secrets::SecretFile;
 pub use self::setup::Setup;
 pub(crate) use self::software::Measurement;
 use self::software::Software;
-use crate::{Challenge, TokenSource};
 
 /// Makes tokens from the key and configuration in one folder.
 pub struct Attester {
     dir: PathBuf,
     config: Config,
     key: Key,
-    instance_id: [u8; 33],
+    instance_id: Vec<u8>,
+    encryption_key: Option<secrets::Bytes>,
+    watermark_key: Option<secrets::Bytes>,
+    boot_count: Option<u64>,
     boot_seed: [u8; 32],
     software: Software,
 }
@@ -45,28 +50,46 @@ impl Attester {
                 key_path.display()
             )
         })?;
-        let instance_id = key.instance_id()?;
-        let boot = Boot::current();
-        let software = Software::new(dir, &config, &boot)?;
-        let attester = Self { dir: dir.into(), boot_seed: boot.seed(&instance_id), config, key, instance_id, software };
+        let (boot, profile) = (Boot::current(), config.profile.0);
+        let derived = || key.instance_id().map(|id| id[..if profile == Profile::Aiss { 17 } else { 33 }].to_vec());
+        let instance_id = config.claims.0.instance_id.clone().map_or_else(derived, Ok)?;
+        let attester = Self {
+            dir: dir.into(),
+            software: Software::new(dir, &config, &boot)?,
+            encryption_key: SecretFile::encryption(&config).map(|file| file.read(dir)).transpose()?,
+            watermark_key: SecretFile::watermark(&config).map(|file| file.read(dir)).transpose()?,
+            boot_count: (!profile.is_psa()).then(|| boot.count(dir)).transpose()?,
+            boot_seed: boot.seed(&instance_id),
+            config,
+            key,
+            instance_id,
+        };
         attester.with_signer(|_| Ok(())).with_context(|| key_path.display().to_string())?;
         Ok(attester)
     }
 
-    /// The enrolment record, as JSON. With an HMAC key it is a secret.
+    /// The enrolment record, as JSON. With any symmetric key, it is a secret.
     pub fn record(&self) -> Result<String> {
-        let record = Record {
+        Ok(serde_json::to_string_pretty(&self.enrolment())? + "\n")
+    }
+
+    pub(crate) fn enrolment(&self) -> Record {
+        let (config, profile) = (&self.config, self.config.profile.0);
+        let secret = |key: &Option<secrets::Bytes>| key.as_ref().map(|key| SecretHex(key.to_vec()));
+        Record {
             format: 1,
-            name: Some(self.config.name.clone()),
-            instance_id: Hex(self.instance_id.into()),
+            name: Some(config.name.clone()),
+            instance_id: Hex(self.instance_id.clone()),
             key: self.key.clone(),
-            model: self.config.model.clone(),
-            profile: Some(self.config.profile),
-            implementation_id: Some(self.config.implementation_id.clone()),
-            client_id: Some(self.config.client_id),
+            model: config.model.clone(),
+            profile: Some(config.profile),
+            implementation_id: (profile.is_psa() || profile == Profile::Aiss).then(|| config.implementation_id.clone()),
+            client_id: profile.is_psa().then_some(config.client_id),
             key_holder: Some(ByName(KeyHolder::Software)),
-        };
-        Ok(serde_json::to_string_pretty(&record)? + "\n")
+            encryption_key: secret(&self.encryption_key),
+            watermark_id: config.watermark.as_ref().map(|watermark| watermark.id),
+            watermark_stand_in_key: secret(&self.watermark_key),
+        }
     }
 
     pub(crate) fn config(&self) -> &Config {
@@ -95,31 +118,5 @@ impl Attester {
             Key::Secret(secret) => sign(&secret.hmac()?),
             Key::Public(_) => bail!("this is a public key; the attester needs the private one"),
         }
-    }
-}
-
-impl TokenSource for Attester {
-    fn token(&self, challenge: &Challenge) -> Result<Vec<u8>> {
-        let (config, measurements) = (&self.config, self.measure());
-        let components: Vec<_> = measurements.iter().map(Measurement::component).collect();
-        let mut claims = psa::Claims::new(config.profile.0, &self.instance_id, &config.implementation_id.0)
-            .with_nonce(challenge.nonce())
-            .with_client_id(config.client_id)
-            .with_lifecycle(config.lifecycle.0.to_psa())
-            .with_boot_seed(&self.boot_seed);
-        if !components.is_empty() {
-            claims = claims.with_components(&components);
-        }
-        if let Some(reference) = &config.certification_reference {
-            claims = claims.with_certification_reference(reference);
-        }
-        if let Some(service) = &config.verification_service {
-            claims = claims.with_verification_service(service);
-        }
-        self.with_signer(|signer| {
-            let mut token = vec![0; claims.signed_size(signer.algorithm())?];
-            claims.sign(signer, &mut token)?;
-            Ok(token)
-        })
     }
 }

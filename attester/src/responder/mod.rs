@@ -17,12 +17,36 @@ use self::limiter::Limiter;
 pub struct Challenge {
     nonce: Vec<u8>,
     success: Code,
+    wants_watermark: bool,
+    is_confidential: bool,
 }
 
 impl Challenge {
     /// A challenge from this device itself.
     pub fn new(nonce: &[u8]) -> Self {
-        Self { nonce: nonce.into(), success: Code::CONTENT }
+        Self { nonce: nonce.into(), success: Code::CONTENT, wants_watermark: false, is_confidential: true }
+    }
+
+    /// Asks for the watermark too.
+    #[must_use]
+    pub fn with_watermark(self) -> Self {
+        Self { wants_watermark: true, ..self }
+    }
+
+    /// Says that strangers may see the token.
+    #[must_use]
+    pub fn public(self) -> Self {
+        Self { is_confidential: false, ..self }
+    }
+
+    /// Whether an AISS token must carry its watermark.
+    pub fn wants_watermark(&self) -> bool {
+        self.wants_watermark
+    }
+
+    /// Whether the token may hold private claims, such as a location.
+    pub fn is_confidential(&self) -> bool {
+        self.is_confidential
     }
 
     /// The nonce that the token must carry.
@@ -102,7 +126,9 @@ impl Responder {
         // Echo comes first, so that forged addresses cannot use up the allowance of real ones.
         self.access.check_proved(now, peer.address(), request.echo())?;
         self.limiter.take(now, peer.address().ip())?;
-        Ok(Challenge { nonce: request.payload().into(), success })
+        let asks = |word: &[u8]| request.query().any(|parameter| parameter == word);
+        let is_confidential = peer.address().ip().to_canonical().is_loopback() && !asks(b"public");
+        Ok(Challenge { nonce: request.payload().into(), success, wants_watermark: asks(b"watermark"), is_confidential })
     }
 
     /// The response that carries `token`, or 5.03 if none could be made.

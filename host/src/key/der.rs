@@ -15,13 +15,14 @@ use zeroize::Zeroizing;
 use super::Key;
 
 const EC_PUBLIC_KEY: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
+const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
 const CURVES: [(Algorithm, ObjectIdentifier); 3] = [
     (Algorithm::Es256, ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7")),
     (Algorithm::Es384, ObjectIdentifier::new_unwrap("1.3.132.0.34")),
     (Algorithm::Es512, ObjectIdentifier::new_unwrap("1.3.132.0.35")),
 ];
 const UNSUPPORTED: &str =
-    "it is damaged, or of a kind that tokens are not signed with (such as RSA); use P-256, P-384 or P-521";
+    "it is damaged, or of a kind that tokens are not signed with (such as RSA); use P-256, P-384, P-521 or Ed25519";
 
 /// Whether the bytes open like a DER key or certificate, whole or not: a sequence that starts with a sequence and an
 /// OID, with a version number, or with a second long sequence.
@@ -55,6 +56,9 @@ pub(super) fn from_der(der: &[u8]) -> Result<Key> {
         return from_der(&certificate.tbs_certificate().subject_public_key_info().to_der()?);
     }
     if let Ok(info) = SubjectPublicKeyInfoRef::from_der(der) {
+        if info.algorithm.oid == ED25519 {
+            return Ok(Key::Public(PublicKey::new(Algorithm::EdDsa, info.subject_public_key.raw_bytes())?));
+        }
         let curve = info.algorithm.parameters_oid().ok().filter(|_| info.algorithm.oid == EC_PUBLIC_KEY);
         let (algorithm, _) = CURVES.iter().find(|(_, oid)| Some(*oid) == curve).context(UNSUPPORTED)?;
         return Ok(Key::Public(PublicKey::new(*algorithm, info.subject_public_key.raw_bytes())?));
@@ -67,7 +71,8 @@ pub(super) fn from_der(der: &[u8]) -> Result<Key> {
         )*};
     }
     try_private!(p256 Es256, p384 Es384, p521 Es512);
-    bail!(UNSUPPORTED)
+    let seed = ed25519_dalek::SigningKey::from_pkcs8_der(der).ok().context(UNSUPPORTED)?;
+    Ok(Key::Private(SecretKey::new(Algorithm::EdDsa, seed.as_bytes())?.into()))
 }
 
 pub(super) fn generate(algorithm: Algorithm) -> Result<Zeroizing<String>> {
@@ -75,13 +80,17 @@ pub(super) fn generate(algorithm: Algorithm) -> Result<Zeroizing<String>> {
         Algorithm::Es256 => p256::SecretKey::try_generate()?.to_pkcs8_pem(LineEnding::LF)?,
         Algorithm::Es384 => p384::SecretKey::try_generate()?.to_pkcs8_pem(LineEnding::LF)?,
         Algorithm::Es512 => p521::SecretKey::try_generate()?.to_pkcs8_pem(LineEnding::LF)?,
+        // Without the public half, which OpenSSL 3.0 cannot read.
+        Algorithm::EdDsa => ed25519_dalek::pkcs8::KeypairBytes { secret_key: rand::random(), public_key: None }
+            .to_pkcs8_pem(LineEnding::LF)?,
         _ => bail!("cannot make a key for {algorithm}"),
     })
 }
 
 pub(super) fn to_pem(key: &PublicKey) -> String {
     let curve = CURVES.iter().find(|(algorithm, _)| *algorithm == key.algorithm()).map(|(_, oid)| AnyRef::from(oid));
-    let algorithm = AlgorithmIdentifierRef { oid: EC_PUBLIC_KEY, parameters: curve };
+    let algorithm =
+        AlgorithmIdentifierRef { oid: if curve.is_some() { EC_PUBLIC_KEY } else { ED25519 }, parameters: curve };
     // Encoding fails only for lengths far past any key's.
     let der = BitStringRef::from_bytes(key.as_bytes())
         .and_then(|subject_public_key| SubjectPublicKeyInfoRef { algorithm, subject_public_key }.to_der())

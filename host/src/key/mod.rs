@@ -99,6 +99,14 @@ impl Key {
             return Ok(Self::Public(key));
         }
         let is_hmac = algorithm.is_some_and(Algorithm::is_mac);
+        // One in sixteen random secrets is such a point too, so only the user can tell.
+        if let (Ok(point), false) = (PublicKey::new(Algorithm::EdDsa, bytes), is_hmac) {
+            ensure!(
+                algorithm.is_some(),
+                "these 32 bytes may be an Ed25519 public key or an HMAC secret; say which with --alg"
+            );
+            return Ok(Self::Public(point));
+        }
         match bytes {
             _ if bytes.len() < 16 => bail!("{} bytes are too few for a key; {FORMS}", bytes.len()),
             _ if is_hmac || matches!(bytes.len(), 32 | 48 | 64) => Ok(Self::secret(bytes, None)),
@@ -109,6 +117,14 @@ impl Key {
 
     fn secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Self {
         Self::Secret(Secret { algorithm, bytes: bytes.to_vec().into() })
+    }
+
+    /// Reads a file with a symmetric key for encryption or a watermark: raw, in hex or base64, a JWK or a COSE_Key.
+    pub fn load_symmetric(path: &Path) -> Result<binary::SecretHex> {
+        match Self::load(path, Some(Algorithm::Hs256))? {
+            Self::Secret(secret) => Ok(binary::SecretHex(secret.bytes.to_vec())),
+            _ => bail!("{} holds no symmetric key", path.display()),
+        }
     }
 
     /// The content of a file with a new private key or secret.

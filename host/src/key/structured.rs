@@ -37,6 +37,7 @@ pub(super) fn from_json(json: &Value) -> Result<Key> {
             let algorithm = json["alg"].as_str().and_then(Algorithm::from_name);
             from_secret(&field("k")?.unwrap_or_default(), algorithm)
         }
+        Some("OKP") if json["crv"] == "Ed25519" => from_edwards(field("x")?, field("d")?),
         Some(_) => {
             let curve = CURVES.iter().find(|(_, name, _)| json["crv"] == *name);
             from_coordinates(curve.map(|curve| curve.0), [field("x")?, field("y")?, field("d")?])
@@ -52,6 +53,7 @@ pub(super) fn from_cose(bytes: &[u8]) -> Option<Result<Key>> {
     let number = |label: i64| key.get(label).and_then(Item::int::<i64>);
     Some(match number(1)? {
         4 => from_secret(&field(-1).unwrap_or_default(), number(3).and_then(Algorithm::from_id)),
+        1 if number(-1) == Some(6) => from_edwards(field(-2), field(-4)),
         _ => {
             let curve = CURVES.iter().find(|(_, _, id)| number(-1) == Some(*id));
             from_coordinates(curve.map(|curve| curve.0), [field(-2), field(-3), field(-4)])
@@ -66,14 +68,22 @@ fn from_secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Result<Key> {
 }
 
 fn from_coordinates(curve: Option<Algorithm>, [x, y, d]: [Option<Vec<u8>>; 3]) -> Result<Key> {
-    let algorithm = curve.context("the key's type or curve is not supported; use P-256, P-384 or P-521")?;
+    let algorithm = curve.context("the key's type or curve is not supported; use P-256, P-384, P-521 or Ed25519")?;
     // Some writers drop leading zeros.
     let widen =
         |number: Vec<u8>| [vec![0; (algorithm.signature_length() / 2).saturating_sub(number.len())], number].concat();
     let public =
         x.zip(y).map(|(x, y)| PublicKey::new(algorithm, &[vec![4], widen(x), widen(y)].concat())).transpose()?;
+    from_halves(algorithm, public, d.map(widen))
+}
+
+fn from_edwards(x: Option<Vec<u8>>, d: Option<Vec<u8>>) -> Result<Key> {
+    from_halves(Algorithm::EdDsa, x.map(|x| PublicKey::new(Algorithm::EdDsa, &x)).transpose()?, d)
+}
+
+fn from_halves(algorithm: Algorithm, public: Option<PublicKey>, d: Option<Vec<u8>>) -> Result<Key> {
     let Some(d) = d else { return public.map(Key::Public).context("the key lacks its x or y") };
-    let private = SecretKey::new(algorithm, &widen(d))?;
+    let private = SecretKey::new(algorithm, &d)?;
     ensure!(
         public.is_none_or(|public| public == private.public_key()),
         "the key's private and public parts do not match"
@@ -84,6 +94,9 @@ fn from_coordinates(curve: Option<Algorithm>, [x, y, d]: [Option<Vec<u8>>; 3]) -
 pub(super) fn to_jwk(key: &Key) -> Value {
     let encode = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
     match (key, key.public()) {
+        (_, Some(public)) if public.algorithm() == Algorithm::EdDsa => {
+            json!({"kty": "OKP", "crv": "Ed25519", "x": encode(public.as_bytes()), "alg": "EdDSA"})
+        }
         (_, Some(public)) => {
             let curve = CURVES.iter().find(|curve| curve.0 == public.algorithm()).map(|curve| curve.1);
             let (x, y) = public.as_bytes()[1..].split_at(public.as_bytes().len() / 2);

@@ -24,7 +24,7 @@ pub(super) const BREAK: u8 = 0xff;
 ///
 /// Nearly every item of a token takes this path, and going through the decoder costs a tenth of a signature check.
 #[inline(always)]
-pub(super) fn split_head(bytes: &[u8]) -> Option<(u8, u64, &[u8])> {
+pub(crate) fn split_head(bytes: &[u8]) -> Option<(u8, u64, &[u8])> {
     let (first, rest) = bytes.split_first()?;
     let (argument, rest) = match first & 0x1f {
         small @ 0..24 => (small.into(), rest),

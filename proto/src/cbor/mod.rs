@@ -5,10 +5,18 @@
 mod head;
 mod item;
 mod validate;
+#[cfg(feature = "eat")]
+mod value;
 mod write;
 
+#[cfg(feature = "eat")]
+pub(crate) use head::split_head;
 pub use item::{Entries, Item, Items, Kind};
 pub use validate::Encoding;
+#[cfg(feature = "eat")]
+pub use value::Value;
+#[cfg(feature = "eat")]
+pub(crate) use value::marked;
 pub(crate) use write::Writer;
 pub use write::join_chunks;
 

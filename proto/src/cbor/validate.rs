@@ -7,7 +7,7 @@ use super::{CborFault, Item, Kind, MAX_DEPTH};
 use crate::Error;
 
 /// Which of CBOR's optional forms an item uses, anywhere inside it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Encoding {
     indefinite_containers: bool,
     indefinite_strings: bool,

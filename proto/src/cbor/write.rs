@@ -66,6 +66,29 @@ impl<'a> Writer<'a> {
         tag(tag: u64) => tag(Tag::new(tag));
     }
 
+    /// `value` must fit CBOR's 65 bits.
+    pub(crate) fn wide_int(&mut self, value: i128) -> &mut Self {
+        let _cannot_fail = self.0.int(value.try_into().unwrap_or(u64::MAX.into()));
+        self
+    }
+
+    #[cfg(feature = "eat")]
+    pub(crate) fn float(&mut self, value: f64) -> &mut Self {
+        match super::head::double_to_half(value) {
+            Some(half) => self.raw(&[0xf9]).raw(&half.to_be_bytes()),
+            None if f64::from(value as f32) == value => self.raw(&[0xfa]).raw(&(value as f32).to_be_bytes()),
+            None => self.raw(&[0xfb]).raw(&value.to_be_bytes()),
+        }
+    }
+
+    /// The bytes that `write` produces.
+    #[cfg(any(feature = "eat", feature = "encrypt"))]
+    pub(crate) fn collect(write: &dyn Fn(&mut Writer<'_>)) -> alloc::vec::Vec<u8> {
+        let mut bytes = alloc::vec![0; Self::measure(write)];
+        write(&mut Writer::new(&mut bytes));
+        bytes
+    }
+
     pub(crate) fn raw(&mut self, encoded: &[u8]) -> &mut Self {
         self.0.writer_mut().put(encoded);
         self

@@ -1,7 +1,7 @@
 use core::fmt;
 
 /// A signature or MAC algorithm.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Algorithm {
     /// ECDSA on P-256 with SHA-256.
@@ -16,11 +16,14 @@ pub enum Algorithm {
     Hs384,
     /// HMAC with SHA-512, untruncated.
     Hs512,
+    /// Ed25519.
+    EdDsa,
 }
 
 impl Algorithm {
     /// Every algorithm.
-    pub const ALL: &[Self] = &[Self::Es256, Self::Es384, Self::Es512, Self::Hs256, Self::Hs384, Self::Hs512];
+    pub const ALL: &[Self] =
+        &[Self::Es256, Self::Es384, Self::Es512, Self::Hs256, Self::Hs384, Self::Hs512, Self::EdDsa];
 
     fn facts(self) -> (i64, &'static str, usize) {
         match self {
@@ -30,6 +33,7 @@ impl Algorithm {
             Self::Hs256 => (5, "HS256", 32),
             Self::Hs384 => (6, "HS384", 48),
             Self::Hs512 => (7, "HS512", 64),
+            Self::EdDsa => (-8, "EdDSA", 64),
         }
     }
 
@@ -38,9 +42,9 @@ impl Algorithm {
         self.facts().0
     }
 
-    /// The reverse of [`Self::id`].
+    /// The reverse of [`Self::id`]. It also takes -19, the newer number of Ed25519.
     pub fn from_id(id: i64) -> Option<Self> {
-        Self::ALL.iter().copied().find(|algorithm| algorithm.id() == id)
+        Self::ALL.iter().copied().find(|algorithm| algorithm.id() == id).or((id == -19).then_some(Self::EdDsa))
     }
 
     /// The JOSE name.
@@ -50,6 +54,7 @@ impl Algorithm {
 
     /// The reverse of [`Self::name`], in any letter case.
     pub fn from_name(name: &str) -> Option<Self> {
+        let name = if name.eq_ignore_ascii_case("Ed25519") { "EdDSA" } else { name };
         Self::ALL.iter().copied().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
     }
 

@@ -3,7 +3,7 @@ use crate::cbor::{Encoding, Item, Kind};
 
 pub(super) const ALGORITHM: i64 = 1;
 const CRITICAL: i64 = 2;
-const KEY_ID: i64 = 4;
+pub(super) const KEY_ID: i64 = 4;
 
 /// The two header maps of a COSE message.
 #[derive(Debug, Clone, Copy)]

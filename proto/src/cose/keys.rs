@@ -52,10 +52,12 @@ enum Secret {
     Es384(p384::ecdsa::SigningKey),
     #[cfg(feature = "es512")]
     Es512(p521::ecdsa::SigningKey),
+    #[cfg(feature = "ed25519")]
+    EdDsa(ed25519_dalek::SigningKey),
 }
 
 impl SecretKey {
-    /// Takes a big-endian scalar at the curve's full width: 32, 48 or 66 bytes.
+    /// Takes a big-endian scalar at the curve's full width: 32, 48 or 66 bytes. For Ed25519, it takes the seed.
     pub fn new(algorithm: Algorithm, secret: &[u8]) -> Result<Self, Error> {
         let key = match algorithm {
             _ if secret.len() * 2 != algorithm.signature_length() => None,
@@ -64,6 +66,8 @@ impl SecretKey {
             Algorithm::Es384 => p384::ecdsa::SigningKey::from_slice(secret).ok().map(Secret::Es384),
             #[cfg(feature = "es512")]
             Algorithm::Es512 => p521::ecdsa::SigningKey::from_slice(secret).ok().map(Secret::Es512),
+            #[cfg(feature = "ed25519")]
+            Algorithm::EdDsa => secret.try_into().ok().map(Secret::EdDsa),
             _ => None,
         };
         key.map(Self).ok_or(Error::InvalidKey(algorithm))
@@ -78,6 +82,8 @@ impl SecretKey {
             Secret::Es384(key) => public(key.verifying_key().to_sec1_point(false).as_bytes()),
             #[cfg(feature = "es512")]
             Secret::Es512(key) => public(key.verifying_key().to_sec1_point(false).as_bytes()),
+            #[cfg(feature = "ed25519")]
+            Secret::EdDsa(key) => public(key.verifying_key().as_bytes()),
         }
     }
 }
@@ -90,6 +96,8 @@ impl Signer for SecretKey {
             Secret::Es384(_) => Algorithm::Es384,
             #[cfg(feature = "es512")]
             Secret::Es512(_) => Algorithm::Es512,
+            #[cfg(feature = "ed25519")]
+            Secret::EdDsa(_) => Algorithm::EdDsa,
         }
     }
 
@@ -106,6 +114,8 @@ impl Signer for SecretKey {
             Secret::Es384(key) => ecdsa!(key, p384, Sha384),
             #[cfg(feature = "es512")]
             Secret::Es512(key) => ecdsa!(key, p521, Sha512),
+            #[cfg(feature = "ed25519")]
+            Secret::EdDsa(key) => fill(signature, &ed25519_dalek::Signer::sign(key, &message.concat()).to_bytes()),
         }
     }
 }
@@ -130,8 +140,16 @@ pub struct PublicKey {
 }
 
 impl PublicKey {
-    /// Takes a SEC 1 point, compressed or not, and checks that it lies on the curve.
+    /// Takes a SEC 1 point, compressed or not, and checks that it lies on the curve. For Ed25519, it takes the 32 bytes
+    /// of a point of prime order: anyone could sign for one of small order.
     pub fn new(algorithm: Algorithm, point: &[u8]) -> Result<Self, Error> {
+        #[cfg(feature = "ed25519")]
+        if algorithm == Algorithm::EdDsa {
+            let key = ed25519_dalek::VerifyingKey::try_from(point)
+                .ok()
+                .filter(|key| !key.is_weak() && key.to_edwards().is_torsion_free());
+            return key.map(|_| Self::from_checked(algorithm, point)).ok_or(Error::InvalidKey(algorithm));
+        }
         for_curve!(algorithm, curve, Hash => curve::VerifyingKey::from_sec1_bytes(point)
             .ok()
             .map(|key| Self::from_checked(algorithm, key.to_sec1_point(false).as_bytes())))
@@ -144,7 +162,7 @@ impl PublicKey {
         Self { algorithm, length: bytes.len() as u8, point }
     }
 
-    /// The uncompressed point: the byte 4, then both coordinates at full width.
+    /// The uncompressed point: the byte 4, then both coordinates at full width. For Ed25519, its 32 bytes.
     pub fn as_bytes(&self) -> &[u8] {
         &self.point[..self.length.into()]
     }
@@ -161,6 +179,12 @@ impl Verifier for PublicKey {
     }
 
     fn verify(&self, message: &[&[u8]], signature: &[u8]) -> bool {
+        #[cfg(feature = "ed25519")]
+        if self.algorithm == Algorithm::EdDsa {
+            return ed25519_dalek::VerifyingKey::try_from(self.as_bytes())
+                .and_then(|key| key.verify_strict(&message.concat(), &signature.try_into()?))
+                .is_ok();
+        }
         for_curve!(self.algorithm, curve, Hash => curve::VerifyingKey::from_sec1_bytes(self.as_bytes())
             .and_then(|key| key.verify_prehash(&hash::<Hash>(message), &curve::Signature::from_slice(signature)?))
             .ok())

@@ -5,7 +5,7 @@ use crate::cbor::{Encoding, Item, Kind};
 use crate::{Error, MAX_TOKEN_SIZE};
 
 /// The CBOR tags in front of a COSE structure.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Tags {
     self_described: bool,
     cwt: bool,
@@ -48,6 +48,20 @@ pub struct Message<'a> {
 pub struct Signed<'a>(&'a [u8]);
 
 impl<'a> Signed<'a> {
+    pub(crate) fn check(
+        key: &dyn Verifier,
+        algorithm: Algorithm,
+        message: &[&[u8]],
+        signature: &[u8],
+        payload: &'a [u8],
+    ) -> Result<Self, Error> {
+        if algorithm != key.algorithm() {
+            return Err(Error::AlgorithmMismatch { key: key.algorithm(), token: algorithm });
+        }
+        let genuine = signature.len() == algorithm.signature_length() && key.verify(message, signature);
+        if genuine { Ok(Self(payload)) } else { Err(Error::BadSignature) }
+    }
+
     /// The bytes that the key signed.
     pub fn payload(self) -> &'a [u8] {
         self.0
@@ -120,13 +134,8 @@ impl<'a> Message<'a> {
 
     /// Like [`Self::verify`], for a signature that also covers externally supplied data.
     pub fn verify_with_external(&self, key: &dyn Verifier, external: &[u8]) -> Result<Signed<'a>, Error> {
-        let algorithm = self.algorithm()?;
-        if algorithm != key.algorithm() {
-            return Err(Error::AlgorithmMismatch { key: key.algorithm(), token: algorithm });
-        }
-        let covered = [self.headers.protected_bytes, external, self.unverified_payload];
-        let genuine = self.signature.len() == algorithm.signature_length()
-            && with_signed_bytes(algorithm, covered, |message| key.verify(message, self.signature));
-        if genuine { Ok(Signed(self.unverified_payload)) } else { Err(Error::BadSignature) }
+        let (algorithm, payload) = (self.algorithm()?, self.unverified_payload);
+        let covered = [self.headers.protected_bytes, external, payload];
+        with_signed_bytes(algorithm, covered, |message| Signed::check(key, algorithm, message, self.signature, payload))
     }
 }

@@ -1,15 +1,21 @@
 //! COSE_Sign1 and COSE_Mac0 (RFC 9052), and the keys that make and check them.
 
 mod algorithm;
+#[cfg(feature = "encrypt")]
+mod encrypt;
 mod header;
 mod keys;
 mod message;
 mod sign;
 
 pub use algorithm::Algorithm;
+#[cfg(feature = "encrypt")]
+pub use encrypt::{Cipher, Encrypted, encrypt};
 pub use keys::{HmacKey, PublicKey, SecretKey};
 pub use message::{Message, Signed, Tags};
 pub use sign::sign;
+#[cfg(feature = "alloc")]
+pub use sign::sign_to_vec;
 pub(crate) use sign::{sign_with, signed_size};
 
 use crate::Error;

@@ -8,14 +8,24 @@ pub fn sign(signer: &dyn Signer, payload: &[u8], buffer: &mut [u8]) -> Result<us
     sign_with(signer, &|writer| _ = writer.raw(payload), buffer)
 }
 
+/// Like [`sign`], into a new vector.
+#[cfg(feature = "alloc")]
+pub fn sign_to_vec(signer: &dyn Signer, payload: &[u8]) -> Result<alloc::vec::Vec<u8>, Error> {
+    let mut message = alloc::vec![0; signed_size(signer.algorithm(), &|writer| _ = writer.raw(payload))?];
+    sign(signer, payload, &mut message).map(|_| message)
+}
+
 /// The exact length of a message whose payload `write_payload` produces.
-pub(crate) fn signed_size(algorithm: Algorithm, write_payload: &dyn Fn(&mut Writer<'_>)) -> usize {
+pub(crate) fn signed_size(algorithm: Algorithm, write_payload: &dyn Fn(&mut Writer<'_>)) -> Result<usize, Error> {
     let (payload_length, signature_length) = (Writer::measure(write_payload), algorithm.signature_length());
     let heads = Writer::measure(&|writer| {
         write_opening(writer, algorithm);
         writer.bytes_head(payload_length).bytes_head(signature_length);
     });
-    heads + payload_length + signature_length
+    match heads + payload_length + signature_length {
+        size if size > crate::MAX_TOKEN_SIZE => Err(Error::TooLarge(size)),
+        size => Ok(size),
+    }
 }
 
 /// Encodes the payload straight into its place in `buffer`, and signs it there.
@@ -25,7 +35,7 @@ pub(crate) fn sign_with(
     buffer: &mut [u8],
 ) -> Result<usize, Error> {
     let algorithm = signer.algorithm();
-    let size = signed_size(algorithm, write_payload);
+    let size = signed_size(algorithm, write_payload)?;
     let message = buffer.get_mut(..size).ok_or(Error::BufferTooSmall(size))?;
     let (front, signature) = message.split_at_mut(size - algorithm.signature_length());
 

@@ -60,10 +60,11 @@ pub(super) fn identifier(profile: Profile) -> Option<&'static str> {
         Profile::Psa => Some("tag:psacertified.org,2023:psa#tfm"),
         Profile::PsaLegacy => Some("PSA_IOT_PROFILE_1"),
         Profile::Psa2 => Some("http://arm.com/psa/2.0.0"),
+        _ => None,
     }
 }
 
-/// The name under which Avow shows the claim with this key.
-pub fn claim_name(label: i64, profile: Profile) -> Option<&'static str> {
-    Field::with_label(label, profile).map(Field::name)
+/// Each claim's key in a generation, and the name under which Avow shows it.
+pub fn claim_names(profile: Profile) -> impl Iterator<Item = (i64, &'static str)> {
+    TABLE.iter().filter_map(move |row| Some((row.0.label(profile)?, row.1)))
 }

@@ -13,7 +13,7 @@ mod write;
 pub use api::{Attestation, Status};
 pub use claims::Claims;
 pub use component::{Component, Components};
-pub use labels::claim_name;
+pub use labels::claim_names;
 pub use read::profile_of;
 
 use crate::cose::Message;

@@ -2,7 +2,7 @@ use super::Claims;
 use super::labels::{Field, identifier};
 use crate::cbor::Writer;
 use crate::cose::{self, Algorithm, Signer};
-use crate::{ClaimFault, Error, Lifecycle, MAX_TOKEN_SIZE};
+use crate::{ClaimFault, Error, Lifecycle};
 
 impl Claims<'_> {
     /// Writes the signed token into `buffer` and returns its length. Any deviation from the profile is an error.
@@ -22,10 +22,7 @@ impl Claims<'_> {
             "lifecycle",
             ClaimFault::MustBe("a defined state"),
         )?;
-        match cose::signed_size(algorithm, &|writer| self.write(writer)) {
-            size if size > MAX_TOKEN_SIZE => Err(Error::TooLarge(size)),
-            size => Ok(size),
-        }
+        cose::signed_size(algorithm, &|writer| self.write(writer))
     }
 
     fn write(&self, writer: &mut Writer<'_>) {

@@ -2,7 +2,9 @@
 
 mod attester;
 mod commands;
+mod eat_vectors;
 mod fleet;
 mod peers;
+mod profiles;
 mod support;
 mod vectors;

@@ -70,3 +70,29 @@ fn the_example_device_is_judged() {
     site.write("app.bin", "tampered");
     site.await_state("example", "untrusted unknown-component");
 }
+
+#[test]
+#[ignore = "needs Python with cwt and PyJWT"]
+fn cwt_and_pyjwt_verify_our_eats_and_we_verify_theirs() {
+    let site = Site::new();
+    let signed = ["cwt", "jwt"]
+        .into_iter()
+        .flat_map(|form| ["ES256", "ES384", "ES512", "EdDSA", "HS256"].map(|algorithm| (form, algorithm)));
+    for (form, algorithm) in signed.chain([("A128GCM", "ES256"), ("AES-CCM-16-64-128", "EdDSA")]) {
+        let (name, flag) = (format!("{form}-{algorithm}"), if form.starts_with('A') { "encrypt" } else { "form" });
+        site.init(&name, &format!("--profile eat --{flag} {form} --alg {algorithm}"));
+        site.ok(&format!("avow-attester token --dir {name} --nonce {} --out ours", nonce(1)));
+        assert_eq!(
+            site.ok(&format!("python $ROOT/tests/peers/tokens.py check {form} {name}.json ours {algorithm}")).trim(),
+            nonce(1)
+        );
+        if algorithm != "HS256" {
+            site.ok(&format!("python $ROOT/tests/peers/tokens.py make {form} {algorithm} {}", nonce(2)));
+            let verdict = site.json(&format!(
+                "avow-verifier verify token --key key.pem --encryption-key encryption.key --nonce {}",
+                nonce(2)
+            ));
+            assert_eq!((summary(&verdict), &verdict["claims"]["debug_status"]), ("valid".into(), &json!("disabled")));
+        }
+    }
+}

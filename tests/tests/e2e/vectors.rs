@@ -22,9 +22,7 @@ pub fn text<'a>(entry: &'a Value, field: &str) -> &'a str {
 /// Signs a claim set, and returns the verdict of `verify` on it.
 pub fn verify_signed(site: &Site, claims: &[u8], flags: &str) -> Value {
     let key = SecretKey::new(Algorithm::Es256, &[7; 32]).unwrap();
-    let mut token = vec![0; claims.len() + 100];
-    let length = cose::sign(&key, claims, &mut token).unwrap();
-    site.write("token", &token[..length]);
+    site.write("token", cose::sign_to_vec(&key, claims).unwrap());
     site.write("key", key.public_key().as_bytes());
     site.json(&format!("avow-verifier verify token --key key {flags}"))
 }
@@ -92,7 +90,7 @@ fn the_cose_working_groups_examples_give_their_results() {
     for entry in manifest().iter().filter(|entry| ["Sign1", "Mac0"].contains(&text(entry, "cose"))) {
         let (file, is_good) = (text(entry, "file"), text(entry, "upstream_expectation").starts_with("accept"));
         let algorithm = entry["alg"].as_i64().and_then(Algorithm::from_id);
-        if !file.starts_with("cose-wg") || is_good && algorithm.is_none() {
+        if !file.starts_with("cose-wg") || is_good && algorithm.is_none() || text(entry, "key").contains("Ed448") {
             continue;
         }
         let (bytes, external) = (read(file), hex::decode(text(entry, "external_aad_hex")).unwrap());

@@ -2,77 +2,184 @@
 
 use std::borrow::Cow;
 
+use avow_host::claims::Payload;
 use avow_proto::cbor::{self, Encoding, Item};
-use avow_proto::cose::Message;
-use avow_proto::{Error, Note, Notes, psa};
+use avow_proto::cose::{Encrypted, Message, Tags};
+use avow_proto::eat::{Bundle, Packaging};
+use avow_proto::{Error, MAX_TOKEN_SIZE, Profile, jwt};
 
 use super::keyring::Keyring;
 use super::refusal;
-use crate::model::Reason;
+use crate::model::{Form, Reason, ReasonCode};
 
-/// A token whose signature has not been checked.
+/// A token with its outer layers taken off. Its signature has not been checked.
 pub(crate) struct Envelope<'a> {
-    pub(crate) message: Message<'a>,
-    was_joined: bool,
+    pub(crate) core: Core<'a>,
+    pub(crate) form: Form,
+    /// A bundle's claims sets, which nothing vouches for yet.
+    pub(crate) detached: Vec<(String, Vec<u8>)>,
 }
 
+pub(crate) enum Core<'a> {
+    Cose(Message<'a>),
+    Jwt(jwt::Message),
+    Unprotected(&'a [u8]),
+    /// Encrypted, and there is no key.
+    Sealed,
+}
+
+/// Room for bytes that are decrypted, unbundled, or have their chunked strings joined.
+pub(crate) type Scratch = [Vec<u8>; 2];
+
 /// Claims that a trusted key has signed.
-#[derive(Clone, Copy)]
 pub(super) struct Signed<'a> {
-    claims: Item<'a>,
-    encoding: Encoding,
-    notes: Notes,
+    envelope: &'a Envelope<'a>,
+    payload: &'a [u8],
+    /// The payload, unless it is JSON.
+    item: Option<Item<'a>>,
+    form: Form,
 }
 
 impl<'a> Signed<'a> {
-    pub(super) fn claims(&self) -> Item<'a> {
-        self.claims
+    pub(super) fn envelope(&self) -> &'a Envelope<'a> {
+        self.envelope
     }
 
-    pub(super) fn encoding(&self) -> Encoding {
-        self.encoding
+    pub(super) fn payload(&self) -> &'a [u8] {
+        self.payload
     }
 
-    /// How the envelope deviates from what PSA asks.
-    pub(super) fn notes(&self) -> Notes {
-        self.notes
+    pub(super) fn item(&self) -> Option<Item<'a>> {
+        self.item
+    }
+
+    /// The form of the envelope and of the payload together.
+    pub(super) fn form(&self) -> &Form {
+        &self.form
     }
 }
 
 impl<'a> Envelope<'a> {
-    /// `scratch` takes the token if its chunked strings must be joined, which changes nothing that is signed.
-    pub(crate) fn open(token: &'a [u8], scratch: &'a mut Vec<u8>) -> Result<Self, Reason> {
-        match Message::parse(token) {
-            Err(Error::ChunkedString) => {
-                *scratch = definite(token).into();
-                Message::parse(scratch).map(|message| Self { message, was_joined: true })
-            }
-            parsed => parsed.map(|message| Self { message, was_joined: false }),
+    pub(crate) fn open(
+        token: &'a [u8],
+        encryption_key: Option<&[u8]>,
+        scratch: &'a mut Scratch,
+    ) -> Result<Self, Reason> {
+        Self::peel(token, encryption_key, scratch).map_err(refusal)
+    }
+
+    fn peel(mut token: &'a [u8], key: Option<&[u8]>, [inner, joined]: &'a mut Scratch) -> Result<Self, Error> {
+        if token.len() > MAX_TOKEN_SIZE {
+            return Err(Error::TooLarge(token.len()));
         }
-        .map_err(refusal)
+        let (mut form, mut detached, mut layer) = (Form::default(), Vec::new(), Cow::from(token));
+        if let packaging @ (Packaging::CborBundle | Packaging::JsonBundle) = Packaging::of(token) {
+            let bundle = Bundle::parse(token)?;
+            (form.bundle, form.encoding) = (Some(packaging.is_json()), encoding_of(token));
+            (layer, detached) = (bundle.token.into(), bundle.sets);
+        }
+        if Packaging::of(&layer) == Packaging::Encrypted {
+            let whole = definite(&layer);
+            let sealed = Encrypted::parse(&whole)?;
+            form.note_layer(sealed.tags(), encoding_of(&layer), sealed.key_id());
+            form.cipher = Some(sealed.cipher()?);
+            let Some(key) = key else { return Ok(Self { core: Core::Sealed, form, detached }) };
+            layer = sealed.decrypt(key)?.into();
+        }
+        if let Cow::Owned(bytes) = layer {
+            *inner = bytes;
+            token = inner;
+        }
+        let packaging = Packaging::of(token);
+        form.is_json = packaging.is_json();
+        let core = match packaging {
+            Packaging::Cose => {
+                let (message, encoding) = match Message::parse(token) {
+                    Err(Error::ChunkedString) => {
+                        *joined = definite(token).into();
+                        Message::parse(joined).map(|message| (message, encoding_of(token)))
+                    }
+                    parsed => parsed.map(|message| (message, Encoding::default())),
+                }?;
+                form.note_layer(message.tags(), message.encoding().union(encoding), message.key_id());
+                form.algorithm = message.algorithm().ok();
+                Core::Cose(message)
+            }
+            Packaging::Jwt => {
+                let message = jwt::Message::parse(token)?;
+                (form.algorithm, form.key_id) = (message.algorithm().ok(), message.key_id().map(read_key_id));
+                Core::Jwt(message)
+            }
+            Packaging::JsonClaims => avow_proto::json::parse(token).map(|_| Core::Unprotected(token))?,
+            Packaging::CborClaims => {
+                let (item, _) = Item::parse(token)?;
+                Core::Unprotected(
+                    [55799, 61, 601].into_iter().fold(item, |item, tag| item.untag(tag).unwrap_or(item)).encoded(),
+                )
+            }
+            _ => return Err(Error::Malformed("what is encrypted must be a signed token")),
+        };
+        Ok(Self { core, form, detached })
     }
 
     /// The claims, which anyone could have written.
-    pub(crate) fn unverified_payload(&self) -> Cow<'a, [u8]> {
-        definite(self.message.unverified_payload())
+    pub(crate) fn unverified_payload(&self) -> Option<&[u8]> {
+        match &self.core {
+            Core::Cose(message) => Some(message.unverified_payload()),
+            Core::Jwt(message) => Some(message.unverified_payload()),
+            Core::Unprotected(payload) => Some(payload),
+            Core::Sealed => None,
+        }
     }
 
     /// `scratch` takes the claims if their chunked strings must be joined.
-    pub(super) fn verify(&self, keyring: &Keyring<'_>, scratch: &'a mut Vec<u8>) -> Result<Signed<'a>, Reason> {
-        let algorithm = self.message.algorithm().map_err(refusal)?;
-        let payload = keyring.try_each(algorithm, |key| self.message.verify(key)).map_err(refusal)?.payload();
-        let (mut claims, mut encoding) = Item::parse(payload).map_err(refusal)?;
-        let mut notes = psa::envelope_notes(&self.message);
-        notes.add_if(self.was_joined || encoding.indefinite_strings(), Note::IndefiniteLength);
-        if encoding.indefinite_strings() {
-            *scratch = definite(payload).into();
-            (claims, encoding) = Item::parse(scratch).map_err(refusal)?;
+    pub(super) fn verify(&'a self, keyring: &Keyring<'_>, scratch: &'a mut Vec<u8>) -> Result<Signed<'a>, Reason> {
+        let signed = match &self.core {
+            Core::Cose(message) => {
+                message.algorithm().and_then(|algorithm| keyring.try_each(algorithm, |key| message.verify(key)))
+            }
+            Core::Jwt(message) => {
+                message.algorithm().and_then(|algorithm| keyring.try_each(algorithm, |key| message.verify(key)))
+            }
+            Core::Unprotected(_) => Err(Error::Unprotected),
+            Core::Sealed => {
+                return Err(ReasonCode::Algorithm.because("the token is encrypted; give its key with --encryption-key"));
+            }
+        };
+        let (mut payload, mut item, mut form) = (signed.map_err(refusal)?.payload(), None, self.form.clone());
+        if !form.is_json {
+            let (mut claims, encoding) = Item::parse(payload).map_err(refusal)?;
+            form.encoding = form.encoding.union(encoding);
+            if encoding.indefinite_strings() {
+                *scratch = definite(payload).into();
+                payload = scratch;
+                claims = Item::parse(payload).map_err(refusal)?.0;
+            }
+            item = Some(claims);
         }
-        Ok(Signed { claims, encoding, notes })
+        Ok(Signed { envelope: self, payload, item, form })
     }
 }
 
-/// `bytes` with its chunked strings joined. Anything else, broken CBOR included, is left for its reader.
+impl Form {
+    /// The outermost COSE layer gives the tags, and the innermost with a key ID gives that.
+    fn note_layer(&mut self, tags: Tags, encoding: Encoding, key_id: Option<&[u8]>) {
+        self.tags = self.tags.or(Some(tags));
+        self.encoding = self.encoding.union(encoding);
+        self.key_id = key_id.map(Vec::from).or(self.key_id.take());
+    }
+}
+
+/// A JWT's key ID is text, so an instance ID is there in hex or base64url.
+fn read_key_id(text: &str) -> Vec<u8> {
+    hex::decode(text).ok().or_else(|| avow_host::binary::from_base64(text).ok()).unwrap_or_else(|| text.into())
+}
+
+pub(super) fn encoding_of(bytes: &[u8]) -> Encoding {
+    Item::parse(bytes).map(|(_, encoding)| encoding).unwrap_or_default()
+}
+
+/// `bytes` with its chunked strings joined, which changes nothing that is signed. Broken CBOR is left for its reader.
 fn definite(bytes: &[u8]) -> Cow<'_, [u8]> {
     match Item::parse(bytes) {
         Ok((item, encoding)) if encoding.indefinite_strings() => {
@@ -83,10 +190,32 @@ fn definite(bytes: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// Whose token this says it is. That serves to find the key, and for nothing else.
-pub(crate) fn claimed_instance_id(token: &[u8]) -> Result<Option<Vec<u8>>, Reason> {
-    let mut scratch = Vec::new();
-    let payload = Envelope::open(token, &mut scratch)?.unverified_payload();
-    let (claims, _) = Item::parse(&payload).map_err(refusal)?;
-    let label = if psa::profile_of(claims) == Some(avow_proto::Profile::PsaLegacy) { -75009 } else { 256 };
-    Ok(claims.get(label).and_then(Item::bytes).map(Vec::from))
+#[derive(Default)]
+pub(crate) struct Claimed {
+    /// The `kid` header of an EAT, which goes before the instance ID.
+    pub(crate) key_id: Option<Vec<u8>>,
+    pub(crate) instance_id: Option<Vec<u8>>,
+}
+
+impl Claimed {
+    pub(crate) fn by(token: &[u8]) -> Result<Self, Reason> {
+        let mut scratch = Scratch::default();
+        let envelope = Envelope::open(token, None, &mut scratch)?;
+        let key_id = envelope.form.key_id.clone();
+        let Some(payload) = envelope.unverified_payload() else { return Ok(Self { key_id, instance_id: None }) };
+        let payload = Payload::parse(payload, envelope.form.is_json, None).map_err(refusal)?;
+        let value = &payload.value;
+        let in_json = || avow_host::binary::from_base64(value.get("ueid")?.text()?).ok();
+        let (label, key_id) = match payload.profile {
+            Profile::PsaLegacy => (-75009, None),
+            Profile::Eat2021 => (11, key_id),
+            Profile::Eat => (256, key_id),
+            _ => (256, None),
+        };
+        Ok(Self { key_id, instance_id: value.get(label).and_then(|id| id.bytes().map(Vec::from)).or_else(in_json) })
+    }
+
+    pub(crate) fn candidates(&self) -> impl Iterator<Item = &[u8]> {
+        [&self.key_id, &self.instance_id].into_iter().flatten().map(Vec::as_slice)
+    }
 }

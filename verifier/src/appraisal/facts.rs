@@ -2,46 +2,59 @@
 
 use std::borrow::Cow;
 
-use avow_proto::cbor::Item;
-use avow_proto::{Notes, Profile};
-
-use super::envelope::Signed;
-use super::{psa, refusal};
-use crate::model::{Enrolment, Reason, ReasonCode};
+use avow_proto::aiss::Watermark;
 use avow_proto::psa::Component;
+use avow_proto::{Lifecycle, Notes, Profile};
+
+use super::profiles::Entity;
+use crate::model::{Enrolment, Form, Shown};
 
 pub(super) struct Facts<'a> {
     pub(super) profile: Profile,
-    pub(super) instance_id: &'a [u8],
-    pub(super) nonce: &'a [u8],
-    pub(super) implementation_id: &'a [u8],
-    pub(super) client_id: i32,
-    pub(super) lifecycle: u16,
-    pub(super) components: Vec<Component<'a>>,
+    pub(super) form: &'a Form,
+    pub(super) instance_id: Option<&'a [u8]>,
+    pub(super) nonces: Vec<&'a [u8]>,
+    pub(super) implementation_id: Option<&'a [u8]>,
+    pub(super) client_id: Option<i32>,
+    /// A value that names no state is kept as the error.
+    pub(super) lifecycle: Option<Result<Lifecycle, u16>>,
+    /// None if the profile has no claims about software.
+    pub(super) components: Option<Vec<Component<'a>>>,
+    pub(super) boot_count: Option<u64>,
+    pub(super) watermark: Option<Watermark<'a>>,
+    /// The rest of a general EAT.
+    pub(super) entity: Option<&'a Entity>,
     pub(super) notes: Notes,
-    /// The claims as they were signed.
-    pub(super) payload: &'a [u8],
+    payload: &'a [u8],
 }
 
 impl<'a> Facts<'a> {
-    /// Holds the claims to the rules of their profile. A refusal names the profile, if that much is clear.
-    pub(super) fn read(signed: Signed<'a>) -> Result<Self, (Option<Profile>, Reason)> {
-        psa::read(&signed).map_err(|error| match error {
-            avow_proto::Error::Claim { profile, .. } => (Some(profile), refusal(error)),
-            avow_proto::Error::UnknownProfile => (None, unknown_profile(signed.claims())),
-            _ => (None, refusal(error)),
-        })
+    /// A token that says nothing.
+    pub(super) fn new(profile: Profile, form: &'a Form, payload: &'a [u8]) -> Self {
+        Self {
+            profile,
+            form,
+            instance_id: None,
+            nonces: Vec::new(),
+            implementation_id: None,
+            client_id: None,
+            lifecycle: None,
+            components: None,
+            boot_count: None,
+            watermark: None,
+            entity: None,
+            notes: Notes::default(),
+            payload,
+        }
     }
 
     pub(super) fn model_of<'d>(&self, device: &'d Enrolment) -> Cow<'d, str> {
-        device.model.as_deref().map_or_else(|| hex::encode(self.implementation_id).into(), Cow::from)
+        let implied = || self.implementation_id.map_or("default".into(), |id| hex::encode(id).into());
+        device.model.as_deref().map_or_else(implied, Cow::from)
     }
-}
 
-fn unknown_profile(claims: Item<'_>) -> Reason {
-    let reason = ReasonCode::UnknownProfile.because("the token is in no profile that this verifier knows");
-    match [265, -75000].into_iter().find_map(|label| claims.get(label)?.text()) {
-        Some(name) => reason.seeing(name),
-        None => reason,
+    pub(super) fn shown(&self) -> Shown {
+        self.entity
+            .map_or_else(|| Shown::Payload(self.payload.into()), |entity| Shown::Eat(entity.claims.clone().into()))
     }
 }

@@ -13,6 +13,8 @@ pub(crate) enum Freshness<'a> {
     Given(&'a [u8]),
     /// We sent this nonce, and can recognise the ones that we sent before.
     Sent(&'a [u8], &'a Nonces),
+    /// The token is nested in one that has these nonces, of unknown age.
+    SharedWith(&'a [&'a [u8]]),
 }
 
 /// Signed claims whose nonce has been compared. A failed comparison travels with them, so that it is reported beside
@@ -31,14 +33,21 @@ impl<'a> Verified<'a> {
 impl Freshness<'_> {
     pub(super) fn check(self, facts: Facts<'_>) -> Verified<'_> {
         let mismatch = || ReasonCode::NonceMismatch.because("the token does not carry the nonce of this challenge");
+        let unchecked = || ReasonCode::FreshnessUnchecked.because("no nonce was given, so this may be an old token");
         let fault = match self {
-            Self::Unchecked => {
-                Some(ReasonCode::FreshnessUnchecked.because("no nonce was given, so this may be an old token"))
+            Self::Unchecked => Some(unchecked()),
+            Self::SharedWith(outer) if outer.iter().any(|nonce| facts.nonces.contains(nonce)) => Some(unchecked()),
+            Self::SharedWith(_) => {
+                Some(ReasonCode::NonceMismatch.because("the token does not carry the nonce of the one around it"))
             }
-            Self::Given(nonce) | Self::Sent(nonce, _) if nonce == facts.nonce => None,
-            Self::Given(nonce) => Some(mismatch().expecting(hex::encode(nonce)).seeing(hex::encode(facts.nonce))),
+            Self::Given(nonce) | Self::Sent(nonce, _) if facts.nonces.contains(&nonce) => None,
+            Self::Given(nonce) => Some(
+                mismatch()
+                    .expecting(hex::encode(nonce))
+                    .seeing(facts.nonces.first().map_or("none".into(), hex::encode)),
+            ),
             // Our own nonce is left out: it differs each round, while the fault stays the same.
-            Self::Sent(_, nonces) if nonces.is_ours(facts.nonce) => {
+            Self::Sent(_, ours) if facts.nonces.iter().any(|nonce| ours.is_ours(nonce)) => {
                 Some(ReasonCode::Replay.because("the token answers an earlier challenge"))
             }
             Self::Sent(..) => Some(mismatch()),

@@ -25,7 +25,7 @@ impl<'a> Keyring<'a> {
     pub(super) fn new(subject: Subject<'a>, receipts: Option<&'a Receipts>) -> Self {
         let keys = match subject {
             Subject::Device(device) => std::slice::from_ref(&device.key),
-            Subject::Keys(keys) => keys,
+            Subject::Keys(anchor) => &anchor.keys,
         };
         Self { keys, receipts }
     }

@@ -7,28 +7,35 @@ mod facts;
 mod freshness;
 mod identity;
 mod keyring;
-mod psa;
+mod profiles;
 mod software;
+mod submodules;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
 use std::time::SystemTime;
 
-pub(crate) use self::envelope::{Envelope, claimed_instance_id};
+use avow_host::binary::SecretHex;
+use avow_proto::{Note, Profile};
+
+pub(crate) use self::envelope::{Claimed, Core, Envelope, Scratch};
 use self::facts::Facts;
 pub(crate) use self::freshness::Freshness;
 use self::freshness::Verified;
 use self::keyring::Keyring;
 pub(crate) use self::keyring::Receipts;
-use crate::model::{Device, Enrolment, Reason, ReasonCode, Release, Status, TrustedKey, Verdict};
+pub(crate) use self::submodules::without_cwt_tag;
+use crate::model::{Device, Enrolment, Memory, Reason, ReasonCode, Release, Shown, Status, TrustedKey, Verdict};
+use crate::policy::{Policy, Rules};
 use crate::time::Time;
 
-/// Judges tokens against approved releases.
+/// Judges tokens against approved releases and a policy.
 #[derive(Debug, Clone, Default)]
 pub struct Appraiser {
     /// Each model's releases, oldest first.
     releases: HashMap<String, Vec<Release>>,
+    policy: Policy,
     strict: bool,
 }
 
@@ -36,17 +43,55 @@ pub struct Appraiser {
 #[derive(Clone, Copy)]
 pub(crate) enum Subject<'a> {
     Device(&'a Enrolment),
-    /// Whoever holds one of these keys. Nothing is known of its software.
-    Keys(&'a [TrustedKey]),
+    /// Whoever holds these keys. Nothing is known of its software.
+    Keys(&'a Anchor),
+}
+
+/// Keys that a user gives with a token.
+#[derive(Clone, Default)]
+pub(crate) struct Anchor {
+    pub(crate) keys: Vec<TrustedKey>,
+    pub(crate) profile: Option<Profile>,
+    pub(crate) encryption_key: Option<SecretHex>,
+    pub(crate) submodules: Vec<(String, Anchor)>,
+}
+
+impl<'a> Subject<'a> {
+    /// The status of a token that fails no check.
+    fn best(self) -> Status {
+        if let Self::Keys(_) = self { Status::Valid } else { Status::Trusted }
+    }
+
+    fn profile_and_encryption_key(self) -> (Option<Profile>, Option<&'a [u8]>) {
+        let (profile, key) = match self {
+            Self::Device(device) => (Some(device.profile.0), &device.encryption_key),
+            Self::Keys(anchor) => (anchor.profile, &anchor.encryption_key),
+        };
+        (profile, key.as_ref().map(|key| &key.0[..]))
+    }
 }
 
 /// One token and its circumstances.
+#[derive(Clone, Copy)]
 pub(crate) struct Case<'a> {
     pub(crate) subject: Subject<'a>,
     pub(crate) token: &'a [u8],
     pub(crate) freshness: Freshness<'a>,
+    /// The token's own time limits are compared with this.
+    pub(crate) received_at: Time,
     /// Signature checks that have succeeded before. New ones are added.
     pub(crate) receipts: Option<&'a Receipts>,
+    pub(crate) memory: Option<&'a Memory>,
+    /// What the device's reference command made of the nonce.
+    pub(crate) watermark: Option<&'a [u8]>,
+    /// How many submodules enclose the token.
+    pub(crate) depth: usize,
+}
+
+impl<'a> Case<'a> {
+    pub(crate) fn new(subject: Subject<'a>, token: &'a [u8], freshness: Freshness<'a>, now: Time) -> Self {
+        Self { subject, token, freshness, received_at: now, receipts: None, memory: None, watermark: None, depth: 0 }
+    }
 }
 
 impl Appraiser {
@@ -57,6 +102,11 @@ impl Appraiser {
         self
     }
 
+    /// Sets the policy, from the text of a `policy.toml`.
+    pub fn with_policy(self, text: &str) -> anyhow::Result<Self> {
+        Ok(Self { policy: Policy::parse(text)?, ..self })
+    }
+
     /// Refuses the harmless deviations that are otherwise notes.
     #[must_use]
     pub fn strict(self) -> Self {
@@ -64,95 +114,155 @@ impl Appraiser {
     }
 
     /// Judges a token that `device` gave for `nonce`. With no nonce, the best outcome is a warning.
+    ///
+    /// This remembers nothing, so it cannot see a boot count fall. A [`Gateway`](crate::Gateway) does.
     pub fn appraise(&self, device: &Device, token: &[u8], nonce: Option<&[u8]>, now: SystemTime) -> Verdict {
         let freshness = nonce.map_or(Freshness::Unchecked, Freshness::Given);
-        self.examine(&Case { subject: Subject::Device(&device.0), token, freshness, receipts: None }, now.into())
+        self.examine(&Case::new(Subject::Device(&device.0), token, freshness, now.into()))
     }
 
-    pub(crate) fn examine(&self, case: &Case<'_>, _now: Time) -> Verdict {
-        let mut verdict =
-            authenticate(case, |verified| self.judge(verified, case.subject)).unwrap_or_else(|refused| *refused);
+    pub(crate) fn examine(&self, case: &Case<'_>) -> Verdict {
+        let mut verdict = authenticate(case, |verified| self.judge(verified, case)).unwrap_or_else(|refused| *refused);
         if let Subject::Device(device) = case.subject {
             verdict.device = Some(device.name.clone());
             verdict.instance_id = Some(device.instance_id.0.clone());
             if device.revoked {
                 verdict.reasons.insert(0, revoked_device());
-                verdict.status = Status::Untrusted;
             }
+        }
+        verdict.conclude(case.subject.best());
+        if verdict.reasons.iter().any(|reason| !reason.code().is_warning() && reason.code() != ReasonCode::Submodule) {
+            submodules::distrust_claims_sets(&mut verdict.submodules);
         }
         verdict
     }
 
-    fn judge(&self, verified: Verified<'_>, subject: Subject<'_>) -> Verdict {
-        let (facts, mut reasons) = verified.into_parts();
-        if self.strict {
-            reasons.extend(facts.notes.iter().map(|note| ReasonCode::ProfileViolation.because(note)));
-        }
-        reasons.extend(identity::check_lifecycle(&facts));
-        let mut release = None;
-        if let Subject::Device(device) = subject {
-            identity::check_enrolment(device, &facts, &mut reasons);
-            let model = facts.model_of(device);
-            let releases = self.releases.get(model.as_ref()).map_or(&[][..], Vec::as_slice);
-            release = software::check(&model, releases, &facts.components, &mut reasons);
-        }
-        reasons.sort_by_key(|reason| reason.code().is_warning());
-        let status = match subject {
-            _ if reasons.iter().any(|reason| !reason.code().is_warning()) => Status::Untrusted,
-            Subject::Keys(_) => Status::Valid,
-            Subject::Device(_) if reasons.is_empty() => Status::Trusted,
-            Subject::Device(_) => Status::Warning,
-        };
-        Verdict {
-            status,
-            device: None,
-            instance_id: matches!(subject, Subject::Keys(_)).then(|| facts.instance_id.into()),
+    fn judge(&self, verified: Verified<'_>, case: &Case<'_>) -> Verdict {
+        let (facts, reasons) = verified.into_parts();
+        let (form, notes) = (Some(facts.form.clone()), facts.notes);
+        let mut verdict = Verdict {
             profile: Some(facts.profile),
-            release: release.map(|release| release.name.clone()),
-            software_judged: matches!(subject, Subject::Device(_)),
-            reasons,
-            notes: facts.notes,
-            payload: Some(facts.payload.into()),
+            form,
+            notes,
+            claims: Some(facts.shown()),
+            ..Verdict::untrusted(reasons)
+        };
+        let device = if let Subject::Device(device) = case.subject { Some(device) } else { None };
+        let model = device.map(|device| facts.model_of(device));
+        let model_rules = self.policy.for_model(model.as_deref());
+        verdict.reasons.extend(identity::check_lifecycle(&facts, model_rules));
+        match device.zip(model.as_deref()) {
+            Some((device, model)) => {
+                identity::check_enrolment(device, &facts, &mut verdict.reasons);
+                // A count is remembered only from a fresh token of this very device.
+                let is_foreign = |reason: &Reason| reason.code().is_about_origin();
+                verdict.boot_count = facts.boot_count.filter(|_| !verdict.reasons.iter().any(is_foreign));
+                verdict.reasons.extend(identity::check_boot_count(device, &facts, case));
+                verdict.reasons.extend(identity::check_watermark(device, &facts, case));
+                self.judge_software(model, &facts, model_rules, &mut verdict);
+            }
+            None => {
+                verdict.instance_id = facts.instance_id.map(Vec::from);
+                let expected =
+                    case.subject.profile_and_encryption_key().0.filter(|expected| *expected != facts.profile);
+                let reason = |expected| {
+                    ReasonCode::WrongProfile
+                        .because("the token has another profile")
+                        .expecting(expected)
+                        .seeing(facts.profile)
+                };
+                verdict.reasons.extend(expected.map(reason));
+            }
         }
+        let rules = self.apply_policy(&facts, case, model_rules, &mut verdict);
+        verdict.submodules = self.judge_entity(&facts, case, &rules, &mut verdict.reasons);
+        verdict
+    }
+
+    fn judge_software(&self, model: &str, facts: &Facts<'_>, rules: Option<&Rules>, verdict: &mut Verdict) {
+        let Some(components) = &facts.components else { return };
+        if components.is_empty() && rules.is_some_and(|rules| rules.allow_no_measurements) {
+            return;
+        }
+        let releases = self.releases.get(model).map_or(&[][..], Vec::as_slice);
+        let release = software::check(model, releases, components, &mut verdict.reasons);
+        (verdict.software_judged, verdict.release) = (true, release.map(|release| release.name.clone()));
+        if let Some(format) = facts.entity.and_then(|entity| entity.unread_formats.first()) {
+            let reason = ReasonCode::UnknownComponent
+                .because("a measurement is in a format that cannot be compared with a release");
+            verdict.reasons.push(reason.expecting("Content-Format 295 or 296, with a digest").seeing(format));
+        }
+    }
+
+    /// Applies the rules of the token's declared profile and of its model, and returns them.
+    fn apply_policy<'a>(
+        &'a self,
+        facts: &Facts<'_>,
+        case: &Case<'_>,
+        of_model: Option<&'a Rules>,
+        verdict: &mut Verdict,
+    ) -> Vec<&'a Rules> {
+        let named = facts.entity.and_then(|entity| entity.claims.profile.as_ref()).map(|profile| profile.0.as_str());
+        let of_profile = named.and_then(|name| self.policy.for_profile(name));
+        if named.is_some() && of_profile.is_none() {
+            verdict.reasons.push(profiles::unknown_profile(named));
+        }
+        let mut applied = Vec::new();
+        for (rules, code) in [(of_profile, ReasonCode::ProfileViolation), (of_model, ReasonCode::Policy)] {
+            let Some(rules) = rules else { continue };
+            rules.check_form(facts.form, facts.instance_id.is_some(), case.depth > 0, code, &mut verdict.reasons);
+            rules.check_psa(facts.lifecycle.and_then(Result::ok), facts.client_id, &mut verdict.reasons);
+            if rules.reads_claims() {
+                rules.check_claims(&verdict.claims(), code, &mut verdict.reasons);
+            }
+            applied.push(rules);
+        }
+        if self.strict || applied.iter().any(|rules| rules.strict) {
+            let deviations = facts.notes.iter().filter(|note| *note != Note::Labels2021);
+            verdict.reasons.extend(deviations.map(|note| ReasonCode::ProfileViolation.because(note)));
+        }
+        applied
     }
 }
 
 /// Checks the signature, reads the claims, compares the nonce, and hands the outcome to `then`.
 fn authenticate<T>(case: &Case<'_>, then: impl FnOnce(Verified<'_>) -> T) -> Result<T, Box<Verdict>> {
-    let [for_token, for_claims] = &mut [Vec::new(), Vec::new()];
-    let signed = Envelope::open(case.token, for_token)
-        .and_then(|envelope| envelope.verify(&Keyring::new(case.subject, case.receipts), for_claims))
-        .map_err(|reason| Verdict::untrusted(identity::explain_refusal(reason, case)))?;
-    let facts = Facts::read(signed).map_err(|(profile, reason)| Verdict {
-        profile,
-        payload: Some(signed.claims().encoded().into()),
-        ..Verdict::untrusted(vec![reason])
+    let (mut for_token, mut for_claims, mut entity) = Default::default();
+    let (expected, encryption_key) = case.subject.profile_and_encryption_key();
+    let refused = |reason: Reason| Verdict::untrusted(identity::explain_refusal(reason, case));
+    let envelope = Envelope::open(case.token, encryption_key, &mut for_token).map_err(refused)?;
+    let signed = envelope.verify(&Keyring::new(case.subject, case.receipts), &mut for_claims).map_err(refused)?;
+    let facts = profiles::read(&signed, expected, &mut entity).map_err(|(profile, reason)| {
+        let (form, claims) = (Some(signed.form().clone()), Some(Shown::Payload(signed.payload().into())));
+        Verdict { profile, form, claims, ..Verdict::untrusted(vec![reason]) }
     })?;
     Ok(then(case.freshness.check(facts)))
 }
 
-/// The software in a token as a release of the device's model, unless the token fails for anything but its software.
+/// The software in a token as a release of the device's model, unless the token may not be that device's own word.
 pub(crate) fn reported_release(
     device: &Enrolment,
     token: &[u8],
     freshness: Freshness<'_>,
     name: &str,
 ) -> Result<Release, Reason> {
-    let case = Case { subject: Subject::Device(device), token, freshness, receipts: None };
-    let reasons = Appraiser::default().examine(&case, Time::now()).reasons;
-    if let Some(doubt) =
-        reasons.into_iter().find(|reason| !reason.code().is_warning() && reason.code() != ReasonCode::NoRelease)
-    {
-        return Err(doubt);
-    }
-    let release = authenticate(&case, |verified| {
-        let (facts, _) = verified.into_parts();
-        Release {
-            components: facts.components.iter().copied().map(Into::into).collect(),
-            ..Release::new(&facts.model_of(device), name)
+    let case = Case::new(Subject::Device(device), token, freshness, Time::now());
+    let read = |verified: Verified<'_>| {
+        let (facts, mut reasons) = verified.into_parts();
+        reasons.extend(device.revoked.then(revoked_device).into_iter().chain(identity::check_lifecycle(&facts, None)));
+        identity::check_enrolment(device, &facts, &mut reasons);
+        if let Some(doubt) = reasons.into_iter().find(|reason| !reason.code().is_warning()) {
+            return Err(doubt);
         }
-    });
-    release.map_err(|_| ReasonCode::Malformed.because("the token cannot be read"))
+        let components = facts.components.as_deref().filter(|components| !components.is_empty());
+        let components = components
+            .ok_or(ReasonCode::NoMeasurements.because("the token lists no software, so it needs no release"))?;
+        Ok(Release {
+            components: components.iter().copied().map(Into::into).collect(),
+            ..Release::new(&facts.model_of(device), name)
+        })
+    };
+    authenticate(&case, read).unwrap_or_else(|mut refused| Err(refused.reasons.remove(0)))
 }
 
 pub(crate) fn revoked_device() -> Reason {
@@ -165,9 +275,10 @@ fn refusal(error: avow_proto::Error) -> Reason {
     match error {
         Error::AlgorithmMismatch { key, token } => ReasonCode::Algorithm.because(error).expecting(key).seeing(token),
         Error::Algorithm(_) => ReasonCode::Algorithm.because(error),
-        Error::BadSignature => ReasonCode::BadSignature.because(error),
+        Error::BadSignature | Error::Undecryptable => ReasonCode::BadSignature.because(error),
+        Error::Unprotected => ReasonCode::Unprotected.because(error),
         Error::UnknownProfile => ReasonCode::UnknownProfile.because(error),
-        Error::Claim { .. } => ReasonCode::ProfileViolation.because(error),
+        Error::Claim { .. } | Error::Form { .. } => ReasonCode::ProfileViolation.because(error),
         _ => ReasonCode::Malformed.because(error),
     }
 }

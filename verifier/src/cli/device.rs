@@ -2,49 +2,54 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail, ensure};
 use avow_host::binary::Hex;
 use avow_host::config::{ByName, choose};
 use avow_host::key::Key;
 use avow_host::record::{KeyHolder, Record};
-use avow_host::{files, output, process};
+use avow_host::watermark::Uuid;
+use avow_host::{command, files, output, process};
 use avow_proto::Profile;
 use avow_proto::cose::Algorithm;
+use avow_proto::eat::Labels;
 use avow_transport::Uri;
 use serde_json::{Value, json};
 
 use super::Context;
 use super::show::{self, cell};
-use crate::gateway::find_device;
-use crate::model::{Device, Enrolment};
+use crate::gateway::{Place, find_device};
+use crate::model::{Device, Enrolment, WatermarkCheck, WatermarkSource};
 use crate::time::Time;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Enrol a device from the record that `avow-attester init` printed, or from its key and instance ID
-    Add(Add),
+    Add(Box<Add>),
     /// Change a device's name, address or what its tokens must show
     Set {
-        /// The device's name or instance ID
+        /// The device's name or instance ID, or DEVICE/SUBMODULE
         device: String,
         #[command(flatten)]
-        fields: Fields,
+        fields: Box<Fields>,
+        /// Accept a boot count that has fallen, as after a factory reset
+        #[arg(long)]
+        reset_boot_count: bool,
     },
     /// List the enrolled devices
     List,
     /// Show a device's enrolment, state and last claims
     Show {
-        /// The device's name or instance ID
+        /// The device's name or instance ID, or DEVICE/SUBMODULE
         device: String,
     },
     /// Make a device untrusted, whatever evidence it gives
     Revoke {
-        /// The device's name or instance ID
+        /// The device's name or instance ID, or DEVICE/SUBMODULE
         device: String,
     },
     /// Forget a device
     Remove {
-        /// The device's name or instance ID
+        /// The device's name or instance ID, or DEVICE/SUBMODULE
         device: String,
     },
 }
@@ -63,6 +68,9 @@ pub(super) struct Add {
     /// The ID that its tokens carry [default: derived from the key, as PSA recommends]
     #[arg(long, value_name = "HEX")]
     instance_id: Option<Hex>,
+    /// Enrol it as a part of this EAT device, whose tokens must then carry one of its
+    #[arg(long, value_name = "DEVICE", conflicts_with = "address")]
+    submodule_of: Option<String>,
     #[command(flatten)]
     fields: Fields,
 }
@@ -90,10 +98,50 @@ pub(super) struct Fields {
     /// What holds its private key: software, hardware-key or root-of-trust [default: software]
     #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
     key_holder: Option<KeyHolder>,
+    /// For EAT: the file with the key that its tokens are encrypted with
+    #[arg(long, value_name = "KEY")]
+    encryption_key: Option<PathBuf>,
+    /// For AISS: the UUID of the watermark that its tokens must carry
+    #[arg(long, value_name = "UUID")]
+    watermark_id: Option<Uuid>,
+    /// The program that gets a nonce and prints the right watermark
+    #[arg(long, value_name = "PROGRAM")]
+    watermark_command: Option<PathBuf>,
+    /// The file with the key of a software stand-in for the watermark
+    #[arg(long, value_name = "KEY", conflicts_with = "watermark_command")]
+    watermark_stand_in_key: Option<PathBuf>,
 }
 
 impl Fields {
-    fn apply(self, device: &mut Enrolment) {
+    fn watermark_command(&self) -> Result<Option<command::Command>> {
+        let Some(path) = &self.watermark_command else { return Ok(None) };
+        ensure!(path.is_file(), "there is no program {}; give its path", path.display());
+        let program = std::path::absolute(path)?.to_str().context("the program's path is not UTF-8")?.to_string();
+        Ok(command::Command::try_from(vec![program]).ok())
+    }
+
+    fn apply_watermark(&self, device: &mut Enrolment) -> Result<()> {
+        let stand_in =
+            self.watermark_stand_in_key.as_deref().map(Key::load_symmetric).transpose()?.map(WatermarkSource::StandIn);
+        let (id, source) = device.watermark.take().map(|check| (check.id, check.source)).unzip();
+        device.watermark = match (
+            self.watermark_id.or(id),
+            self.watermark_command()?.map(WatermarkSource::Command).or(stand_in).or(source),
+        ) {
+            (Some(id), Some(source)) => Some(WatermarkCheck { id, source }.into()),
+            (None, None) => None,
+            _ => bail!("a watermark needs --watermark-id, and --watermark-command or --watermark-stand-in-key"),
+        };
+        Ok(())
+    }
+
+    fn apply(self, device: &mut Enrolment) -> Result<()> {
+        self.apply_watermark(device)?;
+        device.encryption_key =
+            self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?.or(device.encryption_key.take());
+        // What the new profile has no claim for is dropped with the old one.
+        device.client_id.take_if(|_| self.profile.is_some_and(|profile| !profile.is_psa()));
+        device.implementation_id.take_if(|_| self.profile.and_then(Labels::of_profile).is_some());
         device.name = self.name.unwrap_or(std::mem::take(&mut device.name));
         device.model = self.model.or(device.model.take());
         device.profile = self.profile.map_or(device.profile, ByName);
@@ -101,6 +149,7 @@ impl Fields {
         device.implementation_id = self.implementation_id.or(device.implementation_id.take());
         device.client_id = self.client_id.or(device.client_id);
         device.key_holder = self.key_holder.map_or(device.key_holder, ByName);
+        Ok(())
     }
 }
 
@@ -110,28 +159,37 @@ impl Command {
             output::report(context.json, &device.describe(), &format!("{done} {}.", device.name))
         };
         match self {
-            Self::Add(add) => {
-                let device = Device(add.enrolment()?);
+            Self::Add(mut add) => {
+                let (parent, device) = (add.submodule_of.take(), Device(add.enrolment()?));
                 device.0.check()?;
-                let is_new = context.create()?.add_device(&device)?;
-                if device.0.address.is_none() {
+                let is_new = match &parent {
+                    Some(parent) => context.open()?.add_submodule(parent, &device)?,
+                    None => context.create()?.add_device(&device)?,
+                };
+                if device.0.address.is_none() && parent.is_none() {
                     process::remark(
                         "It has no address, so it is not challenged. Give it one with `device set --address`.",
                     );
                 }
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
-            Self::Set { device, fields } => {
-                report(&context.open()?.amend_device(&device, |device| fields.apply(device))?, "Changed")
+            Self::Set { device, fields, reset_boot_count } => {
+                let mut gateway = context.open()?;
+                if reset_boot_count {
+                    gateway.reset_boot_count(&device)?;
+                }
+                report(&gateway.amend_device(&device, |device| fields.apply(device))?, "Changed")
             }
             Self::List => list(context),
             Self::Show { device } => show::details(context, &details(context, &device)?),
             Self::Revoke { device } => {
-                report(&context.open()?.amend_device(&device, |device| device.revoked = true)?, "Revoked")
+                let mut gateway = context.open()?;
+                gateway.revoke_device(&device)?;
+                report(&gateway.enrolment(&device)?, "Revoked")
             }
             Self::Remove { device } => {
                 let mut gateway = context.open()?;
-                let (_, enrolment) = gateway.store.read(|view| find_device(view, &device))?;
+                let enrolment = gateway.enrolment(&device)?;
                 gateway.remove_device(&device)?;
                 report(&enrolment, "Removed")
             }
@@ -142,15 +200,17 @@ impl Command {
 impl Add {
     fn enrolment(self) -> Result<Enrolment> {
         let mut device = match (&self.record, &self.key) {
-            (Some(path), _) => Record::parse(&files::read(path, files::MAX_SMALL_FILE)?)
-                .with_context(|| path.display().to_string())?
-                .into(),
+            (Some(path), _) => {
+                let record = Record::parse(&files::read(path, files::MAX_SMALL_FILE)?)
+                    .with_context(|| path.display().to_string())?;
+                Enrolment::from_record(record, self.fields.watermark_command()?)?
+            }
             (None, path) => {
                 let key = Key::load(path.as_ref().context("give a record or --key")?, self.algorithm)?;
                 Enrolment::new(None, self.instance_id.unwrap_or(Hex(key.instance_id()?.into())), &key)
             }
         };
-        self.fields.apply(&mut device);
+        self.fields.apply(&mut device)?;
         device.model = device.model.or_else(|| device.implementation_id.as_ref().map(Hex::to_string));
         Ok(device)
     }
@@ -171,9 +231,14 @@ fn list(context: &Context) -> Result<()> {
 }
 
 fn details(context: &Context, device: &str) -> Result<Value> {
-    let (device, standing, verdict) = context.open()?.review(Time::now(), |ledger| {
+    let mut gateway = context.open()?;
+    let place = gateway.store.read(|view| Place::find(view, device))?;
+    if place.part().instance_id != place.root.instance_id {
+        return Ok(place.part().describe());
+    }
+    let (device, standing, verdict) = gateway.review(Time::now(), |ledger| {
         let (id, device) = find_device(ledger.store, device)?;
-        let verdict = ledger.store.evidence(id)?.map(|evidence| ledger.judge(&device, &evidence)).transpose()?;
+        let verdict = ledger.store.evidence(id)?.map(|evidence| ledger.judge(&device, &evidence, None)).transpose()?;
         Ok((device, ledger.store.standing(id, ledger.now)?, verdict))
     })?;
     let mut details = device.describe();

@@ -3,24 +3,41 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use avow_host::{claims_json, process};
+use avow_host::claims::Payload;
+use avow_host::config::choose;
+use avow_host::key::Key;
+use avow_host::process;
 use avow_proto::cbor::Item;
-use avow_proto::{Lifecycle, Notes, psa};
-use serde_json::{Value, json};
+use avow_proto::eat::{Claims, Labels, MAX_SUBMODULE_DEPTH, Submodule};
+use avow_proto::{Error, Lifecycle, Note, Notes, Profile, aiss, psa};
+use serde_json::{Map, Value, json};
 
 use super::{Context, read_token, show};
-use crate::appraisal::Envelope;
-use crate::model::Reason;
+use crate::appraisal::{Core, Envelope, Scratch};
+use crate::model::{Reason, notes_json};
 
 #[derive(clap::Args)]
 pub(super) struct Inspect {
-    /// The token, in binary, hex, a hex dump or base64; - is standard input
+    /// The token, in binary, hex, a hex dump, base64, or as a JWT or JSON; - is standard input
     file: PathBuf,
+    /// Read an EAT as eat or eat-2021, where its keys do not say which
+    #[arg(long, value_parser = choose::<Profile>)]
+    profile: Option<Profile>,
+    /// The file with the key of an encrypted token
+    #[arg(long, value_name = "KEY")]
+    encryption_key: Option<PathBuf>,
+}
+
+struct Reader {
+    profile: Option<Profile>,
+    encryption_key: Option<Vec<u8>>,
 }
 
 impl Inspect {
     pub(super) fn run(self, context: &Context) -> Result<u8> {
-        match read_token(&self.file)?.and_then(|token| describe(&token)) {
+        let key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
+        let reader = Reader { profile: self.profile, encryption_key: key.map(|key| key.0) };
+        match read_token(&self.file)?.and_then(|token| reader.token(&token, 0)) {
             Ok(description) => show::details(context, &description).map(|()| 0),
             Err(reason) if context.json => {
                 show::details(context, &json!({"kind": null, "reasons": [reason]})).map(|()| 1)
@@ -33,41 +50,99 @@ impl Inspect {
     }
 }
 
-fn describe(token: &[u8]) -> Result<Value, Reason> {
-    if Item::parse(token).is_ok_and(|(item, _)| item.entries().is_some()) {
-        return Ok(with_claims(json!({"kind": "claims", "signature": "none"}), token, Notes::default()));
-    }
-    let mut scratch = Vec::new();
-    let envelope = Envelope::open(token, &mut scratch)?;
-    let message = envelope.message;
-    let algorithm = message.algorithm();
-    let is_mac = algorithm.map_or(message.tags().cose() == Some(17), |algorithm| algorithm.is_mac());
-    let description = json!({
-        "kind": "token",
-        "form": if is_mac { "COSE_Mac0" } else { "COSE_Sign1" },
-        "size": token.len(),
-        "algorithm": algorithm.map_or_else(|error| error.to_string(), |algorithm| algorithm.to_string()),
-        "key_id": message.key_id().map(hex::encode),
-        "signature": "not checked",
-    });
-    Ok(with_claims(description, &envelope.unverified_payload(), psa::envelope_notes(&message)))
-}
-
-fn with_claims(mut description: Value, payload: &[u8], notes: Notes) -> Value {
-    let Ok((claims, _)) = Item::parse(payload).inspect_err(|error| description["problem"] = error.to_string().into())
-    else {
-        description["payload"] = hex::encode(payload).into();
-        return description;
-    };
-    description["profile"] = psa::profile_of(claims).map(|profile| profile.name()).into();
-    match psa::Claims::parse(payload) {
-        Ok(read) => {
-            description["lifecycle"] =
-                Lifecycle::from_psa(read.lifecycle()).map_or("undefined", Lifecycle::name).into();
-            description["notes"] = crate::model::notes_json(notes.union(read.notes()));
+impl Reader {
+    fn token(&self, token: &[u8], depth: usize) -> Result<Value, Reason> {
+        let mut scratch = Scratch::default();
+        let envelope = Envelope::open(token, self.encryption_key.as_deref().filter(|_| depth == 0), &mut scratch)?;
+        let form = &envelope.form;
+        let (structure, algorithm) = match &envelope.core {
+            Core::Cose(message) => {
+                let is_mac = form.algorithm.map_or(message.tags().cose() == Some(17), |algorithm| algorithm.is_mac());
+                (if is_mac { "COSE_Mac0" } else { "COSE_Sign1" }, Some(message.algorithm()))
+            }
+            Core::Jwt(message) => ("JWT", Some(message.algorithm())),
+            Core::Unprotected(_) => (if form.is_json { "UJCS" } else { "UCCS" }, None),
+            Core::Sealed => ("COSE_Encrypt0", None),
+        };
+        let is_bare = matches!(envelope.core, Core::Unprotected(_)) || algorithm == Some(Err(Error::Unprotected));
+        let mut description = json!({
+            "kind": if form.bundle.is_some() { "bundle" } else if is_bare { "claims" } else { "token" },
+            "form": structure,
+            "size": token.len(),
+            "algorithm": algorithm.map(|algorithm| algorithm.map_or_else(|error| error.to_string(), |algorithm| algorithm.to_string())),
+            "cipher": form.cipher.map(|cipher| cipher.name()),
+            "key_id": form.key_id.as_ref().map(hex::encode),
+            "signature": if is_bare { "none" } else { "not checked" },
+        });
+        match envelope.unverified_payload() {
+            Some(payload) => self.add_claims(&mut description, &envelope, payload, depth),
+            None => description["problem"] = "it is encrypted; pass --encryption-key to look inside".into(),
         }
-        Err(error) => description["problem"] = error.to_string().into(),
+        Ok(description)
     }
-    description["claims"] = claims_json::show(claims);
-    description
+
+    fn add_claims(&self, description: &mut Value, envelope: &Envelope<'_>, bytes: &[u8], depth: usize) {
+        let payload = match Payload::parse(bytes, envelope.form.is_json, self.profile) {
+            Ok(payload) => payload,
+            Err(error) => {
+                return (description["problem"], description["payload"]) =
+                    (error.to_string().into(), hex::encode(bytes).into());
+            }
+        };
+        description["profile"] = payload.profile.name().into();
+        match self.review(&payload, bytes, envelope) {
+            Ok((lifecycle, notes)) => {
+                (description["lifecycle"], description["notes"]) = (lifecycle.into(), notes_json(notes))
+            }
+            Err(error) => description["problem"] = error.to_string().into(),
+        }
+        description["claims"] = payload.show();
+        let mut nested = Map::new();
+        payload.eat().iter().flatten().for_each(|claims| self.add_nested(claims, "", &mut nested, depth));
+        let set = |(name, encoded): &(String, Vec<u8>)| {
+            let set = Payload::parse(encoded, envelope.form.bundle == Some(true), Some(payload.profile));
+            (name.clone(), set.map_or_else(|error| json!({"problem": error.to_string()}), |set| set.show()))
+        };
+        for (title, entries) in [("detached", envelope.detached.iter().map(set).collect()), ("nested", nested)] {
+            if !entries.is_empty() {
+                description[title] = entries.into();
+            }
+        }
+    }
+
+    /// The lifecycle's name and the notes, or the first rule of the profile that is broken.
+    fn review(
+        &self,
+        payload: &Payload,
+        bytes: &[u8],
+        envelope: &Envelope<'_>,
+    ) -> Result<(Option<&'static str>, Notes), Error> {
+        let message = if let Core::Cose(message) = &envelope.core { Some(message) } else { None };
+        if let Some((claims, labels)) = payload.eat().zip(Labels::of_profile(payload.profile)) {
+            let mut notes = if payload.is_json { claims?.check_from_json(labels) } else { claims?.check(labels) }?;
+            notes.add_if(labels == Labels::Draft2021 && self.profile.is_none(), Note::Labels2021);
+            return Ok((None, notes));
+        }
+        if payload.profile == Profile::Aiss {
+            message.map(aiss::check_envelope).transpose()?;
+            return Ok((Some(aiss::Claims::parse(bytes)?.lifecycle().name()), Notes::default()));
+        }
+        let definite = payload.value.encode();
+        let claims = psa::Claims::parse(&definite)?;
+        let mut notes = claims.notes().union(message.map(psa::envelope_notes).unwrap_or_default());
+        notes.add_if(envelope.form.encoding.union(Item::parse(bytes)?.1).indefinite(), Note::IndefiniteLength);
+        Ok((Some(Lifecycle::from_psa(claims.lifecycle()).map_or("undefined", Lifecycle::name)), notes))
+    }
+
+    fn add_nested(&self, claims: &Claims, prefix: &str, nested: &mut Map<String, Value>, depth: usize) {
+        for (name, submodule) in claims.submodules.iter().flatten().filter(|_| depth < MAX_SUBMODULE_DEPTH) {
+            if let Submodule::Claims(set) = submodule {
+                self.add_nested(set, &format!("{prefix}{name}/"), nested, depth + 1);
+            } else if let Some(token) = submodule.token() {
+                let description =
+                    self.token(token, depth + 1).unwrap_or_else(|reason| json!({"problem": reason.message()}));
+                nested.insert(format!("{prefix}{name}"), description);
+            }
+        }
+    }
 }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{Context, read_token, show};
 use crate::appraisal::{Freshness, reported_release};
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, Place};
 use crate::model::{Reason, Reference, Release};
 
 #[derive(clap::Subcommand)]
@@ -126,10 +126,14 @@ impl Add {
 
 async fn ask_device(context: &Context, device: &str, name: &str) -> Result<Result<Release, Reason>> {
     let mut gateway = context.open()?;
-    let round = gateway.ask(device).await?;
+    let place = gateway.store.read(|view| Place::find(view, device))?;
+    let round = gateway.ask(&place.root.name).await?;
     gateway.conclude(round.clone())?;
     let token = round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?;
-    Ok(reported_release(&round.device, &token, Freshness::Given(&round.nonce), name))
+    let token = place
+        .extract(&token)
+        .with_context(|| format!("the token of {} has none of {device} in it", place.root.name))?;
+    Ok(reported_release(place.part(), &token, Freshness::Given(&round.nonce), name))
 }
 
 fn read_signed(context: &Context, path: &Path, name: &str) -> Result<Result<Release, Reason>> {
@@ -137,7 +141,7 @@ fn read_signed(context: &Context, path: &Path, name: &str) -> Result<Result<Rele
     Ok(context
         .open()?
         .author_of(&token)?
-        .and_then(|device| reported_release(&device, &token, Freshness::Unchecked, name)))
+        .and_then(|(device, _)| reported_release(&device, &token, Freshness::Unchecked, name)))
 }
 
 fn describe(release: &Release) -> Value {

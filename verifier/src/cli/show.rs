@@ -20,6 +20,7 @@ pub(super) fn verdict(context: &Context, verdict: &Verdict) -> Result<u8> {
         }
         text += &reasons(&verdict.reasons);
         verdict.notes.iter().try_for_each(|note| writeln!(text, "  note: {note}"))?;
+        text += &submodules(verdict, 1);
         output::write(text.as_bytes())?;
     }
     Ok(match verdict.status {
@@ -27,6 +28,14 @@ pub(super) fn verdict(context: &Context, verdict: &Verdict) -> Result<u8> {
         Status::Untrusted => 1,
         Status::Unreachable => 3,
     })
+}
+
+fn submodules(verdict: &Verdict, depth: usize) -> String {
+    let lines = verdict.submodules().map(|(name, part)| {
+        let name = format!("{}submodule {}", "  ".repeat(depth), printable(name));
+        headline(Some(&name), part.status.name(), part.release()) + &submodules(part, depth + 1)
+    });
+    lines.collect()
 }
 
 pub(super) fn headline(device: Option<&str>, state: &str, release: Option<&str>) -> String {

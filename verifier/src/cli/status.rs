@@ -1,13 +1,17 @@
 //! `status` and `check`.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use avow_host::config::Named;
 use avow_host::{duration, output};
+use avow_proto::Profile;
 use serde_json::json;
 
 use super::Context;
 use super::show::{self, cell, count};
 use crate::model::{Standing, State};
+use crate::policy::Policy;
 use crate::time::Time;
 
 #[derive(clap::Args)]
@@ -81,11 +85,24 @@ pub(super) fn check(context: &Context) -> Result<()> {
         view.standings(Time::now())?;
         Ok((view.devices()?, view.releases()?))
     })?;
-    let models: std::collections::BTreeSet<_> = devices.iter().filter_map(|device| device.model.as_ref()).collect();
-    let advice: Vec<_> = (models.into_iter())
-        .filter(|model| !releases.iter().any(|release| release.model == **model && !release.revoked))
+    let policy = Policy::parse(&gateway.store.read(|view| view.policy())?)?;
+    let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
+    let lacks_release = |model: &&String| {
+        !releases.iter().any(|release| release.model == **model && !release.revoked)
+            && !policy.for_model(Some(model)).is_some_and(|rules| rules.allow_no_measurements)
+    };
+    let measured = parts.iter().filter(|part| part.profile.0 != Profile::Aiss);
+    let models: BTreeSet<_> = measured.filter_map(|part| part.model.as_ref()).collect();
+    let mut advice: Vec<_> = (models.into_iter().filter(lacks_release))
         .map(|model| format!("model {model} has no approved release; add one with `release add`"))
         .collect();
+    let is_unused = |model: &&String| parts.iter().all(|part| part.model.as_ref() != Some(model));
+    advice.extend(
+        policy
+            .models()
+            .filter(is_unused)
+            .map(|model| format!("the policy has rules for model {model}, and no device is of it")),
+    );
     let report = json!({
         "ok": true,
         "dir": gateway.dir.to_string_lossy(),

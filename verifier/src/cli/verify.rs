@@ -1,6 +1,6 @@
 //! `verify` and `challenge`: one token, one verdict.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -8,13 +8,15 @@ use avow_host::binary::Hex;
 use avow_host::config::choose;
 use avow_host::duration;
 use avow_host::key::Key;
+use avow_proto::Profile;
 use avow_proto::cose::Algorithm;
 use avow_transport::Uri;
 
 use super::{Context, read_token, show};
-use crate::appraisal::{Appraiser, Case, Freshness, Subject, claimed_instance_id};
+use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
 use crate::gateway::{Gateway, find_device, load_appraiser};
 use crate::model::{TrustedKey, Verdict};
+use crate::policy::Policy;
 use crate::pull;
 use crate::time::Time;
 
@@ -50,39 +52,63 @@ struct Grounds {
     /// The key's algorithm, where its file does not say
     #[arg(long = "alg", value_name = "ALG", requires = "key", value_parser = choose::<Algorithm>)]
     algorithm: Option<Algorithm>,
+    /// The profile that the token must have; for an EAT whose keys do not say, it chooses eat or eat-2021
+    #[arg(long, requires = "key", value_parser = choose::<Profile>)]
+    profile: Option<Profile>,
+    /// The file with the key of an encrypted token
+    #[arg(long, value_name = "KEY", requires = "key")]
+    encryption_key: Option<PathBuf>,
+    /// The key of the token that is nested under this name; repeat for more
+    #[arg(long, value_name = "NAME=KEY", requires = "key", value_parser = avow_host::measure::parse_assignment)]
+    submodule_key: Vec<(String, PathBuf)>,
     /// Refuse the harmless deviations from the profile that are otherwise notes
     #[arg(long)]
     strict: bool,
 }
 
 enum Judge {
-    Keys(Vec<TrustedKey>),
+    Keys(Anchor),
     Gateway(Box<Gateway>),
 }
 
 impl Grounds {
-    fn judge(&self, context: &Context) -> Result<Judge> {
-        Ok(match &self.key {
-            Some(path) => Judge::Keys(TrustedKey::readings(&Key::load(path, self.algorithm)?)),
-            None => Judge::Gateway(context.open()?.into()),
-        })
+    fn judge(&self, context: &Context) -> Result<(Judge, Appraiser)> {
+        let (judge, appraiser) = match &self.key {
+            Some(path) => {
+                let policy = context.dir().map_or(Ok(String::new()), |dir| Policy::read(&dir))?;
+                (Judge::Keys(self.anchor(path)?), Appraiser::default().with_policy(&policy)?)
+            }
+            None => {
+                let mut gateway = context.open()?;
+                let appraiser = gateway.store.read(load_appraiser)?;
+                (Judge::Gateway(gateway.into()), appraiser)
+            }
+        };
+        Ok((judge, if self.strict { appraiser.strict() } else { appraiser }))
     }
 
-    fn appraise(&self, judge: Judge, token: &[u8], freshness: Freshness<'_>) -> Result<Verdict> {
-        let examine = |appraiser: Appraiser, subject: Subject<'_>| {
-            let appraiser = if self.strict { appraiser.strict() } else { appraiser };
-            appraiser.examine(&Case { subject, token, freshness, receipts: None }, Time::now())
+    fn anchor(&self, key: &Path) -> Result<Anchor> {
+        let anchor = |key: &Path, algorithm| {
+            anyhow::Ok(Anchor { keys: TrustedKey::readings(&Key::load(key, algorithm)?), ..Anchor::default() })
         };
-        Ok(match judge {
-            Judge::Keys(keys) => examine(Appraiser::default(), Subject::Keys(&keys)),
-            Judge::Gateway(mut gateway) => match gateway.author_of(token)? {
-                Ok(device) => examine(gateway.store.read(load_appraiser)?, Subject::Device(&device)),
-                Err(reason) => Verdict {
-                    instance_id: claimed_instance_id(token).ok().flatten(),
-                    ..Verdict::untrusted(vec![reason])
-                },
-            },
-        })
+        let submodules = self
+            .submodule_key
+            .iter()
+            .map(|(name, key)| Ok((name.clone(), anchor(key, None)?)))
+            .collect::<Result<_>>()?;
+        let encryption_key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
+        Ok(Anchor { profile: self.profile, encryption_key, submodules, ..anchor(key, self.algorithm)? })
+    }
+}
+
+impl Judge {
+    fn appraise(self, appraiser: &Appraiser, token: &[u8], freshness: Freshness<'_>) -> Result<Verdict> {
+        match self {
+            Self::Keys(anchor) => {
+                Ok(appraiser.examine(&Case::new(Subject::Keys(&anchor), token, freshness, Time::now())))
+            }
+            Self::Gateway(mut gateway) => gateway.examine(appraiser, token, freshness),
+        }
     }
 }
 
@@ -93,10 +119,10 @@ impl Verify {
             (8..=88).contains(&length),
             "--nonce has {length} bytes, and no token's nonce has; give all of it, in hex"
         );
-        let judge = self.grounds.judge(context)?;
+        let (judge, appraiser) = self.grounds.judge(context)?;
         let freshness = self.nonce.as_ref().map_or(Freshness::Unchecked, |nonce| Freshness::Given(&nonce.0));
         let verdict = match read_token(&self.file)? {
-            Ok(token) => self.grounds.appraise(judge, &token, freshness)?,
+            Ok(token) => judge.appraise(&appraiser, &token, freshness)?,
             Err(reason) => Verdict::untrusted(vec![reason]),
         };
         show::verdict(context, &verdict)
@@ -127,11 +153,17 @@ impl Challenge {
     async fn ask_address(&self, context: &Context) -> Result<Verdict> {
         let address: Uri = self.target.parse()?;
         pull::check_address(&address)?;
-        let judge = self.grounds.judge(context)?;
-        let configured = if let Judge::Gateway(gateway) = &judge { gateway.config.timeout } else { None };
+        let (mut judge, appraiser) = self.grounds.judge(context)?;
+        let (mut timeout, mut wants_watermark) = (self.timeout, false);
+        if let Judge::Gateway(gateway) = &mut judge {
+            timeout = timeout.or(gateway.config.timeout);
+            // Which device answers is not known yet.
+            wants_watermark =
+                gateway.store.read(|view| view.devices())?.iter().any(|device| device.watermark.is_some());
+        }
         let nonce: [u8; 32] = rand::random();
-        match pull::ask(&address, &nonce, self.timeout.or(configured).unwrap_or(pull::MANUAL_TIMEOUT)).await {
-            Ok(token) => self.grounds.appraise(judge, &token, Freshness::Given(&nonce)),
+        match pull::ask(&address, wants_watermark, &nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {
+            Ok(token) => judge.appraise(&appraiser, &token, Freshness::Given(&nonce)),
             Err(trouble) => Ok(Verdict::unreachable(&trouble)),
         }
     }

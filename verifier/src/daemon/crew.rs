@@ -114,6 +114,7 @@ fn keep_records(
 }
 
 fn pass_on_updates(recorder: &mut Recorder, updates: &mpsc::Sender<Update>) -> Result<()> {
+    log(&recorder.follow_policy(Time::now())?);
     while let Some(update) = recorder.poll_update()? {
         let _daemon_stopping = updates.blocking_send(update);
     }

@@ -134,7 +134,12 @@ impl Puller {
         let Some(Member { device, peer: Some(peer), method, .. }) = self.members.get(&id) else { return };
         let Some(address) = &device.address else { return };
         let nonce = self.nonces.make(&mut self.rng);
-        let exchange = endpoint.request(now.instant, *peer, pull::request(address, *method, &nonce), self.timeout);
+        let exchange = endpoint.request(
+            now.instant,
+            *peer,
+            pull::request(address, *method, device.watermark.is_some(), &nonce),
+            self.timeout,
+        );
         self.flights
             .insert(exchange, Flight { id, device: device.clone(), method: *method, nonce, asked_at: now.time });
     }

@@ -11,6 +11,7 @@ use anyhow::Result;
 use crate::appraisal::Appraiser;
 use crate::gateway::{Gateway, PASS_INTERVALS, RUNNING_INTERVAL, Report, Transition, load_appraiser};
 use crate::model::Enrolment;
+use crate::policy::Policy;
 use crate::store::{DeviceId, Sighting};
 use crate::time::Time;
 
@@ -35,6 +36,8 @@ pub(super) struct Recorder {
     gathered: BTreeMap<DeviceId, Sighting>,
     renewed_at: Time,
     next_lapse: Time,
+    /// The policy file as it was at the last look, and whether it has been adopted or complained of.
+    policy_seen: (Result<String, String>, bool),
 }
 
 fn outcome_of(report: &Report) -> i64 {
@@ -52,7 +55,17 @@ impl Recorder {
             store.shorten_passes(interval * PASS_INTERVALS)
         })?;
         let (recorded, urgent, gathered) = Default::default();
-        Ok(Self { gateway, interval, revision: 0, recorded, urgent, gathered, renewed_at: now, next_lapse: now })
+        Ok(Self {
+            gateway,
+            interval,
+            revision: 0,
+            recorded,
+            urgent,
+            gathered,
+            renewed_at: now,
+            next_lapse: now,
+            policy_seen: (Err(String::new()), true),
+        })
     }
 
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
@@ -118,6 +131,21 @@ impl Recorder {
             (self.gathered, self.renewed_at) = (BTreeMap::new(), now);
         }
         Ok(transitions)
+    }
+
+    /// Adopts a changed policy file once it has been the same at two looks, so that a half-saved one never applies.
+    pub(super) fn follow_policy(&mut self, now: Time) -> Result<Vec<Transition>> {
+        let found = Policy::read(&self.gateway.dir).map_err(|error| format!("{error:#}"));
+        let (seen, is_settled) = &mut self.policy_seen;
+        match found {
+            _ if found != *seen => (*seen, *is_settled) = (found, false),
+            Ok(text) => return self.gateway.adopt_policy(&text, now),
+            Err(error) if !std::mem::replace(is_settled, true) => {
+                tracing::error!("{error}; the last good policy still holds")
+            }
+            Err(_) => {}
+        }
+        Ok(Vec::new())
     }
 
     /// The next piece of what commands have changed. The first calls give the whole fleet.

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Gateway, Ledger, find_device};
+use super::{Gateway, Ledger, Place};
 use crate::model::{Device, Enrolment};
 use crate::store::{DeviceId, Dossier};
 use crate::time::Time;
@@ -13,22 +13,60 @@ impl Gateway {
         self.change(Time::now(), |ledger| ledger.enrol(&device.0))
     }
 
+    /// Enrols a device as a submodule of `parent`, whose tokens must from now on carry one of its.
+    pub fn add_submodule(&mut self, parent: &str, device: &Device) -> Result<bool> {
+        self.change(Time::now(), |ledger| {
+            let mut place = Place::find(ledger.store, parent)?;
+            let is_new = !place.part().submodules.contains(&device.0);
+            place.part_mut().submodules.extend(is_new.then(|| device.0.clone()));
+            ledger.amend(place.id, &place.root).map(|()| is_new)
+        })
+    }
+
     /// Makes a device untrusted, whatever evidence it gives.
     pub fn revoke_device(&mut self, device: &str) -> Result<()> {
-        self.amend_device(device, |device| device.revoked = true).map(drop)
+        self.amend_device(device, |device| {
+            device.revoked = true;
+            Ok(())
+        })
+        .map(drop)
     }
 
-    /// Forgets a device and its state.
+    /// Forgets a device and its state, or a submodule.
     pub fn remove_device(&mut self, device: &str) -> Result<()> {
-        self.change(Time::now(), |ledger| ledger.store.delete_device(find_device(ledger.store, device)?.0))
+        self.change(Time::now(), |ledger| {
+            let mut place = Place::find(ledger.store, device)?;
+            let Some(index) = place.path.pop() else { return ledger.store.delete_device(place.id) };
+            place.part_mut().submodules.remove(index);
+            ledger.amend(place.id, &place.root)
+        })
     }
 
-    pub(crate) fn amend_device(&mut self, device: &str, amend: impl FnOnce(&mut Enrolment)) -> Result<Enrolment> {
+    pub(crate) fn enrolment(&mut self, device: &str) -> Result<Enrolment> {
+        self.store.read(|view| Ok(Place::find(view, device)?.part().clone()))
+    }
+
+    pub(crate) fn amend_device(
+        &mut self,
+        device: &str,
+        amend: impl FnOnce(&mut Enrolment) -> Result<()>,
+    ) -> Result<Enrolment> {
         self.change(Time::now(), |ledger| {
-            let (id, mut device) = find_device(ledger.store, device)?;
-            amend(&mut device);
-            ledger.amend(id, &device)?;
-            Ok(device)
+            let mut place = Place::find(ledger.store, device)?;
+            amend(place.part_mut())?;
+            ledger.amend(place.id, &place.root)?;
+            Ok(place.part().clone())
+        })
+    }
+
+    /// Accepts the device's latest boot count as its highest, as after a factory reset.
+    pub(crate) fn reset_boot_count(&mut self, device: &str) -> Result<()> {
+        self.change(Time::now(), |ledger| {
+            let place = Place::find(ledger.store, device)?;
+            let mut dossier = ledger.store.dossier(place.id)?;
+            dossier.memory.boot_counts.remove(&place.part().instance_id.to_string());
+            ledger.store.put_dossier(place.id, &dossier)?;
+            ledger.reconsider(place.id).map(drop)
         })
     }
 }
@@ -43,18 +81,11 @@ impl Ledger<'_> {
                 existing.instance_id == device.instance_id,
                 "another device is enrolled as {name}; choose another --name"
             );
-            ensure!(
-                existing == *device,
-                "{name} is enrolled already, with other settings; change them with `device set`"
-            );
+            let is_same = existing == Enrolment { submodules: existing.submodules.clone(), ..device.clone() };
+            ensure!(is_same, "{name} is enrolled already, with other settings; change them with `device set`");
             return Ok(false);
         }
-        if let Some((_, twin)) = self.store.device_with(&device.instance_id.0)? {
-            bail!(
-                "{} is enrolled with the same instance ID; rename it with `device set`, or give this device its own key",
-                twin.name
-            );
-        }
+        self.require_own_ids(None, device)?;
         let id = self.store.insert_device(device)?;
         self.store.put_dossier(id, &Dossier::new(self.now))?;
         Ok(true)
@@ -64,7 +95,25 @@ impl Ledger<'_> {
         device.check()?;
         let namesake = self.store.device_named(&device.name)?.filter(|(other, _)| *other != id);
         ensure!(namesake.is_none(), "another device is enrolled as {}; choose another name", device.name);
+        self.require_own_ids(Some(id), device)?;
         self.store.update_device(id, device)?;
         self.reconsider(id).map(drop)
+    }
+
+    fn require_own_ids(&self, id: Option<DeviceId>, device: &Enrolment) -> Result<()> {
+        let parts = device.with_submodules();
+        for (index, part) in parts.iter().enumerate() {
+            let elsewhere = self.store.device_with(&part.instance_id.0)?.filter(|(other, _)| Some(*other) != id);
+            let within = parts[..index]
+                .iter()
+                .find(|other| other.instance_id == part.instance_id)
+                .map(|other| other.name.clone());
+            if let Some(twin) = elsewhere.map(|(_, twin)| twin.name).or(within) {
+                bail!(
+                    "{twin} is enrolled with the same instance ID; rename it with `device set`, or give this device its own key"
+                );
+            }
+        }
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::Report;
 use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, revoked_device};
-use crate::model::{Enrolment, Reason, ReasonCode, State, Status, Verdict};
+use crate::model::{Enrolment, Memory, Reason, ReasonCode, State, Status, Verdict};
 use crate::nonce::Nonces;
 use crate::store::{DeviceId, Dossier, Evidence, Pass, Transaction};
 use crate::time::Time;
@@ -31,7 +31,7 @@ pub(crate) struct Transition {
 }
 
 pub(crate) fn load_appraiser(store: &Transaction<'_>) -> Result<Appraiser> {
-    Ok(store.releases()?.into_iter().fold(Appraiser::default(), Appraiser::with_release))
+    store.releases()?.into_iter().fold(Appraiser::default(), Appraiser::with_release).with_policy(&store.policy()?)
 }
 
 impl<'a> Ledger<'a> {
@@ -52,7 +52,7 @@ impl<'a> Ledger<'a> {
                     .pass
                     .map(|pass| pass.asked_at)
                     .filter(|asked| sighting.pass.asked_at < *asked && *asked <= self.now);
-                if later.is_none() || self.judge(&device, evidence)?.status == Status::Untrusted {
+                if later.is_none() || self.judge(&device, evidence, None)?.status == Status::Untrusted {
                     self.store.put_evidence(id, evidence)?;
                     dossier.pass = Some(Pass { asked_at: later.unwrap_or(sighting.pass.asked_at), ..sighting.pass });
                     (dossier.trouble, dossier.fingerprint) = (None, Some(sighting.fingerprint));
@@ -76,24 +76,29 @@ impl<'a> Ledger<'a> {
         self.settle(id, &device, &dossier, dossier.clone())
     }
 
-    /// Follows a change to the releases of `model`.
-    pub(super) fn reconsider_model(&mut self, model: &str) -> Result<()> {
+    /// Follows a change to the releases of `model`, or with no model, to the policy.
+    pub(super) fn reconsider_model(&mut self, model: Option<&str>) -> Result<()> {
         self.appraiser = None;
         self.store.devices_judged_by(model)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
     }
 
-    pub(crate) fn judge(&mut self, device: &Enrolment, evidence: &Evidence) -> Result<Verdict> {
+    pub(crate) fn judge(
+        &mut self,
+        device: &Enrolment,
+        evidence: &Evidence,
+        memory: Option<&Memory>,
+    ) -> Result<Verdict> {
         let appraiser = match &mut self.appraiser {
             Some(appraiser) => appraiser,
             unread => unread.insert(load_appraiser(self.store)?),
         };
-        let case = Case {
-            subject: Subject::Device(device),
-            token: &evidence.token,
-            freshness: Freshness::Sent(&evidence.nonce, self.nonces),
+        let freshness = Freshness::Sent(&evidence.nonce, self.nonces);
+        Ok(appraiser.examine(&Case {
             receipts: Some(&Receipts(RefCell::new(evidence.receipts.clone()))),
-        };
-        Ok(appraiser.examine(&case, self.now))
+            memory,
+            watermark: evidence.watermark.as_deref(),
+            ..Case::new(Subject::Device(device), &evidence.token, freshness, evidence.received_at)
+        }))
     }
 
     fn settle(
@@ -104,7 +109,8 @@ impl<'a> Ledger<'a> {
         mut dossier: Dossier,
     ) -> Result<Option<Verdict>> {
         let evidence = self.store.evidence(id)?;
-        let verdict = evidence.map(|evidence| self.judge(device, &evidence)).transpose()?;
+        let verdict = evidence.map(|evidence| self.judge(device, &evidence, Some(&dossier.memory))).transpose()?;
+        verdict.iter().for_each(|verdict| dossier.memory.learn(verdict));
         dossier.release = verdict.as_ref().and_then(|verdict| verdict.release.clone());
         (dossier.state, dossier.reasons) = match (&verdict, &dossier.trouble) {
             (Some(verdict), _) => {

@@ -3,6 +3,7 @@
 mod devices;
 mod ledger;
 pub(crate) mod lock;
+mod parts;
 mod releases;
 mod round;
 #[cfg(test)]
@@ -15,10 +16,12 @@ use anyhow::{Context, Result};
 use avow_host::files;
 
 pub(crate) use self::ledger::{Ledger, Transition, load_appraiser};
+pub(crate) use self::parts::Place;
 pub(crate) use self::round::{Report, Round};
 use crate::config::Config;
 use crate::model::{Enrolment, Standing};
 use crate::nonce::Nonces;
+use crate::policy::Policy;
 use crate::store::{self, DeviceId, Store, Transaction};
 use crate::time::Time;
 
@@ -42,6 +45,7 @@ impl Gateway {
         if !Self::exists(dir) {
             files::create_private_dir(dir)?;
             Config::write_template(dir)?;
+            Policy::write_template(dir)?;
         }
         Self::new(dir, config, Store::open(dir)?)
     }
@@ -59,7 +63,21 @@ impl Gateway {
     pub(crate) fn new(dir: &Path, config: Config, mut store: Store) -> Result<Self> {
         let secret: Option<Vec<u8>> = store.read(|view| view.setting("nonce_secret"))?;
         let nonces = Nonces::new(&secret.context("the store is damaged; restore it from a backup")?);
-        Ok(Self { dir: dir.into(), config, store, nonces })
+        let mut gateway = Self { dir: dir.into(), config, store, nonces };
+        gateway.adopt_policy(&Policy::read(dir)?, Time::now())?;
+        Ok(gateway)
+    }
+
+    /// Makes this the policy that every state rests on, unless it is already.
+    pub(crate) fn adopt_policy(&mut self, text: &str, now: Time) -> Result<Vec<Transition>> {
+        if self.store.read(|view| view.policy())? == text {
+            return Ok(Vec::new());
+        }
+        self.change(now, |ledger| {
+            ledger.store.put_policy(text)?;
+            ledger.reconsider_model(None)?;
+            Ok(std::mem::take(&mut ledger.transitions))
+        })
     }
 
     /// Every device's standing at this moment, by name.
@@ -93,7 +111,9 @@ impl Gateway {
 /// Finds a device by its name, or else by its instance ID in hex.
 pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {
     let found = match (store.device_named(key)?, hex::decode(key)) {
-        (None, Ok(instance_id)) => store.device_with(&instance_id)?,
+        (None, Ok(instance_id)) => {
+            store.device_with(&instance_id)?.filter(|(_, device)| device.instance_id.0 == instance_id)
+        }
         (named, _) => named,
     };
     found.with_context(|| format!("there is no device {key:?}; see `avow-verifier device list`, and check --dir"))

@@ -17,7 +17,7 @@ impl Gateway {
     pub fn revoke_release(&mut self, model: &str, name: &str) -> Result<()> {
         self.change(Time::now(), |ledger| {
             ledger.store.put_release(&Release { revoked: true, ..find_release(ledger.store, Some(model), name)? })?;
-            ledger.reconsider_model(model)
+            ledger.reconsider_model(Some(model))
         })
     }
 
@@ -25,7 +25,7 @@ impl Gateway {
     pub fn remove_release(&mut self, model: &str, name: &str) -> Result<()> {
         self.change(Time::now(), |ledger| {
             ledger.store.delete_release(&find_release(ledger.store, Some(model), name)?)?;
-            ledger.reconsider_model(model)
+            ledger.reconsider_model(Some(model))
         })
     }
 
@@ -52,7 +52,7 @@ impl Ledger<'_> {
             }
         }
         self.store.put_release(release)?;
-        self.reconsider_model(model)?;
+        self.reconsider_model(Some(model))?;
         Ok(true)
     }
 }

@@ -1,15 +1,14 @@
 //! From one challenge to what is recorded of it.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use avow_proto::cbor::Item;
 
 use super::{Gateway, find_device, load_appraiser};
-use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, claimed_instance_id};
-use crate::model::{Enrolment, Reason, ReasonCode, Verdict};
+use crate::appraisal::{Anchor, Appraiser, Case, Claimed, Freshness, Receipts, Subject};
+use crate::model::{Enrolment, Memory, Reason, ReasonCode, Verdict};
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer};
 use crate::store::{DeviceId, Evidence, Pass, Sighting};
@@ -41,26 +40,26 @@ impl Round {
         };
         let receipts = Receipts::default();
         let freshness = Freshness::Sent(&self.nonce, nonces);
-        let case = Case { subject: Subject::Device(&self.device), token: &token, freshness, receipts: Some(&receipts) };
-        let verdict = appraiser.examine(&case, self.ended_at);
+        let watermark = reference_watermark(&self.device, &self.nonce);
+        let case = Case::new(Subject::Device(&self.device), &token, freshness, self.ended_at);
+        let verdict = appraiser.examine(&Case { receipts: Some(&receipts), watermark: watermark.as_deref(), ..case });
         let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.asked_at + lifetime };
-        let sighting = Sighting { fingerprint: fingerprint(&verdict), pass };
-        let evidence = Evidence { token, nonce: self.nonce.into(), receipts: receipts.0.into_inner() };
+        let sighting = Sighting { fingerprint: verdict.fingerprint(), pass };
+        let evidence = Evidence {
+            token,
+            nonce: self.nonce.into(),
+            received_at: self.ended_at,
+            receipts: receipts.0.into_inner(),
+            watermark,
+        };
         Report::Evidence(evidence, sighting)
     }
 }
 
-/// Equal for two tokens if they got the same verdict and differ only in their nonce, so that either can stand for both
-/// when releases change. It is compared within one run of the daemon, so the hash function may change.
-fn fingerprint(verdict: &Verdict) -> i64 {
-    let mut hasher = DefaultHasher::new();
-    (verdict.status, &verdict.release, &verdict.reasons).hash(&mut hasher);
-    verdict.notes.iter().for_each(|note| note.code().hash(&mut hasher));
-    let claims = verdict.payload.as_deref().and_then(|payload| Item::parse(payload).ok()?.0.entries());
-    for (key, value) in claims.into_iter().flatten().filter(|(key, _)| !matches!(key.int(), Some(10 | -75008))) {
-        (key.encoded(), value.encoded()).hash(&mut hasher);
-    }
-    hasher.finish() as i64
+/// Runs the device's reference command, if it has one. That is I/O, so it comes before the appraisal.
+fn reference_watermark(device: &Enrolment, nonce: &[u8]) -> Option<Vec<u8>> {
+    let outcome = device.watermark_command()?.watermark(Path::new("/"), nonce);
+    outcome.inspect_err(|error| tracing::error!("no reference watermark for {}: {error:#}", device.name)).ok()
 }
 
 impl Gateway {
@@ -96,18 +95,51 @@ impl Gateway {
             format!("{0} has no address; set one with `avow-verifier device set {0} --address URI`", device.name)
         })?;
         let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
-        let answer = pull::ask(address, &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await;
+        let answer =
+            pull::ask(address, device.watermark.is_some(), &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT))
+                .await;
         Ok(Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer })
     }
 
-    /// The enrolled device that a token names.
-    pub(crate) fn author_of(&mut self, token: &[u8]) -> Result<Result<Enrolment, Reason>> {
-        let unknown = |why: &str| ReasonCode::UnknownDevice.because(format!("{why}; enrol the device, or pass --key"));
-        Ok(match claimed_instance_id(token) {
-            Ok(Some(id)) => (self.store.read(|view| view.device_with(&id))?.map(|(_, device)| device))
-                .ok_or_else(|| unknown("no enrolled device has the token's instance ID").seeing(hex::encode(&id))),
-            Ok(None) => Err(unknown("the token has no instance ID")),
-            Err(reason) => Err(reason),
+    /// The enrolled device that a token names, and what is remembered of it.
+    pub(crate) fn author_of(&mut self, token: &[u8]) -> Result<Result<(Enrolment, Memory), Reason>> {
+        let claimed = match Claimed::by(token) {
+            Ok(claimed) => claimed,
+            Err(reason) => return Ok(Err(reason)),
+        };
+        self.store.read(|view| {
+            for wanted in claimed.candidates() {
+                let Some((id, root)) = view.device_with(wanted)? else { continue };
+                if let Some(part) = root.with_submodules().into_iter().find(|part| part.instance_id.0 == wanted) {
+                    return Ok(Ok((
+                        Enrolment { revoked: part.revoked || root.revoked, ..part.clone() },
+                        view.dossier(id)?.memory,
+                    )));
+                }
+            }
+            let reason =
+                ReasonCode::UnknownDevice.because("the token names no enrolled device; enrol it, or pass --key");
+            Ok(Err(claimed.candidates().last().map(hex::encode).into_iter().fold(reason, Reason::seeing)))
+        })
+    }
+
+    /// Judges a token by the enrolled device that it names, and records nothing.
+    pub(crate) fn examine(&mut self, appraiser: &Appraiser, token: &[u8], freshness: Freshness<'_>) -> Result<Verdict> {
+        Ok(match self.author_of(token)? {
+            Ok((device, memory)) => {
+                let watermark =
+                    if let Freshness::Given(nonce) = freshness { reference_watermark(&device, nonce) } else { None };
+                let case = Case::new(Subject::Device(&device), token, freshness, Time::now());
+                appraiser.examine(&Case { memory: Some(&memory), watermark: watermark.as_deref(), ..case })
+            }
+            Err(unknown) => {
+                // With no key, this still finds a token that is unprotected.
+                let keyless =
+                    appraiser.examine(&Case::new(Subject::Keys(&Anchor::default()), token, freshness, Time::now()));
+                let unprotected = keyless.reasons.into_iter().filter(|reason| reason.code() == ReasonCode::Unprotected);
+                let instance_id = Claimed::by(token).unwrap_or_default().instance_id;
+                Verdict { instance_id, ..Verdict::untrusted(unprotected.chain([unknown]).collect()) }
+            }
         })
     }
 }

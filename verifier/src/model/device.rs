@@ -1,10 +1,13 @@
-use anyhow::{Result, ensure};
-use avow_host::binary::Hex;
+use anyhow::{Context, Result, ensure};
+use avow_host::binary::{Hex, SecretHex};
+use avow_host::command::Command;
 use avow_host::config::{ByName, optional_text};
 use avow_host::key::Key;
 use avow_host::record::{KeyHolder, Record};
 use avow_host::text::check_name;
+use avow_host::watermark::Uuid;
 use avow_proto::Profile;
+use avow_proto::eat::{Labels, MAX_SUBMODULE_DEPTH};
 use avow_transport::Uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -30,6 +33,28 @@ pub(crate) struct Enrolment {
     pub(crate) client_id: Option<i32>,
     pub(crate) key_holder: ByName<KeyHolder>,
     pub(crate) revoked: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) encryption_key: Option<SecretHex>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) watermark: Option<Box<WatermarkCheck>>,
+    /// The devices whose tokens must be nested in this one's.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) submodules: Vec<Enrolment>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct WatermarkCheck {
+    pub(crate) id: Uuid,
+    pub(crate) source: WatermarkSource,
+}
+
+/// What tells the verifier the right watermark for a nonce.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum WatermarkSource {
+    StandIn(SecretHex),
+    /// Only the operator can set this. A record comes from the device, and must not make the gateway run anything.
+    Command(Command),
 }
 
 impl Device {
@@ -40,7 +65,7 @@ impl Device {
 
     /// The device in an enrolment record, such as `avow-attester init` prints.
     pub fn from_record(record: &[u8]) -> Result<Self> {
-        Ok(Self(Record::parse(record)?.into()))
+        Ok(Self(Enrolment::from_record(Record::parse(record)?, None)?))
     }
 
     /// Sets the model whose releases it must run.
@@ -80,7 +105,46 @@ impl Enrolment {
             client_id: None,
             key_holder: ByName(KeyHolder::Software),
             revoked: false,
+            encryption_key: None,
+            watermark: None,
+            submodules: Vec::new(),
         }
+    }
+
+    pub(crate) fn from_record(record: Record, watermark_command: Option<Command>) -> Result<Self> {
+        let source = watermark_command
+            .map(WatermarkSource::Command)
+            .or(record.watermark_stand_in_key.map(WatermarkSource::StandIn));
+        let check = |id: Uuid| {
+            let source = source.context(
+                "the device has a watermark; name the program that knows the right one with --watermark-command",
+            )?;
+            anyhow::Ok(Box::new(WatermarkCheck { id, source }))
+        };
+        let defaults = Self::new(record.name, record.instance_id, &record.key);
+        Ok(Self {
+            profile: record.profile.unwrap_or(defaults.profile),
+            model: record.model.or_else(|| record.implementation_id.as_ref().map(Hex::to_string)),
+            implementation_id: record.implementation_id,
+            client_id: record.client_id,
+            key_holder: record.key_holder.unwrap_or(defaults.key_holder),
+            encryption_key: record.encryption_key,
+            watermark: record.watermark_id.map(check).transpose()?,
+            ..defaults
+        })
+    }
+
+    /// This device and all that are enrolled within it.
+    pub(crate) fn with_submodules(&self) -> Vec<&Self> {
+        [self].into_iter().chain(self.submodules.iter().flat_map(Self::with_submodules)).collect()
+    }
+
+    pub(crate) fn watermark_command(&self) -> Option<&Command> {
+        if let WatermarkSource::Command(command) = &self.watermark.as_ref()?.source { Some(command) } else { None }
+    }
+
+    fn depth(&self) -> usize {
+        self.submodules.iter().map(|child| child.depth() + 1).max().unwrap_or(0)
     }
 
     /// Refuses what could never be trusted or challenged.
@@ -96,6 +160,43 @@ impl Enrolment {
         if let Some(address) = &self.address {
             crate::pull::check_address(address)?;
         }
+        self.check_profile()?;
+        ensure!(self.depth() <= MAX_SUBMODULE_DEPTH, "submodules may be nested at most {MAX_SUBMODULE_DEPTH} deep");
+        for (index, child) in self.submodules.iter().enumerate() {
+            let name = &child.name;
+            ensure!(
+                self.submodules[..index].iter().all(|other| other.name != *name),
+                "{} has a submodule {name} already",
+                self.name
+            );
+            ensure!(
+                child.address.is_none(),
+                "the submodule {name} is reached through its device, so it takes no address"
+            );
+            ensure!(child.watermark_command().is_none(), "the submodule {name} cannot have a watermark command");
+            child.check()?;
+        }
+        Ok(())
+    }
+
+    fn check_profile(&self) -> Result<()> {
+        let (profile, is_eat) = (self.profile.0, Labels::of_profile(self.profile.0).is_some());
+        let settings = [
+            ("a client ID", self.client_id.is_some(), profile.is_psa()),
+            ("an implementation ID", self.implementation_id.is_some(), !is_eat),
+            ("a watermark", self.watermark.is_some(), profile == Profile::Aiss),
+            ("encryption", self.encryption_key.is_some(), is_eat),
+            ("submodules", !self.submodules.is_empty(), is_eat),
+        ];
+        for (setting, is_set, applies) in settings {
+            ensure!(
+                !is_set || applies,
+                "{} has the profile {profile}, which has no place for {setting}; check --profile",
+                self.name
+            );
+        }
+        let is_aes_key = self.encryption_key.as_ref().is_none_or(|key| matches!(key.0.len(), 16 | 24 | 32));
+        ensure!(is_aes_key, "an encryption key has 16, 24 or 32 bytes");
         Ok(())
     }
 
@@ -112,20 +213,11 @@ impl Enrolment {
             "implementation_id": self.implementation_id,
             "client_id": self.client_id,
             "revoked": self.revoked,
+            "encrypted": self.encryption_key.is_some(),
+            "watermark": self.watermark.as_ref().map(|check| {
+                json!({"id": check.id, "checked_by": self.watermark_command().map_or("software stand-in", Command::program)})
+            }),
+            "submodules": self.submodules.iter().map(Self::describe).collect::<Value>(),
         })
-    }
-}
-
-impl From<Record> for Enrolment {
-    fn from(record: Record) -> Self {
-        let defaults = Self::new(record.name, record.instance_id, &record.key);
-        Self {
-            profile: record.profile.unwrap_or(defaults.profile),
-            model: record.model.or_else(|| record.implementation_id.as_ref().map(Hex::to_string)),
-            implementation_id: record.implementation_id,
-            client_id: record.client_id,
-            key_holder: record.key_holder.unwrap_or(defaults.key_holder),
-            ..defaults
-        }
     }
 }

@@ -119,6 +119,7 @@ impl Verifier for TrustedKey {
             Algorithm::Es256 => return self.verify_es256(message, signature),
             Algorithm::Es384 => &signature::ECDSA_P384_SHA384_FIXED,
             Algorithm::Es512 => &signature::ECDSA_P521_SHA512_FIXED,
+            Algorithm::EdDsa => &signature::ED25519,
             other => return HmacKey::new(other, &self.bytes).is_ok_and(|key| key.verify(message, signature)),
         };
         self.parsed.check(scheme, &self.bytes, |key| key.verify_sig(&message.concat(), signature).is_ok())

@@ -37,18 +37,23 @@ macro_rules! named_enum {
 }
 
 mod device;
+mod fingerprint;
+mod form;
 mod key;
+mod memory;
 mod reason;
 mod release;
 mod standing;
 mod verdict;
 
 pub use device::Device;
-pub(crate) use device::Enrolment;
+pub(crate) use device::{Enrolment, WatermarkCheck, WatermarkSource};
+pub(crate) use form::Form;
 pub(crate) use key::TrustedKey;
+pub(crate) use memory::Memory;
 pub use reason::{Reason, ReasonCode};
 pub use release::Release;
 pub(crate) use release::{Reference, is_unmeasured, label};
 pub use standing::{Standing, State};
-pub(crate) use verdict::notes_json;
+pub(crate) use verdict::{Part, Shown, notes_json};
 pub use verdict::{Status, Verdict};

@@ -83,6 +83,14 @@ impl ReasonCode {
         )
     }
 
+    /// Whether it puts in doubt that the token is this device's, and of this moment.
+    pub(crate) fn is_about_origin(self) -> bool {
+        matches!(
+            self,
+            Self::NonceMismatch | Self::NonceExpired | Self::Replay | Self::FreshnessUnchecked | Self::WrongDevice
+        )
+    }
+
     pub(crate) fn because(self, message: impl ToString) -> Reason {
         Reason { code: self, message: message.to_string(), expected: None, observed: None }
     }
@@ -118,6 +126,15 @@ impl Reason {
     /// The value that the token had.
     pub fn observed(&self) -> Option<&str> {
         self.observed.as_deref()
+    }
+
+    /// What a submodule's reason means for the device around it.
+    pub(crate) fn in_submodule(&self, name: &str) -> Self {
+        let (code, message) = match self.code {
+            code if code.is_warning() || code == ReasonCode::Submodule => (code, format!("{name}: {}", self.message)),
+            code => (ReasonCode::Submodule, format!("{name}: {code}: {}", self.message)),
+        };
+        Self { code, message, ..self.clone() }
     }
 
     pub(crate) fn expecting(self, expected: impl ToString) -> Self {

@@ -1,9 +1,10 @@
-use avow_proto::cbor::Item;
+use avow_host::claims::{Payload, show_eat};
+use avow_proto::eat;
 use avow_proto::{Notes, Profile};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::{Value, json};
 
-use super::{Reason, ReasonCode};
+use super::{Form, Reason, ReasonCode};
 
 named_enum! {
     /// The outcome of one appraisal.
@@ -32,8 +33,35 @@ pub struct Verdict {
     pub(crate) software_judged: bool,
     pub(crate) reasons: Vec<Reason>,
     pub(crate) notes: Notes,
-    /// The claims as they were signed. Claims that no trusted key signed are never kept.
-    pub(crate) payload: Option<Vec<u8>>,
+    /// Claims that no trusted key signed are never kept.
+    pub(crate) claims: Option<Shown>,
+    pub(crate) form: Option<Form>,
+    /// Present if the token is fresh and the device's own.
+    pub(crate) boot_count: Option<u64>,
+    pub(crate) submodules: Vec<Part>,
+}
+
+/// Signed claims, kept to be shown.
+#[derive(Debug, Clone)]
+pub(crate) enum Shown {
+    Payload(Vec<u8>),
+    Eat(Box<eat::Claims>),
+}
+
+/// The verdict on a submodule.
+#[derive(Debug, Clone, serde::Serialize)]
+pub(crate) struct Part {
+    pub(crate) name: String,
+    /// `claims`, `token` or `digest`.
+    pub(crate) kind: &'static str,
+    #[serde(flatten)]
+    pub(crate) verdict: Verdict,
+}
+
+impl Part {
+    pub(crate) fn refused(name: &str, kind: &'static str, why: &str) -> Self {
+        Self { name: name.into(), kind, verdict: Verdict::untrusted(vec![ReasonCode::Submodule.because(why)]) }
+    }
 }
 
 impl Verdict {
@@ -47,12 +75,25 @@ impl Verdict {
             software_judged: false,
             reasons,
             notes: Notes::default(),
-            payload: None,
+            claims: None,
+            form: None,
+            boot_count: None,
+            submodules: Vec::new(),
         }
     }
 
     pub(crate) fn unreachable(trouble: &str) -> Self {
         Self { status: Status::Unreachable, ..Self::untrusted(vec![ReasonCode::NoEvidence.because(trouble)]) }
+    }
+
+    /// Sets the status from the reasons. `best` is that of a token that fails no check.
+    pub(crate) fn conclude(&mut self, best: Status) {
+        self.reasons.sort_by_key(|reason| reason.code().is_warning());
+        self.status = match self.reasons.first() {
+            Some(worst) if !worst.code().is_warning() => Status::Untrusted,
+            Some(_) if best == Status::Trusted => Status::Warning,
+            _ => best,
+        };
     }
 
     /// The outcome.
@@ -75,9 +116,20 @@ impl Verdict {
         self.notes
     }
 
+    /// The verdict on each submodule, by its name.
+    pub fn submodules(&self) -> impl Iterator<Item = (&str, &Self)> {
+        self.submodules.iter().map(|part| (part.name.as_str(), &part.verdict))
+    }
+
     pub(crate) fn claims(&self) -> Value {
-        let claims = self.payload.as_deref().and_then(|payload| Item::parse(payload).ok());
-        claims.map_or(Value::Null, |(claims, _)| avow_host::claims_json::show(claims))
+        let is_json = self.form.as_ref().is_some_and(|form| form.is_json);
+        match &self.claims {
+            Some(Shown::Payload(bytes)) => {
+                Payload::parse(bytes, is_json, self.profile).map_or(Value::Null, |payload| payload.show())
+            }
+            Some(Shown::Eat(claims)) => show_eat(claims),
+            None => Value::Null,
+        }
     }
 }
 
@@ -93,6 +145,7 @@ impl Serialize for Verdict {
         map.serialize_entry("reasons", &self.reasons)?;
         map.serialize_entry("notes", &notes_json(self.notes))?;
         map.serialize_entry("claims", &self.claims())?;
+        map.serialize_entry("submodules", &self.submodules)?;
         map.end()
     }
 }

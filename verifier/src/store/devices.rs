@@ -16,7 +16,7 @@ pub(crate) struct Changes {
     pub(crate) devices: Vec<(DeviceId, Option<Enrolment>)>,
 }
 
-/// Stands for the releases in the table of changes.
+/// Stands for the releases and the policy in the table of changes.
 pub(super) const RELEASES: DeviceId = DeviceId(0);
 
 fn read(row: &Row<'_>) -> Result<(DeviceId, Enrolment)> {
@@ -27,7 +27,16 @@ impl Transaction<'_> {
     pub(crate) fn insert_device(&self, device: &Enrolment) -> Result<DeviceId> {
         let values = (&device.name, &device.instance_id.0, &device.model, serde_json::to_string(device)?);
         self.execute("INSERT INTO devices (name, instance_id, model, document) VALUES (?1, ?2, ?3, ?4)", values)?;
-        self.announce(DeviceId(self.0.last_insert_rowid()))
+        let id = DeviceId(self.0.last_insert_rowid());
+        self.index_submodules(id, device)?;
+        self.announce(id)
+    }
+
+    fn index_submodules(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        for part in device.with_submodules().into_iter().skip(1) {
+            self.execute("INSERT INTO submodules VALUES (?1, ?2, ?3)", (&part.instance_id.0, &part.model, id.0))?;
+        }
+        Ok(())
     }
 
     pub(crate) fn update_device(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
@@ -36,6 +45,8 @@ impl Transaction<'_> {
             "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5 WHERE id = ?1",
             values,
         )?;
+        self.execute("DELETE FROM submodules WHERE device = ?1", [id.0])?;
+        self.index_submodules(id, device)?;
         self.announce(id).map(drop)
     }
 
@@ -52,8 +63,11 @@ impl Transaction<'_> {
         self.first("SELECT id, document FROM devices WHERE name = ?1", [name], read)
     }
 
+    /// The device that has this instance ID, or a submodule that has it.
     pub(crate) fn device_with(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
-        self.first("SELECT id, document FROM devices WHERE instance_id = ?1", [instance_id], read)
+        let sql = "SELECT id, document FROM devices
+                   WHERE instance_id = ?1 OR id = (SELECT device FROM submodules WHERE instance_id = ?1)";
+        self.first(sql, [instance_id], read)
     }
 
     /// Every device, by name.
@@ -61,10 +75,11 @@ impl Transaction<'_> {
         self.all("SELECT document FROM devices ORDER BY name", [], |row| document(row, 0))
     }
 
-    /// The devices that have evidence, and whose verdict the releases of `model` may decide.
-    pub(crate) fn devices_judged_by(&self, model: &str) -> Result<Vec<DeviceId>> {
-        let sql = "SELECT id FROM devices JOIN standings ON device = id
-                   WHERE (model = ?1 OR model IS NULL) AND seen_at IS NOT NULL";
+    /// The devices that have evidence, and whose verdict the releases of `model` may decide; with no model, all of them.
+    pub(crate) fn devices_judged_by(&self, model: Option<&str>) -> Result<Vec<DeviceId>> {
+        let sql = "SELECT id FROM devices JOIN standings ON device = id WHERE seen_at IS NOT NULL
+                   AND (?1 IS NULL OR model = ?1 OR model IS NULL
+                        OR id IN (SELECT device FROM submodules WHERE model = ?1 OR model IS NULL))";
         self.all(sql, [model], |row| Ok(DeviceId(row.get(0)?)))
     }
 

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use rusqlite::Row;
 
 use super::{DeviceId, Transaction, document};
-use crate::model::{Reason, ReasonCode, Standing, State};
+use crate::model::{Memory, Reason, ReasonCode, Standing, State};
 use crate::time::Time;
 
 /// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
@@ -48,12 +48,13 @@ pub(crate) struct Dossier {
     /// Stands for the stored evidence and all that is equivalent to it.
     pub(crate) fingerprint: Option<i64>,
     pub(crate) pass: Option<Pass>,
+    pub(crate) memory: Memory,
 }
 
 impl Dossier {
     pub(crate) fn new(now: Time) -> Self {
-        let (release, trouble, fingerprint, pass) = (None, None, None, None);
-        Self { state: State::Pending, since: now, release, reasons: Vec::new(), trouble, fingerprint, pass }
+        let (release, trouble, fingerprint, pass, memory) = Default::default();
+        Self { state: State::Pending, since: now, release, reasons: Vec::new(), trouble, fingerprint, pass, memory }
     }
 
     /// Ends a pass that has run out. Readers apply this too, so a pass expires while no daemon runs.
@@ -71,14 +72,18 @@ impl Dossier {
 pub(crate) struct Evidence {
     pub(crate) token: Bytes,
     pub(crate) nonce: Vec<u8>,
+    pub(crate) received_at: Time,
     pub(crate) receipts: Vec<u8>,
+    /// What the reference command made of the nonce.
+    pub(crate) watermark: Option<Vec<u8>>,
 }
 
 macro_rules! select_dossiers {
     ($rest:literal) => {
         concat!(
             "SELECT state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, name,
-             instance_id, model FROM devices JOIN standings ON standings.device = id JOIN findings ON findings.device = id ",
+             instance_id, model, memory
+             FROM devices JOIN standings ON standings.device = id JOIN findings ON findings.device = id ",
             $rest
         )
     };
@@ -99,6 +104,7 @@ fn read(row: &Row<'_>) -> Result<Dossier> {
         trouble: row.get(4)?,
         fingerprint: row.get(5)?,
         pass,
+        memory: document(row, 12)?,
     })
 }
 
@@ -132,8 +138,12 @@ impl Transaction<'_> {
             "INSERT OR REPLACE INTO standings VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
             (id.0, dossier.state.name(), dossier.since.0, &dossier.release, dossier.fingerprint, asked, seen, expires),
         )?;
-        let reasons = serde_json::to_string(&dossier.reasons)?;
-        self.execute("INSERT OR REPLACE INTO findings VALUES (?1, ?2, ?3)", (id.0, reasons, &dossier.trouble)).map(drop)
+        let (reasons, memory) = (serde_json::to_string(&dossier.reasons)?, serde_json::to_string(&dossier.memory)?);
+        self.execute(
+            "INSERT OR REPLACE INTO findings VALUES (?1, ?2, ?3, ?4)",
+            (id.0, reasons, &dossier.trouble, memory),
+        )
+        .map(drop)
     }
 
     /// Renews the pass, unless other evidence has been recorded meanwhile. Returns whether it did.
@@ -166,14 +176,31 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn evidence(&self, id: DeviceId) -> Result<Option<Evidence>> {
-        self.first("SELECT token, nonce, receipts FROM evidence WHERE device = ?1", [id.0], |row| {
-            Ok(Evidence { token: row.get::<_, Vec<u8>>(0)?.into(), nonce: row.get(1)?, receipts: row.get(2)? })
-        })
+        self.first(
+            "SELECT token, nonce, received_at, receipts, watermark FROM evidence WHERE device = ?1",
+            [id.0],
+            |row| {
+                Ok(Evidence {
+                    token: row.get::<_, Vec<u8>>(0)?.into(),
+                    nonce: row.get(1)?,
+                    received_at: Time(row.get(2)?),
+                    receipts: row.get(3)?,
+                    watermark: row.get(4)?,
+                })
+            },
+        )
     }
 
     pub(crate) fn put_evidence(&self, id: DeviceId, evidence: &Evidence) -> Result<()> {
-        let values = (id.0, &evidence.token[..], &evidence.nonce, &evidence.receipts);
-        self.execute("INSERT OR REPLACE INTO evidence VALUES (?1, ?2, ?3, ?4)", values).map(drop)
+        let values = (
+            id.0,
+            &evidence.token[..],
+            &evidence.nonce,
+            evidence.received_at.0,
+            &evidence.receipts,
+            &evidence.watermark,
+        );
+        self.execute("INSERT OR REPLACE INTO evidence VALUES (?1, ?2, ?3, ?4, ?5, ?6)", values).map(drop)
     }
 
     pub(crate) fn standing(&self, id: DeviceId, now: Time) -> Result<Standing> {

@@ -18,6 +18,16 @@ impl Transaction<'_> {
         self.announce(RELEASES).map(drop)
     }
 
+    /// The text of the policy that the stored states rest on.
+    pub(crate) fn policy(&self) -> Result<String> {
+        Ok(self.setting("policy")?.unwrap_or_default())
+    }
+
+    pub(crate) fn put_policy(&self, text: &str) -> Result<()> {
+        self.set("policy", Some(text))?;
+        self.announce(RELEASES).map(drop)
+    }
+
     /// Every release, by model and then in the order of adding.
     pub(crate) fn releases(&self) -> Result<Vec<Release>> {
         self.all("SELECT document FROM releases ORDER BY model, id", [], |row| document(row, 0))

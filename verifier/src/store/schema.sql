@@ -14,6 +14,14 @@ CREATE TABLE devices (
     document    TEXT NOT NULL
 ) STRICT;
 
+-- The devices that are enrolled within another's document.
+CREATE TABLE submodules (
+    instance_id BLOB PRIMARY KEY,
+    model       TEXT,
+    device      INTEGER NOT NULL REFERENCES devices ON DELETE CASCADE
+) STRICT;
+CREATE INDEX submodules_by_device ON submodules (device);
+
 CREATE TABLE releases (
     id       INTEGER PRIMARY KEY AUTOINCREMENT,
     model    TEXT NOT NULL,
@@ -37,17 +45,20 @@ CREATE TABLE standings (
 CREATE TABLE findings (
     device  INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
     reasons TEXT NOT NULL,
-    trouble TEXT
+    trouble TEXT,
+    memory  TEXT NOT NULL
 ) STRICT;
 
 CREATE TABLE evidence (
-    device   INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
-    token    BLOB NOT NULL,
-    nonce    BLOB NOT NULL,
-    receipts BLOB NOT NULL
+    device      INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    token       BLOB NOT NULL,
+    nonce       BLOB NOT NULL,
+    received_at INTEGER NOT NULL,
+    receipts    BLOB NOT NULL,
+    watermark   BLOB
 ) STRICT;
 
--- What a running daemon must read again. Device 0 stands for the releases.
+-- What a running daemon must read again. Device 0 stands for the releases and the policy.
 CREATE TABLE changes (
     revision INTEGER PRIMARY KEY AUTOINCREMENT,
     device   INTEGER NOT NULL UNIQUE

@@ -1,3 +1,6 @@
+mod eat;
+mod policy;
+
 use avow_host::binary::Hex;
 use avow_proto::cose::{self, Message};
 use avow_proto::psa::Component;
@@ -118,13 +121,8 @@ fn a_token_answers_one_challenge_only() {
         board.profile = profile;
         let answer = |carried: &[u8], sent: &[u8]| {
             let (device, token) = (board.device(), board.token(carried, V1));
-            let case = Case {
-                subject: Subject::Device(&device.0),
-                token: &token,
-                freshness: Freshness::Sent(sent, &nonces),
-                receipts: None,
-            };
-            two_releases().examine(&case, Time::now())
+            let case = Case::new(Subject::Device(&device.0), &token, Freshness::Sent(sent, &nonces), Time::now());
+            two_releases().examine(&case)
         };
         assert_eq!(answer(&first, &first).status(), Status::Trusted);
         assert_untrusted(&answer(&first, &second), &[Replay]);
@@ -237,12 +235,10 @@ fn a_receipt_vouches_for_one_key_and_one_token() {
     let (board, receipts) = (Board::new(1), Receipts::default());
     let status = |device: &Device, token: &[u8]| {
         let case = Case {
-            subject: Subject::Device(&device.0),
-            token,
-            freshness: Freshness::Given(&NONCE),
             receipts: Some(&receipts),
+            ..Case::new(Subject::Device(&device.0), token, Freshness::Given(&NONCE), Time::now())
         };
-        two_releases().examine(&case, Time::now()).status()
+        two_releases().examine(&case).status()
     };
     let (mut device, good) = (board.device(), board.token(&NONCE, V1));
     let other = board.token(&NONCE, V2);

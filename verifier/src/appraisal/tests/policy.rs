@@ -1,0 +1,161 @@
+use avow_proto::cose::Cipher;
+use avow_proto::eat::Labels;
+
+use super::eat::{eat_board, set};
+use super::*;
+
+fn under(policy: &str) -> Appraiser {
+    two_releases().with_policy(policy).unwrap()
+}
+
+#[test]
+fn each_rule_on_claims_passes_fails_and_fails_when_its_claim_is_absent() {
+    let circle = "location = { latitude = 48.0, longitude = 11.0, radius = 1200 }";
+    let cases = [
+        ("min_security_level = 'restricted'", r#""security_level": "hardware""#, r#""security_level": "unrestricted""#),
+        ("secure_boot = true", r#""secure_boot": true"#, r#""secure_boot": false"#),
+        (
+            "min_debug_status = 'disabled-since-boot'",
+            r#""debug_status": "disabled-since-boot""#,
+            r#""debug_status": "disabled""#,
+        ),
+        ("oem_ids = [7, 'ACDE48']", r#""oem_id": "acde48""#, r#""oem_id": "acde49""#),
+        ("intended_uses = ['generic', 'pop']", r#""intended_use": "pop""#, r#""intended_use": "csr""#),
+        (
+            circle,
+            r#""location": {"latitude": 48.01, "longitude": 11}"#,
+            r#""location": {"latitude": 48.011, "longitude": 11}"#,
+        ),
+        (
+            circle,
+            r#""location": {"latitude": 48, "longitude": 11.016}"#,
+            r#""location": {"latitude": 48, "longitude": 11, "accuracy": 1300}"#,
+        ),
+        (
+            "required_claims = ['location.age']",
+            r#""location": {"latitude": 0, "longitude": 0, "age": 1}"#,
+            r#""location": {"latitude": 0, "longitude": 0}"#,
+        ),
+        ("claims.chip_version = '1.0'", r#""chip_version": "1.0""#, r#""chip_version": "1.1""#),
+        ("claims.-70000 = [1, 2]", r#""-70000": [1, 2]"#, r#""'-70000'": [1, 2]"#),
+    ];
+    let board = eat_board(1, Profile::Eat2021);
+    for (rule, good, bad) in cases {
+        let appraiser = under(&format!("[model.pump]\n{rule}"));
+        let verdict = |more: &str| judge(&appraiser, &board.device(), &board.cwt(&board.claims(more)));
+        assert_eq!(verdict(good).reasons(), [], "{rule}");
+        for failed in [verdict(bad), verdict("")] {
+            assert_untrusted(&failed, &[ReasonCode::Policy]);
+            assert!(failed.reasons()[0].expected().is_some() && failed.reasons()[0].observed().is_some());
+        }
+    }
+}
+
+#[test]
+fn each_rule_on_the_form_has_a_token_that_fails_it() {
+    let board = eat_board(1, Profile::Eat);
+    let (mut device, claims) = (board.device(), board.claims(""));
+    device.0.encryption_key = Some(SecretHex(vec![4; 16]));
+    let (cwt, mut anonymous) = (board.cwt(&claims), claims.clone());
+    anonymous.instance_id = None;
+    let payload = claims.to_cbor(Labels::Rfc9711).unwrap();
+    let sealed = |cipher: Cipher| cose::encrypt(cipher, &[4; 16], b"", &vec![5; cipher.iv_length()], &cwt).unwrap();
+    let (front, signature) = cwt.split_at(cwt.len() - 66);
+    let two_nonces = format!(r#""nonce": ["0011223344556677", "{}"]"#, hex::encode(NONCE));
+    let cases = [
+        ("encodings = ['cbor']", board.jwt(&claims)),
+        ("protections = ['sign']", sealed(Cipher::A128Gcm)),
+        ("ciphers = ['A128GCM']", sealed(Cipher::Ccm16_64_128)),
+        (
+            "indefinite_containers = false",
+            cose::sign_to_vec(&board.key, &[&[0xbf], &payload[1..], &[0xff]].concat()).unwrap(),
+        ),
+        ("indefinite_strings = false", [front, &[0x5f], signature, &[0xff]].concat()),
+        ("preferred_serialization = true", [&[0xd8, 0x12], &cwt[1..]].concat()),
+        ("cwt_tag = false", [&[0xd8, 0x3d], &cwt[..]].concat()),
+        ("cose_tag = true", cwt[1..].into()),
+        ("bundles = false", board.bundle(&[0xa0], &[("os", &[0xa0])])),
+        ("key_identification = ['kid', 'instance-id']", board.cwt(&anonymous)),
+        ("single_nonce = true", board.cwt(&board.claims(&two_nonces))),
+        ("prohibited_claims = ['uptime']", board.cwt(&board.claims(r#""uptime": 1"#))),
+    ];
+    for (rule, token) in cases {
+        let appraiser = under(&format!("[default]\n{rule}"));
+        assert_eq!(
+            [judge(&appraiser, &device, &cwt).reasons(), judge(&two_releases(), &device, &token).reasons()],
+            [[], []],
+            "{rule}"
+        );
+        assert_untrusted(&judge(&appraiser, &device, &token), &[ReasonCode::Policy]);
+    }
+    assert_untrusted(&judge(&under("[default]\nalgorithms = ['EdDSA']"), &device, &cwt), &[ReasonCode::Policy]);
+}
+
+#[test]
+fn a_declared_or_built_in_profile_has_its_rules() {
+    let (board, appraiser) = (eat_board(1, Profile::Eat), under("[profile.'1.2.3']\nencodings = ['cbor']"));
+    for profile in ["1.2.3", "urn:ietf:rfc:rfc9711"] {
+        let claims = board.claims(&format!(r#""profile": "{profile}""#));
+        assert_eq!(judge(&appraiser, &board.device(), &board.cwt(&claims)).status(), Status::Trusted);
+        assert_untrusted(&judge(&appraiser, &board.device(), &board.jwt(&claims)), &[ProfileViolation]);
+    }
+}
+
+#[test]
+fn a_submodules_rules_are_not_met_by_its_parent() {
+    let (board, appraiser) =
+        (eat_board(1, Profile::Eat2021), under("[model.pump.submodule.radio]\nsecure_boot = true"));
+    let verdict = |more: &str| judge(&appraiser, &board.device(), &board.cwt(&board.claims(more)));
+    assert_eq!(verdict(r#""submodules": {"radio": {"secure_boot": true}}"#).status(), Status::Trusted);
+    assert_untrusted(&verdict(r#""secure_boot": true, "submodules": {"radio": {}}"#), &[ReasonCode::Submodule]);
+    assert_untrusted(&verdict(r#""secure_boot": true"#), &[ReasonCode::Submodule]);
+}
+
+#[test]
+fn rules_for_psa_and_for_devices_with_no_measurements() {
+    let board = Board::new(1);
+    let verdict = |rule: &str, token: &[u8]| judge(&under(&format!("[model.pump]\n{rule}")), &board.device(), token);
+    let in_state = |state: u16| board.token_with(&NONCE, V1, |claims| claims.with_lifecycle(state));
+    assert_untrusted(&verdict("lifecycles = ['secured']", &in_state(0x4000)), &[Lifecycle, Debug]);
+    assert_eq!(verdict("lifecycles = ['provisioning']", &in_state(0x2000)).status(), Status::Warning);
+    assert_untrusted(&verdict("client_ids = [1]", &in_state(0x3000)), &[ClientId]);
+    assert_untrusted(&verdict("strict = true", &in_state(0x3000)[1..]), &[ProfileViolation]);
+    assert_untrusted(&verdict("allow_no_measurements = true", &board.token(&NONCE, &V1[..1])), &[MissingComponent]);
+
+    let (board, mut bare) = (eat_board(1, Profile::Eat), set(""));
+    bare.nonce = Some(vec![NONCE.into()]);
+    let status = |policy: &str| judge(&under(policy), &board.device(), &board.cwt(&bare)).status();
+    assert_eq!(
+        [status("[model.pump]\nallow_no_measurements = true"), status("[model.other]\nallow_no_measurements = true")],
+        [Status::Trusted, Status::Untrusted]
+    );
+}
+
+#[test]
+fn a_mistake_in_the_policy_is_an_error() {
+    let cases = [
+        ("[model.a]\nsecure_bot = true", "line 2: unknown field `secure_bot`"),
+        ("[model.a]\nprohibited_claims = ['locaton']", "line 2: there is no claim \"locaton\""),
+        ("[model.a]\nprohibited_claims = ['264']", "write location"),
+        ("[model.a.claims]\noemboot = true", "write secure_boot"),
+        ("[model.a]\nrequired_claims = ['location.height']", "there is no claim"),
+        ("[model.a]\nmin_debug_status = 'off'", "unknown debug status"),
+        ("[model.a]\nintended_uses = ['any']", "unknown intended use"),
+        ("[model.a.submodule.b]\nbundles = false", "only rules on claims"),
+        ("[profile.a]\nallow_no_measurements = true", "belongs to a model"),
+        ("format = 2", "upgrade Avow"),
+    ];
+    for (policy, words) in cases {
+        let error = format!("{:#}", two_releases().with_policy(policy).unwrap_err());
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+#[test]
+fn every_example_in_the_template_is_a_valid_rule() {
+    let is_example = |line: &&str| line.starts_with('[') && line.ends_with(']') || line.contains(" = ");
+    let lines =
+        include_str!("../../policy/policy.toml").lines().filter_map(|line| line.strip_prefix("# ")).filter(is_example);
+    let policy = crate::policy::Policy::parse(&lines.collect::<Vec<_>>().join("\n")).unwrap();
+    assert!(policy.for_model(Some("pump")).unwrap().strict);
+}

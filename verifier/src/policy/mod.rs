@@ -1,0 +1,148 @@
+//! `policy.toml`: the operator's rules for each model, and profiles of their own.
+
+mod claims;
+mod form;
+mod names;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use anyhow::{Context, Result, ensure};
+use avow_host::config::ByName;
+use avow_host::files;
+use avow_proto::Lifecycle;
+use avow_proto::cose::{Algorithm, Cipher};
+use avow_proto::eat::{DebugStatus, SecurityLevel};
+use serde::Deserialize;
+use serde_json::Value;
+
+use self::claims::Circle;
+use self::form::{Encoding, KeyIdentification, Protection};
+use self::names::ClaimName;
+
+const FILE: &str = "policy.toml";
+const CONSTRAINED_PROFILE: &str = "urn:ietf:rfc:rfc9711";
+
+/// The constrained device profile of RFC 9711, section 6.4.
+static CONSTRAINED_RULES: LazyLock<Rules> = LazyLock::new(|| Rules {
+    encodings: Some(vec![Encoding::Cbor]),
+    protections: Some(vec![Protection::Sign]),
+    algorithms: Some([Algorithm::Es256, Algorithm::Es384, Algorithm::Es512].map(ByName).into()),
+    indefinite_containers: Some(false),
+    indefinite_strings: Some(false),
+    preferred_serialization: true,
+    bundles: Some(false),
+    key_identification: Some(vec![KeyIdentification::Kid, KeyIdentification::InstanceId]),
+    single_nonce: true,
+    ..Rules::default()
+});
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Policy {
+    #[serde(rename = "format")]
+    _format: Option<u32>,
+    default: Option<Rules>,
+    model: BTreeMap<String, Rules>,
+    profile: BTreeMap<String, Rules>,
+}
+
+/// The template explains each key.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Rules {
+    pub(crate) strict: bool,
+    pub(crate) allow_no_measurements: bool,
+    pub(crate) lifecycles: Option<Vec<ByName<Lifecycle>>>,
+    client_ids: Option<Vec<i32>>,
+
+    min_security_level: Option<ByName<SecurityLevel>>,
+    secure_boot: Option<bool>,
+    min_debug_status: Option<ByName<DebugStatus>>,
+    oem_ids: Option<Vec<Value>>,
+    intended_uses: Option<Vec<Value>>,
+    location: Option<Circle>,
+    single_nonce: bool,
+    required_claims: Vec<ClaimName>,
+    prohibited_claims: Vec<ClaimName>,
+    claims: BTreeMap<ClaimName, Value>,
+    pub(crate) submodule: BTreeMap<String, Rules>,
+
+    encodings: Option<Vec<Encoding>>,
+    protections: Option<Vec<Protection>>,
+    algorithms: Option<Vec<ByName<Algorithm>>>,
+    ciphers: Option<Vec<ByName<Cipher>>>,
+    indefinite_containers: Option<bool>,
+    indefinite_strings: Option<bool>,
+    preferred_serialization: bool,
+    cwt_tag: Option<bool>,
+    cose_tag: Option<bool>,
+    bundles: Option<bool>,
+    key_identification: Option<Vec<KeyIdentification>>,
+}
+
+impl Policy {
+    /// The text of the policy in `dir`, checked. It is empty if there is none.
+    pub(crate) fn read(dir: &Path) -> Result<String> {
+        let path = dir.join(FILE);
+        // A link that leads nowhere is an error, not an absent policy.
+        let text = if path.symlink_metadata().is_ok() { files::read_text(&path)? } else { String::new() };
+        Self::parse(&text).with_context(|| path.display().to_string())?;
+        Ok(text)
+    }
+
+    pub(crate) fn write_template(dir: &Path) -> Result<()> {
+        files::create(&dir.join(FILE), include_bytes!("policy.toml"), files::SHARED).map(drop)
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let policy: Self = avow_host::config::parse(text)?;
+        ensure!(
+            !policy.profile.contains_key(CONSTRAINED_PROFILE),
+            "{CONSTRAINED_PROFILE} is built in; give a variant its own name"
+        );
+        for (name, rules) in &policy.profile {
+            ensure!(
+                !rules.allow_no_measurements,
+                "[profile.{name:?}]: a token chooses its own profile, so allow_no_measurements belongs to a model"
+            );
+        }
+        let sections = policy.model.iter().chain(&policy.profile).map(|(name, rules)| (name.as_str(), rules));
+        for (name, rules) in sections.chain(policy.default.as_ref().map(|rules| ("default", rules))) {
+            rules.validate().with_context(|| format!("the rules of {name}"))?;
+        }
+        Ok(policy)
+    }
+
+    pub(crate) fn for_model(&self, model: Option<&str>) -> Option<&Rules> {
+        model.and_then(|model| self.model.get(model)).or(self.default.as_ref())
+    }
+
+    pub(crate) fn for_profile(&self, name: &str) -> Option<&Rules> {
+        if name == CONSTRAINED_PROFILE { Some(&CONSTRAINED_RULES) } else { self.profile.get(name) }
+    }
+
+    pub(crate) fn models(&self) -> impl Iterator<Item = &String> {
+        self.model.keys()
+    }
+}
+
+impl Rules {
+    fn validate(&self) -> Result<()> {
+        self.validate_claim_rules()?;
+        for (name, rules) in &self.submodule {
+            let is_about_token = rules.has_form_rules() || rules.strict || rules.allow_no_measurements;
+            ensure!(
+                !is_about_token && rules.lifecycles.is_none() && rules.client_ids.is_none(),
+                "submodule {name} takes only rules on claims; give a nested token's other rules under its own model"
+            );
+            rules.validate().with_context(|| format!("submodule {name}"))?;
+        }
+        Ok(())
+    }
+}
+
+fn listed<T>(values: &[T], name: impl Fn(&T) -> String) -> String {
+    if values.is_empty() { "none".into() } else { values.iter().map(name).collect::<Vec<_>>().join(" or ") }
+}
