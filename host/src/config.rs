@@ -34,7 +34,7 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     let located = |error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let is_under_heading = error.message().starts_with("unknown field") && before.contains("\n[");
-        let hint = if is_under_heading { " (a general setting must stand above every [heading])" } else { "" };
+        let hint = if is_under_heading { " (if it is a general setting, move it above every [heading])" } else { "" };
         anyhow!("line {}: {}{hint}", before.matches('\n').count() + 1, error.message())
     };
     check_format(toml::from_str::<Versioned>(text).map_err(located)?.format.unwrap_or(1))?;

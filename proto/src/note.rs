@@ -42,7 +42,7 @@ notes! {
     OldBootSeedKey "old-boot-seed-key" "the boot seed is under the withdrawn key 2397",
     UnknownClaim "unknown-claim" "there are claims that the profile does not define",
     OemIdLength "oem-id-length" "the OEM ID has neither 3 nor 16 bytes",
-    MissingCompanion "missing-companion" "a claim lacks the OEM ID, model or software name that it refers to",
+    MissingCompanion "missing-companion" "a claim lacks its companion in the same claims set: secure_boot and hardware_model need oem_id, and a version needs its model or name",
     Labels2021 "labels-2021" "the token is read with the claim keys of the 2021 draft",
     MissingTag "missing-tag" "the COSE tag is missing",
     ExtraTag "extra-tag" "there is a tag around the COSE tag",

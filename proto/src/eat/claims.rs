@@ -204,7 +204,7 @@ impl Claims {
     pub fn from_readable(readable: &Value) -> Result<Self, String> {
         Self::read(readable, Dialect::new(Labels::Rfc9711, Syntax::Readable)).map_err(|fault| match fault {
             Fault::Name(name) => {
-                alloc::format!("there is no claim {name:?}; give a claim of your own by its number, or in 'quotes'")
+                alloc::format!("there is no claim {name:?}; use a name that `inspect` shows, or give a claim of your own by its number, or in 'quotes'")
             }
             Fault::Other(Error::Claim { claim, fault, .. }) => alloc::format!("claim {claim} {fault}"),
             other => Error::from(other).to_string(),

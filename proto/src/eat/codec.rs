@@ -100,7 +100,7 @@ codec!(bool: bool, "true or false", |value, _| if let Value::Bool(value) = value
 codec!(u64: u64, "an unsigned integer", |value, _| value.int(), Value::Int((*value).into()));
 
 pub(super) struct Bytes;
-codec!(Bytes: Vec<u8>, "a byte string", |value, dialect| match dialect.syntax {
+codec!(Bytes: Vec<u8>, "a byte string (in settings, hex)", |value, dialect| match dialect.syntax {
     Syntax::Cbor => value.bytes().map(Vec::from),
     Syntax::Json => BASE64.decode(value.text()?).ok(),
     Syntax::Readable => hex::decode(value.text()?).ok(),

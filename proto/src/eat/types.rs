@@ -121,7 +121,7 @@ pub enum OemId {
     Bytes(Vec<u8>),
 }
 
-codec!(OemId: OemId, "an enterprise number or a byte string", |value, dialect| {
+codec!(OemId: OemId, "an enterprise number or a byte string (in settings, hex)", |value, dialect| {
     value.int().map(Self::Enterprise).or_else(|| Bytes::read(value, dialect).ok().map(Self::Bytes))
 }, match value {
     Self::Enterprise(number) => (*number).into(),

@@ -47,9 +47,9 @@ pub(super) fn explain_refusal(reason: Reason, case: &Case<'_>) -> Vec<Reason> {
 }
 
 /// A state that the policy lists, though the specifications do not trust it, is still a warning.
-pub(super) fn check_lifecycle(facts: &Facts<'_>, rules: Option<&Rules>) -> Option<Reason> {
+pub(super) fn check_lifecycle(facts: &Facts<'_>, rules: &[&Rules]) -> Option<Reason> {
     let state = facts.lifecycle?;
-    let is_listed = rules.is_some_and(|rules| rules.lifecycles.iter().flatten().any(|listed| Ok(listed.0) == state));
+    let is_listed = rules.iter().any(|rules| rules.lifecycles.iter().flatten().any(|listed| Ok(listed.0) == state));
     let reason = match state {
         Ok(Lifecycle::Secured) => return None,
         Ok(Lifecycle::NonRotDebug) => ReasonCode::Debug.because("debugging is open outside the root of trust"),
@@ -82,7 +82,7 @@ pub(super) fn check_watermark(device: &Enrolment, facts: &Facts<'_>, case: &Case
         WatermarkSource::Command(_) => case.watermark.map(Vec::from),
     };
     match expected {
-        None => fault("the reference command gave no watermark to compare; it needs the nonce"),
+        None => fault("there is no reference watermark: its command failed (see the log), or no nonce was given"),
         Some(expected) if aws_lc_rs::constant_time::verify_slices_are_equal(&expected, found.code()).is_ok() => None,
         Some(_) => fault("the watermark is not what the hardware makes of this nonce"),
     }

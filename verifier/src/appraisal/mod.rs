@@ -149,7 +149,7 @@ impl Appraiser {
         };
         let device = if let Subject::Device(device) = case.subject { Some(device) } else { None };
         let model = device.map(|device| facts.model_of(device));
-        let model_rules = self.policy.for_model(model.as_deref());
+        let model_rules = &self.policy.for_model(model.as_deref())[..];
         verdict.reasons.extend(identity::check_lifecycle(&facts, model_rules));
         match device.zip(model.as_deref()) {
             Some((device, model)) => {
@@ -179,15 +179,16 @@ impl Appraiser {
         verdict
     }
 
-    fn judge_software(&self, model: &str, facts: &Facts<'_>, rules: Option<&Rules>, verdict: &mut Verdict) {
+    fn judge_software(&self, model: &str, facts: &Facts<'_>, rules: &[&Rules], verdict: &mut Verdict) {
         let Some(components) = &facts.components else { return };
-        if components.is_empty() && rules.is_some_and(|rules| rules.allow_no_measurements) {
+        let unread_format = facts.entity.and_then(|entity| entity.unread_formats.first());
+        if components.is_empty() && unread_format.is_none() && rules.iter().any(|rules| rules.allow_no_measurements) {
             return;
         }
         let releases = self.releases.get(model).map_or(&[][..], Vec::as_slice);
         let release = software::check(model, releases, components, &mut verdict.reasons);
         (verdict.software_judged, verdict.release) = (true, release.map(|release| release.name.clone()));
-        if let Some(format) = facts.entity.and_then(|entity| entity.unread_formats.first()) {
+        if let Some(format) = unread_format {
             let reason = ReasonCode::UnknownComponent
                 .because("a measurement is in a format that cannot be compared with a release");
             verdict.reasons.push(reason.expecting("Content-Format 295 or 296, with a digest").seeing(format));
@@ -199,7 +200,7 @@ impl Appraiser {
         &'a self,
         facts: &Facts<'_>,
         case: &Case<'_>,
-        of_model: Option<&'a Rules>,
+        of_model: &[&'a Rules],
         verdict: &mut Verdict,
     ) -> Vec<&'a Rules> {
         let named = facts.entity.and_then(|entity| entity.claims.profile.as_ref()).map(|profile| profile.0.as_str());
@@ -208,9 +209,11 @@ impl Appraiser {
             verdict.reasons.push(profiles::unknown_profile(named));
         }
         let mut applied = Vec::new();
-        for (rules, code) in [(of_profile, ReasonCode::ProfileViolation), (of_model, ReasonCode::Policy)] {
-            let Some(rules) = rules else { continue };
-            rules.check_form(facts.form, facts.instance_id.is_some(), case.depth > 0, code, &mut verdict.reasons);
+        let is_own = |id: &Vec<u8>| !matches!(case.subject, Subject::Device(device) if device.instance_id.0 != *id);
+        let identifiers = [facts.form.key_id.as_ref().is_some_and(is_own), facts.instance_id.is_some()];
+        let of_model = of_model.iter().map(|rules| (*rules, ReasonCode::Policy));
+        for (rules, code) in of_profile.map(|rules| (rules, ReasonCode::ProfileViolation)).into_iter().chain(of_model) {
+            rules.check_form(facts.form, identifiers, case.depth > 0, code, &mut verdict.reasons);
             rules.check_psa(facts.lifecycle.and_then(Result::ok), facts.client_id, &mut verdict.reasons);
             if rules.reads_claims() {
                 rules.check_claims(&verdict.claims(), code, &mut verdict.reasons);
@@ -249,7 +252,7 @@ pub(crate) fn reported_release(
     let case = Case::new(Subject::Device(device), token, freshness, Time::now());
     let read = |verified: Verified<'_>| {
         let (facts, mut reasons) = verified.into_parts();
-        reasons.extend(device.revoked.then(revoked_device).into_iter().chain(identity::check_lifecycle(&facts, None)));
+        reasons.extend(device.revoked.then(revoked_device).into_iter().chain(identity::check_lifecycle(&facts, &[])));
         identity::check_enrolment(device, &facts, &mut reasons);
         if let Some(doubt) = reasons.into_iter().find(|reason| !reason.code().is_warning()) {
             return Err(doubt);

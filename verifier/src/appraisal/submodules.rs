@@ -1,9 +1,9 @@
 //! The claims of a general EAT that no other profile has, and a verdict for each of its submodules.
 
-use avow_proto::eat::{Claims, DebugStatus, MAX_SUBMODULE_DEPTH, Outcome, SecurityLevel, Submodule};
+use avow_proto::eat::{Claims, DebugStatus, MAX_SUBMODULE_DEPTH, Outcome, ProfileId, SecurityLevel, Submodule};
 
 use super::facts::Facts;
-use super::profiles::Entity;
+use super::profiles::{Entity, unknown_profile};
 use super::{Appraiser, Case, Claimed, Freshness, Subject};
 use crate::model::{Enrolment, Part, Reason, ReasonCode, Shown, Status, Verdict};
 use crate::policy::Rules;
@@ -65,7 +65,11 @@ impl Appraiser {
                 rules,
                 case.depth,
             );
-            for name in strays.iter().filter(|name| parts.iter().all(|part| part.name != **name)).take(8) {
+            for name in strays
+                .iter()
+                .filter(|name| parts.iter().all(|part| part.name != **name || part.kind != "digest"))
+                .take(8)
+            {
                 reasons.push(
                     ReasonCode::Submodule
                         .because(format!("{name}: no digest in the token vouches for these detached claims")),
@@ -86,8 +90,13 @@ impl Walk<'_> {
     fn submodules(&mut self, claims: &Claims, ceiling: SecurityLevel, rules: &[&Rules], depth: usize) -> Vec<Part> {
         let mut parts = Vec::new();
         for (name, submodule) in claims.submodules.iter().flatten() {
-            let rules: Vec<_> = rules.iter().filter_map(|rules| rules.submodule.get(name)).collect();
+            let rules_for = |name: &str| rules.iter().filter_map(|rules| rules.submodule.get(name)).collect::<Vec<_>>();
+            let mut rules = rules_for(name);
+            let is_enrolled = matches!(self.case.subject, Subject::Device(device) if device.submodules.iter().any(|child| child.name == *name));
             let mut part = match (submodule, submodule.token()) {
+                (_, None) if is_enrolled => {
+                    Part::refused(name, "claims", "this is enrolled to give a token of its own")
+                }
                 _ if depth >= MAX_SUBMODULE_DEPTH => {
                     Part::refused(name, "claims", "submodules are nested more than 8 deep")
                 }
@@ -95,6 +104,14 @@ impl Walk<'_> {
                 (_, Some(token)) => self.nested(name, token, depth + 1),
                 _ => Part::refused(name, "digest", "its detached claims are missing, or do not match their digest"),
             };
+            // The parent chooses the name, so it could otherwise move a part away from its rules.
+            rules.extend(
+                part.verdict
+                    .device
+                    .iter()
+                    .filter(|enrolled| *enrolled != name)
+                    .flat_map(|enrolled| rules_for(enrolled)),
+            );
             if part.verdict.claims.is_some() {
                 let shown = if rules.is_empty() { serde_json::Value::Null } else { part.verdict.claims() };
                 rules
@@ -110,6 +127,14 @@ impl Walk<'_> {
     fn claims_set(&mut self, name: &str, set: &Claims, ceiling: SecurityLevel, rules: &[&Rules], depth: usize) -> Part {
         let mut verdict = Verdict { claims: Some(Shown::Eat(set.clone().into())), ..Verdict::untrusted(Vec::new()) };
         check_claims(set, self.case.received_at, &mut verdict.reasons);
+        if let Some(ProfileId(named)) = &set.profile {
+            match self.appraiser.policy.for_profile(named) {
+                Some(rules) => {
+                    rules.check_claims(&verdict.claims(), ReasonCode::ProfileViolation, &mut verdict.reasons)
+                }
+                None => verdict.reasons.push(unknown_profile(Some(named))),
+            }
+        }
         if let Some(level) = set.security_level.filter(|level| *level > ceiling) {
             let reason = ReasonCode::Submodule.because("it claims a higher security level than its signer");
             verdict.reasons.push(reason.expecting(format!("{} or less", ceiling.name())).seeing(level.name()));
@@ -161,7 +186,7 @@ impl Walk<'_> {
 /// A rule on a submodule that is not there would pass in silence.
 fn require_named(rules: &[&Rules], parts: &mut Vec<Part>) {
     for name in rules.iter().flat_map(|rules| rules.submodule.keys()) {
-        if parts.iter().all(|part| part.name != *name) {
+        if parts.iter().all(|part| part.name != *name && part.verdict.device.as_ref() != Some(name)) {
             parts.push(Part::refused(name, "claims", "the policy has rules for this submodule, and it is missing"));
         }
     }

@@ -89,7 +89,7 @@ pub(super) fn check(context: &Context) -> Result<()> {
     let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
     let lacks_release = |model: &&String| {
         !releases.iter().any(|release| release.model == **model && !release.revoked)
-            && !policy.for_model(Some(model)).is_some_and(|rules| rules.allow_no_measurements)
+            && !policy.for_model(Some(model)).iter().any(|rules| rules.allow_no_measurements)
     };
     let measured = parts.iter().filter(|part| part.profile.0 != Profile::Aiss);
     let models: BTreeSet<_> = measured.filter_map(|part| part.model.as_ref()).collect();
@@ -107,6 +107,8 @@ pub(super) fn check(context: &Context) -> Result<()> {
         "ok": true,
         "dir": gateway.dir.to_string_lossy(),
         "every": duration::brief(gateway.config.interval()),
+        "models_with_rules": policy.models().count(),
+        "has_default_rules": !policy.for_model(None).is_empty(),
         "devices": devices.len(),
         "releases": releases.len(),
         "advice": advice,

@@ -140,7 +140,11 @@ impl Challenge {
         let mut gateway = context.open()?;
         gateway.store.read(|view| find_device(view, &self.target)).map_err(|error| {
             let is_address = self.target.parse::<Uri>().is_ok_and(|uri| uri.literal().is_some());
-            if is_address { anyhow::anyhow!("write an address with its scheme: coap://{}", self.target) } else { error }
+            match self.target.split_once('/') {
+                _ if is_address => anyhow::anyhow!("write an address with its scheme: coap://{}", self.target),
+                Some((parent, _)) => error.context(format!("a submodule is challenged through its device, {parent}")),
+                None => error,
+            }
         })?;
         ensure!(
             self.grounds.key.is_none() && !self.grounds.strict,
@@ -158,8 +162,7 @@ impl Challenge {
         if let Judge::Gateway(gateway) = &mut judge {
             timeout = timeout.or(gateway.config.timeout);
             // Which device answers is not known yet.
-            wants_watermark =
-                gateway.store.read(|view| view.devices())?.iter().any(|device| device.watermark.is_some());
+            wants_watermark = gateway.store.read(|view| view.devices())?.iter().any(|device| device.wants_watermark());
         }
         let nonce: [u8; 32] = rand::random();
         match pull::ask(&address, wants_watermark, &nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {

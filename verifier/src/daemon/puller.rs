@@ -137,7 +137,7 @@ impl Puller {
         let exchange = endpoint.request(
             now.instant,
             *peer,
-            pull::request(address, *method, device.watermark.is_some(), &nonce),
+            pull::request(address, *method, device.wants_watermark(), &nonce),
             self.timeout,
         );
         self.flights

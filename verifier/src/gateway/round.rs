@@ -96,7 +96,7 @@ impl Gateway {
         })?;
         let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
         let answer =
-            pull::ask(address, device.watermark.is_some(), &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT))
+            pull::ask(address, device.wants_watermark(), &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT))
                 .await;
         Ok(Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer })
     }

@@ -139,6 +139,10 @@ impl Enrolment {
         [self].into_iter().chain(self.submodules.iter().flat_map(Self::with_submodules)).collect()
     }
 
+    pub(crate) fn wants_watermark(&self) -> bool {
+        self.watermark.is_some() || self.submodules.iter().any(Self::wants_watermark)
+    }
+
     pub(crate) fn watermark_command(&self) -> Option<&Command> {
         if let WatermarkSource::Command(command) = &self.watermark.as_ref()?.source { Some(command) } else { None }
     }

@@ -73,6 +73,7 @@ impl Rules {
                 IntendedUse::NAMES.join(", ")
             );
         }
+        self.claims.iter().try_for_each(|(name, value)| name.check_value(value)).map_err(anyhow::Error::msg)?;
         let is_on_earth =
             |circle: Circle| circle.latitude.abs() <= 90.0 && circle.longitude.abs() <= 180.0 && circle.radius > 0.0;
         ensure!(
@@ -137,7 +138,7 @@ impl Rules {
         for (name, wanted) in &self.claims {
             require(&name.0, name.find(claims), text(wanted), &|found| is_same(wanted, found));
         }
-        for name in self.prohibited_claims.iter().filter(|name| name.find(claims).is_some()) {
+        for name in self.prohibited_claims.iter().filter(|name| name.occurs_in(claims)) {
             reasons
                 .push(code.because(format!("claim {} is prohibited", name.0)).expecting("nothing").seeing("a value"));
         }

@@ -58,7 +58,7 @@ impl Rules {
     pub(crate) fn check_form(
         &self,
         form: &Form,
-        has_instance_id: bool,
+        [has_key_id, has_instance_id]: [bool; 2],
         is_nested: bool,
         code: ReasonCode,
         reasons: &mut Vec<Reason>,
@@ -70,8 +70,7 @@ impl Rules {
             (false, true) => Protection::SignThenEncrypt,
             (true, true) => Protection::MacThenEncrypt,
         };
-        let identifiers =
-            [(form.key_id.is_some(), KeyIdentification::Kid), (has_instance_id, KeyIdentification::InstanceId)];
+        let identifiers = [(has_key_id, KeyIdentification::Kid), (has_instance_id, KeyIdentification::InstanceId)];
         let identifiers: Vec<_> =
             identifiers.into_iter().filter(|(is_there, _)| *is_there).map(|(_, kind)| kind).collect();
         let forbids = |allowed: Option<bool>, found: bool| differs(allowed.filter(|allowed| !allowed), found);
@@ -85,7 +84,7 @@ impl Rules {
             ),
             ("protections", outside(&self.protections, &[protection])),
             ("algorithms", outside(&self.algorithms, form.algorithm.map(ByName).as_slice())),
-            ("ciphers", form.cipher.and_then(|cipher| outside(&self.ciphers, &[ByName(cipher)]))),
+            ("ciphers", outside(&self.ciphers, form.cipher.map(ByName).as_slice())),
             ("indefinite_containers", forbids(self.indefinite_containers, form.encoding.indefinite_containers())),
             ("indefinite_strings", forbids(self.indefinite_strings, form.encoding.indefinite_strings())),
             (
@@ -95,11 +94,12 @@ impl Rules {
             // Nesting and bundling add this tag, whatever the token's own profile says.
             (
                 "cwt_tag",
-                form.tags
-                    .filter(|_| !is_nested && form.bundle.is_none())
-                    .and_then(|tags| differs(self.cwt_tag, tags.cwt())),
+                differs(
+                    self.cwt_tag.filter(|_| !is_nested && form.bundle.is_none()),
+                    form.tags.is_some_and(|tags| tags.cwt()),
+                ),
             ),
-            ("cose_tag", form.tags.and_then(|tags| differs(self.cose_tag, tags.cose().is_some()))),
+            ("cose_tag", differs(self.cose_tag, form.tags.is_some_and(|tags| tags.cose().is_some()))),
             ("bundles", forbids(self.bundles, form.bundle.is_some())),
             ("key_identification", outside(&self.key_identification, &identifiers)),
         ];

@@ -103,6 +103,15 @@ impl Policy {
             "{CONSTRAINED_PROFILE} is built in; give a variant its own name"
         );
         for (name, rules) in &policy.profile {
+            let is_oid = name.contains('.') && name.split('.').all(|arc| arc.parse::<u128>().is_ok());
+            ensure!(
+                is_oid || name.contains(':'),
+                "[profile.{name:?}]: name a profile by the URI or OID in its tokens; for all devices, use [default]"
+            );
+            let is_fixed = ["tag:psacertified.org,", "http://arm.com/psa/", "http://aiss/"]
+                .iter()
+                .any(|start| name.starts_with(start));
+            ensure!(!is_fixed, "[profile.{name:?}]: PSA and AISS cannot be declared; put the rules under a model");
             ensure!(
                 !rules.allow_no_measurements,
                 "[profile.{name:?}]: a token chooses its own profile, so allow_no_measurements belongs to a model"
@@ -115,8 +124,8 @@ impl Policy {
         Ok(policy)
     }
 
-    pub(crate) fn for_model(&self, model: Option<&str>) -> Option<&Rules> {
-        model.and_then(|model| self.model.get(model)).or(self.default.as_ref())
+    pub(crate) fn for_model(&self, model: Option<&str>) -> Vec<&Rules> {
+        self.default.iter().chain(model.and_then(|model| self.model.get(model))).collect()
     }
 
     pub(crate) fn for_profile(&self, name: &str) -> Option<&Rules> {
@@ -135,7 +144,7 @@ impl Rules {
             let is_about_token = rules.has_form_rules() || rules.strict || rules.allow_no_measurements;
             ensure!(
                 !is_about_token && rules.lifecycles.is_none() && rules.client_ids.is_none(),
-                "submodule {name} takes only rules on claims; give a nested token's other rules under its own model"
+                "submodule {name} takes only rules on the claims of EAT; give a nested token's other rules under its own model"
             );
             rules.validate().with_context(|| format!("submodule {name}"))?;
         }

@@ -36,11 +36,12 @@ impl Attester {
         if let Some(address) = &source.address {
             return process::block_on(ask(address, challenge, timeout));
         }
-        let public: &[_] = if challenge.is_confidential() { &[] } else { &[("AVOW_PUBLIC", "1")] };
+        let flags = [("AVOW_PUBLIC", !challenge.is_confidential()), ("AVOW_WATERMARK", challenge.wants_watermark())];
+        let variables = flags.map(|(name, is_set)| (name, if is_set { "1" } else { "0" }));
         binary::decode(&source.command.as_ref().context("it has no source")?.answer(
             &self.dir,
             challenge.nonce(),
-            public,
+            &variables,
             timeout,
         )?)
     }
@@ -51,6 +52,7 @@ async fn ask(address: &Uri, challenge: &Challenge, timeout: Duration) -> Result<
     let peer = driver.peer(address.resolve()?)?;
     let request = |method: Code| {
         let request = address.request(method, "/attest").with_body(OCTET_STREAM, challenge.nonce().to_vec());
+        let request = if challenge.wants_watermark() { request.with_query("watermark") } else { request };
         // The other attester may see us on loopback, and must not tell a stranger where it is through us.
         if challenge.is_confidential() { request } else { request.with_query("public") }
     };

@@ -40,14 +40,14 @@ impl Board {
         jwt::sign(&self.key, claims.to_json(self.labels()).unwrap().as_bytes()).unwrap().into()
     }
 
-    fn around(&self, submodules: &[(&str, Submodule)]) -> Claims {
+    pub(super) fn around(&self, submodules: &[(&str, Submodule)]) -> Claims {
         let mut claims = self.claims("");
         claims.submodules =
             Some(submodules.iter().map(|(name, submodule)| (name.to_string(), submodule.clone())).collect());
         claims
     }
 
-    fn holding(&self, child: &Board) -> Device {
+    pub(super) fn holding(&self, child: &Board) -> Device {
         let mut device = self.device();
         device.0.submodules.push(child.device().0);
         device
@@ -235,6 +235,9 @@ fn detached_claims_must_match_a_signed_digest() {
     assert_eq!(verdict(&[("os", &signed)]).claims()["submodules"]["os"]["software_name"], "OS");
     assert_untrusted(&verdict(&[("os", &other)]), &[ReasonCode::Submodule]);
     assert_untrusted(&verdict(&[("os", &signed), ("extra", &other)]), &[ReasonCode::Submodule]);
+    let inline = board.cwt(&board.claims(r#""submodules": {"os": {}}"#));
+    let wrapped = Bundle { token: inline, sets: vec![("os".into(), signed.clone())] }.to_cbor().unwrap();
+    assert_untrusted(&judge(&two_releases(), &board.device(), &wrapped), &[ReasonCode::Submodule]);
     let alone = Bundle::parse(&board.bundle(&signed, &[("os", &signed)])).unwrap().token;
     assert_untrusted(&judge(&two_releases(), &board.device(), &alone), &[ReasonCode::Submodule]);
 }

@@ -65,7 +65,6 @@ fn each_rule_on_the_form_has_a_token_that_fails_it() {
     let cases = [
         ("encodings = ['cbor']", board.jwt(&claims)),
         ("protections = ['sign']", sealed(Cipher::A128Gcm)),
-        ("ciphers = ['A128GCM']", sealed(Cipher::Ccm16_64_128)),
         (
             "indefinite_containers = false",
             cose::sign_to_vec(&board.key, &[&[0xbf], &payload[1..], &[0xff]].concat()).unwrap(),
@@ -88,6 +87,12 @@ fn each_rule_on_the_form_has_a_token_that_fails_it() {
         );
         assert_untrusted(&judge(&appraiser, &device, &token), &[ReasonCode::Policy]);
     }
+    let with_cipher =
+        |token: &[u8]| judge(&under("[default]\nciphers = ['A128GCM']"), &device, token).status() == Status::Trusted;
+    assert_eq!(
+        [&sealed(Cipher::A128Gcm), &sealed(Cipher::Ccm16_64_128), &cwt].map(|token| with_cipher(token)),
+        [true, false, false]
+    );
     assert_untrusted(&judge(&under("[default]\nalgorithms = ['EdDSA']"), &device, &cwt), &[ReasonCode::Policy]);
 }
 
@@ -141,8 +146,10 @@ fn a_mistake_in_the_policy_is_an_error() {
         ("[model.a]\nrequired_claims = ['location.height']", "there is no claim"),
         ("[model.a]\nmin_debug_status = 'off'", "unknown debug status"),
         ("[model.a]\nintended_uses = ['any']", "unknown intended use"),
-        ("[model.a.submodule.b]\nbundles = false", "only rules on claims"),
-        ("[profile.a]\nallow_no_measurements = true", "belongs to a model"),
+        ("[model.a.submodule.b]\nbundles = false", "only rules on the claims"),
+        ("[profile.'urn:a']\nallow_no_measurements = true", "belongs to a model"),
+        ("[profile.eat]", "by the URI or OID"),
+        ("[default.claims]\ndebug_status = 'disabeld'", "claim debug_status must be"),
         ("format = 2", "upgrade Avow"),
     ];
     for (policy, words) in cases {
@@ -157,5 +164,46 @@ fn every_example_in_the_template_is_a_valid_rule() {
     let lines =
         include_str!("../../policy/policy.toml").lines().filter_map(|line| line.strip_prefix("# ")).filter(is_example);
     let policy = crate::policy::Policy::parse(&lines.collect::<Vec<_>>().join("\n")).unwrap();
-    assert!(policy.for_model(Some("pump")).unwrap().strict);
+    assert!(policy.for_model(Some("pump"))[0].strict);
+}
+
+#[test]
+fn no_rule_can_be_sidestepped() {
+    let board = eat_board(1, Profile::Eat);
+    let location = r#"{"latitude": 1, "longitude": 1}"#;
+    let cases = [
+        ("[default]\nsecure_boot = true\n[model.pump]\nstrict = true", String::new()),
+        (
+            "[default]\nprohibited_claims = ['location']",
+            format!(r#""submodules": {{"a": {{"location": {location}}}}}"#),
+        ),
+        ("[default]\nprohibited_claims = ['location']", r#""17": {}"#.into()),
+        ("[default]\nallow_no_measurements = true", r#""measurements": [{"format": 258, "body": "a0"}]"#.into()),
+        ("[profile.'urn:a']\nsecure_boot = true", r#""submodules": {"a": {"profile": "urn:a"}}"#.into()),
+    ];
+    for (policy, claims) in cases {
+        assert_eq!(
+            judge(&under(policy), &board.device(), &board.cwt(&board.claims(&claims))).status(),
+            Status::Untrusted,
+            "{claims}"
+        );
+    }
+}
+
+#[test]
+fn a_parent_cannot_move_a_nested_token_away_from_its_rules() {
+    use avow_proto::eat::Submodule::{self, Claims};
+    let (parent, child) = (eat_board(1, Profile::Eat), eat_board(2, Profile::Eat));
+    let appraiser = under("[profile.'urn:hub'.submodule.pump-2]\nsecure_boot = true");
+    let status = |secure: bool, decoy: bool| {
+        let token = Submodule::nest(&child.cwt(&child.claims(&format!(r#""secure_boot": {secure}"#)))).unwrap();
+        let parts = [("other", token), ("pump-2", Claims(set(r#""secure_boot": true"#).into()))];
+        let mut claims = parent.around(&parts[..1 + usize::from(decoy)]);
+        claims.profile = set(r#""profile": "urn:hub""#).profile;
+        judge(&appraiser, &parent.holding(&child), &parent.cwt(&claims)).status()
+    };
+    assert_eq!(
+        [status(true, false), status(false, false), status(false, true)],
+        [Status::Trusted, Status::Untrusted, Status::Untrusted]
+    );
 }
