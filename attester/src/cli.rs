@@ -4,10 +4,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::binary::Hex;
-use avow_host::{files, output, process};
+use avow_host::{duration, files, output, process};
 use avow_transport::Uri;
 use clap::{Parser, Subcommand};
 use serde_json::json;
@@ -32,7 +33,7 @@ struct Cli {
 enum Command {
     /// Make a key and a configuration, and print the enrolment record; an existing key is kept
     Init(Setup),
-    /// Answer challenges until stopped
+    /// Answer challenges, or push evidence, until stopped
     Run(Run),
     /// Sign one token and write it to a file
     Token(Token),
@@ -67,6 +68,12 @@ struct Run {
     /// A network that may ask over plain CoAP, besides loopback; repeat for more
     #[arg(long, value_name = "CIDR")]
     allow: Vec<Network>,
+    /// Send evidence to this verifier; nothing is served then, unless --listen or --allow is given
+    #[arg(long, value_name = "URI")]
+    push: Option<Uri>,
+    /// How often to push, such as 30s or 5m [default: 60s]
+    #[arg(long, value_name = "T", value_parser = duration::parse)]
+    every: Option<Duration>,
 }
 
 /// Runs `avow-attester` with the arguments of this process.
@@ -122,12 +129,15 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
     let config = attester.config();
     let allowed = if run.allow.is_empty() { config.allow.clone() } else { run.allow };
     let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen };
+    let (push, result_path) = (run.push.or(config.push.clone()), attester.result_path());
+    ensure!(push.is_some() || run.every.is_none(), "--every says how often to push; name the verifier with --push");
+    let interval = run.every.or(config.every).unwrap_or(Duration::from_secs(60));
     let responder = Responder::new(config.content_format(), rand::random())
         .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
     let mut daemon = Daemon::new(allowed.iter().copied().fold(responder, Responder::allow), Arc::new(attester));
 
     let mut addresses = listen.iter().map(|uri| daemon.listen(uri)).collect::<Result<Vec<_>>>()?;
-    if listen.is_empty() {
+    if listen.is_empty() && (push.is_none() || !allowed.is_empty()) {
         let [ipv4, ipv6] = if allowed.is_empty() { ["127.0.0.1", "[::1]"] } else { ["0.0.0.0", "[::]"] };
         addresses.push(daemon.listen(&ipv4.parse()?)?);
         // Many small systems have no IPv6.
@@ -138,6 +148,10 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
             tracing::warn!("only loopback is answered on {address}; name the verifier's network with --allow");
         }
         tracing::info!("listening on coap://{address}");
+    }
+    if let Some(verifier) = push {
+        daemon.push(&verifier, interval, Some(&result_path))?;
+        tracing::info!("pushing to {verifier} every {}", duration::brief(interval));
     }
     daemon.run(stop).await;
     tracing::info!("stopped");

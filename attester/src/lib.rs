@@ -1,7 +1,7 @@
 //! Answers CoAP challenges with signed attestation tokens.
 //!
-//! [`Responder`] holds the wire protocol and needs only `alloc`, so firmware can use it. The default feature `daemon`
-//! adds what a Linux device needs: a key, measured files, sockets and the command line.
+//! [`Responder`] and [`Pusher`] hold the wire protocol and need only `alloc`, so firmware can use them. The default
+//! feature `daemon` adds what a Linux device needs: a key, measured files, sockets and the command line.
 //!
 //! ```
 //! use avow_attester::{Decision, Responder};
@@ -24,6 +24,7 @@ mod cli;
 mod daemon;
 #[cfg(feature = "daemon")]
 mod device;
+mod pusher;
 mod responder;
 
 #[cfg(feature = "daemon")]
@@ -32,4 +33,5 @@ pub use cli::main;
 pub use daemon::{Daemon, TokenSource};
 #[cfg(feature = "daemon")]
 pub use device::{Attester, Setup};
+pub use pusher::{PushError, Pusher};
 pub use responder::{Challenge, Decision, Network, NetworkError, Responder};

@@ -83,6 +83,7 @@ named! {
     Algorithm: "algorithm",
     Lifecycle: "lifecycle",
     avow_proto::cose::Cipher: "cipher",
+    avow_proto::ear::Dialect: "result profile",
     avow_proto::eat::DebugStatus: "debug status",
     avow_proto::eat::SecurityLevel: "security level",
 }

@@ -41,6 +41,13 @@ pub fn brief(duration: Duration) -> String {
     format!("{}{name}", millis / scale)
 }
 
+/// Writes a duration so that [`parse`] gives it back.
+pub fn exact(duration: Duration) -> String {
+    let millis = duration.as_millis() as u64;
+    let (name, scale) = UNITS.iter().find(|(_, scale)| millis.is_multiple_of(*scale)).unwrap_or(&("ms", 1));
+    format!("{}{name}", millis / scale)
+}
+
 /// For `#[serde(default, deserialize_with)]` on an optional duration.
 pub fn optional<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     let text: String = serde::Deserialize::deserialize(deserializer)?;

@@ -72,6 +72,11 @@ pub fn create(path: &Path, content: &[u8], mode: u32) -> Result<bool> {
 
 /// Writes what the user asked for to a file, or to standard output for `-`.
 pub fn write_output(path: &Path, content: &[u8]) -> Result<()> {
+    write_output_as(path, content, SHARED)
+}
+
+/// Like [`write_output`], with the mode that a new file gets.
+pub fn write_output_as(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     if path == Path::new("-") {
         return crate::output::write(content);
     }
@@ -80,7 +85,7 @@ pub fn write_output(path: &Path, content: &[u8]) -> Result<()> {
         Ok(found) if !found.is_file() => {
             std::fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
         }
-        _ => replace(path, content, SHARED),
+        _ => replace(path, content, mode),
     }
 }
 

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::io::{ErrorKind, IsTerminal, Write};
 
 use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::Value;
 
 /// Whether a terminal or log would act on this character rather than show it.
@@ -33,9 +34,24 @@ pub fn line(text: &str) -> Result<()> {
     write(format!("{}\n", printable(text)).as_bytes())
 }
 
+/// Whether anyone still reads standard output.
+pub fn is_read() -> bool {
+    let stdout = std::io::stdout();
+    let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+    poll(&mut watched, Some(&Timespec::default())).is_err() || watched[0].revents().is_empty()
+}
+
 /// Writes indented JSON.
 pub fn json(value: &impl serde::Serialize) -> Result<()> {
-    let mut text = serde_json::to_string_pretty(value)? + "\n";
+    write_json(serde_json::to_string_pretty(value)? + "\n")
+}
+
+/// Writes JSON on one line.
+pub fn json_line(value: &impl serde::Serialize) -> Result<()> {
+    write_json(serde_json::to_string(value)? + "\n")
+}
+
+fn write_json(mut text: String) -> Result<()> {
     // JSON escapes only the C0 controls by itself.
     let needs_escape = |c: char| c != '\n' && is_unsafe(c);
     if text.contains(needs_escape) {
@@ -54,7 +70,7 @@ pub fn coloured(word: &str) -> Cow<'_, str> {
     let colour = match word {
         "trusted" | "valid" | "approved" => 32,
         "warning" | "deprecated" => 33,
-        "untrusted" | "revoked" => 31,
+        "untrusted" | "revoked" | "expired" => 31,
         "unreachable" => 35,
         _ => return word.into(),
     };

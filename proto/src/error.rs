@@ -61,6 +61,9 @@ pub enum Error {
     /// The key did not sign these bytes.
     #[error("the signature was not made by this key over these bytes")]
     BadSignature,
+    /// The result is past its expiry.
+    #[error("the result has expired")]
+    Expired,
     /// The profile claim names a profile that this reader does not know.
     #[error("the profile claim names an unknown profile")]
     UnknownProfile,

@@ -29,6 +29,8 @@ mod macros;
 pub mod aiss;
 pub mod cbor;
 pub mod cose;
+#[cfg(feature = "ear")]
+pub mod ear;
 #[cfg(feature = "eat")]
 pub mod eat;
 mod error;

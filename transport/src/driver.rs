@@ -74,6 +74,11 @@ impl Driver {
         Ok(Peer::new(address).on_link(link as u16))
     }
 
+    /// Whether the peer wrote to a socket of [`Self::listen`], rather than to one for our own requests.
+    pub fn is_served(&self, peer: Peer) -> bool {
+        self.links.get(usize::from(peer.link())).is_some_and(|link| !link.outbound)
+    }
+
     fn open(&mut self, address: SocketAddr, outbound: bool) -> io::Result<usize> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         if address.is_ipv6() {

@@ -167,6 +167,7 @@ pub struct Response {
     pub(crate) content_format: Option<u16>,
     pub(crate) max_age: Option<u32>,
     pub(crate) size_limit: Option<u32>,
+    pub(crate) is_repeatable: bool,
     pub(crate) echo: Option<Vec<u8>>,
     pub(crate) payload: Bytes,
 }
@@ -174,7 +175,15 @@ pub struct Response {
 impl Response {
     /// A response with no options and no body.
     pub fn new(code: Code) -> Self {
-        Self { code, content_format: None, max_age: None, size_limit: None, echo: None, payload: Bytes::new() }
+        Self {
+            code,
+            content_format: None,
+            max_age: None,
+            size_limit: None,
+            is_repeatable: false,
+            echo: None,
+            payload: Bytes::new(),
+        }
     }
 
     /// An error with its diagnostic text.
@@ -215,6 +224,12 @@ impl Response {
     #[must_use]
     pub fn with_max_age(self, seconds: u32) -> Self {
         Self { max_age: Some(seconds), ..self }
+    }
+
+    /// Says that a copy of the request may be handled anew, so the server need not remember this response.
+    #[must_use]
+    pub fn repeatable(self) -> Self {
+        Self { is_repeatable: true, ..self }
     }
 
     /// Sets the Echo value that the client must repeat.

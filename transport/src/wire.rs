@@ -190,6 +190,7 @@ impl Message {
 
     pub(crate) fn into_response(self) -> Response {
         Response {
+            is_repeatable: false,
             code: self.code(),
             content_format: self.number(CONTENT_FORMAT).map(|format| format as u16),
             max_age: self.number(MAX_AGE),

@@ -1,34 +1,61 @@
 //! `verifier.toml`.
 
+use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_host::config::{ByName, parsed_list};
 use avow_host::{duration, files};
+use avow_proto::ear::Dialect;
+use avow_transport::Uri;
 use serde::Deserialize;
+
+use crate::alerts::Alert;
+use crate::store::Retention;
 
 const FILE: &str = "verifier.toml";
 
 /// The template explains each key.
 #[derive(Debug, Clone, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
     #[serde(rename = "format")]
     _format: Option<u32>,
-    #[serde(default, deserialize_with = "duration::optional")]
+    #[serde(deserialize_with = "duration::optional")]
     pub(crate) every: Option<Duration>,
-    #[serde(default, deserialize_with = "duration::optional")]
+    #[serde(deserialize_with = "duration::optional")]
     pub(crate) timeout: Option<Duration>,
+    #[serde(deserialize_with = "parsed_list")]
+    pub(crate) coap: Vec<Uri>,
+    #[serde(deserialize_with = "duration::optional")]
+    nonce_lifetime: Option<Duration>,
+    result_profile: Option<ByName<Dialect>>,
+    history_events: Option<NonZeroU32>,
+    #[serde(deserialize_with = "duration::optional")]
+    history_age: Option<Duration>,
+    #[serde(rename = "alert")]
+    pub(crate) alerts: Vec<Alert>,
 }
 
 impl Config {
-    pub(crate) fn load(dir: &Path) -> Result<Self> {
-        let path = dir.join(FILE);
-        if path.exists() { avow_host::config::load(&path) } else { Ok(Self::default()) }
+    pub(crate) const TEMPLATE: &str = include_str!("verifier.toml");
+
+    pub(crate) fn is_in(dir: &Path) -> bool {
+        dir.join(FILE).exists()
     }
 
-    pub(crate) fn write_template(dir: &Path) -> Result<()> {
-        files::create(&dir.join(FILE), include_bytes!("verifier.toml"), files::PRIVATE).map(drop)
+    pub(crate) fn load(dir: &Path) -> Result<Self> {
+        if Self::is_in(dir) { avow_host::config::load(&dir.join(FILE)) } else { Ok(Self::default()) }
+    }
+
+    pub(crate) fn text(dir: &Path) -> Result<String> {
+        if Self::is_in(dir) { files::read_text(&dir.join(FILE)) } else { Ok(Self::TEMPLATE.into()) }
+    }
+
+    /// Writes the file, unless it is there.
+    pub(crate) fn create(dir: &Path, text: &str) -> Result<()> {
+        files::create(&dir.join(FILE), text.as_bytes(), files::PRIVATE).map(drop)
     }
 
     pub(crate) fn interval(&self) -> Duration {
@@ -38,5 +65,20 @@ impl Config {
     /// How long the daemon waits for an answer. CoAP itself gives up after 93 s.
     pub(crate) fn round_timeout(&self) -> Duration {
         self.timeout.unwrap_or(self.interval().clamp(Duration::from_secs(5), Duration::from_secs(93)))
+    }
+
+    pub(crate) fn nonce_lifetime(&self) -> Duration {
+        self.nonce_lifetime.unwrap_or(Duration::from_secs(60))
+    }
+
+    pub(crate) fn dialect(&self) -> Dialect {
+        self.result_profile.map_or(Dialect::Draft04, |named| named.0)
+    }
+
+    pub(crate) fn retention(&self) -> Retention {
+        Retention {
+            events: self.history_events.map_or(100, u32::from),
+            age: self.history_age.unwrap_or(Duration::from_secs(90 * 86_400)),
+        }
     }
 }

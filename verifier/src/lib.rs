@@ -24,15 +24,21 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod alerts;
 mod appraisal;
 mod cli;
 mod config;
+mod corim;
 mod daemon;
+mod device_list;
 mod gateway;
+mod mcuboot;
 mod model;
 mod nonce;
 mod policy;
 mod pull;
+mod push;
+mod result;
 mod store;
 #[cfg(test)]
 mod testing;

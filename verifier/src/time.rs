@@ -5,12 +5,40 @@ use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Milliseconds since 1970.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Time(pub(crate) i64);
 
 impl Time {
     pub(crate) fn now() -> Self {
         SystemTime::now().into()
+    }
+
+    pub(crate) fn from_seconds(seconds: i64) -> Self {
+        Self(seconds.saturating_mul(1000))
+    }
+
+    pub(crate) fn seconds(self) -> i64 {
+        self.0.div_euclid(1000)
+    }
+
+    /// The end of a period as people give it: a date, which counts in full and in UTC; a moment; or a time from now.
+    pub(crate) fn parse_end(text: &str) -> anyhow::Result<Self> {
+        let moment = |text: &str| text.parse::<jiff::Timestamp>().ok().map(|moment| Self(moment.as_millisecond()));
+        (moment(text).or_else(|| moment(&format!("{text}T23:59:59Z"))))
+            .or_else(|| Some(Self::now() + avow_host::duration::parse(text).ok()?))
+            .ok_or_else(|| {
+                anyhow::anyhow!("write a date, a moment or a time from now: 2027-01-31, 2027-01-31T18:00:00Z or 14d")
+            })
+    }
+
+    /// The earlier of two times that may each be absent.
+    pub(crate) fn earliest(one: Option<Self>, other: Option<Self>) -> Option<Self> {
+        one.into_iter().chain(other).min()
+    }
+
+    /// `span` before this time.
+    pub(crate) fn back(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub((Self::default() + span).0))
     }
 }
 
@@ -58,4 +86,11 @@ impl<'de> serde::Deserialize<'de> for Time {
             String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)?;
         Ok(Self(timestamp.as_millisecond()))
     }
+}
+
+/// The present on both clocks.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment {
+    pub(crate) instant: avow_transport::Instant,
+    pub(crate) time: Time,
 }

@@ -51,6 +51,10 @@ pub(crate) struct Config {
     #[serde(default, deserialize_with = "parsed_list")]
     pub(crate) allow: Vec<Network>,
     pub(crate) rate_limit: Option<NonZeroU32>,
+    #[serde(default, with = "avow_host::config::optional_text")]
+    pub(crate) push: Option<Uri>,
+    #[serde(default, deserialize_with = "avow_host::duration::optional")]
+    pub(crate) every: Option<std::time::Duration>,
     #[serde(default, rename = "component")]
     pub(crate) components: Vec<Component>,
 }

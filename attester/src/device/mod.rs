@@ -104,6 +104,10 @@ impl Attester {
         self.dir.join(&self.config.key)
     }
 
+    pub(crate) fn result_path(&self) -> PathBuf {
+        self.dir.join("result.cwt")
+    }
+
     pub(crate) fn instance_id(&self) -> &[u8] {
         &self.instance_id
     }

@@ -12,6 +12,9 @@ use self::access::Access;
 pub use self::access::{Network, NetworkError};
 use self::limiter::Limiter;
 
+const RESULT_FORMAT: u16 = 263;
+const RESULT_LINK: &str = "</result>;rt=\"avow.result\";ct=263";
+
 /// A request for a token that has passed every check.
 #[derive(Debug, Clone)]
 pub struct Challenge {
@@ -39,6 +42,12 @@ impl Challenge {
         Self { is_confidential: false, ..self }
     }
 
+    /// Says that only the verifier can see the token.
+    #[must_use]
+    pub fn confidential(self) -> Self {
+        Self { is_confidential: true, ..self }
+    }
+
     /// Whether an AISS token must carry its watermark.
     pub fn wants_watermark(&self) -> bool {
         self.wants_watermark
@@ -64,11 +73,12 @@ pub enum Decision {
     Attest(Challenge),
 }
 
-/// The resources `/attest` and `/.well-known/core`.
+/// The resources `/attest`, `/result` and `/.well-known/core`.
 pub struct Responder {
     content_format: u16,
     access: Access,
     limiter: Limiter,
+    result: Option<Vec<u8>>,
 }
 
 impl Responder {
@@ -77,7 +87,7 @@ impl Responder {
 
     /// A responder for tokens of this Content-Format, open to loopback alone. `seed` must be secret: it keys Echo.
     pub fn new(content_format: u16, seed: [u8; 32]) -> Self {
-        Self { content_format, access: Access::new(seed), limiter: Limiter::new(Self::DEFAULT_RATE) }
+        Self { content_format, access: Access::new(seed), limiter: Limiter::new(Self::DEFAULT_RATE), result: None }
     }
 
     /// Also answers this network. If it is the whole Internet, challengers first prove their address with Echo.
@@ -93,6 +103,18 @@ impl Responder {
         Self { limiter: Limiter::new(per_second), ..self }
     }
 
+    /// The Content-Format of its tokens.
+    pub fn content_format(&self) -> u16 {
+        self.content_format
+    }
+
+    /// Sets the signed result that it shows at `/result`.
+    pub fn set_result(&mut self, result: Option<&[u8]>) {
+        if self.result.as_deref() != result {
+            self.result = result.map(Vec::from);
+        }
+    }
+
     /// Decides on one request.
     pub fn handle(&mut self, now: Instant, peer: Peer, request: &Request) -> Decision {
         self.admit(now, peer, request).map_or_else(Decision::Respond, Decision::Attest)
@@ -104,10 +126,19 @@ impl Responder {
         };
         self.access.check_allowed(peer.address().ip())?;
         if request.is_for("/.well-known/core") {
-            return Err(Response::discovery(
-                request,
-                &[&format!("</attest>;rt=\"avow.attest\";ct={}", self.content_format)],
-            ));
+            let links = [&format!("</attest>;rt=\"avow.attest\";ct={}", self.content_format), RESULT_LINK];
+            return Err(Response::discovery(request, &links[..1 + usize::from(self.result.is_some())]));
+        }
+        if request.is_for("/result") {
+            require(request.method() == Code::GET, Code::METHOD_NOT_ALLOWED, "use GET")?;
+            require(request.accepts(RESULT_FORMAT), Code::NOT_ACCEPTABLE, "the result is a CWT, format 263")?;
+            self.access.check_proved(now, peer.address(), request.echo())?;
+            self.limiter.take(now, peer.address().ip())?;
+            let result = self.result.clone().ok_or(Response::error(Code::NOT_FOUND, "there is no result"))?;
+            return Err(Response::new(Code::CONTENT)
+                .with_content_format(RESULT_FORMAT)
+                .with_max_age(0)
+                .with_payload(result));
         }
         require(request.is_for("/attest"), Code::NOT_FOUND, "try /attest")?;
         let success = match request.method() {

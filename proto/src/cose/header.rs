@@ -47,7 +47,7 @@ impl<'a> Headers<'a> {
         labels.all(understood).then_some(()).ok_or(Error::Malformed("a critical header is unknown or absent"))
     }
 
-    fn protected(&self, label: i64) -> Option<Item<'a>> {
+    pub(super) fn protected(&self, label: i64) -> Option<Item<'a>> {
         self.protected?.get(label)
     }
 

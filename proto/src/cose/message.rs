@@ -118,6 +118,11 @@ impl<'a> Message<'a> {
         self.headers.get(label)
     }
 
+    /// A header that the signature covers.
+    pub fn protected_header(&self, label: i64) -> Option<Item<'a>> {
+        self.headers.protected(label)
+    }
+
     /// The algorithm, if it is protected, supported, and fits the COSE tag.
     pub fn algorithm(&self) -> Result<Algorithm, Error> {
         let algorithm = Algorithm::from_id(self.headers.algorithm_id()?).ok_or(UNSUPPORTED)?;

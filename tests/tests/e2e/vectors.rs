@@ -127,7 +127,7 @@ fn instance_ids_are_derived_as_in_the_published_tokens() {
     }
 }
 
-/// Enrols the device of a real token, and returns the summary of the token's verdict without its warnings.
+/// Enrols the device of a real token, and returns the summary of the token's verdict without the warning on its nonce.
 fn verify_enrolled(token: &str, key: &str) -> String {
     let site = Site::new();
     let instance_id = site.json(&format!("avow-verifier inspect $VECTORS/{token}"))["claims"]["instance_id"].take();
@@ -135,9 +135,7 @@ fn verify_enrolled(token: &str, key: &str) -> String {
         "avow-verifier device add --key $VECTORS/{key} --profile psa-legacy --instance-id {}",
         instance_id.as_str().unwrap()
     ));
-    site.verdict(&format!("avow-verifier verify $VECTORS/{token}"))
-        .replace(" freshness-unchecked", "")
-        .replace(" test-key", "")
+    site.verdict(&format!("avow-verifier verify $VECTORS/{token}")).replace(" freshness-unchecked", "")
 }
 
 #[test]
@@ -150,8 +148,8 @@ fn real_firmware_gets_ordinary_verdicts_from_its_enrolment() {
     );
     assert_eq!(verify_enrolled("ti/cc2745-tfm.cbor", "ti/cc2745-iak-pub.hex"), "untrusted no-measurements");
     // The first has a key ID, an epoch and no signer ID, and the second none of these oddities.
-    assert_eq!(verify_enrolled("zephyr/tfm-1.0-pre-kid.cbor", tfm), "untrusted no-release");
-    assert_eq!(verify_enrolled("zephyr/tfm-1.4.1-psa_crypto.cbor", tfm), "untrusted no-release");
+    assert_eq!(verify_enrolled("zephyr/tfm-1.0-pre-kid.cbor", tfm), "untrusted no-release test-key");
+    assert_eq!(verify_enrolled("zephyr/tfm-1.4.1-psa_crypto.cbor", tfm), "untrusted no-release test-key");
 }
 
 #[test]

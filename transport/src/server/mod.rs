@@ -169,7 +169,7 @@ impl Server {
             self.transfers.receive(now, &open.shape, message)
         };
         match assembled {
-            Assembled::Answered(reply) => self.reply(now, open, reply),
+            Assembled::Answered(reply) => self.reply(now, open, reply, true),
             Assembled::Whole(body) => {
                 self.incoming.push_back(Incoming { id: open.id, peer, request: message.to_request(body) });
                 self.open.push(open);
@@ -203,24 +203,27 @@ impl Server {
         let waiting = |open: &Open| open.id == id && !matches!(open.stage, Stage::Sending { .. });
         if let Some(index) = self.open.iter().position(waiting) {
             let open = self.open.remove(index);
+            // The last block of an upload cannot be handled twice.
+            let is_kept = !response.is_repeatable || open.shape.is_upload();
             let reply = self.transfers.first_block(now, &open.shape, response);
-            self.reply(now, open, reply);
+            self.reply(now, open, reply, is_kept);
         }
     }
 
-    fn reply(&mut self, now: Instant, mut open: Open, reply: Message) {
+    fn reply(&mut self, now: Instant, mut open: Open, reply: Message, is_kept: bool) {
+        let mut keep = |datagram: &[u8]| is_kept.then(|| self.replies.insert(now, open.copy_key, datagram.into()));
         if matches!(open.stage, Stage::Unacknowledged) {
             let datagram = reply.encode(Type::Acknowledgement, open.message_id, &open.token);
-            self.replies.insert(now, open.copy_key, datagram.clone());
+            keep(&datagram);
             return self.send(open.peer, datagram);
         }
         self.next_message_id = self.next_message_id.wrapping_add(1);
         let message_id = self.next_message_id;
         if !open.confirmable {
-            self.replies.insert(now, open.copy_key, Vec::new());
+            keep(&[]);
             return self.send(open.peer, reply.encode(Type::NonConfirmable, message_id, &open.token));
         }
-        self.replies.insert(now, open.copy_key, Message::empty(Type::Acknowledgement, open.message_id));
+        keep(&Message::empty(Type::Acknowledgement, open.message_id));
         let datagram = reply.encode(Type::Confirmable, message_id, &open.token);
         self.send(open.peer, datagram.clone());
         let wait = jittered(self.config.ack_timeout, &mut self.rng);

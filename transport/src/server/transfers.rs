@@ -31,6 +31,12 @@ pub(super) enum Assembled {
     Answered(Message),
 }
 
+impl Shape {
+    pub(super) fn is_upload(&self) -> bool {
+        self.block1.is_some()
+    }
+}
+
 impl Assembled {
     pub(super) fn refusal(response: &Response) -> Self {
         Self::Answered(Message::from_response(response, &response.payload))

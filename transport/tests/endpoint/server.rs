@@ -126,3 +126,16 @@ proptest! {
         prop_assert!(request_of(&mut server).unwrap().request().is_for("/a"));
     }
 }
+
+#[test]
+fn repeatable_responses_push_nothing_out_of_the_cache() {
+    let mut server = Endpoint::new(Config::default().with_capacity(2, 1, 4), [1; 32]);
+    for id in 0..9 {
+        feed(&mut server, &format!("4102000{id} aa"));
+        let incoming = request_of(&mut server).unwrap();
+        server.respond(at(0), incoming.id(), if id == 0 { content("ok") } else { content("no").repeatable() });
+        assert_eq!(sent(&mut server).len(), 1);
+    }
+    assert_eq!(feed(&mut server, "41020000 aa"), ["61450000aaff6f6b"]);
+    assert!(feed(&mut server, "41020008 aa").is_empty() && request_of(&mut server).is_some());
+}

@@ -21,6 +21,7 @@ pub(super) struct Facts<'a> {
     /// None if the profile has no claims about software.
     pub(super) components: Option<Vec<Component<'a>>>,
     pub(super) boot_count: Option<u64>,
+    pub(super) boot_seed: Option<&'a [u8]>,
     pub(super) watermark: Option<Watermark<'a>>,
     /// The rest of a general EAT.
     pub(super) entity: Option<&'a Entity>,
@@ -41,6 +42,7 @@ impl<'a> Facts<'a> {
             lifecycle: None,
             components: None,
             boot_count: None,
+            boot_seed: None,
             watermark: None,
             entity: None,
             notes: Notes::default(),
@@ -51,6 +53,11 @@ impl<'a> Facts<'a> {
     pub(super) fn model_of<'d>(&self, device: &'d Enrolment) -> Cow<'d, str> {
         let implied = || self.implementation_id.map_or("default".into(), |id| hex::encode(id).into());
         device.model.as_deref().map_or_else(implied, Cow::from)
+    }
+
+    /// Differs from one boot to the next.
+    pub(super) fn boot(&self) -> Option<Vec<u8>> {
+        self.boot_count.map(|count| count.to_be_bytes().into()).or(self.boot_seed.map(Vec::from))
     }
 
     pub(super) fn shown(&self) -> Shown {

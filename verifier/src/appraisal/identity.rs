@@ -1,5 +1,6 @@
 //! Whether the token comes from the enrolled device, in a state that can be trusted.
 
+use avow_host::record::KeyHolder;
 use avow_host::watermark::{Uuid, stand_in};
 use avow_proto::Lifecycle;
 
@@ -14,7 +15,7 @@ pub(super) fn or_absent(value: Option<impl ToString>) -> String {
 
 pub(super) fn check_enrolment(device: &Enrolment, facts: &Facts<'_>, reasons: &mut Vec<Reason>) {
     reasons.extend(facts.instance_id.and_then(|claimed| wrong_device(device, claimed)));
-    if facts.profile != device.profile.0 {
+    if !device.accepts_profile(facts.profile) {
         let reason = ReasonCode::WrongProfile.because("the token has another profile than the device is enrolled with");
         reasons.push(reason.expecting(device.profile.0).seeing(facts.profile));
     }
@@ -40,10 +41,20 @@ fn wrong_device(device: &Enrolment, instance_id: &[u8]) -> Option<Reason> {
 /// Adds to a refused signature that the token does not even claim to be this device's: a wrong address, most likely.
 pub(super) fn explain_refusal(reason: Reason, case: &Case<'_>) -> Vec<Reason> {
     let stranger = match (case.subject, Claimed::by(case.token)) {
-        (Subject::Device(device), Ok(Claimed { instance_id: Some(claimed), .. })) => wrong_device(device, &claimed),
+        (Subject::Device(device), Ok(Claimed { instance_id: Some(claimed), .. }))
+            if !device.has_instance_id(&claimed) =>
+        {
+            wrong_device(device, &claimed)
+        }
         _ => None,
     };
     [reason].into_iter().chain(stranger).collect()
+}
+
+/// Whether anything but the device's own software vouches for its hardware.
+pub(super) fn covers_hardware(device: &Enrolment) -> bool {
+    device.watermark_command().is_some()
+        || (device.key_holder.0 == KeyHolder::RootOfTrust && device.implementation_id.is_some())
 }
 
 /// A state that the policy lists, though the specifications do not trust it, is still a warning.

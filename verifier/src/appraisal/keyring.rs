@@ -23,11 +23,7 @@ pub(super) struct Keyring<'a> {
 
 impl<'a> Keyring<'a> {
     pub(super) fn new(subject: Subject<'a>, receipts: Option<&'a Receipts>) -> Self {
-        let keys = match subject {
-            Subject::Device(device) => std::slice::from_ref(&device.key),
-            Subject::Keys(anchor) => &anchor.keys,
-        };
-        Self { keys, receipts }
+        Self { keys: subject.keys(), receipts }
     }
 
     /// Runs `check` with each key for `algorithm` until one passes.

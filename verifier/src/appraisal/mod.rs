@@ -7,7 +7,9 @@ mod facts;
 mod freshness;
 mod identity;
 mod keyring;
+mod pairing;
 mod profiles;
+mod reported;
 mod software;
 mod submodules;
 #[cfg(test)]
@@ -25,6 +27,8 @@ pub(crate) use self::freshness::Freshness;
 use self::freshness::Verified;
 use self::keyring::Keyring;
 pub(crate) use self::keyring::Receipts;
+pub(crate) use self::reported::{reported_device, reported_release, signed_nonces};
+use self::software::Catalogue;
 pub(crate) use self::submodules::without_cwt_tag;
 use crate::model::{Device, Enrolment, Memory, Reason, ReasonCode, Release, Shown, Status, TrustedKey, Verdict};
 use crate::policy::{Policy, Rules};
@@ -62,6 +66,13 @@ impl<'a> Subject<'a> {
         if let Self::Keys(_) = self { Status::Valid } else { Status::Trusted }
     }
 
+    fn keys(self) -> &'a [TrustedKey] {
+        match self {
+            Self::Device(device) => std::slice::from_ref(&device.key),
+            Self::Keys(anchor) => &anchor.keys,
+        }
+    }
+
     fn profile_and_encryption_key(self) -> (Option<Profile>, Option<&'a [u8]>) {
         let (profile, key) = match self {
             Self::Device(device) => (Some(device.profile.0), &device.encryption_key),
@@ -79,6 +90,8 @@ pub(crate) struct Case<'a> {
     pub(crate) freshness: Freshness<'a>,
     /// The token's own time limits are compared with this.
     pub(crate) received_at: Time,
+    /// The dates of releases and keys are compared with this.
+    pub(crate) now: Time,
     /// Signature checks that have succeeded before. New ones are added.
     pub(crate) receipts: Option<&'a Receipts>,
     pub(crate) memory: Option<&'a Memory>,
@@ -90,7 +103,17 @@ pub(crate) struct Case<'a> {
 
 impl<'a> Case<'a> {
     pub(crate) fn new(subject: Subject<'a>, token: &'a [u8], freshness: Freshness<'a>, now: Time) -> Self {
-        Self { subject, token, freshness, received_at: now, receipts: None, memory: None, watermark: None, depth: 0 }
+        Self {
+            subject,
+            token,
+            freshness,
+            received_at: now,
+            now,
+            receipts: None,
+            memory: None,
+            watermark: None,
+            depth: 0,
+        }
     }
 }
 
@@ -122,6 +145,19 @@ impl Appraiser {
     }
 
     pub(crate) fn examine(&self, case: &Case<'_>) -> Verdict {
+        let verdict = self.examine_by_present_key(case);
+        if let (Subject::Device(device), false) = (case.subject, verdict.is_signed())
+            && let Some((former, until)) = device.as_before(case.now)
+        {
+            let earlier = self.examine_by_present_key(&Case { subject: Subject::Device(&former), ..*case });
+            if earlier.is_signed() {
+                return Verdict { review_at: Time::earliest(earlier.review_at, Some(until)), ..earlier };
+            }
+        }
+        verdict
+    }
+
+    fn examine_by_present_key(&self, case: &Case<'_>) -> Verdict {
         let mut verdict = authenticate(case, |verified| self.judge(verified, case)).unwrap_or_else(|refused| *refused);
         if let Subject::Device(device) = case.subject {
             verdict.device = Some(device.name.clone());
@@ -129,6 +165,13 @@ impl Appraiser {
             if device.revoked {
                 verdict.reasons.insert(0, revoked_device());
             }
+            verdict.reasons.extend(ended_endorsement(device, case.now));
+            verdict.review_at = Time::earliest(verdict.review_at, device.expires.filter(|end| *end > case.now));
+        }
+        if verdict.is_signed() && case.subject.keys().iter().any(TrustedKey::is_published) {
+            verdict
+                .reasons
+                .push(ReasonCode::TestKey.because("the key is a published test key, so anyone can sign with it"));
         }
         verdict.conclude(case.subject.best());
         if verdict.reasons.iter().any(|reason| !reason.code().is_warning() && reason.code() != ReasonCode::Submodule) {
@@ -150,16 +193,22 @@ impl Appraiser {
         let device = if let Subject::Device(device) = case.subject { Some(device) } else { None };
         let model = device.map(|device| facts.model_of(device));
         let model_rules = &self.policy.for_model(model.as_deref())[..];
+        verdict.coverage.lifecycle = facts.lifecycle.is_some();
         verdict.reasons.extend(identity::check_lifecycle(&facts, model_rules));
         match device.zip(model.as_deref()) {
             Some((device, model)) => {
                 identity::check_enrolment(device, &facts, &mut verdict.reasons);
-                // A count is remembered only from a fresh token of this very device.
-                let is_foreign = |reason: &Reason| reason.code().is_about_origin();
-                verdict.boot_count = facts.boot_count.filter(|_| !verdict.reasons.iter().any(is_foreign));
+                // Something is remembered only from a fresh token of this very device.
+                let is_own = !verdict.reasons.iter().any(|reason| reason.code().is_about_origin());
+                (verdict.boot_count, verdict.boot) =
+                    if is_own { (facts.boot_count, facts.boot()) } else { (None, None) };
                 verdict.reasons.extend(identity::check_boot_count(device, &facts, case));
                 verdict.reasons.extend(identity::check_watermark(device, &facts, case));
-                self.judge_software(model, &facts, model_rules, &mut verdict);
+                let releases = self.releases.get(model).map_or(&[][..], Vec::as_slice);
+                let newest = case.memory.and_then(|memory| memory.newest_release(&device.instance_id.0));
+                judge_software(Catalogue { model, releases, now: case.now }, newest, &facts, model_rules, &mut verdict);
+                verdict.is_newest &= is_own;
+                (verdict.model, verdict.coverage.hardware) = (Some(model.into()), identity::covers_hardware(device));
             }
             None => {
                 verdict.instance_id = facts.instance_id.map(Vec::from);
@@ -177,22 +226,6 @@ impl Appraiser {
         let rules = self.apply_policy(&facts, case, model_rules, &mut verdict);
         verdict.submodules = self.judge_entity(&facts, case, &rules, &mut verdict.reasons);
         verdict
-    }
-
-    fn judge_software(&self, model: &str, facts: &Facts<'_>, rules: &[&Rules], verdict: &mut Verdict) {
-        let Some(components) = &facts.components else { return };
-        let unread_format = facts.entity.and_then(|entity| entity.unread_formats.first());
-        if components.is_empty() && unread_format.is_none() && rules.iter().any(|rules| rules.allow_no_measurements) {
-            return;
-        }
-        let releases = self.releases.get(model).map_or(&[][..], Vec::as_slice);
-        let release = software::check(model, releases, components, &mut verdict.reasons);
-        (verdict.software_judged, verdict.release) = (true, release.map(|release| release.name.clone()));
-        if let Some(format) = unread_format {
-            let reason = ReasonCode::UnknownComponent
-                .because("a measurement is in a format that cannot be compared with a release");
-            verdict.reasons.push(reason.expecting("Content-Format 295 or 296, with a digest").seeing(format));
-        }
     }
 
     /// Applies the rules of the token's declared profile and of its model, and returns them.
@@ -228,6 +261,26 @@ impl Appraiser {
     }
 }
 
+fn judge_software(
+    catalogue: Catalogue<'_>,
+    newest: Option<&str>,
+    facts: &Facts<'_>,
+    rules: &[&Rules],
+    verdict: &mut Verdict,
+) {
+    let Some(components) = &facts.components else { return };
+    let unread_format = facts.entity.and_then(|entity| entity.unread_formats.first());
+    if components.is_empty() && unread_format.is_none() && rules.iter().any(|rules| rules.allow_no_measurements) {
+        return;
+    }
+    catalogue.check(components, newest, verdict);
+    if let Some(format) = unread_format {
+        let reason =
+            ReasonCode::UnknownComponent.because("a measurement is in a format that cannot be compared with a release");
+        verdict.reasons.push(reason.expecting("Content-Format 295 or 296, with a digest").seeing(format));
+    }
+}
+
 /// Checks the signature, reads the claims, compares the nonce, and hands the outcome to `then`.
 fn authenticate<T>(case: &Case<'_>, then: impl FnOnce(Verified<'_>) -> T) -> Result<T, Box<Verdict>> {
     let (mut for_token, mut for_claims, mut entity) = Default::default();
@@ -242,30 +295,9 @@ fn authenticate<T>(case: &Case<'_>, then: impl FnOnce(Verified<'_>) -> T) -> Res
     Ok(then(case.freshness.check(facts)))
 }
 
-/// The software in a token as a release of the device's model, unless the token may not be that device's own word.
-pub(crate) fn reported_release(
-    device: &Enrolment,
-    token: &[u8],
-    freshness: Freshness<'_>,
-    name: &str,
-) -> Result<Release, Reason> {
-    let case = Case::new(Subject::Device(device), token, freshness, Time::now());
-    let read = |verified: Verified<'_>| {
-        let (facts, mut reasons) = verified.into_parts();
-        reasons.extend(device.revoked.then(revoked_device).into_iter().chain(identity::check_lifecycle(&facts, &[])));
-        identity::check_enrolment(device, &facts, &mut reasons);
-        if let Some(doubt) = reasons.into_iter().find(|reason| !reason.code().is_warning()) {
-            return Err(doubt);
-        }
-        let components = facts.components.as_deref().filter(|components| !components.is_empty());
-        let components = components
-            .ok_or(ReasonCode::NoMeasurements.because("the token lists no software, so it needs no release"))?;
-        Ok(Release {
-            components: components.iter().copied().map(Into::into).collect(),
-            ..Release::new(&facts.model_of(device), name)
-        })
-    };
-    authenticate(&case, read).unwrap_or_else(|mut refused| Err(refused.reasons.remove(0)))
+fn ended_endorsement(device: &Enrolment, now: Time) -> Option<Reason> {
+    let end = device.expires.filter(|end| *end <= now)?;
+    Some(ReasonCode::Expired.because(format!("the device's key was endorsed until {end}; import a newer endorsement")))
 }
 
 pub(crate) fn revoked_device() -> Reason {

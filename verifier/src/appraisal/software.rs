@@ -4,36 +4,81 @@ use std::cmp::Reverse;
 
 use avow_proto::psa::Component;
 
-use crate::model::{Reason, ReasonCode, Reference, Release, is_unmeasured, label};
+use super::pairing::Pairing;
+use crate::model::{Approval, Reason, ReasonCode, Reference, Release, Verdict, Version, is_unmeasured, label};
+use crate::time::Time;
 
-/// Returns the release that the components are, approved or not.
-pub(super) fn check<'a>(
-    model: &str,
-    releases: &'a [Release],
-    components: &[Component<'_>],
-    reasons: &mut Vec<Reason>,
-) -> Option<&'a Release> {
-    if components.is_empty() {
-        reasons.push(ReasonCode::NoMeasurements.because("the token lists no software"));
-        return None;
+/// A model's releases, oldest first, at one moment.
+#[derive(Clone, Copy)]
+pub(super) struct Catalogue<'a> {
+    pub(super) model: &'a str,
+    pub(super) releases: &'a [Release],
+    pub(super) now: Time,
+}
+
+impl Catalogue<'_> {
+    /// Names the release that the components are, approved or not. `newest` is the newest that the device has run.
+    pub(super) fn check(self, components: &[Component<'_>], newest: Option<&str>, verdict: &mut Verdict) {
+        verdict.coverage.software = true;
+        if components.is_empty() {
+            return verdict.reasons.push(ReasonCode::NoMeasurements.because("the token lists no software"));
+        }
+        let may_match = |release: &&Release| {
+            let is_met = |reference: &Reference| components.iter().any(|component| reference.accepts(component));
+            release.components.len() == components.len() && release.components.iter().all(is_met)
+        };
+        let pairings = self.releases.iter().filter(may_match).map(|release| Pairing::new(release, components));
+        let matches: Vec<_> = pairings.filter(|pairing| pairing.differences() == 0).collect();
+        // A digest speaks over a rule, and a higher least version over a lower. Among equals the worst counts, so
+        // that software which is revoked under one name stays revoked under any other.
+        let is_overruled =
+            |one: &Pairing<'_>| matches.iter().any(|other| !std::ptr::eq(one, other) && other.is_narrower_than(one));
+        let deciding = || matches.iter().filter(|one| !is_overruled(one)).map(|pairing| pairing.release);
+        let Some(release) = deciding().max_by_key(|release| release.approval(self.now)) else {
+            return explain(self.model, self.releases, components, &mut verdict.reasons);
+        };
+        let ends = deciding().filter_map(Release::end).filter(|end| *end > self.now);
+        (verdict.release, verdict.review_at) =
+            (Some(release.name.clone()), Time::earliest(verdict.review_at, ends.min()));
+        verdict.reasons.extend(self.withdrawal(release));
+        if release.approval(self.now) > Approval::Deprecated {
+            return;
+        }
+        let is_still_wanted = |left: &&Release| {
+            Some(left.name.as_str()) == newest
+                && left.approval(self.now) == Approval::Approved
+                && matches.iter().all(|pairing| pairing.release.name != left.name)
+        };
+        match self.releases.iter().find(is_still_wanted).filter(|left| self.is_older(release, left)) {
+            Some(left) => {
+                let reason = ReasonCode::Rollback.because("the device has gone back to an older release");
+                verdict.reasons.push(reason.expecting(&left.name).seeing(&release.name));
+            }
+            None => verdict.is_newest = true,
+        }
     }
-    let is_exactly = |release: &&Release| {
-        release.components.len() == components.len()
-            && release
-                .components
-                .iter()
-                .all(|reference| components.iter().any(|component| reference.accepts(component)))
-            && Pairing::new(release, components).differences() == 0
-    };
-    // Software that is revoked under one name stays revoked under any other.
-    let Some(release) = releases.iter().filter(is_exactly).max_by_key(|release| release.revoked) else {
-        explain(model, releases, components, reasons);
-        return None;
-    };
-    if release.revoked {
-        reasons.push(ReasonCode::RevokedRelease.because(format!("release {} is revoked", release.name)));
+
+    fn withdrawal(self, release: &Release) -> Option<Reason> {
+        let name = &release.name;
+        Some(match release.approval(self.now) {
+            Approval::Approved => return None,
+            Approval::Deprecated => ReasonCode::DeprecatedRelease
+                .because(format!("release {name} is approved only until {}", release.end()?)),
+            Approval::Expired => {
+                ReasonCode::RevokedRelease.because(format!("release {name} was approved until {}", release.end()?))
+            }
+            Approval::Revoked => ReasonCode::RevokedRelease.because(format!("release {name} is revoked")),
+        })
     }
-    Some(release)
+
+    /// By their names where both are versions, and else by the order in which they were added.
+    fn is_older(self, one: &Release, other: &Release) -> bool {
+        let position = |wanted: &Release| self.releases.iter().position(|release| release.name == wanted.name);
+        match (one.name.parse::<Version>(), other.name.parse()) {
+            (Ok(one), Ok(other)) => one.compare(&other).is_lt(),
+            _ => !one.is_unordered && !other.is_unordered && position(one) < position(other),
+        }
+    }
 }
 
 /// Adds at least one reason.
@@ -47,12 +92,12 @@ fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reas
     let name = &nearest.release.name;
     let missing = |reference: &Reference| {
         let message = format!("{} of release {name} is missing", reference.label());
-        ReasonCode::MissingComponent.because(message).expecting(&reference.digest)
+        ReasonCode::MissingComponent.because(message).expecting(reference.demand())
     };
     let mut absent: Vec<&Reference> = nearest.unpaired_references().collect();
     for component in nearest.unpaired_components() {
         let namesake = absent.iter().position(|reference| reference.kind.as_deref() == component.kind());
-        let same_digest = absent.iter().position(|reference| reference.digest.0 == component.digest());
+        let same_digest = absent.iter().position(|reference| reference.has_digest_of(component));
         let wanted = namesake.or(same_digest).map(|index| absent.remove(index));
         let has_it = |release: &&Release| release.components.iter().any(|reference| reference.accepts(component));
         let label = label(component.kind());
@@ -78,8 +123,12 @@ fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reas
 fn with_difference(reason: Reason, wanted: Option<&Reference>, component: &Component<'_>) -> Reason {
     match wanted {
         None => reason.seeing(hex::encode(component.digest())),
-        Some(wanted) if wanted.digest.0 != component.digest() => {
-            reason.expecting(&wanted.digest).seeing(hex::encode(component.digest()))
+        Some(wanted) if wanted.digest.is_some() && !wanted.has_digest_of(component) => {
+            reason.expecting(wanted.demand()).seeing(hex::encode(component.digest()))
+        }
+        Some(rule @ Reference { min_version: Some(least), .. }) if rule.has_signer_of(component) => {
+            let version = component.version().map_or("no version".into(), |version| format!("version {version}"));
+            reason.expecting(format!("version {least} or later")).seeing(version)
         }
         Some(wanted) if wanted.kind.is_some() && wanted.kind.as_deref() != component.kind() => {
             reason.expecting(wanted.label()).seeing(label(component.kind()))
@@ -90,59 +139,5 @@ fn with_difference(reason: Reason, wanted: Option<&Reference>, component: &Compo
                 .expecting(signer(wanted.signer_id.as_ref().map(|id| &id.0[..])))
                 .seeing(signer(component.signer_id()))
         }
-    }
-}
-
-/// The largest one-to-one pairing of components with a release's references. Taking the first fit would not do: a loose
-/// reference could use up the only component that a strict one accepts.
-struct Pairing<'a> {
-    release: &'a Release,
-    components: &'a [Component<'a>],
-    /// For each reference, the index of its component.
-    partners: Vec<Option<usize>>,
-}
-
-impl<'a> Pairing<'a> {
-    fn new(release: &'a Release, components: &'a [Component<'a>]) -> Self {
-        let mut pairing = Self { release, components, partners: vec![None; release.components.len()] };
-        let mut tried = vec![false; release.components.len()];
-        for component in 0..components.len() {
-            // What led nowhere for one component leads nowhere for the next, until the pairing changes.
-            if pairing.place(component, &mut tried) {
-                tried.fill(false);
-            }
-        }
-        pairing
-    }
-
-    /// Finds the component a reference, moving others along if it must.
-    fn place(&mut self, component: usize, tried: &mut [bool]) -> bool {
-        let (references, placed) = (&self.release.components, &self.components[component]);
-        let free =
-            (0..references.len()).find(|index| self.partners[*index].is_none() && references[*index].accepts(placed));
-        let found = free.or_else(|| {
-            (0..references.len()).find(|index| {
-                references[*index].accepts(placed)
-                    && !std::mem::replace(&mut tried[*index], true)
-                    && self.partners[*index].is_some_and(|holder| self.place(holder, tried))
-            })
-        });
-        found.inspect(|index| self.partners[*index] = Some(component)).is_some()
-    }
-
-    fn differences(&self) -> usize {
-        self.components.len() + self.partners.len() - 2 * self.partners.iter().flatten().count()
-    }
-
-    fn unpaired_references(&self) -> impl Iterator<Item = &'a Reference> {
-        self.release.components.iter().zip(&self.partners).filter(|(_, partner)| partner.is_none()).map(|pair| pair.0)
-    }
-
-    fn unpaired_components(&self) -> impl Iterator<Item = &'a Component<'a>> {
-        self.components
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| !self.partners.contains(&Some(*index)))
-            .map(|pair| pair.1)
     }
 }

@@ -11,7 +11,7 @@ use crate::time::Time;
 
 /// The checks that hold for every claims set, since none inherits from another.
 fn check_claims(claims: &Claims, received_at: Time, reasons: &mut Vec<Reason>) {
-    let at = |seconds: i64| Time(seconds.saturating_mul(1000));
+    let at = Time::from_seconds;
     if let Some(end) = claims.expires.map(at).filter(|end| *end <= received_at) {
         reasons.push(ReasonCode::Expired.because("the token had expired when it came").seeing(end));
     }
@@ -158,7 +158,7 @@ impl Walk<'_> {
         let subject = match self.case.subject {
             Subject::Device(_) => {
                 let by_id =
-                    self.awaited.iter().position(|child| claimed.candidates().any(|id| id == child.instance_id.0));
+                    self.awaited.iter().position(|child| claimed.candidates().any(|id| child.has_instance_id(id)));
                 let found = by_id.or_else(|| self.awaited.iter().position(|child| child.name == name));
                 found.map(|index| Subject::Device(self.awaited.remove(index)))
             }

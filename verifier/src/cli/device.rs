@@ -1,24 +1,18 @@
 //! `device …`
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail, ensure};
-use avow_host::binary::Hex;
-use avow_host::config::{ByName, choose};
-use avow_host::key::Key;
-use avow_host::record::{KeyHolder, Record};
-use avow_host::watermark::Uuid;
-use avow_host::{command, files, output, process};
-use avow_proto::Profile;
-use avow_proto::cose::Algorithm;
-use avow_proto::eat::Labels;
-use avow_transport::Uri;
+use anyhow::Result;
+use avow_host::{duration, output, process};
 use serde_json::{Value, json};
 
-use super::Context;
+use super::enrolment::{Add, Credentials, Fields};
 use super::show::{self, cell};
-use crate::gateway::{Place, find_device};
-use crate::model::{Device, Enrolment, WatermarkCheck, WatermarkSource};
+use super::{Context, device_list};
+use crate::appraisal::Anchor;
+use crate::gateway::{Place, find_device, standing_in};
+use crate::model::{Device, Enrolment};
 use crate::time::Time;
 
 #[derive(clap::Subcommand)]
@@ -34,7 +28,35 @@ pub(super) enum Command {
         /// Accept a boot count that has fallen, as after a factory reset
         #[arg(long)]
         reset_boot_count: bool,
+        /// Accept that it has gone back to an older release
+        #[arg(long)]
+        accept_rollback: bool,
     },
+    /// Give a device a new key, and let the old one work a while longer
+    RotateKey {
+        /// The device's name or instance ID, or DEVICE/SUBMODULE
+        device: String,
+        #[command(flatten)]
+        credentials: Box<Credentials>,
+        /// How long the old key still works; 0 ends that now
+        #[arg(long, value_name = "T", default_value = "7d", value_parser = parse_grace)]
+        grace: Duration,
+    },
+    /// Enrol every device in a CSV file, or none if a row is bad
+    Import {
+        /// It needs the columns instance_id and key; - is standard input
+        file: PathBuf,
+    },
+    /// Write the enrolled devices as CSV
+    Export {
+        /// The file [default: standard output]
+        file: Option<PathBuf>,
+        /// Include HMAC keys
+        #[arg(long)]
+        secrets: bool,
+    },
+    /// List the devices that have pushed evidence and are not enrolled
+    Unknown,
     /// List the enrolled devices
     List,
     /// Show a device's enrolment, state and last claims
@@ -54,103 +76,8 @@ pub(super) enum Command {
     },
 }
 
-#[derive(clap::Args)]
-pub(super) struct Add {
-    /// The enrolment record; - is standard input
-    #[arg(required_unless_present = "key", conflicts_with_all = ["key", "instance_id"])]
-    record: Option<PathBuf>,
-    /// The file with the key that checks its tokens
-    #[arg(long)]
-    key: Option<PathBuf>,
-    /// The key's algorithm, where its file does not say [default for a raw secret: HS256]
-    #[arg(long = "alg", value_name = "ALG", requires = "key", value_parser = choose::<Algorithm>)]
-    algorithm: Option<Algorithm>,
-    /// The ID that its tokens carry [default: derived from the key, as PSA recommends]
-    #[arg(long, value_name = "HEX")]
-    instance_id: Option<Hex>,
-    /// Enrol it as a part of this EAT device, whose tokens must then carry one of its
-    #[arg(long, value_name = "DEVICE", conflicts_with = "address")]
-    submodule_of: Option<String>,
-    #[command(flatten)]
-    fields: Fields,
-}
-
-#[derive(clap::Args)]
-pub(super) struct Fields {
-    /// The device's name
-    #[arg(long)]
-    name: Option<String>,
-    /// The model whose releases it must run [default: its implementation ID]
-    #[arg(long)]
-    model: Option<String>,
-    /// The kind of token that it sends [default: psa]
-    #[arg(long, value_parser = choose::<Profile>)]
-    profile: Option<Profile>,
-    /// Where it is challenged, such as coap://192.0.2.7
-    #[arg(long, value_name = "URI")]
-    address: Option<Uri>,
-    /// The implementation ID that its tokens must carry
-    #[arg(long, value_name = "HEX")]
-    implementation_id: Option<Hex>,
-    /// The client ID that its tokens must carry
-    #[arg(long, value_name = "N", allow_negative_numbers = true)]
-    client_id: Option<i32>,
-    /// What holds its private key: software, hardware-key or root-of-trust [default: software]
-    #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
-    key_holder: Option<KeyHolder>,
-    /// For EAT: the file with the key that its tokens are encrypted with
-    #[arg(long, value_name = "KEY")]
-    encryption_key: Option<PathBuf>,
-    /// For AISS: the UUID of the watermark that its tokens must carry
-    #[arg(long, value_name = "UUID")]
-    watermark_id: Option<Uuid>,
-    /// The program that gets a nonce and prints the right watermark
-    #[arg(long, value_name = "PROGRAM")]
-    watermark_command: Option<PathBuf>,
-    /// The file with the key of a software stand-in for the watermark
-    #[arg(long, value_name = "KEY", conflicts_with = "watermark_command")]
-    watermark_stand_in_key: Option<PathBuf>,
-}
-
-impl Fields {
-    fn watermark_command(&self) -> Result<Option<command::Command>> {
-        let Some(path) = &self.watermark_command else { return Ok(None) };
-        ensure!(path.is_file(), "there is no program {}; give its path", path.display());
-        let program = std::path::absolute(path)?.to_str().context("the program's path is not UTF-8")?.to_string();
-        Ok(command::Command::try_from(vec![program]).ok())
-    }
-
-    fn apply_watermark(&self, device: &mut Enrolment) -> Result<()> {
-        let stand_in =
-            self.watermark_stand_in_key.as_deref().map(Key::load_symmetric).transpose()?.map(WatermarkSource::StandIn);
-        let (id, source) = device.watermark.take().map(|check| (check.id, check.source)).unzip();
-        device.watermark = match (
-            self.watermark_id.or(id),
-            self.watermark_command()?.map(WatermarkSource::Command).or(stand_in).or(source),
-        ) {
-            (Some(id), Some(source)) => Some(WatermarkCheck { id, source }.into()),
-            (None, None) => None,
-            _ => bail!("a watermark needs --watermark-id, and --watermark-command or --watermark-stand-in-key"),
-        };
-        Ok(())
-    }
-
-    fn apply(self, device: &mut Enrolment) -> Result<()> {
-        self.apply_watermark(device)?;
-        device.encryption_key =
-            self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?.or(device.encryption_key.take());
-        // What the new profile has no claim for is dropped with the old one.
-        device.client_id.take_if(|_| self.profile.is_some_and(|profile| !profile.is_psa()));
-        device.implementation_id.take_if(|_| self.profile.and_then(Labels::of_profile).is_some());
-        device.name = self.name.unwrap_or(std::mem::take(&mut device.name));
-        device.model = self.model.or(device.model.take());
-        device.profile = self.profile.map_or(device.profile, ByName);
-        device.address = self.address.or(device.address.take());
-        device.implementation_id = self.implementation_id.or(device.implementation_id.take());
-        device.client_id = self.client_id.or(device.client_id);
-        device.key_holder = self.key_holder.map_or(device.key_holder, ByName);
-        Ok(())
-    }
+fn parse_grace(text: &str) -> Result<Duration> {
+    if matches!(text, "0" | "0s") { Ok(Duration::ZERO) } else { duration::parse(text) }
 }
 
 impl Command {
@@ -168,18 +95,26 @@ impl Command {
                 };
                 if device.0.address.is_none() && parent.is_none() {
                     process::remark(
-                        "It has no address, so it is not challenged. Give it one with `device set --address`.",
+                        "It has no address, so it must push. To have it challenged, use `device set --address`.",
                     );
                 }
+                remark_on_test_key(&device.0);
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
-            Self::Set { device, fields, reset_boot_count } => {
+            Self::Set { device, fields, reset_boot_count, accept_rollback } => {
                 let mut gateway = context.open()?;
-                if reset_boot_count {
-                    gateway.reset_boot_count(&device)?;
+                if reset_boot_count || accept_rollback {
+                    gateway.amend_memory(&device, |memory, own| {
+                        memory.boot_counts.retain(|id, _| !reset_boot_count || id != own);
+                        memory.newest_releases.retain(|id, _| !accept_rollback || id != own);
+                    })?;
                 }
                 report(&gateway.amend_device(&device, |device| fields.apply(device))?, "Changed")
             }
+            Self::RotateKey { device, credentials, grace } => rotate_key(context, &device, *credentials, grace),
+            Self::Import { file } => device_list::import(context, &file),
+            Self::Export { file, secrets } => device_list::export(context, &file.unwrap_or("-".into()), secrets),
+            Self::Unknown => list_unknown(context),
             Self::List => list(context),
             Self::Show { device } => show::details(context, &details(context, &device)?),
             Self::Revoke { device } => {
@@ -197,23 +132,44 @@ impl Command {
     }
 }
 
-impl Add {
-    fn enrolment(self) -> Result<Enrolment> {
-        let mut device = match (&self.record, &self.key) {
-            (Some(path), _) => {
-                let record = Record::parse(&files::read(path, files::MAX_SMALL_FILE)?)
-                    .with_context(|| path.display().to_string())?;
-                Enrolment::from_record(record, self.fields.watermark_command()?)?
-            }
-            (None, path) => {
-                let key = Key::load(path.as_ref().context("give a record or --key")?, self.algorithm)?;
-                Enrolment::new(None, self.instance_id.unwrap_or(Hex(key.instance_id()?.into())), &key)
-            }
-        };
-        self.fields.apply(&mut device)?;
-        device.model = device.model.or_else(|| device.implementation_id.as_ref().map(Hex::to_string));
-        Ok(device)
+fn remark_on_test_key(device: &Enrolment) {
+    if device.key.is_published() {
+        process::remark("Its key is a published test key, so it gets the warning test-key.");
     }
+}
+
+fn rotate_key(context: &Context, device: &str, credentials: Credentials, grace: Duration) -> Result<()> {
+    let mut gateway = context.open()?;
+    let (before, lacks_instance_id) = (gateway.enrolment(device)?, credentials.lacks_instance_id());
+    let reader =
+        Anchor { profile: Some(before.profile.0), encryption_key: before.encryption_key.clone(), ..Anchor::default() };
+    let mut successor = credentials.enrolment(before.watermark_command().cloned(), reader)?;
+    if lacks_instance_id {
+        // An ID that came from the old key follows the new one, at the same length.
+        let follows_key = before.key.to_key()?.instance_id()?.starts_with(&before.instance_id.0);
+        successor.instance_id.0.truncate(before.instance_id.0.len());
+        successor.instance_id = if follows_key { successor.instance_id } else { before.instance_id.clone() };
+    }
+    remark_on_test_key(&successor);
+    let after = gateway.rotate_key(device, &Device(successor), grace)?.0;
+    let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > Time::now());
+    let ending = until.map_or("No other key works.".into(), |until| format!("The old one works until {until}."));
+    output::report(
+        context.json,
+        &after.describe(),
+        &format!("{} has this key, with instance ID {}. {ending}", after.name, after.instance_id),
+    )
+}
+
+fn list_unknown(context: &Context) -> Result<()> {
+    let strangers = context.open()?.store.read(|view| view.strangers())?;
+    if context.json {
+        return output::json(&strangers);
+    }
+    let rows = strangers
+        .into_iter()
+        .map(|one| [one.instance_id.to_string(), one.source, one.calls.to_string(), one.last_seen.to_string()]);
+    output::write(output::table(["CLAIMED INSTANCE ID", "FROM", "CALLS", "LAST"], rows).as_bytes())
 }
 
 fn list(context: &Context) -> Result<()> {
@@ -239,7 +195,7 @@ fn details(context: &Context, device: &str) -> Result<Value> {
     let (device, standing, verdict) = gateway.review(Time::now(), |ledger| {
         let (id, device) = find_device(ledger.store, device)?;
         let verdict = ledger.store.evidence(id)?.map(|evidence| ledger.judge(&device, &evidence, None)).transpose()?;
-        Ok((device, ledger.store.standing(id, ledger.now)?, verdict))
+        Ok((device, standing_in(ledger.store, &context.dir()?, id)?, verdict))
     })?;
     let mut details = device.describe();
     if let (Value::Object(details), Value::Object(standing)) = (&mut details, json!(standing)) {

@@ -6,19 +6,20 @@ use anyhow::Result;
 use avow_host::claims::Payload;
 use avow_host::config::choose;
 use avow_host::key::Key;
-use avow_host::process;
+use avow_host::{files, process};
 use avow_proto::cbor::Item;
 use avow_proto::eat::{Claims, Labels, MAX_SUBMODULE_DEPTH, Submodule};
 use avow_proto::{Error, Lifecycle, Note, Notes, Profile, aiss, psa};
 use serde_json::{Map, Value, json};
 
-use super::{Context, read_token, show};
+use super::{Context, decode_token, results, show};
 use crate::appraisal::{Core, Envelope, Scratch};
+use crate::corim::Corim;
 use crate::model::{Reason, notes_json};
 
 #[derive(clap::Args)]
 pub(super) struct Inspect {
-    /// The token, in binary, hex, a hex dump, base64, or as a JWT or JSON; - is standard input
+    /// The token, result or CoRIM, in binary, hex, a hex dump, base64, or as a JWT or JSON; - is standard input
     file: PathBuf,
     /// Read an EAT as eat or eat-2021, where its keys do not say which
     #[arg(long, value_parser = choose::<Profile>)]
@@ -37,7 +38,12 @@ impl Inspect {
     pub(super) fn run(self, context: &Context) -> Result<u8> {
         let key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
         let reader = Reader { profile: self.profile, encryption_key: key.map(|key| key.0) };
-        match read_token(&self.file)?.and_then(|token| reader.token(&token, 0)) {
+        let content = files::read_past(&self.file, crate::corim::MAX_SIZE)?;
+        let token = decode_token(&self.file, &content);
+        if let Ok(corim) = Corim::parse(token.as_ref().unwrap_or(&content)) {
+            return show::details(context, &super::corim::describe(&corim)).map(|()| 0);
+        }
+        match token.and_then(|token| reader.token(&token, 0)) {
             Ok(description) => show::details(context, &description).map(|()| 0),
             Err(reason) if context.json => {
                 show::details(context, &json!({"kind": null, "reasons": [reason]})).map(|()| 1)
@@ -75,6 +81,7 @@ impl Reader {
             "signature": if is_bare { "none" } else { "not checked" },
         });
         match envelope.unverified_payload() {
+            Some(payload) if results::describe(&mut description, payload, form.is_json) => {}
             Some(payload) => self.add_claims(&mut description, &envelope, payload, depth),
             None => description["problem"] = "it is encrypted; pass --encryption-key to look inside".into(),
         }

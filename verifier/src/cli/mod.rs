@@ -1,8 +1,15 @@
 //! The command line.
 
+mod check;
+mod corim;
 mod device;
+mod device_list;
+mod enrolment;
+mod history;
 mod inspect;
 mod release;
+mod release_add;
+mod results;
 mod show;
 mod status;
 mod verify;
@@ -36,7 +43,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Explain a token without checking it
+    /// Explain a token, a signed result or a CoRIM without checking it
     Inspect(inspect::Inspect),
     /// Judge a token in a file; no device's state changes
     Verify(verify::Verify),
@@ -45,13 +52,25 @@ enum Command {
     /// Enrol, list, change and remove devices
     #[command(subcommand)]
     Device(device::Command),
-    /// Approve, list and revoke software
+    /// Approve, list, deprecate and revoke software
     #[command(subcommand)]
     Release(release::Command),
+    /// Import and export endorsements: keys and reference values
+    #[command(subcommand)]
+    Corim(corim::Command),
     /// Challenge every device, again and again, until stopped
     Run(Run),
     /// Show which devices are trusted, and why the others are not
     Status(status::Status),
+    /// List a device's changes and reboots, or export the evidence behind one
+    History(history::History),
+    /// Print the public key that checks signed results, as PEM; with --json, as a JWK
+    ResultKey,
+    /// Write the store, the policy and the settings to one file, also while the verifier runs
+    Backup {
+        /// To restore it, copy it into an empty folder as store.db
+        file: PathBuf,
+    },
     /// Check the configuration and the store
     Check,
 }
@@ -64,6 +83,9 @@ struct Run {
     /// How long a device has to answer [default: the interval, kept between 5s and 93s]
     #[arg(long, value_name = "T", value_parser = duration::parse)]
     timeout: Option<Duration>,
+    /// Also serve devices that push, such as on coap://0.0.0.0; repeat for more
+    #[arg(long, value_name = "URI")]
+    coap: Vec<avow_transport::Uri>,
 }
 
 /// The flags that every command takes.
@@ -107,7 +129,11 @@ pub fn main() -> ExitCode {
         Command::Release(command) => command.run(context).map(|()| 0),
         Command::Run(run) => process::block_on(run.run(context)).map(|()| 0),
         Command::Status(status) => status.run(context),
-        Command::Check => status::check(context).map(|()| 0),
+        Command::Corim(command) => command.run(context).map(|()| 0),
+        Command::History(history) => history.run(context).map(|()| 0),
+        Command::ResultKey => results::print_key(context).map(|()| 0),
+        Command::Backup { file } => backup(context, &file).map(|()| 0),
+        Command::Check => check::run(context).map(|()| 0),
     })
 }
 
@@ -117,21 +143,37 @@ impl Run {
         let mut gateway = context.create()?;
         let config = &mut gateway.config;
         (config.every, config.timeout) = (self.every.or(config.every), self.timeout.or(config.timeout));
+        if !self.coap.is_empty() {
+            config.coap = self.coap;
+        }
         Daemon::new(gateway).run(stop).await
     }
 }
 
+fn backup(context: &Context, file: &Path) -> Result<()> {
+    let dir = context.dir()?;
+    anyhow::ensure!(Gateway::exists(&dir), "there is no store in {}; pass --dir", dir.display());
+    anyhow::ensure!(file != Path::new("-"), "a backup goes to a file; name one");
+    context.open()?.backup(file)?;
+    let sentence = format!("Wrote {}. It holds secret keys.", file.display());
+    avow_host::output::report(context.json, &serde_json::json!({"file": file.to_string_lossy()}), &sentence)
+}
+
 /// Reads a token in any form. A file that cannot be read is an error; content that is no token is a reason.
 fn read_token(path: &Path) -> Result<Result<Vec<u8>, Reason>> {
-    // The wordiest form, a dump in UTF-16, takes about twelve bytes for each of the token's.
-    let limit = 16 * MAX_TOKEN_SIZE;
-    let content = files::read_past(path, limit)?;
-    let token = if content.len() > limit {
+    Ok(decode_token(path, &files::read_past(path, MAX_TOKEN_FILE)?))
+}
+
+/// The wordiest form, a dump in UTF-16, takes about twelve bytes for each of the token's.
+const MAX_TOKEN_FILE: usize = 16 * MAX_TOKEN_SIZE;
+
+fn decode_token(path: &Path, content: &[u8]) -> Result<Vec<u8>, Reason> {
+    let token = if content.len() > MAX_TOKEN_FILE {
         Err(anyhow::anyhow!("it is too large for a token; the limit is {MAX_TOKEN_SIZE} bytes"))
     } else {
-        binary::decode(&content)
+        binary::decode(content)
     };
-    Ok(token
+    token
         .with_context(|| path.display().to_string())
-        .map_err(|error| ReasonCode::Malformed.because(format!("{error:#}"))))
+        .map_err(|error| ReasonCode::Malformed.because(format!("{error:#}")))
 }

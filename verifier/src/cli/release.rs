@@ -1,22 +1,24 @@
 //! `release …`
 
-use std::path::{Path, PathBuf};
+use std::collections::HashMap;
+use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context as _, Result, anyhow, ensure};
-use avow_host::measure::{Meter, parse_assignment};
+use anyhow::Result;
 use avow_host::{output, process};
 use serde_json::{Value, json};
 
-use super::{Context, read_token, show};
-use crate::appraisal::{Freshness, reported_release};
-use crate::gateway::{Gateway, Place};
-use crate::model::{Reason, Reference, Release};
+use super::Context;
+use super::release_add::Add;
+use super::show::{self, cell, count};
+use crate::gateway::Gateway;
+use crate::model::{Event, Reference, Release};
+use crate::time::Time;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Approve a whole set of components for a model
     Add(Add),
-    /// List the releases
+    /// List the releases, and how many devices run each
     List {
         /// Only this model's
         #[arg(long)]
@@ -24,8 +26,22 @@ pub(super) enum Command {
     },
     /// Show a release's components
     Show(Which),
+    /// Warn of every device that runs a release, and make it untrusted after a date
+    Deprecate {
+        #[command(flatten)]
+        which: Which,
+        /// The last day (in UTC), a moment or a time from now: 2027-01-31, 2027-01-31T18:00:00Z or 14d
+        #[arg(long, value_name = "DATE", value_parser = Time::parse_end)]
+        until: Time,
+    },
     /// Make every device that runs a release untrusted
-    Revoke(Which),
+    Revoke {
+        #[command(flatten)]
+        which: Which,
+        /// Only list the devices whose state would change
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Forget a release
     Remove(Which),
 }
@@ -39,30 +55,13 @@ pub(super) struct Which {
     model: Option<String>,
 }
 
-#[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("source").required(true))]
-pub(super) struct Add {
-    /// The release's name, such as 1.4.2
-    name: String,
-    /// The model that may run it [default: that of the device whose token is used]
-    #[arg(long, required_unless_present_any = ["from_device", "from_token"])]
-    model: Option<String>,
-    /// Challenge this device, and approve what it runs
-    #[arg(long, value_name = "DEVICE", group = "source")]
-    from_device: Option<String>,
-    /// Approve what this token of an enrolled device lists
-    #[arg(long, value_name = "FILE", group = "source")]
-    from_token: Option<PathBuf>,
-    /// A file or directory, measured as the attester does; repeat for each component
-    #[arg(long, value_name = "TYPE=PATH", group = "source", value_parser = parse_assignment)]
-    component: Vec<(String, PathBuf)>,
-}
+type Counts = HashMap<(String, String), u32>;
 
 impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        let report = |release: &Release, done: &str| {
-            let sentence = format!("{done} release {} of model {}.", release.name, release.model);
-            output::report(context.json, &describe(release), &sentence)
+        let report = |gateway: &mut Gateway, release: &Release, done: &str, ending: &str| {
+            let sentence = format!("{done} release {} of model {}{ending}.", release.name, release.model);
+            output::report(context.json, &describe(release, &counts(gateway)?), &sentence)
         };
         let find = |which: Which| -> Result<(Gateway, Release)> {
             let mut gateway = context.open()?;
@@ -73,97 +72,102 @@ impl Command {
             Self::Add(add) => {
                 let release = add.release(context)?;
                 release.check()?;
-                let is_new = context.create()?.add_release(&release)?;
-                report(&release, if is_new { "Approved" } else { "Already approved:" })?;
+                let mut gateway = context.create()?;
+                let is_new = gateway.add_release(&release)?;
+                report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
                 if context.json { Ok(()) } else { output::write(components(&release).as_bytes()) }
             }
             Self::List { model } => list(context, model.as_deref()),
-            Self::Show(which) => show::details(context, &describe(&find(which)?.1)),
-            Self::Revoke(which) => {
+            Self::Show(which) => {
+                let (mut gateway, release) = find(which)?;
+                show::details(context, &describe(&release, &counts(&mut gateway)?))
+            }
+            Self::Deprecate { which, until } => {
+                let (mut gateway, release) = find(which)?;
+                let moment = UNIX_EPOCH + Duration::from_millis(until.0.try_into().unwrap_or(0));
+                gateway.deprecate_release(&release.model, &release.name, moment)?;
+                if until <= Time::now() {
+                    process::remark(
+                        "That is in the past, so its devices are untrusted now. A later --until undoes this.",
+                    );
+                }
+                report(
+                    &mut gateway,
+                    &Release { deprecated_until: Some(until), ..release },
+                    "Deprecated",
+                    &format!(" until {until}"),
+                )
+            }
+            Self::Revoke { which, dry_run: true } => {
+                let (mut gateway, release) = find(which)?;
+                forecast(context, &gateway.rehearse(|ledger| ledger.revoke(&release.model, &release.name))?)
+            }
+            Self::Revoke { which, dry_run: false } => {
                 let (mut gateway, release) = find(which)?;
                 gateway.revoke_release(&release.model, &release.name)?;
-                report(&Release { revoked: true, ..release }, "Revoked")
+                report(&mut gateway, &Release { revoked: true, ..release }, "Revoked", "")
             }
             Self::Remove(which) => {
                 let (mut gateway, release) = find(which)?;
                 gateway.remove_release(&release.model, &release.name)?;
-                report(&release, "Removed")
+                report(&mut gateway, &release, "Removed", "")
             }
         }
     }
 }
 
-impl Add {
-    fn release(&self, context: &Context) -> Result<Release> {
-        let reported = match (&self.from_device, &self.from_token) {
-            (Some(device), _) => process::block_on(ask_device(context, device, &self.name))?,
-            (_, Some(path)) => read_signed(context, path, &self.name)?,
-            (None, None) => return self.measured(),
-        };
-        let mut release =
-            reported.map_err(|doubt| anyhow!("cannot approve software on the word of this token: {doubt}"))?;
-        if let Some(model) = self.model.clone().filter(|model| *model != release.model) {
-            process::remark(&format!(
-                "The device is of model {}, so this release does not apply to it.",
-                release.model
-            ));
-            release.model = model;
-        }
-        Ok(release)
+fn counts(gateway: &mut Gateway) -> Result<Counts> {
+    gateway.store.read(|view| view.release_counts())
+}
+
+fn devices_on(release: &Release, counts: &Counts) -> u32 {
+    counts.get(&(release.model.clone(), release.name.clone())).copied().unwrap_or(0)
+}
+
+fn describe(release: &Release, counts: &Counts) -> Value {
+    json!({
+        "name": release.name,
+        "model": release.model,
+        "status": release.approval(Time::now()).name(),
+        "until": release.end(),
+        "devices": devices_on(release, counts),
+        "components": release.components,
+    })
+}
+
+fn forecast(context: &Context, changes: &[Event]) -> Result<()> {
+    // Passes that had run out anyway show up too.
+    let affected: Vec<_> = changes.iter().filter(|event| event.state == Some(crate::State::Untrusted)).collect();
+    if context.json {
+        let devices = affected
+            .iter()
+            .map(|event| json!({"name": event.device, "state": event.previous, "would_be": event.state}));
+        return output::json(&json!({"dry_run": true, "affected": devices.collect::<Value>()}));
     }
-
-    fn measured(&self) -> Result<Release> {
-        let mut release = Release::new(self.model.as_deref().unwrap_or_default(), &self.name);
-        for (kind, path) in &self.component {
-            ensure!(release.components.iter().all(|other| other.label() != kind), "--component names {kind} twice");
-            let digest = Meter::default().measure(path);
-            release =
-                release.with_component(kind, &digest.with_context(|| format!("cannot measure {}", path.display()))?);
-        }
-        Ok(release)
-    }
-}
-
-async fn ask_device(context: &Context, device: &str, name: &str) -> Result<Result<Release, Reason>> {
-    let mut gateway = context.open()?;
-    let place = gateway.store.read(|view| Place::find(view, device))?;
-    let round = gateway.ask(&place.root.name).await?;
-    gateway.conclude(round.clone())?;
-    let token = round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?;
-    let token = place
-        .extract(&token)
-        .with_context(|| format!("the token of {} has none of {device} in it", place.root.name))?;
-    Ok(reported_release(place.part(), &token, Freshness::Given(&round.nonce), name))
-}
-
-fn read_signed(context: &Context, path: &Path, name: &str) -> Result<Result<Release, Reason>> {
-    let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
-    Ok(context
-        .open()?
-        .author_of(&token)?
-        .and_then(|(device, _)| reported_release(&device, &token, Freshness::Unchecked, name)))
-}
-
-fn describe(release: &Release) -> Value {
-    json!({"name": release.name, "model": release.model, "status": release.status(), "components": release.components})
+    output::line(&format!("{} would become untrusted. Nothing was changed.", count(affected.len(), "device")))?;
+    let rows = affected.iter().map(|event| [event.device.clone(), event.previous.to_string()]);
+    if affected.is_empty() { Ok(()) } else { output::write(output::table(["DEVICE", "STATE NOW"], rows).as_bytes()) }
 }
 
 fn components(release: &Release) -> String {
-    let row = |reference: &Reference| {
-        [show::cell(reference.kind.as_ref()), show::cell(reference.version.as_ref()), reference.digest.to_string()]
-    };
+    let row =
+        |reference: &Reference| [cell(reference.kind.as_ref()), cell(reference.version.as_ref()), reference.demand()];
     output::table(["COMPONENT", "VERSION", "DIGEST"], release.components.iter().map(row))
 }
 
 fn list(context: &Context, model: Option<&str>) -> Result<()> {
-    let mut releases = context.open()?.store.read(|view| view.releases())?;
+    let (mut releases, counts) = context.open()?.store.read(|view| Ok((view.releases()?, view.release_counts()?)))?;
     releases.retain(|release| model.is_none_or(|model| model == release.model));
     if context.json {
-        return output::json(&releases.iter().map(describe).collect::<Value>());
+        return output::json(&releases.iter().map(|release| describe(release, &counts)).collect::<Value>());
     }
     let row = |release: &Release| {
-        let kinds: Vec<_> = release.components.iter().map(|reference| show::cell(reference.kind.as_ref())).collect();
-        [release.model.clone(), release.name.clone(), release.status().into(), kinds.join(", ")]
+        let kinds: Vec<_> = release.components.iter().map(|reference| cell(reference.kind.as_ref())).collect();
+        let (status, devices) = (release.approval(Time::now()).name().into(), devices_on(release, &counts).to_string());
+        [release.model.clone(), release.name.clone(), status, cell(release.end()), devices, kinds.join(", ")]
     };
-    output::write(output::table(["MODEL", "RELEASE", "STATUS", "COMPONENTS"], releases.iter().map(row)).as_bytes())
+    output::write(
+        output::table(["MODEL", "RELEASE", "STATUS", "UNTIL", "DEVICES", "COMPONENTS"], releases.iter().map(row))
+            .as_bytes(),
+    )
 }

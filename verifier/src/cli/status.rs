@@ -1,46 +1,150 @@
-//! `status` and `check`.
+//! `status`
 
-use std::collections::BTreeSet;
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
-use avow_host::config::Named;
-use avow_host::{duration, output};
-use avow_proto::Profile;
-use serde_json::json;
+use avow_host::binary::Hex;
+use avow_host::config::{Named, choose};
+use avow_host::{duration, files, output, process};
 
-use super::Context;
 use super::show::{self, cell, count};
-use crate::model::{Standing, State};
-use crate::policy::Policy;
+use super::{Context, results};
+use crate::Gateway;
+use crate::model::{Standing, State, code_list};
 use crate::time::Time;
+
+const USUAL_ROWS: usize = 40;
+/// Beyond this many devices with reasons, these are counted rather than spelled out.
+const MOST_EXPLAINED: usize = 10;
 
 #[derive(clap::Args)]
 pub(super) struct Status {
     /// One device, by name or instance ID; the exit code then follows its state
+    #[arg(conflicts_with_all = ["state", "model", "release", "limit", "all"])]
     device: Option<String>,
+    /// Only devices in this state; repeat for more
+    #[arg(long, value_parser = choose::<State>, value_delimiter = ',')]
+    state: Vec<State>,
+    /// Only devices of this model
+    #[arg(long)]
+    model: Option<String>,
+    /// Only devices that run this release
+    #[arg(long)]
+    release: Option<String>,
+    /// List at most this many, the worst first [default: 40; with --json, all]
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// List them all
+    #[arg(long, conflicts_with = "limit")]
+    all: bool,
+    /// Keep showing changes until stopped; with --json, one line for each
+    #[arg(long)]
+    watch: bool,
+    /// Write the device's state as a signed result: a JWT if the name ends in .jwt, else a CWT
+    #[arg(long, value_name = "FILE", requires = "device", conflicts_with = "watch", value_parser = results::parse_path)]
+    ear: Option<PathBuf>,
+    /// The nonce for that result [default: that of the device's stored evidence]
+    #[arg(long, value_name = "HEX", requires = "ear")]
+    nonce: Option<Hex>,
 }
 
 impl Status {
     pub(super) fn run(self, context: &Context) -> Result<u8> {
+        if self.watch {
+            return process::block_on(self.watch(context)).map(|()| 0);
+        }
         let mut gateway = context.open()?;
-        let Some(device) = self.device else {
-            let standings = gateway.standings()?;
-            if context.json { output::json(&standings) } else { output::write(fleet(&standings).as_bytes()) }?;
-            return Ok(0);
+        let standings = match self.device.as_ref().zip(self.ear.as_ref()) {
+            Some((device, path)) => {
+                let nonce = self.nonce.as_ref().map(|nonce| &nonce.0[..]);
+                anyhow::ensure!(
+                    nonce.is_none_or(|nonce| (8..=64).contains(&nonce.len())),
+                    "--nonce must have 8 to 64 bytes"
+                );
+                let (standing, result) = gateway.sign_standing(device, nonce, results::is_jwt(path))?;
+                files::write_output(path, &result)?;
+                vec![standing]
+            }
+            None => self.select(&mut gateway)?,
         };
-        let standing = gateway.standing(&device)?;
-        if context.json { output::json(&[&standing]) } else { output::write(single(&standing).as_bytes()) }?;
-        Ok(match standing.state {
-            State::Trusted | State::Warning => 0,
-            State::Untrusted => 1,
-            State::Unreachable | State::Pending => 3,
+        if context.json {
+            output::json(&worst(&standings, self.limit))
+        } else {
+            output::write(self.render(&standings).as_bytes())
+        }?;
+        Ok(match self.device.and(standings.first()).map(Standing::state) {
+            None | Some(State::Trusted | State::Warning) => 0,
+            Some(State::Untrusted) => 1,
+            Some(State::Unreachable | State::Pending) => 3,
         })
+    }
+
+    fn select(&self, gateway: &mut Gateway) -> Result<Vec<Standing>> {
+        if let Some(device) = &self.device {
+            return Ok(vec![gateway.standing(device)?]);
+        }
+        let mut standings = gateway.standings()?;
+        standings.retain(|standing| {
+            (self.state.is_empty() || self.state.contains(&standing.state))
+                && (self.model.is_none() || self.model == standing.model)
+                && (self.release.is_none() || self.release == standing.release)
+        });
+        Ok(standings)
+    }
+
+    fn render(&self, standings: &[Standing]) -> String {
+        let is_filtered = !self.state.is_empty() || self.model.is_some() || self.release.is_some();
+        match standings {
+            [standing] if self.device.is_some() => single(standing),
+            [] if is_filtered => "No devices match.\n".into(),
+            [] => "No devices. Enrol one with `avow-verifier device add`.\n".into(),
+            _ => fleet(standings, (!self.all).then(|| self.limit.unwrap_or(USUAL_ROWS))),
+        }
+    }
+
+    /// A terminal is redrawn. Anything else gets the status again whenever more than its times has changed.
+    async fn watch(&self, context: &Context) -> Result<()> {
+        let (mut stop, mut last) = (std::pin::pin!(process::stop_signal()?), None);
+        let redraws = std::io::stdout().is_terminal() && !context.json;
+        let mut gateway = context.open()?;
+        anyhow::ensure!(Gateway::exists(&gateway.dir), "there is nothing to watch");
+        while output::is_read() {
+            let started = std::time::Instant::now();
+            let standings = self.select(&mut gateway)?;
+            let gist = |one: &Standing| (one.name.clone(), one.state, one.release.clone(), one.reasons.clone());
+            let seen = Some(standings.iter().map(gist).collect::<Vec<_>>());
+            match context.json {
+                _ if redraws => output::write(format!("\x1b[H\x1b[2J{}", self.render(&standings)).as_bytes())?,
+                _ if seen == last => {}
+                true => output::json_line(&worst(&standings, self.limit))?,
+                false => output::write(format!("{}\n{}\n", Time::now(), self.render(&standings)).as_bytes())?,
+            }
+            last = seen;
+            // A large fleet is read less often, so that watching it does not take a core.
+            tokio::select! {
+                () = &mut stop => break,
+                () = tokio::time::sleep(Duration::from_secs(1).max(started.elapsed() * 5)) => {}
+            }
+        }
+        Ok(())
     }
 }
 
+/// All of them by name, or the worst first if they are more than `limit`.
+fn worst(standings: &[Standing], limit: Option<usize>) -> Vec<&Standing> {
+    let mut listed: Vec<_> = standings.iter().collect();
+    if let Some(limit) = limit.filter(|limit| *limit < listed.len()) {
+        let order = [State::Untrusted, State::Unreachable, State::Warning, State::Pending, State::Trusted];
+        listed.sort_by_key(|standing| order.iter().position(|state| *state == standing.state));
+        listed.truncate(limit);
+    }
+    listed
+}
+
 fn age(standing: &Standing) -> String {
-    let whole_seconds = |seen: Time| std::time::Duration::from_secs((Time::now() - seen).as_secs());
-    match standing.last_seen.map(whole_seconds) {
+    match standing.last_seen.map(|seen| Duration::from_secs((Time::now() - seen).as_secs())) {
         None => "never".into(),
         Some(age) if age.is_zero() => "just now".into(),
         Some(age) => format!("{} ago", duration::brief(age)),
@@ -52,66 +156,46 @@ fn single(standing: &Standing) -> String {
     format!("{headline}{}  since {}; last seen {}\n", show::reasons(&standing.reasons), standing.since, age(standing))
 }
 
-fn fleet(standings: &[Standing]) -> String {
+fn fleet(standings: &[Standing], limit: Option<usize>) -> String {
     let shares: Vec<_> = (State::CHOICES.iter())
         .map(|state| (standings.iter().filter(|standing| standing.state == *state).count(), state))
         .filter(|(number, _)| *number > 0)
         .map(|(number, state)| format!("{number} {state}"))
         .collect();
-    if standings.is_empty() {
-        return "No devices. Enrol one with `avow-verifier device add`.\n".into();
-    }
-    let row = |standing: &Standing| {
-        let mut codes: Vec<_> = standing.reasons.iter().map(|reason| reason.code().name()).collect();
-        codes.dedup();
+    let row = |standing: &&Standing| {
         let (model, release) = (cell(standing.model.as_ref()), cell(standing.release()));
-        [standing.name.clone(), standing.state.to_string(), model, release, age(standing), codes.join(", ")]
+        [standing.name.clone(), standing.state.to_string(), model, release, age(standing), code_list(&standing.reasons)]
     };
-    let table = output::table(["DEVICE", "STATE", "MODEL", "RELEASE", "SEEN", "REASONS"], standings.iter().map(row));
+    let listed = worst(standings, limit);
+    let table = output::table(["DEVICE", "STATE", "MODEL", "RELEASE", "SEEN", "REASONS"], listed.iter().map(row));
     let mut text = format!("{}: {}\n\n{table}", count(standings.len(), "device"), shares.join(", "));
-    for standing in standings.iter().filter(|standing| !standing.reasons.is_empty()) {
-        text += &format!("\n{}\n{}", standing.name, show::reasons(&standing.reasons));
+    if listed.len() < standings.len() {
+        text += &format!(
+            "… and {} more. Choose with --state, --model and --release, or pass --all.\n",
+            standings.len() - listed.len()
+        );
     }
+    let troubled: Vec<_> = standings.iter().filter(|standing| !standing.reasons.is_empty()).collect();
+    if troubled.len() > MOST_EXPLAINED {
+        return text + "\n" + &causes(&troubled);
+    }
+    text.extend(troubled.iter().map(|standing| format!("\n{}\n{}", standing.name, show::reasons(&standing.reasons))));
     text
 }
 
-/// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
-pub(super) fn check(context: &Context) -> Result<()> {
-    let dir = context.dir()?;
-    anyhow::ensure!(dir.exists(), "there is no folder {}; pass --dir, or start with `device add`", dir.display());
-    let mut gateway = context.open()?;
-    let (devices, releases) = gateway.store.read(|view| {
-        view.check_integrity()?;
-        view.standings(Time::now())?;
-        Ok((view.devices()?, view.releases()?))
-    })?;
-    let policy = Policy::parse(&gateway.store.read(|view| view.policy())?)?;
-    let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
-    let lacks_release = |model: &&String| {
-        !releases.iter().any(|release| release.model == **model && !release.revoked)
-            && !policy.for_model(Some(model)).iter().any(|rules| rules.allow_no_measurements)
-    };
-    let measured = parts.iter().filter(|part| part.profile.0 != Profile::Aiss);
-    let models: BTreeSet<_> = measured.filter_map(|part| part.model.as_ref()).collect();
-    let mut advice: Vec<_> = (models.into_iter().filter(lacks_release))
-        .map(|model| format!("model {model} has no approved release; add one with `release add`"))
-        .collect();
-    let is_unused = |model: &&String| parts.iter().all(|part| part.model.as_ref() != Some(model));
-    advice.extend(
-        policy
-            .models()
-            .filter(is_unused)
-            .map(|model| format!("the policy has rules for model {model}, and no device is of it")),
-    );
-    let report = json!({
-        "ok": true,
-        "dir": gateway.dir.to_string_lossy(),
-        "every": duration::brief(gateway.config.interval()),
-        "models_with_rules": policy.models().count(),
-        "has_default_rules": !policy.for_model(None).is_empty(),
-        "devices": devices.len(),
-        "releases": releases.len(),
-        "advice": advice,
+/// How many devices have each reason, with one of them to look at.
+fn causes(troubled: &[&Standing]) -> String {
+    let mut causes = std::collections::BTreeMap::new();
+    for standing in troubled {
+        for (index, reason) in standing.reasons.iter().enumerate() {
+            let is_first = standing.reasons[..index].iter().all(|earlier| earlier.code() != reason.code());
+            causes.entry(reason.code()).or_insert((0, &standing.name, reason)).0 += usize::from(is_first);
+        }
+    }
+    let mut causes: Vec<_> = causes.into_values().collect();
+    causes.sort_by_key(|(number, ..)| std::cmp::Reverse(*number));
+    let rows = causes.iter().map(|(number, name, reason)| {
+        [number.to_string(), reason.code().to_string(), format!("{name}: {}", reason.message())]
     });
-    show::details(context, &report)
+    output::table(["DEVICES", "REASON", "FOR EXAMPLE"], rows)
 }

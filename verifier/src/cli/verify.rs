@@ -12,10 +12,11 @@ use avow_proto::Profile;
 use avow_proto::cose::Algorithm;
 use avow_transport::Uri;
 
-use super::{Context, read_token, show};
+use super::{Context, read_token, results, show};
 use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
 use crate::gateway::{Gateway, find_device, load_appraiser};
 use crate::model::{TrustedKey, Verdict};
+use crate::nonce::Nonce;
 use crate::policy::Policy;
 use crate::pull;
 use crate::time::Time;
@@ -64,6 +65,9 @@ struct Grounds {
     /// Refuse the harmless deviations from the profile that are otherwise notes
     #[arg(long)]
     strict: bool,
+    /// Write the verdict as a signed result: a JWT if the name ends in .jwt, else a CWT
+    #[arg(long, value_name = "FILE", value_parser = results::parse_path)]
+    ear: Option<PathBuf>,
 }
 
 enum Judge {
@@ -85,6 +89,17 @@ impl Grounds {
             }
         };
         Ok((judge, if self.strict { appraiser.strict() } else { appraiser }))
+    }
+
+    /// Writes the signed result if one is wanted, and then prints the verdict.
+    fn conclude(&self, context: &Context, verdict: &Verdict, nonce: Option<&[u8]>, asked_at: Time) -> Result<u8> {
+        if let Some(path) = &self.ear {
+            avow_host::files::write_output(
+                path,
+                &context.create()?.sign_verdict(verdict, nonce, asked_at, results::is_jwt(path))?,
+            )?;
+        }
+        show::verdict(context, verdict)
     }
 
     fn anchor(&self, key: &Path) -> Result<Anchor> {
@@ -125,18 +140,19 @@ impl Verify {
             Ok(token) => judge.appraise(&appraiser, &token, freshness)?,
             Err(reason) => Verdict::untrusted(vec![reason]),
         };
-        show::verdict(context, &verdict)
+        self.grounds.conclude(context, &verdict, self.nonce.as_ref().map(|nonce| &nonce.0[..]), Time::now())
     }
 }
 
 impl Challenge {
     pub(super) async fn run(self, context: &Context) -> Result<u8> {
-        let verdict =
-            if self.target.contains("://") { self.ask_address(context).await } else { self.ask_device(context).await };
-        show::verdict(context, &verdict?)
+        let asked_at = Time::now();
+        let (verdict, nonce) =
+            if self.target.contains("://") { self.ask_address(context).await } else { self.ask_device(context).await }?;
+        self.grounds.conclude(context, &verdict, Some(&nonce), asked_at)
     }
 
-    async fn ask_device(&self, context: &Context) -> Result<Verdict> {
+    async fn ask_device(&self, context: &Context) -> Result<(Verdict, Nonce)> {
         let mut gateway = context.open()?;
         gateway.store.read(|view| find_device(view, &self.target)).map_err(|error| {
             let is_address = self.target.parse::<Uri>().is_ok_and(|uri| uri.literal().is_some());
@@ -151,10 +167,12 @@ impl Challenge {
             "an enrolled device is judged by its enrolment; give an address to use --key or --strict"
         );
         gateway.config.timeout = self.timeout.or(gateway.config.timeout);
-        gateway.challenge(&self.target).await
+        let round = gateway.ask(&self.target).await?;
+        let nonce = round.nonce;
+        Ok((gateway.conclude(round)?, nonce))
     }
 
-    async fn ask_address(&self, context: &Context) -> Result<Verdict> {
+    async fn ask_address(&self, context: &Context) -> Result<(Verdict, Nonce)> {
         let address: Uri = self.target.parse()?;
         pull::check_address(&address)?;
         let (mut judge, appraiser) = self.grounds.judge(context)?;
@@ -165,9 +183,11 @@ impl Challenge {
             wants_watermark = gateway.store.read(|view| view.devices())?.iter().any(|device| device.wants_watermark());
         }
         let nonce: [u8; 32] = rand::random();
-        match pull::ask(&address, wants_watermark, &nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {
-            Ok(token) => judge.appraise(&appraiser, &token, Freshness::Given(&nonce)),
-            Err(trouble) => Ok(Verdict::unreachable(&trouble)),
-        }
+        let verdict = match pull::ask(&address, wants_watermark, &nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await
+        {
+            Ok(token) => judge.appraise(&appraiser, &token, Freshness::Given(&nonce))?,
+            Err(trouble) => Verdict::unreachable(&trouble),
+        };
+        Ok((verdict, nonce))
     }
 }

@@ -4,62 +4,83 @@ use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, anyhow};
 use avow_host::output::printable;
+use avow_transport::{RequestId, Response};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use tokio::sync::mpsc;
 
 use super::TICK;
 use super::recorder::{Recorder, Update};
+use super::worker::{Assessed, Job, Worker};
 use crate::appraisal::Appraiser;
-use crate::gateway::{Report, Round, Transition};
-use crate::model::Reason;
-use crate::nonce::Nonces;
-use crate::store::DeviceId;
+use crate::gateway::Round;
+use crate::model::{Event, Reason};
+use crate::push::{Dispenser, Push};
+use crate::store::Store;
 use crate::time::Time;
 
-type Job = (Vec<Round>, Arc<Appraiser>);
-type Reports = Vec<(DeviceId, Report)>;
-
 pub(super) struct Crew {
-    jobs: Sender<Job>,
+    jobs: Sender<(Job, Arc<Appraiser>)>,
     /// Rounds that have been handed over and not yet reached the recorder.
     backlog: Arc<AtomicUsize>,
     recorder: JoinHandle<Result<()>>,
 }
 
+/// What comes back to the socket's thread.
+pub(super) struct Inbox {
+    pub(super) updates: mpsc::Receiver<Update>,
+    /// One for each push that was submitted.
+    pub(super) replies: mpsc::UnboundedReceiver<(RequestId, Response)>,
+}
+
+struct Outbox {
+    updates: mpsc::Sender<Update>,
+    replies: mpsc::UnboundedSender<(RequestId, Response)>,
+}
+
 impl Crew {
-    pub(super) fn start(
-        recorder: Recorder,
-        nonces: &Nonces,
-        lifetime: Duration,
-    ) -> Result<(Self, mpsc::Receiver<Update>)> {
-        let (jobs, job_queue) = crossbeam_channel::unbounded::<Job>();
+    pub(super) fn start(recorder: Recorder, dispenser: &Arc<Dispenser>) -> Result<(Self, Inbox)> {
+        let (jobs, job_queue) = crossbeam_channel::unbounded::<(Job, Arc<Appraiser>)>();
         let (reports, report_queue) = crossbeam_channel::unbounded();
+        let (replies, reply_queue) = mpsc::unbounded_channel();
         for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get) {
-            let (job_queue, reports, nonces) = (job_queue.clone(), reports.clone(), nonces.clone());
+            let (job_queue, reports, replies) = (job_queue.clone(), reports.clone(), replies.clone());
+            let mut worker = Worker {
+                store: Store::open(&recorder.gateway.dir)?,
+                nonces: recorder.gateway.nonces.clone(),
+                dispenser: dispenser.clone(),
+                strangers: recorder.strangers.clone(),
+                interval: recorder.gateway.config.interval(),
+            };
             std::thread::Builder::new().name("appraiser".into()).spawn(move || {
-                for (rounds, appraiser) in job_queue {
-                    let assess = |round: Round| (round.id, round.assess(&appraiser, &nonces, lifetime));
-                    let _recorder_gone = reports.send(rounds.into_iter().map(assess).collect());
+                for (job, appraiser) in job_queue {
+                    let _daemon_stopping = match worker.work(job, &appraiser) {
+                        Ok(assessed) => reports.send(assessed).is_err(),
+                        Err(reply) => replies.send(reply).is_err(),
+                    };
                 }
             })?;
         }
         let (updates, update_queue) = mpsc::channel(4);
         let backlog = Arc::new(AtomicUsize::new(0));
         let counter = backlog.clone();
-        let keep = move || keep_records(recorder, &report_queue, &updates, &counter);
+        let keep = move || keep_records(recorder, &report_queue, &Outbox { updates, replies }, &counter);
         let recorder = std::thread::Builder::new().name("recorder".into()).spawn(keep)?;
-        Ok((Self { jobs, backlog, recorder }, update_queue))
+        Ok((Self { jobs, backlog, recorder }, Inbox { updates: update_queue, replies: reply_queue }))
     }
 
     pub(super) fn submit(&self, rounds: Vec<Round>, appraiser: &Arc<Appraiser>) {
         if !rounds.is_empty() {
             self.backlog.fetch_add(rounds.len(), Ordering::Relaxed);
-            let _workers_gone = self.jobs.send((rounds, appraiser.clone()));
+            let _workers_gone = self.jobs.send((Job::Pulled(rounds), appraiser.clone()));
         }
+    }
+
+    pub(super) fn submit_push(&self, push: Push, appraiser: &Arc<Appraiser>) {
+        let _workers_gone = self.jobs.send((Job::Pushed(push), appraiser.clone()));
     }
 
     pub(super) fn backlog(&self) -> usize {
@@ -75,55 +96,63 @@ impl Crew {
 
 fn keep_records(
     mut recorder: Recorder,
-    reports: &Receiver<Reports>,
-    updates: &mpsc::Sender<Update>,
+    reports: &Receiver<Assessed>,
+    outbox: &Outbox,
     backlog: &AtomicUsize,
 ) -> Result<()> {
-    let (mut next_tick, mut failure) = (Instant::now(), None);
+    let (mut next_tick, mut callers) = (Instant::now(), Vec::new());
     loop {
-        match reports.recv_deadline(next_tick) {
-            Ok(first) => {
-                for batch in [first].into_iter().chain(reports.try_iter().take(reports.len())) {
+        let first = match reports.recv_deadline(next_tick) {
+            Ok(first) => Some(first),
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => {
+                let outcome = recorder.finish(Time::now()).map(|last| log(&last));
+                recorder.note_outcome(&outcome);
+                return outcome;
+            }
+        };
+        for assessed in first.into_iter().chain(reports.try_iter().take(reports.len())) {
+            match assessed {
+                Assessed::Pulled(batch) => {
                     backlog.fetch_sub(batch.len(), Ordering::Relaxed);
                     batch.into_iter().for_each(|(id, report)| recorder.take(id, report));
                 }
+                Assessed::Pushed(report, caller) => {
+                    recorder.take(caller.id, *report);
+                    callers.push(caller);
+                }
             }
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return recorder.finish(Time::now()).map(|last| log(&last)),
         }
         let is_tick = Instant::now() >= next_tick;
         if is_tick {
             next_tick = Instant::now() + TICK;
         }
-        // A failing store is tried once a tick, and complained of once.
-        if is_tick || failure.is_none() {
-            let read = if is_tick { pass_on_updates(&mut recorder, updates) } else { Ok(()) };
-            let outcome = recorder.write(Time::now()).map(|transitions| log(&transitions)).and(read);
-            match (outcome.err().map(|error| format!("{error:#}")), failure.take()) {
-                (Some(now), before) => {
-                    if before.as_ref() != Some(&now) {
-                        tracing::error!("{now}");
-                    }
-                    failure = Some(now);
-                }
-                (None, Some(_)) => tracing::info!("the store works again"),
-                (None, None) => {}
-            }
+        // A failing store is tried once a tick.
+        if is_tick || !recorder.is_failing() {
+            let followed = if is_tick { follow(&mut recorder, outbox) } else { Ok(()) };
+            let outcome = recorder.write(Time::now()).map(|transitions| log(&transitions)).and(followed);
+            recorder.note_outcome(&outcome);
+        }
+        for caller in callers.drain(..) {
+            let _daemon_stopping = outbox.replies.send((caller.ticket.request, recorder.answer(&caller, Time::now())));
         }
     }
 }
 
-fn pass_on_updates(recorder: &mut Recorder, updates: &mpsc::Sender<Update>) -> Result<()> {
-    log(&recorder.follow_policy(Time::now())?);
+/// Takes in what commands and the passing of time have changed.
+fn follow(recorder: &mut Recorder, outbox: &Outbox) -> Result<()> {
     while let Some(update) = recorder.poll_update()? {
-        let _daemon_stopping = updates.blocking_send(update);
+        let _daemon_stopping = outbox.updates.blocking_send(update);
     }
-    Ok(())
+    log(&recorder.follow_policy(Time::now())?);
+    log(&recorder.gateway.follow_dates(Time::now())?);
+    recorder.tidy(Time::now())
 }
 
-fn log(transitions: &[Transition]) {
-    for Transition { device, state, reasons } in transitions {
-        let reasons: Vec<_> = reasons.iter().map(Reason::to_string).collect();
+fn log(transitions: &[Event]) {
+    for Event { device, state, reasons, .. } in transitions {
+        let (state, reasons) =
+            (state.map_or("removed", |state| state.name()), reasons.iter().map(Reason::to_string).collect::<Vec<_>>());
         if reasons.is_empty() {
             tracing::info!("{device} is {state}");
         } else {

@@ -8,14 +8,13 @@ use avow_transport::{Code, Endpoint, ExchangeId, Failure, Instant, Peer, Respons
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::Moment;
 use super::schedule::Schedule;
 use crate::gateway::Round;
 use crate::model::Enrolment;
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer, Step};
 use crate::store::DeviceId;
-use crate::time::Time;
+use crate::time::{Moment, Time};
 
 struct Member {
     device: Arc<Enrolment>,

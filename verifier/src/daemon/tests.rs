@@ -14,7 +14,7 @@ struct Bench {
 impl Bench {
     fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let recorder = Recorder::start(gateway(dir.path()), second(0)).unwrap();
+        let recorder = Recorder::start(gateway(dir.path()), second(0), false).unwrap();
         Self { recorder, other: Gateway::open(dir.path()).unwrap(), _dir: dir }
     }
 
@@ -25,7 +25,7 @@ impl Bench {
     }
 
     fn tick(&mut self, at: i64) -> Vec<State> {
-        self.recorder.write(second(at)).unwrap().iter().map(|transition| transition.state).collect()
+        self.recorder.write(second(at)).unwrap().iter().filter_map(|transition| transition.state).collect()
     }
 
     fn last_seen(&mut self) -> i64 {

@@ -1,9 +1,12 @@
 //! Enrolment.
 
+use std::mem::replace;
+use std::time::Duration;
+
 use anyhow::{Result, bail, ensure};
 
 use super::{Gateway, Ledger, Place};
-use crate::model::{Device, Enrolment};
+use crate::model::{Device, Enrolment, FormerKey, Memory};
 use crate::store::{DeviceId, Dossier};
 use crate::time::Time;
 
@@ -36,7 +39,10 @@ impl Gateway {
     pub fn remove_device(&mut self, device: &str) -> Result<()> {
         self.change(Time::now(), |ledger| {
             let mut place = Place::find(ledger.store, device)?;
-            let Some(index) = place.path.pop() else { return ledger.store.delete_device(place.id) };
+            let Some(index) = place.path.pop() else {
+                ledger.log_removal(place.id, &place.root)?;
+                return ledger.store.delete_device(place.id);
+            };
             place.part_mut().submodules.remove(index);
             ledger.amend(place.id, &place.root)
         })
@@ -59,12 +65,38 @@ impl Gateway {
         })
     }
 
-    /// Accepts the device's latest boot count as its highest, as after a factory reset.
-    pub(crate) fn reset_boot_count(&mut self, device: &str) -> Result<()> {
+    /// Replaces a device's key and instance ID with those of `successor`. The old ones count too, until `grace` is over.
+    pub fn rotate_key(&mut self, device: &str, successor: &Device, grace: Duration) -> Result<Device> {
+        let (now, Enrolment { key, instance_id, encryption_key, .. }) = (Time::now(), successor.0.clone());
+        let rotate = |device: &mut Enrolment| {
+            if (&device.key, &device.instance_id) == (&key, &instance_id) {
+                // Repeating it can only end the period sooner.
+                device.former_key.iter_mut().for_each(|former| former.until = former.until.min(now + grace));
+                return Ok(());
+            }
+            ensure!(
+                !device.revoked,
+                "{} is revoked; to start afresh, `device remove` it and enrol the new key",
+                device.name
+            );
+            ensure!(
+                encryption_key.is_none() || encryption_key == device.encryption_key,
+                "the record has another encryption key; give the device its old encryption.key, and `init` again"
+            );
+            let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
+            (device.former_key, device.expires) =
+                (Some(FormerKey { key, instance_id, until: now + grace }.into()), None);
+            Ok(())
+        };
+        self.amend_device(device, rotate).map(Device)
+    }
+
+    /// Changes what is remembered of a device, given its instance ID in hex.
+    pub(crate) fn amend_memory(&mut self, device: &str, amend: impl Fn(&mut Memory, &str)) -> Result<()> {
         self.change(Time::now(), |ledger| {
             let place = Place::find(ledger.store, device)?;
             let mut dossier = ledger.store.dossier(place.id)?;
-            dossier.memory.boot_counts.remove(&place.part().instance_id.to_string());
+            place.part().instance_ids().for_each(|id| amend(&mut dossier.memory, &id.to_string()));
             ledger.store.put_dossier(place.id, &dossier)?;
             ledger.reconsider(place.id).map(drop)
         })
@@ -88,26 +120,30 @@ impl Ledger<'_> {
         self.require_own_ids(None, device)?;
         let id = self.store.insert_device(device)?;
         self.store.put_dossier(id, &Dossier::new(self.now))?;
+        if device.revoked {
+            self.reconsider(id)?;
+        }
         Ok(true)
     }
 
-    fn amend(&mut self, id: DeviceId, device: &Enrolment) -> Result<()> {
+    pub(crate) fn amend(&mut self, id: DeviceId, device: &Enrolment) -> Result<()> {
         device.check()?;
         let namesake = self.store.device_named(&device.name)?.filter(|(other, _)| *other != id);
         ensure!(namesake.is_none(), "another device is enrolled as {}; choose another name", device.name);
         self.require_own_ids(Some(id), device)?;
+        let renamed = self.store.device(id)?.filter(|before| before.name != device.name);
+        renamed.iter().try_for_each(|before| self.log_removal(id, before))?;
         self.store.update_device(id, device)?;
-        self.reconsider(id).map(drop)
+        self.reconsider(id)?;
+        renamed.iter().try_for_each(|_| self.log_arrival(id, device))
     }
 
     fn require_own_ids(&self, id: Option<DeviceId>, device: &Enrolment) -> Result<()> {
         let parts = device.with_submodules();
-        for (index, part) in parts.iter().enumerate() {
-            let elsewhere = self.store.device_with(&part.instance_id.0)?.filter(|(other, _)| Some(*other) != id);
-            let within = parts[..index]
-                .iter()
-                .find(|other| other.instance_id == part.instance_id)
-                .map(|other| other.name.clone());
+        let ids: Vec<_> = parts.iter().flat_map(|part| part.instance_ids().map(|id| (id, &part.name))).collect();
+        for (index, (instance_id, _)) in ids.iter().enumerate() {
+            let elsewhere = self.store.device_with(&instance_id.0)?.filter(|(other, _)| Some(*other) != id);
+            let within = ids[..index].iter().find(|other| other.0 == *instance_id).map(|other| other.1.clone());
             if let Some(twin) = elsewhere.map(|(_, twin)| twin.name).or(within) {
                 bail!(
                     "{twin} is enrolled with the same instance ID; rename it with `device set`, or give this device its own key"

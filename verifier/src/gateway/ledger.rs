@@ -6,10 +6,11 @@
 use std::cell::RefCell;
 
 use anyhow::Result;
+use avow_host::binary::Hex;
 
-use super::Report;
+use super::{Report, history};
 use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, revoked_device};
-use crate::model::{Enrolment, Memory, Reason, ReasonCode, State, Status, Verdict};
+use crate::model::{Enrolment, Event, EventKind, Memory, ReasonCode, State, Status, Verdict};
 use crate::nonce::Nonces;
 use crate::store::{DeviceId, Dossier, Evidence, Pass, Transaction};
 use crate::time::Time;
@@ -20,14 +21,12 @@ pub(crate) struct Ledger<'a> {
     pub(crate) now: Time,
     /// Read when it is first needed.
     appraiser: Option<Appraiser>,
-    pub(crate) transitions: Vec<Transition>,
-}
-
-/// A change of state.
-pub(crate) struct Transition {
-    pub(crate) device: String,
-    pub(crate) state: State,
-    pub(crate) reasons: Vec<Reason>,
+    /// How many events each device keeps.
+    history: u32,
+    /// The last event that no sink waits for, once it has been read.
+    delivered: Option<i64>,
+    /// The changes of state that have been made.
+    pub(crate) transitions: Vec<Event>,
 }
 
 pub(crate) fn load_appraiser(store: &Transaction<'_>) -> Result<Appraiser> {
@@ -35,8 +34,8 @@ pub(crate) fn load_appraiser(store: &Transaction<'_>) -> Result<Appraiser> {
 }
 
 impl<'a> Ledger<'a> {
-    pub(super) fn new(store: &'a Transaction<'a>, nonces: &'a Nonces, now: Time) -> Self {
-        Self { store, nonces, now, appraiser: None, transitions: Vec::new() }
+    pub(super) fn new(store: &'a Transaction<'a>, nonces: &'a Nonces, history: u32, now: Time) -> Self {
+        Self { store, nonces, now, appraiser: None, history, delivered: None, transitions: Vec::new() }
     }
 
     /// Records the outcome of a round. Returns the verdict on the device's stored evidence.
@@ -46,7 +45,7 @@ impl<'a> Ledger<'a> {
         let mut dossier = before.clone();
         match report {
             Report::Silence(trouble) => (dossier.trouble, dossier.fingerprint) = (Some(trouble.clone()), None),
-            Report::Evidence(evidence, sighting) => {
+            Report::Evidence(evidence, sighting, source) => {
                 // A device could hold back a good answer until a later challenge has found it out.
                 let later = before
                     .pass
@@ -56,6 +55,7 @@ impl<'a> Ledger<'a> {
                     self.store.put_evidence(id, evidence)?;
                     dossier.pass = Some(Pass { asked_at: later.unwrap_or(sighting.pass.asked_at), ..sighting.pass });
                     (dossier.trouble, dossier.fingerprint) = (None, Some(sighting.fingerprint));
+                    dossier.source = source.map(|source| source.to_string());
                 }
             }
         }
@@ -76,8 +76,13 @@ impl<'a> Ledger<'a> {
         self.settle(id, &device, &dossier, dossier.clone())
     }
 
+    /// Follows the dates that have passed.
+    pub(super) fn review_due(&mut self) -> Result<()> {
+        self.store.due_for_review(self.now)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
+    }
+
     /// Follows a change to the releases of `model`, or with no model, to the policy.
-    pub(super) fn reconsider_model(&mut self, model: Option<&str>) -> Result<()> {
+    pub(crate) fn reconsider_model(&mut self, model: Option<&str>) -> Result<()> {
         self.appraiser = None;
         self.store.devices_judged_by(model)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
     }
@@ -96,6 +101,7 @@ impl<'a> Ledger<'a> {
         Ok(appraiser.examine(&Case {
             receipts: Some(&Receipts(RefCell::new(evidence.receipts.clone()))),
             memory,
+            now: self.now,
             watermark: evidence.watermark.as_deref(),
             ..Case::new(Subject::Device(device), &evidence.token, freshness, evidence.received_at)
         }))
@@ -109,9 +115,15 @@ impl<'a> Ledger<'a> {
         mut dossier: Dossier,
     ) -> Result<Option<Verdict>> {
         let evidence = self.store.evidence(id)?;
-        let verdict = evidence.map(|evidence| self.judge(device, &evidence, Some(&dossier.memory))).transpose()?;
-        verdict.iter().for_each(|verdict| dossier.memory.learn(verdict));
-        dossier.release = verdict.as_ref().and_then(|verdict| verdict.release.clone());
+        let verdict =
+            evidence.as_ref().map(|evidence| self.judge(device, evidence, Some(&dossier.memory))).transpose()?;
+        let mut has_rebooted = false;
+        if let Some(verdict) = &verdict {
+            has_rebooted = dossier.memory.learn_boot(verdict);
+            dossier.memory.learn(verdict);
+            (dossier.release, dossier.releases) = (verdict.release.clone(), verdict.releases());
+            (dossier.coverage, dossier.review_at) = (verdict.coverage, verdict.next_review());
+        }
         (dossier.state, dossier.reasons) = match (&verdict, &dossier.trouble) {
             (Some(verdict), _) => {
                 let state = match verdict.status {
@@ -126,16 +138,35 @@ impl<'a> Ledger<'a> {
             (None, None) => (State::Pending, Vec::new()),
         };
         dossier.expire(self.now);
-        if dossier.state == before.state {
-            dossier.since = before.since;
-        } else {
-            dossier.since = self.now;
-            let (state, reasons) = (dossier.state, dossier.reasons.clone());
-            self.transitions.push(Transition { device: device.name.clone(), state, reasons });
+        // Readers have seen a pass end while nothing was written, so the history must show that too.
+        let mut last = before.clone();
+        if dossier.state != State::Unreachable {
+            last.expire(self.now);
+        }
+        if last.state != before.state {
+            self.log(id, history::event(EventKind::State, last.since, device, before.state, &last), None)?;
+        }
+        let has_changed = dossier.state != last.state;
+        dossier.since = if has_changed { self.now } else { last.since };
+        let grounds = evidence.as_ref().filter(|_| dossier.state != State::Unreachable);
+        let has_news = grounds.is_some() && (&dossier.release, &dossier.reasons) != (&last.release, &last.reasons);
+        let kind = if has_changed { Some(EventKind::State) } else { has_news.then_some(EventKind::Update) };
+        for kind in has_rebooted.then_some(EventKind::Reboot).into_iter().chain(kind) {
+            self.log(id, history::event(kind, self.now, device, last.state, &dossier), grounds)?;
         }
         if dossier != *before {
             self.store.put_dossier(id, &dossier)?;
         }
         Ok(verdict)
+    }
+
+    /// Stores an event, with the evidence behind it.
+    pub(super) fn log(&mut self, id: DeviceId, mut event: Event, evidence: Option<&Evidence>) -> Result<()> {
+        event.nonce = evidence.map(|evidence| Hex(evidence.nonce.clone()));
+        let delivered = *self.delivered.insert(self.delivered.map_or_else(|| self.store.last_delivered(), Ok)?);
+        self.store.add_event(id, &event, evidence.map(|evidence| &evidence.token[..]))?;
+        self.store.trim_history(id, event.kind, self.history, delivered)?;
+        self.transitions.extend((event.kind == EventKind::State).then_some(event));
+        Ok(())
     }
 }

@@ -1,11 +1,16 @@
 //! A verifier's folder, and everything that an operator can do to it.
 
+mod backup;
 mod devices;
+mod history;
+mod imports;
 mod ledger;
 pub(crate) mod lock;
 mod parts;
 mod releases;
+mod results;
 mod round;
+pub(crate) mod setback;
 #[cfg(test)]
 pub(crate) mod tests;
 
@@ -15,11 +20,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use avow_host::files;
 
-pub(crate) use self::ledger::{Ledger, Transition, load_appraiser};
+pub(crate) use self::imports::Tally;
+pub(crate) use self::ledger::{Ledger, load_appraiser};
 pub(crate) use self::parts::Place;
 pub(crate) use self::round::{Report, Round};
 use crate::config::Config;
-use crate::model::{Enrolment, Standing};
+use crate::model::{Enrolment, Event, Standing};
 use crate::nonce::Nonces;
 use crate::policy::Policy;
 use crate::store::{self, DeviceId, Store, Transaction};
@@ -41,13 +47,15 @@ pub struct Gateway {
 impl Gateway {
     /// Opens the folder, and fills it if it is new.
     pub fn open(dir: &Path) -> Result<Self> {
-        let config = Config::load(dir)?;
         if !Self::exists(dir) {
+            Config::load(dir)?;
             files::create_private_dir(dir)?;
-            Config::write_template(dir)?;
-            Policy::write_template(dir)?;
+            Config::create(dir, Config::TEMPLATE)?;
+            Policy::create(dir, Policy::TEMPLATE)?;
         }
-        Self::new(dir, config, Store::open(dir)?)
+        let mut store = Store::open(dir)?;
+        backup::finish_restoring(dir, &mut store)?;
+        Self::new(dir, Config::load(dir)?, store)
     }
 
     /// Like [`Self::open`], but a folder with no store reads as empty and is left as it is.
@@ -65,11 +73,12 @@ impl Gateway {
         let nonces = Nonces::new(&secret.context("the store is damaged; restore it from a backup")?);
         let mut gateway = Self { dir: dir.into(), config, store, nonces };
         gateway.adopt_policy(&Policy::read(dir)?, Time::now())?;
+        gateway.follow_dates(Time::now())?;
         Ok(gateway)
     }
 
     /// Makes this the policy that every state rests on, unless it is already.
-    pub(crate) fn adopt_policy(&mut self, text: &str, now: Time) -> Result<Vec<Transition>> {
+    pub(crate) fn adopt_policy(&mut self, text: &str, now: Time) -> Result<Vec<Event>> {
         if self.store.read(|view| view.policy())? == text {
             return Ok(Vec::new());
         }
@@ -80,39 +89,71 @@ impl Gateway {
         })
     }
 
+    /// Judges those devices again whose release or key has reached its last day.
+    pub(crate) fn follow_dates(&mut self, now: Time) -> Result<Vec<Event>> {
+        if self.store.read(|view| view.due_for_review(now))?.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.change(now, |ledger| ledger.review_due().map(|()| std::mem::take(&mut ledger.transitions)))
+    }
+
     /// Every device's standing at this moment, by name.
     pub fn standings(&mut self) -> Result<Vec<Standing>> {
-        self.store.read(|view| view.standings(Time::now()))
+        self.follow_dates(Time::now())?;
+        let mut standings = self.store.read(|view| view.standings(Time::now()))?;
+        if setback::is_marked(&self.dir) {
+            standings.iter_mut().for_each(setback::withhold_pass);
+        }
+        Ok(standings)
     }
 
     /// The standing of the device with this name or instance ID.
     pub fn standing(&mut self, device: &str) -> Result<Standing> {
-        self.store.read(|view| view.standing(find_device(view, device)?.0, Time::now()))
+        self.follow_dates(Time::now())?;
+        let dir = self.dir.clone();
+        self.store.read(|view| standing_in(view, &dir, find_device(view, device)?.0))
     }
 
     /// Runs `work` in one transaction, with the means to judge evidence in it.
     pub(crate) fn change<T>(&mut self, now: Time, work: impl FnOnce(&mut Ledger<'_>) -> Result<T>) -> Result<T> {
-        self.store.write(|store| work(&mut Ledger::new(store, &self.nonces, now)))
+        self.store.write(|store| work(&mut Ledger::new(store, &self.nonces, self.config.retention().events, now)))
+    }
+
+    /// The changes of state that `work` would bring. Nothing is changed.
+    pub(crate) fn rehearse(&mut self, work: impl FnOnce(&mut Ledger<'_>) -> Result<()>) -> Result<Vec<Event>> {
+        self.store.rehearse(|store| {
+            let mut ledger = Ledger::new(store, &self.nonces, u32::MAX, Time::now());
+            work(&mut ledger).map(|()| ledger.transitions)
+        })
     }
 
     /// Like [`Self::change`], for work that only reads.
     pub(crate) fn review<T>(&mut self, now: Time, work: impl FnOnce(&mut Ledger<'_>) -> Result<T>) -> Result<T> {
-        self.store.read(|store| work(&mut Ledger::new(store, &self.nonces, now)))
+        self.store.read(|store| work(&mut Ledger::new(store, &self.nonces, u32::MAX, now)))
     }
 
-    /// How long a pass lasts that is earned now.
-    fn pass_lifetime(&mut self) -> Result<Duration> {
+    /// The interval by which a pass is measured that is earned now.
+    fn interval_in_force(&mut self) -> Result<Duration> {
         let running: Option<i64> = self.store.read(|view| view.setting(RUNNING_INTERVAL))?;
         let running = running.filter(|_| lock::is_held(&self.dir));
-        Ok(running.map_or(self.config.interval(), |millis| Time(millis) - Time::default()) * PASS_INTERVALS)
+        Ok(running.map_or(self.config.interval(), |millis| Time(millis) - Time::default()))
     }
+}
+
+/// The present standing of a device of the gateway in `dir`.
+pub(crate) fn standing_in(store: &Transaction<'_>, dir: &Path, id: DeviceId) -> Result<Standing> {
+    let mut standing = store.standing(id, Time::now())?;
+    if setback::is_marked(dir) {
+        setback::withhold_pass(&mut standing);
+    }
+    Ok(standing)
 }
 
 /// Finds a device by its name, or else by its instance ID in hex.
 pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {
     let found = match (store.device_named(key)?, hex::decode(key)) {
         (None, Ok(instance_id)) => {
-            store.device_with(&instance_id)?.filter(|(_, device)| device.instance_id.0 == instance_id)
+            store.device_with(&instance_id)?.filter(|(_, device)| device.has_instance_id(&instance_id))
         }
         (named, _) => named,
     };

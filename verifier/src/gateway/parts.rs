@@ -65,7 +65,7 @@ fn path_to(device: &Enrolment, names: &str) -> Option<Vec<usize>> {
 fn nested_token(claims: &Claims, child: &Enrolment) -> Option<Vec<u8>> {
     let is_its = |token: &&[u8]| {
         crate::appraisal::Claimed::by(token)
-            .is_ok_and(|claimed| claimed.candidates().any(|id| id == child.instance_id.0))
+            .is_ok_and(|claimed| claimed.candidates().any(|id| child.has_instance_id(id)))
     };
     claims.submodules.iter().flatten().find_map(|(name, submodule)| match submodule {
         Submodule::Claims(set) => nested_token(set, child),

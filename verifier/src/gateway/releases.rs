@@ -1,5 +1,7 @@
 //! Approving software, and taking approval back.
 
+use std::time::SystemTime;
+
 use anyhow::{Result, bail, ensure};
 
 use super::{Gateway, Ledger};
@@ -13,12 +15,18 @@ impl Gateway {
         self.change(Time::now(), |ledger| ledger.approve(release))
     }
 
+    /// Warns of every device that runs the release, and makes it untrusted at `until`.
+    pub fn deprecate_release(&mut self, model: &str, name: &str, until: SystemTime) -> Result<()> {
+        self.change(Time::now(), |ledger| {
+            let release = find_release(ledger.store, Some(model), name)?;
+            ensure!(!release.revoked, "release {name} is revoked; to approve it again, `release remove` it first");
+            ledger.replace_release(&Release { deprecated_until: Some(until.into()), ..release })
+        })
+    }
+
     /// Makes every device that runs the release untrusted.
     pub fn revoke_release(&mut self, model: &str, name: &str) -> Result<()> {
-        self.change(Time::now(), |ledger| {
-            ledger.store.put_release(&Release { revoked: true, ..find_release(ledger.store, Some(model), name)? })?;
-            ledger.reconsider_model(Some(model))
-        })
+        self.change(Time::now(), |ledger| ledger.revoke(model, name))
     }
 
     /// Forgets a release.
@@ -36,6 +44,15 @@ impl Gateway {
 }
 
 impl Ledger<'_> {
+    pub(crate) fn revoke(&mut self, model: &str, name: &str) -> Result<()> {
+        self.replace_release(&Release { revoked: true, ..find_release(self.store, Some(model), name)? })
+    }
+
+    fn replace_release(&mut self, release: &Release) -> Result<()> {
+        self.store.put_release(release)?;
+        self.reconsider_model(Some(&release.model))
+    }
+
     fn approve(&mut self, release: &Release) -> Result<bool> {
         release.check()?;
         let (name, model) = (&release.name, &release.model);
@@ -48,12 +65,14 @@ impl Ledger<'_> {
             );
             if other.name == *name {
                 ensure!(is_same, "model {model} has a release {name} with other components; choose another name");
+                ensure!(
+                    other.end().is_none(),
+                    "release {name} has an end date; to approve it for good, `release remove` it first"
+                );
                 return Ok(false);
             }
         }
-        self.store.put_release(release)?;
-        self.reconsider_model(Some(model))?;
-        Ok(true)
+        self.replace_release(release).map(|()| true)
     }
 }
 

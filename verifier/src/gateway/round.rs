@@ -1,12 +1,13 @@
 //! From one challenge to what is recorded of it.
 
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::{Gateway, find_device, load_appraiser};
+use super::{Gateway, PASS_INTERVALS, find_device, load_appraiser, lock, setback};
 use crate::appraisal::{Anchor, Appraiser, Case, Claimed, Freshness, Receipts, Subject};
 use crate::model::{Enrolment, Memory, Reason, ReasonCode, Verdict};
 use crate::nonce::{Nonce, Nonces};
@@ -27,18 +28,25 @@ pub(crate) struct Round {
 
 /// A round whose signature work is done.
 pub(crate) enum Report {
-    Evidence(Evidence, Sighting),
+    /// With the address that pushed it.
+    Evidence(Evidence, Sighting, Option<IpAddr>),
     Silence(String),
 }
 
 impl Round {
     /// Appraises the answer. This is the costly part of a round, and needs no store.
-    pub(crate) fn assess(self, appraiser: &Appraiser, nonces: &Nonces, lifetime: Duration) -> Report {
+    pub(crate) fn assess(
+        self,
+        appraiser: &Appraiser,
+        nonces: &Nonces,
+        interval: Duration,
+        receipts: Receipts,
+    ) -> Report {
         let token = match self.answer {
             Ok(token) => token,
             Err(trouble) => return Report::Silence(trouble),
         };
-        let receipts = Receipts::default();
+        let lifetime = self.device.interval_or(interval) * PASS_INTERVALS;
         let freshness = Freshness::Sent(&self.nonce, nonces);
         let watermark = reference_watermark(&self.device, &self.nonce);
         let case = Case::new(Subject::Device(&self.device), &token, freshness, self.ended_at);
@@ -52,7 +60,7 @@ impl Round {
             receipts: receipts.0.into_inner(),
             watermark,
         };
-        Report::Evidence(evidence, sighting)
+        Report::Evidence(evidence, sighting, None)
     }
 }
 
@@ -73,9 +81,16 @@ impl Gateway {
     pub(crate) fn conclude(&mut self, round: Round) -> Result<Verdict> {
         let appraiser = self.store.read(load_appraiser)?;
         let (id, enrolment) = (round.id, round.device.clone());
-        let report = round.assess(&appraiser, &self.nonces.clone(), self.pass_lifetime()?);
-        self.change(Time::now(), |ledger| {
-            ledger.store.device(id)?.with_context(|| format!("{} has just been removed", enrolment.name))?;
+        let report = round.assess(&appraiser, &self.nonces.clone(), self.interval_in_force()?, Receipts::default());
+        // A running daemon clears the mark itself.
+        let makes_up = setback::is_marked(&self.dir) && !lock::is_held(&self.dir);
+        let mut is_removed = false;
+        let recorded = self.change(Time::now(), |ledger| {
+            is_removed = ledger.store.device(id)?.is_none();
+            ensure!(!is_removed, "{} has just been removed", enrolment.name);
+            if makes_up {
+                ledger.store.end_passes(ledger.now)?;
+            }
             ledger.store.announce(id)?;
             let Report::Silence(trouble) = &report else {
                 return ledger.record(id, &report)?.context("the store lost the evidence");
@@ -85,14 +100,23 @@ impl Gateway {
             ledger.record(id, &report)?;
             let (device, instance_id) = (Some(enrolment.name.clone()), Some(enrolment.instance_id.0.clone()));
             Ok(Verdict { device, instance_id, ..Verdict::unreachable(trouble) })
-        })
+        });
+        match recorded {
+            Ok(_) if makes_up => setback::clear(&self.dir),
+            Err(_) if !is_removed => setback::mark(&self.dir),
+            _ => {}
+        }
+        recorded
     }
 
     /// Runs one round, and records nothing.
     pub(crate) async fn ask(&mut self, device: &str) -> Result<Round> {
         let (id, device) = self.store.read(|view| find_device(view, device))?;
         let address = device.address.as_ref().with_context(|| {
-            format!("{0} has no address; set one with `avow-verifier device set {0} --address URI`", device.name)
+            format!(
+                "{0} has no address; if it does not push, set one with `avow-verifier device set {0} --address URI`",
+                device.name
+            )
         })?;
         let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
         let answer =
@@ -110,7 +134,7 @@ impl Gateway {
         self.store.read(|view| {
             for wanted in claimed.candidates() {
                 let Some((id, root)) = view.device_with(wanted)? else { continue };
-                if let Some(part) = root.with_submodules().into_iter().find(|part| part.instance_id.0 == wanted) {
+                if let Some(part) = root.with_submodules().into_iter().find(|part| part.has_instance_id(wanted)) {
                     return Ok(Ok((
                         Enrolment { revoked: part.revoked || root.revoked, ..part.clone() },
                         view.dossier(id)?.memory,

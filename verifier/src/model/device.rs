@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::command::Command;
@@ -13,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::TrustedKey;
+use crate::time::Time;
 
 /// An enrolled device: who it is, and what its tokens must show.
 #[derive(Debug, Clone, PartialEq)]
@@ -34,12 +37,31 @@ pub(crate) struct Enrolment {
     pub(crate) key_holder: ByName<KeyHolder>,
     pub(crate) revoked: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) former_key: Option<Box<FormerKey>>,
+    /// When the endorsement of its key ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) expires: Option<Time>,
+    /// An endorsement does not say which generation of PSA token a device sends.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) any_psa_generation: bool,
+    /// How often it pushes, in milliseconds, if not at the verifier's interval.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) push_every: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) encryption_key: Option<SecretHex>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) watermark: Option<Box<WatermarkCheck>>,
     /// The devices whose tokens must be nested in this one's.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) submodules: Vec<Enrolment>,
+}
+
+/// A key that has been replaced, with the instance ID that went with it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FormerKey {
+    pub(crate) key: TrustedKey,
+    pub(crate) instance_id: Hex,
+    pub(crate) until: Time,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -105,6 +127,10 @@ impl Enrolment {
             client_id: None,
             key_holder: ByName(KeyHolder::Software),
             revoked: false,
+            former_key: None,
+            expires: None,
+            any_psa_generation: false,
+            push_every: None,
             encryption_key: None,
             watermark: None,
             submodules: Vec::new(),
@@ -139,6 +165,31 @@ impl Enrolment {
         [self].into_iter().chain(self.submodules.iter().flat_map(Self::with_submodules)).collect()
     }
 
+    /// The IDs that its own tokens may carry.
+    pub(crate) fn instance_ids(&self) -> impl Iterator<Item = &Hex> {
+        let former = self.former_key.as_ref().map(|former| &former.instance_id).filter(|id| **id != self.instance_id);
+        [&self.instance_id].into_iter().chain(former)
+    }
+
+    pub(crate) fn has_instance_id(&self, wanted: &[u8]) -> bool {
+        self.instance_ids().any(|id| id.0 == wanted)
+    }
+
+    /// The device as it was before its key was replaced, and until when that counts.
+    pub(crate) fn as_before(&self, now: Time) -> Option<(Self, Time)> {
+        let FormerKey { key, instance_id, until } = *self.former_key.clone().filter(|former| now < former.until)?;
+        Some((Self { key, instance_id, former_key: None, ..self.clone() }, until))
+    }
+
+    pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {
+        profile == self.profile.0 || (self.any_psa_generation && profile.is_psa())
+    }
+
+    /// The time between its rounds, where it has none of its own.
+    pub(crate) fn interval_or(&self, usual: Duration) -> Duration {
+        self.push_every.map_or(usual, Duration::from_millis)
+    }
+
     pub(crate) fn wants_watermark(&self) -> bool {
         self.watermark.is_some() || self.submodules.iter().any(Self::wants_watermark)
     }
@@ -163,6 +214,7 @@ impl Enrolment {
         ensure!(is_whole, "the implementation ID must have 32 bytes; `inspect` shows the one in a token");
         if let Some(address) = &self.address {
             crate::pull::check_address(address)?;
+            ensure!(self.push_every.is_none(), "a device with an address is challenged, so it takes no --push-every");
         }
         self.check_profile()?;
         ensure!(self.depth() <= MAX_SUBMODULE_DEPTH, "submodules may be nested at most {MAX_SUBMODULE_DEPTH} deep");
@@ -206,13 +258,21 @@ impl Enrolment {
 
     /// What a listing may show: everything but secrets.
     pub(crate) fn describe(&self) -> Value {
+        let former = self.former_key.as_ref().map(|former| {
+            let mut key = former.key.describe();
+            (key["instance_id"], key["until"]) = (json!(former.instance_id), json!(former.until));
+            key
+        });
         json!({
             "name": self.name,
             "instance_id": self.instance_id,
             "model": self.model,
             "profile": self.profile,
             "address": self.address.as_ref().map(Uri::to_string),
-            "keys": [self.key.describe()],
+            "push_every": self.push_every.map(|millis| avow_host::duration::exact(Duration::from_millis(millis))),
+            "keys": Some(self.key.describe()).into_iter().chain(former).collect::<Value>(),
+            "endorsed_until": self.expires,
+            "any_psa_generation": self.any_psa_generation,
             "key_holder": self.key_holder,
             "implementation_id": self.implementation_id,
             "client_id": self.client_id,

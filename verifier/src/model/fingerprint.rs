@@ -18,7 +18,7 @@ impl Verdict {
     }
 
     fn feed(&self, hasher: &mut DefaultHasher) {
-        (self.status, &self.release, &self.reasons, &self.form, self.notes).hash(hasher);
+        (self.status, &self.release, &self.reasons, &self.form, self.notes, self.review_at).hash(hasher);
         match &self.claims {
             Some(Shown::Payload(payload)) => {
                 let claims = Item::parse(payload).ok().and_then(|(claims, _)| claims.entries()).into_iter().flatten();

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use avow_host::binary::as_hex;
 use avow_host::config::ByName;
-use avow_host::key::Key;
-use avow_proto::cose::{Algorithm, HmacKey, Verifier};
+use avow_host::key::{Key, Secret};
+use avow_proto::cose::{Algorithm, HmacKey, PublicKey, Verifier};
 use aws_lc_rs::digest::{Digest, SHA256};
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
 use serde::{Deserialize, Serialize};
@@ -88,6 +88,18 @@ impl TrustedKey {
 
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    pub(crate) fn is_published(&self) -> bool {
+        super::published::contains(&self.bytes)
+    }
+
+    /// The key in the form in which it was read.
+    pub(crate) fn to_key(&self) -> anyhow::Result<Key> {
+        Ok(match self.algorithm() {
+            mac if mac.is_mac() => Key::Secret(Secret { algorithm: Some(mac), bytes: self.bytes.clone().into() }),
+            algorithm => Key::Public(PublicKey::new(algorithm, &self.bytes)?),
+        })
     }
 
     /// Hands over a digest and DER, which is what the library turns anything else into, at some cost.

@@ -37,23 +37,31 @@ macro_rules! named_enum {
 }
 
 mod device;
+mod event;
 mod fingerprint;
 mod form;
 mod key;
 mod memory;
+mod published;
 mod reason;
+mod reference;
 mod release;
 mod standing;
 mod verdict;
+mod version;
 
 pub use device::Device;
-pub(crate) use device::{Enrolment, WatermarkCheck, WatermarkSource};
+pub(crate) use device::{Enrolment, FormerKey, WatermarkCheck, WatermarkSource};
+pub(crate) use event::{Event, EventKind};
 pub(crate) use form::Form;
 pub(crate) use key::TrustedKey;
 pub(crate) use memory::Memory;
+pub(crate) use reason::code_list;
 pub use reason::{Reason, ReasonCode};
+pub(crate) use reference::{Reference, is_unmeasured, label};
+pub(crate) use release::Approval;
 pub use release::Release;
-pub(crate) use release::{Reference, is_unmeasured, label};
 pub use standing::{Standing, State};
-pub(crate) use verdict::{Part, Shown, notes_json};
+pub(crate) use verdict::{Coverage, Part, Shown, notes_json};
 pub use verdict::{Status, Verdict};
+pub(crate) use version::Version;

@@ -157,3 +157,14 @@ impl fmt::Display for Reason {
         }
     }
 }
+
+/// The codes, each once, with commas between them.
+pub(crate) fn code_list(reasons: &[Reason]) -> String {
+    let mut codes = Vec::new();
+    for code in reasons.iter().map(|reason| reason.code.name()) {
+        if !codes.contains(&code) {
+            codes.push(code);
+        }
+    }
+    codes.join(", ")
+}

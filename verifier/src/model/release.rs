@@ -5,54 +5,8 @@ use avow_proto::MAX_COMPONENTS;
 use avow_proto::psa::Component;
 use serde::{Deserialize, Serialize};
 
-/// All zeros stand for "none", in digests and in signer IDs.
-fn is_blank(bytes: &[u8]) -> bool {
-    bytes.iter().all(|byte| *byte == 0)
-}
-
-/// Whether the device could not measure it.
-pub(crate) fn is_unmeasured(component: &Component<'_>) -> bool {
-    is_blank(component.digest())
-}
-
-pub(crate) fn label(kind: Option<&str>) -> &str {
-    kind.unwrap_or("a component with no type")
-}
-
-/// What a release asks of one component.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Reference {
-    #[serde(rename = "type")]
-    pub(crate) kind: Option<String>,
-    pub(crate) digest: Hex,
-    /// For people. The digest already fixes the version.
-    pub(crate) version: Option<String>,
-    pub(crate) signer_id: Option<Hex>,
-}
-
-impl Reference {
-    pub(crate) fn accepts(&self, component: &Component<'_>) -> bool {
-        self.digest.0 == component.digest()
-            && !is_unmeasured(component)
-            && (self.kind.is_none() || self.kind.as_deref() == component.kind())
-            && self.signer_id.as_ref().is_none_or(|signer| Some(&signer.0[..]) == component.signer_id())
-    }
-
-    pub(crate) fn label(&self) -> &str {
-        label(self.kind.as_deref())
-    }
-}
-
-impl From<Component<'_>> for Reference {
-    fn from(component: Component<'_>) -> Self {
-        Self {
-            kind: component.kind().map(String::from),
-            digest: Hex(component.digest().into()),
-            version: component.version().map(String::from),
-            signer_id: component.signer_id().filter(|signer| !is_blank(signer)).map(|signer| Hex(signer.into())),
-        }
-    }
-}
+use super::Reference;
+use crate::time::Time;
 
 /// A named, whole set of components for a model.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,13 +14,39 @@ pub struct Release {
     pub(crate) name: String,
     pub(crate) model: String,
     pub(crate) revoked: bool,
+    pub(crate) deprecated_until: Option<Time>,
+    /// When the endorsement that it came from ends.
+    pub(crate) expires: Option<Time>,
+    /// Whether it came from a file that does not say which release is the newer.
+    pub(crate) is_unordered: bool,
     pub(crate) components: Vec<Reference>,
+}
+
+/// From best to worst.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Approval {
+    Approved,
+    Deprecated,
+    Expired,
+    Revoked,
+}
+
+impl Approval {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Approved => "approved",
+            Self::Deprecated => "deprecated",
+            Self::Expired => "expired",
+            Self::Revoked => "revoked",
+        }
+    }
 }
 
 impl Release {
     /// An approved release with no components yet.
     pub fn new(model: &str, name: &str) -> Self {
-        Self { name: name.into(), model: model.into(), revoked: false, components: Vec::new() }
+        let (revoked, deprecated_until, expires, is_unordered, components) = Default::default();
+        Self { name: name.into(), model: model.into(), revoked, deprecated_until, expires, is_unordered, components }
     }
 
     /// Adds a component of this type and digest.
@@ -76,19 +56,18 @@ impl Release {
         self
     }
 
+    /// Adds a component of this type, with any content that this signer has signed as `min_version` or later.
+    pub fn with_signer(mut self, kind: &str, signer_id: &[u8], min_version: &str) -> Result<Self> {
+        self.components.push(Reference::by_signer(Some(kind.into()), Hex(signer_id.into()), min_version.parse()?));
+        Ok(self)
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         check_name("release name", &self.name)?;
         check_name("model", &self.model)?;
         let count = self.components.len();
         ensure!((1..=MAX_COMPONENTS).contains(&count), "a release has 1 to {MAX_COMPONENTS} components, not {count}");
-        for reference in &self.components {
-            ensure!(
-                !is_blank(&reference.digest.0),
-                "the device could not measure {}, so it cannot be approved; restore it and try again",
-                reference.label()
-            );
-        }
-        Ok(())
+        self.components.iter().try_for_each(Reference::check)
     }
 
     /// Whether both ask for the same components, in any order.
@@ -98,7 +77,17 @@ impl Release {
             && self.components.iter().all(|reference| count(self, reference) == count(other, reference))
     }
 
-    pub(crate) fn status(&self) -> &'static str {
-        if self.revoked { "revoked" } else { "approved" }
+    /// When its approval ends by itself.
+    pub(crate) fn end(&self) -> Option<Time> {
+        Time::earliest(self.deprecated_until, self.expires)
+    }
+
+    pub(crate) fn approval(&self, now: Time) -> Approval {
+        match self.end() {
+            _ if self.revoked => Approval::Revoked,
+            Some(end) if end <= now => Approval::Expired,
+            _ if self.deprecated_until.is_some() => Approval::Deprecated,
+            _ => Approval::Approved,
+        }
     }
 }

@@ -5,6 +5,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::{Value, json};
 
 use super::{Form, Reason, ReasonCode};
+use crate::time::Time;
 
 named_enum! {
     /// The outcome of one appraisal.
@@ -30,7 +31,13 @@ pub struct Verdict {
     pub(crate) instance_id: Option<Vec<u8>>,
     pub(crate) profile: Option<Profile>,
     pub(crate) release: Option<String>,
-    pub(crate) software_judged: bool,
+    /// The model whose releases it was held to.
+    pub(crate) model: Option<String>,
+    pub(crate) coverage: Coverage,
+    /// When a date will change this verdict.
+    pub(crate) review_at: Option<Time>,
+    /// Whether the release is the one to which a later rollback is relative.
+    pub(crate) is_newest: bool,
     pub(crate) reasons: Vec<Reason>,
     pub(crate) notes: Notes,
     /// Claims that no trusted key signed are never kept.
@@ -38,7 +45,18 @@ pub struct Verdict {
     pub(crate) form: Option<Form>,
     /// Present if the token is fresh and the device's own.
     pub(crate) boot_count: Option<u64>,
+    /// The boot seed or count, on the same condition.
+    pub(crate) boot: Option<Vec<u8>>,
     pub(crate) submodules: Vec<Part>,
+}
+
+/// Which checks were made at all, so that a signed result can claim no more.
+#[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Coverage {
+    pub(crate) software: bool,
+    pub(crate) lifecycle: bool,
+    /// A root of trust has named its implementation, or the hardware has given its watermark.
+    pub(crate) hardware: bool,
 }
 
 /// Signed claims, kept to be shown.
@@ -72,7 +90,11 @@ impl Verdict {
             instance_id: None,
             profile: None,
             release: None,
-            software_judged: false,
+            model: None,
+            coverage: Coverage::default(),
+            review_at: None,
+            is_newest: false,
+            boot: None,
             reasons,
             notes: Notes::default(),
             claims: None,
@@ -121,6 +143,22 @@ impl Verdict {
         self.submodules.iter().map(|part| (part.name.as_str(), &part.verdict))
     }
 
+    /// The model and release of the device and of each nested one.
+    pub(crate) fn releases(&self) -> Vec<(String, String)> {
+        let nested = self.submodules.iter().flat_map(|part| part.verdict.releases());
+        self.model.clone().zip(self.release.clone()).into_iter().chain(nested).collect()
+    }
+
+    /// The first date that will change the verdict on the device or on a part of it.
+    pub(crate) fn next_review(&self) -> Option<Time> {
+        self.submodules.iter().map(|part| part.verdict.next_review()).fold(self.review_at, Time::earliest)
+    }
+
+    /// Whether the expected key made the signature.
+    pub(crate) fn is_signed(&self) -> bool {
+        self.form.is_some()
+    }
+
     pub(crate) fn claims(&self) -> Value {
         let is_json = self.form.as_ref().is_some_and(|form| form.is_json);
         match &self.claims {
@@ -141,7 +179,7 @@ impl Serialize for Verdict {
         map.serialize_entry("instance_id", &self.instance_id.as_ref().map(hex::encode))?;
         map.serialize_entry("profile", &self.profile.map(Profile::name))?;
         map.serialize_entry("release", &self.release)?;
-        map.serialize_entry("software_judged", &self.software_judged)?;
+        map.serialize_entry("software_judged", &self.coverage.software)?;
         map.serialize_entry("reasons", &self.reasons)?;
         map.serialize_entry("notes", &notes_json(self.notes))?;
         map.serialize_entry("claims", &self.claims())?;

@@ -92,8 +92,11 @@ impl Policy {
         Ok(text)
     }
 
-    pub(crate) fn write_template(dir: &Path) -> Result<()> {
-        files::create(&dir.join(FILE), include_bytes!("policy.toml"), files::SHARED).map(drop)
+    pub(crate) const TEMPLATE: &str = include_str!("policy.toml");
+
+    /// Writes the file, unless it is there.
+    pub(crate) fn create(dir: &Path, text: &str) -> Result<()> {
+        files::create(&dir.join(FILE), text.as_bytes(), files::SHARED).map(drop)
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self> {

@@ -28,13 +28,15 @@ impl Transaction<'_> {
         let values = (&device.name, &device.instance_id.0, &device.model, serde_json::to_string(device)?);
         self.execute("INSERT INTO devices (name, instance_id, model, document) VALUES (?1, ?2, ?3, ?4)", values)?;
         let id = DeviceId(self.0.last_insert_rowid());
-        self.index_submodules(id, device)?;
+        self.index_aliases(id, device)?;
         self.announce(id)
     }
 
-    fn index_submodules(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
-        for part in device.with_submodules().into_iter().skip(1) {
-            self.execute("INSERT INTO submodules VALUES (?1, ?2, ?3)", (&part.instance_id.0, &part.model, id.0))?;
+    fn index_aliases(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        for part in device.with_submodules() {
+            for alias in part.instance_ids().filter(|alias| **alias != device.instance_id) {
+                self.execute("INSERT INTO aliases VALUES (?1, ?2, ?3)", (&alias.0, &part.model, id.0))?;
+            }
         }
         Ok(())
     }
@@ -45,8 +47,8 @@ impl Transaction<'_> {
             "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5 WHERE id = ?1",
             values,
         )?;
-        self.execute("DELETE FROM submodules WHERE device = ?1", [id.0])?;
-        self.index_submodules(id, device)?;
+        self.execute("DELETE FROM aliases WHERE device = ?1", [id.0])?;
+        self.index_aliases(id, device)?;
         self.announce(id).map(drop)
     }
 
@@ -63,10 +65,10 @@ impl Transaction<'_> {
         self.first("SELECT id, document FROM devices WHERE name = ?1", [name], read)
     }
 
-    /// The device that has this instance ID, or a submodule that has it.
+    /// The device that has or had this instance ID, itself or in a submodule.
     pub(crate) fn device_with(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
         let sql = "SELECT id, document FROM devices
-                   WHERE instance_id = ?1 OR id = (SELECT device FROM submodules WHERE instance_id = ?1)";
+                   WHERE instance_id = ?1 OR id = (SELECT device FROM aliases WHERE instance_id = ?1)";
         self.first(sql, [instance_id], read)
     }
 
@@ -79,7 +81,7 @@ impl Transaction<'_> {
     pub(crate) fn devices_judged_by(&self, model: Option<&str>) -> Result<Vec<DeviceId>> {
         let sql = "SELECT id FROM devices JOIN standings ON device = id WHERE seen_at IS NOT NULL
                    AND (?1 IS NULL OR model = ?1 OR model IS NULL
-                        OR id IN (SELECT device FROM submodules WHERE model = ?1 OR model IS NULL))";
+                        OR id IN (SELECT device FROM aliases WHERE model = ?1 OR model IS NULL))";
         self.all(sql, [model], |row| Ok(DeviceId(row.get(0)?)))
     }
 

@@ -1,5 +1,6 @@
 //! What is known of each device's attestation.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use rusqlite::Row;
 
 use super::{DeviceId, Transaction, document};
-use crate::model::{Memory, Reason, ReasonCode, Standing, State};
+use crate::model::{Coverage, Memory, Reason, ReasonCode, Standing, State};
 use crate::time::Time;
 
 /// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
@@ -49,12 +50,33 @@ pub(crate) struct Dossier {
     pub(crate) fingerprint: Option<i64>,
     pub(crate) pass: Option<Pass>,
     pub(crate) memory: Memory,
+    pub(crate) coverage: Coverage,
+    /// The model and release of the device and of each nested one.
+    pub(crate) releases: Vec<(String, String)>,
+    /// Where it last pushed evidence from.
+    pub(crate) source: Option<String>,
+    /// When a date will change the verdict on its evidence.
+    pub(crate) review_at: Option<Time>,
 }
 
 impl Dossier {
     pub(crate) fn new(now: Time) -> Self {
-        let (release, trouble, fingerprint, pass, memory) = Default::default();
-        Self { state: State::Pending, since: now, release, reasons: Vec::new(), trouble, fingerprint, pass, memory }
+        let (release, reasons, trouble, fingerprint, pass, memory, coverage, releases, source, review_at) =
+            Default::default();
+        Self {
+            state: State::Pending,
+            since: now,
+            release,
+            reasons,
+            trouble,
+            fingerprint,
+            pass,
+            memory,
+            coverage,
+            releases,
+            source,
+            review_at,
+        }
     }
 
     /// Ends a pass that has run out. Readers apply this too, so a pass expires while no daemon runs.
@@ -64,6 +86,15 @@ impl Dossier {
             || format!("no fresh evidence since {}: the device is silent or slow, or no verifier runs", pass.seen_at);
         self.reasons = vec![ReasonCode::NoEvidence.because(self.trouble.clone().unwrap_or_else(silence))];
         (self.state, self.since, self.fingerprint) = (State::Unreachable, pass.expires_at.min(now), None);
+    }
+
+    /// What a reader is told. A date that has passed ends a pass, even before the evidence has been judged again.
+    pub(crate) fn at(mut self, now: Time) -> Self {
+        if let Some((pass, review_at)) = self.pass.as_mut().zip(self.review_at) {
+            pass.expires_at = pass.expires_at.min(review_at);
+        }
+        self.expire(now);
+        self
     }
 }
 
@@ -82,7 +113,7 @@ macro_rules! select_dossiers {
     ($rest:literal) => {
         concat!(
             "SELECT state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, name,
-             instance_id, model, memory
+             instance_id, model, memory, coverage, releases, source, review_at
              FROM devices JOIN standings ON standings.device = id JOIN findings ON findings.device = id ",
             $rest
         )
@@ -105,12 +136,15 @@ fn read(row: &Row<'_>) -> Result<Dossier> {
         fingerprint: row.get(5)?,
         pass,
         memory: document(row, 12)?,
+        coverage: document(row, 13)?,
+        releases: document(row, 14)?,
+        source: row.get(15)?,
+        review_at: row.get::<_, Option<i64>>(16)?.map(Time),
     })
 }
 
 fn read_standing(row: &Row<'_>, now: Time) -> Result<Standing> {
-    let mut dossier = read(row)?;
-    dossier.expire(now);
+    let dossier = read(row)?.at(now);
     Ok(Standing {
         name: row.get(9)?,
         state: dossier.state,
@@ -139,9 +173,20 @@ impl Transaction<'_> {
             (id.0, dossier.state.name(), dossier.since.0, &dossier.release, dossier.fingerprint, asked, seen, expires),
         )?;
         let (reasons, memory) = (serde_json::to_string(&dossier.reasons)?, serde_json::to_string(&dossier.memory)?);
+        let (coverage, releases) =
+            (serde_json::to_string(&dossier.coverage)?, serde_json::to_string(&dossier.releases)?);
         self.execute(
-            "INSERT OR REPLACE INTO findings VALUES (?1, ?2, ?3, ?4)",
-            (id.0, reasons, &dossier.trouble, memory),
+            "INSERT OR REPLACE INTO findings VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
+            (
+                id.0,
+                reasons,
+                &dossier.trouble,
+                memory,
+                coverage,
+                releases,
+                &dossier.source,
+                dossier.review_at.map(|at| at.0),
+            ),
         )
         .map(drop)
     }
@@ -153,10 +198,37 @@ impl Transaction<'_> {
         Ok(self.execute(sql, (id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0, now.0))? == 1)
     }
 
-    /// Cuts every pass to at most `lifetime`.
+    /// Cuts every pass to at most `lifetime`, unless its device has an interval of its own.
     pub(crate) fn shorten_passes(&self, lifetime: Duration) -> Result<()> {
-        let sql = "UPDATE standings SET expires_at = asked_at + ?1 WHERE expires_at > asked_at + ?1";
+        let sql = "UPDATE standings SET expires_at = asked_at + ?1 WHERE expires_at > asked_at + ?1
+                   AND (SELECT document ->> 'push_every' FROM devices WHERE id = device) IS NULL";
         self.execute(sql, [(Time::default() + lifetime).0]).map(drop)
+    }
+
+    pub(crate) fn end_passes(&self, now: Time) -> Result<()> {
+        self.execute("UPDATE standings SET expires_at = ?1, fingerprint = NULL WHERE expires_at > ?1", [now.0])
+            .map(drop)
+    }
+
+    /// The devices whose verdict a date has changed.
+    pub(crate) fn due_for_review(&self, now: Time) -> Result<Vec<DeviceId>> {
+        self.all("SELECT device FROM findings WHERE review_at <= ?1", [now.0], |row| Ok(DeviceId(row.get(0)?)))
+    }
+
+    /// The devices that have no address and have never pushed, with the time of their enrolment and their own interval.
+    pub(crate) fn awaited(&self) -> Result<Vec<(DeviceId, Time, Option<Duration>)>> {
+        let sql = "SELECT id, since, document ->> 'push_every' FROM standings JOIN devices ON id = device
+                   WHERE state = 'pending' AND document ->> 'address' IS NULL";
+        self.all(sql, [], |row| {
+            let interval = row.get::<_, Option<i64>>(2)?.map(|millis| Time(millis) - Time::default());
+            Ok((DeviceId(row.get(0)?), Time(row.get(1)?), interval))
+        })
+    }
+
+    /// How many devices last showed each model and release.
+    pub(crate) fn release_counts(&self) -> Result<HashMap<(String, String), u32>> {
+        let sql = "SELECT value, count(*) FROM findings, json_each(releases) GROUP BY value";
+        Ok(self.all(sql, [], |row| Ok((document(row, 0)?, row.get(1)?)))?.into_iter().collect())
     }
 
     /// The devices whose stored pass has run out, and when the next will.

@@ -2,7 +2,9 @@
 
 mod devices;
 mod dossiers;
+mod events;
 mod releases;
+mod strangers;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +18,8 @@ use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 
 pub(crate) use self::devices::DeviceId;
 pub(crate) use self::dossiers::{Dossier, Evidence, Pass, Sighting};
+pub(crate) use self::events::{Cursor, Retention};
+pub(crate) use self::strangers::{MOST_STRANGERS, Stranger};
 
 pub(crate) const FILE: &str = "store.db";
 /// Marks the file as ours: "Avow".
@@ -35,7 +39,7 @@ impl Store {
     /// Opens the store in `dir`, and makes it if it is not there.
     pub(crate) fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
-        // It holds HMAC keys. SQLite gives its journal the same mode.
+        // It holds secret keys. SQLite gives its journal the same mode.
         files::create(&path, &[], files::PRIVATE)?;
         let connection = Connection::open(&path).map_err(|error| explain(&path, error.into()))?;
         Self::prepare(connection, path)
@@ -74,27 +78,45 @@ impl Store {
     }
 
     pub(crate) fn read<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(TransactionBehavior::Deferred, work)
+        self.transact(TransactionBehavior::Deferred, false, work)
     }
 
     /// All of `work` is on disk when this returns, or none of it is.
     pub(crate) fn write<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(TransactionBehavior::Immediate, work)
+        self.transact(TransactionBehavior::Immediate, true, work)
+    }
+
+    /// Like [`Self::write`], but takes it all back.
+    pub(crate) fn rehearse<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transact(TransactionBehavior::Immediate, false, work)
+    }
+
+    /// Writes the store as it is at one moment into the empty file `path`, with one more setting.
+    pub(crate) fn copy_to(&self, path: &Path, setting: (&str, &str)) -> Result<()> {
+        self.connection.execute("VACUUM INTO ?1", [path.to_str().context("the path is not UTF-8")?])?;
+        Connection::open(path)?.execute("INSERT OR REPLACE INTO settings VALUES (?1, ?2)", setting)?;
+        Ok(())
     }
 
     fn transact<T>(
         &mut self,
         behavior: TransactionBehavior,
+        is_kept: bool,
         work: impl FnOnce(&Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         let run = || {
             let transaction = Transaction(self.connection.transaction_with_behavior(behavior)?);
             let value = work(&transaction)?;
-            transaction.0.commit()?;
+            if is_kept { transaction.0.commit() } else { transaction.0.rollback() }?;
             Ok(value)
         };
         run().map_err(|error| explain(&self.path, error))
     }
+}
+
+/// Whether an error within a transaction is the store's, rather than one of what was to be stored.
+pub(crate) fn is_own_fault(error: &anyhow::Error) -> bool {
+    error.is::<rusqlite::Error>()
 }
 
 /// Adds the place and the remedy to an error of SQLite's.
@@ -131,6 +153,7 @@ impl Transaction<'_> {
         self.0.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
         if format == 0 {
             self.set("nonce_secret", Some(rand::random::<[u8; 32]>()))?;
+            self.set("result_key", Some(avow_host::key::Key::generate(avow_proto::cose::Algorithm::Es256)?.as_str()))?;
         }
         Ok(())
     }

@@ -57,6 +57,9 @@ impl Site {
             "avow-attester" => env!("CARGO_BIN_EXE_attester-under-test").into(),
             "avow-verifier" => env!("CARGO_BIN_EXE_verifier-under-test").into(),
             "avow-netsim" => env!("CARGO_BIN_EXE_netsim-under-test").into(),
+            "peer-crates" => {
+                std::env::var("AVOW_PEER_CRATES").expect("set AVOW_PEER_CRATES to the program in tests/peer-crates")
+            }
             "python" => std::env::var("AVOW_PYTHON").unwrap_or("python3".into()),
             other => other.to_string(),
         });
@@ -103,6 +106,27 @@ impl Site {
         let line =
             format!("avow-attester init --dir {name} --name {name} --model demo --measure App={name}.bin {flags}");
         self.write(&format!("{name}.json"), self.ok(&line));
+    }
+
+    /// Adds tables at the end of the verifier's configuration.
+    pub fn add_alert(&self, settings: &str) {
+        self.write(
+            "gw/verifier.toml",
+            [&self.read("gw/verifier.toml"), &b"\n[[alert]]\n"[..], settings.as_bytes()].concat(),
+        );
+    }
+
+    /// Runs a shell script in namespaces of its own, where it is root and may mount. It finds the programs on its path.
+    #[track_caller]
+    pub fn isolated(&self, script: &str) {
+        std::fs::create_dir(self.path("bin")).unwrap();
+        for program in ["avow-verifier", "avow-attester"] {
+            std::os::unix::fs::symlink(self.command(program).get_program(), self.path("bin").join(program)).unwrap();
+        }
+        let start = r#"PATH="$PWD/bin:$PATH:/usr/sbin"; ip link set lo up
+            await() { for _ in $(seq 400); do if eval "$1"; then return; fi; sleep 0.1; done; echo "never: $1"; exit 1; }"#;
+        self.write("script", format!("{start}\n{script}"));
+        self.ok("unshare --map-root-user --net --mount --pid --fork --kill-child sh -e script");
     }
 
     /// Starts the attester in the folder `name` on a free port.

@@ -96,6 +96,7 @@ impl Entity {
         facts.instance_id = self.claims.instance_id.as_deref();
         facts.nonces = self.claims.nonce.iter().flatten().map(Vec::as_slice).collect();
         facts.components = Some(self.components.iter().map(component).collect());
+        facts.boot_seed = self.claims.boot_seed.as_deref();
         (facts.boot_count, facts.entity, facts.notes) = (self.claims.boot_count, Some(self), self.notes);
         facts
     }

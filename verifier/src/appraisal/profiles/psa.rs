@@ -30,6 +30,7 @@ fn facts<'a>(signed: &'a Signed<'a>, claims: &psa::Claims<'a>) -> Result<Facts<'
     (facts.instance_id, facts.nonces) = (Some(claims.instance_id()), vec![claims.nonce()]);
     (facts.implementation_id, facts.client_id) = (Some(claims.implementation_id()), Some(claims.client_id()));
     facts.lifecycle = Some(Lifecycle::from_psa(claims.lifecycle()).ok_or(claims.lifecycle()));
+    facts.boot_seed = claims.boot_seed();
     facts.components = Some(claims.components().into_iter().flatten().collect());
     Ok(facts)
 }

@@ -1,5 +1,6 @@
 mod eat;
 mod policy;
+mod rollouts;
 
 use avow_host::binary::Hex;
 use avow_proto::cose::{self, Message};
@@ -271,9 +272,10 @@ proptest! {
     #[test]
     fn matching_agrees_with_trying_every_pairing(wanted in small_components(), components in small_components()) {
         let releases = [Release { components: wanted.into_iter().map(Reference::from).collect(), ..Release::new(MODEL, "1") }];
-        let mut reasons = Vec::new();
-        let matched = software::check(MODEL, &releases, &components, &mut reasons).is_some();
+        let mut verdict = Verdict::untrusted(Vec::new());
+        Catalogue { model: MODEL, releases: &releases, now: Time(0) }.check(&components, None, &mut verdict);
+        let matched = verdict.release.is_some();
         prop_assert_eq!(matched, can_pair(&releases[0].components, &components));
-        prop_assert_eq!(matched, reasons.is_empty());
+        prop_assert_eq!(matched, verdict.reasons.is_empty());
     }
 }

@@ -2,16 +2,22 @@
 //!
 //! A round that changes something is written at once. The others are gathered, since gateways run on SD cards.
 
+mod answer;
+mod upkeep;
+
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use anyhow::Result;
 
+pub(super) use self::answer::Caller;
+use super::strangers::Strangers;
 use crate::appraisal::Appraiser;
-use crate::gateway::{Gateway, PASS_INTERVALS, RUNNING_INTERVAL, Report, Transition, load_appraiser};
-use crate::model::Enrolment;
+use crate::gateway::{Gateway, PASS_INTERVALS, RUNNING_INTERVAL, Report, load_appraiser};
+use crate::model::{Enrolment, Event};
 use crate::policy::Policy;
+use crate::result::Issuer;
 use crate::store::{DeviceId, Sighting};
 use crate::time::Time;
 
@@ -26,7 +32,15 @@ pub(super) struct Update {
 }
 
 pub(super) struct Recorder {
-    gateway: Gateway,
+    pub(super) gateway: Gateway,
+    pub(super) strangers: Strangers,
+    issuer: Issuer,
+    /// Since when devices have been able to push, if they are.
+    serving_since: Option<Time>,
+    /// Why the last write failed, if it did.
+    failure: Option<String>,
+    strangers_noted_at: Time,
+    history_aged_at: Time,
     interval: Duration,
     revision: i64,
     /// For each device, the outcome that was last written in full.
@@ -42,21 +56,27 @@ pub(super) struct Recorder {
 
 fn outcome_of(report: &Report) -> i64 {
     match report {
-        Report::Evidence(_, sighting) => sighting.fingerprint,
+        Report::Evidence(_, sighting, _) => sighting.fingerprint,
         Report::Silence(trouble) => BuildHasherDefault::<DefaultHasher>::default().hash_one(trouble) as i64,
     }
 }
 
 impl Recorder {
-    pub(super) fn start(mut gateway: Gateway, now: Time) -> Result<Self> {
+    pub(super) fn start(mut gateway: Gateway, now: Time, is_serving: bool) -> Result<Self> {
         let interval = gateway.config.interval();
         gateway.store.write(|store| {
             store.set(RUNNING_INTERVAL, Some((Time::default() + interval).0))?;
             store.shorten_passes(interval * PASS_INTERVALS)
         })?;
         let (recorded, urgent, gathered) = Default::default();
-        Ok(Self {
+        let mut recorder = Self {
+            issuer: gateway.issuer()?,
             gateway,
+            strangers: Strangers::default(),
+            serving_since: is_serving.then_some(now),
+            failure: None,
+            strangers_noted_at: Time::default(),
+            history_aged_at: Time::default(),
             interval,
             revision: 0,
             recorded,
@@ -65,7 +85,10 @@ impl Recorder {
             renewed_at: now,
             next_lapse: now,
             policy_seen: (Err(String::new()), true),
-        })
+        };
+        recorder.tidy(now)?;
+        // Passes that ended while no daemon ran are events before any alert goes out.
+        recorder.write(now).map(|_| recorder)
     }
 
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
@@ -74,20 +97,20 @@ impl Recorder {
                 let waiting = self.urgent.entry(id).or_default();
                 waiting.retain(|earlier| match (earlier, &report) {
                     // Workers may finish out of order. The ledger decides between the two.
-                    (Report::Evidence(_, held), Report::Evidence(_, new)) => (new.pass.asked_at
+                    (Report::Evidence(_, held, _), Report::Evidence(_, new, _)) => (new.pass.asked_at
                         ..new.pass.asked_at + self.interval * PASS_INTERVALS)
                         .contains(&held.pass.asked_at),
                     (earlier, _) => matches!(earlier, Report::Evidence(..)),
                 });
                 waiting.push(report);
             }
-            Report::Evidence(_, sighting) => drop(self.gathered.insert(id, sighting)),
+            Report::Evidence(_, sighting, _) => drop(self.gathered.insert(id, sighting)),
             Report::Silence(_) => {}
         }
     }
 
     /// Writes what is due, and ends passes that have run out. After an error, the next call tries again.
-    pub(super) fn write(&mut self, now: Time) -> Result<Vec<Transition>> {
+    pub(super) fn write(&mut self, now: Time) -> Result<Vec<Event>> {
         // Both tests hold when the clock has been set back, too.
         let may_lapse = now >= self.next_lapse || self.next_lapse - now > self.interval;
         let has_gathered_long =
@@ -119,6 +142,9 @@ impl Recorder {
                     ledger.reconsider(id)?;
                     self.recorded.remove(&id);
                 }
+                self.serving_since
+                    .iter()
+                    .try_for_each(|since| upkeep::give_up_on_silent(ledger, *since, self.interval))?;
                 next_lapse = next.unwrap_or(Time(i64::MAX)).max(now + super::TICK).min(now + self.interval);
             }
             Ok((std::mem::take(&mut ledger.transitions), next_lapse))
@@ -134,7 +160,7 @@ impl Recorder {
     }
 
     /// Adopts a changed policy file once it has been the same at two looks, so that a half-saved one never applies.
-    pub(super) fn follow_policy(&mut self, now: Time) -> Result<Vec<Transition>> {
+    pub(super) fn follow_policy(&mut self, now: Time) -> Result<Vec<Event>> {
         let found = Policy::read(&self.gateway.dir).map_err(|error| format!("{error:#}"));
         let (seen, is_settled) = &mut self.policy_seen;
         match found {
@@ -163,7 +189,7 @@ impl Recorder {
     }
 
     /// Writes everything that is left.
-    pub(super) fn finish(&mut self, now: Time) -> Result<Vec<Transition>> {
+    pub(super) fn finish(&mut self, now: Time) -> Result<Vec<Event>> {
         self.next_lapse = now;
         self.write(now)
     }

@@ -1,12 +1,17 @@
 //! Runs the responder on sockets.
 
+mod push;
+
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_transport::{Config, Driver, Event, Incoming, RequestId, Uri};
 use tokio::task::JoinSet;
 
+use self::push::Push;
 use crate::{Challenge, Decision, Responder};
 
 /// Tokens that may be in the making at once.
@@ -24,13 +29,14 @@ pub struct Daemon {
     responder: Responder,
     source: Arc<dyn TokenSource>,
     making: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
+    push: Option<Push>,
 }
 
 impl Daemon {
     /// A daemon that does not listen yet.
     pub fn new(responder: Responder, source: Arc<dyn TokenSource>) -> Self {
         let config = Config::default().with_max_request_body(256).with_capacity(512, 32, 64);
-        Self { driver: Driver::new(config), responder, source, making: JoinSet::new() }
+        Self { driver: Driver::new(config), responder, source, making: JoinSet::new(), push: None }
     }
 
     /// Serves on `uri`, and returns the address with the port filled in.
@@ -41,14 +47,27 @@ impl Daemon {
         address.with_context(|| format!("cannot listen on {uri}; choose another address or port with --listen"))
     }
 
+    /// Also pushes evidence to `verifier`, and serves the latest signed result, which it keeps in `result_file`.
+    pub fn push(&mut self, verifier: &Uri, interval: Duration, result_file: Option<&Path>) -> Result<()> {
+        ensure!(!verifier.is_secure(), "{verifier}: DTLS is not supported; use coap://");
+        ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
+        self.push = Some(Push::new(verifier, self.responder.content_format(), interval, result_file.map(Into::into)));
+        Ok(())
+    }
+
     /// Answers challenges until `stop` ends.
     pub async fn run(mut self, stop: impl Future<Output = ()>) {
+        let (mut result, mut pushing) = (self.push.as_ref().map(|push| push.result.subscribe()), JoinSet::new());
+        self.push.take().map(|push| pushing.spawn(push.run(self.source.clone())));
         let mut stop = std::pin::pin!(stop);
         loop {
             tokio::select! {
                 () = &mut stop => return self.driver.flush(),
                 () = self.driver.turn(None) => {}
                 Some(Ok((id, challenge, token))) = self.making.join_next() => self.answer(id, &challenge, token),
+            }
+            if let Some(result) = &mut result {
+                self.responder.set_result(result.borrow_and_update().as_deref());
             }
             while let Some(event) = self.driver.endpoint().poll_event() {
                 if let Event::Request(incoming) = event {

@@ -1,9 +1,11 @@
+mod history;
+
 use super::*;
 use crate::model::{ReasonCode, State};
 use crate::pull::Answer;
 use crate::testing::*;
 
-pub(crate) const LIFETIME: Duration = Duration::from_secs(180);
+pub(crate) const INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) const ID: DeviceId = DeviceId(1);
 
 /// So long ago that every pass has run out by the real clock.
@@ -31,7 +33,7 @@ pub(crate) fn report(gateway: &mut Gateway, [asked, ended]: [i64; 2], software: 
         ended_at: second(ended),
         answer,
     };
-    round.assess(&gateway.store.read(load_appraiser).unwrap(), &gateway.nonces, LIFETIME)
+    round.assess(&gateway.store.read(load_appraiser).unwrap(), &gateway.nonces, INTERVAL, Default::default())
 }
 
 pub(crate) fn state(gateway: &mut Gateway, at: i64) -> State {
@@ -96,9 +98,9 @@ fn only_a_running_daemon_sets_the_length_of_passes() {
     let gateway = &mut gateway(dir.path());
     gateway.store.write(|store| store.set(RUNNING_INTERVAL, Some(3_600_000))).unwrap();
     let held = lock::take(dir.path()).unwrap();
-    assert_eq!(gateway.pass_lifetime().unwrap(), Duration::from_secs(3 * 3600));
+    assert_eq!(gateway.interval_in_force().unwrap(), Duration::from_secs(3600));
     drop(held);
-    assert_eq!(gateway.pass_lifetime().unwrap(), LIFETIME);
+    assert_eq!(gateway.interval_in_force().unwrap(), INTERVAL);
 }
 
 #[test]

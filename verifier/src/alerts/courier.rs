@@ -1,0 +1,146 @@
+//! Brings one sink its events: in order, and each at least once.
+
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use avow_host::output::printable;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+
+use super::{Alert, Sink};
+use crate::gateway::{Gateway, setback};
+use crate::store::{Cursor, Store};
+
+const BATCH: u32 = 256;
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+/// How long a stopping daemon waits for its sinks. What is left goes out at its next start.
+const LAST_CALL: Duration = Duration::from_secs(2);
+
+struct Courier {
+    sink: Box<dyn Sink>,
+    name: String,
+    dir: PathBuf,
+    store: Store,
+    cursor: Cursor,
+    /// How far the store has the cursor.
+    saved: i64,
+}
+
+pub(crate) struct Couriers(Vec<Courier>);
+
+pub(crate) struct Running {
+    stop: Sender<()>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Couriers {
+    /// From now on, events are kept for the configured sinks and for no others.
+    pub(crate) fn prepare(gateway: &mut Gateway) -> Result<Self> {
+        let sinks = super::sinks(&gateway.config.alerts, &gateway.dir)?;
+        let names: Vec<_> = gateway.config.alerts.iter().map(Alert::name).collect();
+        let cursors = gateway.store.write(|store| store.register_sinks(&names))?;
+        let courier = |((sink, name), cursor): ((Box<dyn Sink>, String), Cursor)| {
+            Ok(Courier {
+                sink,
+                name,
+                dir: gateway.dir.clone(),
+                store: Store::open(&gateway.dir)?,
+                cursor,
+                saved: cursor.delivered,
+            })
+        };
+        sinks.into_iter().zip(names).zip(cursors).map(courier).collect::<Result<_>>().map(Self)
+    }
+
+    pub(crate) fn start(self) -> Result<Running> {
+        let (stop, stopped) = crossbeam_channel::bounded(0);
+        let spawn = |courier: Courier| {
+            let stopped = stopped.clone();
+            std::thread::Builder::new().name("alerts".into()).spawn(move || courier.run(&stopped))
+        };
+        Ok(Running { stop, threads: self.0.into_iter().map(spawn).collect::<Result<_, _>>()? })
+    }
+}
+
+impl Running {
+    pub(crate) fn finish(self) {
+        drop(self.stop);
+        let deadline = Instant::now() + LAST_CALL;
+        while Instant::now() < deadline && !self.threads.iter().all(JoinHandle::is_finished) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+impl Courier {
+    fn run(mut self, stopped: &Receiver<()>) {
+        let (mut retry, mut failure, mut is_stopping) = (FIRST_RETRY, None, false);
+        loop {
+            let outcome = self.catch_up().and_then(|()| self.sink.rest(!is_stopping && !setback::is_marked(&self.dir)));
+            self.save();
+            let (label, error) = (self.sink.label(), outcome.err().map(|error| format!("{error:#}")));
+            match (&error, &failure) {
+                (Some(error), before) if before.as_ref() != Some(error) => {
+                    tracing::error!("cannot alert {label}: {}; its events are kept, and tried again", printable(error));
+                }
+                (None, Some(_)) => tracing::info!("{label} takes alerts again"),
+                _ => {}
+            }
+            let pause = if error.is_some() { retry.mul_f64(rand::random_range(0.5..1.0)) } else { LOOK_EVERY };
+            (retry, failure) = (if error.is_some() { LONGEST_RETRY.min(retry * 2) } else { FIRST_RETRY }, error);
+            if is_stopping {
+                return;
+            }
+            is_stopping = stopped.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected);
+        }
+    }
+
+    fn catch_up(&mut self) -> Result<()> {
+        if self.sink.connect()? {
+            self.remind()?;
+        }
+        loop {
+            let (events, last) =
+                self.store.read(|view| Ok((view.events_after(self.cursor, BATCH)?, view.last_event()?)))?;
+            let mut saved_at = Instant::now();
+            for event in &events {
+                if event.id <= self.cursor.joined || self.sink.wants(event.kind) {
+                    self.sink.deliver(event)?;
+                }
+                self.cursor.delivered = event.id;
+                if saved_at.elapsed() > Duration::from_secs(1) {
+                    self.save();
+                    saved_at = Instant::now();
+                }
+            }
+            if events.len() < BATCH as usize {
+                self.cursor.delivered = self.cursor.delivered.max(last);
+                return Ok(());
+            }
+            self.save();
+        }
+    }
+
+    /// Delivers again those delivered events that still tell a device's state.
+    fn remind(&mut self) -> Result<()> {
+        let mut cursor = Cursor { joined: self.cursor.delivered, delivered: 0 };
+        loop {
+            let mut events = self.store.read(|view| view.events_after(cursor, BATCH))?;
+            events.retain(|event| event.id <= cursor.joined);
+            events.iter().try_for_each(|event| self.sink.deliver(event))?;
+            let Some(last) = events.last() else { return Ok(()) };
+            cursor.delivered = last.id;
+        }
+    }
+
+    /// A failure only means that some events may go out twice.
+    fn save(&mut self) {
+        let delivered = self.cursor.delivered;
+        if delivered != self.saved && self.store.write(|store| store.set_delivered(&self.name, delivered)).is_ok() {
+            self.saved = delivered;
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Tells others of events. Each sink reads them from the store at its own pace, so none can slow attestation.
+
+mod courier;
+mod hook;
+mod mqtt;
+mod tls;
+mod webhook;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_host::command::Command;
+use avow_host::{duration, files};
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+
+pub(crate) use self::courier::Couriers;
+use crate::model::{Event, EventKind};
+
+/// An `[[alert]]` of `verifier.toml`.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Alert {
+    command: Option<Command>,
+    webhook: Option<String>,
+    mqtt: Option<String>,
+    #[serde(deserialize_with = "duration::optional")]
+    timeout: Option<Duration>,
+    secret_file: Option<PathBuf>,
+    topic: Option<String>,
+    username: Option<String>,
+    password_file: Option<PathBuf>,
+    ca_file: Option<PathBuf>,
+}
+
+pub(crate) trait Sink: Send {
+    /// What logs call it. A URL's path can be a secret, so it is left out.
+    fn label(&self) -> String;
+
+    /// Returns once the receiver has the event.
+    fn deliver(&mut self, event: &Event) -> Result<()>;
+
+    fn wants(&self, kind: EventKind) -> bool {
+        matches!(kind, EventKind::State | EventKind::Removed)
+    }
+
+    /// Prepares for deliveries. Returns true if the receiver should be reminded of every device's state.
+    fn connect(&mut self) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Called while nothing waits. `is_current` says whether states are being kept up to date.
+    fn rest(&mut self, _is_current: bool) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Alert {
+    /// Stands for the receiver, so that its place among the events survives a restart.
+    pub(crate) fn name(&self) -> String {
+        let target = serde_json::json!([self.command, self.webhook, self.mqtt, self.topic]);
+        hex::encode(&Sha256::digest(target.to_string())[..8])
+    }
+
+    fn timeout(&self) -> Duration {
+        self.timeout.unwrap_or(Duration::from_secs(10))
+    }
+
+    fn sink(&self, dir: &Path) -> Result<Box<dyn Sink>> {
+        let is_for_mqtt = self.topic.is_some() || self.username.is_some() || self.password_file.is_some();
+        ensure!(self.mqtt.is_some() || !is_for_mqtt, "topic, username and password_file go with mqtt");
+        ensure!(
+            self.webhook.is_some() == self.secret_file.is_some(),
+            "a webhook needs a secret_file, and nothing else takes one"
+        );
+        Ok(match (&self.command, &self.webhook, &self.mqtt) {
+            (Some(command), None, None) => Box::new(hook::Hook::new(command, self, dir)?),
+            (None, Some(url), None) => Box::new(webhook::Webhook::new(url, self, dir)?),
+            (None, None, Some(url)) => Box::new(mqtt::Mqtt::new(url, self, dir)?),
+            _ => bail!("give it one of command, webhook and mqtt"),
+        })
+    }
+}
+
+/// Checks the settings and reads the files that they name. Nothing is contacted.
+pub(crate) fn sinks(alerts: &[Alert], dir: &Path) -> Result<Vec<Box<dyn Sink>>> {
+    let dir = std::path::absolute(dir)?;
+    let sink = |(index, alert): (usize, &Alert)| {
+        let is_new = alerts[..index].iter().all(|other| other.name() != alert.name());
+        let sink = if is_new { alert.sink(&dir) } else { Err(anyhow::anyhow!("it repeats an earlier one; remove it")) };
+        sink.with_context(|| format!("[[alert]] number {} in verifier.toml", index + 1))
+    };
+    alerts.iter().enumerate().map(sink).collect()
+}
+
+/// The text of a file, without the line end that an editor adds.
+fn read_secret(path: &Path) -> Result<String> {
+    let secret = files::read_text(path)?.trim_end_matches('\n').to_string();
+    ensure!(!secret.is_empty(), "{} is empty", path.display());
+    Ok(secret)
+}

@@ -1,0 +1,126 @@
+use super::*;
+use crate::model::FormerKey;
+
+const SIGNER: [u8; 32] = [5; 32];
+
+fn rule(name: &str, least: &str) -> Release {
+    Release::new(MODEL, name).with_signer("App", &SIGNER, least).unwrap()
+}
+
+fn revoked(release: Release) -> Release {
+    Release { revoked: true, ..release }
+}
+
+fn app(version: &str) -> Component<'_> {
+    Component::new(&[2; 32]).with_kind("App").with_signer_id(&SIGNER).with_version(version)
+}
+
+fn check(releases: &[Release], components: &[Component<'_>], newest: Option<&str>, now: i64) -> Verdict {
+    let mut verdict = Verdict::untrusted(Vec::new());
+    Catalogue { model: MODEL, releases, now: Time(now) }.check(components, newest, &mut verdict);
+    verdict
+}
+
+fn reasons(releases: &[Release], component: Component<'_>) -> Vec<ReasonCode> {
+    codes(&check(releases, &[component], None, 0).reasons)
+}
+
+#[test]
+fn a_rule_wants_its_signer_its_type_and_its_version() {
+    let releases = [rule("signed", "1.9")];
+    assert_eq!([app("1.9.0"), app("1.10")].map(|good| reasons(&releases, good)), [[]; 2]);
+    let bare = Component::new(&[2; 32]).with_kind("App");
+    let unmeasured = Component::new(&[0; 32]).with_kind("App").with_signer_id(&SIGNER).with_version("2");
+    for bad in [
+        app("1.8.9"),
+        app("1.9-rc1"),
+        app("new"),
+        app("2").with_signer_id(&[6; 32]),
+        bare.with_version("2"),
+        bare.with_signer_id(&SIGNER),
+    ] {
+        assert_eq!(reasons(&releases, bad), [UnknownComponent], "{bad:?}");
+    }
+    assert_eq!(reasons(&releases, unmeasured), [MissingComponent]);
+    assert_eq!(reasons(&releases, app("2").with_kind("BL")), [UnknownComponent, MissingComponent]);
+    assert_eq!(codes(&check(&releases, &[app("2"), app("2")], None, 0).reasons), [UnknownComponent]);
+}
+
+#[test]
+fn a_rule_never_accepts_an_all_zero_signer() {
+    let releases = [Release::new(MODEL, "anyone").with_signer("App", &[0; 32], "0").unwrap()];
+    assert!(releases[0].check().is_err());
+    assert_eq!(reasons(&releases, app("1").with_signer_id(&[0; 32])), [UnknownComponent]);
+}
+
+#[test]
+fn the_narrowest_match_decides_and_the_worst_among_equals() {
+    let exact = || release("exact", &[("App", 2)]);
+    let cases = [
+        ([revoked(exact()), rule("any", "1")], true),
+        ([exact(), revoked(rule("any", "1"))], false),
+        ([revoked(rule("old", "1")), rule("new", "2")], false),
+        ([rule("old", "1"), revoked(rule("new", "2"))], true),
+        ([rule("one", "2"), revoked(rule("other", "2.0"))], true),
+    ];
+    for (mut releases, is_revoked) in cases {
+        for _ in 0..2 {
+            assert_eq!(reasons(&releases, app("2.1")), [RevokedRelease][..usize::from(is_revoked)], "{releases:?}");
+            releases.reverse();
+        }
+    }
+}
+
+#[test]
+fn a_release_ends_on_its_date() {
+    let deprecated = [Release { deprecated_until: Some(Time(100)), ..rule("1.0", "1") }];
+    let endorsed = [Release { expires: Some(Time(100)), ..rule("1.0", "1") }];
+    for (releases, before) in [(deprecated, &[DeprecatedRelease][..]), (endorsed, &[])] {
+        let [early, late] = [99, 100].map(|now| check(&releases, &[app("1")], None, now));
+        assert_eq!((&codes(&early.reasons)[..], early.review_at), (before, Some(Time(100))));
+        assert_eq!((codes(&late.reasons), late.review_at), (vec![RevokedRelease], None));
+    }
+}
+
+#[test]
+fn going_back_is_a_rollback_while_the_newer_release_is_approved() {
+    let (ours, other) = (|name| release(name, &[("App", 2)]), |name| release(name, &[("App", 4)]));
+    let cases = [
+        ([ours("1.9"), other("1.10")], true),
+        ([other("1.10"), ours("1.9")], true),
+        ([other("1.9"), ours("1.10")], false),
+        ([ours("spring"), other("autumn")], true),
+        ([other("spring"), ours("autumn")], false),
+        ([ours("1.9"), revoked(other("1.10"))], false),
+        ([ours("a"), Release { is_unordered: true, ..other("b") }], false),
+    ];
+    for (releases, is_rollback) in cases {
+        let left = releases.iter().find(|release| !release.components[0].accepts(&app("1"))).unwrap();
+        let verdict = check(&releases, &[app("1")], Some(&left.name), 0);
+        assert_eq!(
+            (codes(&verdict.reasons) == [Rollback], verdict.is_newest),
+            (is_rollback, !is_rollback),
+            "{releases:?}"
+        );
+    }
+}
+
+#[test]
+fn a_former_key_works_until_its_date_and_only_with_its_own_id() {
+    let (old, new, mut mixed) = (Board::new(1), Board::new(2), Board::new(1));
+    mixed.instance_id = new.instance_id;
+    let Enrolment { key, instance_id, .. } = old.device().0;
+    let device =
+        Enrolment { former_key: Some(FormerKey { key, instance_id, until: Time(100) }.into()), ..new.device().0 };
+    let judge = |board: &Board, now: i64| {
+        let token = board.token(&NONCE, V1);
+        let verdict =
+            two_releases().examine(&Case::new(Subject::Device(&device), &token, Freshness::Given(&NONCE), Time(now)));
+        (codes(&verdict.reasons), verdict.review_at)
+    };
+    assert_eq!(
+        [judge(&old, 99), judge(&new, 99), judge(&new, 100)],
+        [(vec![], Some(Time(100))), (vec![], None), (vec![], None)]
+    );
+    assert_eq!([judge(&old, 100).0, judge(&mixed, 99).0], [[BadSignature], [WrongDevice]]);
+}

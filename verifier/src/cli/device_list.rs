@@ -1,0 +1,45 @@
+//! `device import` and `device export`.
+
+use std::path::Path;
+
+use anyhow::{Context as _, Result, ensure};
+use avow_host::{files, output, process};
+use avow_proto::cose::Verifier;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::json;
+
+use super::Context;
+use super::show::count;
+use crate::device_list::{self, List};
+
+pub(super) fn import(context: &Context, file: &Path) -> Result<()> {
+    let named = || file.display().to_string();
+    let content = files::read(file, device_list::MAX_SIZE)?;
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}")?;
+    let bar = ProgressBar::no_length().with_style(style).with_message("reading").with_finish(ProgressFinish::AndClear);
+    bar.set_length(content.iter().filter(|byte| **byte == b'\n').count() as u64);
+    let List { rows, problems, ignored_columns } =
+        device_list::read(&content, files::folder_of(file), || bar.inc(1)).with_context(named)?;
+    if !ignored_columns.is_empty() {
+        bar.suspend(|| process::remark(&format!("These columns are ignored: {}.", ignored_columns.join(", "))));
+    }
+    bar.reset();
+    bar.set_length(rows.len() as u64);
+    bar.set_message("enrolling");
+    let added = context.create()?.import_list(&rows, problems, || bar.inc(1)).with_context(named)?;
+    drop(bar);
+    let sentence = format!("Enrolled {}; {} there already.", count(added, "device"), rows.len() - added);
+    output::report(context.json, &json!({"added": added, "unchanged": rows.len() - added}), &sentence)
+}
+
+pub(super) fn export(context: &Context, file: &Path, with_secrets: bool) -> Result<()> {
+    ensure!(!context.json, "this writes CSV; for JSON, use `device list --json`");
+    let devices = context.open()?.store.read(|view| view.devices())?;
+    let mode = if with_secrets { files::PRIVATE } else { files::SHARED };
+    files::write_output_as(file, &device_list::write(&devices, with_secrets)?, mode)?;
+    let withheld = devices.iter().filter(|device| !with_secrets && device.key.algorithm().is_mac()).count();
+    if withheld > 0 {
+        process::remark(&format!("{} left out; pass --secrets to include them.", count(withheld, "HMAC key")));
+    }
+    Ok(())
+}

@@ -1,0 +1,172 @@
+//! The flags that describe a device.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use avow_host::binary::Hex;
+use avow_host::config::{ByName, choose};
+use avow_host::key::Key;
+use avow_host::record::{KeyHolder, Record};
+use avow_host::watermark::Uuid;
+use avow_host::{command, duration, files};
+use avow_proto::Profile;
+use avow_proto::cose::Algorithm;
+use avow_proto::eat::Labels;
+use avow_transport::Uri;
+
+use super::read_token;
+use crate::appraisal::{Anchor, reported_device};
+use crate::model::{Enrolment, TrustedKey, WatermarkCheck, WatermarkSource};
+
+#[derive(clap::Args)]
+pub(super) struct Credentials {
+    /// The enrolment record; - is standard input
+    #[arg(required_unless_present = "key", conflicts_with_all = ["key", "instance_id"])]
+    record: Option<PathBuf>,
+    /// The file with the key that checks its tokens
+    #[arg(long)]
+    key: Option<PathBuf>,
+    /// The key's algorithm, where its file does not say [default for a raw secret: HS256]
+    #[arg(long = "alg", value_name = "ALG", requires = "key", value_parser = choose::<Algorithm>)]
+    algorithm: Option<Algorithm>,
+    /// The ID that its tokens carry [default: derived from the key, as PSA recommends]
+    #[arg(long, value_name = "HEX")]
+    instance_id: Option<Hex>,
+    /// A token that the key has signed, which gives the profile and the IDs
+    #[arg(long, value_name = "FILE", requires = "key", conflicts_with = "instance_id")]
+    from_token: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Add {
+    #[command(flatten)]
+    credentials: Credentials,
+    /// Enrol it as a part of this EAT device, whose tokens must then carry one of its
+    #[arg(long, value_name = "DEVICE", conflicts_with = "address")]
+    pub(super) submodule_of: Option<String>,
+    #[command(flatten)]
+    fields: Fields,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Fields {
+    /// The device's name
+    #[arg(long)]
+    name: Option<String>,
+    /// The model whose releases it must run [default: its implementation ID]
+    #[arg(long)]
+    model: Option<String>,
+    /// The kind of token that it sends [default: psa]
+    #[arg(long, value_parser = choose::<Profile>)]
+    profile: Option<Profile>,
+    /// Where it is challenged, such as coap://192.0.2.7
+    #[arg(long, value_name = "URI")]
+    address: Option<Uri>,
+    /// Forget its address, since it pushes from now on
+    #[arg(long, conflicts_with = "address")]
+    push: bool,
+    /// How often it pushes, if not at the verifier's interval; its pass lasts three of these
+    #[arg(long, value_name = "T", conflicts_with = "address", value_parser = duration::parse)]
+    push_every: Option<Duration>,
+    /// The implementation ID that its tokens must carry
+    #[arg(long, value_name = "HEX")]
+    implementation_id: Option<Hex>,
+    /// The client ID that its tokens must carry
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    client_id: Option<i32>,
+    /// What holds its private key: software, hardware-key or root-of-trust [default: software]
+    #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
+    key_holder: Option<KeyHolder>,
+    /// For EAT: the file with the key that its tokens are encrypted with
+    #[arg(long, value_name = "KEY")]
+    encryption_key: Option<PathBuf>,
+    /// For AISS: the UUID of the watermark that its tokens must carry
+    #[arg(long, value_name = "UUID")]
+    watermark_id: Option<Uuid>,
+    /// The program that gets a nonce and prints the right watermark
+    #[arg(long, value_name = "PROGRAM")]
+    watermark_command: Option<PathBuf>,
+    /// The file with the key of a software stand-in for the watermark
+    #[arg(long, value_name = "KEY", conflicts_with = "watermark_command")]
+    watermark_stand_in_key: Option<PathBuf>,
+}
+
+impl Fields {
+    fn watermark_command(&self) -> Result<Option<command::Command>> {
+        let Some(path) = &self.watermark_command else { return Ok(None) };
+        ensure!(path.is_file(), "there is no program {}; give its path", path.display());
+        let program = std::path::absolute(path)?.to_str().context("the program's path is not UTF-8")?.to_string();
+        Ok(command::Command::try_from(vec![program]).ok())
+    }
+
+    fn apply_watermark(&self, device: &mut Enrolment) -> Result<()> {
+        let stand_in =
+            self.watermark_stand_in_key.as_deref().map(Key::load_symmetric).transpose()?.map(WatermarkSource::StandIn);
+        let (id, source) = device.watermark.take().map(|check| (check.id, check.source)).unzip();
+        device.watermark = match (
+            self.watermark_id.or(id),
+            self.watermark_command()?.map(WatermarkSource::Command).or(stand_in).or(source),
+        ) {
+            (Some(id), Some(source)) => Some(WatermarkCheck { id, source }.into()),
+            (None, None) => None,
+            _ => bail!("a watermark needs --watermark-id, and --watermark-command or --watermark-stand-in-key"),
+        };
+        Ok(())
+    }
+
+    pub(super) fn apply(self, device: &mut Enrolment) -> Result<()> {
+        self.apply_watermark(device)?;
+        device.encryption_key =
+            self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?.or(device.encryption_key.take());
+        // What the new profile has no claim for is dropped with the old one.
+        device.client_id.take_if(|_| self.profile.is_some_and(|profile| !profile.is_psa()));
+        device.implementation_id.take_if(|_| self.profile.and_then(Labels::of_profile).is_some());
+        device.name = self.name.unwrap_or(std::mem::take(&mut device.name));
+        device.model = self.model.or(device.model.take());
+        device.profile = self.profile.map_or(device.profile, ByName);
+        device.any_psa_generation &= self.profile.is_none();
+        device.address.take_if(|_| self.push || self.push_every.is_some());
+        device.push_every.take_if(|_| self.address.is_some());
+        device.address = self.address.or(device.address.take());
+        device.push_every = self.push_every.map(|every| every.as_millis() as u64).or(device.push_every);
+        device.implementation_id = self.implementation_id.or(device.implementation_id.take());
+        device.client_id = self.client_id.or(device.client_id);
+        device.key_holder = self.key_holder.map_or(device.key_holder, ByName);
+        Ok(())
+    }
+}
+
+impl Credentials {
+    /// Whether the instance ID is only derived from the key, for want of anything better.
+    pub(super) fn lacks_instance_id(&self) -> bool {
+        self.record.is_none() && self.instance_id.is_none() && self.from_token.is_none()
+    }
+
+    /// `reader` has what it takes to read a token: its encryption key, and the generation of an EAT.
+    pub(super) fn enrolment(self, watermark_command: Option<command::Command>, reader: Anchor) -> Result<Enrolment> {
+        if let Some(path) = &self.record {
+            let record = Record::parse(&files::read(path, files::MAX_SMALL_FILE)?)
+                .with_context(|| path.display().to_string())?;
+            return Enrolment::from_record(record, watermark_command);
+        }
+        let key = Key::load(self.key.as_ref().context("give a record or --key")?, self.algorithm)?;
+        let device = Enrolment::new(None, self.instance_id.unwrap_or(Hex(key.instance_id()?.into())), &key);
+        let Some(path) = &self.from_token else { return Ok(device) };
+        let anchor = Anchor { keys: TrustedKey::readings(&key), ..reader };
+        let device = read_token(path)?.and_then(|token| reported_device(&anchor, &token, device));
+        let device = device.map_err(|reason| anyhow!("cannot enrol on the word of {}: {reason}", path.display()))?;
+        Ok(Enrolment { name: device.instance_id.to_string(), ..device })
+    }
+}
+
+impl Add {
+    pub(super) fn enrolment(self) -> Result<Enrolment> {
+        let encryption_key = self.fields.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
+        let reader = Anchor { profile: self.fields.profile, encryption_key, ..Anchor::default() };
+        let mut device = self.credentials.enrolment(self.fields.watermark_command()?, reader)?;
+        self.fields.apply(&mut device)?;
+        device.model = device.model.or_else(|| device.implementation_id.as_ref().map(Hex::to_string));
+        Ok(device)
+    }
+}

@@ -1,0 +1,162 @@
+//! The sources of `release add`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use avow_host::binary::Hex;
+use avow_host::measure::{Meter, parse_assignment};
+use avow_host::{files, process};
+
+use super::{Context, read_token};
+use crate::appraisal::{Freshness, reported_release};
+use crate::gateway::Place;
+use crate::mcuboot;
+use crate::model::{Reason, Reference, Release, Version};
+use crate::time::Time;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
+pub(super) struct Add {
+    /// The release's name, such as 1.4.2
+    name: String,
+    /// The model that may run it [default: that of the device whose token is used]
+    #[arg(long, required_unless_present_any = ["from_device", "from_token"])]
+    model: Option<String>,
+    /// Challenge this device, and approve what it runs; for one that pushes, what it last showed
+    #[arg(long, value_name = "DEVICE", group = "source", conflicts_with_all = ["from_token", "component", "image"])]
+    from_device: Option<String>,
+    /// Approve what this token of an enrolled device lists
+    #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["component", "image"])]
+    from_token: Option<PathBuf>,
+    /// A file or directory, measured as the attester does; repeat for each component
+    #[arg(long, value_name = "TYPE=PATH", group = "source", value_parser = parse_assignment)]
+    component: Vec<(String, PathBuf)>,
+    /// A signed MCUboot image, as TF-M would report it; repeat for each component
+    #[arg(long, value_name = "TYPE=FILE", group = "source", value_parser = parse_assignment)]
+    image: Vec<(String, PathBuf)>,
+    /// Approve whatever this signer ID has signed as that component; with no TYPE, as each component
+    #[arg(long, value_name = "[TYPE=]HEX", group = "source", value_parser = parse_scoped::<Hex>)]
+    signer: Vec<Scoped<Hex>>,
+    /// The least version under --signer [default: the one in the token or image]
+    #[arg(long, value_name = "[TYPE=]VERSION", requires = "signer", value_parser = parse_scoped::<Version>)]
+    min_version: Vec<Scoped<Version>>,
+    /// A component under a --signer with no TYPE; repeat for each
+    #[arg(long = "type", value_name = "TYPE", requires = "signer", value_delimiter = ',')]
+    kinds: Vec<String>,
+}
+
+/// A value for one type of component, or for all.
+type Scoped<T> = (Option<String>, T);
+
+fn parse_scoped<T: std::str::FromStr<Err = anyhow::Error>>(text: &str) -> Result<Scoped<T>> {
+    let (kind, value) = text.rsplit_once('=').map_or((None, text), |(kind, value)| (Some(kind.into()), value));
+    Ok((kind, value.parse()?))
+}
+
+/// The value for this type, or else the one for all.
+fn value_for<'a, T>(flag: &str, values: &'a [Scoped<T>], kind: &Option<String>) -> Result<Option<&'a T>> {
+    let scope = if values.iter().any(|(scope, _)| scope == kind) { kind } else { &None };
+    let mut given = values.iter().filter(|entry| entry.0 == *scope);
+    let value = given.next().map(|entry| &entry.1);
+    ensure!(given.next().is_none(), "{flag} is given twice for one component; add a release for each");
+    Ok(value)
+}
+
+impl Add {
+    pub(super) fn release(&self, context: &Context) -> Result<Release> {
+        let reported = match (&self.from_device, &self.from_token) {
+            (Some(device), _) => process::block_on(ask_device(context, device, &self.name))?,
+            (_, Some(path)) => read_signed(context, path, &self.name)?,
+            (None, None) => Ok(self.built()?),
+        };
+        let mut release =
+            reported.map_err(|doubt| anyhow!("cannot approve software on the word of this token: {doubt}"))?;
+        if let Some(model) = self.model.clone().filter(|model| *model != release.model) {
+            process::remark(&format!(
+                "The device is of model {}, so this release does not apply to it.",
+                release.model
+            ));
+            release.model = model;
+        }
+        self.apply_rules(&mut release.components)?;
+        Ok(release)
+    }
+
+    fn built(&self) -> Result<Release> {
+        let mut release = Release::new(self.model.as_deref().unwrap_or_default(), &self.name);
+        for (kind, path) in &self.component {
+            let digest =
+                Meter::default().measure(path).with_context(|| format!("cannot measure {}", path.display()))?;
+            release = release.with_component(kind, &digest);
+        }
+        for (kind, path) in &self.image {
+            let image = files::read(path, mcuboot::MAX_SIZE)?;
+            release.components.push(mcuboot::reference(kind, &image).with_context(|| path.display().to_string())?);
+        }
+        for (index, reference) in release.components.iter().enumerate() {
+            let is_new = release.components[..index].iter().all(|other| other.kind != reference.kind);
+            ensure!(is_new, "--component or --image names {} twice", reference.label());
+        }
+        Ok(release)
+    }
+
+    /// Turns the components that `--signer` covers into rules, and adds those that only it names.
+    fn apply_rules(&self, components: &mut Vec<Reference>) -> Result<()> {
+        for kind in self.kinds.iter().chain(self.signer.iter().filter_map(|(kind, _)| kind.as_ref())) {
+            if components.iter().all(|reference| reference.kind.as_ref() != Some(kind)) {
+                let is_whole = self.from_device.is_some() || self.from_token.is_some();
+                ensure!(!is_whole, "the token has no component {kind}");
+                components.push(Reference { kind: Some(kind.clone()), ..Reference::default() });
+            }
+        }
+        ensure!(!components.is_empty(), "name the components that the signer signs with --type, or give --from-device");
+        for reference in components.iter_mut() {
+            let label = reference.label();
+            let Some(signer) = value_for("--signer", &self.signer, &reference.kind)? else {
+                ensure!(reference.digest.is_some(), "--type {label} needs a --signer");
+                continue;
+            };
+            let is_its_signer = reference.signer_id.as_ref().is_none_or(|reported| reported == signer);
+            ensure!(is_its_signer, "{label} has another signer; to cover one component alone, write --signer TYPE=HEX");
+            let least = value_for("--min-version", &self.min_version, &reference.kind)?.cloned();
+            let least = least
+                .or_else(|| reference.version.as_ref()?.parse().ok())
+                .with_context(|| format!("give --min-version for {label}"))?;
+            *reference = Reference::by_signer(reference.kind.clone(), signer.clone(), least);
+        }
+        for kind in self.min_version.iter().filter_map(|(kind, _)| kind.as_ref()) {
+            let is_ruled = |reference: &Reference| reference.kind.as_ref() == Some(kind) && reference.digest.is_none();
+            ensure!(components.iter().any(is_ruled), "--min-version names {kind}, which no --signer covers");
+        }
+        Ok(())
+    }
+}
+
+async fn ask_device(context: &Context, device: &str, name: &str) -> Result<Result<Release, Reason>> {
+    let mut gateway = context.open()?;
+    let place = gateway.store.read(|view| Place::find(view, device))?;
+    let (token, nonce) = if place.root.address.is_some() {
+        let round = gateway.ask(&place.root.name).await?;
+        gateway.conclude(round.clone())?;
+        (round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?, round.nonce.into())
+    } else {
+        let (pass, evidence) =
+            gateway.store.read(|view| Ok((view.dossier(place.id)?.pass, view.evidence(place.id)?)))?;
+        let evidence = evidence.filter(|_| pass.is_some_and(|pass| pass.is_current(Time::now())));
+        let evidence =
+            evidence.with_context(|| format!("{device} has no address, and has pushed no evidence lately"))?;
+        (evidence.token, evidence.nonce)
+    };
+    let token = place
+        .extract(&token)
+        .with_context(|| format!("the token of {} has none of {device} in it", place.root.name))?;
+    Ok(reported_release(place.part(), &token, Freshness::Given(&nonce), name))
+}
+
+fn read_signed(context: &Context, path: &Path, name: &str) -> Result<Result<Release, Reason>> {
+    let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
+    Ok(context
+        .open()?
+        .author_of(&token)?
+        .and_then(|(device, _)| reported_release(&device, &token, Freshness::Unchecked, name)))
+}

@@ -1,0 +1,54 @@
+//! Signed results on the command line.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use avow_host::output;
+use avow_proto::ear::{Appraisal, Category, Claims};
+use serde_json::{Map, Value, json};
+
+use super::Context;
+use crate::Gateway;
+use crate::time::Time;
+
+pub(super) fn parse_path(text: &str) -> Result<PathBuf> {
+    ensure!(text != "-", "standard output has the verdict, so name a file");
+    Ok(text.into())
+}
+
+pub(super) fn is_jwt(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("jwt"))
+}
+
+pub(super) fn print_key(context: &Context) -> Result<()> {
+    let dir = context.dir()?;
+    if !Gateway::exists(&dir) {
+        avow_host::process::remark(&format!("Starting a new store, with a new key, in {}.", dir.display()));
+    }
+    let key = context.create()?.issuer()?.public_key();
+    if context.json { output::json(&key.to_jwk()) } else { output::write(key.to_text().as_bytes()) }
+}
+
+/// For `inspect`: adds a result's claims to the description of its envelope. Returns false if this is no result.
+pub(super) fn describe(description: &mut Value, payload: &[u8], is_json: bool) -> bool {
+    let Ok(claims) = (if is_json { Claims::from_json(payload) } else { Claims::from_cbor(payload) }) else {
+        return false;
+    };
+    let appraisal = |(name, appraisal): (&str, &Appraisal)| {
+        let asserted = Category::ALL.iter().filter(|category| appraisal.trust(**category) != 0);
+        let vector: Map<_, _> =
+            asserted.map(|category| (category.name().into(), appraisal.trust(*category).into())).collect();
+        let remarks: Map<_, _> = appraisal.remarks().map(|(name, text)| (name.into(), text.into())).collect();
+        (name.to_string(), json!({"status": appraisal.status().name(), "trustworthiness": vector, "remarks": remarks}))
+    };
+    let time = |seconds: i64| Time::from_seconds(seconds).to_string();
+    (description["kind"], description["profile"]) = ("result".into(), claims.profile().into());
+    description["claims"] = json!({
+        "issued_at": time(claims.issued_at()),
+        "expires": claims.expires().map(time),
+        "nonce": claims.nonce().map(hex::encode),
+        "verifier": {"developer": claims.verifier().0, "build": claims.verifier().1},
+        "appraisals": claims.appraisals().map(appraisal).collect::<Map<_, _>>(),
+    });
+    true
+}

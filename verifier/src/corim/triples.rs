@@ -1,0 +1,164 @@
+//! The records of CoMIDs as devices and releases.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_host::binary::Hex;
+use avow_host::key::Key;
+use avow_proto::cbor::Item;
+use sha2::{Digest, Sha256};
+
+use super::measurement::{self, one_or_many};
+use super::tag;
+use crate::model::{Enrolment, Reference, Release};
+use crate::time::Time;
+
+const REFERENCE_VALUES: i64 = 0;
+const IDENTITY_KEYS: i64 = 2;
+const ATTESTATION_KEYS: i64 = 3;
+
+/// What a file offers. Each device's and release's model is its implementation ID.
+#[derive(Default)]
+pub(crate) struct Endorsements {
+    pub(crate) devices: Vec<Enrolment>,
+    pub(crate) releases: Vec<Release>,
+    /// What was left out, and why.
+    pub(crate) skipped: Vec<String>,
+}
+
+/// What a record is about.
+struct Environment<'a> {
+    implementation_id: &'a [u8],
+    is_old_layout: bool,
+    /// Whether it names a layer, an index or a group, which a token does not show.
+    is_narrowed: bool,
+    instance: Option<Item<'a>>,
+}
+
+impl<'a> Environment<'a> {
+    fn of(record: Item<'a>) -> Result<Self> {
+        let environment = record.items().and_then(|mut items| items.next()).context("it is not a record")?;
+        let class = environment.get(0).context("it has no implementation ID")?;
+        let tagged = |tag: u64| class.get(0)?.untag(tag);
+        let id = tagged(tag::BYTES).or(tagged(tag::OLD_IMPLEMENTATION_ID));
+        let id = id.and_then(|id| id.bytes().or(id.text().map(str::as_bytes))).filter(|id| id.len() == 32);
+        Ok(Self {
+            implementation_id: id.context("its class is not a PSA implementation ID")?,
+            is_old_layout: tagged(tag::OLD_IMPLEMENTATION_ID).is_some(),
+            is_narrowed: class.get(3).or(class.get(4)).or(environment.get(2)).is_some(),
+            instance: environment.get(1),
+        })
+    }
+}
+
+impl Endorsements {
+    pub(super) fn read(comids: &[Item<'_>], skipped: Vec<String>) -> Result<Self> {
+        let mut found = Self { skipped, ..Self::default() };
+        // In the old layout, all that a file says of one implementation is one release.
+        let mut merged: BTreeMap<&[u8], Result<Vec<Reference>>> = BTreeMap::new();
+        for (number, comid) in (1..).zip(comids) {
+            let triples = comid
+                .get(4)
+                .filter(|triples| triples.entries().is_some())
+                .with_context(|| format!("CoMID {number} has no triples"))?;
+            for (kind, records) in triples.entries().into_iter().flatten() {
+                for (index, record) in (1..).zip(records.items().with_context(|| format!("CoMID {number} is damaged"))?)
+                {
+                    let (what, outcome) = match kind.int() {
+                        Some(REFERENCE_VALUES) => ("reference values", found.add_references(record, &mut merged)),
+                        Some(ATTESTATION_KEYS) => ("key", found.add_key(record)),
+                        // Veraison had these two swapped until July 2024.
+                        Some(IDENTITY_KEYS)
+                            if triples.get(ATTESTATION_KEYS).is_none()
+                                && Environment::of(record).is_ok_and(|of| of.is_old_layout) =>
+                        {
+                            ("key", found.add_key(record))
+                        }
+                        _ => ("record", Err(anyhow::anyhow!("it is neither an attestation key nor reference values"))),
+                    };
+                    found
+                        .skipped
+                        .extend(outcome.err().map(|error| format!("CoMID {number}, {what} {index}: {error:#}")));
+                }
+            }
+        }
+        for (id, references) in merged {
+            let outcome = references.and_then(|references| found.add_release(id, references));
+            found
+                .skipped
+                .extend(outcome.err().map(|error| format!("the reference values of {}: {error:#}", hex::encode(id))));
+        }
+        Ok(found)
+    }
+
+    fn add_references<'a>(
+        &mut self,
+        record: Item<'a>,
+        merged: &mut BTreeMap<&'a [u8], Result<Vec<Reference>>>,
+    ) -> Result<()> {
+        let environment = Environment::of(record)?;
+        let read = || {
+            ensure!(environment.instance.is_none() && !environment.is_narrowed, "they are for less than a whole model");
+            let [_, measurements] = record.array().context("it is not an environment and its measurements")?;
+            one_or_many(measurements).into_iter().map(measurement::read).collect::<Result<Vec<_>>>()
+        };
+        if !environment.is_old_layout {
+            return self.add_release(environment.implementation_id, read()?);
+        }
+        let release = merged.entry(environment.implementation_id).or_insert(Ok(Vec::new()));
+        match (release.as_mut(), read()) {
+            (Ok(references), Ok(more)) => references.extend(more),
+            (Ok(_), Err(error)) => *release = Err(error),
+            (Err(_), _) => {}
+        }
+        Ok(())
+    }
+
+    fn add_release(&mut self, implementation_id: &[u8], components: Vec<Reference>) -> Result<()> {
+        // The name follows from the content, so that importing again adds nothing.
+        let mut entries = components.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?;
+        entries.sort();
+        let name = format!("corim-{}", hex::encode(&Sha256::digest(entries.concat())[..6]));
+        let release =
+            Release { components, is_unordered: true, ..Release::new(&hex::encode(implementation_id), &name) };
+        release.check().map(|()| self.releases.push(release))
+    }
+
+    fn add_key(&mut self, record: Item<'_>) -> Result<()> {
+        let environment = Environment::of(record)?;
+        let [_, keys] =
+            record.array().filter(|_| !environment.is_narrowed).context("it has conditions that no PSA token shows")?;
+        let instance_id =
+            environment.instance.and_then(|id| id.untag(tag::UEID)?.bytes()).context("it has no PSA instance ID")?;
+        let [key] = one_or_many(keys)[..] else { bail!("it must have exactly one key") };
+        let text =
+            key.untag(tag::PEM_KEY).or(key.get(0)).and_then(Item::text).context("it is not a public key in PEM")?;
+        let key @ Key::Public(_) = Key::parse(text.as_bytes(), None)? else { bail!("it is not a public key") };
+        let implementation_id = Hex(environment.implementation_id.into());
+        let device = Enrolment {
+            model: Some(implementation_id.to_string()),
+            implementation_id: Some(implementation_id),
+            any_psa_generation: true,
+            ..Enrolment::new(None, Hex(instance_id.into()), &key)
+        };
+        device.check().map(|()| self.devices.push(device))
+    }
+
+    pub(super) fn until(mut self, end: Option<Time>) -> Self {
+        self.devices.iter_mut().for_each(|device| device.expires = end);
+        self.releases.iter_mut().for_each(|release| release.expires = end);
+        self
+    }
+
+    /// Puts everything under a model of the operator's naming.
+    pub(crate) fn name_model(&mut self, model: &str) -> Result<()> {
+        let of_devices = self.devices.iter_mut().filter_map(|device| device.model.as_mut());
+        let mut models: Vec<_> = of_devices.chain(self.releases.iter_mut().map(|release| &mut release.model)).collect();
+        ensure!(
+            models.windows(2).all(|pair| pair[0] == pair[1]),
+            "it is about several implementations, so --model cannot name them"
+        );
+        models.iter_mut().for_each(|name| **name = model.into());
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! Checks signatures. There is one for each core.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use avow_transport::{RequestId, Response};
+
+use super::recorder::Caller;
+use super::strangers::Strangers;
+use crate::appraisal::{Appraiser, Receipts};
+use crate::gateway::{Report, Round};
+use crate::nonce::Nonces;
+use crate::push::{self, Admission, Dispenser, Push};
+use crate::store::{DeviceId, Store};
+
+pub(super) enum Job {
+    Pulled(Vec<Round>),
+    Pushed(Push),
+}
+
+/// What a worker hands to the recorder.
+pub(super) enum Assessed {
+    Pulled(Vec<(DeviceId, Report)>),
+    Pushed(Box<Report>, Caller),
+}
+
+pub(super) struct Worker {
+    /// For looking up devices that push.
+    pub(super) store: Store,
+    pub(super) nonces: Nonces,
+    pub(super) dispenser: Arc<Dispenser>,
+    pub(super) strangers: Strangers,
+    pub(super) interval: Duration,
+}
+
+impl Worker {
+    /// A push that can change no state is answered at once.
+    pub(super) fn work(&mut self, job: Job, appraiser: &Appraiser) -> Result<Assessed, (RequestId, Response)> {
+        match job {
+            Job::Pulled(rounds) => {
+                let assess = |round: Round| {
+                    (round.id, round.assess(appraiser, &self.nonces, self.interval, Receipts::default()))
+                };
+                Ok(Assessed::Pulled(rounds.into_iter().map(assess).collect()))
+            }
+            Job::Pushed(push) => {
+                self.assess(&push, appraiser).map_err(|response| (push.ticket.request, response.repeatable()))
+            }
+        }
+    }
+
+    fn assess(&mut self, push: &Push, appraiser: &Appraiser) -> Result<Assessed, Response> {
+        let admission = push.admit(&self.dispenser, |wanted| self.store.read(|view| view.device_with(wanted)));
+        let (round, receipts) = match admission.map_err(|_| push::unavailable())? {
+            Admission::Admitted(round, receipts) => (round, receipts),
+            Admission::Refused(reason) => {
+                tracing::debug!(
+                    "refused evidence from {}: {}",
+                    push.source,
+                    avow_host::output::printable(&reason.to_string())
+                );
+                return Err(push::refusal(&[reason]));
+            }
+            Admission::Unknown(instance_id) => {
+                self.strangers.note(instance_id, push.source, push.received.time);
+                return Err(push::refusal(&[push::unknown_device()]));
+            }
+        };
+        let (id, device, nonce) = (round.id, round.device.clone(), round.nonce);
+        let Report::Evidence(evidence, mut sighting, _) =
+            round.assess(appraiser, &self.nonces, self.interval, receipts)
+        else {
+            return Err(push::unavailable());
+        };
+        // So that a new address is written down.
+        sighting.fingerprint ^= BuildHasherDefault::<DefaultHasher>::default().hash_one(push.source) as i64;
+        let caller = Caller { ticket: push.ticket, id, device, nonce, sighting };
+        Ok(Assessed::Pushed(Report::Evidence(evidence, sighting, Some(push.source)).into(), caller))
+    }
+}

@@ -1,0 +1,211 @@
+//! One device as cells. An empty cell says nothing.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_host::binary::Hex;
+use avow_host::config::{ByName, Named, choose};
+use avow_host::duration;
+use avow_host::key::Key;
+use avow_host::record::KeyHolder;
+use avow_proto::Profile;
+use avow_proto::cose::Verifier;
+use avow_transport::Uri;
+
+use crate::model::{Enrolment, TrustedKey};
+use crate::time::Time;
+
+pub(super) const COLUMNS: [&str; 14] = [
+    "name",
+    "instance_id",
+    "key",
+    "model",
+    "profile",
+    "address",
+    "algorithm",
+    "implementation_id",
+    "client_id",
+    "key_holder",
+    "push_every",
+    "endorsed_until",
+    "revoked",
+    "omitted",
+];
+const ANY_PSA: &str = "psa-any";
+
+pub(super) type Cells<'a> = [&'a str; COLUMNS.len()];
+
+pub(crate) struct Row {
+    pub(crate) line: u64,
+    pub(crate) instance_id: Hex,
+    name: Option<String>,
+    key: Option<Key>,
+    model: Option<String>,
+    /// With whether any generation of PSA will do.
+    profile: Option<(Profile, bool)>,
+    address: Option<Uri>,
+    implementation_id: Option<Hex>,
+    client_id: Option<i32>,
+    key_holder: Option<KeyHolder>,
+    push_every: Option<u64>,
+    expires: Option<Time>,
+    revoked: bool,
+    /// The checks of the exported device that a list has no place for.
+    omitted: Option<String>,
+}
+
+fn cell<T, E: Into<anyhow::Error>>(
+    column: &str,
+    text: &str,
+    parse: impl FnOnce(&str) -> Result<T, E>,
+) -> Result<Option<T>> {
+    (!text.is_empty()).then(|| parse(text).map_err(|error| error.into().context(column.to_string()))).transpose()
+}
+
+fn parse_id(text: &str) -> Result<Hex> {
+    let is_number =
+        text.replace(',', ".").parse::<f64>().is_ok() && (text.contains(['.', ',', '+']) || text.len() % 2 == 1);
+    ensure!(!is_number, "a spreadsheet has turned it into a number; format the column as text, and enter it again");
+    text.parse()
+}
+
+fn parse_key(text: &str, algorithm: &str, folder: &Path) -> Result<Key> {
+    let algorithm = cell("algorithm", algorithm, choose)?;
+    let is_file = text.contains('.') && !text.starts_with('{');
+    let key = if is_file {
+        Key::load(&folder.join(text), algorithm)
+    } else {
+        Key::parse(text.replace("\\n", "\n").as_bytes(), algorithm)
+    }?;
+    // It would be a secret that is all but public.
+    let may_be_point = matches!(&key, Key::Secret(secret) if secret.algorithm.is_none() && secret.bytes.len() == 64);
+    ensure!(
+        !may_be_point,
+        "it is not a point on P-256; if it is an HMAC secret, name its algorithm in a column of that name"
+    );
+    Ok(key)
+}
+
+fn parse_flag(text: &str) -> Result<bool> {
+    match text.to_lowercase().as_str() {
+        "yes" | "true" | "1" => Ok(true),
+        "no" | "false" | "0" => Ok(false),
+        _ => bail!("write yes or no"),
+    }
+}
+
+impl Row {
+    pub(super) fn parse(line: u64, cells: &Cells<'_>, folder: &Path) -> Result<Self> {
+        let [
+            name,
+            id,
+            key,
+            model,
+            profile,
+            address,
+            algorithm,
+            implementation,
+            client,
+            holder,
+            every,
+            until,
+            revoked,
+            omitted,
+        ] = *cells;
+        let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
+        let generation = |name: &str| {
+            if name.eq_ignore_ascii_case(ANY_PSA) {
+                Ok((Profile::Psa, true))
+            } else {
+                choose(name).map(|profile| (profile, false))
+            }
+        };
+        Ok(Self {
+            line,
+            instance_id: cell("instance_id", id, parse_id)?.context("instance_id is empty")?,
+            name: text(name),
+            key: cell("key", key, |key| parse_key(key, algorithm, folder))?,
+            model: text(model),
+            profile: cell("profile", profile, generation)?,
+            address: cell("address", address, str::parse)?,
+            implementation_id: cell("implementation_id", implementation, parse_id)?,
+            client_id: cell("client_id", client, str::parse)?,
+            key_holder: cell("key_holder", holder, choose)?,
+            push_every: cell("push_every", every, duration::parse)?.map(|every| every.as_millis() as u64),
+            expires: cell("endorsed_until", until, Time::parse_end)?,
+            revoked: cell("revoked", revoked, parse_flag)?.unwrap_or(false),
+            omitted: text(omitted),
+        })
+    }
+
+    pub(crate) fn enrolment(&self) -> Result<Enrolment> {
+        if let Some(omitted) = &self.omitted {
+            bail!("the list leaves out this device's {omitted}; enrol it from its record first");
+        }
+        let key = self.key.as_ref().context("key is empty; an HMAC key is exported only with --secrets")?;
+        let defaults = Enrolment::new(self.name.clone(), self.instance_id.clone(), key);
+        Ok(Enrolment {
+            model: self.model.clone().or(self.implementation_id.as_ref().map(Hex::to_string)),
+            profile: self.profile.map_or(defaults.profile, |(profile, _)| ByName(profile)),
+            any_psa_generation: self.profile.is_some_and(|(_, is_any)| is_any),
+            address: self.address.clone(),
+            implementation_id: self.implementation_id.clone(),
+            client_id: self.client_id,
+            key_holder: self.key_holder.map_or(defaults.key_holder, ByName),
+            push_every: self.push_every,
+            expires: self.expires,
+            revoked: self.revoked,
+            ..defaults
+        })
+    }
+
+    /// The first column that contradicts an enrolled device.
+    pub(crate) fn difference_from(&self, device: &Enrolment) -> Option<&'static str> {
+        fn differs<T: PartialEq>(given: &Option<T>, enrolled: Option<&T>) -> bool {
+            given.is_some() && given.as_ref() != enrolled
+        }
+        let differences = [
+            ("name", differs(&self.name, Some(&device.name))),
+            ("key", differs(&self.key.as_ref().map(TrustedKey::new), Some(&device.key))),
+            ("model", differs(&self.model, device.model.as_ref())),
+            ("profile", differs(&self.profile, Some(&(device.profile.0, device.any_psa_generation)))),
+            ("address", differs(&self.address, device.address.as_ref())),
+            ("implementation_id", differs(&self.implementation_id, device.implementation_id.as_ref())),
+            ("client_id", differs(&self.client_id, device.client_id.as_ref())),
+            ("key_holder", differs(&self.key_holder, Some(&device.key_holder.0))),
+            ("push_every", differs(&self.push_every, device.push_every.as_ref())),
+            ("endorsed_until", differs(&self.expires.map(Time::seconds), device.expires.map(Time::seconds).as_ref())),
+            ("value of revoked", self.revoked && !device.revoked),
+        ];
+        differences.into_iter().find_map(|(column, differs)| differs.then_some(column))
+    }
+}
+
+pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.len()] {
+    fn text(value: Option<impl ToString>) -> String {
+        value.map(|value| value.to_string()).unwrap_or_default()
+    }
+    let algorithm = device.key.algorithm();
+    let omitted = [
+        ("watermark", device.watermark.is_some()),
+        ("encryption", device.encryption_key.is_some()),
+        ("submodules", !device.submodules.is_empty()),
+    ];
+    [
+        device.name.clone(),
+        device.instance_id.to_string(),
+        text((with_secrets || !algorithm.is_mac()).then(|| hex::encode(device.key.bytes()))),
+        text(device.model.as_ref()),
+        if device.any_psa_generation { ANY_PSA } else { device.profile.0.name() }.into(),
+        text(device.address.as_ref()),
+        algorithm.to_string(),
+        text(device.implementation_id.as_ref()),
+        text(device.client_id),
+        device.key_holder.0.label().into(),
+        text(device.push_every.map(|millis| duration::exact(Duration::from_millis(millis)))),
+        text(device.expires),
+        text(device.revoked.then_some("yes")),
+        omitted.iter().filter(|entry| entry.1).map(|entry| entry.0).collect::<Vec<_>>().join(" and "),
+    ]
+}

@@ -1,0 +1,47 @@
+//! One file that holds the store, the policy and the settings.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use avow_host::files;
+
+use super::Gateway;
+use crate::config::Config;
+use crate::policy::Policy;
+use crate::store::{self, Store};
+
+/// The text of `verifier.toml`. Only a backup has this setting.
+const SETTINGS: &str = "backed_up_settings";
+
+impl Gateway {
+    /// Writes a backup, also while a daemon runs. To restore it, copy it into an empty folder as `store.db`.
+    pub fn backup(&mut self, path: &Path) -> Result<()> {
+        let is_backup =
+            || files::read_past(path, 16).is_ok_and(|start| start.is_empty() || start.starts_with(b"SQLite format 3"));
+        let is_live =
+            path.canonicalize().is_ok_and(|path| path.ends_with(store::FILE) && Config::is_in(files::folder_of(&path)));
+        ensure!(
+            !path.exists() || (path.is_file() && is_backup() && !is_live),
+            "{} is there already, and is no backup; choose another name",
+            path.display()
+        );
+        let write = || {
+            let staged = tempfile::NamedTempFile::new_in(std::path::absolute(files::folder_of(path))?)?;
+            self.store.copy_to(staged.path(), (SETTINGS, &Config::text(&self.dir)?))?;
+            staged.as_file().sync_all()?;
+            staged.persist(path)?;
+            anyhow::Ok(std::fs::File::open(files::folder_of(path))?.sync_all()?)
+        };
+        write().with_context(|| format!("cannot write {}; check its folder, and the space there", path.display()))
+    }
+}
+
+/// Puts back the files that go with a restored store. Without that, its policy would count as deleted.
+pub(super) fn finish_restoring(dir: &Path, store: &mut Store) -> Result<()> {
+    let Some(settings) = store.read(|view| view.setting::<String>(SETTINGS))? else { return Ok(()) };
+    Config::create(dir, &settings)?;
+    store.write(|store| {
+        Policy::create(dir, &store.policy()?)?;
+        store.set(SETTINGS, None::<String>)
+    })
+}

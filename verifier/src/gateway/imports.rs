@@ -1,0 +1,154 @@
+//! Many devices and releases in one transaction.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, bail, ensure};
+use serde::Serialize;
+
+use super::{Gateway, Ledger};
+use crate::corim::Endorsements;
+use crate::device_list::{Problems, Row};
+use crate::model::{Enrolment, Release};
+use crate::time::Time;
+
+#[derive(Default, Serialize)]
+pub(crate) struct Tally {
+    pub(crate) added: Vec<String>,
+    /// Those whose endorsement now lasts longer.
+    pub(crate) renewed: Vec<String>,
+    pub(crate) unchanged: usize,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Import {
+    pub(crate) devices: Tally,
+    pub(crate) releases: Tally,
+    pub(crate) skipped: Vec<String>,
+}
+
+impl Tally {
+    pub(crate) fn total(&self) -> usize {
+        self.added.len() + self.renewed.len() + self.unchanged
+    }
+}
+
+/// An end of `None` is never.
+fn outlasts(new: Option<Time>, old: Option<Time>) -> bool {
+    old.is_some_and(|old| new.is_none_or(|new| new > old))
+}
+
+impl Gateway {
+    /// Enrols every row, or none if there is any problem. Returns how many are new.
+    pub(crate) fn import_list(&mut self, rows: &[Row], mut problems: Problems, progress: impl Fn()) -> Result<usize> {
+        self.change(Time::now(), |ledger| {
+            let mut added = 0;
+            for row in rows {
+                match ledger.import_row(row) {
+                    Ok(is_new) => added += usize::from(is_new),
+                    Err(error) if crate::store::is_own_fault(&error) => return Err(error),
+                    Err(error) => problems.add(row.line, &error),
+                }
+                progress();
+            }
+            problems.check().map(|()| added)
+        })
+    }
+
+    /// Adds what is new, and skips what contradicts the store.
+    pub(crate) fn import_endorsements(
+        &mut self,
+        Endorsements { devices, releases, skipped }: Endorsements,
+    ) -> Result<Import> {
+        self.change(Time::now(), |ledger| {
+            let mut import = Import { devices: Tally::default(), releases: Tally::default(), skipped };
+            let mut skip = |what: &str, name: &str, outcome: Result<()>| match outcome {
+                Err(error) if !crate::store::is_own_fault(&error) => {
+                    import.skipped.push(format!("{what} {name}: {error:#}"));
+                    Ok(())
+                }
+                outcome => outcome,
+            };
+            let mut known = ledger.store.releases()?;
+            for release in &releases {
+                skip("release", &release.name, ledger.endorse_release(release, &mut known, &mut import.releases))?;
+            }
+            if import.releases.total() > import.releases.unchanged {
+                let models: BTreeSet<_> = releases.iter().map(|release| &release.model).collect();
+                models.into_iter().try_for_each(|model| ledger.reconsider_model(Some(model)))?;
+            }
+            for device in &devices {
+                skip("device", &device.name, ledger.endorse_device(device, &mut import.devices))?;
+            }
+            Ok(import)
+        })
+    }
+}
+
+impl Ledger<'_> {
+    fn import_row(&mut self, row: &Row) -> Result<bool> {
+        let Some((_, existing)) = self.store.device_with(&row.instance_id.0)? else {
+            let device = row.enrolment()?;
+            ensure!(self.store.device_named(&device.name)?.is_none(), "another device has the name {}", device.name);
+            return self.enrol(&device);
+        };
+        ensure!(
+            existing.instance_id == row.instance_id,
+            "{} has this instance ID, in a submodule or with its former key",
+            existing.name
+        );
+        match row.difference_from(&existing) {
+            Some(column) => bail!(
+                "this instance ID is that of {}, in an earlier row or enrolled, with another {column}",
+                existing.name
+            ),
+            None => Ok(false),
+        }
+    }
+
+    fn endorse_release(&mut self, release: &Release, known: &mut Vec<Release>, tally: &mut Tally) -> Result<()> {
+        release.check()?;
+        let of_model = |other: &&Release| other.model == release.model;
+        match known
+            .iter()
+            .filter(of_model)
+            .filter(|other| other.has_components_of(release))
+            .max_by_key(|other| other.revoked)
+        {
+            Some(same) if same.revoked => bail!("these components are the revoked release {}", same.name),
+            Some(same) if outlasts(release.expires, same.expires) => {
+                self.store.put_release(&Release { expires: release.expires, ..same.clone() })?;
+                tally.renewed.push(same.name.clone());
+            }
+            Some(_) => tally.unchanged += 1,
+            None => {
+                ensure!(
+                    known.iter().filter(of_model).all(|other| other.name != release.name),
+                    "another release has this name"
+                );
+                self.store.put_release(release)?;
+                tally.added.push(release.name.clone());
+                known.push(release.clone());
+            }
+        }
+        Ok(())
+    }
+
+    fn endorse_device(&mut self, device: &Enrolment, tally: &mut Tally) -> Result<()> {
+        let Some((id, existing)) = self.store.device_with(&device.instance_id.0)? else {
+            return self.enrol(device).map(|_| tally.added.push(device.name.clone()));
+        };
+        let is_same = (&existing.instance_id, &existing.key) == (&device.instance_id, &device.key);
+        ensure!(
+            is_same,
+            "{} is enrolled with this instance ID and another key; see `device rotate-key`",
+            existing.name
+        );
+        ensure!(!existing.revoked, "it is revoked, as {}", existing.name);
+        if outlasts(device.expires, existing.expires) {
+            tally.renewed.push(existing.name.clone());
+            return self.amend(id, &Enrolment { expires: device.expires, ..existing });
+        }
+        tally.unchanged += 1;
+        Ok(())
+    }
+}

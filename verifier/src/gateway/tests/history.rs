@@ -1,0 +1,66 @@
+use super::*;
+use crate::model::EventKind;
+use crate::store::Cursor;
+
+fn story(gateway: &mut Gateway) -> Vec<(EventKind, Option<State>)> {
+    gateway.history("pump-1").unwrap().iter().map(|event| (event.kind, event.state)).collect()
+}
+
+#[test]
+fn a_pass_that_ran_out_unseen_is_an_event_too() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    assert_eq!([0, 60, 900].map(|at| play(gateway, [at, at], Some(V1))), [State::Trusted; 3]);
+    let states = [State::Trusted, State::Unreachable, State::Trusted];
+    assert_eq!(story(gateway), states.map(|state| (EventKind::State, Some(state))));
+    assert_eq!(gateway.history("pump-1").unwrap()[1].time, second(240));
+}
+
+#[test]
+fn a_change_that_fails_leaves_no_event() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    let report = report(gateway, [0, 0], Some(V1));
+    assert!(
+        gateway
+            .change(second(0), |ledger| ledger.record(ID, &report).and(Err::<(), _>(anyhow::anyhow!("no"))))
+            .is_err()
+    );
+    assert_eq!((story(gateway), state(gateway, 0)), (vec![], State::Pending));
+}
+
+#[test]
+fn retention_spares_what_is_undelivered_and_the_latest_change() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(dir.path().join("verifier.toml"), "history_events = 3").unwrap();
+    let gateway = &mut gateway(dir.path());
+    let flap = |gateway: &mut Gateway, times: std::ops::Range<i64>| {
+        times.for_each(|at| _ = play(gateway, [at, at], Some([V1, V2][at as usize % 2])));
+        gateway.history("pump-1").unwrap().iter().map(|event| event.id).collect::<Vec<_>>()
+    };
+    assert_eq!(flap(gateway, 0..5), [3, 4, 5]);
+    let cursor = gateway.store.write(|store| store.register_sinks(&["hook".into()])).unwrap()[0];
+    let due = gateway.store.read(|view| view.events_after(cursor, 9)).unwrap();
+    assert_eq!((cursor, due.len(), due[0].id), (Cursor { joined: 5, delivered: 0 }, 1, 5));
+    gateway.store.write(|store| store.set_delivered("hook", 5)).unwrap();
+    assert_eq!(flap(gateway, 5..10), [6, 7, 8, 9, 10]);
+    let age = |gateway: &mut Gateway, delivered: i64| {
+        gateway
+            .store
+            .write(|store| store.set_delivered("hook", delivered).and(store.forget_events_before(second(99))))
+            .unwrap();
+        flap(gateway, 0..0)
+    };
+    assert_eq!([age(gateway, 7), age(gateway, 10)], [vec![8, 9, 10], vec![10]]);
+}
+
+#[test]
+fn a_date_ends_a_pass_before_anything_is_written() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    gateway.deprecate_release(MODEL, "1.0", std::time::UNIX_EPOCH + (second(50) - Time(0))).unwrap();
+    assert_eq!(play(gateway, [0, 0], Some(V1)), State::Warning);
+    assert_eq!([49, 50].map(|at| state(gateway, at)), [State::Warning, State::Unreachable]);
+    assert_eq!([49, 50, 51].map(|at| gateway.follow_dates(second(at)).unwrap().len()), [0, 1, 0]);
+    assert_eq!(state(gateway, 51), State::Untrusted);
+}

@@ -1,0 +1,116 @@
+use std::cmp::Ordering;
+
+use anyhow::{Result, ensure};
+use avow_host::binary::Hex;
+use avow_proto::psa::Component;
+use serde::{Deserialize, Serialize};
+
+use super::Version;
+
+/// All zeros stand for "none", in digests and in signer IDs.
+fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| *byte == 0)
+}
+
+/// Whether the device could not measure it.
+pub(crate) fn is_unmeasured(component: &Component<'_>) -> bool {
+    is_blank(component.digest())
+}
+
+pub(crate) fn label(kind: Option<&str>) -> &str {
+    kind.unwrap_or("a component with no type")
+}
+
+/// What a release asks of one component: a digest, or else a signer and a least version.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Reference {
+    #[serde(rename = "type")]
+    pub(crate) kind: Option<String>,
+    pub(crate) digest: Option<Hex>,
+    /// The same content under other hash functions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) other_digests: Vec<Hex>,
+    /// For people. The digest already fixes the version.
+    pub(crate) version: Option<String>,
+    pub(crate) signer_id: Option<Hex>,
+    pub(crate) min_version: Option<Version>,
+}
+
+impl Reference {
+    pub(crate) fn by_signer(kind: Option<String>, signer_id: Hex, min_version: Version) -> Self {
+        Self { kind, signer_id: Some(signer_id), min_version: Some(min_version), ..Self::default() }
+    }
+
+    pub(crate) fn digests(&self) -> impl Iterator<Item = &Hex> {
+        self.digest.iter().chain(&self.other_digests)
+    }
+
+    pub(crate) fn has_digest_of(&self, component: &Component<'_>) -> bool {
+        self.digests().any(|digest| digest.0 == component.digest())
+    }
+
+    pub(crate) fn has_signer_of(&self, component: &Component<'_>) -> bool {
+        self.signer_id.as_ref().is_none_or(|signer| Some(&signer.0[..]) == component.signer_id())
+    }
+
+    pub(crate) fn accepts(&self, component: &Component<'_>) -> bool {
+        let is_new_enough = |least: &Version| {
+            let version = component.version().and_then(|version| version.parse().ok());
+            version.is_some_and(|version| least.compare(&version).is_le())
+        };
+        let passes_rule = || {
+            self.signer_id.as_ref().is_some_and(|signer| !is_blank(&signer.0))
+                && self.min_version.as_ref().is_some_and(is_new_enough)
+        };
+        (self.kind.is_none() || self.kind.as_deref() == component.kind())
+            && self.has_signer_of(component)
+            && !is_unmeasured(component)
+            && if self.digest.is_some() { self.has_digest_of(component) } else { passes_rule() }
+    }
+
+    /// Of two that accept a component, the greater accepts less besides.
+    pub(crate) fn compare_strictness(&self, other: &Self) -> Ordering {
+        match (&self.min_version, &other.min_version) {
+            (Some(own), Some(others)) => own.compare(others),
+            (own, others) => own.is_none().cmp(&others.is_none()),
+        }
+    }
+
+    pub(crate) fn label(&self) -> &str {
+        label(self.kind.as_deref())
+    }
+
+    /// The digest, or the rule in words.
+    pub(crate) fn demand(&self) -> String {
+        match (&self.digest, &self.signer_id, &self.min_version) {
+            (None, Some(signer), Some(least)) => format!("version {least} or later by signer {signer}"),
+            (digest, ..) => digest.as_ref().map(Hex::to_string).unwrap_or_default(),
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        let label = self.label();
+        ensure!(
+            self.digests().all(|digest| !is_blank(&digest.0)),
+            "the device could not measure {label}, so it cannot be approved; restore it and try again"
+        );
+        let has_signer = self.signer_id.as_ref().is_some_and(|signer| signer.0.len() >= 32 && !is_blank(&signer.0));
+        ensure!(
+            self.digest.is_some() || has_signer,
+            "the rule for {label} needs a signer ID of 32 bytes or more, not all zero"
+        );
+        Ok(())
+    }
+}
+
+impl From<Component<'_>> for Reference {
+    fn from(component: Component<'_>) -> Self {
+        Self {
+            kind: component.kind().map(String::from),
+            digest: Some(Hex(component.digest().into())),
+            version: component.version().map(String::from),
+            signer_id: component.signer_id().filter(|signer| !is_blank(signer)).map(|signer| Hex(signer.into())),
+            ..Self::default()
+        }
+    }
+}

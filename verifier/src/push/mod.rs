@@ -1,0 +1,140 @@
+//! `/nonce` and `/evidence`. It does no I/O: it is given the time, and a way to look devices up.
+
+mod nonces;
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use avow_transport::{Code, Incoming, Instant, OCTET_STREAM, Request, RequestId, Response};
+use bytes::Bytes;
+
+pub(crate) use self::nonces::Dispenser;
+use crate::appraisal::{Claimed, Receipts, signed_nonces};
+use crate::gateway::Round;
+use crate::model::{Enrolment, Reason, ReasonCode, code_list};
+use crate::store::DeviceId;
+use crate::time::{Moment, Time};
+
+const CWT: u16 = 263;
+const JWT: u16 = 264;
+const EVIDENCE_FORMATS: [u16; 11] = [10003, 10004, 263, 264, 265, 266, 267, 268, 17, 18, 61];
+const LINKS: [&str; 2] = [
+    "</nonce>;rt=\"avow.nonce\";ct=42",
+    "</evidence>;rt=\"avow.evidence\";ct=\"10003 10004 263 264 265 266 267 268 17 18 61\"",
+];
+
+/// A request that awaits its result.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub(crate) request: RequestId,
+    pub(crate) wants_jwt: bool,
+}
+
+/// Evidence from anyone.
+pub(crate) struct Push {
+    pub(crate) ticket: Ticket,
+    pub(crate) source: IpAddr,
+    token: Bytes,
+    pub(crate) received: Moment,
+}
+
+pub(crate) enum Admission {
+    /// The device has signed it, with a fresh nonce of ours. Only this may change a state.
+    Admitted(Round, Receipts),
+    Refused(Reason),
+    /// It names an instance ID that is not enrolled.
+    Unknown(Vec<u8>),
+}
+
+/// The evidence in a request, or else the response to it. `serial` must differ from call to call.
+pub(crate) fn receive(now: Moment, incoming: &Incoming, dispenser: &Dispenser, serial: u64) -> Result<Push, Response> {
+    let request = incoming.request();
+    if !request.is_for("/evidence") {
+        return Err(serve(now.instant, request, dispenser, serial).unwrap_or_else(|refusal| refusal).repeatable());
+    }
+    require(request.method() == Code::POST, Code::METHOD_NOT_ALLOWED, "use POST")?;
+    let is_token = request.content_format().is_none_or(|format| EVIDENCE_FORMATS.contains(&format));
+    require(is_token, Code::UNSUPPORTED_FORMAT, "not the format of a token")?;
+    require(request.accepts(CWT) || request.accepts(JWT), Code::NOT_ACCEPTABLE, "results have format 263 or 264")?;
+    Ok(Push {
+        ticket: Ticket { request: incoming.id(), wants_jwt: !request.accepts(CWT) },
+        source: incoming.peer().address().ip().to_canonical(),
+        token: Bytes::copy_from_slice(request.payload()),
+        received: now,
+    })
+}
+
+fn serve(now: Instant, request: &Request, dispenser: &Dispenser, serial: u64) -> Result<Response, Response> {
+    if request.is_for("/.well-known/core") {
+        return Ok(Response::discovery(request, &LINKS));
+    }
+    require(request.is_for("/nonce"), Code::NOT_FOUND, "try /nonce")?;
+    require(request.method() == Code::POST, Code::METHOD_NOT_ALLOWED, "use POST")?;
+    require(request.accepts(OCTET_STREAM), Code::NOT_ACCEPTABLE, "nonces have format 42")?;
+    let nonce = dispenser.issue(now, serial).ok_or_else(unavailable)?;
+    let lifetime = dispenser.lifetime().as_secs().try_into().unwrap_or(u32::MAX);
+    Ok(Response::new(Code::CHANGED)
+        .with_content_format(OCTET_STREAM)
+        .with_max_age(lifetime)
+        .with_payload(nonce.to_vec()))
+}
+
+fn require(holds: bool, code: Code, diagnostic: &'static str) -> Result<(), Response> {
+    holds.then_some(()).ok_or_else(|| Response::error(code, diagnostic).repeatable())
+}
+
+pub(crate) fn unavailable() -> Response {
+    Response::error(Code::SERVICE_UNAVAILABLE, "try again later").with_max_age(2)
+}
+
+pub(crate) fn refusal(reasons: &[Reason]) -> Response {
+    Response::new(Code::FORBIDDEN).with_payload(code_list(reasons))
+}
+
+impl Ticket {
+    pub(crate) fn response(self, result: Vec<u8>, now: Time, expires: Time) -> Response {
+        let lifetime = (expires - now).as_secs().try_into().unwrap_or(u32::MAX);
+        Response::new(Code::CHANGED)
+            .with_content_format(if self.wants_jwt { JWT } else { CWT })
+            .with_max_age(lifetime)
+            .with_payload(result)
+    }
+}
+
+impl Push {
+    /// Checks the signature first, so that a stranger cannot spend a device's nonce.
+    pub(crate) fn admit(
+        &self,
+        dispenser: &Dispenser,
+        mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
+    ) -> Result<Admission> {
+        let claimed = match Claimed::by(&self.token) {
+            Ok(claimed) => claimed,
+            Err(reason) => return Ok(Admission::Refused(reason)),
+        };
+        for wanted in claimed.candidates() {
+            // A submodule's token speaks for nothing without the one around it.
+            let Some((id, device)) = find(wanted)?.filter(|(_, device)| device.has_instance_id(wanted)) else {
+                continue;
+            };
+            let (receipts, Moment { instant, time }) = (Receipts::default(), self.received);
+            let redeemed = signed_nonces(&device, &self.token, &receipts, time)
+                .and_then(|nonces| dispenser.redeem(instant, &nonces));
+            return Ok(redeemed.map_or_else(Admission::Refused, |(nonce, age)| {
+                let (device, answer) = (device.into(), Ok(self.token.clone()));
+                Admission::Admitted(
+                    Round { id, device, nonce, asked_at: time.back(age), ended_at: time, answer },
+                    receipts,
+                )
+            }));
+        }
+        Ok(match claimed.candidates().last().filter(|id| id.len() <= 64) {
+            Some(instance_id) => Admission::Unknown(instance_id.into()),
+            None => Admission::Refused(unknown_device()),
+        })
+    }
+}
+
+pub(crate) fn unknown_device() -> Reason {
+    ReasonCode::UnknownDevice.because("the token names no enrolled device")
+}

@@ -1,0 +1,132 @@
+//! Nonces for whoever asks. Each is its own time of issue, sealed under a key that lasts one run, so handing one out
+//! stores nothing.
+
+use std::collections::BTreeSet;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use avow_transport::Instant;
+use aws_lc_rs::aead::{self, AES_256_GCM_SIV, Aad, LessSafeKey, UnboundKey};
+
+use crate::model::{Reason, ReasonCode};
+use crate::nonce::Nonce;
+
+/// Only an enrolled key can spend a nonce. Beyond this many, the oldest expire early.
+const MOST_SPENT: usize = 1 << 18;
+
+/// The time of issue in microseconds, and a serial number.
+type Stamp = (u64, u64);
+
+pub(crate) struct Dispenser {
+    key: LessSafeKey,
+    lifetime: Duration,
+    spent: Mutex<Spent>,
+}
+
+#[derive(Default)]
+struct Spent {
+    stamps: BTreeSet<Stamp>,
+    /// The latest that has been forgotten. None up to it is accepted again.
+    forgotten: Option<Stamp>,
+}
+
+/// GCM-SIV is safe with a fixed nonce as long as the plaintexts differ.
+fn fixed() -> aead::Nonce {
+    aead::Nonce::assume_unique_for_key([0; 12])
+}
+
+impl Dispenser {
+    /// `secret` must be new at every start.
+    pub(crate) fn new(secret: [u8; 32], lifetime: Duration) -> Result<Self> {
+        let key = UnboundKey::new(&AES_256_GCM_SIV, &secret).map_err(|_| anyhow!("cannot make the key for nonces"))?;
+        Ok(Self { key: LessSafeKey::new(key), lifetime, spent: Mutex::default() })
+    }
+
+    pub(super) fn lifetime(&self) -> Duration {
+        self.lifetime
+    }
+
+    /// `serial` must differ from call to call.
+    pub(super) fn issue(&self, now: Instant, serial: u64) -> Option<Nonce> {
+        let mut sealed = [now.as_micros(), serial].map(u64::to_be_bytes).concat();
+        self.key.seal_in_place_append_tag(fixed(), Aad::empty(), &mut sealed).ok()?;
+        sealed.try_into().ok()
+    }
+
+    fn open(&self, nonce: &[u8]) -> Option<(Nonce, Stamp)> {
+        let nonce = Nonce::try_from(nonce).ok()?;
+        let mut sealed = nonce;
+        let (time, serial) = self.key.open_in_place(fixed(), Aad::empty(), &mut sealed).ok()?.split_first_chunk()?;
+        Some((nonce, (u64::from_be_bytes(*time), u64::from_be_bytes(serial.try_into().ok()?))))
+    }
+
+    /// Spends the first of a token's nonces that is ours, and returns it with its age.
+    pub(super) fn redeem(&self, now: Instant, nonces: &[Vec<u8>]) -> Result<(Nonce, Duration), Reason> {
+        let (nonce, stamp) = (nonces.iter().find_map(|nonce| self.open(nonce)))
+            .ok_or_else(|| ReasonCode::NonceMismatch.because("the token has no nonce from this run of the verifier"))?;
+        let age = |stamp: &Stamp| now - Instant::from_micros(stamp.0);
+        let mut spent = self.spent.lock().unwrap_or_else(PoisonError::into_inner);
+        if age(&stamp) >= self.lifetime || Some(stamp) <= spent.forgotten {
+            return Err(ReasonCode::NonceExpired.because("the nonce is past its lifetime"));
+        }
+        if !spent.stamps.insert(stamp) {
+            return Err(ReasonCode::Replay.because("the nonce has been used"));
+        }
+        while spent.stamps.len() > MOST_SPENT || spent.stamps.first().is_some_and(|oldest| age(oldest) >= self.lifetime)
+        {
+            spent.forgotten = spent.stamps.pop_first();
+        }
+        Ok((nonce, age(&stamp)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Instant {
+        Instant::ZERO + Duration::from_secs(seconds)
+    }
+
+    fn dispenser(run: u8) -> Dispenser {
+        Dispenser::new([run; 32], Duration::from_secs(60)).unwrap()
+    }
+
+    fn redeem(dispenser: &Dispenser, second: u64, nonce: Nonce) -> Result<u64, ReasonCode> {
+        dispenser
+            .redeem(at(second), &[vec![1; 32], nonce.into()])
+            .map(|(_, age)| age.as_secs())
+            .map_err(|reason| reason.code())
+    }
+
+    #[test]
+    fn a_nonce_is_good_once_for_its_lifetime_and_in_one_run() {
+        let ours = dispenser(1);
+        let [first, second, mut altered] = [1, 2, 3].map(|serial| ours.issue(at(10), serial).unwrap());
+        altered[3] ^= 1;
+        assert_eq!(redeem(&dispenser(2), 11, first), Err(ReasonCode::NonceMismatch));
+        assert_eq!(redeem(&ours, 11, altered), Err(ReasonCode::NonceMismatch));
+        assert_eq!([69, 69].map(|time| redeem(&ours, time, first)), [Ok(59), Err(ReasonCode::Replay)]);
+        assert_eq!(redeem(&ours, 70, second), Err(ReasonCode::NonceExpired));
+    }
+
+    #[test]
+    fn a_forgotten_nonce_is_refused_even_to_a_worker_that_lags() {
+        let ours = dispenser(1);
+        let (old, new) = (ours.issue(at(0), 1).unwrap(), ours.issue(at(61), 2).unwrap());
+        assert_eq!([redeem(&ours, 1, old), redeem(&ours, 61, new)], [Ok(1), Ok(0)]);
+        assert_eq!(ours.spent.lock().unwrap().stamps.len(), 1);
+        assert_eq!(redeem(&ours, 59, old), Err(ReasonCode::NonceExpired));
+    }
+
+    #[test]
+    fn a_full_table_forgets_the_oldest_and_still_refuses_it() {
+        let ours = dispenser(1);
+        let [old, new] = [0, 5].map(|time| ours.issue(at(time), 0).unwrap());
+        redeem(&ours, 1, old).unwrap();
+        ours.spent.lock().unwrap().stamps.extend((1..MOST_SPENT as u64).map(|serial| (1, serial)));
+        assert_eq!([redeem(&ours, 6, new), redeem(&ours, 6, old)], [Ok(1), Err(ReasonCode::NonceExpired)]);
+        assert_eq!(ours.spent.lock().unwrap().stamps.len(), MOST_SPENT);
+    }
+}
