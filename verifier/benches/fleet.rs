@@ -30,22 +30,32 @@ fn timed(dir: &Path, arguments: &str) -> Result<String> {
 }
 
 async fn push(address: std::net::SocketAddr, devices: &[(SecretKey, [u8; 33])]) -> Result<()> {
-    let (mut driver, patience, digest) = (Driver::new(Config::default()), Duration::from_secs(60), Sha256::digest("firmware"));
-    let (peer, software) = (driver.peer(address)?, [psa::Component::new(&digest).with_kind("App").with_signer_id(&[1; 32])]);
+    let (mut driver, patience, digest) =
+        (Driver::new(Config::default()), Duration::from_secs(60), Sha256::digest("firmware"));
+    let (peer, software) =
+        (driver.peer(address)?, [psa::Component::new(&digest).with_kind("App").with_signer_id(&[1; 32])]);
     for (key, instance_id) in devices {
         let nonce = driver.ask(peer, Request::new(Code::POST, "/nonce"), patience).await?.into_payload();
-        let claims = psa::Claims::new(Profile::Psa, instance_id, &[7; 32]).with_components(&software).with_nonce(&nonce);
+        let claims =
+            psa::Claims::new(Profile::Psa, instance_id, &[7; 32]).with_components(&software).with_nonce(&nonce);
         let mut token = vec![0; claims.signed_size(Algorithm::Es256)?];
         claims.sign(key, &mut token)?;
-        let response = driver.ask(peer, Request::new(Code::POST, "/evidence").with_body(10003, token), patience).await?;
+        let response =
+            driver.ask(peer, Request::new(Code::POST, "/evidence").with_body(10003, token), patience).await?;
         ensure!(response.code().is_success(), "a push got {}", response.code());
     }
     Ok(())
 }
 
-fn with_daemon_running(dir: &Path, log: impl BufRead + Send + 'static, devices: &[(SecretKey, [u8; 33])]) -> Result<()> {
+fn with_daemon_running(
+    dir: &Path,
+    log: impl BufRead + Send + 'static,
+    devices: &[(SecretKey, [u8; 33])],
+) -> Result<()> {
     let mut lines = log.lines().map_while(Result::ok);
-    let address = lines.find_map(|line| line.split_once("listening on coap://")?.1.parse().ok()).context("the daemon did not start")?;
+    let address = lines
+        .find_map(|line| line.split_once("listening on coap://")?.1.parse().ok())
+        .context("the daemon did not start")?;
     std::thread::spawn(move || lines.count());
     std::thread::scope(|scope| {
         let client = |share| scope.spawn(move || avow_host::process::block_on(push(address, share)));
@@ -57,7 +67,13 @@ fn with_daemon_running(dir: &Path, log: impl BufRead + Send + 'static, devices: 
         anyhow::Ok(ensure!(timed(dir, "status")?.starts_with(&summary), "not every device is {state}"))
     };
     expect("trusted")?;
-    for arguments in ["release list", "backup saved", "release add 2.0 --model pump --component App=list.csv", "release revoke 1.0 --dry-run", "release revoke 1.0"] {
+    for arguments in [
+        "release list",
+        "backup saved",
+        "release add 2.0 --model pump --component App=list.csv",
+        "release revoke 1.0 --dry-run",
+        "release revoke 1.0",
+    ] {
         timed(dir, arguments)?;
     }
     expect("untrusted")
@@ -65,22 +81,33 @@ fn with_daemon_running(dir: &Path, log: impl BufRead + Send + 'static, devices: 
 
 fn main() -> Result<()> {
     let count: u32 = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(100_000);
-    let (folder, mut devices, mut list) = (tempfile::tempdir()?, Vec::new(), String::from("name,instance_id,key,model\n"));
+    let (folder, mut devices, mut list) =
+        (tempfile::tempdir()?, Vec::new(), String::from("name,instance_id,key,model\n"));
     for number in 0..count {
         let key = SecretKey::new(Algorithm::Es256, &Sha256::digest(number.to_be_bytes()))?;
         let public = key.public_key();
-        list += &format!("pump-{number},{},{},pump\n", hex::encode(public.instance_id()), hex::encode(public.as_bytes()));
+        list +=
+            &format!("pump-{number},{},{},pump\n", hex::encode(public.instance_id()), hex::encode(public.as_bytes()));
         devices.push((key, public.instance_id()));
     }
     let dir = folder.path();
     std::fs::write(dir.join("list.csv"), list)?;
     std::fs::write(dir.join("app"), "firmware")?;
     println!("{count} devices");
-    for arguments in ["device import list.csv", "device import list.csv", "device export", "release add 1.0 --model pump --component App=app"] {
+    for arguments in [
+        "device import list.csv",
+        "device import list.csv",
+        "device export",
+        "release add 1.0 --model pump --component App=app",
+    ] {
         timed(dir, arguments)?;
     }
     let mut daemon = verifier(dir, "run --every 1h --coap coap://127.0.0.1:0").stderr(Stdio::piped()).spawn()?;
-    let outcome = daemon.stderr.take().context("the daemon has no log").and_then(|log| with_daemon_running(dir, BufReader::new(log), &devices));
+    let outcome = daemon
+        .stderr
+        .take()
+        .context("the daemon has no log")
+        .and_then(|log| with_daemon_running(dir, BufReader::new(log), &devices));
     daemon.kill()?;
     daemon.wait()?;
     outcome

@@ -120,8 +120,14 @@ fn every_public_corim_yields_something_or_is_refused() {
         match file {
             _ if file.contains("bad-signature") => site.refused(&import, "does not fit"),
             _ if text(entry, "profile").contains("example.com") => site.refused(&import, "not one of PSA's"),
-            _ if entry["not_after"].is_string() || described["not_after"].is_string() => site.refused(&import, "expired at 2025-12-31"),
-            _ if ["-bad-", "invalid", "cots", "endval"].iter().any(|word| file.contains(word)) => {
+            _ if entry["not_after"].is_string() || described["not_after"].is_string() => {
+                site.refused(&import, "expired at 2025-12-31")
+            }
+            // Broken on purpose, or not about PSA.
+            _ if ["-bad-", "invalid", "cots", "endval", "good-corim", "corim/corim-"]
+                .iter()
+                .any(|word| file.contains(word)) =>
+            {
                 site.refused(&import, "no PSA key")
             }
             _ => {
