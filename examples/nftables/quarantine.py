@@ -7,7 +7,8 @@ Load those sets with `nft -f quarantine.nft`, and add to verifier.toml:
     command = ["/usr/local/bin/quarantine.py"]
 
 The verifier needs CAP_NET_ADMIN. A device that pushes is known by the address that its evidence came from, which a
-compromised one can forge, and which is its router's if it is behind NAT.
+compromised one can forge, and which is its router's if it is behind NAT. A device that moves to another address while
+it is untrusted is not followed. The hook keeps its list in quarantine.json, in the verifier's folder.
 """
 
 import ipaddress
@@ -15,8 +16,11 @@ import json
 import socket
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
+
+HELD = Path("quarantine.json")
 
 
 def addresses(event: dict[str, Any]) -> set[str]:
@@ -35,11 +39,19 @@ def main() -> None:
     event = json.load(sys.stdin)
     if event["state"] in ("unreachable", "pending"):
         return
-    for address in map(ipaddress.ip_address, addresses(event)):
-        element = f"element inet avow untrusted{address.version} {{ {address} }}"
-        # Adding comes first, since deleting what is absent fails, and an event may come twice.
-        script = f"add {element}\n" + ("" if event["state"] == "untrusted" else f"delete {element}\n")
-        subprocess.run(["nft", "-f", "-"], input=script, text=True, check=True)
+    # Devices can share an address, so it is let go only when none of them is untrusted.
+    held: dict[str, list[str]] = json.loads(HELD.read_text()) if HELD.exists() else {}
+    held.pop(event["device"], None)
+    if event["state"] == "untrusted":
+        held[event["device"]] = sorted(addresses(event))
+    staged = HELD.with_suffix(".new")
+    staged.write_text(json.dumps(held))
+    staged.replace(HELD)
+
+    script = [f"flush set inet avow untrusted{version}" for version in (4, 6)]
+    for address in {ipaddress.ip_address(address) for device in held.values() for address in device}:
+        script.append(f"add element inet avow untrusted{address.version} {{ {address} }}")
+    subprocess.run(["nft", "-f", "-"], input="\n".join(script), text=True, check=True)
 
 
 if __name__ == "__main__":

@@ -110,7 +110,10 @@ fn veraisons_evidence_passes_with_its_endorsements_in_each_layout_and_with_no_ot
 #[test]
 #[ignore = "needs AVOW_VECTORS"]
 fn every_public_corim_yields_something_or_is_refused() {
-    let files: Vec<_> = manifest().into_iter().filter(|entry| entry["kind"] == "corim").collect();
+    let mut files: Vec<_> = manifest().into_iter().filter(|entry| entry["kind"] == "corim").collect();
+    for damaged in files.extract_if(.., |entry| entry["signature"] == "invalid") {
+        Site::new().refused(&format!("avow-verifier corim import $VECTORS/{}", text(&damaged, "file")), "invalid CBOR");
+    }
     for entry in &files {
         let (site, file) = (Site::new(), text(entry, "file"));
         let described = site.json(&format!("avow-verifier inspect $VECTORS/{file}"));
@@ -118,7 +121,6 @@ fn every_public_corim_yields_something_or_is_refused() {
         let signer = entry["key"].as_str().map(|key| format!("--signer $VECTORS/{key}")).unwrap_or_default();
         let import = format!("avow-verifier corim import $VECTORS/{file} {signer}");
         match file {
-            _ if file.contains("bad-signature") => site.refused(&import, "does not fit"),
             _ if text(entry, "profile").contains("example.com") => site.refused(&import, "not one of PSA's"),
             _ if entry["not_after"].is_string() || described["not_after"].is_string() => {
                 site.refused(&import, "expired at 2025-12-31")

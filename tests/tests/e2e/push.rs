@@ -173,6 +173,20 @@ fn forged_and_stale_evidence_changes_no_state_and_strangers_are_only_listed() {
 }
 
 #[test]
+fn evidence_that_is_older_than_a_pass_changes_no_state() {
+    let site = Site::new();
+    enrol(&site, "pi", "");
+    site.ok("avow-verifier device set pi --push-every 100ms");
+    let verifier = Daemon::start(&site, &format!("avow-verifier run {SERVE}"), "challenging");
+    let mut wire = Wire::new(&verifier);
+    site.write("pi.bin", "changed");
+    let evidence = wire.evidence(&site, "pi");
+    std::thread::sleep(Duration::from_millis(300));
+    assert_eq!(wire.refusal(&evidence), "nonce-expired");
+    assert_ne!(site.json("avow-verifier status")[0]["state"], "untrusted");
+}
+
+#[test]
 #[ignore = "needs libcoap"]
 fn libcoap_pushes_in_small_blocks_from_two_ports() {
     let site = Site::new();

@@ -39,7 +39,7 @@ pub(crate) struct Running {
 impl Couriers {
     /// From now on, events are kept for the configured sinks and for no others.
     pub(crate) fn prepare(gateway: &mut Gateway) -> Result<Self> {
-        let sinks = super::sinks(&gateway.config.alerts, &gateway.dir)?;
+        let sinks = super::sinks(gateway)?;
         let names: Vec<_> = gateway.config.alerts.iter().map(Alert::name).collect();
         let cursors = gateway.store.write(|store| store.register_sinks(&names))?;
         let courier = |((sink, name), cursor): ((Box<dyn Sink>, String), Cursor)| {
@@ -124,7 +124,7 @@ impl Courier {
         }
     }
 
-    /// Delivers again those delivered events that still tell a device's state.
+    /// Delivers again those delivered events that still tell a device's state, or that it is gone.
     fn remind(&mut self) -> Result<()> {
         let mut cursor = Cursor { joined: self.cursor.delivered, delivered: 0 };
         loop {

@@ -16,6 +16,7 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 pub(crate) use self::courier::Couriers;
+use crate::gateway::Gateway;
 use crate::model::{Event, EventKind};
 
 /// An `[[alert]]` of `verifier.toml`.
@@ -67,7 +68,7 @@ impl Alert {
         self.timeout.unwrap_or(Duration::from_secs(10))
     }
 
-    fn sink(&self, dir: &Path) -> Result<Box<dyn Sink>> {
+    fn sink(&self, dir: &Path, gateway_key: &str) -> Result<Box<dyn Sink>> {
         let is_for_mqtt = self.topic.is_some() || self.username.is_some() || self.password_file.is_some();
         ensure!(self.mqtt.is_some() || !is_for_mqtt, "topic, username and password_file go with mqtt");
         ensure!(
@@ -77,18 +78,23 @@ impl Alert {
         Ok(match (&self.command, &self.webhook, &self.mqtt) {
             (Some(command), None, None) => Box::new(hook::Hook::new(command, self, dir)?),
             (None, Some(url), None) => Box::new(webhook::Webhook::new(url, self, dir)?),
-            (None, None, Some(url)) => Box::new(mqtt::Mqtt::new(url, self, dir)?),
+            (None, None, Some(url)) => Box::new(mqtt::Mqtt::new(url, self, dir, gateway_key)?),
             _ => bail!("give it one of command, webhook and mqtt"),
         })
     }
 }
 
 /// Checks the settings and reads the files that they name. Nothing is contacted.
-pub(crate) fn sinks(alerts: &[Alert], dir: &Path) -> Result<Vec<Box<dyn Sink>>> {
-    let dir = std::path::absolute(dir)?;
+pub(crate) fn sinks(gateway: &mut Gateway) -> Result<Vec<Box<dyn Sink>>> {
+    let (dir, gateway_key) = (std::path::absolute(&gateway.dir)?, gateway.issuer()?.public_key().to_text());
+    let alerts = &gateway.config.alerts;
     let sink = |(index, alert): (usize, &Alert)| {
         let is_new = alerts[..index].iter().all(|other| other.name() != alert.name());
-        let sink = if is_new { alert.sink(&dir) } else { Err(anyhow::anyhow!("it repeats an earlier one; remove it")) };
+        let sink = if is_new {
+            alert.sink(&dir, &gateway_key)
+        } else {
+            Err(anyhow::anyhow!("it repeats an earlier one; remove it"))
+        };
         sink.with_context(|| format!("[[alert]] number {} in verifier.toml", index + 1))
     };
     alerts.iter().enumerate().map(sink).collect()

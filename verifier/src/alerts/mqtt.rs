@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use rumqttc::{Client, Connection, Incoming, LastWill, MqttOptions, NetworkOptions, QoS, TlsConfiguration, Transport};
 use rustls::{ClientConfig, RootCertStore};
+use sha2::{Digest, Sha256};
 use ureq::http::Uri;
 
 use super::{Alert, Sink, read_secret, tls};
@@ -31,7 +32,7 @@ fn level(name: &str) -> String {
 }
 
 impl Mqtt {
-    pub(super) fn new(url: &str, alert: &Alert, dir: &Path) -> Result<Self> {
+    pub(super) fn new(url: &str, alert: &Alert, dir: &Path, gateway_key: &str) -> Result<Self> {
         let is_bare = |uri: &Uri| {
             matches!(uri.scheme_str(), Some("mqtt" | "mqtts")) && uri.path().len() <= 1 && !url.contains('@')
         };
@@ -45,8 +46,10 @@ impl Mqtt {
             (1..=256).contains(&topic.len()) && !topic.contains(|c: char| "+#$".contains(c) || c.is_control());
         ensure!(is_valid, "the topic must have 1 to 256 bytes, and none of + # $");
         let port = url.port_u16().unwrap_or(if is_tls { 8883 } else { 1883 });
+        // With the same ID, a new run takes over the old connection, whose last will could otherwise come late.
+        let id = Sha256::new().chain_update(gateway_key).chain_update(alert.name()).finalize();
         let mut options =
-            MqttOptions::new(format!("avow{:016x}", rand::random::<u64>()), url.host().unwrap_or_default(), port);
+            MqttOptions::new(format!("avow{}", hex::encode(&id[..8])), url.host().unwrap_or_default(), port);
         options.set_keep_alive(Duration::from_secs(30)).set_max_packet_size(1024, 16 << 20);
         options.set_last_will(LastWill::new(format!("{topic}/status"), "offline", QoS::AtLeastOnce, true));
         ensure!(alert.username.is_some() || alert.password_file.is_none(), "password_file needs a username");

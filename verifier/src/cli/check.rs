@@ -54,7 +54,7 @@ pub(super) fn run(context: &Context) -> Result<()> {
     advice.extend(
         setback::is_marked(&dir).then(|| "a write to the store has failed, so no pass counts; free some space".into()),
     );
-    let sinks = alerts::sinks(&gateway.config.alerts, &dir)?;
+    let sinks = alerts::sinks(&mut gateway)?;
     let backlog = |(alert, sink): (&alerts::Alert, Box<dyn alerts::Sink>)| {
         let behind = gateway.store.read(|view| {
             view.cursor(&alert.name())?.map(|cursor| Ok(view.last_event()? - cursor.delivered)).transpose()

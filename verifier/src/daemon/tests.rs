@@ -1,6 +1,6 @@
 use super::recorder::Recorder;
-use crate::gateway::Gateway;
 use crate::gateway::tests::{ID, gateway, report, second, state};
+use crate::gateway::{Gateway, setback};
 use crate::model::State;
 use crate::testing::*;
 
@@ -62,4 +62,40 @@ fn a_gathered_pass_does_not_undo_what_a_command_found() {
     bench.tick(30);
     assert_eq!((state(&mut bench.other, 30), bench.last_seen()), (State::Untrusted, 11));
     assert_eq!(bench.round(70, Some(V1)), [State::Trusted]);
+}
+
+#[test]
+fn a_failure_is_recorded_even_if_better_evidence_comes_before_the_write() {
+    let mut bench = Bench::new();
+    bench.round(10, Some(V1));
+    for (times, software) in [([5, 11], V2), ([7, 11], V1)] {
+        bench.recorder.take(ID, report(&mut bench.other, times, Some(software)));
+    }
+    assert_eq!(bench.tick(11), [State::Untrusted]);
+}
+
+#[test]
+fn a_delayed_answer_does_not_shorten_a_pass() {
+    for written_between in [false, true] {
+        let mut bench = Bench::new();
+        bench.round(0, Some(V1));
+        bench.tick(39);
+        bench.recorder.take(ID, report(&mut bench.other, [50, 50], Some(V1)));
+        if written_between {
+            bench.tick(70);
+        }
+        bench.recorder.take(ID, report(&mut bench.other, [20, 71], Some(V1)));
+        assert_eq!([101, 229, 230].map(|at| bench.tick(at)), [vec![], vec![], vec![State::Unreachable]]);
+    }
+}
+
+#[test]
+fn a_finding_that_a_command_lost_ends_the_passes_also_when_the_daemon_catches_up() {
+    let mut bench = Bench::new();
+    bench.round(0, Some(V1));
+    bench.recorder.note_outcome(&Err(anyhow::anyhow!("full")));
+    setback::LOST.set(&bench.other.dir);
+    bench.recorder.note_outcome(&Ok(()));
+    bench.recorder.tidy(second(1)).unwrap();
+    assert_eq!((bench.tick(1), setback::is_marked(&bench.other.dir)), (vec![State::Unreachable], false));
 }

@@ -10,6 +10,7 @@ use super::recorder::Caller;
 use super::strangers::Strangers;
 use crate::appraisal::{Appraiser, Receipts};
 use crate::gateway::{Report, Round};
+use crate::model::ReasonCode;
 use crate::nonce::Nonces;
 use crate::push::{self, Admission, Dispenser, Push};
 use crate::store::{DeviceId, Store};
@@ -73,6 +74,9 @@ impl Worker {
         else {
             return Err(push::unavailable());
         };
+        if sighting.pass.expires_at <= sighting.pass.seen_at {
+            return Err(push::refusal(&[ReasonCode::NonceExpired.because("the nonce is older than a pass lasts")]));
+        }
         // So that a new address is written down.
         sighting.fingerprint ^= BuildHasherDefault::<DefaultHasher>::default().hash_one(push.source) as i64;
         let caller = Caller { ticket: push.ticket, id, device, nonce, sighting };

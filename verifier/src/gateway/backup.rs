@@ -16,8 +16,7 @@ const SETTINGS: &str = "backed_up_settings";
 impl Gateway {
     /// Writes a backup, also while a daemon runs. To restore it, copy it into an empty folder as `store.db`.
     pub fn backup(&mut self, path: &Path) -> Result<()> {
-        let is_backup =
-            || files::read_past(path, 16).is_ok_and(|start| start.is_empty() || start.starts_with(b"SQLite format 3"));
+        let is_backup = || files::read_past(path, 100).is_ok_and(|start| start.is_empty() || store::is_ours(&start));
         let is_live =
             path.canonicalize().is_ok_and(|path| path.ends_with(store::FILE) && Config::is_in(files::folder_of(&path)));
         ensure!(

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Gateway, Ledger, Place};
+use super::{Gateway, Ledger, PASS_INTERVALS, Place, RUNNING_INTERVAL};
 use crate::model::{Device, Enrolment, FormerKey, Memory};
 use crate::store::{DeviceId, Dossier};
 use crate::time::Time;
@@ -84,11 +84,20 @@ impl Gateway {
                 "the record has another encryption key; give the device its old encryption.key, and `init` again"
             );
             let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
-            (device.former_key, device.expires) =
-                (Some(FormerKey { key, instance_id, until: now + grace }.into()), None);
+            let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
+            device.former_key = Some(FormerKey { key, instance_id, until }.into());
             Ok(())
         };
-        self.amend_device(device, rotate).map(Device)
+        self.change(now, |ledger| {
+            let mut place = Place::find(ledger.store, device)?;
+            let former_id = place.part().instance_id.clone();
+            rotate(place.part_mut())?;
+            let mut dossier = ledger.store.dossier(place.id)?;
+            dossier.memory.pass_on_release(&former_id.0, &place.part().instance_id.0);
+            ledger.store.put_dossier(place.id, &dossier)?;
+            ledger.amend(place.id, &place.root)?;
+            Ok(Device(place.part().clone()))
+        })
     }
 
     /// Changes what is remembered of a device, given its instance ID in hex.
@@ -131,11 +140,24 @@ impl Ledger<'_> {
         let namesake = self.store.device_named(&device.name)?.filter(|(other, _)| *other != id);
         ensure!(namesake.is_none(), "another device is enrolled as {}; choose another name", device.name);
         self.require_own_ids(Some(id), device)?;
-        let renamed = self.store.device(id)?.filter(|before| before.name != device.name);
+        let before = self.store.device(id)?;
+        if before.as_ref().is_some_and(|before| before.push_every != device.push_every) {
+            self.fit_pass_to_interval(id, device)?;
+        }
+        let renamed = before.filter(|before| before.name != device.name);
         renamed.iter().try_for_each(|before| self.log_removal(id, before))?;
         self.store.update_device(id, device)?;
         self.reconsider(id)?;
         renamed.iter().try_for_each(|_| self.log_arrival(id, device))
+    }
+
+    fn fit_pass_to_interval(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        let usual = Time(self.store.setting(RUNNING_INTERVAL)?.unwrap_or(0)) - Time::default();
+        let lifetime = device.interval_or(usual) * PASS_INTERVALS;
+        let mut dossier = self.store.dossier(id)?;
+        dossier.pass.iter_mut().for_each(|pass| pass.expires_at = pass.expires_at.min(pass.asked_at + lifetime));
+        // The daemon may hold a renewal of the old length.
+        self.store.put_dossier(id, &Dossier { fingerprint: None, ..dossier })
     }
 
     fn require_own_ids(&self, id: Option<DeviceId>, device: &Enrolment) -> Result<()> {

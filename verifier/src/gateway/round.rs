@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Gateway, PASS_INTERVALS, find_device, load_appraiser, lock, setback};
 use crate::appraisal::{Anchor, Appraiser, Case, Claimed, Freshness, Receipts, Subject};
-use crate::model::{Enrolment, Memory, Reason, ReasonCode, Verdict};
+use crate::model::{Enrolment, Memory, Reason, ReasonCode, Status, Verdict};
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer};
 use crate::store::{DeviceId, Evidence, Pass, Sighting};
@@ -52,7 +52,8 @@ impl Round {
         let case = Case::new(Subject::Device(&self.device), &token, freshness, self.ended_at);
         let verdict = appraiser.examine(&Case { receipts: Some(&receipts), watermark: watermark.as_deref(), ..case });
         let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.asked_at + lifetime };
-        let sighting = Sighting { fingerprint: verdict.fingerprint(), pass };
+        let sighting =
+            Sighting { fingerprint: verdict.fingerprint(), is_failure: verdict.status == Status::Untrusted, pass };
         let evidence = Evidence {
             token,
             nonce: self.nonce.into(),
@@ -102,8 +103,8 @@ impl Gateway {
             Ok(Verdict { device, instance_id, ..Verdict::unreachable(trouble) })
         });
         match recorded {
-            Ok(_) if makes_up => setback::clear(&self.dir),
-            Err(_) if !is_removed => setback::mark(&self.dir),
+            Ok(_) if makes_up => setback::clear_all(&self.dir),
+            Err(_) if !is_removed => setback::LOST.set(&self.dir),
             _ => {}
         }
         recorded

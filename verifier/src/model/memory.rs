@@ -29,6 +29,12 @@ impl Memory {
         self.newest_releases.get(&hex::encode(instance_id)).map(String::as_str)
     }
 
+    /// A new key must not hide a rollback.
+    pub(crate) fn pass_on_release(&mut self, former_id: &[u8], new_id: &[u8]) {
+        let newest = self.newest_release(former_id).map(String::from);
+        self.newest_releases.extend(newest.map(|release| (hex::encode(new_id), release)));
+    }
+
     /// Returns whether the device has booted since its last evidence.
     pub(crate) fn learn_boot(&mut self, verdict: &Verdict) -> bool {
         let Some(boot) = &verdict.boot else { return false };

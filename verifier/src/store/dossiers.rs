@@ -25,6 +25,11 @@ pub(crate) struct Pass {
 }
 
 impl Pass {
+    /// Whether it was asked for after `other`, and that is not just the effect of a clock set back.
+    pub(crate) fn follows(self, other: Self) -> bool {
+        (other.asked_at..=other.seen_at + CLOCK_SLACK).contains(&self.asked_at)
+    }
+
     /// Evidence from the future means that the clock was set back, so its age is unknown.
     pub(crate) fn is_current(self, now: Time) -> bool {
         self.seen_at <= now + CLOCK_SLACK && now < self.expires_at
@@ -35,6 +40,7 @@ impl Pass {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sighting {
     pub(crate) fingerprint: i64,
+    pub(crate) is_failure: bool,
     pub(crate) pass: Pass,
 }
 
@@ -192,9 +198,12 @@ impl Transaction<'_> {
     }
 
     /// Renews the pass, unless other evidence has been recorded meanwhile. Returns whether it did.
-    pub(crate) fn renew(&self, id: DeviceId, Sighting { fingerprint, pass }: Sighting, now: Time) -> Result<bool> {
-        let sql = "UPDATE standings SET asked_at = CASE WHEN asked_at BETWEEN ?3 AND ?6 THEN asked_at ELSE ?3 END,
-                   seen_at = ?4, expires_at = ?5 WHERE device = ?1 AND fingerprint = ?2";
+    pub(crate) fn renew(&self, id: DeviceId, Sighting { fingerprint, pass, .. }: Sighting, now: Time) -> Result<bool> {
+        // An answer that was delayed does not shorten the pass of a later one.
+        let sql = "UPDATE standings SET asked_at = iif(asked_at BETWEEN ?3 + 1 AND ?6, asked_at, ?3),
+                   seen_at = iif(asked_at BETWEEN ?3 + 1 AND ?6, seen_at, ?4),
+                   expires_at = iif(asked_at BETWEEN ?3 + 1 AND ?6, expires_at, ?5)
+                   WHERE device = ?1 AND fingerprint = ?2";
         Ok(self.execute(sql, (id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0, now.0))? == 1)
     }
 

@@ -22,7 +22,7 @@ pub(crate) struct Retention {
 /// A sink's place among the events.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Cursor {
-    /// Of the events up to this one, it gets only each device's latest.
+    /// Of the events up to this one, it gets only each device's latest, and the removals.
     pub(crate) joined: i64,
     pub(crate) delivered: i64,
 }
@@ -94,7 +94,7 @@ impl Transaction<'_> {
     /// Up to `limit` events that follow the cursor, oldest first.
     pub(crate) fn events_after(&self, cursor: Cursor, limit: u32) -> Result<Vec<Event>> {
         let sql = concat!(
-            "SELECT id, document FROM events WHERE id > ?1 AND (id > ?2 OR ",
+            "SELECT id, document FROM events WHERE id > ?1 AND (id > ?2 OR kind = 'removed' OR ",
             is_latest!(),
             ") ORDER BY id LIMIT ?3"
         );

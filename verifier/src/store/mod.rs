@@ -114,6 +114,11 @@ impl Store {
     }
 }
 
+/// Whether these are the first bytes of a store.
+pub(crate) fn is_ours(start: &[u8]) -> bool {
+    start.starts_with(b"SQLite format 3") && start.get(68..72) == Some(&APPLICATION_ID.to_be_bytes())
+}
+
 /// Whether an error within a transaction is the store's, rather than one of what was to be stored.
 pub(crate) fn is_own_fault(error: &anyhow::Error) -> bool {
     error.is::<rusqlite::Error>()

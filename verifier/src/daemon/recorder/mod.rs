@@ -45,7 +45,7 @@ pub(super) struct Recorder {
     revision: i64,
     /// For each device, the outcome that was last written in full.
     recorded: HashMap<DeviceId, i64>,
-    /// The latest evidence and any silence after it. They stay here until a write succeeds.
+    /// The latest failure, the latest evidence and any silence after it. They stay here until a write succeeds.
     urgent: BTreeMap<DeviceId, Vec<Report>>,
     gathered: BTreeMap<DeviceId, Sighting>,
     renewed_at: Time,
@@ -96,6 +96,12 @@ impl Recorder {
             _ if self.recorded.insert(id, outcome_of(&report)) != Some(outcome_of(&report)) => {
                 let waiting = self.urgent.entry(id).or_default();
                 waiting.retain(|earlier| match (earlier, &report) {
+                    // A failure is on record before anything clears it.
+                    (Report::Evidence(_, held, _), Report::Evidence(_, new, _))
+                        if held.is_failure && !new.is_failure =>
+                    {
+                        true
+                    }
                     // Workers may finish out of order. The ledger decides between the two.
                     (Report::Evidence(_, held, _), Report::Evidence(_, new, _)) => (new.pass.asked_at
                         ..new.pass.asked_at + self.interval * PASS_INTERVALS)
@@ -104,7 +110,12 @@ impl Recorder {
                 });
                 waiting.push(report);
             }
-            Report::Evidence(_, sighting, _) => drop(self.gathered.insert(id, sighting)),
+            Report::Evidence(_, new, _) => {
+                let held = self.gathered.entry(id).or_insert(new);
+                if held.fingerprint != new.fingerprint || !held.pass.follows(new.pass) {
+                    *held = new;
+                }
+            }
             Report::Silence(_) => {}
         }
     }

@@ -29,13 +29,13 @@ impl Recorder {
         let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
         match (&failure, &self.failure) {
             (Some(now), before) => {
-                setback::mark(&self.gateway.dir);
+                setback::BEHIND.set(&self.gateway.dir);
                 if before.as_ref() != Some(now) {
                     tracing::error!("{now}; until then, no device is trusted");
                 }
             }
             (None, Some(_)) => {
-                setback::clear(&self.gateway.dir);
+                setback::BEHIND.clear(&self.gateway.dir);
                 tracing::info!("the store works again");
             }
             (None, None) => {}
@@ -48,7 +48,7 @@ impl Recorder {
         if !self.is_failing() && setback::is_marked(&self.gateway.dir) {
             self.gateway.store.write(|store| store.end_passes(now))?;
             (self.recorded, self.gathered, self.next_lapse) = (Default::default(), Default::default(), now);
-            setback::clear(&self.gateway.dir);
+            setback::clear_all(&self.gateway.dir);
         }
         if self.is_failing() {
             return Ok(());

@@ -64,3 +64,13 @@ fn a_date_ends_a_pass_before_anything_is_written() {
     assert_eq!([49, 50, 51].map(|at| gateway.follow_dates(second(at)).unwrap().len()), [0, 1, 0]);
     assert_eq!(state(gateway, 51), State::Untrusted);
 }
+
+#[test]
+fn a_new_sink_is_told_of_a_device_that_is_gone() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    play(gateway, [0, 0], Some(V1));
+    gateway.remove_device("pump-1").unwrap();
+    let due = gateway.store.write(|store| store.events_after(store.register_sinks(&["new".into()])?[0], 9)).unwrap();
+    assert_eq!(due.iter().map(|event| event.kind).collect::<Vec<_>>(), [EventKind::Removed]);
+}

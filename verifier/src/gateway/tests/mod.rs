@@ -140,3 +140,34 @@ fn repeating_is_harmless_and_conflicts_are_refused() {
     gateway.revoke_release(MODEL, "1.0").unwrap();
     assert!(refusal(gateway.add_release(&release("again", V1))).contains("revoked release 1.0"));
 }
+
+#[test]
+fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    play(gateway, [0, 0], Some(V1));
+    gateway.amend_device("pump-1", |device| Ok(_ = device.expires.replace(second(9)))).unwrap();
+    let rotated = gateway.rotate_key("pump-1", &Board::new(2).device(), INTERVAL).unwrap().0;
+    assert_eq!((rotated.former_key.unwrap().until, rotated.expires), (second(9), None));
+    let memory = gateway.store.read(|view| view.dossier(ID)).unwrap().memory;
+    assert_eq!(memory.newest_release(&rotated.instance_id.0), Some("1.0"));
+}
+
+#[test]
+fn a_shorter_push_interval_shortens_the_pass() {
+    let dir = tempfile::tempdir().unwrap();
+    let gateway = &mut gateway(dir.path());
+    play(gateway, [0, 0], Some(V1));
+    let device = Enrolment { address: None, push_every: Some(2000), ..Board::new(1).device().0 };
+    gateway.change(second(1), |ledger| ledger.amend(ID, &device)).unwrap();
+    assert_eq!([5, 6].map(|at| state(gateway, at)), [State::Trusted, State::Unreachable]);
+}
+
+#[test]
+fn a_backup_replaces_a_backup_and_no_other_database() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut gateway, [ours, theirs]) = (gateway(dir.path()), ["a", "b"].map(|name| dir.path().join(name)));
+    gateway.backup(&ours).and(gateway.backup(&ours)).unwrap();
+    rusqlite::Connection::open(&theirs).unwrap().execute_batch("CREATE TABLE precious (a)").unwrap();
+    assert!(gateway.backup(&theirs).unwrap_err().to_string().contains("is no backup"));
+}
