@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tempfile::NamedTempFile;
 
 /// The largest key, record or configuration file.
@@ -80,6 +80,7 @@ pub fn write_output_as(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     if path == Path::new("-") {
         return crate::output::write(content);
     }
+    ensure!(!is_ours(path), "{} is one of Avow's own files; choose another name", path.display());
     match path.symlink_metadata() {
         // A pipe, a device or a link must be written through, not replaced.
         Ok(found) if !found.is_file() => {
@@ -89,8 +90,27 @@ pub fn write_output_as(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     }
 }
 
+/// Whether this is a store, key or setting in the folder of a verifier or an attester.
+fn is_ours(path: &Path) -> bool {
+    let Ok(path) = path.canonicalize() else { return false };
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_precious = ["store.db", "key.", "boot-"].iter().any(|start| name.starts_with(start))
+        || [".toml", ".key"].iter().any(|end| name.ends_with(end));
+    is_precious && ["store.db", "attester.toml"].iter().any(|mark| path.with_file_name(mark).exists())
+}
+
+/// An empty file beside `path`, to be renamed to it once it is whole.
+pub fn temporary_beside(path: &Path, mode: u32) -> std::io::Result<NamedTempFile> {
+    let made = tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder_of(path));
+    // The temporary name would only confuse.
+    made.map_err(|error| match error.kind() {
+        std::io::ErrorKind::NotFound => std::io::Error::new(error.kind(), "its folder does not exist"),
+        kind => kind.into(),
+    })
+}
+
 fn stage(path: &Path, content: &[u8], mode: u32) -> std::io::Result<NamedTempFile> {
-    let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder_of(path))?;
+    let mut file = temporary_beside(path, mode)?;
     file.write_all(content)?;
     file.as_file().sync_all()?;
     Ok(file)

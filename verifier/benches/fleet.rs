@@ -64,7 +64,8 @@ fn with_daemon_running(
     })?;
     let expect = |state: &str| {
         let summary = format!("{0} devices: {0} {state}\n", devices.len());
-        anyhow::Ok(ensure!(timed(dir, "status")?.starts_with(&summary), "not every device is {state}"))
+        ensure!(timed(dir, "status")?.starts_with(&summary), "not every device is {state}");
+        anyhow::Ok(())
     };
     expect("trusted")?;
     for arguments in [

@@ -78,7 +78,7 @@ impl Push {
         let outlasts = response.max_age().is_none_or(|seconds| Duration::from_secs(u64::from(seconds) + 1) > interval);
         anyhow::ensure!(
             outlasts,
-            "a pass ends before the next push; push more often, or enrol this device with --push-every {}",
+            "a pass ends before the next push; unless its key or release is about to end, enrol this device with --push-every {}",
             duration::exact(interval)
         );
         Ok(())

@@ -109,8 +109,11 @@ impl Key {
         }
         match bytes {
             _ if bytes.len() < 16 => bail!("{} bytes are too few for a key; {FORMS}", bytes.len()),
+            [2..=4, ..] if !is_hmac => bail!(
+                "this looks like a public point, but is not on P-256, P-384 or P-521; copy it again, or if it is an HMAC \
+                 secret, name its algorithm"
+            ),
             _ if is_hmac || matches!(bytes.len(), 32 | 48 | 64) => Ok(Self::secret(bytes, None)),
-            [2..=4, ..] => bail!("this looks like a public point, but is not on P-256, P-384 or P-521; copy it again"),
             _ => bail!("not a key; {FORMS} (with --alg, unless it has 32, 48 or 64 bytes)"),
         }
     }

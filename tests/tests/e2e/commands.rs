@@ -115,3 +115,22 @@ fn a_bad_token_is_a_verdict_and_a_bad_key_or_setting_an_error() {
     site.configure("gw/verifier.toml", "evry = \"1s\"");
     site.refused("avow-verifier check", "verifier.toml: line 1: unknown field `evry`");
 }
+
+#[test]
+fn no_output_replaces_a_store_or_a_key() {
+    let site = with_token("");
+    site.ok("avow-verifier device add pi.json");
+    site.refused("avow-verifier device export gw/store.db", "Avow's own");
+    site.refused(&format!("avow-attester token --dir pi --nonce {} --out pi/key.pem", nonce(1)), "Avow's own");
+    site.refused("avow-verifier backup absent/file", "its folder does not exist");
+    site.ok("avow-verifier device export gw/list.csv");
+}
+
+#[test]
+fn a_release_for_a_mistyped_model_gets_a_remark() {
+    let site = with_token("");
+    site.ok("avow-verifier device add pi.json");
+    let remarks =
+        |model: &str| site.run(&format!("avow-verifier release add 1 --model {model} --component App=pi.bin")).stderr;
+    assert_eq!(["dmeo", "demo"].map(|model| remarks(model).contains("No enrolled device")), [true, false]);
+}

@@ -31,6 +31,7 @@ fn an_export_makes_another_verifier_trust_the_same_and_no_more() {
     site.ok("avow-verifier device revoke pi");
     site.refused("avow-verifier corim export none.corim", "nothing");
     site.refused("avow-verifier corim import all.corim --model demo", "revoked release 1.0");
+    site.refused("avow-verifier corim import all.corim --model other", "revoked release 1.0");
     site.refused("avow-verifier corim import token", "neither a CoRIM");
 }
 
@@ -121,7 +122,9 @@ fn every_public_corim_yields_something_or_is_refused() {
         let signer = entry["key"].as_str().map(|key| format!("--signer $VECTORS/{key}")).unwrap_or_default();
         let import = format!("avow-verifier corim import $VECTORS/{file} {signer}");
         match file {
-            _ if text(entry, "profile").contains("example.com") => site.refused(&import, "not one of PSA's"),
+            _ if ["example.com", "iot/profile"].iter().any(|word| text(entry, "profile").contains(word)) => {
+                site.refused(&import, "not one of PSA's")
+            }
             _ if entry["not_after"].is_string() || described["not_after"].is_string() => {
                 site.refused(&import, "expired at 2025-12-31")
             }

@@ -117,6 +117,6 @@ fn both_keys_work_until_the_grace_is_over() {
     assert_eq!([ask(&new), ask(&old)], ["trusted"; 2]);
     site.refused("avow-verifier device add pi.json --name twin", "same instance ID");
     site.ok("avow-verifier device rotate-key pi --key new.json --grace 1s");
-    site.await_state("pi", "untrusted bad-signature");
+    assert!(site.await_state("pi", "untrusted bad-signature").to_string().contains("its replaced key"));
     assert_eq!([ask(&old), ask(&new)], ["untrusted bad-signature", "trusted"]);
 }

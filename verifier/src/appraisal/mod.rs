@@ -145,13 +145,18 @@ impl Appraiser {
     }
 
     pub(crate) fn examine(&self, case: &Case<'_>) -> Verdict {
-        let verdict = self.examine_by_present_key(case);
+        let mut verdict = self.examine_by_present_key(case);
         if let (Subject::Device(device), false) = (case.subject, verdict.is_signed())
-            && let Some((former, until)) = device.as_before(case.now)
+            && let Some((former, until)) = device.as_before()
         {
             let earlier = self.examine_by_present_key(&Case { subject: Subject::Device(&former), ..*case });
-            if earlier.is_signed() {
+            if earlier.is_signed() && case.now < until {
                 return Verdict { review_at: Time::earliest(earlier.review_at, Some(until)), ..earlier };
+            }
+            let refusal = verdict.reasons.iter_mut().find(|reason| reason.code() == ReasonCode::BadSignature);
+            if let Some(reason) = refusal.filter(|_| earlier.is_signed()) {
+                let message = format!("the device still signs with its replaced key, which counted until {until}");
+                *reason = ReasonCode::BadSignature.because(message);
             }
         }
         verdict

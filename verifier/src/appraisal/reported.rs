@@ -20,7 +20,8 @@ fn read_signed<T>(
     };
     attempt(device).or_else(|mut refused| {
         device
-            .as_before(case.now)
+            .as_before()
+            .filter(|(_, until)| case.now < *until)
             .and_then(|(former, _)| attempt(&former).ok())
             .ok_or_else(|| refused.reasons.remove(0))
     })

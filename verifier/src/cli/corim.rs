@@ -1,5 +1,6 @@
 //! `corim …`
 
+use std::collections::BTreeSet;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
@@ -74,10 +75,13 @@ fn import(context: &Context, file: &Path, signer: Option<&Path>, model: Option<&
         Ok(offered)
     };
     let offered = read().with_context(|| file.display().to_string())?;
-    let import = context.create()?.import_endorsements(offered)?;
+    let models: BTreeSet<_> = offered.releases.iter().map(|release| release.model.clone()).collect();
+    let mut gateway = context.create()?;
+    let import = gateway.import_endorsements(offered)?;
     if import.devices.total() + import.releases.total() == 0 {
         bail!("{}: nothing in it can be used\n{}", file.display(), listing("  skipped", &import.skipped));
     }
+    models.iter().take(MOST_LISTED).try_for_each(|model| super::release::remark_if_unused(&mut gateway, model))?;
     if context.json {
         return output::json(&import);
     }

@@ -74,6 +74,7 @@ impl Command {
                 release.check()?;
                 let mut gateway = context.create()?;
                 let is_new = gateway.add_release(&release)?;
+                remark_if_unused(&mut gateway, &release.model)?;
                 report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
                 if context.json { Ok(()) } else { output::write(components(&release).as_bytes()) }
             }
@@ -104,8 +105,13 @@ impl Command {
             }
             Self::Revoke { which, dry_run: false } => {
                 let (mut gateway, release) = find(which)?;
-                gateway.revoke_release(&release.model, &release.name)?;
-                report(&mut gateway, &Release { revoked: true, ..release }, "Revoked", "")
+                let affected = gateway.change(Time::now(), |ledger| {
+                    ledger
+                        .revoke(&release.model, &release.name)
+                        .map(|()| ledger.transitions.iter().filter(is_distrust).count())
+                })?;
+                let ending = format!("; {} became untrusted", count(affected, "device"));
+                report(&mut gateway, &Release { revoked: true, ..release }, "Revoked", &ending)
             }
             Self::Remove(which) => {
                 let (mut gateway, release) = find(which)?;
@@ -116,6 +122,13 @@ impl Command {
     }
 }
 
+pub(super) fn remark_if_unused(gateway: &mut Gateway, model: &str) -> Result<()> {
+    if gateway.store.read(|view| view.lacks_model(model))? {
+        process::remark(&format!("No enrolled device is of model {model}; check --model."));
+    }
+    Ok(())
+}
+
 fn counts(gateway: &mut Gateway) -> Result<Counts> {
     gateway.store.read(|view| view.release_counts())
 }
@@ -124,20 +137,28 @@ fn devices_on(release: &Release, counts: &Counts) -> u32 {
     counts.get(&(release.model.clone(), release.name.clone())).copied().unwrap_or(0)
 }
 
+fn until(release: &Release) -> Option<Time> {
+    release.end().filter(|_| !release.revoked)
+}
+
 fn describe(release: &Release, counts: &Counts) -> Value {
     json!({
         "name": release.name,
         "model": release.model,
         "status": release.approval(Time::now()).name(),
-        "until": release.end(),
+        "until": until(release),
         "devices": devices_on(release, counts),
         "components": release.components,
     })
 }
 
+/// Among the changes that a revocation brings are also passes that had run out anyway.
+fn is_distrust(event: &&Event) -> bool {
+    event.state == Some(crate::State::Untrusted)
+}
+
 fn forecast(context: &Context, changes: &[Event]) -> Result<()> {
-    // Passes that had run out anyway show up too.
-    let affected: Vec<_> = changes.iter().filter(|event| event.state == Some(crate::State::Untrusted)).collect();
+    let affected: Vec<_> = changes.iter().filter(is_distrust).collect();
     if context.json {
         let devices = affected
             .iter()
@@ -164,7 +185,7 @@ fn list(context: &Context, model: Option<&str>) -> Result<()> {
     let row = |release: &Release| {
         let kinds: Vec<_> = release.components.iter().map(|reference| cell(reference.kind.as_ref())).collect();
         let (status, devices) = (release.approval(Time::now()).name().into(), devices_on(release, &counts).to_string());
-        [release.model.clone(), release.name.clone(), status, cell(release.end()), devices, kinds.join(", ")]
+        [release.model.clone(), release.name.clone(), status, cell(until(release)), devices, kinds.join(", ")]
     };
     output::write(
         output::table(["MODEL", "RELEASE", "STATUS", "UNTIL", "DEVICES", "COMPONENTS"], releases.iter().map(row))

@@ -25,7 +25,7 @@ impl Gateway {
             path.display()
         );
         let write = || {
-            let staged = tempfile::NamedTempFile::new_in(std::path::absolute(files::folder_of(path))?)?;
+            let staged = files::temporary_beside(&std::path::absolute(path)?, files::PRIVATE)?;
             self.store.copy_to(staged.path(), (SETTINGS, &Config::text(&self.dir)?))?;
             staged.as_file().sync_all()?;
             staged.persist(path)?;

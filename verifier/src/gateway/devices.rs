@@ -168,7 +168,7 @@ impl Ledger<'_> {
             let within = ids[..index].iter().find(|other| other.0 == *instance_id).map(|other| other.1.clone());
             if let Some(twin) = elsewhere.map(|(_, twin)| twin.name).or(within) {
                 bail!(
-                    "{twin} is enrolled with the same instance ID; rename it with `device set`, or give this device its own key"
+                    "{twin} is enrolled with the same instance ID; each device needs its own, and a name is changed with `device set`"
                 );
             }
         }

@@ -108,13 +108,16 @@ impl Ledger<'_> {
     fn endorse_release(&mut self, release: &Release, known: &mut Vec<Release>, tally: &mut Tally) -> Result<()> {
         release.check()?;
         let of_model = |other: &&Release| other.model == release.model;
+        // A file does not know our models, so what is revoked under one must not come back under another.
         match known
             .iter()
-            .filter(of_model)
+            .filter(|other| other.revoked || of_model(other))
             .filter(|other| other.has_components_of(release))
             .max_by_key(|other| other.revoked)
         {
-            Some(same) if same.revoked => bail!("these components are the revoked release {}", same.name),
+            Some(same) if same.revoked => {
+                bail!("these components are the revoked release {} of model {}", same.name, same.model)
+            }
             Some(same) if outlasts(release.expires, same.expires) => {
                 self.store.put_release(&Release { expires: release.expires, ..same.clone() })?;
                 tally.renewed.push(same.name.clone());

@@ -176,8 +176,8 @@ impl Enrolment {
     }
 
     /// The device as it was before its key was replaced, and until when that counts.
-    pub(crate) fn as_before(&self, now: Time) -> Option<(Self, Time)> {
-        let FormerKey { key, instance_id, until } = *self.former_key.clone().filter(|former| now < former.until)?;
+    pub(crate) fn as_before(&self) -> Option<(Self, Time)> {
+        let FormerKey { key, instance_id, until } = *self.former_key.clone()?;
         Some((Self { key, instance_id, former_key: None, ..self.clone() }, until))
     }
 

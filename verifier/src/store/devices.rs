@@ -85,6 +85,13 @@ impl Transaction<'_> {
         self.all(sql, [model], |row| Ok(DeviceId(row.get(0)?)))
     }
 
+    /// Whether devices are enrolled, and none of them can be of this model.
+    pub(crate) fn lacks_model(&self, model: &str) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM devices) AND NOT EXISTS (SELECT 1 FROM
+                   (SELECT model FROM devices UNION ALL SELECT model FROM aliases) WHERE model = ?1 OR model IS NULL)";
+        Ok(self.first(sql, [model], |row| Ok(row.get(0)?))?.unwrap_or(false))
+    }
+
     /// Makes a running daemon read the device again.
     pub(crate) fn announce(&self, id: DeviceId) -> Result<DeviceId> {
         self.execute("INSERT OR REPLACE INTO changes (device) VALUES (?1)", [id.0]).map(|_| id)

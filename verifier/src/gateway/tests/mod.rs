@@ -146,7 +146,8 @@ fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release() {
     let dir = tempfile::tempdir().unwrap();
     let gateway = &mut gateway(dir.path());
     play(gateway, [0, 0], Some(V1));
-    gateway.amend_device("pump-1", |device| Ok(_ = device.expires.replace(second(9)))).unwrap();
+    let expired = Enrolment { expires: Some(second(9)), ..Board::new(1).device().0 };
+    gateway.change(second(1), |ledger| ledger.amend(ID, &expired)).unwrap();
     let rotated = gateway.rotate_key("pump-1", &Board::new(2).device(), INTERVAL).unwrap().0;
     assert_eq!((rotated.former_key.unwrap().until, rotated.expires), (second(9), None));
     let memory = gateway.store.read(|view| view.dossier(ID)).unwrap().memory;
