@@ -86,7 +86,7 @@ fn a_public_key_is_never_taken_for_a_secret() {
     for form in [key.to_text().into_bytes(), point[1..].into(), point.clone()] {
         assert!(Key::parse(&form, Some(Algorithm::Hs256)).unwrap_err().to_string().contains("is for ES256"));
     }
-    assert!([32, 48, 64].iter().all(|length| Key::parse(&point[..*length], None).is_err()));
+    assert!([32, 48, 64].iter().all(|length| Key::parse(hex::encode(&point[..*length]).as_bytes(), None).is_err()));
     let mut damaged = point;
     damaged[9] ^= 1;
     assert!(Key::parse(&damaged, None).unwrap_err().to_string().contains("not on P-256"));

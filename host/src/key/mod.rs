@@ -80,7 +80,14 @@ impl Key {
         } else if text.starts_with('{') && text.contains('"') {
             structured::from_json(&serde_json::from_str(text).context("not valid JSON")?)
         } else {
-            Self::from_bytes(&binary::from_text(text).ok().with_context(|| format!("not a key; {FORMS}"))?, algorithm)
+            let bytes = binary::from_text(text).ok().with_context(|| format!("not a key; {FORMS}"))?;
+            let key = Self::from_bytes(&bytes, algorithm)?;
+            // Text gets cut short when it is pasted, and the start of a public key is no secret.
+            ensure!(
+                !matches!((&key, &bytes[..], algorithm), (Self::Secret(_), [2..=4, ..], None)),
+                "this looks like a public point that was cut short; copy it again, or name its HMAC algorithm"
+            );
+            Ok(key)
         }
     }
 
@@ -109,11 +116,8 @@ impl Key {
         }
         match bytes {
             _ if bytes.len() < 16 => bail!("{} bytes are too few for a key; {FORMS}", bytes.len()),
-            [2..=4, ..] if !is_hmac => bail!(
-                "this looks like a public point, but is not on P-256, P-384 or P-521; copy it again, or if it is an HMAC \
-                 secret, name its algorithm"
-            ),
             _ if is_hmac || matches!(bytes.len(), 32 | 48 | 64) => Ok(Self::secret(bytes, None)),
+            [2..=4, ..] => bail!("this looks like a public point, but is not on P-256, P-384 or P-521; copy it again"),
             _ => bail!("not a key; {FORMS} (with --alg, unless it has 32, 48 or 64 bytes)"),
         }
     }

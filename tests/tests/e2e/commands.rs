@@ -121,7 +121,7 @@ fn no_output_replaces_a_store_or_a_key() {
     let site = with_token("");
     site.ok("avow-verifier device add pi.json");
     site.refused("avow-verifier device export gw/store.db", "Avow's own");
-    site.refused(&format!("avow-attester token --dir pi --nonce {} --out pi/key.pem", nonce(1)), "Avow's own");
+    site.refused(&format!("avow-attester token --dir pi --nonce {} --out pi/attester.toml", nonce(1)), "Avow's own");
     site.refused("avow-verifier backup absent/file", "its folder does not exist");
     site.ok("avow-verifier device export gw/list.csv");
 }

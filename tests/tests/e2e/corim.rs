@@ -115,6 +115,9 @@ fn every_public_corim_yields_something_or_is_refused() {
     for damaged in files.extract_if(.., |entry| entry["signature"] == "invalid") {
         Site::new().refused(&format!("avow-verifier corim import $VECTORS/{}", text(&damaged, "file")), "invalid CBOR");
     }
+    for detached in files.extract_if(.., |entry| text(entry, "file").ends_with("signed-corim-invalid.cbor")) {
+        Site::new().refused(&format!("avow-verifier corim import $VECTORS/{}", text(&detached, "file")), "neither");
+    }
     for entry in &files {
         let (site, file) = (Site::new(), text(entry, "file"));
         let described = site.json(&format!("avow-verifier inspect $VECTORS/{file}"));
