@@ -38,8 +38,17 @@ impl Time {
 
     /// `span` before this time.
     pub(crate) fn back(self, span: Duration) -> Self {
-        Self(self.0.saturating_sub((Self::default() + span).0))
+        Self(self.0.saturating_sub(to_millis(span)))
     }
+}
+
+pub(crate) fn to_millis(span: Duration) -> i64 {
+    span.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+/// Zero for a negative number.
+pub(crate) fn from_millis(millis: i64) -> Duration {
+    Duration::from_millis(millis.try_into().unwrap_or(0))
 }
 
 impl From<SystemTime> for Time {
@@ -52,7 +61,7 @@ impl Add<Duration> for Time {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(i64::MAX)))
+        Self(self.0.saturating_add(to_millis(duration)))
     }
 }
 
@@ -61,7 +70,7 @@ impl Sub for Time {
 
     /// Zero if `earlier` is the later one.
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_millis(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+        from_millis(self.0.saturating_sub(earlier.0))
     }
 }
 

@@ -6,10 +6,6 @@ use serde_json::json;
 
 use crate::support::*;
 
-fn append(site: &Site, name: &str, text: &str) {
-    site.write(name, [site.read(name), text.into()].concat());
-}
-
 fn script(site: &Site, name: &str, body: &str) {
     site.write(name, format!("#!/bin/sh\n{body}\n"));
     std::fs::set_permissions(site.path(name), std::fs::Permissions::from_mode(0o755)).unwrap();
@@ -49,7 +45,7 @@ fn one_verifier_serves_a_fleet_of_every_profile_and_form() {
         site.init(name, flags);
         if name.ends_with("bundle") {
             site.configure(&format!("{name}/attester.toml"), &format!("form = '{name}'"));
-            append(&site, &format!("{name}/attester.toml"), "[[submodule]]\nname = 'os'\nclaims.software_name = 'OS'");
+            site.append(&format!("{name}/attester.toml"), "[[submodule]]\nname = 'os'\nclaims.software_name = 'OS'");
         }
         enrol(&site, name, "")
     });
@@ -113,8 +109,7 @@ fn aiss_lifecycles() {
 fn a_hardware_watermark_is_asked_for_and_compared() {
     let site = Site::new();
     site.init("pi", "--profile aiss");
-    append(
-        &site,
+    site.append(
         "pi/attester.toml",
         "[watermark]\nid = '6f1c0f3e-5a52-4c0e-9d55-0123456789ab'\ncommand = ['sh', '../driver']",
     );
@@ -145,7 +140,7 @@ fn other_attesters_are_nested_from_an_address_and_a_command() {
         "[[submodule]]\nname = 'se'\naddress = '{}'\n[[submodule]]\nname = 'radio'\ncommand = ['sh', '../radio.sh']",
         secure_element.uri()
     );
-    append(&site, "pi/attester.toml", &parts);
+    site.append("pi/attester.toml", &parts);
     let _attester = enrol(&site, "pi", "");
     site.ok("avow-verifier release add 1.0 --from-device pi");
     assert_eq!(site.verdict("avow-verifier challenge pi"), "untrusted submodule submodule");
@@ -172,14 +167,10 @@ fn a_location_is_kept_from_strangers_also_in_nested_tokens() {
     let site = Site::new();
     for name in ["inner", "pi"] {
         site.init(name, "--profile eat");
-        append(
-            &site,
-            &format!("{name}/attester.toml"),
-            "[claims]\nlocation = { latitude = 48.125, longitude = 11.5 }\n",
-        );
+        site.append(&format!("{name}/attester.toml"), "[claims]\nlocation = { latitude = 48.125, longitude = 11.5 }\n");
     }
     let inner = site.serve("inner");
-    append(&site, "pi/attester.toml", &format!("[[submodule]]\nname = 'inner'\naddress = '{}'", inner.uri()));
+    site.append("pi/attester.toml", &format!("[[submodule]]\nname = 'inner'\naddress = '{}'", inner.uri()));
     for (flag, locations) in [("", 2), ("--public", 0)] {
         site.ok(&format!("avow-attester token --dir pi --nonce {} --out token {flag}", nonce(1)));
         assert_eq!(site.ok("avow-verifier inspect token").matches("48.125").count(), locations);

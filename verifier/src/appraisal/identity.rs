@@ -6,12 +6,8 @@ use avow_proto::Lifecycle;
 
 use super::facts::Facts;
 use super::{Case, Claimed, Subject};
-use crate::model::{Enrolment, Reason, ReasonCode, WatermarkSource};
+use crate::model::{Enrolment, Reason, ReasonCode, WatermarkSource, or_absent};
 use crate::policy::Rules;
-
-pub(super) fn or_absent(value: Option<impl ToString>) -> String {
-    value.map_or("nothing".into(), |value| value.to_string())
-}
 
 pub(super) fn check_enrolment(device: &Enrolment, facts: &Facts<'_>, reasons: &mut Vec<Reason>) {
     reasons.extend(facts.instance_id.and_then(|claimed| wrong_device(device, claimed)));

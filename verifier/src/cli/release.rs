@@ -1,7 +1,7 @@
 //! `release …`
 
 use std::collections::HashMap;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 use avow_host::{output, process};
@@ -12,7 +12,7 @@ use super::release_add::Add;
 use super::show::{self, cell, count};
 use crate::gateway::Gateway;
 use crate::model::{Event, Reference, Release};
-use crate::time::Time;
+use crate::time::{self, Time};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -61,7 +61,9 @@ impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let report = |gateway: &mut Gateway, release: &Release, done: &str, ending: &str| {
             let sentence = format!("{done} release {} of model {}{ending}.", release.name, release.model);
-            output::report(context.json, &describe(release, &counts(gateway)?), &sentence)
+            // Counting reads the whole fleet, and only JSON shows it.
+            let counts = if context.json { counts(gateway)? } else { Counts::new() };
+            output::report(context.json, &describe(release, &counts), &sentence)
         };
         let find = |which: Which| -> Result<(Gateway, Release)> {
             let mut gateway = context.open()?;
@@ -85,7 +87,7 @@ impl Command {
             }
             Self::Deprecate { which, until } => {
                 let (mut gateway, release) = find(which)?;
-                let moment = UNIX_EPOCH + Duration::from_millis(until.0.try_into().unwrap_or(0));
+                let moment = UNIX_EPOCH + time::from_millis(until.0);
                 gateway.deprecate_release(&release.model, &release.name, moment)?;
                 if until <= Time::now() {
                     process::remark(

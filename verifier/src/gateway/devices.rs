@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Gateway, Ledger, PASS_INTERVALS, Place, RUNNING_INTERVAL};
+use super::{Gateway, Ledger, PASS_INTERVALS, Place};
 use crate::model::{Device, Enrolment, FormerKey, Memory};
 use crate::store::{DeviceId, Dossier};
 use crate::time::Time;
@@ -59,7 +59,13 @@ impl Gateway {
     ) -> Result<Enrolment> {
         self.change(Time::now(), |ledger| {
             let mut place = Place::find(ledger.store, device)?;
+            let former_id = place.part().instance_id.clone();
             amend(place.part_mut())?;
+            if place.part().instance_id != former_id {
+                let mut dossier = ledger.store.dossier(place.id)?;
+                dossier.memory.pass_on_release(&former_id.0, &place.part().instance_id.0);
+                ledger.store.put_dossier(place.id, &dossier)?;
+            }
             ledger.amend(place.id, &place.root)?;
             Ok(place.part().clone())
         })
@@ -88,16 +94,7 @@ impl Gateway {
             device.former_key = Some(FormerKey { key, instance_id, until }.into());
             Ok(())
         };
-        self.change(now, |ledger| {
-            let mut place = Place::find(ledger.store, device)?;
-            let former_id = place.part().instance_id.clone();
-            rotate(place.part_mut())?;
-            let mut dossier = ledger.store.dossier(place.id)?;
-            dossier.memory.pass_on_release(&former_id.0, &place.part().instance_id.0);
-            ledger.store.put_dossier(place.id, &dossier)?;
-            ledger.amend(place.id, &place.root)?;
-            Ok(Device(place.part().clone()))
-        })
+        self.amend_device(device, rotate).map(Device)
     }
 
     /// Changes what is remembered of a device, given its instance ID in hex.
@@ -152,7 +149,7 @@ impl Ledger<'_> {
     }
 
     fn fit_pass_to_interval(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
-        let usual = Time(self.store.setting(RUNNING_INTERVAL)?.unwrap_or(0)) - Time::default();
+        let usual = self.store.running_interval()?.unwrap_or_default();
         let lifetime = device.interval_or(usual) * PASS_INTERVALS;
         let mut dossier = self.store.dossier(id)?;
         dossier.pass.iter_mut().for_each(|pass| pass.expires_at = pass.expires_at.min(pass.asked_at + lifetime));

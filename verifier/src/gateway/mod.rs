@@ -33,8 +33,6 @@ use crate::time::Time;
 
 /// A pass lasts this many intervals.
 pub(crate) const PASS_INTERVALS: u32 = 3;
-/// The setting in which a daemon leaves its interval, in milliseconds.
-pub(crate) const RUNNING_INTERVAL: &str = "running_interval";
 
 /// The devices, releases and states in one folder. Any number of processes may have it open.
 pub struct Gateway {
@@ -134,9 +132,8 @@ impl Gateway {
 
     /// The interval by which a pass is measured that is earned now.
     fn interval_in_force(&mut self) -> Result<Duration> {
-        let running: Option<i64> = self.store.read(|view| view.setting(RUNNING_INTERVAL))?;
-        let running = running.filter(|_| lock::is_held(&self.dir));
-        Ok(running.map_or(self.config.interval(), |millis| Time(millis) - Time::default()))
+        let running = self.store.read(|view| view.running_interval())?;
+        Ok(running.filter(|_| lock::is_held(&self.dir)).unwrap_or(self.config.interval()))
     }
 }
 

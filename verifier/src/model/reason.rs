@@ -158,6 +158,11 @@ impl fmt::Display for Reason {
     }
 }
 
+/// What a reason shows for a claim that may be missing.
+pub(crate) fn or_absent(value: Option<impl ToString>) -> String {
+    value.map_or("nothing".into(), |value| value.to_string())
+}
+
 /// The codes, each once, with commas between them.
 pub(crate) fn code_list(reasons: &[Reason]) -> String {
     let mut codes = Vec::new();

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Rules, listed};
-use crate::model::{Reason, ReasonCode};
+use crate::model::{Reason, ReasonCode, or_absent};
 
 const EARTH_RADIUS: f64 = 6_371_009.0;
 
@@ -99,9 +99,7 @@ impl Rules {
             if !found.is_some_and(holds) {
                 let verb = if found.is_some() { "has a value that is not allowed" } else { "is missing" };
                 reasons.push(
-                    code.because(format!("claim {name} {verb}"))
-                        .expecting(expected)
-                        .seeing(found.map_or("nothing".into(), text)),
+                    code.because(format!("claim {name} {verb}")).expecting(expected).seeing(or_absent(found.map(text))),
                 );
             }
         };
@@ -153,18 +151,14 @@ impl Rules {
             reasons.push(
                 reason
                     .expecting(listed(allowed, |state| state.0.to_string()))
-                    .seeing(lifecycle.map_or("nothing", Lifecycle::name)),
+                    .seeing(or_absent(lifecycle.map(Lifecycle::name))),
             );
         }
         if let Some(allowed) =
             self.client_ids.as_ref().filter(|allowed| client_id.is_none_or(|id| !allowed.contains(&id)))
         {
             let reason = ReasonCode::ClientId.because("the policy does not allow this caller");
-            reasons.push(
-                reason
-                    .expecting(listed(allowed, i32::to_string))
-                    .seeing(client_id.map_or("nothing".into(), |id| id.to_string())),
-            );
+            reasons.push(reason.expecting(listed(allowed, i32::to_string)).seeing(or_absent(client_id)));
         }
     }
 }

@@ -11,10 +11,11 @@ use rusqlite::Row;
 
 use super::{DeviceId, Transaction, document};
 use crate::model::{Coverage, Memory, Reason, ReasonCode, Standing, State};
-use crate::time::Time;
+use crate::time::{self, Time};
 
 /// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
 const CLOCK_SLACK: Duration = Duration::from_secs(2);
+const RUNNING_INTERVAL: &str = "running_interval";
 
 /// When evidence was last asked for and received, and how long it counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,21 +68,19 @@ pub(crate) struct Dossier {
 
 impl Dossier {
     pub(crate) fn new(now: Time) -> Self {
-        let (release, reasons, trouble, fingerprint, pass, memory, coverage, releases, source, review_at) =
-            Default::default();
         Self {
             state: State::Pending,
             since: now,
-            release,
-            reasons,
-            trouble,
-            fingerprint,
-            pass,
-            memory,
-            coverage,
-            releases,
-            source,
-            review_at,
+            release: None,
+            reasons: Vec::new(),
+            trouble: None,
+            fingerprint: None,
+            pass: None,
+            memory: Memory::default(),
+            coverage: Coverage::default(),
+            releases: Vec::new(),
+            source: None,
+            review_at: None,
         }
     }
 
@@ -207,11 +206,20 @@ impl Transaction<'_> {
         Ok(self.execute(sql, (id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0, now.0))? == 1)
     }
 
+    /// The interval of the daemon that started last.
+    pub(crate) fn running_interval(&self) -> Result<Option<Duration>> {
+        Ok(self.setting(RUNNING_INTERVAL)?.map(time::from_millis))
+    }
+
+    pub(crate) fn set_running_interval(&self, interval: Duration) -> Result<()> {
+        self.set(RUNNING_INTERVAL, Some(time::to_millis(interval)))
+    }
+
     /// Cuts every pass to at most `lifetime`, unless its device has an interval of its own.
     pub(crate) fn shorten_passes(&self, lifetime: Duration) -> Result<()> {
         let sql = "UPDATE standings SET expires_at = asked_at + ?1 WHERE expires_at > asked_at + ?1
                    AND (SELECT document ->> 'push_every' FROM devices WHERE id = device) IS NULL";
-        self.execute(sql, [(Time::default() + lifetime).0]).map(drop)
+        self.execute(sql, [time::to_millis(lifetime)]).map(drop)
     }
 
     pub(crate) fn end_passes(&self, now: Time) -> Result<()> {
@@ -229,7 +237,7 @@ impl Transaction<'_> {
         let sql = "SELECT id, since, document ->> 'push_every' FROM standings JOIN devices ON id = device
                    WHERE state = 'pending' AND document ->> 'address' IS NULL";
         self.all(sql, [], |row| {
-            let interval = row.get::<_, Option<i64>>(2)?.map(|millis| Time(millis) - Time::default());
+            let interval = row.get::<_, Option<i64>>(2)?.map(time::from_millis);
             Ok((DeviceId(row.get(0)?), Time(row.get(1)?), interval))
         })
     }

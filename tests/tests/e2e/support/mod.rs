@@ -108,12 +108,12 @@ impl Site {
         self.write(&format!("{name}.json"), self.ok(&line));
     }
 
-    /// Adds tables at the end of the verifier's configuration.
+    pub fn append(&self, name: &str, text: &str) {
+        self.write(name, [self.read(name), text.into()].concat());
+    }
+
     pub fn add_alert(&self, settings: &str) {
-        self.write(
-            "gw/verifier.toml",
-            [&self.read("gw/verifier.toml"), &b"\n[[alert]]\n"[..], settings.as_bytes()].concat(),
-        );
+        self.append("gw/verifier.toml", &format!("\n[[alert]]\n{settings}"));
     }
 
     /// Runs a shell script in namespaces of its own, where it is root and may mount. It finds the programs on its path.

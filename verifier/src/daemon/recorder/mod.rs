@@ -14,7 +14,7 @@ use anyhow::Result;
 pub(super) use self::answer::Caller;
 use super::strangers::Strangers;
 use crate::appraisal::Appraiser;
-use crate::gateway::{Gateway, PASS_INTERVALS, RUNNING_INTERVAL, Report, load_appraiser};
+use crate::gateway::{Gateway, PASS_INTERVALS, Report, load_appraiser};
 use crate::model::{Enrolment, Event};
 use crate::policy::Policy;
 use crate::result::Issuer;
@@ -65,7 +65,7 @@ impl Recorder {
     pub(super) fn start(mut gateway: Gateway, now: Time, is_serving: bool) -> Result<Self> {
         let interval = gateway.config.interval();
         gateway.store.write(|store| {
-            store.set(RUNNING_INTERVAL, Some((Time::default() + interval).0))?;
+            store.set_running_interval(interval)?;
             store.shorten_passes(interval * PASS_INTERVALS)
         })?;
         let (recorded, urgent, gathered) = Default::default();
@@ -92,8 +92,9 @@ impl Recorder {
     }
 
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
+        let outcome = outcome_of(&report);
         match report {
-            _ if self.recorded.insert(id, outcome_of(&report)) != Some(outcome_of(&report)) => {
+            _ if self.recorded.insert(id, outcome) != Some(outcome) => {
                 let waiting = self.urgent.entry(id).or_default();
                 waiting.retain(|earlier| match (earlier, &report) {
                     // A failure is on record before anything clears it.

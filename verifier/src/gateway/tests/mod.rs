@@ -96,7 +96,7 @@ fn a_pass_counts_from_its_challenge() {
 fn only_a_running_daemon_sets_the_length_of_passes() {
     let dir = tempfile::tempdir().unwrap();
     let gateway = &mut gateway(dir.path());
-    gateway.store.write(|store| store.set(RUNNING_INTERVAL, Some(3_600_000))).unwrap();
+    gateway.store.write(|store| store.set_running_interval(Duration::from_millis(3_600_000))).unwrap();
     let held = lock::take(dir.path()).unwrap();
     assert_eq!(gateway.interval_in_force().unwrap(), Duration::from_secs(3600));
     drop(held);
