@@ -17,6 +17,10 @@ pub struct Config {
     pub(crate) remembered_replies: usize,
     pub(crate) transfers: usize,
     pub(crate) open_requests: usize,
+    #[cfg(feature = "dtls")]
+    pub(crate) sessions: usize,
+    #[cfg(feature = "dtls")]
+    pub(crate) handshakes: usize,
 }
 
 impl Default for Config {
@@ -30,6 +34,10 @@ impl Default for Config {
             remembered_replies: 16 * 1024,
             transfers: 256,
             open_requests: 1024,
+            #[cfg(feature = "dtls")]
+            sessions: 16 * 1024,
+            #[cfg(feature = "dtls")]
+            handshakes: 2048,
         }
     }
 }
@@ -58,6 +66,20 @@ impl Config {
     #[must_use]
     pub fn with_capacity(self, replies: usize, transfers: usize, open_requests: usize) -> Self {
         Self { remembered_replies: replies.max(1), transfers: transfers.max(1), open_requests, ..self }
+    }
+
+    /// Caps the DTLS sessions. The one that has been idle longest makes room, and is made again when it is needed.
+    #[cfg(feature = "dtls")]
+    #[must_use]
+    pub fn with_sessions(self, sessions: usize) -> Self {
+        Self { sessions: sessions.max(1), ..self }
+    }
+
+    /// Caps the DTLS handshakes that peers have begun and not ended. The oldest makes room.
+    #[cfg(feature = "dtls")]
+    #[must_use]
+    pub fn with_handshakes(self, handshakes: usize) -> Self {
+        Self { handshakes: handshakes.max(1), ..self }
     }
 }
 

@@ -64,6 +64,18 @@ impl Driver {
         self.links[link].socket.local_addr()
     }
 
+    /// Like [`Self::listen`], for DTLS.
+    #[cfg(feature = "dtls")]
+    pub fn listen_secure(
+        &mut self,
+        address: SocketAddr,
+        keys: alloc::sync::Arc<dyn crate::Keys>,
+    ) -> io::Result<SocketAddr> {
+        let link = self.open(address, false)?;
+        self.endpoint.serve_dtls(link as u16, keys);
+        self.links[link].socket.local_addr()
+    }
+
     /// The peer to send requests for `address` to. All peers of one IP version share a socket.
     pub fn peer(&mut self, address: SocketAddr) -> io::Result<Peer> {
         let any = if address.is_ipv6() { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() };
@@ -120,6 +132,13 @@ impl Driver {
                 None => self.turn(None).await,
             }
         }
+    }
+
+    /// Ends its DTLS sessions, so that the peers need not keep them.
+    #[cfg(feature = "dtls")]
+    pub fn close(mut self) {
+        self.endpoint.close_sessions();
+        self.flush();
     }
 
     /// Sends what is waiting. A datagram that the kernel refuses counts as lost, which CoAP expects.

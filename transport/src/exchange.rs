@@ -69,6 +69,10 @@ impl fmt::Display for Code {
 pub struct Request {
     pub(crate) method: Code,
     pub(crate) confirmable: bool,
+    /// Whether it must not travel in the clear.
+    pub(crate) is_secure: bool,
+    #[cfg(feature = "dtls")]
+    pub(crate) psk: Option<crate::Psk>,
     pub(crate) host: Option<String>,
     pub(crate) path: Vec<Vec<u8>>,
     pub(crate) query: Vec<Vec<u8>>,
@@ -89,6 +93,9 @@ impl Request {
         Self {
             method,
             confirmable: true,
+            is_secure: false,
+            #[cfg(feature = "dtls")]
+            psk: None,
             host: None,
             path: segments(path).map(Vec::from).collect(),
             query: Vec::new(),
@@ -122,6 +129,27 @@ impl Request {
     #[must_use]
     pub fn non_confirmable(self) -> Self {
         Self { confirmable: false, ..self }
+    }
+
+    /// Sends the request over DTLS with this key.
+    #[cfg(feature = "dtls")]
+    #[must_use]
+    pub fn with_psk(self, psk: crate::Psk) -> Self {
+        Self { is_secure: true, psk: Some(psk), ..self }
+    }
+
+    /// For a request that came over DTLS: the identity that its sender gave, and the key that it has proved to hold.
+    #[cfg(feature = "dtls")]
+    pub fn psk(&self) -> Option<&crate::Psk> {
+        self.psk.as_ref()
+    }
+
+    pub(crate) fn lacks_key(&self) -> bool {
+        #[cfg(feature = "dtls")]
+        if self.psk.is_some() {
+            return false;
+        }
+        self.is_secure
     }
 
     /// The method.

@@ -1,7 +1,7 @@
 //! CoAP (RFC 7252), with block-wise transfers (RFC 7959), FETCH (RFC 8132) and Echo (RFC 9175).
 //!
 //! [`Endpoint`] and [`Server`] do no I/O. They are given datagrams and the time, and hand back datagrams, events and
-//! the next deadline. The feature `tokio` adds a driver for real sockets.
+//! the next deadline. The feature `tokio` adds a driver for real sockets, and `dtls` adds `coaps://`.
 //!
 //! ```
 //! use avow_transport::{Code, Config, Endpoint, Event, Instant, Peer, Request, Response};
@@ -24,7 +24,7 @@
 #![no_std]
 
 extern crate alloc;
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "dtls", feature = "tokio"))]
 extern crate std;
 
 mod block;
@@ -32,6 +32,8 @@ mod client;
 mod config;
 #[cfg(feature = "tokio")]
 mod driver;
+#[cfg(feature = "dtls")]
+mod dtls;
 mod endpoint;
 mod exchange;
 mod peer;
@@ -45,6 +47,8 @@ pub use client::{ExchangeId, Failure};
 pub use config::Config;
 #[cfg(feature = "tokio")]
 pub use driver::Driver;
+#[cfg(feature = "dtls")]
+pub use dtls::{Keys, Psk, PskError};
 pub use endpoint::{Endpoint, Event};
 pub use exchange::{Code, Request, Response};
 pub use peer::{Peer, Transmit};

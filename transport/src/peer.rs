@@ -7,6 +7,8 @@ use core::net::{IpAddr, SocketAddr};
 pub struct Peer {
     address: SocketAddr,
     link: u16,
+    /// 0 for plain CoAP. A message counts only within its DTLS session (RFC 7252 section 9.1.1).
+    session: u32,
     /// Not part of the identity: a client learns it only from the answer.
     local: Option<IpAddr>,
 }
@@ -14,7 +16,7 @@ pub struct Peer {
 impl Peer {
     /// A peer on link 0.
     pub fn new(address: SocketAddr) -> Self {
-        Self { address, link: 0, local: None }
+        Self { address, link: 0, session: 0, local: None }
     }
 
     /// The same address on another link. The caller numbers its sockets or serial lines as it likes.
@@ -27,6 +29,25 @@ impl Peer {
     #[must_use]
     pub fn with_local(self, local: Option<IpAddr>) -> Self {
         Self { local, ..self }
+    }
+
+    /// Tells a [`Server`](crate::Server) that the caller's own DTLS or TLS has authenticated the peer.
+    #[must_use]
+    pub fn secured(self) -> Self {
+        self.in_session(1)
+    }
+
+    pub(crate) fn plain(self) -> Self {
+        self.in_session(0)
+    }
+
+    pub(crate) fn in_session(self, session: u32) -> Self {
+        Self { session, ..self }
+    }
+
+    /// Whether the peer has proved that it holds a key, and what it sends is encrypted.
+    pub fn is_secure(&self) -> bool {
+        self.session != 0
     }
 
     /// The peer's address.
@@ -44,12 +65,12 @@ impl Peer {
         self.local
     }
 
-    fn identity(&self) -> (IpAddr, u16, u32, u16) {
+    fn identity(&self) -> (IpAddr, u16, u32, u16, u32) {
         let zone = match self.address {
             SocketAddr::V6(address) if address.ip().is_unicast_link_local() => address.scope_id(),
             _ => 0,
         };
-        (self.address.ip(), self.address.port(), zone, self.link)
+        (self.address.ip(), self.address.port(), zone, self.link, self.session)
     }
 }
 

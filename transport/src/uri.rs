@@ -108,9 +108,11 @@ impl Uri {
     }
 
     /// A request to this address. `default_path` applies unless the address has a path of its own.
+    ///
+    /// For `coaps://`, the request fails unless it is given a key. It is never sent in the clear.
     pub fn request(&self, method: Code, default_path: &str) -> Request {
         let (path, query) = self.resource.split_once('?').unwrap_or((&self.resource, ""));
-        let mut request = Request::new(method, default_path);
+        let mut request = Request { is_secure: self.secure, ..Request::new(method, default_path) };
         if let Some(path) = path.strip_prefix('/').filter(|path| !path.is_empty()) {
             request.path = path.split('/').filter_map(percent_decode).collect();
         }

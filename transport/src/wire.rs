@@ -165,15 +165,14 @@ impl Message {
 
     pub(crate) fn to_request(&self, payload: Vec<u8>) -> Request {
         Request {
-            method: self.code(),
             confirmable: self.kind() == Type::Confirmable,
-            host: None,
             path: self.values(URI_PATH).cloned().collect(),
             query: self.values(URI_QUERY).cloned().collect(),
             content_format: self.number(CONTENT_FORMAT).map(|format| format as u16),
             accept: self.number(ACCEPT).map(|format| format as u16),
             echo: self.echo(),
             payload: payload.into(),
+            ..Request::new(self.code(), "")
         }
     }
 

@@ -35,6 +35,18 @@ pub enum Failure {
     /// The body is longer than the endpoint takes.
     #[error("the answer is too large")]
     TooLarge,
+    /// The request is for a `coaps://` address, and has no key.
+    #[error("coaps:// needs a pre-shared key")]
+    NoKey,
+    /// The peer ended the DTLS handshake when it checked our key.
+    #[error("the DTLS handshake was refused: the pre-shared key is wrong, or its identity is unknown there")]
+    KeyRefused,
+    /// The peer began the DTLS handshake, and fell silent when it came to the key. Many do so when it is wrong.
+    #[error("the DTLS handshake got no further than the check of the key: the pre-shared key is probably wrong")]
+    KeyUnanswered,
+    /// The DTLS handshake failed in some other way.
+    #[error("the DTLS handshake failed; the peer needs DTLS 1.2, TLS_PSK_WITH_AES_128_CCM_8 and RFC 7627")]
+    Handshake,
     /// The peer broke the protocol in this way.
     #[error("{0}")]
     Protocol(&'static str),
@@ -74,7 +86,7 @@ pub(crate) struct Client {
     acknowledged: Table<(Peer, u16), ()>,
     next_exchange: u64,
     pub(crate) retransmissions: u64,
-    pub(crate) finished: VecDeque<(ExchangeId, Result<Response, Failure>)>,
+    pub(crate) finished: VecDeque<(ExchangeId, Peer, Result<Response, Failure>)>,
     pub(crate) outgoing: VecDeque<Transmit>,
 }
 
@@ -99,6 +111,10 @@ impl Client {
     pub(crate) fn request(&mut self, now: Instant, peer: Peer, request: Request, timeout: Duration) -> ExchangeId {
         self.next_exchange += 1;
         let id = ExchangeId(self.next_exchange);
+        if request.lacks_key() {
+            self.finished.push_back((id, peer, Err(Failure::NoKey)));
+            return id;
+        }
         let transfer = Transfer::new(request, &self.config);
         self.exchanges
             .insert(id, Box::new(Exchange { peer, transfer, timeout, give_up: now, timer: None, flight: None }));
@@ -108,6 +124,10 @@ impl Client {
             self.start(now, id);
         }
         id
+    }
+
+    fn turn_of(&self, peer: Peer) -> Option<ExchangeId> {
+        self.queues.get(&peer)?.front().copied()
     }
 
     fn start(&mut self, now: Instant, id: ExchangeId) {
@@ -150,7 +170,7 @@ impl Client {
     fn finish(&mut self, now: Instant, id: ExchangeId, outcome: Result<Response, Failure>) {
         let Some(exchange) = self.exchanges.remove(&id) else { return };
         exchange.timer.map(|at| self.timers.remove(&(at, id)));
-        self.finished.push_back((id, outcome));
+        self.finished.push_back((id, exchange.peer, outcome));
         let Some(queue) = self.queues.get_mut(&exchange.peer) else { return };
         queue.pop_front();
         match queue.front().copied() {
@@ -162,7 +182,7 @@ impl Client {
     /// Takes a message that belongs to one of our exchanges, and hands any other back.
     pub(crate) fn handle(&mut self, now: Instant, peer: Peer, message: Message) -> Option<Message> {
         let (kind, code) = (message.kind(), message.code());
-        let id = self.queues.get(&peer).and_then(|queue| queue.front().copied());
+        let id = self.turn_of(peer);
         let flight = id.and_then(|id| self.exchanges.get_mut(&id)?.flight.as_mut());
         let (Some(id), Some(flight)) = (id, flight) else { return self.handle_stray(now, peer, message) };
         let answers = code.is_response() && message.token() == flight.token;
@@ -233,5 +253,24 @@ impl Client {
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.timers.first().map(|(at, _)| *at)
+    }
+}
+
+/// What DTLS needs of the exchange that has a peer's turn.
+#[cfg(feature = "dtls")]
+impl Client {
+    pub(crate) fn key_for(&self, peer: Peer) -> Option<&crate::Psk> {
+        self.exchanges.get(&self.turn_of(peer)?)?.transfer.request.psk()
+    }
+
+    /// Begins it anew, as a new session requires. Its time limit stays.
+    pub(crate) fn start_again(&mut self, now: Instant, peer: Peer) {
+        let Some(id) = self.turn_of(peer) else { return };
+        self.exchanges.get_mut(&id).into_iter().for_each(|exchange| exchange.transfer.restart());
+        self.send_next(now, id);
+    }
+
+    pub(crate) fn fail(&mut self, now: Instant, peer: Peer, failure: Failure) {
+        self.turn_of(peer).into_iter().for_each(|id| self.finish(now, id, Err(failure)));
     }
 }

@@ -12,7 +12,7 @@ use crate::{Code, Config, Request, Response};
 const MAX_ECHOES: u8 = 2;
 
 pub(super) struct Transfer {
-    request: Request,
+    pub(super) request: Request,
     max_body: usize,
     /// The block of the request body that is out, if the body needs blocks.
     upload: Option<Block>,
@@ -37,7 +37,7 @@ impl Transfer {
         transfer
     }
 
-    fn restart(&mut self) {
+    pub(super) fn restart(&mut self) {
         self.upload = Some(Block::at(0, self.exponent)).filter(|block| self.request.payload.len() > block.size());
         self.download = None;
     }

@@ -28,7 +28,7 @@ pub struct RequestId(u64);
 pub struct Incoming {
     id: RequestId,
     peer: Peer,
-    request: Request,
+    pub(crate) request: Request,
 }
 
 impl Incoming {
@@ -87,7 +87,7 @@ pub struct Server {
     next_request: u64,
     /// For messages that are not acknowledgements. They are few, so all peers share one counter.
     next_message_id: u16,
-    incoming: VecDeque<Incoming>,
+    pub(crate) incoming: VecDeque<Incoming>,
     outgoing: VecDeque<Transmit>,
 }
 

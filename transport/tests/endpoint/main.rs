@@ -2,6 +2,7 @@
 
 mod blocks;
 mod client;
+mod dtls;
 mod server;
 mod sockets;
 

@@ -1,3 +1,6 @@
+#[cfg(feature = "dtls")]
+mod secure;
+
 use core::time::Duration;
 
 use rand::rngs::StdRng;
@@ -23,18 +26,28 @@ pub enum Event {
 pub struct Endpoint {
     client: Client,
     server: Server,
+    #[cfg(feature = "dtls")]
+    dtls: crate::dtls::Layer,
 }
 
 impl Endpoint {
     /// `seed` must be unpredictable, and new at every start: tokens and message IDs come from it.
     pub fn new(config: Config, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
-        Self { client: Client::new(config, rng.random()), server: Server::new(config, rng.random()) }
+        Self {
+            client: Client::new(config, rng.random()),
+            server: Server::new(config, rng.random()),
+            #[cfg(feature = "dtls")]
+            dtls: crate::dtls::Layer::new(config, &mut rng),
+        }
     }
 
     /// Sends `request` once the peer's earlier exchanges have ended, and gives up `timeout` after that.
     pub fn request(&mut self, now: Instant, peer: Peer, request: Request, timeout: Duration) -> ExchangeId {
-        self.client.request(now, peer, request, timeout)
+        let peer = if request.is_secure { peer.secured() } else { peer.plain() };
+        let id = self.client.request(now, peer, request, timeout);
+        self.settle(now);
+        id
     }
 
     /// Sends a CoAP ping. A live peer ends it with [`Failure::Reset`].
@@ -45,10 +58,21 @@ impl Endpoint {
     /// Answers a request, now or later.
     pub fn respond(&mut self, now: Instant, id: RequestId, response: Response) {
         self.server.respond(now, id, response);
+        self.settle(now);
     }
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
+        #[cfg(feature = "dtls")]
+        if self.dtls.claims(peer, datagram) {
+            self.dtls.receive(now, peer.plain(), datagram);
+            return self.settle(now);
+        }
+        self.handle_message(now, peer.plain(), datagram);
+        self.settle(now);
+    }
+
+    fn handle_message(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
         let unclaimed = match Message::parse(datagram) {
             Parsed::Message(message) => self.client.handle(now, peer, message).map(Parsed::Message),
             other => Some(other),
@@ -60,23 +84,42 @@ impl Endpoint {
 
     /// Does what is due by `now`.
     pub fn handle_timeout(&mut self, now: Instant) {
+        #[cfg(feature = "dtls")]
+        let ended_before = self.client.finished.len();
         self.client.handle_timeout(now);
         self.server.handle_timeout(now);
+        #[cfg(feature = "dtls")]
+        self.handle_dtls_timeout(now, ended_before);
+        self.settle(now);
     }
+
+    #[cfg(not(feature = "dtls"))]
+    fn settle(&mut self, _now: Instant) {}
 
     /// When to call [`Self::handle_timeout`]. An idle endpoint has no deadline.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.client.poll_timeout().into_iter().chain(self.server.poll_timeout()).min()
+        let deadlines = self.client.poll_timeout().into_iter().chain(self.server.poll_timeout());
+        #[cfg(feature = "dtls")]
+        let deadlines = deadlines.chain(self.dtls.poll_timeout());
+        deadlines.min()
     }
 
     /// The next datagram to send.
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        #[cfg(feature = "dtls")]
+        if let Some(transmit) = self.dtls.poll_transmit() {
+            return Some(transmit);
+        }
+        self.poll_message()
+    }
+
+    fn poll_message(&mut self) -> Option<Transmit> {
         self.server.poll_transmit().or_else(|| self.client.outgoing.pop_front())
     }
 
     /// The next event.
     pub fn poll_event(&mut self) -> Option<Event> {
-        let response = self.client.finished.pop_front().map(|(id, outcome)| Event::Response(id, outcome));
+        let response = self.client.finished.pop_front().map(|(id, _, outcome)| Event::Response(id, outcome));
         response.or_else(|| self.server.poll_request().map(Event::Request))
     }
 

@@ -1,0 +1,110 @@
+//! The little of DTLS's framing (RFC 6347) that must be read or written before a peer has a session.
+
+use alloc::vec::Vec;
+
+pub(super) const CHANGE_CIPHER_SPEC: u8 = 20;
+pub(super) const ALERT: u8 = 21;
+pub(super) const HANDSHAKE: u8 = 22;
+pub(super) const APPLICATION_DATA: u8 = 23;
+
+/// Our answer to data for a session that we do not have.
+pub(super) const UNEXPECTED_MESSAGE: u8 = 10;
+pub(super) const BAD_RECORD_MAC: u8 = 20;
+pub(super) const HANDSHAKE_FAILURE: u8 = 40;
+pub(super) const DECRYPT_ERROR: u8 = 51;
+pub(super) const UNKNOWN_PSK_IDENTITY: u8 = 115;
+
+const HEADER: usize = 13;
+const MESSAGE_HEADER: usize = 12;
+/// Where a handshake message's own sequence number lies in its record.
+const MESSAGE_NUMBER: usize = HEADER + 4;
+const CLIENT_HELLO: u8 = 1;
+const HELLO_VERIFY_REQUEST: u8 = 3;
+const DTLS_1_0: [u8; 2] = [0xfe, 0xff];
+const DTLS_1_2: [u8; 2] = [0xfe, 0xfd];
+
+/// One whole record, with its header.
+#[derive(Clone, Copy)]
+pub(super) struct Record<'a>(pub(super) &'a [u8]);
+
+pub(super) fn records(mut datagram: &[u8]) -> impl Iterator<Item = Record<'_>> {
+    core::iter::from_fn(move || {
+        let header: &[u8; HEADER] = datagram.first_chunk()?;
+        let record;
+        (record, datagram) =
+            datagram.split_at_checked(HEADER + usize::from(u16::from_be_bytes([header[11], header[12]])))?;
+        Some(Record(record))
+    })
+}
+
+impl<'a> Record<'a> {
+    pub(super) fn kind(self) -> u8 {
+        self.0[0]
+    }
+
+    pub(super) fn is_protected(self) -> bool {
+        self.0[3..5] != [0, 0]
+    }
+
+    /// Whether it belongs to a session in use, rather than to a handshake.
+    pub(super) fn is_traffic(self) -> bool {
+        self.is_protected() && self.kind() != HANDSHAKE
+    }
+
+    pub(super) fn is_alert(self, description: u8) -> bool {
+        self.kind() == ALERT && !self.is_protected() && self.0[HEADER..] == [2, description]
+    }
+
+    /// A ClientHello that is whole in this record. Reassembling one would take state.
+    pub(super) fn client_hello(self) -> Option<Hello<'a>> {
+        let (header, body) = self.0[HEADER..].split_first_chunk::<MESSAGE_HEADER>()?;
+        let is_whole = header[1..4] == header[9..12] && header[6..9] == [0; 3];
+        if self.kind() != HANDSHAKE || self.is_protected() || header[0] != CLIENT_HELLO || !is_whole {
+            return None;
+        }
+        let (random, rest) = body.get(2..)?.split_first_chunk()?;
+        let (_session_id, rest) = prefixed(rest)?;
+        Some(Hello { record: self, number: [header[4], header[5]], random: *random, cookie: prefixed(rest)?.0 })
+    }
+}
+
+fn prefixed(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = bytes.split_first()?;
+    rest.split_at_checked((*length).into())
+}
+
+pub(super) struct Hello<'a> {
+    pub(super) record: Record<'a>,
+    number: [u8; 2],
+    pub(super) random: [u8; 32],
+    pub(super) cookie: &'a [u8],
+}
+
+impl Hello<'_> {
+    pub(super) fn is_first(&self) -> bool {
+        self.number == [0, 0]
+    }
+
+    /// A stand-in for the hello that came before this one.
+    pub(super) fn as_first(&self) -> Vec<u8> {
+        let mut first = self.record.0.to_vec();
+        first[MESSAGE_NUMBER..][..2].fill(0);
+        first
+    }
+
+    /// RFC 6347 section 4.2.1 asks for the version 1.0 here, and for the number of the hello's record.
+    pub(super) fn verify_request(&self, cookie: &[u8; 32]) -> Vec<u8> {
+        let length = [0, 0, 3 + 32];
+        let header = [&[HELLO_VERIFY_REQUEST][..], &length, &[0; 5], &length].concat();
+        unprotected(HANDSHAKE, DTLS_1_0, &self.record.0[5..11], &[&header[..], &DTLS_1_0, &[32], cookie].concat())
+    }
+}
+
+/// A fatal alert, numbered past any record of a handshake so that it is not taken for a copy.
+pub(super) fn alert(description: u8) -> Vec<u8> {
+    unprotected(ALERT, DTLS_1_2, &[0, 0, 0, 0, 1, 0], &[2, description])
+}
+
+fn unprotected(kind: u8, version: [u8; 2], number: &[u8], content: &[u8]) -> Vec<u8> {
+    [&[kind][..], &version, &[0, 0], number, &(content.len() as u16).to_be_bytes(), content].concat()
+}
