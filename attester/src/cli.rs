@@ -8,18 +8,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::binary::Hex;
+use avow_host::manual::Manual;
+use avow_host::service::{self, Reach};
 use avow_host::{duration, files, output, process};
 use avow_transport::Uri;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
+use crate::device::SignerFailure;
 use crate::{Attester, Challenge, Daemon, Network, Responder, Setup, TokenSource};
 
 /// Answers a verifier's challenges with signed tokens that say what this device runs.
 #[derive(Parser)]
 #[command(name = "avow-attester", version)]
 struct Cli {
-    /// The folder with the key and attester.toml [default: ~/.local/share/avow-attester]
+    /// The folder with the key and attester.toml [default: /var/lib/avow-attester, else ~/.local/share/avow-attester]
     #[arg(long, global = true, env = "AVOW_DIR")]
     dir: Option<PathBuf>,
     /// Report as JSON
@@ -32,13 +35,15 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a key and a configuration, and print the enrolment record; an existing key is kept
-    Init(Setup),
+    Init(Box<Setup>),
     /// Answer challenges, or push evidence, until stopped
     Run(Run),
     /// Sign one token and write it to a file
     Token(Token),
     /// Check the configuration, the key and every measured path
     Check,
+    #[command(hide = true)]
+    Manual(Manual),
 }
 
 #[derive(clap::Args)]
@@ -62,7 +67,8 @@ struct Token {
 
 #[derive(clap::Args)]
 struct Run {
-    /// An address to serve on; repeat for more [default: port 5683 on loopback, or on all addresses with --allow]
+    /// An address to serve on; repeat for more [default: coaps:// on all addresses, and coap:// on loopback, or on
+    /// all with --allow]
     #[arg(long, value_name = "URI")]
     listen: Vec<Uri>,
     /// A network that may ask over plain CoAP, besides loopback; repeat for more
@@ -80,23 +86,24 @@ struct Run {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     process::run(|| {
-        let dir = avow_host::config::directory(cli.dir, "avow-attester")?;
-        match cli.command {
-            Command::Init(setup) => {
-                let attester = setup.init(&dir)?;
-                if attester.enrolment().is_secret() {
-                    process::remark(
-                        "This record holds a secret key. Keep it private, and delete it once it is enrolled.",
-                    );
-                }
-                output::write(attester.record()?.as_bytes())?;
-            }
-            Command::Run(run) => process::block_on(serve(Attester::open(&dir)?, run))?,
-            Command::Token(token) => write_token(&Attester::open(&dir)?, token)?,
-            Command::Check => check(&Attester::open(&dir)?, cli.json)?,
-        }
-        Ok(0)
+        let dir = || avow_host::config::directory(cli.dir.clone(), "avow-attester");
+        let owned = dir().ok().filter(|_| !matches!(cli.command, Command::Manual(_)));
+        service::as_owner(owned, Reach::Service, || dispatch(cli.command, dir(), cli.json)).map(|()| 0)
     })
+}
+
+fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<()> {
+    match command {
+        Command::Init(setup) => {
+            let record = setup.init(&dir?)?.record()?;
+            process::remark("This record holds a secret key. Keep it private, and delete it once it is enrolled.");
+            output::write(record.as_bytes())
+        }
+        Command::Run(run) => process::block_on(serve(Attester::open(&dir?)?, run)),
+        Command::Token(token) => write_token(&Attester::open(&dir?)?, token),
+        Command::Check => check(&Attester::open(&dir?)?, as_json),
+        Command::Manual(manual) => manual.write(Cli::command()),
+    }
 }
 
 fn write_token(attester: &Attester, Token { nonce, claims, watermark, public, out }: Token) -> Result<()> {
@@ -120,12 +127,18 @@ fn trial_challenge() -> Challenge {
 
 /// Finds mistakes in the claims now, rather than at the first challenge.
 fn trial_token(attester: &Attester, challenge: &Challenge) -> Result<Vec<u8>> {
-    attester.token(challenge).context("the settings in attester.toml do not make a valid token")
+    attester.token(challenge).map_err(|error| match error.is::<SignerFailure>() {
+        true => error,
+        false => error.context("the settings in attester.toml do not make a valid token"),
+    })
 }
 
 async fn serve(attester: Attester, run: Run) -> Result<()> {
-    let stop = process::stop_signal()?;
-    trial_token(&attester, &trial_challenge())?;
+    let stop = service::supervised(process::stop_signal()?);
+    match trial_token(&attester, &trial_challenge()) {
+        Err(error) if error.is::<SignerFailure>() => tracing::error!("{error:#}; it is tried again at each challenge"),
+        outcome => drop(outcome?),
+    }
     let config = attester.config();
     let allowed = if run.allow.is_empty() { config.allow.clone() } else { run.allow };
     let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen };
@@ -134,20 +147,24 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
     let interval = run.every.or(config.every).unwrap_or(Duration::from_secs(60));
     let responder = Responder::new(config.content_format(), rand::random())
         .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
-    let mut daemon = Daemon::new(allowed.iter().copied().fold(responder, Responder::allow), Arc::new(attester));
+    let (responder, psk) = (allowed.iter().copied().fold(responder, Responder::allow), attester.psk().clone());
+    let mut daemon = Daemon::new(responder, Arc::new(attester)).with_psk(psk);
 
-    let mut addresses = listen.iter().map(|uri| daemon.listen(uri)).collect::<Result<Vec<_>>>()?;
-    if listen.is_empty() && (push.is_none() || !allowed.is_empty()) {
-        let [ipv4, ipv6] = if allowed.is_empty() { ["127.0.0.1", "[::1]"] } else { ["0.0.0.0", "[::]"] };
-        addresses.push(daemon.listen(&ipv4.parse()?)?);
-        // Many small systems have no IPv6.
-        addresses.extend(daemon.listen(&ipv6.parse()?).ok());
-    }
-    for address in addresses {
-        if allowed.is_empty() && !address.ip().is_loopback() {
-            tracing::warn!("only loopback is answered on {address}; name the verifier's network with --allow");
+    let mut open = |uri: &Uri| {
+        let address = daemon.listen(uri)?;
+        if !uri.is_secure() && allowed.is_empty() && !address.ip().is_loopback() {
+            tracing::warn!("only loopback is answered on {address}; use coaps://, or name a network with --allow");
         }
-        tracing::info!("listening on coap://{address}");
+        tracing::info!("listening on {}://{address}", uri.scheme());
+        anyhow::Ok(())
+    };
+    listen.iter().try_for_each(&mut open)?;
+    if listen.is_empty() && (push.is_none() || !allowed.is_empty()) {
+        let plain = if allowed.is_empty() { ["127.0.0.1", "[::1]"] } else { ["0.0.0.0", "[::]"] };
+        for [ipv4, ipv6] in [["coaps://0.0.0.0", "coaps://[::]"], plain] {
+            open(&ipv4.parse()?)?;
+            let _many_small_systems_have_no_ipv6 = open(&ipv6.parse()?);
+        }
     }
     if let Some(verifier) = push {
         daemon.push(&verifier, interval, Some(&result_path))?;
@@ -159,9 +176,10 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
 }
 
 fn check(attester: &Attester, as_json: bool) -> Result<()> {
-    let key_path = attester.key_path();
-    let is_private = key_path.metadata()?.permissions().mode() & 0o077 == 0;
-    ensure!(is_private, "others can read the key; run `chmod 600 {}`", key_path.display());
+    for path in attester.secret_paths() {
+        let mode = path.metadata().with_context(|| format!("cannot read {}", path.display()))?.permissions().mode();
+        ensure!(mode & 0o077 == 0, "others can read a secret; run `chmod 600 {}`", path.display());
+    }
     let mut components = Vec::new();
     for measurement in attester.measure() {
         let (kind, path) = (&measurement.of.kind, measurement.of.path.display());
@@ -177,6 +195,8 @@ fn check(attester: &Attester, as_json: bool) -> Result<()> {
         "instance_id": hex::encode(attester.instance_id()),
         "profile": config.profile,
         "algorithm": attester.key().algorithm().name(),
+        "key_holder": attester.key_holder(),
+        "raspberry_pi": attester.pi().map(|pi| pi.describe()),
         "token_size": trial_token(attester, &trial_challenge().with_watermark())?.len(),
         "watermark": config.watermark.as_ref().map(|mark| if mark.software_stand_in { "software stand-in" } else { "command" }),
         "measure": config.measure,

@@ -43,6 +43,9 @@ pub enum PushError {
 impl fmt::Display for PushError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Exchange(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => {
+                write!(f, "{failure}; enrol this device there from its record")
+            }
             Self::Exchange(failure) => write!(f, "{failure}; check that it runs with --coap"),
             Self::Untrusted(codes) => write!(f, "it does not trust this device: {codes:?}"),
             Self::Unexpected(code, diagnostic) => write!(f, "it answered {code} {diagnostic:?}"),

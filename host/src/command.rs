@@ -36,6 +36,18 @@ impl Command {
         &self.0[0]
     }
 
+    /// The program and its arguments.
+    pub fn words(&self) -> &[String] {
+        &self.0
+    }
+
+    /// The same command, with `value` for each `placeholder` in its arguments.
+    #[must_use]
+    pub fn filled(&self, placeholder: &str, value: &str) -> Self {
+        let arguments = self.0[1..].iter().map(|argument| argument.replace(placeholder, value));
+        Self(self.0[..1].iter().cloned().chain(arguments).collect())
+    }
+
     /// Runs it in `dir` with `input` on its standard input, and returns its standard output.
     pub fn run(&self, dir: &Path, input: &[u8], variables: &[(&str, &str)], timeout: Duration) -> Result<Vec<u8>> {
         let mut child = std::process::Command::new(self.program())

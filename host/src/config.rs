@@ -10,11 +10,16 @@ use avow_proto::{Lifecycle, Profile};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 
-/// The folder of `program`: the one given, or the system's if it is there and ours to write, or the user's.
+/// The folder of `program`: the one given, or the system's if it is there, or the user's.
 pub fn directory(given: Option<PathBuf>, program: &str) -> Result<PathBuf> {
     let variable = |name: &str| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let system = Path::new("/var/lib").join(program);
+    // A second, private folder would only look like the service's.
+    if given.is_none() && system.read_dir().is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
+        bail!("{} belongs to the service; use sudo, or pass --dir for a folder of your own", system.display());
+    }
     given
-        .or_else(|| Some(Path::new("/var/lib").join(program)).filter(|system| system.read_dir().is_ok()))
+        .or_else(|| Some(system).filter(|system| system.is_dir()))
         .or_else(|| Some(variable("XDG_DATA_HOME")?.join(program)))
         .or_else(|| Some(variable("HOME")?.join(".local/share").join(program)))
         .context("there is no home folder; pass --dir or set AVOW_DIR")

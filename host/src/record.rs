@@ -1,11 +1,15 @@
 //! The enrolment record: what `avow-attester init` prints and `avow-verifier device add` reads.
 
+use std::path::Path;
+
 use anyhow::{Context, Result};
 use avow_proto::Profile;
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
-use crate::binary::{Hex, SecretHex};
+use crate::binary::{self, Hex, SecretHex};
 use crate::config::{ByName, Named};
+use crate::files;
 use crate::key::Key;
 use crate::watermark::Uuid;
 
@@ -34,6 +38,9 @@ pub struct Record {
     pub client_id: Option<i32>,
     /// What holds the private key.
     pub key_holder: Option<ByName<KeyHolder>>,
+    /// The pre-shared key for DTLS.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub psk: Option<SecretHex>,
     /// The key that its tokens are encrypted with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encryption_key: Option<SecretHex>,
@@ -50,9 +57,21 @@ fn first_format() -> u32 {
 }
 
 impl Record {
-    /// Whether it holds a key that must stay secret.
-    pub fn is_secret(&self) -> bool {
-        self.key.algorithm().is_mac() || self.encryption_key.is_some() || self.watermark_stand_in_key.is_some()
+    /// Reads the pre-shared key in a file: an enrolment record, or the key alone, in hex or as raw bytes.
+    pub fn load_psk(path: &Path) -> Result<SecretHex> {
+        let content = Zeroizing::new(files::read(path, files::MAX_SMALL_FILE)?);
+        let is_text = |text: &String| text.chars().all(|c| c.is_ascii_graphic() || c.is_ascii_whitespace());
+        let psk = match crate::text::decode(&content) {
+            Ok(text) if text.contains("\"instance_id\"") => {
+                Self::parse(&content).and_then(|record| record.psk.context("the record has no psk"))
+            }
+            Ok(text) if is_text(&text) => binary::from_hex(&text)
+                .ok()
+                .map(SecretHex)
+                .context("write the key in hex; for a passphrase, `printf %s PASSPHRASE | od -An -tx1` gives that"),
+            _ => Ok(SecretHex(content.to_vec())),
+        };
+        psk.with_context(|| format!("cannot use the pre-shared key in {}", path.display()))
     }
 
     /// Reads the content of a record file.

@@ -25,7 +25,7 @@ enum Host {
 
 /// Why text is not a CoAP address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("{0}; write it like coap://192.0.2.7:5683, coap://pump-7.local or coap://[fe80::1%eth0]")]
+#[error("{0}; write it like coaps://192.0.2.7:5684, coaps://pump-7.local or coap://[fe80::1%eth0]")]
 pub struct UriError(&'static str);
 
 impl FromStr for Uri {
@@ -97,6 +97,11 @@ impl Uri {
         self.secure
     }
 
+    /// `coap` or `coaps`.
+    pub fn scheme(&self) -> &'static str {
+        if self.secure { "coaps" } else { "coap" }
+    }
+
     /// Whether there is a path or query.
     pub fn has_resource(&self) -> bool {
         !self.resource.is_empty()
@@ -147,7 +152,7 @@ impl Uri {
 
 impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.secure { "coaps://" } else { "coap://" })?;
+        write!(f, "{}://", self.scheme())?;
         match &self.host {
             Host::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]"),
             Host::Ip(ip) => write!(f, "{ip}"),

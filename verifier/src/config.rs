@@ -1,6 +1,6 @@
 //! `verifier.toml`.
 
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::Path;
 use std::time::Duration;
 
@@ -30,6 +30,7 @@ pub(crate) struct Config {
     pub(crate) coap: Vec<Uri>,
     #[serde(deserialize_with = "duration::optional")]
     nonce_lifetime: Option<Duration>,
+    pub(crate) dtls_sessions: Option<NonZeroUsize>,
     result_profile: Option<ByName<Dialect>>,
     history_events: Option<NonZeroU32>,
     #[serde(deserialize_with = "duration::optional")]

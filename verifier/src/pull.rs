@@ -3,8 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use avow_transport::{Code, Config, Driver, Failure, OCTET_STREAM, Request, Response, Uri};
+use avow_transport::{Code, Config, Driver, Failure, OCTET_STREAM, Psk, Request, Response, Uri};
 use bytes::Bytes;
+
+use crate::model::Enrolment;
+use crate::time::Time;
 
 /// How long a person is kept waiting, unless the configuration says otherwise.
 pub(crate) const MANUAL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -12,57 +15,107 @@ pub(crate) const MANUAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A token, or why none came.
 pub(crate) type Answer = Result<Bytes, String>;
 
+/// Whom to ask.
+pub(crate) struct Target<'a> {
+    pub(crate) address: &'a Uri,
+    pub(crate) wants_watermark: bool,
+    /// The present key, and a replaced one that still counts.
+    pub(crate) psks: [Option<Psk>; 2],
+}
+
+/// How to ask. What has worked is kept for the next round.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Manner {
+    lacks_fetch: bool,
+    by_former_psk: bool,
+    has_tried_other_psk: bool,
+}
+
+impl Manner {
+    pub(crate) fn for_next_round(self) -> Self {
+        Self { has_tried_other_psk: false, ..self }
+    }
+}
+
 /// What a response means.
 pub(crate) enum Step {
     Done(Answer),
-    /// The device has no FETCH.
-    RepeatWithPost,
+    Repeat(Manner),
 }
 
 pub(crate) fn check_address(address: &Uri) -> Result<()> {
-    ensure!(!address.is_secure(), "{address}: DTLS is not supported; use coap://");
     ensure!(address.literal().is_none_or(|socket| socket.port() != 0), "{address}: no device listens on port 0");
     Ok(())
-}
-
-pub(crate) fn request(address: &Uri, method: Code, wants_watermark: bool, nonce: &[u8]) -> Request {
-    let request = address.request(method, "/attest").with_body(OCTET_STREAM, Bytes::copy_from_slice(nonce));
-    if wants_watermark { request.with_query("watermark") } else { request }
-}
-
-pub(crate) fn interpret(address: &Uri, method: Code, outcome: Result<Response, Failure>) -> Step {
-    Step::Done(match outcome {
-        Ok(response) if response.code().is_success() => Ok(response.into_payload()),
-        Ok(response) if response.code() == Code::METHOD_NOT_ALLOWED && method == Code::FETCH => {
-            return Step::RepeatWithPost;
-        }
-        Ok(response) => {
-            let diagnostic: String = String::from_utf8_lossy(response.payload()).chars().take(100).collect();
-            let remedy = match response.code() {
-                Code::UNAUTHORIZED => "; let this verifier in with `avow-attester run --allow`",
-                _ => "",
-            };
-            Err(format!("{address} answered {} {diagnostic:?}{remedy}", response.code()))
-        }
-        Err(Failure::TimedOut) => Err(format!("no answer from {address}")),
-        Err(failure) => Err(format!("{address}: {failure}")),
-    })
 }
 
 pub(crate) fn unresolved(address: &Uri, error: &std::io::Error) -> String {
     format!("cannot reach {address}: {error}")
 }
 
-/// Runs one challenge on a socket of its own.
-pub(crate) async fn ask(address: &Uri, wants_watermark: bool, nonce: &[u8], timeout: Duration) -> Answer {
-    let mut driver = Driver::new(Config::default());
-    let peer = address.resolve().and_then(|socket| driver.peer(socket)).map_err(|error| unresolved(address, &error))?;
-    let mut method = Code::FETCH;
-    loop {
-        let outcome = driver.ask(peer, request(address, method, wants_watermark, nonce), timeout).await;
-        match interpret(address, method, outcome) {
-            Step::Done(answer) => return answer,
-            Step::RepeatWithPost => method = Code::POST,
+impl<'a> Target<'a> {
+    /// None if the device has no address.
+    pub(crate) fn of(device: &'a Enrolment, now: Time) -> Option<Self> {
+        let address = device.address.as_ref()?;
+        let psks = if address.is_secure() { device.psks(now) } else { Default::default() };
+        Some(Self { address, wants_watermark: device.wants_watermark(), psks })
+    }
+
+    pub(crate) fn request(&self, manner: Manner, nonce: &[u8]) -> Request {
+        let method = if manner.lacks_fetch { Code::POST } else { Code::FETCH };
+        let request = self.address.request(method, "/attest").with_body(OCTET_STREAM, Bytes::copy_from_slice(nonce));
+        let request = if self.wants_watermark { request.with_query("watermark") } else { request };
+        let [present, former] = &self.psks;
+        let psk = former.as_ref().filter(|_| manner.by_former_psk).or(present.as_ref());
+        psk.cloned().into_iter().fold(request, Request::with_psk)
+    }
+
+    pub(crate) fn interpret(&self, manner: Manner, outcome: Result<Response, Failure>) -> Step {
+        let address = self.address;
+        Step::Done(match outcome {
+            Ok(response) if response.code().is_success() => Ok(response.into_payload()),
+            Ok(response) if response.code() == Code::METHOD_NOT_ALLOWED && !manner.lacks_fetch => {
+                return Step::Repeat(Manner { lacks_fetch: true, ..manner });
+            }
+            Ok(response) => {
+                let diagnostic: String = String::from_utf8_lossy(response.payload()).chars().take(100).collect();
+                let remedy = match response.code() {
+                    Code::UNAUTHORIZED if !address.is_secure() => {
+                        "; use coaps://, or let this verifier in with `avow-attester run --allow`"
+                    }
+                    _ => "",
+                };
+                Err(format!("{address} answered {} {diagnostic:?}{remedy}", response.code()))
+            }
+            Err(Failure::KeyRefused | Failure::KeyUnanswered)
+                if self.psks[1].is_some() && !manner.has_tried_other_psk =>
+            {
+                return Step::Repeat(Manner {
+                    by_former_psk: !manner.by_former_psk,
+                    has_tried_other_psk: true,
+                    ..manner
+                });
+            }
+            Err(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => {
+                Err(format!("{address}: {failure}; check the address, or give the device's own with --psk"))
+            }
+            Err(Failure::TimedOut) => Err(format!("no answer from {address}")),
+            Err(failure) => Err(format!("{address}: {failure}")),
+        })
+    }
+
+    /// Runs one challenge on a socket of its own.
+    pub(crate) async fn ask(&self, nonce: &[u8], timeout: Duration) -> Answer {
+        let (mut driver, mut manner) = (Driver::new(Config::default()), Manner::default());
+        let peer = self.address.resolve().and_then(|socket| driver.peer(socket));
+        let peer = peer.map_err(|error| unresolved(self.address, &error))?;
+        loop {
+            match self.interpret(manner, driver.ask(peer, self.request(manner, nonce), timeout).await) {
+                Step::Done(answer) => {
+                    driver.close();
+                    return answer;
+                }
+                Step::Repeat(other) => manner = other,
+            }
         }
     }
 }

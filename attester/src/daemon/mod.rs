@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use avow_transport::{Config, Driver, Event, Incoming, RequestId, Uri};
+use avow_transport::{Config, Driver, Event, Incoming, Psk, RequestId, Uri};
 use tokio::task::JoinSet;
 
 use self::push::Push;
@@ -30,28 +30,45 @@ pub struct Daemon {
     source: Arc<dyn TokenSource>,
     making: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
     push: Option<Push>,
+    psk: Option<Psk>,
 }
 
 impl Daemon {
     /// A daemon that does not listen yet.
     pub fn new(responder: Responder, source: Arc<dyn TokenSource>) -> Self {
         let config = Config::default().with_max_request_body(256).with_capacity(512, 32, 64);
-        Self { driver: Driver::new(config), responder, source, making: JoinSet::new(), push: None }
+        let config = config.with_sessions(32).with_handshakes(64);
+        Self { driver: Driver::new(config), responder, source, making: JoinSet::new(), push: None, psk: None }
+    }
+
+    /// Sets the key for `coaps://`. A verifier may present it under any identity; pushes present it under its own.
+    #[must_use]
+    pub fn with_psk(self, psk: Psk) -> Self {
+        Self { psk: Some(psk), ..self }
+    }
+
+    fn psk_for(&self, uri: &Uri) -> Result<Option<Psk>> {
+        ensure!(!uri.is_secure() || self.psk.is_some(), "{uri} needs a pre-shared key");
+        Ok(self.psk.clone().filter(|_| uri.is_secure()))
     }
 
     /// Serves on `uri`, and returns the address with the port filled in.
     pub fn listen(&mut self, uri: &Uri) -> Result<SocketAddr> {
-        ensure!(!uri.is_secure(), "{uri}: DTLS is not supported; use coap://");
         ensure!(!uri.has_resource(), "{uri}: an address to listen on takes no path");
-        let address = uri.resolve().and_then(|address| self.driver.listen(address));
+        let psk = self.psk_for(uri)?;
+        let address = uri.resolve().and_then(|address| match psk {
+            Some(psk) => self.driver.listen_secure(address, Arc::new(psk)),
+            None => self.driver.listen(address),
+        });
         address.with_context(|| format!("cannot listen on {uri}; choose another address or port with --listen"))
     }
 
     /// Also pushes evidence to `verifier`, and serves the latest signed result, which it keeps in `result_file`.
     pub fn push(&mut self, verifier: &Uri, interval: Duration, result_file: Option<&Path>) -> Result<()> {
-        ensure!(!verifier.is_secure(), "{verifier}: DTLS is not supported; use coap://");
         ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
-        self.push = Some(Push::new(verifier, self.responder.content_format(), interval, result_file.map(Into::into)));
+        let psk = self.psk_for(verifier)?;
+        self.push =
+            Some(Push::new(verifier, psk, self.responder.content_format(), interval, result_file.map(Into::into)));
         Ok(())
     }
 

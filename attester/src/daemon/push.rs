@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use avow_host::{duration, files};
-use avow_transport::{Config, Driver, Response, Uri};
+use avow_transport::{Config, Driver, Failure, Peer, Psk, Request, Response, Uri};
 use tokio::sync::watch;
 
 use super::TokenSource;
@@ -15,16 +15,23 @@ use crate::{PushError, Pusher};
 pub(super) struct Push {
     driver: Driver,
     pusher: Pusher,
+    psk: Option<Psk>,
     result_file: Option<PathBuf>,
     pub(super) result: watch::Sender<Option<Vec<u8>>>,
 }
 
 impl Push {
-    pub(super) fn new(verifier: &Uri, content_format: u16, interval: Duration, result_file: Option<PathBuf>) -> Self {
+    pub(super) fn new(
+        verifier: &Uri,
+        psk: Option<Psk>,
+        content_format: u16,
+        interval: Duration,
+        result_file: Option<PathBuf>,
+    ) -> Self {
         let driver = Driver::new(Config::default().with_max_request_body(0).with_capacity(1, 1, 0));
         let pusher = Pusher::new(driver.now(), verifier.clone(), content_format, interval, rand::random());
         let kept = result_file.as_ref().and_then(|path| files::read(path, avow_proto::MAX_TOKEN_SIZE).ok());
-        Self { driver, pusher, result_file, result: watch::Sender::new(kept) }
+        Self { driver, pusher, psk, result_file, result: watch::Sender::new(kept) }
     }
 
     /// Never returns. It logs an outcome only when it differs from the last.
@@ -56,9 +63,9 @@ impl Push {
             tokio::task::spawn_blocking(move || verifier.resolve()).await.unwrap_or_else(|error| Err(error.into()));
         let peer = address.and_then(|address| self.driver.peer(address));
         let peer = peer.inspect_err(|_| self.pusher.back_off(self.driver.now()))?;
-        let outcome = self.driver.ask(peer, self.pusher.nonce_request(), self.pusher.timeout()).await;
+        let outcome = self.ask(peer, self.pusher.nonce_request()).await;
         let mut challenge = self.pusher.take_nonce(self.driver.now(), outcome)?;
-        if peer.address().ip().is_loopback() {
+        if self.psk.is_some() || peer.address().ip().is_loopback() {
             challenge = challenge.confidential();
         }
         let source = source.clone();
@@ -66,8 +73,13 @@ impl Push {
             .await
             .unwrap_or_else(|error| Err(error.into()));
         let token = token.inspect_err(|_| self.pusher.back_off(self.driver.now())).context("cannot make a token")?;
-        let outcome = self.driver.ask(peer, self.pusher.evidence_request(token), self.pusher.timeout()).await;
+        let outcome = self.ask(peer, self.pusher.evidence_request(token)).await;
         Ok(self.pusher.take_result(self.driver.now(), outcome)?)
+    }
+
+    async fn ask(&mut self, peer: Peer, request: Request) -> Result<Response, Failure> {
+        let request = self.psk.clone().into_iter().fold(request, Request::with_psk);
+        self.driver.ask(peer, request, self.pusher.timeout()).await
     }
 
     fn keep(&self, response: Response) -> Result<()> {

@@ -29,6 +29,9 @@ pub(crate) struct Config {
     pub(crate) model: Option<String>,
     pub(crate) profile: ByName<Profile>,
     pub(crate) key: PathBuf,
+    pub(crate) signer: Option<super::signer::Settings>,
+    /// Only a relay needs it: its root of trust has an ID of its own.
+    pub(crate) instance_id: Option<Hex>,
     pub(crate) implementation_id: Hex,
     #[serde(default = "non_secure_caller")]
     pub(crate) client_id: i32,
@@ -46,6 +49,7 @@ pub(crate) struct Config {
     pub(crate) submodules: Vec<Submodule>,
     #[serde(default)]
     pub(crate) measure: When,
+    pub(crate) root: Option<PathBuf>,
     #[serde(default, deserialize_with = "parsed_list")]
     pub(crate) listen: Vec<Uri>,
     #[serde(default, deserialize_with = "parsed_list")]
@@ -167,6 +171,16 @@ pub(crate) struct Component {
     pub(crate) path: PathBuf,
     pub(crate) version: Option<String>,
     pub(crate) signer_id: Option<Hex>,
+    pub(crate) measure: Option<When>,
+    /// Whether the file holds the digest that a bootloader has taken.
+    #[serde(default)]
+    pub(crate) holds_digest: bool,
+}
+
+impl Component {
+    pub(super) fn new(kind: &str, path: PathBuf) -> Self {
+        Self { kind: kind.into(), path, version: None, signer_id: None, measure: None, holds_digest: false }
+    }
 }
 
 impl Config {
@@ -188,8 +202,30 @@ impl Config {
             let repeated = self.components[..index].iter().any(|other| other.kind == component.kind);
             ensure!(!repeated, "two components have the type {:?}; give each its own", component.kind);
         }
+        self.signer.iter().try_for_each(|signer| signer.check())?;
+        self.check_relay()?;
         self.check_profile()?;
         self.check_eat()
+    }
+
+    pub(super) fn relay(&self) -> Option<&Command> {
+        self.signer.as_ref()?.relay.as_ref()
+    }
+
+    fn check_relay(&self) -> Result<()> {
+        let adds_claims = !self.components.is_empty()
+            || !self.submodules.is_empty()
+            || self.claims != ClaimSet::default()
+            || self.lifecycle != secured()
+            || self.encrypt.is_some()
+            || self.watermark.is_some()
+            || self.certification_reference.is_some()
+            || self.verification_service.is_some();
+        ensure!(
+            self.relay().is_none() || !adds_claims,
+            "a relay's root of trust makes the whole token; leave out components, claims and the like"
+        );
+        Ok(())
     }
 
     /// A setting that the profile has no claim for would be dropped without a word.

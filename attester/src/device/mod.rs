@@ -2,25 +2,31 @@
 
 mod boot;
 mod config;
+mod pi;
 mod secrets;
 mod setup;
+mod signer;
 mod software;
 mod tokens;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::ByName;
 use avow_host::key::Key;
 use avow_host::record::{KeyHolder, Record};
 use avow_proto::Profile;
 use avow_proto::cose::Signer;
+use avow_transport::Psk;
 
 use self::boot::Boot;
 pub(crate) use self::config::Config;
+use self::pi::Pi;
 use self::secrets::SecretFile;
 pub use self::setup::Setup;
+use self::signer::Outside;
+pub(crate) use self::signer::SignerFailure;
 pub(crate) use self::software::Measurement;
 use self::software::Software;
 
@@ -29,6 +35,9 @@ pub struct Attester {
     dir: PathBuf,
     config: Config,
     key: Key,
+    outside: Option<Outside>,
+    psk: Psk,
+    pi: Option<Pi>,
     instance_id: Vec<u8>,
     encryption_key: Option<secrets::Bytes>,
     watermark_key: Option<secrets::Bytes>,
@@ -52,9 +61,17 @@ impl Attester {
         })?;
         let (boot, profile) = (Boot::current(), config.profile.0);
         let derived = || key.instance_id().map(|id| id[..if profile == Profile::Aiss { 17 } else { 33 }].to_vec());
-        let instance_id = config.claims.0.instance_id.clone().map_or_else(derived, Ok)?;
+        let instance_id = config
+            .instance_id
+            .clone()
+            .map(|id| id.0)
+            .or(config.claims.0.instance_id.clone())
+            .map_or_else(derived, Ok)?;
         let attester = Self {
             dir: dir.into(),
+            outside: config.signer.as_ref().map(|settings| Outside::new(dir, settings, &key)).transpose()?.flatten(),
+            psk: Psk::new(hex::encode(&instance_id).as_bytes(), &SecretFile::PSK.read(dir)?)?,
+            pi: Pi::find(config.root.as_deref().unwrap_or(Path::new("/"))),
             software: Software::new(dir, &config, &boot)?,
             encryption_key: SecretFile::encryption(&config).map(|file| file.read(dir)).transpose()?,
             watermark_key: SecretFile::watermark(&config).map(|file| file.read(dir)).transpose()?,
@@ -64,16 +81,23 @@ impl Attester {
             key,
             instance_id,
         };
-        attester.with_signer(|_| Ok(())).with_context(|| key_path.display().to_string())?;
+        if attester.config.relay().is_none() {
+            attester.with_signer(|_| Ok(())).with_context(|| key_path.display().to_string())?;
+        }
         Ok(attester)
     }
 
-    /// The enrolment record, as JSON. With any symmetric key, it is a secret.
+    /// The enrolment record, as JSON. It holds the pre-shared key, so it is a secret.
     pub fn record(&self) -> Result<String> {
         Ok(serde_json::to_string_pretty(&self.enrolment())? + "\n")
     }
 
-    pub(crate) fn enrolment(&self) -> Record {
+    /// The key for DTLS, under the device's instance ID in hex.
+    pub fn psk(&self) -> &Psk {
+        &self.psk
+    }
+
+    fn enrolment(&self) -> Record {
         let (config, profile) = (&self.config, self.config.profile.0);
         let secret = |key: &Option<secrets::Bytes>| key.as_ref().map(|key| SecretHex(key.to_vec()));
         Record {
@@ -85,7 +109,8 @@ impl Attester {
             profile: Some(config.profile),
             implementation_id: (profile.is_psa() || profile == Profile::Aiss).then(|| config.implementation_id.clone()),
             client_id: profile.is_psa().then_some(config.client_id),
-            key_holder: Some(ByName(KeyHolder::Software)),
+            key_holder: Some(self.key_holder()),
+            psk: Some(SecretHex(self.psk.key().into())),
             encryption_key: secret(&self.encryption_key),
             watermark_id: config.watermark.as_ref().map(|watermark| watermark.id),
             watermark_stand_in_key: secret(&self.watermark_key),
@@ -104,6 +129,20 @@ impl Attester {
         self.dir.join(&self.config.key)
     }
 
+    pub(crate) fn key_holder(&self) -> ByName<KeyHolder> {
+        self.config.signer.as_ref().and_then(|signer| signer.holder).unwrap_or(ByName(KeyHolder::Software))
+    }
+
+    pub(crate) fn secret_paths(&self) -> impl Iterator<Item = PathBuf> {
+        let key = (!matches!(self.key, Key::Public(_))).then(|| self.config.key.clone());
+        let pin = self.config.signer.as_ref().and_then(|signer| signer.pin_path());
+        SecretFile::all(&self.config).map(|file| file.name.into()).chain(key).chain(pin).map(|path| self.dir.join(path))
+    }
+
+    pub(crate) fn pi(&self) -> Option<&Pi> {
+        self.pi.as_ref()
+    }
+
     pub(crate) fn result_path(&self) -> PathBuf {
         self.dir.join("result.cwt")
     }
@@ -117,10 +156,14 @@ impl Attester {
     }
 
     fn with_signer<T>(&self, sign: impl FnOnce(&dyn Signer) -> Result<T>) -> Result<T> {
+        ensure!(self.config.relay().is_none(), "a relay has no key to sign with");
+        if let Some(outside) = &self.outside {
+            return outside.lend(sign);
+        }
         match &self.key {
             Key::Private(key) => sign(key.as_ref()),
             Key::Secret(secret) => sign(&secret.hmac()?),
-            Key::Public(_) => bail!("this is a public key; the attester needs the private one"),
+            Key::Public(_) => bail!("this is a public key; the attester needs the private one, or a [signer]"),
         }
     }
 }

@@ -13,11 +13,14 @@ pub(super) type Bytes = Zeroizing<Vec<u8>>;
 
 #[derive(Clone, Copy)]
 pub(super) struct SecretFile {
-    name: &'static str,
+    pub(super) name: &'static str,
     length: usize,
 }
 
 impl SecretFile {
+    /// As long as the cipher's key, and the most that some small DTLS stacks take.
+    pub(super) const PSK: Self = Self { name: "psk.key", length: 16 };
+
     pub(super) fn encryption(config: &Config) -> Option<Self> {
         config.encrypt.map(|cipher| Self { name: "encryption.key", length: cipher.0.key_length() })
     }
@@ -30,9 +33,13 @@ impl SecretFile {
             .map(|_| Self { name: "watermark.key", length: 32 })
     }
 
+    pub(super) fn all(config: &Config) -> impl Iterator<Item = Self> {
+        [Some(Self::PSK), Self::encryption(config), Self::watermark(config)].into_iter().flatten()
+    }
+
     /// Makes each file that the configuration needs and the folder lacks.
     pub(super) fn create_all(dir: &Path, config: &Config) -> Result<()> {
-        for file in [Self::encryption(config), Self::watermark(config)].into_iter().flatten() {
+        for file in Self::all(config) {
             let mut bytes = Bytes::new(vec![0; file.length]);
             rand::rng().fill(&mut bytes[..]);
             files::create(&dir.join(file.name), Zeroizing::new(hex::encode(&bytes) + "\n").as_bytes(), files::PRIVATE)?;

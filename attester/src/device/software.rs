@@ -1,6 +1,7 @@
 //! The configured components, measured at each challenge or once for each boot.
 
 use std::collections::BTreeMap;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
@@ -59,14 +60,16 @@ struct BootMeasurements {
 impl Software {
     pub(super) fn new(dir: &Path, config: &Config, boot: &Boot) -> Result<Self> {
         let track = |component: &Component| Tracked {
-            component: Component { path: dir.join(&component.path), ..component.clone() },
+            component: Component {
+                path: dir.join(&component.path),
+                measure: component.measure.or(Some(config.measure)),
+                ..component.clone()
+            },
             at_boot: None,
             state: Mutex::default(),
         };
         let mut software = Self(config.components.iter().map(track).collect());
-        if config.measure == When::Boot {
-            software.fix_for_boot(&dir.join(BOOT_FILE), boot)?;
-        }
+        software.fix_for_boot(&dir.join(BOOT_FILE), boot)?;
         Ok(software)
     }
 
@@ -74,9 +77,9 @@ impl Software {
         let stored = std::fs::read(path).ok().and_then(|json| serde_json::from_slice::<BootMeasurements>(&json).ok());
         let mut digests = stored.filter(|stored| stored.boot_id == boot.id()).unwrap_or_default().digests;
         let known = digests.len();
-        for tracked in &mut self.0 {
+        for tracked in self.0.iter_mut().filter(|tracked| tracked.component.measure == Some(When::Boot)) {
             let file = &tracked.component.path;
-            let measure = || Hex(Meter::default().measure(file).unwrap_or(NOTHING).into());
+            let measure = || Hex(tracked.component.digest(&mut Meter::default()).unwrap_or(NOTHING).into());
             let digest = digests.entry(std::path::absolute(file)?).or_insert_with(measure);
             tracked.at_boot = Some(digest.0.as_slice().try_into().unwrap_or(NOTHING));
         }
@@ -92,6 +95,22 @@ impl Software {
     }
 }
 
+impl Component {
+    pub(super) fn digest(&self, meter: &mut Meter) -> std::io::Result<Digest> {
+        if !self.holds_digest {
+            return meter.measure(&self.path);
+        }
+        let mut content = Vec::new();
+        std::fs::File::open(&self.path)?.take(256).read_to_end(&mut content)?;
+        let in_hex = content.first_chunk::<64>().and_then(|text| hex::decode(text).ok());
+        let is_padding = |rest: &[u8]| rest.iter().all(|byte| *byte == 0);
+        match in_hex.as_ref().unwrap_or(&content).split_first_chunk() {
+            Some((digest, rest)) if is_padding(rest) && *digest != NOTHING => Ok(*digest),
+            _ => Err(std::io::Error::other("it holds no SHA-256 digest")),
+        }
+    }
+}
+
 impl Tracked {
     fn measure(&self) -> Measurement<'_> {
         let path = &self.component.path;
@@ -99,7 +118,7 @@ impl Tracked {
         let digest = match self.at_boot {
             Some(NOTHING) => Err(std::io::Error::other("it could not be read at boot")),
             Some(digest) => path.metadata().map(|_| digest),
-            None => meter.measure(path),
+            None => self.component.digest(meter),
         };
         if let (Err(error), false) = (&digest, std::mem::replace(failing, digest.is_err())) {
             let path = path.to_string_lossy();

@@ -5,7 +5,7 @@ use core::fmt;
 use core::net::{IpAddr, SocketAddr};
 use core::str::FromStr;
 
-use avow_transport::{Code, Instant, Response};
+use avow_transport::{Code, Instant, Peer, Response};
 use hmac::{Hmac, KeyInit, Mac};
 use ipnet::IpNet;
 use sha2::Sha256;
@@ -44,6 +44,11 @@ impl Network {
     }
 }
 
+/// Whether nobody else can pose as the peer, or read what it is told.
+pub(super) fn is_private(peer: Peer) -> bool {
+    peer.is_secure() || peer.address().ip().to_canonical().is_loopback()
+}
+
 pub(super) struct Access {
     allowed: Vec<Network>,
     echo_key: [u8; 32],
@@ -62,15 +67,16 @@ impl Access {
         self.allowed.iter().copied().filter(move |network| network.0.contains(&ip.to_canonical()))
     }
 
-    pub(super) fn check_allowed(&self, ip: IpAddr) -> Result<(), Response> {
-        let allowed = ip.to_canonical().is_loopback() || self.networks_of(ip).next().is_some();
+    pub(super) fn check_allowed(&self, peer: Peer) -> Result<(), Response> {
+        let allowed = is_private(peer) || self.networks_of(peer.address().ip()).next().is_some();
         allowed.then_some(()).ok_or(Response::error(Code::UNAUTHORIZED, "not allowed"))
     }
 
     /// A token is ten times the size of its request, so an open attester must not send one to a forged address.
-    pub(super) fn check_proved(&self, now: Instant, address: SocketAddr, echo: Option<&[u8]>) -> Result<(), Response> {
+    pub(super) fn check_proved(&self, now: Instant, peer: Peer, echo: Option<&[u8]>) -> Result<(), Response> {
+        let address = peer.address();
         let mut networks = self.networks_of(address.ip()).peekable();
-        if networks.peek().is_none() || !networks.all(Network::is_everyone) {
+        if peer.is_secure() || networks.peek().is_none() || !networks.all(Network::is_everyone) {
             return Ok(());
         }
         let seconds = (now.as_micros() / 1_000_000) as u32;

@@ -85,12 +85,12 @@ impl Responder {
     /// Challenges per second from one address, unless set otherwise.
     pub const DEFAULT_RATE: u32 = 50;
 
-    /// A responder for tokens of this Content-Format, open to loopback alone. `seed` must be secret: it keys Echo.
+    /// A responder for tokens of this Content-Format, open to loopback and DTLS alone. `seed` must be secret: it keys Echo.
     pub fn new(content_format: u16, seed: [u8; 32]) -> Self {
         Self { content_format, access: Access::new(seed), limiter: Limiter::new(Self::DEFAULT_RATE), result: None }
     }
 
-    /// Also answers this network. If it is the whole Internet, challengers first prove their address with Echo.
+    /// Also answers this network over plain CoAP. If it is the whole Internet, challengers first prove their address with Echo.
     #[must_use]
     pub fn allow(mut self, network: Network) -> Self {
         self.access.allow(network);
@@ -124,7 +124,7 @@ impl Responder {
         let require = |holds: bool, code: Code, diagnostic: &'static str| {
             holds.then_some(()).ok_or(Response::error(code, diagnostic))
         };
-        self.access.check_allowed(peer.address().ip())?;
+        self.access.check_allowed(peer)?;
         if request.is_for("/.well-known/core") {
             let links = [&format!("</attest>;rt=\"avow.attest\";ct={}", self.content_format), RESULT_LINK];
             return Err(Response::discovery(request, &links[..1 + usize::from(self.result.is_some())]));
@@ -132,7 +132,7 @@ impl Responder {
         if request.is_for("/result") {
             require(request.method() == Code::GET, Code::METHOD_NOT_ALLOWED, "use GET")?;
             require(request.accepts(RESULT_FORMAT), Code::NOT_ACCEPTABLE, "the result is a CWT, format 263")?;
-            self.access.check_proved(now, peer.address(), request.echo())?;
+            self.access.check_proved(now, peer, request.echo())?;
             self.limiter.take(now, peer.address().ip())?;
             let result = self.result.clone().ok_or(Response::error(Code::NOT_FOUND, "there is no result"))?;
             return Err(Response::new(Code::CONTENT)
@@ -155,10 +155,10 @@ impl Responder {
             "nonce must be 32, 48 or 64 bytes",
         )?;
         // Echo comes first, so that forged addresses cannot use up the allowance of real ones.
-        self.access.check_proved(now, peer.address(), request.echo())?;
+        self.access.check_proved(now, peer, request.echo())?;
         self.limiter.take(now, peer.address().ip())?;
         let asks = |word: &[u8]| request.query().any(|parameter| parameter == word);
-        let is_confidential = peer.address().ip().to_canonical().is_loopback() && !asks(b"public");
+        let is_confidential = access::is_private(peer) && !asks(b"public");
         Ok(Challenge { nonce: request.payload().into(), success, wants_watermark: asks(b"watermark"), is_confidential })
     }
 

@@ -98,3 +98,13 @@ pub(super) fn to_pem(key: &PublicKey) -> String {
     let lines: Vec<_> = der.chunks(48).map(|line| STANDARD.encode(line)).collect();
     format!("-----BEGIN PUBLIC KEY-----\n{}\n-----END PUBLIC KEY-----\n", lines.join("\n"))
 }
+
+/// Turns an ECDSA signature in DER into `r` and `s` at full width, as COSE needs them.
+pub fn signature_from_der(algorithm: Algorithm, der: &[u8]) -> Option<Vec<u8>> {
+    match algorithm {
+        Algorithm::Es256 => Some(p256::ecdsa::Signature::from_der(der).ok()?.to_vec()),
+        Algorithm::Es384 => Some(p384::ecdsa::Signature::from_der(der).ok()?.to_vec()),
+        Algorithm::Es512 => Some(p521::ecdsa::Signature::from_der(der).ok()?.to_vec()),
+        _ => None,
+    }
+}

@@ -10,6 +10,7 @@ use avow_proto::cose::{Algorithm, HmacKey, PublicKey, SecretKey, Signer, Verifie
 use serde::de::Error;
 use zeroize::Zeroizing;
 
+pub use self::der::signature_from_der;
 use crate::{binary, files, text};
 
 const CURVES: [Algorithm; 3] = [Algorithm::Es256, Algorithm::Es384, Algorithm::Es512];

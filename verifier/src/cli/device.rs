@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use avow_host::{duration, output, process};
+use avow_transport::Uri;
 use serde_json::{Value, json};
 
 use super::enrolment::{Add, Credentials, Fields};
@@ -51,7 +52,7 @@ pub(super) enum Command {
     Export {
         /// The file [default: standard output]
         file: Option<PathBuf>,
-        /// Include HMAC keys
+        /// Include HMAC keys and pre-shared keys
         #[arg(long)]
         secrets: bool,
     },
@@ -86,8 +87,8 @@ impl Command {
             output::report(context.json, &device.describe(), &format!("{done} {}.", device.name))
         };
         match self {
-            Self::Add(mut add) => {
-                let (parent, device) = (add.submodule_of.take(), Device(add.enrolment()?));
+            Self::Add(add) => {
+                let (parent, device) = (add.submodule_of.clone(), Device(add.enrolment()?));
                 device.0.check()?;
                 let is_new = match &parent {
                     Some(parent) => context.open()?.add_submodule(parent, &device)?,
@@ -98,6 +99,7 @@ impl Command {
                         "It has no address, so it must push. To have it challenged, use `device set --address`.",
                     );
                 }
+                remark_on_plain_address(&device.0);
                 remark_on_test_key(&device.0);
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
@@ -132,6 +134,16 @@ impl Command {
     }
 }
 
+fn remark_on_plain_address(device: &Enrolment) {
+    let is_local = |address: &Uri| address.literal().is_some_and(|socket| socket.ip().is_loopback());
+    if device.psk.is_some() && device.address.as_ref().is_some_and(|address| !address.is_secure() && !is_local(address))
+    {
+        process::remark(
+            "Its address is plain CoAP, which an attester answers only with --allow. For DTLS, use coaps://.",
+        );
+    }
+}
+
 fn remark_on_test_key(device: &Enrolment) {
     if device.key.is_published() {
         process::remark("Its key is a published test key, so it gets the warning test-key.");
@@ -141,6 +153,7 @@ fn remark_on_test_key(device: &Enrolment) {
 fn rotate_key(context: &Context, device: &str, credentials: Credentials, grace: Duration) -> Result<()> {
     let mut gateway = context.open()?;
     let (before, lacks_instance_id) = (gateway.enrolment(device)?, credentials.lacks_instance_id());
+    let is_record = credentials.is_record();
     let reader =
         Anchor { profile: Some(before.profile.0), encryption_key: before.encryption_key.clone(), ..Anchor::default() };
     let mut successor = credentials.enrolment(before.watermark_command().cloned(), reader)?;
@@ -150,6 +163,7 @@ fn rotate_key(context: &Context, device: &str, credentials: Credentials, grace: 
         successor.instance_id.0.truncate(before.instance_id.0.len());
         successor.instance_id = if follows_key { successor.instance_id } else { before.instance_id.clone() };
     }
+    successor.key_holder = if is_record { successor.key_holder } else { before.key_holder };
     remark_on_test_key(&successor);
     let after = gateway.rotate_key(device, &Device(successor), grace)?.0;
     let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > Time::now());

@@ -37,9 +37,12 @@ pub(super) fn export(context: &Context, file: &Path, with_secrets: bool) -> Resu
     let devices = context.open()?.store.read(|view| view.devices())?;
     let mode = if with_secrets { files::PRIVATE } else { files::SHARED };
     files::write_output_as(file, &device_list::write(&devices, with_secrets)?, mode)?;
-    let withheld = devices.iter().filter(|device| !with_secrets && device.key.algorithm().is_mac()).count();
-    if withheld > 0 {
-        process::remark(&format!("{} left out; pass --secrets to include them.", count(withheld, "HMAC key")));
+    let macs = devices.iter().filter(|device| device.key.algorithm().is_mac()).count();
+    let psks = devices.iter().filter(|device| device.psk.is_some()).count();
+    for (withheld, kind) in [(macs, "HMAC key"), (psks, "pre-shared key")] {
+        if withheld > 0 && !with_secrets {
+            process::remark(&format!("{} left out; pass --secrets to include them.", count(withheld, kind)));
+        }
     }
     Ok(())
 }

@@ -60,9 +60,15 @@ pub(super) struct Fields {
     /// The kind of token that it sends [default: psa]
     #[arg(long, value_parser = choose::<Profile>)]
     profile: Option<Profile>,
-    /// Where it is challenged, such as coap://192.0.2.7
+    /// Where it is challenged, such as coaps://192.0.2.7
     #[arg(long, value_name = "URI")]
     address: Option<Uri>,
+    /// The file with its pre-shared key for DTLS, in hex; a record brings its own
+    #[arg(long, value_name = "FILE")]
+    psk: Option<PathBuf>,
+    /// The identity that the device expects with that key [default: its instance ID in hex]
+    #[arg(long, value_name = "TEXT")]
+    psk_identity: Option<String>,
     /// Forget its address, since it pushes from now on
     #[arg(long, conflicts_with = "address")]
     push: bool,
@@ -119,6 +125,8 @@ impl Fields {
         self.apply_watermark(device)?;
         device.encryption_key =
             self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?.or(device.encryption_key.take());
+        device.psk = self.psk.as_deref().map(Record::load_psk).transpose()?.or(device.psk.take());
+        device.psk_identity = self.psk_identity.or(device.psk_identity.take());
         // What the new profile has no claim for is dropped with the old one.
         device.client_id.take_if(|_| self.profile.is_some_and(|profile| !profile.is_psa()));
         device.implementation_id.take_if(|_| self.profile.and_then(Labels::of_profile).is_some());
@@ -138,6 +146,10 @@ impl Fields {
 }
 
 impl Credentials {
+    pub(super) fn is_record(&self) -> bool {
+        self.record.is_some()
+    }
+
     /// Whether the instance ID is only derived from the key, for want of anything better.
     pub(super) fn lacks_instance_id(&self) -> bool {
         self.record.is_none() && self.instance_id.is_none() && self.from_token.is_none()
@@ -166,6 +178,8 @@ impl Add {
         let reader = Anchor { profile: self.fields.profile, encryption_key, ..Anchor::default() };
         let mut device = self.credentials.enrolment(self.fields.watermark_command()?, reader)?;
         self.fields.apply(&mut device)?;
+        // A submodule is never spoken to.
+        device.psk.take_if(|_| self.submodule_of.is_some());
         device.model = device.model.or_else(|| device.implementation_id.as_ref().map(Hex::to_string));
         Ok(device)
     }

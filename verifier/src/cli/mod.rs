@@ -19,9 +19,11 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use avow_host::{binary, duration, files, process};
+use avow_host::manual::Manual;
+use avow_host::service::Reach;
+use avow_host::{binary, duration, files, process, service};
 use avow_proto::MAX_TOKEN_SIZE;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::model::{Reason, ReasonCode};
 use crate::{Daemon, Gateway};
@@ -31,7 +33,7 @@ use crate::{Daemon, Gateway};
 #[command(name = "avow-verifier", version)]
 #[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable.")]
 struct Cli {
-    /// The folder with the store and verifier.toml [default: ~/.local/share/avow-verifier]
+    /// The folder with the store and verifier.toml [default: /var/lib/avow-verifier, else ~/.local/share/avow-verifier]
     #[arg(long, global = true, env = "AVOW_DIR")]
     dir: Option<PathBuf>,
     /// Report as JSON
@@ -73,6 +75,8 @@ enum Command {
     },
     /// Check the configuration and the store
     Check,
+    #[command(hide = true)]
+    Manual(Manual),
 }
 
 #[derive(clap::Args)]
@@ -83,7 +87,7 @@ struct Run {
     /// How long a device has to answer [default: the interval, kept between 5s and 93s]
     #[arg(long, value_name = "T", value_parser = duration::parse)]
     timeout: Option<Duration>,
-    /// Also serve devices that push, such as on coap://0.0.0.0; repeat for more
+    /// Also serve devices that push, such as on coaps://0.0.0.0; repeat for more
     #[arg(long, value_name = "URI")]
     coap: Vec<avow_transport::Uri>,
 }
@@ -121,7 +125,12 @@ impl Context {
 pub fn main() -> ExitCode {
     let Cli { dir, json, command } = Cli::parse();
     let context = &Context { dir, json };
-    process::run(|| match command {
+    let owned = context.dir().ok().filter(|_| !matches!(command, Command::Manual(_)));
+    process::run(|| service::as_owner(owned, Reach::ReadsAll, || dispatch(command, context)))
+}
+
+fn dispatch(command: Command, context: &Context) -> Result<u8> {
+    match command {
         Command::Inspect(inspect) => inspect.run(context),
         Command::Verify(verify) => verify.run(context),
         Command::Challenge(challenge) => process::block_on(challenge.run(context)),
@@ -134,12 +143,13 @@ pub fn main() -> ExitCode {
         Command::ResultKey => results::print_key(context).map(|()| 0),
         Command::Backup { file } => backup(context, &file).map(|()| 0),
         Command::Check => check::run(context).map(|()| 0),
-    })
+        Command::Manual(manual) => manual.write(Cli::command()).map(|()| 0),
+    }
 }
 
 impl Run {
     async fn run(self, context: &Context) -> Result<()> {
-        let stop = process::stop_signal()?;
+        let stop = service::supervised(process::stop_signal()?);
         let mut gateway = context.create()?;
         let config = &mut gateway.config;
         (config.every, config.timeout) = (self.every.or(config.every), self.timeout.or(config.timeout));

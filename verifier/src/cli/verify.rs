@@ -3,22 +3,23 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use avow_host::binary::Hex;
 use avow_host::config::choose;
-use avow_host::duration;
 use avow_host::key::Key;
+use avow_host::record::Record;
+use avow_host::{duration, files};
 use avow_proto::Profile;
 use avow_proto::cose::Algorithm;
-use avow_transport::Uri;
+use avow_transport::{Psk, Uri};
 
 use super::{Context, read_token, results, show};
 use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
 use crate::gateway::{Gateway, find_device, load_appraiser};
-use crate::model::{TrustedKey, Verdict};
+use crate::model::{Enrolment, TrustedKey, Verdict};
 use crate::nonce::Nonce;
 use crate::policy::Policy;
-use crate::pull;
+use crate::pull::{self, Target};
 use crate::time::Time;
 
 #[derive(clap::Args)]
@@ -34,12 +35,19 @@ pub(super) struct Verify {
 
 #[derive(clap::Args)]
 pub(super) struct Challenge {
-    /// An enrolled device, whose state is recorded; or an address such as coap://192.0.2.7, for --key and --strict
+    /// An enrolled device, whose state is recorded; or an address such as coaps://192.0.2.7, for --key and --strict
     #[arg(value_name = "DEVICE|URI")]
     target: String,
     /// How long to wait for the answer [default: 10s]
     #[arg(long, value_name = "T", value_parser = duration::parse)]
     timeout: Option<Duration>,
+    /// For a coaps:// address: the file with the pre-shared key [default: that of the device enrolled there, or of a
+    /// record given with --key]
+    #[arg(long, value_name = "FILE")]
+    psk: Option<PathBuf>,
+    /// The identity that the device expects with that key [default: avow]
+    #[arg(long, value_name = "TEXT")]
+    psk_identity: Option<String>,
     #[command(flatten)]
     grounds: Grounds,
 }
@@ -94,7 +102,7 @@ impl Grounds {
     /// Writes the signed result if one is wanted, and then prints the verdict.
     fn conclude(&self, context: &Context, verdict: &Verdict, nonce: Option<&[u8]>, asked_at: Time) -> Result<u8> {
         if let Some(path) = &self.ear {
-            avow_host::files::write_output(
+            files::write_output(
                 path,
                 &context.create()?.sign_verdict(verdict, nonce, asked_at, results::is_jwt(path))?,
             )?;
@@ -163,8 +171,8 @@ impl Challenge {
             }
         })?;
         ensure!(
-            self.grounds.key.is_none() && !self.grounds.strict,
-            "an enrolled device is judged by its enrolment; give an address to use --key or --strict"
+            self.grounds.key.is_none() && !self.grounds.strict && self.psk.is_none() && self.psk_identity.is_none(),
+            "an enrolled device is judged by its enrolment; give an address to use --key or --strict, or --psk"
         );
         gateway.config.timeout = self.timeout.or(gateway.config.timeout);
         let round = gateway.ask(&self.target).await?;
@@ -172,19 +180,37 @@ impl Challenge {
         Ok((gateway.conclude(round)?, nonce))
     }
 
+    fn psks(&self, address: &Uri, devices: &[Enrolment]) -> Result<[Option<Psk>; 2]> {
+        if !address.is_secure() {
+            ensure!(self.psk.is_none(), "--psk is for DTLS; write the address with coaps://");
+            return Ok(Default::default());
+        }
+        let key = match (&self.psk, devices.iter().find(|device| device.address.as_ref() == Some(address))) {
+            (Some(path), _) => Some(Record::load_psk(path)?),
+            (None, Some(device)) => return Ok(device.psks(Time::now())),
+            (None, None) => {
+                let record = |path: &Path| Record::parse(&files::read(path, files::MAX_SMALL_FILE).ok()?).ok();
+                self.grounds.key.as_deref().and_then(record).and_then(|record| record.psk)
+            }
+        };
+        let key = key.context("coaps:// needs the device's pre-shared key; give its file or the record with --psk")?;
+        Ok([Some(Psk::new(self.psk_identity.as_deref().unwrap_or("avow").as_bytes(), &key.0)?), None])
+    }
+
     async fn ask_address(&self, context: &Context) -> Result<(Verdict, Nonce)> {
         let address: Uri = self.target.parse()?;
         pull::check_address(&address)?;
         let (mut judge, appraiser) = self.grounds.judge(context)?;
-        let (mut timeout, mut wants_watermark) = (self.timeout, false);
+        let (mut timeout, mut devices) = (self.timeout, Vec::new());
         if let Judge::Gateway(gateway) = &mut judge {
             timeout = timeout.or(gateway.config.timeout);
-            // Which device answers is not known yet.
-            wants_watermark = gateway.store.read(|view| view.devices())?.iter().any(|device| device.wants_watermark());
+            devices = gateway.store.read(|view| view.devices())?;
         }
+        // Which device answers is not known yet.
+        let wants_watermark = devices.iter().any(Enrolment::wants_watermark);
+        let target = Target { address: &address, wants_watermark, psks: self.psks(&address, &devices)? };
         let nonce: [u8; 32] = rand::random();
-        let verdict = match pull::ask(&address, wants_watermark, &nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await
-        {
+        let verdict = match target.ask(&nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {
             Ok(token) => judge.appraise(&appraiser, &token, Freshness::Given(&nonce))?,
             Err(trouble) => Verdict::unreachable(&trouble),
         };

@@ -5,6 +5,7 @@
 
 mod crew;
 mod front;
+mod keys;
 mod puller;
 mod recorder;
 mod schedule;
@@ -23,11 +24,13 @@ use avow_transport::{Config, Driver, Uri};
 
 use self::crew::Crew;
 use self::front::Front;
+use self::keys::StoredKeys;
 use self::puller::Puller;
 use self::recorder::Recorder;
 use crate::alerts::Couriers;
 use crate::gateway::{Gateway, lock};
 use crate::push::Dispenser;
+use crate::store::Store;
 use crate::time::Time;
 
 /// How often the store is checked for changes by commands.
@@ -43,7 +46,9 @@ pub struct Daemon {
 impl Daemon {
     /// A daemon with the gateway's own configuration.
     pub fn new(gateway: Gateway) -> Self {
-        Self { gateway, driver: Driver::new(Config::default()), is_serving: false }
+        let sessions = gateway.config.dtls_sessions.map(usize::from);
+        let driver = Driver::new(sessions.into_iter().fold(Config::default(), Config::with_sessions));
+        Self { gateway, driver, is_serving: false }
     }
 
     /// Sets how often each device is challenged.
@@ -62,9 +67,13 @@ impl Daemon {
 
     /// Serves devices that push on `uri`, and returns the address with the port filled in. It needs a tokio runtime.
     pub fn listen(&mut self, uri: &Uri) -> Result<SocketAddr> {
-        ensure!(!uri.is_secure(), "{uri}: DTLS is not supported; use coap://");
         ensure!(!uri.has_resource(), "{uri}: an address to listen on takes no path");
-        let address = uri.resolve().and_then(|address| self.driver.listen(address));
+        let address = if uri.is_secure() {
+            let keys = Arc::new(StoredKeys(Store::open(&self.gateway.dir)?.into()));
+            uri.resolve().and_then(|address| self.driver.listen_secure(address, keys))
+        } else {
+            uri.resolve().and_then(|address| self.driver.listen(address))
+        };
         self.is_serving |= address.is_ok();
         address.with_context(|| format!("cannot listen on {uri}; choose another address or port with --coap"))
     }
@@ -75,7 +84,7 @@ impl Daemon {
         let (config, nonces) = (self.gateway.config.clone(), self.gateway.nonces.clone());
         for uri in &config.coap {
             let address = self.listen(uri)?;
-            tracing::info!("listening on coap://{address}");
+            tracing::info!("listening on {}://{address}", uri.scheme());
         }
         let dispenser = Arc::new(Dispenser::new(rand::random(), config.nonce_lifetime())?);
         let couriers = Couriers::prepare(&mut self.gateway)?;

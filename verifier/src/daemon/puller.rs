@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use avow_transport::{Code, Endpoint, ExchangeId, Failure, Instant, Peer, Response, Uri};
+use avow_transport::{Endpoint, ExchangeId, Failure, Instant, Peer, Response, Uri};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -12,7 +12,7 @@ use super::schedule::Schedule;
 use crate::gateway::Round;
 use crate::model::Enrolment;
 use crate::nonce::{Nonce, Nonces};
-use crate::pull::{self, Answer, Step};
+use crate::pull::{self, Answer, Manner, Step, Target};
 use crate::store::DeviceId;
 use crate::time::{Moment, Time};
 
@@ -20,7 +20,7 @@ struct Member {
     device: Arc<Enrolment>,
     /// Forgotten after a silent round, since the name may have moved.
     peer: Option<Peer>,
-    method: Code,
+    manner: Manner,
     /// Whether a look-up or a challenge is out.
     busy: bool,
     /// Whether its turn came meanwhile.
@@ -30,7 +30,7 @@ struct Member {
 struct Flight {
     id: DeviceId,
     device: Arc<Enrolment>,
-    method: Code,
+    manner: Manner,
     nonce: Nonce,
     asked_at: Time,
 }
@@ -74,7 +74,13 @@ impl Puller {
                 _ => {
                     self.members.insert(
                         id,
-                        Member { device: device.into(), peer: None, method: Code::FETCH, busy: false, is_owed: false },
+                        Member {
+                            device: device.into(),
+                            peer: None,
+                            manner: Manner::default(),
+                            busy: false,
+                            is_owed: false,
+                        },
                     );
                     self.schedule.add(now, id, crowd);
                 }
@@ -122,25 +128,20 @@ impl Puller {
                 self.challenge(now, endpoint, id);
             }
             Err(error) => {
-                let (device, method) = (member.device.clone(), member.method);
-                let flight = Flight { id, device, method, nonce: Nonce::default(), asked_at: now.time };
+                let (device, manner) = (member.device.clone(), member.manner);
+                let flight = Flight { id, device, manner, nonce: Nonce::default(), asked_at: now.time };
                 self.end(now, flight, Err(pull::unresolved(&address, &error)));
             }
         }
     }
 
     fn challenge(&mut self, now: Moment, endpoint: &mut Endpoint, id: DeviceId) {
-        let Some(Member { device, peer: Some(peer), method, .. }) = self.members.get(&id) else { return };
-        let Some(address) = &device.address else { return };
+        let Some(Member { device, peer: Some(peer), manner, .. }) = self.members.get(&id) else { return };
+        let Some(target) = Target::of(device, now.time) else { return };
         let nonce = self.nonces.make(&mut self.rng);
-        let exchange = endpoint.request(
-            now.instant,
-            *peer,
-            pull::request(address, *method, device.wants_watermark(), &nonce),
-            self.timeout,
-        );
+        let exchange = endpoint.request(now.instant, *peer, target.request(*manner, &nonce), self.timeout);
         self.flights
-            .insert(exchange, Flight { id, device: device.clone(), method: *method, nonce, asked_at: now.time });
+            .insert(exchange, Flight { id, device: device.clone(), manner: *manner, nonce, asked_at: now.time });
     }
 
     /// Takes the end of an exchange. Its nonce is gone with it, so no second token can use it.
@@ -153,15 +154,15 @@ impl Puller {
     ) {
         let Some(flight) = self.flights.remove(&exchange) else { return };
         let is_current = |member: &&mut Member| member.device.address == flight.device.address;
-        let (Some(member), Some(address)) =
-            (self.members.get_mut(&flight.id).filter(is_current), &flight.device.address)
+        let (Some(member), Some(target)) =
+            (self.members.get_mut(&flight.id).filter(is_current), Target::of(&flight.device, now.time))
         else {
             return;
         };
-        match pull::interpret(address, flight.method, outcome) {
+        match target.interpret(flight.manner, outcome) {
             Step::Done(answer) => self.end(now, flight, answer),
-            Step::RepeatWithPost => {
-                member.method = Code::POST;
+            Step::Repeat(manner) => {
+                member.manner = manner;
                 self.challenge(now, endpoint, flight.id);
             }
         }
@@ -169,12 +170,12 @@ impl Puller {
 
     fn end(&mut self, now: Moment, Flight { id, nonce, asked_at, .. }: Flight, answer: Answer) {
         let Some(member) = self.members.get_mut(&id) else { return };
-        member.busy = false;
+        (member.busy, member.manner) = (false, member.manner.for_next_round());
         if std::mem::take(&mut member.is_owed) {
             self.schedule.set(id, now.instant);
         }
         if answer.is_err() {
-            (member.peer, member.method) = (None, Code::FETCH);
+            (member.peer, member.manner) = (None, Manner::default());
         }
         self.ended.push(Round { id, device: member.device.clone(), nonce, asked_at, ended_at: now.time, answer });
     }

@@ -114,7 +114,7 @@ fn unguarded(cell: &str) -> &str {
     cell.strip_prefix('\'').filter(|text| needs_guard(text)).unwrap_or(cell)
 }
 
-/// A list that [`read`] takes back unchanged. HMAC keys are left out unless `with_secrets`.
+/// A list that [`read`] takes back unchanged. HMAC and pre-shared keys are left out unless `with_secrets`.
 pub(crate) fn write(devices: &[Enrolment], with_secrets: bool) -> Result<Vec<u8>> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(COLUMNS)?;

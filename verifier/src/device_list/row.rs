@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use avow_host::binary::Hex;
+use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::{ByName, Named, choose};
 use avow_host::duration;
 use avow_host::key::Key;
@@ -16,7 +16,7 @@ use avow_transport::Uri;
 use crate::model::{Enrolment, TrustedKey};
 use crate::time::Time;
 
-pub(super) const COLUMNS: [&str; 14] = [
+pub(super) const COLUMNS: [&str; 16] = [
     "name",
     "instance_id",
     "key",
@@ -30,6 +30,8 @@ pub(super) const COLUMNS: [&str; 14] = [
     "push_every",
     "endorsed_until",
     "revoked",
+    "psk",
+    "psk_identity",
     "omitted",
 ];
 const ANY_PSA: &str = "psa-any";
@@ -51,6 +53,8 @@ pub(crate) struct Row {
     push_every: Option<u64>,
     expires: Option<Time>,
     revoked: bool,
+    psk: Option<SecretHex>,
+    psk_identity: Option<String>,
     /// The checks of the exported device that a list has no place for.
     omitted: Option<String>,
 }
@@ -111,6 +115,8 @@ impl Row {
             every,
             until,
             revoked,
+            psk,
+            psk_identity,
             omitted,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
@@ -135,6 +141,8 @@ impl Row {
             push_every: cell("push_every", every, duration::parse)?.map(|every| every.as_millis() as u64),
             expires: cell("endorsed_until", until, Time::parse_end)?,
             revoked: cell("revoked", revoked, parse_flag)?.unwrap_or(false),
+            psk: cell("psk", psk, parse_id)?.map(|key| SecretHex(key.0)),
+            psk_identity: text(psk_identity),
             omitted: text(omitted),
         })
     }
@@ -156,6 +164,8 @@ impl Row {
             push_every: self.push_every,
             expires: self.expires,
             revoked: self.revoked,
+            psk: self.psk.clone(),
+            psk_identity: self.psk_identity.clone(),
             ..defaults
         })
     }
@@ -176,6 +186,8 @@ impl Row {
             ("key_holder", differs(&self.key_holder, Some(&device.key_holder.0))),
             ("push_every", differs(&self.push_every, device.push_every.as_ref())),
             ("endorsed_until", differs(&self.expires.map(Time::seconds), device.expires.map(Time::seconds).as_ref())),
+            ("psk", differs(&self.psk, device.psk.as_ref())),
+            ("psk_identity", differs(&self.psk_identity, device.psk_identity.as_ref())),
             ("value of revoked", self.revoked && !device.revoked),
         ];
         differences.into_iter().find_map(|(column, differs)| differs.then_some(column))
@@ -206,6 +218,8 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(device.push_every.map(|millis| duration::exact(Duration::from_millis(millis)))),
         text(device.expires),
         text(device.revoked.then_some("yes")),
+        text(device.psk.as_ref().filter(|_| with_secrets).map(|psk| hex::encode(&psk.0))),
+        text(device.psk_identity.as_ref()),
         omitted.iter().filter(|entry| entry.1).map(|entry| entry.0).collect::<Vec<_>>().join(" and "),
     ]
 }

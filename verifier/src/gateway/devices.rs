@@ -71,11 +71,14 @@ impl Gateway {
         })
     }
 
-    /// Replaces a device's key and instance ID with those of `successor`. The old ones count too, until `grace` is over.
+    /// Replaces a device's key, its holder, its instance ID and any pre-shared key with those of `successor`. The old
+    /// ones count too, until `grace` is over.
     pub fn rotate_key(&mut self, device: &str, successor: &Device, grace: Duration) -> Result<Device> {
-        let (now, Enrolment { key, instance_id, encryption_key, .. }) = (Time::now(), successor.0.clone());
+        let (now, Enrolment { key, instance_id, encryption_key, key_holder, psk, .. }) =
+            (Time::now(), successor.0.clone());
         let rotate = |device: &mut Enrolment| {
             if (&device.key, &device.instance_id) == (&key, &instance_id) {
+                ensure!(psk.is_none() || psk == device.psk, "only the pre-shared key is new; use `device set --psk`");
                 // Repeating it can only end the period sooner.
                 device.former_key.iter_mut().for_each(|former| former.until = former.until.min(now + grace));
                 return Ok(());
@@ -91,7 +94,9 @@ impl Gateway {
             );
             let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
             let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
-            device.former_key = Some(FormerKey { key, instance_id, until }.into());
+            let key_holder = Some(replace(&mut device.key_holder, key_holder));
+            let psk = psk.and_then(|psk| device.psk.replace(psk)).filter(|old| Some(old) != device.psk.as_ref());
+            device.former_key = Some(FormerKey { key, instance_id, until, key_holder, psk }.into());
             Ok(())
         };
         self.amend_device(device, rotate).map(Device)

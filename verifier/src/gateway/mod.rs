@@ -147,12 +147,16 @@ pub(crate) fn standing_in(store: &Transaction<'_>, dir: &Path, id: DeviceId) -> 
 }
 
 /// Finds a device by its name, or else by its instance ID in hex.
-pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {
-    let found = match (store.device_named(key)?, hex::decode(key)) {
+pub(crate) fn lookup_device(store: &Transaction<'_>, key: &str) -> Result<Option<(DeviceId, Enrolment)>> {
+    Ok(match (store.device_named(key)?, hex::decode(key)) {
         (None, Ok(instance_id)) => {
             store.device_with(&instance_id)?.filter(|(_, device)| device.has_instance_id(&instance_id))
         }
         (named, _) => named,
-    };
+    })
+}
+
+pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {
+    let found = lookup_device(store, key)?;
     found.with_context(|| format!("there is no device {key:?}; see `avow-verifier device list`, and check --dir"))
 }

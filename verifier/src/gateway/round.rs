@@ -11,7 +11,7 @@ use super::{Gateway, PASS_INTERVALS, find_device, load_appraiser, lock, setback}
 use crate::appraisal::{Anchor, Appraiser, Case, Claimed, Freshness, Receipts, Subject};
 use crate::model::{Enrolment, Memory, Reason, ReasonCode, Status, Verdict};
 use crate::nonce::{Nonce, Nonces};
-use crate::pull::{self, Answer};
+use crate::pull::{self, Answer, Target};
 use crate::store::{DeviceId, Evidence, Pass, Sighting};
 use crate::time::Time;
 
@@ -113,16 +113,14 @@ impl Gateway {
     /// Runs one round, and records nothing.
     pub(crate) async fn ask(&mut self, device: &str) -> Result<Round> {
         let (id, device) = self.store.read(|view| find_device(view, device))?;
-        let address = device.address.as_ref().with_context(|| {
+        let target = Target::of(&device, Time::now()).with_context(|| {
             format!(
                 "{0} has no address; if it does not push, set one with `avow-verifier device set {0} --address URI`",
                 device.name
             )
         })?;
         let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
-        let answer =
-            pull::ask(address, device.wants_watermark(), &nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT))
-                .await;
+        let answer = target.ask(&nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await;
         Ok(Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer })
     }
 

@@ -37,6 +37,11 @@ pub(crate) struct Enrolment {
     pub(crate) key_holder: ByName<KeyHolder>,
     pub(crate) revoked: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) psk: Option<SecretHex>,
+    /// What we call ourselves when we challenge it over DTLS, if not its instance ID in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) psk_identity: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) former_key: Option<Box<FormerKey>>,
     /// When the endorsement of its key ends.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -56,12 +61,17 @@ pub(crate) struct Enrolment {
     pub(crate) submodules: Vec<Enrolment>,
 }
 
-/// A key that has been replaced, with the instance ID that went with it.
+/// A key that has been replaced, and what went with it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct FormerKey {
     pub(crate) key: TrustedKey,
     pub(crate) instance_id: Hex,
     pub(crate) until: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) key_holder: Option<ByName<KeyHolder>>,
+    /// Only if that was replaced too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) psk: Option<SecretHex>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -108,6 +118,12 @@ impl Device {
         Self(Enrolment { address: Some(address), ..self.0 })
     }
 
+    /// Sets its pre-shared key for DTLS, which a `coaps://` address needs.
+    #[must_use]
+    pub fn with_psk(self, key: &[u8]) -> Self {
+        Self(Enrolment { psk: Some(SecretHex(key.into())), ..self.0 })
+    }
+
     /// The device's name.
     pub fn name(&self) -> &str {
         &self.0.name
@@ -127,6 +143,8 @@ impl Enrolment {
             client_id: None,
             key_holder: ByName(KeyHolder::Software),
             revoked: false,
+            psk: None,
+            psk_identity: None,
             former_key: None,
             expires: None,
             any_psa_generation: false,
@@ -154,6 +172,7 @@ impl Enrolment {
             implementation_id: record.implementation_id,
             client_id: record.client_id,
             key_holder: record.key_holder.unwrap_or(defaults.key_holder),
+            psk: record.psk,
             encryption_key: record.encryption_key,
             watermark: record.watermark_id.map(check).transpose()?,
             ..defaults
@@ -177,8 +196,9 @@ impl Enrolment {
 
     /// The device as it was before its key was replaced, and until when that counts.
     pub(crate) fn as_before(&self) -> Option<(Self, Time)> {
-        let FormerKey { key, instance_id, until } = *self.former_key.clone()?;
-        Some((Self { key, instance_id, former_key: None, ..self.clone() }, until))
+        let FormerKey { key, instance_id, until, key_holder, psk } = *self.former_key.clone()?;
+        let (key_holder, psk) = (key_holder.unwrap_or(self.key_holder), psk.or(self.psk.clone()));
+        Some((Self { key, instance_id, key_holder, psk, former_key: None, ..self.clone() }, until))
     }
 
     pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {
@@ -216,6 +236,7 @@ impl Enrolment {
             crate::pull::check_address(address)?;
             ensure!(self.push_every.is_none(), "a device with an address is challenged, so it takes no --push-every");
         }
+        self.check_dtls()?;
         self.check_profile()?;
         ensure!(self.depth() <= MAX_SUBMODULE_DEPTH, "submodules may be nested at most {MAX_SUBMODULE_DEPTH} deep");
         for (index, child) in self.submodules.iter().enumerate() {
@@ -277,6 +298,8 @@ impl Enrolment {
             "implementation_id": self.implementation_id,
             "client_id": self.client_id,
             "revoked": self.revoked,
+            "has_psk": self.psk.is_some(),
+            "psk_identity": self.psk_identity,
             "encrypted": self.encryption_key.is_some(),
             "watermark": self.watermark.as_ref().map(|check| {
                 json!({"id": check.id, "checked_by": self.watermark_command().map_or("software stand-in", Command::program)})

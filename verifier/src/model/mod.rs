@@ -37,6 +37,7 @@ macro_rules! named_enum {
 }
 
 mod device;
+mod dtls;
 mod event;
 mod fingerprint;
 mod form;

@@ -5,7 +5,7 @@ mod nonces;
 use std::net::IpAddr;
 
 use anyhow::Result;
-use avow_transport::{Code, Incoming, Instant, OCTET_STREAM, Request, RequestId, Response};
+use avow_transport::{Code, Incoming, Instant, OCTET_STREAM, Psk, Request, RequestId, Response};
 use bytes::Bytes;
 
 pub(crate) use self::nonces::Dispenser;
@@ -35,6 +35,8 @@ pub(crate) struct Push {
     pub(crate) ticket: Ticket,
     pub(crate) source: IpAddr,
     token: Bytes,
+    /// The key of the DTLS session that brought it.
+    session: Option<Psk>,
     pub(crate) received: Moment,
 }
 
@@ -60,6 +62,7 @@ pub(crate) fn receive(now: Moment, incoming: &Incoming, dispenser: &Dispenser, s
         ticket: Ticket { request: incoming.id(), wants_jwt: !request.accepts(CWT) },
         source: incoming.peer().address().ip().to_canonical(),
         token: Bytes::copy_from_slice(request.payload()),
+        session: request.psk().cloned(),
         received: now,
     })
 }
@@ -118,6 +121,9 @@ impl Push {
                 continue;
             };
             let (receipts, Moment { instant, time }) = (Receipts::default(), self.received);
+            if let Some(session) = self.session.as_ref().filter(|session| !device.owns_session(session, time)) {
+                return Ok(foreign(session));
+            }
             let redeemed = signed_nonces(&device, &self.token, &receipts, time)
                 .and_then(|nonces| dispenser.redeem(instant, &nonces));
             return Ok(redeemed.map_or_else(Admission::Refused, |(nonce, age)| {
@@ -128,11 +134,20 @@ impl Push {
                 )
             }));
         }
+        if let Some(session) = &self.session {
+            return Ok(foreign(session));
+        }
         Ok(match claimed.candidates().last().filter(|id| id.len() <= 64) {
             Some(instance_id) => Admission::Unknown(instance_id.into()),
             None => Admission::Refused(unknown_device()),
         })
     }
+}
+
+/// No state changes: the device that the token names has had no say, and the one that sent it has signed nothing.
+fn foreign(session: &Psk) -> Admission {
+    let reason = ReasonCode::WrongDevice.because("the token is not of the device whose DTLS session brought it");
+    Admission::Refused(reason.expecting(session.identity().escape_ascii()))
 }
 
 pub(crate) fn unknown_device() -> Reason {

@@ -1,7 +1,7 @@
 use anyhow::{Context, Result, ensure};
 use avow_proto::cbor::Value;
 use avow_proto::eat::{Bundle, Claims, Digest, HashAlgorithm, Labels, MeasuredComponent, Submodule};
-use avow_proto::{Error, MAX_TOKEN_SIZE, cose, jwt};
+use avow_proto::{Error, MAX_TOKEN_SIZE, Profile, cose, jwt};
 use rand::RngExt;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -24,6 +24,14 @@ impl Attester {
         claims.instance_id = Some(self.instance_id.clone());
         claims.uptime = clock_gettime(ClockId::Boottime).tv_sec.try_into().ok();
         (claims.boot_seed, claims.boot_count) = (Some(self.boot_seed.into()), self.boot_count);
+        // RFC 9711 allows the claim only beside the ID of whoever has authorized the software.
+        if let Some(pi) = self
+            .pi
+            .as_ref()
+            .filter(|_| labels.profile() != Profile::Eat || claims.oem_id.is_some() || claims.secure_boot.is_some())
+        {
+            claims.secure_boot = Some(pi.enforces_secure_boot());
+        }
         let measurement = |measurement: &Measurement<'_>| {
             let measured = measurement.component();
             let mut component = MeasuredComponent::new(&measurement.of.kind, measured.digest());

@@ -5,16 +5,20 @@ mod eat;
 mod handwritten;
 mod nested;
 mod psa;
+pub(super) mod relay;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use avow_proto::Profile;
 use avow_proto::eat::Labels;
 
-use super::Attester;
+use super::{Attester, SignerFailure};
 use crate::{Challenge, TokenSource};
 
 impl TokenSource for Attester {
     fn token(&self, challenge: &Challenge) -> Result<Vec<u8>> {
+        if let Some((command, settings)) = self.config.relay().zip(self.config.signer.as_ref()) {
+            return relay::token(command, &self.dir, challenge, settings.timeout()).context(SignerFailure);
+        }
         match (self.config.profile.0, Labels::of_profile(self.config.profile.0)) {
             (_, Some(labels)) => self.eat(challenge, labels),
             (Profile::Aiss, _) => self.aiss(challenge),

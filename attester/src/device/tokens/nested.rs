@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::output::printable;
-use avow_host::{binary, process};
+use avow_host::process;
 use avow_proto::eat::Submodule;
 use avow_transport::{Code, Config, Driver, OCTET_STREAM, Uri};
 
@@ -36,14 +36,7 @@ impl Attester {
         if let Some(address) = &source.address {
             return process::block_on(ask(address, challenge, timeout));
         }
-        let flags = [("AVOW_PUBLIC", !challenge.is_confidential()), ("AVOW_WATERMARK", challenge.wants_watermark())];
-        let variables = flags.map(|(name, is_set)| (name, if is_set { "1" } else { "0" }));
-        binary::decode(&source.command.as_ref().context("it has no source")?.answer(
-            &self.dir,
-            challenge.nonce(),
-            &variables,
-            timeout,
-        )?)
+        super::relay::token(source.command.as_ref().context("it has no source")?, &self.dir, challenge, timeout)
     }
 }
 

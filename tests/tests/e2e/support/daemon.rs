@@ -28,6 +28,11 @@ impl Daemon {
         std::fs::read_to_string(&self.log).unwrap()
     }
 
+    #[track_caller]
+    pub fn await_log(&self, words: &str) {
+        assert!(eventually(|| self.log().contains(words).then_some(())).is_some(), "no {words:?} in {}", self.log());
+    }
+
     /// The first address that it listens on.
     pub fn uri(&self) -> String {
         self.log().split("listening on ").nth(1).unwrap().split_whitespace().next().unwrap().into()

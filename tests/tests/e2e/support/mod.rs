@@ -10,7 +10,7 @@ use serde_json::Value;
 
 pub use self::daemon::Daemon;
 
-pub struct Site(tempfile::TempDir);
+pub struct Site(tempfile::TempDir, Vec<(&'static str, String)>);
 
 #[derive(Debug)]
 pub struct Outcome {
@@ -28,7 +28,12 @@ impl Outcome {
 
 impl Site {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self(tempfile::tempdir().unwrap(), Vec::new())
+    }
+
+    /// Sets a variable for every later command.
+    pub fn export(&mut self, name: &'static str, value: impl ToString) {
+        self.1.push((name, value.to_string()));
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -43,6 +48,11 @@ impl Site {
 
     pub fn read(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn script(&self, name: &str, body: &str) {
+        self.write(name, format!("#!/bin/sh -e\n{body}\n"));
+        std::fs::set_permissions(self.path(name), std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
     }
 
     /// Adds settings at the top of a configuration file.
@@ -68,7 +78,13 @@ impl Site {
             Some(("$ROOT", rest)) => PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..").join(rest),
             _ => word.into(),
         };
-        command.args(words.map(expand)).current_dir(&self.0).env("AVOW_DIR", "gw").env_remove("AVOW_LOG");
+        command
+            .args(words.map(expand))
+            .current_dir(&self.0)
+            .env("AVOW_DIR", "gw")
+            .env("AVOW_ROOT", self.path(""))
+            .env_remove("AVOW_LOG");
+        command.envs(self.1.clone());
         command
     }
 

@@ -110,8 +110,10 @@ fn a_former_key_works_until_its_date_and_only_with_its_own_id() {
     let (old, new, mut mixed) = (Board::new(1), Board::new(2), Board::new(1));
     mixed.instance_id = new.instance_id;
     let Enrolment { key, instance_id, .. } = old.device().0;
-    let device =
-        Enrolment { former_key: Some(FormerKey { key, instance_id, until: Time(100) }.into()), ..new.device().0 };
+    let device = Enrolment {
+        former_key: Some(FormerKey { key, instance_id, until: Time(100), key_holder: None, psk: None }.into()),
+        ..new.device().0
+    };
     let judge = |board: &Board, now: i64| {
         let token = board.token(&NONCE, V1);
         let verdict =

@@ -1,0 +1,190 @@
+//! `init`: fills a new attester folder.
+
+mod key;
+mod template;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use avow_host::files::{self, PRIVATE, SHARED};
+use avow_host::key::Key;
+use avow_host::measure::Meter;
+use avow_host::process::remark;
+use avow_proto::Profile;
+use avow_proto::cose::{Algorithm, Cipher};
+
+use self::key::KeyFlags;
+use super::config::{Component, Form};
+use super::pi::Pi;
+use super::secrets::SecretFile;
+use super::{Attester, Config, config};
+
+/// What a new attester should be. Whatever is left out gets a default.
+#[derive(Debug, Default, Clone, clap::Args)]
+pub struct Setup {
+    /// The device's name [default: the host name]
+    #[arg(long)]
+    name: Option<String>,
+    /// The model: devices of one model run the same releases [default: a Raspberry Pi's own]
+    #[arg(long)]
+    model: Option<String>,
+    /// The kind of token: psa, psa-legacy, psa-2.0.0, aiss, eat or eat-2021 [default: psa]
+    #[arg(long, value_parser = avow_host::config::choose::<Profile>)]
+    profile: Option<Profile>,
+    /// The algorithm of the new key: ES256, ES384, ES512, EdDSA, HS256, HS384 or HS512 [default: ES256]
+    #[arg(long = "alg", value_name = "ALG", value_parser = avow_host::config::choose::<Algorithm>)]
+    algorithm: Option<Algorithm>,
+    /// A file or directory to measure; repeat for more. A Pi's boot files are added [default: the attester's program]
+    #[arg(long, value_name = "TYPE=PATH", value_parser = avow_host::measure::parse_assignment)]
+    measure: Vec<(String, PathBuf)>,
+    /// For EAT: cwt, jwt, uccs or ujcs; bundles are set in attester.toml [default: cwt]
+    #[arg(long, value_parser = avow_host::config::choose::<Form>)]
+    form: Option<Form>,
+    /// For EAT: encrypt each signed token with a new key for this cipher, such as A128GCM
+    #[arg(long, value_name = "CIPHER", value_parser = avow_host::config::choose::<Cipher>)]
+    encrypt: Option<Cipher>,
+    /// For AISS: imitate a hardware watermark with a keyed function, for trials
+    #[arg(long)]
+    software_watermark: bool,
+    /// Where /proc and /boot are looked for, to find a Raspberry Pi's model and boot files
+    #[arg(long, value_name = "DIR", env = "AVOW_ROOT", default_value = "/")]
+    root: Option<PathBuf>,
+    #[command(flatten)]
+    key: KeyFlags,
+}
+
+const KEY_FILES: [&str; 2] = ["key.pem", "key.jwk"];
+/// For what checks the signatures of a key elsewhere.
+const OUTSIDE_KEY_FILES: [&str; 2] = ["key.pub.pem", "key.relay.jwk"];
+
+impl Setup {
+    /// A device with this name and model.
+    pub fn new(name: &str, model: &str) -> Self {
+        Self { name: Some(name.into()), model: Some(model.into()), ..Self::default() }
+    }
+
+    /// Sets the kind of token.
+    #[must_use]
+    pub fn with_profile(self, profile: Profile) -> Self {
+        Self { profile: Some(profile), ..self }
+    }
+
+    /// Adds a file or directory to measure.
+    #[must_use]
+    pub fn with_component(mut self, kind: &str, path: &Path) -> Self {
+        self.measure.push((kind.into(), path.into()));
+        self
+    }
+
+    /// Makes the key and configuration that `dir` lacks. It never replaces either, so repeating it is harmless.
+    pub fn init(&self, dir: &Path) -> Result<Attester> {
+        if !dir.join(config::FILE).exists() {
+            self.fill(dir)?;
+        }
+        SecretFile::create_all(dir, &Config::load(dir)?)?;
+        let attester = Attester::open(dir)?;
+        self.check_agrees(&attester).with_context(|| {
+            format!(
+                "{} is set up already, and its key is kept; edit {}, or pass another --dir",
+                dir.display(),
+                config::FILE
+            )
+        })?;
+        Ok(attester)
+    }
+
+    fn fill(&self, dir: &Path) -> Result<()> {
+        let found = self.key.find(dir)?;
+        let algorithm =
+            found.as_ref().map(|found| found.key.algorithm()).or(self.algorithm).unwrap_or(Algorithm::Es256);
+        ensure!(self.algorithm.is_none_or(|wanted| wanted == algorithm), "the key is for {algorithm}; leave out --alg");
+        let relayed = found.as_ref().and_then(|found| Some(found.relayed.as_ref()?.profile));
+        let profile = relayed.or(self.profile).unwrap_or(Profile::Psa);
+        ensure!(
+            self.profile.is_none_or(|wanted| wanted == profile),
+            "the relay's tokens are {profile}; leave out --profile"
+        );
+        let is_ecdsa = matches!(algorithm, Algorithm::Es256 | Algorithm::Es384 | Algorithm::Es512);
+        ensure!(is_ecdsa || profile != Profile::Aiss, "AISS allows only --alg ES256, ES384 or ES512");
+        ensure!(algorithm != Algorithm::EdDsa || !profile.is_psa(), "PSA does not allow EdDSA; use --profile eat");
+
+        let pi = Pi::find(&self.root()?).filter(|_| self.root.is_some());
+        let components = match profile {
+            _ if relayed.is_some() => self.given_components()?,
+            Profile::Aiss => {
+                self.measure.first().inspect(|_| remark("An AISS token lists no software, so --measure is left out."));
+                Vec::new()
+            }
+            _ => self.components(pi.as_ref())?,
+        };
+        let key_file = match &found {
+            Some(_) => OUTSIDE_KEY_FILES[usize::from(algorithm.is_mac())],
+            None => KEY_FILES
+                .into_iter()
+                .find(|name| dir.join(name).exists())
+                .unwrap_or(KEY_FILES[usize::from(algorithm.is_mac())]),
+        };
+        let text = self.config_text(key_file, found.as_ref(), pi.as_ref(), &components)?;
+        avow_host::config::parse::<Config>(&text)?.check()?;
+        files::create_private_dir(dir)?;
+        match found {
+            Some(found) => files::replace(&dir.join(key_file), found.key.to_text().as_bytes(), PRIVATE)?,
+            None => drop(files::create(&dir.join(key_file), Key::generate(algorithm)?.as_bytes(), PRIVATE)?),
+        }
+        files::create(&dir.join(config::FILE), text.as_bytes(), SHARED).map(drop)
+    }
+
+    fn root(&self) -> Result<PathBuf> {
+        let root = self.root.as_deref().unwrap_or(Path::new("/"));
+        ensure!(root.is_dir(), "there is no folder {}; check --root", root.display());
+        Ok(std::path::absolute(root)?)
+    }
+
+    fn given_components(&self) -> Result<Vec<Component>> {
+        // Links are kept as they are: one that is pointed at a new version must show in the token.
+        self.measure.iter().map(|(kind, path)| Ok(Component::new(kind, std::path::absolute(path)?))).collect()
+    }
+
+    fn components(&self, pi: Option<&Pi>) -> Result<Vec<Component>> {
+        let mut components = pi.map(Pi::components).unwrap_or_default();
+        if let Some(pi) = pi {
+            let kinds = components.iter().map(|component| component.kind.as_str()).collect::<Vec<_>>().join(", ");
+            remark(&format!("This is a {}. Secure boot is {}.", pi.model(), pi.secure_boot()));
+            remark(&match pi.boot_folder().is_some() || components.iter().any(|component| component.holds_digest) {
+                true => format!("Of its boot, these are measured: {kinds}."),
+                false => "There is no boot partition at /boot/firmware or /boot, so no boot file is measured.".into(),
+            });
+        }
+        components.extend(self.given_components()?);
+        if self.measure.is_empty() {
+            components.push(Component::new("Attester", std::env::current_exe()?));
+        }
+        for component in &components {
+            let measured = component.digest(&mut Meter::default());
+            measured.with_context(|| format!("cannot measure {} at {}", component.kind, component.path.display()))?;
+        }
+        Ok(components)
+    }
+
+    fn check_agrees(&self, attester: &Attester) -> Result<()> {
+        let config = &attester.config;
+        let is_measured = |given: &Component| {
+            config.components.iter().any(|component| (&component.kind, &component.path) == (&given.kind, &given.path))
+        };
+        let agreements = [
+            ("--name", self.name.as_ref().is_none_or(|name| *name == config.name)),
+            ("--model", self.model.is_none() || self.model == config.model),
+            ("--profile", self.profile.is_none_or(|profile| profile == config.profile.0)),
+            ("--alg", self.algorithm.is_none_or(|algorithm| algorithm == attester.key.algorithm())),
+            ("--form", self.form.is_none_or(|form| form == config.form.0)),
+            ("--encrypt", self.encrypt.is_none() || self.encrypt == config.encrypt.map(|cipher| cipher.0)),
+            ("--software-watermark", !self.software_watermark || attester.watermark_key.is_some()),
+            ("--measure", config.profile.0 == Profile::Aiss || self.given_components()?.iter().all(is_measured)),
+            ("the key", self.key.agree_with(config.signer.as_ref())?),
+        ];
+        agreements.into_iter().try_for_each(|(flag, agrees)| {
+            ensure!(agrees, "{flag} differs from what is there");
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,107 @@
+//! Writes `attester.toml`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use avow_host::command::Command;
+use avow_host::config::Named;
+use avow_host::watermark::Uuid;
+use avow_proto::Profile;
+use avow_proto::cose::Cipher;
+use sha2::{Digest, Sha256};
+
+use super::Setup;
+use super::key::Found;
+use crate::device::config::{Component, Form};
+use crate::device::pi::Pi;
+use crate::device::signer::Settings;
+
+fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+fn quoted_path(path: &Path) -> Result<String> {
+    path.to_str().map(quoted).with_context(|| format!("the path {} is not UTF-8; rename it", path.display()))
+}
+
+/// The setting, or an example in a comment.
+fn setting(name: &str, value: Option<&str>, example: &str) -> String {
+    format!("{}{name} = {}", if value.is_some() { "" } else { "# " }, quoted(value.unwrap_or(example)))
+}
+
+fn signer_table(settings: &Settings) -> Result<String> {
+    let words = |command: &Command| toml::Value::from(command.words().to_vec()).to_string();
+    let entries = [
+        ("pkcs11", settings.pkcs11.as_ref().map(|uri| quoted(&uri.text))),
+        ("pin_file", settings.pin_file.as_deref().map(quoted_path).transpose()?),
+        ("command", settings.command.as_ref().map(words)),
+        ("relay", settings.relay.as_ref().map(words)),
+        ("holder", settings.holder.map(|holder| quoted(holder.0.label()))),
+    ];
+    let lines = entries.into_iter().filter_map(|(name, value)| Some(format!("\n{name} = {}", value?)));
+    Ok(format!("[signer]{}", String::from_iter(lines)))
+}
+
+fn component_table(component: &Component) -> Result<String> {
+    let at_boot = if component.measure.is_some() { "measure = \"boot\"\n" } else { "" };
+    let holds_digest = if component.holds_digest { "holds_digest = true\n" } else { "" };
+    let (kind, path) = (quoted(&component.kind), quoted_path(&component.path)?);
+    Ok(format!("[[component]]\ntype = {kind}\npath = {path}\n{at_boot}{holds_digest}\n"))
+}
+
+fn default_name(root: &Path, pi: Option<&Pi>) -> String {
+    let host = std::fs::read_to_string(root.join("proc/sys/kernel/hostname")).map(|name| name.trim().to_string());
+    match (host.ok(), pi.and_then(Pi::serial)) {
+        // Every Pi has this name at first.
+        (host, Some(serial)) if host.as_ref().is_none_or(|host| host == "raspberrypi") => {
+            format!("raspberrypi-{serial}")
+        }
+        (host, _) => host.unwrap_or("device".into()),
+    }
+}
+
+impl Setup {
+    pub(super) fn config_text(
+        &self,
+        key_file: &str,
+        found: Option<&Found>,
+        pi: Option<&Pi>,
+        components: &[Component],
+    ) -> Result<String> {
+        let (relayed, root) = (found.and_then(|found| found.relayed.as_ref()), self.root()?);
+        let model = self.model.clone().or(pi.map(Pi::model));
+        let implementation_id = relayed.and_then(|identity| identity.implementation_id.clone()).unwrap_or_else(|| {
+            Sha256::digest(format!("avow-attester {}", model.as_deref().unwrap_or_default())).to_vec()
+        });
+        let watermark_id = quoted(&String::from(Uuid::random()));
+        let watermark = match self.software_watermark {
+            true => format!("[watermark]\nid = {watermark_id}\nsoftware_stand_in = true"),
+            false => format!("# [watermark]\n# id = {watermark_id}\n# command = [\"/usr/bin/read-watermark\"]"),
+        };
+        let no_signer = "# [signer]\n# command = [\"/usr/bin/sign\", \"{in}\", \"{out}\"]\n# holder = \"hardware-key\"";
+        let instance_id = relayed.map(|identity| hex::encode(&identity.instance_id));
+        let client_id = relayed.and_then(|identity| identity.client_id);
+        let values = [
+            ("{name}", quoted(&self.name.clone().unwrap_or_else(|| default_name(&root, pi)))),
+            ("{model}", setting("model", model.as_deref(), "pump")),
+            (
+                "{profile}",
+                quoted(relayed.map(|identity| identity.profile).or(self.profile).unwrap_or(Profile::Psa).name()),
+            ),
+            ("{key}", quoted(key_file)),
+            ("{instance_id}", setting("instance_id", instance_id.as_deref(), "in hex, unless it comes from the key")),
+            ("{implementation_id}", quoted(&hex::encode(implementation_id))),
+            ("{client_id}", client_id.map_or("# client_id = -1".into(), |id| format!("client_id = {id}"))),
+            ("{form}", setting("form", self.form.map(Form::label), "cwt")),
+            ("{encrypt}", setting("encrypt", self.encrypt.map(Cipher::name), "A128GCM")),
+            ("{root}", setting("root", root.to_str().filter(|root| *root != "/"), "/")),
+            ("{signer}", found.map_or(Ok(no_signer.into()), |found| signer_table(&found.settings))?),
+            ("{watermark}", watermark),
+        ];
+        let fill = |line: &str| match values.iter().find(|(slot, _)| line.contains(slot)) {
+            Some((slot, value)) => Ok(line.replace(slot, value) + "\n"),
+            None => Ok(format!("{line}\n")),
+        };
+        include_str!("attester.toml").lines().map(fill).chain(components.iter().map(component_table)).collect()
+    }
+}

@@ -1,0 +1,260 @@
+//! `coaps://`, for pull and push.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn serve(site: &Site, name: &str, port: u16) -> Daemon {
+    Daemon::start(site, &format!("avow-attester run --dir {name} --listen coaps://127.0.0.1:{port}"), "listening on")
+}
+
+fn trouble(site: &Site, line: &str) -> String {
+    assert_eq!(site.verdict(line), "unreachable no-evidence");
+    site.json(line)["reasons"][0]["message"].as_str().unwrap().into()
+}
+
+/// Gives a device a key that a command line can carry, and sets it up.
+fn init_with_passphrase(site: &Site, name: &str, passphrase: &str) -> String {
+    std::fs::create_dir(site.path(name)).unwrap();
+    site.write(&format!("{name}/psk.key"), hex::encode(passphrase));
+    site.init(name, "");
+    serde_json::from_slice::<Value>(&site.read(&format!("{name}.json"))).unwrap()["instance_id"]
+        .as_str()
+        .unwrap()
+        .into()
+}
+
+#[test]
+fn a_pulled_device_stays_trusted_when_either_side_restarts() {
+    let (site, port) = (Site::new(), free_port());
+    site.init("pi", "");
+    assert!(site.run("avow-attester init --dir pi").stderr.contains("holds a secret"));
+    let attester = serve(&site, "pi", port);
+    site.ok(&format!("avow-verifier device add pi.json --address {}", attester.uri()));
+    site.ok("avow-verifier release add 1.0 --model demo --from-device pi");
+    let verifier = site.watch("");
+    site.await_state("pi", "trusted");
+    attester.stop();
+    site.write("pi.bin", "tampered");
+    let _attester = serve(&site, "pi", port);
+    site.await_state("pi", "untrusted unknown-component");
+    verifier.stop();
+    site.write("pi.bin", "firmware");
+    let _verifier = site.watch("");
+    site.await_state("pi", "trusted");
+    let psk = String::from_utf8(site.read("pi/psk.key")).unwrap();
+    for listing in ["device list --json", "device show pi --json", "device export", "history pi --json"] {
+        assert!(!site.ok(&format!("avow-verifier {listing}")).contains(psk.trim()), "{listing}");
+    }
+}
+
+#[test]
+fn a_pushing_device_finds_a_restarted_verifier() {
+    let (site, address) = (Site::new(), format!("coaps://127.0.0.1:{}", free_port()));
+    site.init("pi", "");
+    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
+    let verifier = site.watch(&format!("--coap {address}"));
+    let attester = Daemon::start(&site, &format!("avow-attester run --dir pi --push {address} --every 1s"), "pushing");
+    attester.await_log("its identity is unknown there; enrol this device");
+    verifier.await_log("there is no pre-shared key for 01");
+    site.ok("avow-verifier device add pi.json");
+    site.await_state("pi", "trusted");
+    verifier.stop();
+    site.write("pi.bin", "tampered");
+    let _verifier = site.watch(&format!("--coap {address}"));
+    site.await_state("pi", "untrusted unknown-component");
+    // Its session is open, and must not outlive its key.
+    site.write("new.key", "ab".repeat(16));
+    site.ok("avow-verifier device set pi --psk new.key");
+    attester.await_log("wrong-device");
+}
+
+#[test]
+fn a_wrong_or_missing_key_is_named_and_nothing_goes_plain() {
+    let site = Site::new();
+    ["pi", "other"].iter().for_each(|name| site.init(name, ""));
+    let (secure, plain) = (serve(&site, "pi", 0), site.serve("pi"));
+    let challenge = format!("avow-verifier challenge {} --key", secure.uri());
+    assert_eq!(site.verdict(&format!("{challenge} pi.json")), "valid");
+    assert_eq!(site.verdict(&format!("{challenge} pi/key.pem --psk pi/psk.key")), "valid");
+    assert!(trouble(&site, &format!("{challenge} pi.json --psk other.json")).contains("the pre-shared key is wrong"));
+    secure.await_log("it has the wrong pre-shared key");
+    site.refused(&format!("{challenge} pi/key.pem"), "needs the device's pre-shared key");
+    site.refused("avow-verifier device add --key pi/key.pem --address coaps://pi", "needs the device's pre-shared key");
+    for (content, error) in [("0011", "16 to 64 bytes, not 2"), ("my long passphrase", "write the key in hex")] {
+        site.write("bad.key", content);
+        site.refused("avow-verifier device add pi.json --psk bad.key", error);
+    }
+    for address in [format!("coaps://{}", plain.socket()), format!("coap://{}", secure.socket())] {
+        let line = format!("avow-verifier challenge {address} --key pi.json --timeout 300ms");
+        assert!(trouble(&site, &line).starts_with("no answer"));
+    }
+}
+
+#[test]
+fn lists_carry_the_key_only_when_asked() {
+    let site = Site::new();
+    site.init("pi", "");
+    let attester = serve(&site, "pi", 0);
+    site.ok(&format!("avow-verifier device add pi.json --psk-identity gateway --address {}", attester.uri()));
+    assert!(site.run("avow-verifier device export bare.csv").stderr.contains("1 pre-shared key left out"));
+    site.ok("avow-verifier device import bare.csv");
+    site.refused("avow-verifier device import bare.csv --dir second", "a list's column psk");
+    site.ok("avow-verifier device export whole.csv --secrets");
+    site.ok("avow-verifier device import whole.csv --dir second");
+    assert_eq!(site.json("avow-verifier device list --dir second"), site.json("avow-verifier device list"));
+    assert_eq!(site.verdict("avow-verifier challenge pi --dir second"), "untrusted no-release");
+}
+
+#[test]
+fn a_replaced_key_opens_sessions_until_its_grace_ends() {
+    let (site, port) = (Site::new(), free_port());
+    ["old", "new"].iter().for_each(|name| site.init(name, ""));
+    let attester = serve(&site, "old", port);
+    site.ok(&format!("avow-verifier device add old.json --address {}", attester.uri()));
+    site.ok("avow-verifier release add 1.0 --model demo --from-device old");
+    site.ok("avow-verifier device rotate-key old new.json");
+    let verifier = site.watch("--coap coaps://127.0.0.1:0");
+    site.await_state("old", "trusted");
+    let line = format!("avow-attester run --dir old --push {} --every 1s", verifier.uri());
+    let pusher = Daemon::start(&site, &line, "accepts our evidence");
+    site.ok("avow-verifier device rotate-key old new.json --grace 0");
+    pusher.await_log("wrong-device");
+    assert!(trouble(&site, "avow-verifier challenge old").contains("the pre-shared key is wrong"));
+    attester.stop();
+    let _attester = serve(&site, "new", port);
+    site.await_state("old", "trusted");
+}
+
+#[test]
+fn the_token_of_another_device_changes_nothing() {
+    let site = Site::new();
+    ["pi", "thief"].iter().for_each(|name| site.init(name, ""));
+    ["pi", "thief"].iter().for_each(|name| drop(site.ok(&format!("avow-verifier device add {name}.json"))));
+    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
+    // The thief has its own session, and gets genuine tokens from the other.
+    let program = site.command("avow-attester").get_program().to_owned();
+    site.script("steal", &format!("exec {program:?} token --dir ../pi --nonce $AVOW_NONCE --out -"));
+    let id = site.json("avow-attester check --dir thief")["instance_id"].take();
+    let settings =
+        format!("name = 't'\nprofile = 'psa'\nkey = 'key.pem'\nimplementation_id = '00'\ninstance_id = {id}");
+    site.write("thief/attester.toml", format!("{settings}\n[signer]\nrelay = ['../steal']"));
+    let line = format!("avow-attester run --dir thief --push {} --every 1s", verifier.uri());
+    Daemon::start(&site, &line, "wrong-device");
+    assert_eq!(
+        site.json("avow-verifier status").as_array().unwrap().iter().map(summary).collect::<Vec<_>>(),
+        ["pending"; 2]
+    );
+}
+
+#[test]
+#[ignore = "needs network namespaces, iproute2 and nftables"]
+fn with_no_flags_the_network_gets_dtls_alone_even_through_a_forgetful_nat() {
+    let site = Site::new();
+    site.init("pi", "--profile eat");
+    site.append("pi/attester.toml", "[claims]\nlocation = { latitude = 48.0, longitude = 11.0 }");
+    site.isolated(
+        r#"ip address add 192.0.2.7/32 dev lo
+        avow-attester run --dir pi 2> attester.log &
+        await 'grep -q coap://127.0.0.1:5683 attester.log'
+        avow-verifier challenge coap://127.0.0.1 --key pi.json
+        avow-verifier challenge coap://192.0.2.7 --key pi.json --timeout 300ms | grep -q 'no answer'
+        avow-verifier challenge coaps://192.0.2.7 --key pi.json --json | grep -q latitude
+        avow-verifier device add pi.json --address coaps://192.0.2.7
+        avow-verifier release add 1.0 --model demo --from-device pi
+        nat() { nft "flush ruleset; table ip nat {
+            chain out { type filter hook output priority 0; udp dport 5684 udp sport set $1; udp dport $1 udp dport set $port; }
+        }"; }
+        avow-verifier run --every 1s 2> verifier.log &
+        await 'grep -q "pi is trusted" verifier.log'
+        port=$(ss -Hunlp | grep verifier | awk '{sub(/.*:/, "", $4); print $4}')
+        nat 40001; printf tampered > pi.bin
+        await 'grep -q "pi is untrusted" verifier.log'
+        nat 40002; printf firmware > pi.bin
+        await 'test $(grep -c "pi is trusted" verifier.log) = 2'"#,
+    );
+}
+
+#[test]
+#[ignore = "needs libcoap3-bin"]
+fn libcoap_clients_pull_and_push() {
+    let site = Site::new();
+    let id = init_with_passphrase(&site, "pi", "0123456789abcdef");
+    init_with_passphrase(&site, "other", "fedcba9876543210");
+    ["pi", "other"].iter().for_each(|name| drop(site.ok(&format!("avow-verifier device add {name}.json"))));
+    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
+    let attester = serve(&site, "pi", 0);
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
+    for (library, identity) in [("openssl", &id[..]), ("gnutls", "pi")] {
+        let client = format!("coap-client-{library} -B 20 -u {identity} -k 0123456789abcdef");
+        for blocks in ["", "-b 64"] {
+            site.write("nonce", [1; 32]);
+            site.write("token", "");
+            site.ok(&format!("{client} {blocks} -m fetch -t 42 -f nonce -o token {}/attest", attester.uri()));
+            assert_eq!(site.verdict(&format!("avow-verifier verify token --nonce {}", nonce(1))), "trusted");
+        }
+        let push = |device: &str| {
+            site.ok(&format!("{client} -m post -o nonce {}/nonce", verifier.uri()));
+            site.ok(&format!(
+                "avow-attester token --dir {device} --nonce {} --out token",
+                hex::encode(site.read("nonce"))
+            ));
+            site.write("result", "");
+            let outcome =
+                site.run(&format!("{client} -m post -t 10003 -f token -o result {}/evidence", verifier.uri()));
+            outcome.stdout + &outcome.stderr
+        };
+        assert!(push("other").contains("4.03 wrong-device"), "{library}");
+        let log = push("pi");
+        assert!(site.ok("avow-verifier inspect result").contains("affirming"), "{library}: {log}");
+        site.write("token", "");
+        site.run(&format!(
+            "coap-client-{library} -B 5 -u pi -k wrong-wrong-wrong -o token {}/.well-known/core",
+            attester.uri()
+        ));
+        assert!(site.read("token").is_empty());
+    }
+    site.await_state("other", "pending");
+}
+
+#[test]
+#[ignore = "needs libcoap3-bin"]
+fn libcoap_servers_are_challenged_and_pushed_to() {
+    let site = Site::new();
+    init_with_passphrase(&site, "pi", "0123456789abcdef");
+    site.init("other", "");
+    site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
+    for library in ["openssl", "gnutls"] {
+        // It serves DTLS on the port above the one that it is given.
+        let (port, folder) = (free_port(), format!("--dir {library}"));
+        let address = format!("coaps://127.0.0.1:{port}");
+        let start = || {
+            let line = format!("coap-server-{library} -A 127.0.0.1 -p {} -k 0123456789abcdef -d 9 -v 7", port - 1);
+            let server = Daemon::start(&site, &format!("stdbuf -oL {line}"), "DTLS endpoint");
+            site.ok(&format!("coap-client-notls -B 20 -m put -t 10003 -f token coap://127.0.0.1:{}/attest", port - 1));
+            server
+        };
+        let server = start();
+        // It can only repeat a stored token, whose signature is then found good and whose nonce old.
+        let stale = "untrusted nonce-mismatch";
+        assert_eq!(site.verdict(&format!("avow-verifier challenge {address} --key pi.json")), stale);
+        let wrong =
+            trouble(&site, &format!("avow-verifier challenge {address} --key pi.json --psk other.json --timeout 1s"));
+        assert!(
+            wrong.contains("pre-shared key is wrong") || wrong.contains("pre-shared key is probably wrong"),
+            "{wrong}"
+        );
+        Daemon::start(
+            &site,
+            &format!("avow-attester run --dir pi --push {address} --every 1s"),
+            "a nonce of a wrong length",
+        );
+
+        site.ok(&format!("avow-verifier device add pi.json --address {address} {folder}"));
+        let verifier = site.watch(&folder);
+        verifier.await_log("pi is untrusted: nonce-mismatch");
+        drop(server);
+        start().await_log("c:FETCH");
+    }
+}

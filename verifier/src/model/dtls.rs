@@ -1,0 +1,50 @@
+//! Which pre-shared key is a device's.
+
+use anyhow::{Result, ensure};
+use avow_transport::{Psk, Uri};
+
+use super::Enrolment;
+use crate::time::Time;
+
+impl Enrolment {
+    fn presented_psk(&self) -> Option<Result<Psk, avow_transport::PskError>> {
+        let key = self.psk.as_ref()?;
+        Some(Psk::new(self.psk_identity.clone().unwrap_or_else(|| self.instance_id.to_string()).as_bytes(), &key.0))
+    }
+
+    fn while_rotating(&self, now: Time) -> Option<Self> {
+        self.as_before().filter(|(_, until)| now < *until).map(|(former, _)| former)
+    }
+
+    /// What a challenge may present: the present key, and a replaced one that still counts.
+    pub(crate) fn psks(&self, now: Time) -> [Option<Psk>; 2] {
+        let present = self.presented_psk().and_then(Result::ok);
+        let former = self.while_rotating(now).and_then(|former| former.presented_psk()?.ok());
+        [present.clone(), former.filter(|former| Some(former) != present.as_ref())]
+    }
+
+    /// The key of a client that calls itself `identity`, if that is this device's name or instance ID in hex.
+    pub(crate) fn key_under(&self, identity: &[u8], now: Time) -> Option<Vec<u8>> {
+        let is_id_of = |device: &Self| hex::decode(identity).is_ok_and(|id| id == device.instance_id.0);
+        let psk = match identity == self.name.as_bytes() || is_id_of(self) {
+            true => self.psk.clone(),
+            false => self.while_rotating(now).filter(is_id_of)?.psk,
+        };
+        psk.map(|psk| psk.0)
+    }
+
+    /// A session outlasts a change of enrolment, so this is asked of each token.
+    pub(crate) fn owns_session(&self, session: &Psk, now: Time) -> bool {
+        self.key_under(session.identity(), now).is_some_and(|key| key == session.key())
+    }
+
+    pub(super) fn check_dtls(&self) -> Result<()> {
+        self.presented_psk().transpose()?;
+        ensure!(
+            self.psk.is_some() || !self.address.as_ref().is_some_and(Uri::is_secure),
+            "a coaps:// address needs the device's pre-shared key: in its record, with --psk, or in a list's column psk"
+        );
+        ensure!(self.psk.is_some() || self.psk_identity.is_none(), "--psk-identity needs a key; give it with --psk");
+        Ok(())
+    }
+}
