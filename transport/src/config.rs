@@ -14,6 +14,7 @@ pub struct Config {
     pub(crate) block_exponent: u8,
     pub(crate) max_request_body: usize,
     pub(crate) max_response_body: usize,
+    pub(crate) max_options: usize,
     pub(crate) remembered_replies: usize,
     pub(crate) transfers: usize,
     pub(crate) open_requests: usize,
@@ -31,6 +32,7 @@ impl Default for Config {
             block_exponent: 6,
             max_request_body: 64 * 1024,
             max_response_body: 64 * 1024,
+            max_options: 64,
             remembered_replies: 16 * 1024,
             transfers: 256,
             open_requests: 1024,
@@ -59,6 +61,12 @@ impl Config {
     #[must_use]
     pub fn with_max_request_body(self, size: usize) -> Self {
         Self { max_request_body: size, ..self }
+    }
+
+    /// Sets how many options a message may have. One with more is rejected as malformed.
+    #[must_use]
+    pub fn with_max_options(self, count: usize) -> Self {
+        Self { max_options: count, ..self }
     }
 
     /// Caps the server's tables: replies kept for duplicates, block transfers in each direction, and requests that

@@ -41,11 +41,30 @@ pub(crate) enum Parsed {
 
 pub(crate) struct Message(Packet);
 
+/// Steps over each option. One byte on the wire can take fifty in memory, so they are counted before they are read.
+fn options_of(datagram: &[u8]) -> impl Iterator<Item = ()> {
+    let mut rest = datagram.first().and_then(|first| datagram.get(4 + usize::from(first & 15)..)).unwrap_or_default();
+    core::iter::from_fn(move || {
+        let (head, tail) = rest.split_first().filter(|(head, _)| **head != 0xff)?;
+        let tail = tail.get(usize::from(head >> 4).saturating_sub(12)..)?;
+        let length = match (head & 15, tail) {
+            (13, [more, ..]) => 1 + 13 + usize::from(*more),
+            (14, [high, low, ..]) => 2 + 269 + usize::from(u16::from_be_bytes([*high, *low])),
+            (length, _) => length.into(),
+        };
+        rest = tail.get(length..)?;
+        Some(())
+    })
+}
+
 impl Message {
-    pub(crate) fn parse(datagram: &[u8]) -> Parsed {
+    pub(crate) fn parse(datagram: &[u8], max_options: usize) -> Parsed {
         let &[first @ 0x40..=0x7f, code, id_high, id_low, ..] = datagram else { return Parsed::Ignore };
         let reject =
             if first & 0x30 == 0 { Parsed::Reject(u16::from_be_bytes([id_high, id_low])) } else { Parsed::Ignore };
+        if options_of(datagram).nth(max_options).is_some() {
+            return reject;
+        }
         let Ok(packet) = Packet::from_bytes(datagram) else { return reject };
         // Options have one encoding only, so a longer datagram than its re-encoding ends in a bare payload marker.
         let bare_marker = datagram.last() == Some(&0xff)

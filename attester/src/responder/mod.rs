@@ -3,7 +3,7 @@
 mod access;
 mod limiter;
 
-use alloc::format;
+use alloc::string::ToString;
 use alloc::vec::Vec;
 
 use avow_transport::{Code, Instant, OCTET_STREAM, Peer, Request, Response};
@@ -13,6 +13,7 @@ pub use self::access::{Network, NetworkError};
 use self::limiter::Limiter;
 
 const RESULT_FORMAT: u16 = 263;
+const ATTEST_LINK: &str = "</attest>;rt=\"avow.attest\";ct=";
 const RESULT_LINK: &str = "</result>;rt=\"avow.result\";ct=263";
 
 /// A request for a token that has passed every check.
@@ -126,7 +127,8 @@ impl Responder {
         };
         self.access.check_allowed(peer)?;
         if request.is_for("/.well-known/core") {
-            let links = [&format!("</attest>;rt=\"avow.attest\";ct={}", self.content_format), RESULT_LINK];
+            // `format!` would cost firmware a kilobyte.
+            let links = [&(ATTEST_LINK.to_string() + &self.content_format.to_string()), RESULT_LINK];
             return Err(Response::discovery(request, &links[..1 + usize::from(self.result.is_some())]));
         }
         if request.is_for("/result") {

@@ -76,15 +76,22 @@ pub struct Components<'a>(pub(super) Source<'a>);
 pub(super) enum Source<'a> {
     Given(&'a [Component<'a>]),
     /// Claims are handed out only once each of these has been read without a fault.
-    Received(Items<'a>),
+    Received(Items<'a>, ReadNext),
 }
 
+/// Called through a pointer, so that firmware that only writes tokens links no CBOR reader.
+type ReadNext = for<'a> fn(&mut Items<'a>, &mut Notes) -> Option<Result<Component<'a>, (&'static str, ClaimFault)>>;
+
 impl<'a> Components<'a> {
+    pub(super) fn received(items: Items<'a>) -> Self {
+        Self(Source::Received(items, |items, notes| Some(Component::read(items.next()?, notes))))
+    }
+
     /// The next component, or the claim in it that is at fault.
     pub(super) fn try_next(&mut self, notes: &mut Notes) -> Option<Result<Component<'a>, (&'static str, ClaimFault)>> {
         match &mut self.0 {
             Source::Given(components) => components.split_off_first().copied().map(Ok),
-            Source::Received(items) => Some(Component::read(items.next()?, notes)),
+            Source::Received(items, read_next) => read_next(items, notes),
         }
     }
 }

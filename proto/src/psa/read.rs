@@ -1,4 +1,3 @@
-use super::component::Source;
 use super::labels::{FIELDS, Field, OLD_BOOT_SEED, identifier};
 use super::{Claims, Components};
 use crate::cbor::{Encoding, Item};
@@ -155,7 +154,7 @@ impl<'a> Found<'a> {
             Some(_) if declared_absent => {
                 Err(self.fault(Field::NoMeasurements, ClaimFault::MustBe("absent when there are components")))
             }
-            Some(items) => Ok(Some(Components(Source::Received(items)))),
+            Some(items) => Ok(Some(Components::received(items))),
         }
     }
 }

@@ -1,5 +1,8 @@
 //! `coaps://`, for pull and push.
 
+use std::time::Duration;
+
+use avow_transport::{Code, Config, Driver, Psk, Request};
 use serde_json::Value;
 
 use crate::support::*;
@@ -67,6 +70,25 @@ fn a_pushing_device_finds_a_restarted_verifier() {
     site.write("new.key", "ab".repeat(16));
     site.ok("avow-verifier device set pi --psk new.key");
     attester.await_log("wrong-device");
+}
+
+#[test]
+fn pull_and_push_recover_when_a_nat_changes_the_port() {
+    let site = Site::new();
+    ["pulled", "pushing"].iter().for_each(|name| site.init(name, ""));
+    site.ok("avow-verifier release add 1.0 --model demo --component App=pulled.bin");
+    let (attester, verifier) = (serve(&site, "pulled", 0), site.watch("--coap coaps://127.0.0.1:0"));
+    let nats = [Nat::start(&attester.socket()), Nat::start(&verifier.socket())];
+    site.ok(&format!("avow-verifier device add pulled.json --address coaps://{}", nats[0].address));
+    site.ok("avow-verifier device add pushing.json");
+    let line = format!("avow-attester run --dir pushing --push coaps://{} --every 1s", nats[1].address);
+    let _pusher = Daemon::start(&site, &line, "pushing to");
+    for (name, nat) in ["pulled", "pushing"].into_iter().zip(&nats) {
+        site.await_state(name, "trusted");
+        nat.change_port();
+        site.write(&format!("{name}.bin"), "tampered");
+        site.await_state(name, "untrusted unknown-component");
+    }
 }
 
 #[test]
@@ -149,30 +171,19 @@ fn the_token_of_another_device_changes_nothing() {
 }
 
 #[test]
-#[ignore = "needs network namespaces, iproute2 and nftables"]
-fn with_no_flags_the_network_gets_dtls_alone_even_through_a_forgetful_nat() {
+#[ignore = "needs network namespaces with IPv6, and iproute2"]
+fn with_no_flags_the_network_gets_dtls_alone() {
     let site = Site::new();
     site.init("pi", "--profile eat");
     site.append("pi/attester.toml", "[claims]\nlocation = { latitude = 48.0, longitude = 11.0 }");
     site.isolated(
         r#"ip address add 192.0.2.7/32 dev lo
         avow-attester run --dir pi 2> attester.log &
-        await 'grep -q coap://127.0.0.1:5683 attester.log'
+        await 'grep -qF coap://[::1]:5683 attester.log'
         avow-verifier challenge coap://127.0.0.1 --key pi.json
         avow-verifier challenge coap://192.0.2.7 --key pi.json --timeout 300ms | grep -q 'no answer'
         avow-verifier challenge coaps://192.0.2.7 --key pi.json --json | grep -q latitude
-        avow-verifier device add pi.json --address coaps://192.0.2.7
-        avow-verifier release add 1.0 --model demo --from-device pi
-        nat() { nft "flush ruleset; table ip nat {
-            chain out { type filter hook output priority 0; udp dport 5684 udp sport set $1; udp dport $1 udp dport set $port; }
-        }"; }
-        avow-verifier run --every 1s 2> verifier.log &
-        await 'grep -q "pi is trusted" verifier.log'
-        port=$(ss -Hunlp | grep verifier | awk '{sub(/.*:/, "", $4); print $4}')
-        nat 40001; printf tampered > pi.bin
-        await 'grep -q "pi is untrusted" verifier.log'
-        nat 40002; printf firmware > pi.bin
-        await 'test $(grep -c "pi is trusted" verifier.log) = 2'"#,
+        avow-verifier challenge coaps://[::1] --key pi.json"#,
     );
 }
 
@@ -224,21 +235,23 @@ fn libcoap_servers_are_challenged_and_pushed_to() {
     let site = Site::new();
     init_with_passphrase(&site, "pi", "0123456789abcdef");
     site.init("other", "");
-    site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
     for library in ["openssl", "gnutls"] {
-        // It serves DTLS on the port above the one that it is given.
+        // It serves DTLS on the port above the one that it is given, and echoes what is posted.
         let (port, folder) = (free_port(), format!("--dir {library}"));
         let address = format!("coaps://127.0.0.1:{port}");
-        let start = || {
-            let line = format!("coap-server-{library} -A 127.0.0.1 -p {} -k 0123456789abcdef -d 9 -v 7", port - 1);
-            let server = Daemon::start(&site, &format!("stdbuf -oL {line}"), "DTLS endpoint");
-            site.ok(&format!("coap-client-notls -B 20 -m put -t 10003 -f token coap://127.0.0.1:{}/attest", port - 1));
-            server
-        };
-        let server = start();
-        // It can only repeat a stored token, whose signature is then found good and whose nonce old.
-        let stale = "untrusted nonce-mismatch";
-        assert_eq!(site.verdict(&format!("avow-verifier challenge {address} --key pi.json")), stale);
+        let line =
+            format!("stdbuf -oL coap-server-{library} -A 127.0.0.1 -p {} -k 0123456789abcdef -d 9 -e -v 7", port - 1);
+        let server = Daemon::start(&site, &line, "DTLS endpoint");
+        let body = vec![7; 3000];
+        let request = Request::new(Code::POST, "/attest").with_body(42, body.clone());
+        let echo = avow_host::process::block_on(async {
+            let (mut driver, psk) = (Driver::new(Config::default()), Psk::new(b"pi", b"0123456789abcdef")?);
+            let peer = driver.peer(([127, 0, 0, 1], port).into())?;
+            Ok(driver.ask(peer, request.with_psk(psk), Duration::from_secs(40)).await?)
+        });
+        assert_eq!(echo.unwrap().payload(), body);
+        // The nonce comes back in place of a token.
+        assert_eq!(site.verdict(&format!("avow-verifier challenge {address} --key pi.json")), "untrusted malformed");
         let wrong =
             trouble(&site, &format!("avow-verifier challenge {address} --key pi.json --psk other.json --timeout 1s"));
         assert!(
@@ -253,8 +266,8 @@ fn libcoap_servers_are_challenged_and_pushed_to() {
 
         site.ok(&format!("avow-verifier device add pi.json --address {address} {folder}"));
         let verifier = site.watch(&folder);
-        verifier.await_log("pi is untrusted: nonce-mismatch");
+        verifier.await_log("pi is untrusted: malformed");
         drop(server);
-        start().await_log("c:FETCH");
+        Daemon::start(&site, &line, "DTLS endpoint").await_log("c:FETCH");
     }
 }

@@ -7,6 +7,7 @@ mod corim;
 mod dtls;
 mod eat_vectors;
 mod enrolment;
+mod firmware;
 mod fleet;
 mod history;
 mod peers;

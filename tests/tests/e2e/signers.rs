@@ -223,33 +223,29 @@ fn softhsm_holds_the_key() {
 }
 
 #[test]
-#[ignore = "needs swtpm, libtpm2-pkcs11-1, its tools and tpm2-tools"]
+#[ignore = "needs swtpm, libtpm2-pkcs11-1, libtss2-tcti-swtpm0 and opensc"]
 fn a_tpm_holds_the_key_and_may_come_and_go() {
     let mut site = Site::new();
     let (folder, socket) = (site.path("").display().to_string(), site.path("tpm").display().to_string());
-    ["TPM2_PKCS11_TCTI", "TPM2TOOLS_TCTI"]
-        .into_iter()
-        .for_each(|name| site.export(name, format!("swtpm:path={socket}")));
+    site.export("TPM2_PKCS11_TCTI", format!("swtpm:path={socket}"));
     site.export("TPM2_PKCS11_STORE", &folder);
     let start = || {
         let sockets = format!("--server type=unixio,path={socket} --ctrl type=unixio,path={socket}.ctrl");
         let line = format!("swtpm socket --tpm2 --tpmstate dir={folder} {sockets} --flags not-need-init,startup-clear");
         let tpm = Daemon::start(&site, &line, "");
-        eventually(|| (site.run("tpm2_getrandom 1").code == 0).then_some(())).unwrap();
+        eventually(|| std::os::unix::net::UnixStream::connect(&socket).ok()).unwrap();
         tpm
     };
     let tpm = start();
-    // With no resource manager, the tools leave their objects loaded.
+    let module = format!("/usr/lib/{}-linux-gnu/libtpm2_pkcs11.so.1", std::env::consts::ARCH);
     for step in [
-        "init",
-        "addtoken --pid 1 --label avow --userpin 1234 --sopin 5678",
-        "addkey --label avow --userpin 1234 --algorithm ecc256 --key-label attest",
+        "--slot-index 0 --init-token --label avow --so-pin 5678",
+        "--token-label avow --login --init-pin --so-pin 5678 --pin 1234",
+        "--token-label avow --pin 1234 --keypairgen --key-type EC:prime256v1 --label attest",
     ] {
-        site.ok(&format!("tpm2_ptool {step}"));
-        site.ok("tpm2_flushcontext -t");
+        site.ok(&format!("pkcs11-tool --module {module} {step}"));
     }
     site.write("pin", "1234");
-    let module = format!("/usr/lib/{}-linux-gnu/libtpm2_pkcs11.so.1", std::env::consts::ARCH);
     let uri = format!("pkcs11:token=avow;object=attest?module-path={module}&pin-source=file:{folder}pin");
     assert_eq!(init(&site, "pi", &["--key", &uri]).unwrap()["key_holder"], "software");
     let attester = approve(&site, "pi");

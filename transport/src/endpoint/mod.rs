@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::client::Client;
-use crate::wire::{Message, Parsed};
+use crate::wire::Parsed;
 use crate::{
     Code, Config, ExchangeId, Failure, Incoming, Instant, Peer, Request, RequestId, Response, Server, Transmit,
 };
@@ -73,7 +73,7 @@ impl Endpoint {
     }
 
     fn handle_message(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
-        let unclaimed = match Message::parse(datagram) {
+        let unclaimed = match self.server.parse(datagram) {
             Parsed::Message(message) => self.client.handle(now, peer, message).map(Parsed::Message),
             other => Some(other),
         };

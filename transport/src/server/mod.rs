@@ -100,18 +100,23 @@ impl Server {
             hasher: keyed(&mut rng),
             replies: Table::new(config.remembered_replies, EXCHANGE_LIFETIME, &mut rng),
             transfers: Transfers::new(config, &mut rng),
-            open: Vec::new(),
+            // Left to grow, each would start with four places, and firmware needs one.
+            open: Vec::with_capacity(1),
             next_request: 0,
             next_message_id: rng.random(),
-            incoming: VecDeque::new(),
-            outgoing: VecDeque::new(),
+            incoming: VecDeque::with_capacity(1),
+            outgoing: VecDeque::with_capacity(1),
             rng,
         }
     }
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
-        self.handle_parsed(now, peer, datagram, Message::parse(datagram));
+        self.handle_parsed(now, peer, datagram, self.parse(datagram));
+    }
+
+    pub(crate) fn parse(&self, datagram: &[u8]) -> Parsed {
+        Message::parse(datagram, self.config.max_options)
     }
 
     pub(crate) fn handle_parsed(&mut self, now: Instant, peer: Peer, datagram: &[u8], parsed: Parsed) {

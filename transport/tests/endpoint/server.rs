@@ -139,3 +139,16 @@ fn repeatable_responses_push_nothing_out_of_the_cache() {
     assert_eq!(feed(&mut server, "41020000 aa"), ["61450000aaff6f6b"]);
     assert!(feed(&mut server, "41020008 aa").is_empty() && request_of(&mut server).is_some());
 }
+
+#[test]
+fn a_message_may_have_64_options_of_any_form() {
+    // Elective ones: bare, with a long number, with a length of one more byte, and of two.
+    for option in
+        ["20".into(), "e00001".into(), format!("2d00{}", "ff".repeat(13)), format!("2e0000{}", "ff".repeat(269))]
+    {
+        let mut server = endpoint(1);
+        assert!(feed(&mut server, &format!("41010001 ff {} ff00", option.repeat(64))).is_empty());
+        assert!(request_of(&mut server).is_some());
+        assert_eq!(feed(&mut server, &format!("41010002 ff {}", option.repeat(65))), ["70000002"]);
+    }
+}

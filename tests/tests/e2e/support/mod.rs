@@ -1,6 +1,7 @@
 //! A scratch folder in which commands are typed.
 
 mod daemon;
+mod nat;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 pub use self::daemon::Daemon;
+pub use self::nat::Nat;
 
 pub struct Site(tempfile::TempDir, Vec<(&'static str, String)>);
 
