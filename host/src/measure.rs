@@ -53,6 +53,13 @@ impl Meter {
         }
     }
 
+    /// Whether measuring `path` now would read no more than one small file.
+    pub fn is_quick(&self, path: &Path) -> bool {
+        let is_known =
+            |found: &Metadata| self.known.get(path).is_some_and(|known| is_current(known, &Stamp::of(found)));
+        fs::metadata(path).is_ok_and(|found| found.is_file() && (found.size() <= SMALL_FILE || is_known(&found)))
+    }
+
     fn tree(&mut self, path: &Path, earlier: &mut Known) -> io::Result<Digest> {
         let mut names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
         names.sort();
@@ -78,9 +85,7 @@ impl Meter {
 
     fn file(&mut self, path: &Path, found: &Metadata, earlier: &mut Known) -> io::Result<Digest> {
         let stamp = Stamp::of(found);
-        if let Some((path, known)) =
-            earlier.remove_entry(path).filter(|(_, known)| known.0 == stamp && known.2.elapsed() < REMEMBER)
-        {
+        if let Some((path, known)) = earlier.remove_entry(path).filter(|(_, known)| is_current(known, &stamp)) {
             let digest = known.1;
             self.known.insert(path, known);
             return Ok(digest);
@@ -95,8 +100,12 @@ impl Meter {
     }
 }
 
+fn is_current(known: &(Stamp, Digest, Instant), stamp: &Stamp) -> bool {
+    known.0 == *stamp && known.2.elapsed() < REMEMBER
+}
+
 fn hash_content(mut file: File) -> io::Result<(Digest, u64)> {
-    let (mut hasher, mut buffer, mut length) = (Sha256::new(), vec![0; 64 * 1024], 0);
+    let (mut hasher, mut buffer, mut length) = (Sha256::new(), [0; 16 * 1024], 0);
     loop {
         match file.read(&mut buffer) {
             Ok(0) => return Ok((hasher.finalize().into(), length)),

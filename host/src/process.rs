@@ -2,6 +2,7 @@
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
@@ -31,8 +32,13 @@ pub fn remark(text: &str) {
 
 /// Runs `future` on this thread, and does not wait for blocking work that it leaves behind.
 pub fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
+    // A helper thread that lingered would wake an idle device to end.
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    let runtime = builder
+        .enable_all()
+        .thread_keep_alive(Duration::from_millis(50))
+        .build()
+        .context("cannot start the runtime")?;
     let outcome = runtime.block_on(future);
     runtime.shutdown_background();
     outcome

@@ -21,6 +21,12 @@ const CONCURRENT_TOKENS: usize = 16;
 pub trait TokenSource: Send + Sync {
     /// Makes the token.
     fn token(&self, challenge: &Challenge) -> Result<Vec<u8>>;
+
+    /// Whether the next token is sure to take no more than a signature in memory. It is then made on the socket's
+    /// thread, since handing it to another would cost as much again.
+    fn is_quick(&self) -> bool {
+        false
+    }
 }
 
 /// Serves tokens over CoAP. It must be used inside a tokio runtime.
@@ -98,6 +104,10 @@ impl Daemon {
         let (now, id) = (self.driver.now(), incoming.id());
         let response = match self.responder.handle(now, incoming.peer(), incoming.request()) {
             Decision::Respond(response) => response,
+            Decision::Attest(challenge) if self.making.is_empty() && self.source.is_quick() => {
+                self.answer(id, &challenge, self.source.token(&challenge));
+                return self.driver.flush();
+            }
             Decision::Attest(challenge) if self.making.len() >= CONCURRENT_TOKENS => {
                 self.responder.answer(&challenge, None)
             }

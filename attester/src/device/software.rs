@@ -90,6 +90,16 @@ impl Software {
         Ok(())
     }
 
+    pub(super) fn is_quick(&self) -> bool {
+        let is_quick = |tracked: &Tracked| {
+            tracked
+                .state
+                .try_lock()
+                .is_ok_and(|state| tracked.at_boot.is_some() || state.0.is_quick(&tracked.component.path))
+        };
+        self.0.iter().all(is_quick)
+    }
+
     pub(super) fn measure(&self) -> Vec<Measurement<'_>> {
         self.0.iter().map(Tracked::measure).collect()
     }

@@ -15,6 +15,14 @@ use super::{Attester, SignerFailure};
 use crate::{Challenge, TokenSource};
 
 impl TokenSource for Attester {
+    fn is_quick(&self) -> bool {
+        let config = &self.config;
+        config.signer.is_none()
+            && config.watermark.as_ref().is_none_or(|watermark| watermark.command.is_none())
+            && config.submodules.iter().all(|submodule| submodule.claims.is_some())
+            && self.software.is_quick()
+    }
+
     fn token(&self, challenge: &Challenge) -> Result<Vec<u8>> {
         if let Some((command, settings)) = self.config.relay().zip(self.config.signer.as_ref()) {
             return relay::token(command, &self.dir, challenge, settings.timeout()).context(SignerFailure);
