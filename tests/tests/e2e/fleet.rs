@@ -109,7 +109,7 @@ fn the_demo_gets_every_verdict_right() {
 }
 
 #[test]
-#[ignore = "needs bash and UDP port 5683"]
+#[ignore = "needs bash and UDP port 5684"]
 fn the_getting_started_page_works_as_written() {
     let (site, page) = (Site::new(), include_str!("../../../docs/getting-started.md"));
     for program in ["avow-attester", "avow-verifier"] {

@@ -10,6 +10,7 @@ mod enrolment;
 mod firmware;
 mod fleet;
 mod history;
+mod packages;
 mod peers;
 mod pi;
 mod profiles;
