@@ -1,6 +1,5 @@
 //! The command line.
 
-use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -95,9 +94,12 @@ pub fn main() -> ExitCode {
 fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<()> {
     match command {
         Command::Init(setup) => {
-            let record = setup.init(&dir?)?.record()?;
+            let attester = setup.init(&dir?)?;
+            if let Err(error) = attester.check_privacy() {
+                process::remark(&format!("warning: {error:#}"));
+            }
             process::remark("This record holds a secret key. Keep it private, and delete it once it is enrolled.");
-            output::write(record.as_bytes())
+            output::write(attester.record()?.as_bytes())
         }
         Command::Run(run) => process::block_on(serve(Attester::open(&dir?)?, run)),
         Command::Token(token) => write_token(&Attester::open(&dir?)?, token),
@@ -176,17 +178,14 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
 }
 
 fn check(attester: &Attester, as_json: bool) -> Result<()> {
-    for path in attester.secret_paths() {
-        let mode = path.metadata().with_context(|| format!("cannot read {}", path.display()))?.permissions().mode();
-        ensure!(mode & 0o077 == 0, "others can read a secret; run `chmod 600 {}`", path.display());
-    }
+    attester.check_privacy()?;
     let mut components = Vec::new();
     for measurement in attester.measure() {
         let (kind, path) = (&measurement.of.kind, measurement.of.path.display());
         let digest = measurement
             .digest
             .with_context(|| format!("cannot measure {kind} at {path}; restore it or edit attester.toml"))?;
-        components.push(json!({"type": kind, "path": path.to_string(), "digest": hex::encode(digest)}));
+        components.push(json!({"type": kind, "path": path.to_string(), "digest": hex::encode(digest), "measure": measurement.of.measure}));
     }
     let config = attester.config();
     let report = json!({

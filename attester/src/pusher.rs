@@ -47,6 +47,12 @@ impl fmt::Display for PushError {
                 write!(f, "{failure}; enrol this device there from its record")
             }
             Self::Exchange(failure) => write!(f, "{failure}; check that it runs with --coap"),
+            Self::Untrusted(codes) if codes == "wrong-device" => {
+                write!(
+                    f,
+                    "{codes}: it has another pre-shared key or instance ID for this device; give it the record again"
+                )
+            }
             Self::Untrusted(codes) => write!(f, "it does not trust this device: {codes:?}"),
             Self::Unexpected(code, diagnostic) => write!(f, "it answered {code} {diagnostic:?}"),
         }

@@ -12,6 +12,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde::{Deserialize, Serialize};
 
 const MAX_OUTPUT: u64 = 1 << 20;
+const TOO_SLOW: &str = "it took too long for its timeout";
 
 /// A program and its arguments.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,10 +92,7 @@ fn converse(child: &mut Child, input: &[u8], deadline: Instant) -> Result<Vec<u8
         let mut output = Vec::new();
         sender.send(stdout.take(MAX_OUTPUT + 1).read_to_end(&mut output).map(|_| output))
     })?;
-    let output = receiver
-        .recv_timeout(deadline.saturating_duration_since(Instant::now()))
-        .ok()
-        .context("it took too long")??;
+    let output = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok().context(TOO_SLOW)??;
     ensure!(output.len() as u64 <= MAX_OUTPUT, "it printed more than 1 MiB");
     while Instant::now() < deadline {
         match child.try_wait()? {
@@ -103,5 +101,5 @@ fn converse(child: &mut Child, input: &[u8], deadline: Instant) -> Result<Vec<u8
             None => std::thread::sleep(Duration::from_millis(1)),
         }
     }
-    bail!("it took too long")
+    bail!(TOO_SLOW)
 }

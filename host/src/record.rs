@@ -59,6 +59,9 @@ fn first_format() -> u32 {
 impl Record {
     /// Reads the pre-shared key in a file: an enrolment record, or the key alone, in hex or as raw bytes.
     pub fn load_psk(path: &Path) -> Result<SecretHex> {
+        let is_key_itself =
+            !path.exists() && path.to_str().is_some_and(|text| text.len() >= 32 && hex::decode(text).is_ok());
+        anyhow::ensure!(!is_key_itself, "--psk takes a file, since others can see a command's arguments");
         let content = Zeroizing::new(files::read(path, files::MAX_SMALL_FILE)?);
         let is_text = |text: &String| text.chars().all(|c| c.is_ascii_graphic() || c.is_ascii_whitespace());
         let psk = match crate::text::decode(&content) {
@@ -68,7 +71,7 @@ impl Record {
             Ok(text) if is_text(&text) => binary::from_hex(&text)
                 .ok()
                 .map(SecretHex)
-                .context("write the key in hex; for a passphrase, `printf %s PASSPHRASE | od -An -tx1` gives that"),
+                .context("write the key in hex, as `openssl rand -hex 16` does; `od -An -tx1` converts one that a device has as text"),
             _ => Ok(SecretHex(content.to_vec())),
         };
         psk.with_context(|| format!("cannot use the pre-shared key in {}", path.display()))
@@ -76,6 +79,7 @@ impl Record {
 
     /// Reads the content of a record file.
     pub fn parse(content: &[u8]) -> Result<Self> {
+        anyhow::ensure!(!content.is_empty(), "it is empty; check that `avow-attester init` has succeeded");
         let is_key_or_token = content.starts_with(b"-----") || matches!(content.first(), Some(0x80..=0xdb));
         anyhow::ensure!(
             !is_key_or_token,

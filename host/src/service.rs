@@ -30,7 +30,7 @@ pub async fn supervised(stop: impl Future<Output = ()>) {
 /// What is kept of root's rights. A command that the program starts gets none.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reach {
-    /// Nothing, so what works here works for the service.
+    /// Nothing: the rights are the service's own.
     Service,
     /// Reading any file, so that the user can name their own.
     ReadsAll,

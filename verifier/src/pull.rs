@@ -95,9 +95,9 @@ impl<'a> Target<'a> {
                     ..manner
                 });
             }
-            Err(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => {
-                Err(format!("{address}: {failure}; check the address, or give the device's own with --psk"))
-            }
+            Err(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => Err(format!(
+                "{address}: {failure}; check the address, or give the device's record to `device set --psk`"
+            )),
             Err(Failure::TimedOut) => Err(format!("no answer from {address}")),
             Err(failure) => Err(format!("{address}: {failure}")),
         })

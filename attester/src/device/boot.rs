@@ -9,14 +9,11 @@ use sha2::{Digest, Sha256};
 
 /// One boot of the system.
 pub(super) struct Boot {
-    id: &'static str,
+    id: String,
 }
 
-/// The kernel's boot ID. A system without one gets a new "boot" with each process, which errs on the safe side.
-static BOOT_ID: LazyLock<String> = LazyLock::new(|| {
-    let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
-    id.map_or_else(|_| hex::encode(rand::random::<[u8; 16]>()), |id| id.trim().into())
-});
+/// A system with no boot ID gets a new "boot" with each process, which errs on the safe side.
+static PROCESS_ID: LazyLock<String> = LazyLock::new(|| hex::encode(rand::random::<[u8; 16]>()));
 
 #[derive(Serialize, Deserialize)]
 struct Count {
@@ -45,21 +42,24 @@ impl Boot {
             }
             count = stored.count;
         }
-        let next = Count { format: 1, boot_id: self.id.into(), count: count.saturating_add(1) };
+        let next = Count { format: 1, boot_id: self.id.clone(), count: count.saturating_add(1) };
         files::replace(&path, &serde_json::to_vec(&next)?, files::SHARED)?;
         Ok(next.count)
     }
 
-    pub(super) fn current() -> Self {
-        Self { id: &BOOT_ID }
+    pub(super) fn current(root: &Path) -> Self {
+        let read = |root: &Path| std::fs::read_to_string(root.join("proc/sys/kernel/random/boot_id"));
+        Self {
+            id: read(root).or_else(|_| read(Path::new("/"))).map_or_else(|_| PROCESS_ID.clone(), |id| id.trim().into()),
+        }
     }
 
     pub(super) fn id(&self) -> &str {
-        self.id
+        &self.id
     }
 
     /// Hashed with the device's identity, so that the seed does not reveal the kernel's ID.
     pub(super) fn seed(&self, instance_id: &[u8]) -> [u8; 32] {
-        Sha256::new().chain_update(b"avow boot seed").chain_update(self.id).chain_update(instance_id).finalize().into()
+        Sha256::new().chain_update(b"avow boot seed").chain_update(&self.id).chain_update(instance_id).finalize().into()
     }
 }

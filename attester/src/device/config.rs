@@ -217,6 +217,7 @@ impl Config {
             || !self.submodules.is_empty()
             || self.claims != ClaimSet::default()
             || self.lifecycle != secured()
+            || self.form != signed_cbor()
             || self.encrypt.is_some()
             || self.watermark.is_some()
             || self.certification_reference.is_some()

@@ -9,6 +9,7 @@ mod signer;
 mod software;
 mod tokens;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -59,7 +60,8 @@ impl Attester {
                 key_path.display()
             )
         })?;
-        let (boot, profile) = (Boot::current(), config.profile.0);
+        let root = config.root.as_deref().unwrap_or(Path::new("/"));
+        let (boot, profile) = (Boot::current(root), config.profile.0);
         let derived = || key.instance_id().map(|id| id[..if profile == Profile::Aiss { 17 } else { 33 }].to_vec());
         let instance_id = config
             .instance_id
@@ -71,7 +73,7 @@ impl Attester {
             dir: dir.into(),
             outside: config.signer.as_ref().map(|settings| Outside::new(dir, settings, &key)).transpose()?.flatten(),
             psk: Psk::new(hex::encode(&instance_id).as_bytes(), &SecretFile::PSK.read(dir)?)?,
-            pi: Pi::find(config.root.as_deref().unwrap_or(Path::new("/"))),
+            pi: Pi::find(root),
             software: Software::new(dir, &config, &boot)?,
             encryption_key: SecretFile::encryption(&config).map(|file| file.read(dir)).transpose()?,
             watermark_key: SecretFile::watermark(&config).map(|file| file.read(dir)).transpose()?,
@@ -133,7 +135,16 @@ impl Attester {
         self.config.signer.as_ref().and_then(|signer| signer.holder).unwrap_or(ByName(KeyHolder::Software))
     }
 
-    pub(crate) fn secret_paths(&self) -> impl Iterator<Item = PathBuf> {
+    /// Fails if others can read one of its secrets.
+    pub(crate) fn check_privacy(&self) -> Result<()> {
+        for path in self.secret_paths() {
+            let mode = path.metadata().with_context(|| format!("cannot read {}", path.display()))?.mode();
+            ensure!(mode & 0o077 == 0, "others can read a secret; run `chmod 600 {}`", path.display());
+        }
+        Ok(())
+    }
+
+    fn secret_paths(&self) -> impl Iterator<Item = PathBuf> {
         let key = (!matches!(self.key, Key::Public(_))).then(|| self.config.key.clone());
         let pin = self.config.signer.as_ref().and_then(|signer| signer.pin_path());
         SecretFile::all(&self.config).map(|file| file.name.into()).chain(key).chain(pin).map(|path| self.dir.join(path))

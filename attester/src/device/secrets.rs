@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::{binary, files};
+use avow_transport::Psk;
 use rand::RngExt;
 use zeroize::Zeroizing;
 
@@ -57,7 +58,7 @@ impl SecretFile {
         let bytes =
             Bytes::new(binary::from_hex(&files::read_text(&path)?).with_context(|| path.display().to_string())?);
         ensure!(
-            bytes.len() == self.length,
+            bytes.len() == self.length || self.name == Self::PSK.name && Psk::new(&[], &bytes).is_ok(),
             "{} must hold {} bytes in hex; delete it and run `init`",
             path.display(),
             self.length

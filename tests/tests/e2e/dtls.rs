@@ -160,7 +160,7 @@ fn the_token_of_another_device_changes_nothing() {
     site.script("steal", &format!("exec {program:?} token --dir ../pi --nonce $AVOW_NONCE --out -"));
     let id = site.json("avow-attester check --dir thief")["instance_id"].take();
     let settings =
-        format!("name = 't'\nprofile = 'psa'\nkey = 'key.pem'\nimplementation_id = '00'\ninstance_id = {id}");
+        format!("name = 't'\nprofile = 'psa'\nkey = '../pi/key.pem'\nimplementation_id = '00'\ninstance_id = {id}");
     site.write("thief/attester.toml", format!("{settings}\n[signer]\nrelay = ['../steal']"));
     let line = format!("avow-attester run --dir thief --push {} --every 1s", verifier.uri());
     Daemon::start(&site, &line, "wrong-device");
@@ -168,6 +168,10 @@ fn the_token_of_another_device_changes_nothing() {
         site.json("avow-verifier status").as_array().unwrap().iter().map(summary).collect::<Vec<_>>(),
         ["pending"; 2]
     );
+    let thief = serve(&site, "thief", 0);
+    site.ok(&format!("avow-verifier device set thief --address {}", thief.uri()));
+    assert_eq!(site.verdict(&format!("avow-verifier challenge {}", thief.uri())), "untrusted wrong-device");
+    assert_eq!(site.verdict("avow-verifier challenge thief"), "untrusted bad-signature wrong-device");
 }
 
 #[test]

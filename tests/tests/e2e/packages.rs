@@ -80,7 +80,11 @@ const THROWAWAY_SYSTEM: &str = r#"
     unset AVOW_DIR AVOW_ROOT
     sudo() { "$@"; }
     ssh() { shift; "$@"; }
-    apt() { for file; do :; done; dpkg --install $(echo "$file" | sed 's/_[^_]*_[^_]*$/_*-1_amd64.deb/'); }
+    apt() {
+        for file; do :; done
+        dpkg --install ${file%%_*}_*-1_amd64.deb
+        case $file in *verifier*) systemctl start avow-verifier ;; esac
+    }
     systemctl() {
         setting() { sed -n "s/^$1=//p" /lib/systemd/system/$unit.service; }
         unit=$2
@@ -92,7 +96,6 @@ const THROWAWAY_SYSTEM: &str = r#"
 
 const UPGRADE_AND_REMOVAL: &str = r#"
     avow-verifier status pi
-    systemctl start avow-verifier
     avow-verifier challenge pi
     (umask 077; avow-attester init > record.json)
     avow-verifier device add record.json --address coaps://pi.local

@@ -166,3 +166,18 @@ fn the_bootloaders_digest_of_a_signed_image_is_preferred() {
         assert_eq!(board.claims()["components"][2]["digest"] == *digest, name != "c");
     }
 }
+
+#[test]
+fn switching_signed_boot_off_shows_and_so_does_a_kernel_after_the_reboot() {
+    for (bits, file, content) in [(1u32, SIGNED, &[0; 4][..]), (0, "boot/firmware/kernel8.img", b"other")] {
+        let site = Site::new();
+        let board = Board(&site, "a").build("4 Model B Rev 1.5", "boot/firmware");
+        board.put(SIGNED, bits.to_be_bytes());
+        board.put("boot/firmware/boot.img", "signed");
+        board.init("");
+        let before = board.claims()["components"].take();
+        board.put(file, content);
+        board.put("proc/sys/kernel/random/boot_id", "the next");
+        assert_ne!(board.claims()["components"], before);
+    }
+}

@@ -77,7 +77,7 @@ fn a_relay_that_cannot_work_is_refused_at_once() {
     let site = Site::new();
     relay(&site, "psa").unwrap();
     site.init("other", "");
-    assert_refused(init(&site, "a", &["--key", "other.json", "--relay-command", "./relay"]), "check --key");
+    assert_refused(init(&site, "a", &["--key", "other.json", "--relay-command", "./relay"]), "check the public key");
     assert_refused(init(&site, "a", &["--key", "rot.json", "--relay-command", "echo hello!"]), "printed no token");
     let measuring = ["--key", "rot.json", "--relay-command", "./relay", "--measure", "App=rot.bin"];
     assert_refused(init(&site, "a", &measuring), "makes the whole token");
@@ -89,6 +89,20 @@ fn a_relay_that_cannot_work_is_refused_at_once() {
 }
 
 #[test]
+fn a_new_key_does_not_inherit_the_holder_of_the_old() {
+    let site = Site::new();
+    relay(&site, "psa").unwrap();
+    site.ok("avow-verifier device add pi.json");
+    assert_refused(
+        init(&site, "pi", &["--key", "rot.json", "--relay-command", "./relay", "--key-holder", "software"]),
+        "differs",
+    );
+    site.write("other.json", site.ok("avow-attester init --dir other --measure App=rot.bin"));
+    site.refused("avow-verifier device rotate-key pi other.json", "another implementation ID");
+    assert_eq!(site.json("avow-verifier device rotate-key pi --key other.json")["key_holder"], "software");
+}
+
+#[test]
 fn a_failing_signer_gives_5_03_and_is_tried_again() {
     let site = Site::new();
     relay(&site, "psa").unwrap();
@@ -97,6 +111,11 @@ fn a_failing_signer_gives_5_03_and_is_tried_again() {
     assert_unavailable(&site, "pi");
     attester.await_log("cannot make a token: the signer failed: the command");
     attester.await_log("exit status: 7");
+    for spoilt in ["echo d28443a101; exit", &format!("AVOW_NONCE={}", nonce(1))] {
+        site.write("before", spoilt);
+        assert_unavailable(&site, "pi");
+        site.refused("avow-attester check --dir pi", "the relay's token");
+    }
     site.write("before", "");
     assert_eq!(site.verdict("avow-verifier challenge pi"), "untrusted no-release");
 }

@@ -61,6 +61,8 @@ struct Exchange {
     /// This exchange's entry in `timers`.
     timer: Option<Instant>,
     flight: Option<Flight>,
+    #[cfg(feature = "dtls")]
+    fresh_starts: u8,
 }
 
 /// The message that is out.
@@ -116,8 +118,19 @@ impl Client {
             return id;
         }
         let transfer = Transfer::new(request, &self.config);
-        self.exchanges
-            .insert(id, Box::new(Exchange { peer, transfer, timeout, give_up: now, timer: None, flight: None }));
+        self.exchanges.insert(
+            id,
+            Box::new(Exchange {
+                peer,
+                transfer,
+                timeout,
+                give_up: now,
+                timer: None,
+                flight: None,
+                #[cfg(feature = "dtls")]
+                fresh_starts: 0,
+            }),
+        );
         let queue = self.queues.entry(peer).or_default();
         queue.push_back(id);
         if queue.len() == 1 {
@@ -266,7 +279,12 @@ impl Client {
     /// Begins it anew, as a new session requires. Its time limit stays.
     pub(crate) fn start_again(&mut self, now: Instant, peer: Peer) {
         let Some(id) = self.turn_of(peer) else { return };
-        self.exchanges.get_mut(&id).into_iter().for_each(|exchange| exchange.transfer.restart());
+        let Some(exchange) = self.exchanges.get_mut(&id) else { return };
+        exchange.fresh_starts += 1;
+        if exchange.fresh_starts > MAX_RETRANSMIT {
+            return self.finish(now, id, Err(Failure::Protocol("the peer loses each DTLS session at once")));
+        }
+        exchange.transfer.restart();
         self.send_next(now, id);
     }
 

@@ -18,6 +18,9 @@ use crate::{Instant, Peer, Transmit};
 /// Longer than CoAP itself waits for an answer.
 pub(super) const LONGEST_HANDSHAKE: Duration = Duration::from_secs(120);
 
+/// What may wait for a message that is missing. A stranger decides what that is.
+const QUEUED_DATAGRAMS: usize = 4;
+
 /// What all connections share: the clock's origin, and where their output goes.
 pub(super) struct Post {
     origin: std::time::Instant,
@@ -84,6 +87,7 @@ impl Connection {
             .dtls13_cipher_suites(&[])
             .flight_start_rto(first_wait)
             .flight_retries(6)
+            .max_queue_rx(QUEUED_DATAGRAMS)
             .handshake_timeout(LONGEST_HANDSHAKE);
         let builder = match identity {
             Some(identity) => builder.with_psk_client(identity.into(), witness.clone()),

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::time::Duration;
 
-use dimpl::Error;
+use dimpl::{Error, SecurityError};
 use rand::{Rng, RngExt};
 
 use super::connection::{Connection, LONGEST_HANDSHAKE, Post};
@@ -115,7 +115,11 @@ impl Door {
 
     /// A wrong key and an unknown identity get the same alert, so that nobody can probe for identities.
     fn refuse(&mut self, now: Instant, peer: Peer, failed: Option<&Connection>, error: &Error, post: &mut Post) {
-        let key = failed.and_then(Connection::key);
+        let is_mismatch = matches!(
+            error,
+            Error::CryptoError(_) | Error::SecurityError(SecurityError::ClientFinishedVerificationFailed)
+        );
+        let key = failed.filter(|_| is_mismatch).and_then(Connection::key);
         post.send(peer, alert(if key.is_some() { BAD_RECORD_MAC } else { HANDSHAKE_FAILURE }));
         if now >= self.next_complaint {
             self.next_complaint = now + COMPLAIN_EVERY;

@@ -20,7 +20,9 @@ use self::calls::Calls;
 use self::connection::{Connection, Post};
 use self::door::Door;
 pub use self::psk::{Keys, Psk, PskError};
-use self::record::{APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, UNEXPECTED_MESSAGE, alert, records};
+use self::record::{
+    APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, UNEXPECTED_MESSAGE, alert, is_reasonable, records,
+};
 use crate::table::Table;
 use crate::{Config, Failure, Instant, Peer, Transmit};
 
@@ -99,10 +101,7 @@ impl Layer {
     }
 
     pub(crate) fn receive(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
-        let Some(first) = records(datagram).next() else { return };
-        if records(datagram).any(|record| record.kind() == APPLICATION_DATA && !record.is_protected()) {
-            return;
-        }
+        let Some(first) = records(datagram).next().filter(|_| is_reasonable(datagram)) else { return };
         if first.is_alert(UNEXPECTED_MESSAGE) {
             return self.take_hint(now, peer);
         }

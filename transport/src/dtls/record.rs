@@ -14,6 +14,10 @@ pub(super) const HANDSHAKE_FAILURE: u8 = 40;
 pub(super) const DECRYPT_ERROR: u8 = 51;
 pub(super) const UNKNOWN_PSK_IDENTITY: u8 = 115;
 
+const LONGEST_FLIGHT: usize = 1280;
+const MOST_RECORDS_IN_FLIGHT: usize = 4;
+/// RFC 5246 section 6.2.3.
+const LONGEST_RECORD: usize = HEADER + (1 << 14) + 2048;
 const HEADER: usize = 13;
 const MESSAGE_HEADER: usize = 12;
 /// Where a handshake message's own sequence number lies in its record.
@@ -35,6 +39,15 @@ pub(super) fn records(mut datagram: &[u8]) -> impl Iterator<Item = Record<'_>> {
             datagram.split_at_checked(HEADER + usize::from(u16::from_be_bytes([header[11], header[12]])))?;
         Some(Record(record))
     })
+}
+
+/// Whether a peer could have reason to send this. `dimpl` keeps what it is given, and a stranger must not choose how much.
+pub(super) fn is_reasonable(datagram: &[u8]) -> bool {
+    let is_flight = records(datagram).any(|record| !record.is_traffic());
+    let is_in_clear = |record: Record<'_>| record.kind() == APPLICATION_DATA && !record.is_protected();
+    let is_small =
+        !is_flight || datagram.len() <= LONGEST_FLIGHT && records(datagram).count() <= MOST_RECORDS_IN_FLIGHT;
+    is_small && !records(datagram).any(|record| is_in_clear(record) || record.0.len() > LONGEST_RECORD)
 }
 
 impl<'a> Record<'a> {

@@ -276,6 +276,35 @@ fn closing_frees_the_session_at_the_peer() {
     assert_eq!((world.ask(psk(0), Duration::from_secs(1)), world.client.handshakes()), (Ok('a'), 2));
 }
 
+#[test]
+fn a_peer_that_loses_every_session_is_not_called_without_end() {
+    let mut world = World::new();
+    let hint = hex::decode("15fefd00000000000001000002020a").unwrap();
+    world.link =
+        Box::new(move |is_up, bytes| vec![(10, if !is_up && bytes[0] == 23 { hint.clone() } else { bytes.into() })]);
+    assert!(matches!(world.ask(psk(0), PATIENT), Err(Failure::Protocol(_))));
+    assert_eq!(world.client.handshakes(), 5);
+}
+
+#[test]
+fn a_handshake_holds_few_and_small_messages_for_later() {
+    // A fragment of a message that is not due yet.
+    let early = |number: u8, length: u16| {
+        let [high, low] = length.to_be_bytes();
+        let message = [&[16, 1, 0, 0, 0, number, 0, 0, 0, 0, high, low][..], &vec![0; length.into()]].concat();
+        [&[22, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, number][..], &(length + 12).to_be_bytes(), &message].concat()
+    };
+    // The large ones are dropped unread. Small ones fill the queue, which ends the handshake.
+    for (length, outcome) in [(2000, Ok('a')), (100, Err(Failure::Handshake))] {
+        let mut world = World::new();
+        world.link = Box::new(move |_, bytes| {
+            let flood = (10..15).filter(|_| bytes[0] == 22 && bytes[13] == 16).map(|number| (1, early(number, length)));
+            flood.chain([(10, bytes.into())]).collect()
+        });
+        assert_eq!(world.ask(psk(0), PATIENT), outcome);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, cases: 300, ..Default::default() })]
 

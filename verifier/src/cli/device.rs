@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_host::config::{ByName, Named, choose};
+use avow_host::record::KeyHolder;
 use avow_host::{duration, output, process};
 use avow_transport::Uri;
 use serde_json::{Value, json};
@@ -42,6 +44,9 @@ pub(super) enum Command {
         /// How long the old key still works; 0 ends that now
         #[arg(long, value_name = "T", default_value = "7d", value_parser = parse_grace)]
         grace: Duration,
+        /// What holds the new key [default: what its record says, else software]
+        #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
+        key_holder: Option<KeyHolder>,
     },
     /// Enrol every device in a CSV file, or none if a row is bad
     Import {
@@ -111,9 +116,13 @@ impl Command {
                         memory.newest_releases.retain(|id, _| !accept_rollback || id != own);
                     })?;
                 }
-                report(&gateway.amend_device(&device, |device| fields.apply(device))?, "Changed")
+                let changed = gateway.amend_device(&device, |device| fields.apply(device))?;
+                remark_on_plain_address(&changed);
+                report(&changed, "Changed")
             }
-            Self::RotateKey { device, credentials, grace } => rotate_key(context, &device, *credentials, grace),
+            Self::RotateKey { device, credentials, grace, key_holder } => {
+                rotate_key(context, &device, *credentials, key_holder, grace)
+            }
             Self::Import { file } => device_list::import(context, &file),
             Self::Export { file, secrets } => device_list::export(context, &file.unwrap_or("-".into()), secrets),
             Self::Unknown => list_unknown(context),
@@ -135,7 +144,8 @@ impl Command {
 }
 
 fn remark_on_plain_address(device: &Enrolment) {
-    let is_local = |address: &Uri| address.literal().is_some_and(|socket| socket.ip().is_loopback());
+    let is_local =
+        |address: &Uri| address.literal().is_some_and(|socket| socket.ip().is_loopback() && socket.port() != 5684);
     if device.psk.is_some() && device.address.as_ref().is_some_and(|address| !address.is_secure() && !is_local(address))
     {
         process::remark(
@@ -150,10 +160,15 @@ fn remark_on_test_key(device: &Enrolment) {
     }
 }
 
-fn rotate_key(context: &Context, device: &str, credentials: Credentials, grace: Duration) -> Result<()> {
+fn rotate_key(
+    context: &Context,
+    device: &str,
+    credentials: Credentials,
+    holder: Option<KeyHolder>,
+    grace: Duration,
+) -> Result<()> {
     let mut gateway = context.open()?;
     let (before, lacks_instance_id) = (gateway.enrolment(device)?, credentials.lacks_instance_id());
-    let is_record = credentials.is_record();
     let reader =
         Anchor { profile: Some(before.profile.0), encryption_key: before.encryption_key.clone(), ..Anchor::default() };
     let mut successor = credentials.enrolment(before.watermark_command().cloned(), reader)?;
@@ -163,9 +178,10 @@ fn rotate_key(context: &Context, device: &str, credentials: Credentials, grace: 
         successor.instance_id.0.truncate(before.instance_id.0.len());
         successor.instance_id = if follows_key { successor.instance_id } else { before.instance_id.clone() };
     }
-    successor.key_holder = if is_record { successor.key_holder } else { before.key_holder };
+    successor.key_holder = holder.map_or(successor.key_holder, ByName);
     remark_on_test_key(&successor);
     let after = gateway.rotate_key(device, &Device(successor), grace)?.0;
+    remark_on_rotation(&before, &after);
     let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > Time::now());
     let ending = until.map_or("No other key works.".into(), |until| format!("The old one works until {until}."));
     output::report(
@@ -173,6 +189,23 @@ fn rotate_key(context: &Context, device: &str, credentials: Credentials, grace: 
         &after.describe(),
         &format!("{} has this key, with instance ID {}. {ending}", after.name, after.instance_id),
     )
+}
+
+fn remark_on_rotation(before: &Enrolment, after: &Enrolment) {
+    let is_new = before.key != after.key;
+    if is_new && before.former_key.as_ref().is_some_and(|former| former.until > Time::now() && former.key != after.key)
+    {
+        process::remark("The key before the last no longer works: a device has two at most.");
+    }
+    if before.key_holder != after.key_holder {
+        process::remark(&format!(
+            "Its key holder is now {}; `device set --key-holder` changes that.",
+            after.key_holder.0.label()
+        ));
+    }
+    if before.psk.is_some() && before.psk != after.psk && before.instance_id == after.instance_id {
+        process::remark("Its instance ID is the same, so a push over DTLS needs the new pre-shared key from now on.");
+    }
 }
 
 fn list_unknown(context: &Context) -> Result<()> {

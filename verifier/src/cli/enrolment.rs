@@ -146,10 +146,6 @@ impl Fields {
 }
 
 impl Credentials {
-    pub(super) fn is_record(&self) -> bool {
-        self.record.is_some()
-    }
-
     /// Whether the instance ID is only derived from the key, for want of anything better.
     pub(super) fn lacks_instance_id(&self) -> bool {
         self.record.is_none() && self.instance_id.is_none() && self.from_token.is_none()

@@ -126,7 +126,8 @@ pub fn main() -> ExitCode {
     let Cli { dir, json, command } = Cli::parse();
     let context = &Context { dir, json };
     let owned = context.dir().ok().filter(|_| !matches!(command, Command::Manual(_)));
-    process::run(|| service::as_owner(owned, Reach::ReadsAll, || dispatch(command, context)))
+    let reach = if matches!(command, Command::Run(_)) { Reach::Service } else { Reach::ReadsAll };
+    process::run(|| service::as_owner(owned, reach, || dispatch(command, context)))
 }
 
 fn dispatch(command: Command, context: &Context) -> Result<u8> {

@@ -16,7 +16,7 @@ use avow_transport::{Psk, Uri};
 use super::{Context, read_token, results, show};
 use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
 use crate::gateway::{Gateway, find_device, load_appraiser};
-use crate::model::{Enrolment, TrustedKey, Verdict};
+use crate::model::{Enrolment, ReasonCode, TrustedKey, Verdict};
 use crate::nonce::Nonce;
 use crate::policy::Policy;
 use crate::pull::{self, Target};
@@ -180,21 +180,16 @@ impl Challenge {
         Ok((gateway.conclude(round)?, nonce))
     }
 
-    fn psks(&self, address: &Uri, devices: &[Enrolment]) -> Result<[Option<Psk>; 2]> {
+    fn given_psk(&self, address: &Uri) -> Result<Option<Psk>> {
         if !address.is_secure() {
             ensure!(self.psk.is_none(), "--psk is for DTLS; write the address with coaps://");
-            return Ok(Default::default());
+            return Ok(None);
         }
-        let key = match (&self.psk, devices.iter().find(|device| device.address.as_ref() == Some(address))) {
-            (Some(path), _) => Some(Record::load_psk(path)?),
-            (None, Some(device)) => return Ok(device.psks(Time::now())),
-            (None, None) => {
-                let record = |path: &Path| Record::parse(&files::read(path, files::MAX_SMALL_FILE).ok()?).ok();
-                self.grounds.key.as_deref().and_then(record).and_then(|record| record.psk)
-            }
-        };
+        let record = |path: &Path| Record::parse(&files::read(path, files::MAX_SMALL_FILE).ok()?).ok();
+        let key = self.psk.as_deref().map(Record::load_psk).transpose()?;
+        let key = key.or_else(|| record(self.grounds.key.as_deref()?)?.psk);
         let key = key.context("coaps:// needs the device's pre-shared key; give its file or the record with --psk")?;
-        Ok([Some(Psk::new(self.psk_identity.as_deref().unwrap_or("avow").as_bytes(), &key.0)?), None])
+        Ok(Some(Psk::new(self.psk_identity.as_deref().unwrap_or("avow").as_bytes(), &key.0)?))
     }
 
     async fn ask_address(&self, context: &Context) -> Result<(Verdict, Nonce)> {
@@ -208,12 +203,25 @@ impl Challenge {
         }
         // Which device answers is not known yet.
         let wants_watermark = devices.iter().any(Enrolment::wants_watermark);
-        let target = Target { address: &address, wants_watermark, psks: self.psks(&address, &devices)? };
+        let is_enrolled_there = |device: &&Enrolment| device.address.as_ref() == Some(&address) && address.is_secure();
+        let owner = devices.iter().find(is_enrolled_there).filter(|_| self.psk.is_none());
+        let psks = owner
+            .map_or_else(|| self.given_psk(&address).map(|psk| [psk, None]), |owner| Ok(owner.psks(Time::now())))?;
+        let target = Target { address: &address, wants_watermark, psks };
         let nonce: [u8; 32] = rand::random();
         let verdict = match target.ask(&nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {
             Ok(token) => judge.appraise(&appraiser, &token, Freshness::Given(&nonce))?,
             Err(trouble) => Verdict::unreachable(&trouble),
         };
+        if let Some((owner, author)) =
+            owner.zip(verdict.instance_id.as_ref()).filter(|(owner, author)| !owner.has_instance_id(author))
+        {
+            let reason = ReasonCode::WrongDevice.because(format!("the DTLS session is that of {}", owner.name));
+            return Ok((
+                Verdict::untrusted(vec![reason.expecting(&owner.instance_id).seeing(hex::encode(author))]),
+                nonce,
+            ));
+        }
         Ok((verdict, nonce))
     }
 }

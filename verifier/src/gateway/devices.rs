@@ -74,7 +74,7 @@ impl Gateway {
     /// Replaces a device's key, its holder, its instance ID and any pre-shared key with those of `successor`. The old
     /// ones count too, until `grace` is over.
     pub fn rotate_key(&mut self, device: &str, successor: &Device, grace: Duration) -> Result<Device> {
-        let (now, Enrolment { key, instance_id, encryption_key, key_holder, psk, .. }) =
+        let (now, Enrolment { key, instance_id, encryption_key, key_holder, psk, implementation_id, .. }) =
             (Time::now(), successor.0.clone());
         let rotate = |device: &mut Enrolment| {
             if (&device.key, &device.instance_id) == (&key, &instance_id) {
@@ -91,6 +91,10 @@ impl Gateway {
             ensure!(
                 encryption_key.is_none() || encryption_key == device.encryption_key,
                 "the record has another encryption key; give the device its old encryption.key, and `init` again"
+            );
+            ensure!(
+                implementation_id.zip(device.implementation_id.as_ref()).is_none_or(|(new, old)| new == *old),
+                "the new key goes with another implementation ID; `init` with the same --model, or first use `device set --implementation-id`"
             );
             let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
             let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
@@ -125,6 +129,10 @@ impl Ledger<'_> {
                 "another device is enrolled as {name}; choose another --name"
             );
             let is_same = existing == Enrolment { submodules: existing.submodules.clone(), ..device.clone() };
+            ensure!(
+                existing.psk == device.psk || device.psk.is_none(),
+                "{name} is enrolled with another pre-shared key, or none; give this one to `device set --psk`"
+            );
             ensure!(is_same, "{name} is enrolled already, with other settings; change them with `device set`");
             return Ok(false);
         }

@@ -85,7 +85,7 @@ impl Pi {
             names.extend([format!("start{infix}{variant}.elf"), format!("fixup{infix}{variant}.dat")]);
         }
         names.extend(settings.files_in(&["start_file", "fixup_file", "armstub"]));
-        names.extend(["autoboot.txt".into()].into_iter().chain(settings.files.iter().cloned()));
+        names.extend(["autoboot.txt".into(), "tryboot.txt".into()].into_iter().chain(settings.files.iter().cloned()));
         names
     }
 

@@ -88,7 +88,9 @@ impl Pi {
             Some(Component::new(kind, self.tree.join(node))).filter(|found| found.path.exists())
         };
         let mut components = Vec::from_iter(node("Bootloader", "chosen/bootloader/version"));
-        components.extend(node("SecureBoot", SIGNED).filter(|_| self.enforces_secure_boot()));
+        // The bits decide what boots, so a change of them must show even where they enforce nothing.
+        let mode = if self.enforces_secure_boot() { "SecureBoot" } else { "BootMode" };
+        components.extend(node(mode, SIGNED).filter(|_| self.boots_signed_image()));
         // The bootloader's own digest shows what has booted; a file shows only what is on the card now.
         let image = node("boot.img", "chosen/bootloader/boot_img_sha256")
             .map(|image| Component { holds_digest: true, ..image });

@@ -1,23 +1,23 @@
 //! `init` for a key that is not in a file: finds its public half, and tries it. It never makes one.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use avow_host::command::Command;
 use avow_host::config::{ByName, choose};
 use avow_host::key::Key;
 use avow_host::record::KeyHolder;
-use avow_proto::cose::{Message, Verifier};
-use avow_proto::eat::{self, Labels};
-use avow_proto::{Profile, aiss, cbor, psa};
 
-use crate::Challenge;
 use crate::device::signer::uri::Pkcs11Uri;
 use crate::device::signer::{self, Outside, Settings};
-use crate::device::tokens::relay;
+use crate::device::tokens::relay::{self, Identity};
+use crate::{Attester, Challenge};
 
 const PI_SIGN: &str = "rpi-fw-crypto sign --in {in} --key-id 1 --alg ec --out {out}";
 const PI_PUBLIC_KEY: &str = "rpi-fw-crypto pubkey --key-id 1 --out {out}";
+
+const HOW_COMMANDS_RUN: &str = "a trial failed (commands run in the attester's folder, with no shell)";
 
 #[derive(Debug, Default, Clone, clap::Args)]
 #[command(next_help_heading = "A key in hardware")]
@@ -58,14 +58,6 @@ pub(super) struct Found {
     pub(super) relayed: Option<Identity>,
 }
 
-/// Who a root of trust says that it is.
-pub(super) struct Identity {
-    pub(super) profile: Profile,
-    pub(super) instance_id: Vec<u8>,
-    pub(super) implementation_id: Option<Vec<u8>>,
-    pub(super) client_id: Option<i32>,
-}
-
 impl KeyFlags {
     fn settings(&self) -> Result<Option<Settings>> {
         let uri = self.key.as_ref().filter(|key| key.starts_with("pkcs11:"));
@@ -99,58 +91,39 @@ impl KeyFlags {
                 let holder = if settings.relay.is_some() { KeyHolder::RootOfTrust } else { KeyHolder::Software };
                 (Key::load(Path::new(path), None)?, holder)
             }
-            (None, None) => {
-                let der = signer::command::run(&parse_command(PI_PUBLIC_KEY)?, dir, &[], settings.timeout()).context(
-                    "cannot read the firmware key; Avow never makes it, since it is permanent (see the manual)",
-                )?;
-                (Key::parse(&der, None).context("the firmware key")?, KeyHolder::HardwareKey)
-            }
+            (None, None) => (read_pi_key(dir, settings.timeout())?, KeyHolder::HardwareKey),
         };
         settings.holder.get_or_insert(ByName(holder));
         if let Some(outside) = Outside::new(dir, &settings, &key)? {
-            outside.sign(b"A trial, and no token.").context("the key does not sign")?;
+            let trial = outside.sign(b"A trial, and no token.");
+            trial.context(if self.sign_command.is_some() { HOW_COMMANDS_RUN } else { "the key does not sign" })?;
         }
-        let nonce: [u8; 32] = rand::random();
-        let ask = |command: &Command| {
-            let token = relay::token(command, dir, &Challenge::new(&nonce), settings.timeout())?;
-            identify(&token, &key, &nonce).context("the relay's token")
-        };
-        let relayed = settings.relay.as_ref().map(ask).transpose()?;
+        let challenge = Challenge::new(&rand::random::<[u8; 32]>());
+        let ask = |command: &Command| relay::checked_token(command, dir, &challenge, settings.timeout(), &key);
+        let relayed =
+            settings.relay.as_ref().map(ask).transpose().context(HOW_COMMANDS_RUN)?.map(|(_, identity)| identity);
         Ok(Some(Found { settings, key, relayed }))
     }
 
-    pub(super) fn agree_with(&self, existing: Option<&Settings>) -> Result<bool> {
+    pub(super) fn agree_with(&self, attester: &Attester) -> Result<bool> {
         let source = |settings: &Settings| {
             (settings.pkcs11.as_ref().map(|uri| uri.text.clone()), settings.command.clone(), settings.relay.clone())
         };
-        Ok(self.settings()?.is_none_or(|wanted| Some(source(&wanted)) == existing.map(source)))
+        let Some(wanted) = self.settings()? else { return Ok(true) };
+        let file = self.key.as_ref().filter(|_| wanted.pkcs11.is_none()).map(|path| Key::load(path.as_ref(), None));
+        Ok(Some(source(&wanted)) == attester.config.signer.as_ref().map(source)
+            && wanted.holder.is_none_or(|holder| holder == attester.key_holder())
+            && file.transpose()?.is_none_or(|key| key.to_text() == attester.key.to_text()))
     }
 }
 
-fn identify(token: &[u8], key: &Key, nonce: &[u8]) -> Result<Identity> {
-    let (public, mac) = (key.public(), if let Key::Secret(secret) = key { Some(secret.hmac()?) } else { None });
-    let verifier = public.as_ref().map(|key| key as &dyn Verifier).or(mac.as_ref().map(|key| key as _));
-    let message = Message::parse(token)?;
-    let payload = message.verify(verifier.context("there is no key")?).context("check --key")?.payload();
-    let (item, _) = cbor::Item::parse(payload)?;
-    let (profile, instance_id, implementation_id, client_id, carried);
-    if psa::profile_of(item).is_some() {
-        let claims = psa::Claims::parse(payload)?;
-        (profile, client_id, carried) = (claims.profile(), Some(claims.client_id()), vec![claims.nonce().into()]);
-        (instance_id, implementation_id) = (claims.instance_id().into(), Some(claims.implementation_id().into()));
-    } else if aiss::is_aiss(item) {
-        let claims = aiss::Claims::parse(payload)?;
-        (profile, client_id, carried) = (Profile::Aiss, None, vec![claims.nonce().into()]);
-        (instance_id, implementation_id) = (claims.instance_id().into(), Some(claims.implementation_id().into()));
-    } else {
-        let Some(labels) = Labels::of(&cbor::Value::parse(payload)?) else { bail!("it is of no known profile") };
-        let claims = eat::Claims::from_cbor(payload, labels)?;
-        (profile, client_id, carried) = (labels.profile(), None, claims.nonce.unwrap_or_default());
-        (instance_id, implementation_id) = (claims.instance_id.context("it has no instance ID")?, None);
-    }
-    ensure!(
-        carried.iter().any(|found: &Vec<u8>| found == nonce),
-        "it does not carry the nonce that the command was given"
-    );
-    Ok(Identity { profile, instance_id, implementation_id, client_id })
+fn read_pi_key(dir: &Path, timeout: Duration) -> Result<Key> {
+    let der = signer::command::run(&parse_command(PI_PUBLIC_KEY)?, dir, &[], timeout).map_err(|error| {
+        let remedy = match error.root_cause().is::<std::io::Error>() {
+            true => "install rpi-fw-crypto",
+            false => "status 250 means that its slot is blank; Avow never makes it, since it is permanent",
+        };
+        anyhow::anyhow!("cannot read the firmware key: {error:#}; {remedy}")
+    })?;
+    Key::parse(&der, None).context("the firmware key")
 }

@@ -6,10 +6,12 @@ mod template;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use avow_host::config::ByName;
 use avow_host::files::{self, PRIVATE, SHARED};
 use avow_host::key::Key;
 use avow_host::measure::Meter;
 use avow_host::process::remark;
+use avow_host::record::KeyHolder;
 use avow_proto::Profile;
 use avow_proto::cose::{Algorithm, Cipher};
 
@@ -109,6 +111,14 @@ impl Setup {
         ensure!(algorithm != Algorithm::EdDsa || !profile.is_psa(), "PSA does not allow EdDSA; use --profile eat");
 
         let pi = Pi::find(&self.root()?).filter(|_| self.root.is_some());
+        if pi.is_none() && self.root()? != Path::new("/") {
+            remark("There is no Raspberry Pi's proc/device-tree/model under --root.");
+        }
+        if found.as_ref().is_some_and(|found| found.settings.holder == Some(ByName(KeyHolder::RootOfTrust))) {
+            remark(
+                "The record says root-of-trust. If Linux can reach that key or choose its claims, use --key-holder.",
+            );
+        }
         let components = match profile {
             _ if relayed.is_some() => self.given_components()?,
             Profile::Aiss => {
@@ -180,7 +190,7 @@ impl Setup {
             ("--encrypt", self.encrypt.is_none() || self.encrypt == config.encrypt.map(|cipher| cipher.0)),
             ("--software-watermark", !self.software_watermark || attester.watermark_key.is_some()),
             ("--measure", config.profile.0 == Profile::Aiss || self.given_components()?.iter().all(is_measured)),
-            ("the key", self.key.agree_with(config.signer.as_ref())?),
+            ("the key", self.key.agree_with(attester)?),
         ];
         agreements.into_iter().try_for_each(|(flag, agrees)| {
             ensure!(agrees, "{flag} differs from what is there");

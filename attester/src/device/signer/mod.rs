@@ -101,7 +101,7 @@ impl Outside {
         let forms = [output].into_iter().chain(decoded);
         let mut readings = forms.flat_map(|bytes| signature_from_der(algorithm, &bytes).into_iter().chain([bytes]));
         readings.find(|signature| self.public.verify(&[message], signature)).with_context(|| {
-            format!("it gave no {algorithm} signature that fits the public key; check that it uses the same key")
+            format!("it gave no {algorithm} signature that fits the public key; check its key, its hash, and that it prints nothing else")
         })
     }
 

@@ -59,9 +59,11 @@ impl Worker {
 /// The public half of the key, and how safe the private one is.
 pub(in crate::device) fn inspect(uri: &Pkcs11Uri, pin_file: Option<PathBuf>) -> Result<(Key, KeyHolder)> {
     let open = Access { uri: uri.clone(), pin_file, refused_pin: None }.open()?;
-    let attributes = open.session.get_attributes(open.key, &[AttributeType::Extractable]).map_err(explain)?;
+    let kinds = [AttributeType::NeverExtractable, AttributeType::AlwaysSensitive];
+    let history = open.session.get_attributes(open.key, &kinds).map_err(explain)?;
     let is_emulated = open.token.manufacturer_id().starts_with("SoftHSM") || open.token.model().starts_with("SW ");
-    let can_be_copied = is_emulated || attributes.contains(&Attribute::Extractable(true));
+    // A key that was imported has been outside.
+    let can_be_copied = is_emulated || history != [Attribute::NeverExtractable(true), Attribute::AlwaysSensitive(true)];
     Ok((open.public_key()?, if can_be_copied { KeyHolder::Software } else { KeyHolder::HardwareKey }))
 }
 

@@ -25,7 +25,8 @@ impl TokenSource for Attester {
 
     fn token(&self, challenge: &Challenge) -> Result<Vec<u8>> {
         if let Some((command, settings)) = self.config.relay().zip(self.config.signer.as_ref()) {
-            return relay::token(command, &self.dir, challenge, settings.timeout()).context(SignerFailure);
+            let relayed = relay::checked_token(command, &self.dir, challenge, settings.timeout(), &self.key);
+            return relayed.map(|(token, _)| token).context(SignerFailure);
         }
         match (self.config.profile.0, Labels::of_profile(self.config.profile.0)) {
             (_, Some(labels)) => self.eat(challenge, labels),
