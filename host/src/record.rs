@@ -63,7 +63,9 @@ impl Record {
             !path.exists() && path.to_str().is_some_and(|text| text.len() >= 32 && hex::decode(text).is_ok());
         anyhow::ensure!(!is_key_itself, "--psk takes a file, since others can see a command's arguments");
         let content = Zeroizing::new(files::read(path, files::MAX_SMALL_FILE)?);
-        let is_text = |text: &String| text.chars().all(|c| c.is_ascii_graphic() || c.is_ascii_whitespace());
+        // One stray character must not turn hex into raw bytes.
+        let is_odd = |c: &char| !c.is_ascii_graphic() && !c.is_ascii_whitespace();
+        let is_text = |text: &String| text.chars().filter(is_odd).count() * 10 < text.chars().count().max(1);
         let psk = match crate::text::decode(&content) {
             Ok(text) if text.contains("\"instance_id\"") => {
                 Self::parse(&content).and_then(|record| record.psk.context("the record has no psk"))

@@ -139,3 +139,19 @@ fn a_command_is_bounded_in_time_and_output() {
         assert!(run(script).unwrap_err().contains(words), "{script}");
     }
 }
+
+#[test]
+fn a_pre_shared_key_is_the_same_however_it_is_saved() {
+    let (key, file) =
+        (hex::decode("00ff10e0c3a9f1d2b48596a7780918ab").unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let load = |content: &[u8]| {
+        std::fs::write(&file, content).unwrap();
+        avow_host::record::Record::load_psk(file.path()).map(|psk| psk.0)
+    };
+    let text = hex::encode_upper(&key);
+    let utf16: Vec<u8> = format!("\u{feff}{text}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for content in [key.clone(), utf16, format!("\u{feff}0x{text}").into(), format!("{text}\u{a0}\n").into()] {
+        assert_eq!(load(&content).unwrap(), key);
+    }
+    assert!(load(format!("“{text}”").as_bytes()).is_err());
+}

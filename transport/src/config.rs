@@ -39,7 +39,7 @@ impl Default for Config {
             #[cfg(feature = "dtls")]
             sessions: 16 * 1024,
             #[cfg(feature = "dtls")]
-            handshakes: 2048,
+            handshakes: 1024,
         }
     }
 }

@@ -43,7 +43,7 @@ impl Daemon {
     /// A daemon that does not listen yet.
     pub fn new(responder: Responder, source: Arc<dyn TokenSource>) -> Self {
         let config = Config::default().with_max_request_body(256).with_capacity(512, 32, 64);
-        let config = config.with_sessions(32).with_handshakes(64);
+        let config = config.with_sessions(32).with_handshakes(16);
         Self { driver: Driver::new(config), responder, source, making: JoinSet::new(), push: None, psk: None }
     }
 
