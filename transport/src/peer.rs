@@ -82,13 +82,16 @@ impl PartialEq for Peer {
 
 impl Eq for Peer {}
 
+/// Covers the whole identity: the server knows copies and transfers by a hash alone.
 impl Hash for Peer {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        match self.address.ip() {
+        let (ip, port, zone, link, session) = self.identity();
+        match ip {
             IpAddr::V4(ip) => state.write(&ip.octets()),
             IpAddr::V6(ip) => state.write(&ip.octets()),
         }
-        state.write_u32(u32::from(self.address.port()) << 16 | u32::from(self.link));
+        state.write_u32(u32::from(port) << 16 | u32::from(link));
+        state.write_u64(u64::from(zone) << 32 | u64::from(session));
     }
 }
 

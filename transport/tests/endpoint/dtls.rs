@@ -253,6 +253,15 @@ fn a_late_answer_does_not_go_to_the_next_session_at_its_address() {
 }
 
 #[test]
+fn a_kept_reply_does_not_go_to_the_next_session_at_its_address() {
+    let mut world = World::new();
+    assert_eq!(world.ask(psk(0), PATIENT), Ok('a'));
+    // With the same seed, it sends the very same CoAP message.
+    world.client = endpoint(1);
+    assert_eq!(world.ask(psk(1), PATIENT), Ok('b'));
+}
+
+#[test]
 fn a_replayed_conversation_neither_ends_the_session_nor_is_served() {
     let mut world = World::new();
     world.ask(psk(0), PATIENT).unwrap();

@@ -178,9 +178,10 @@ impl Setup {
 
     fn check_agrees(&self, attester: &Attester) -> Result<()> {
         let config = &attester.config;
-        let is_measured = |given: &Component| {
-            config.components.iter().any(|component| (&component.kind, &component.path) == (&given.kind, &given.path))
-        };
+        let place = |component: &Component| (component.kind.clone(), component.path.clone());
+        let of_board: Vec<_> = attester.pi.iter().flat_map(Pi::components).map(|found| place(&found)).collect();
+        let chosen = config.components.iter().map(place).filter(|measured| !of_board.contains(measured));
+        let is_measured = self.measure.is_empty() || chosen.eq(self.given_components()?.iter().map(place));
         let agreements = [
             ("--name", self.name.as_ref().is_none_or(|name| *name == config.name)),
             ("--model", self.model.is_none() || self.model == config.model),
@@ -189,7 +190,7 @@ impl Setup {
             ("--form", self.form.is_none_or(|form| form == config.form.0)),
             ("--encrypt", self.encrypt.is_none() || self.encrypt == config.encrypt.map(|cipher| cipher.0)),
             ("--software-watermark", !self.software_watermark || attester.watermark_key.is_some()),
-            ("--measure", config.profile.0 == Profile::Aiss || self.given_components()?.iter().all(is_measured)),
+            ("--measure", config.profile.0 == Profile::Aiss || is_measured),
             ("the key", self.key.agree_with(attester)?),
         ];
         agreements.into_iter().try_for_each(|(flag, agrees)| {
