@@ -52,6 +52,38 @@ pub(crate) fn unresolved(address: &Uri, error: &std::io::Error) -> String {
     format!("cannot reach {address}: {error}")
 }
 
+pub(crate) fn interpret(
+    address: &Uri,
+    manner: Manner,
+    outcome: Result<Response, Failure>,
+    has_other_psk: impl Fn() -> bool,
+) -> Step {
+    Step::Done(match outcome {
+        Ok(response) if response.code().is_success() => Ok(response.into_payload()),
+        Ok(response) if response.code() == Code::METHOD_NOT_ALLOWED && !manner.lacks_fetch => {
+            return Step::Repeat(Manner { lacks_fetch: true, ..manner });
+        }
+        Ok(response) => {
+            let diagnostic: String = String::from_utf8_lossy(response.payload()).chars().take(100).collect();
+            let remedy = match response.code() {
+                Code::UNAUTHORIZED if !address.is_secure() => {
+                    "; use coaps://, or let this verifier in with `avow-attester run --allow`"
+                }
+                _ => "",
+            };
+            Err(format!("{address} answered {} {diagnostic:?}{remedy}", response.code()))
+        }
+        Err(Failure::KeyRefused | Failure::KeyUnanswered) if !manner.has_tried_other_psk && has_other_psk() => {
+            return Step::Repeat(Manner { by_former_psk: !manner.by_former_psk, has_tried_other_psk: true, ..manner });
+        }
+        Err(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => {
+            Err(format!("{address}: {failure}; check the address, or give the device's record to `device set --psk`"))
+        }
+        Err(Failure::TimedOut) => Err(format!("no answer from {address}")),
+        Err(failure) => Err(format!("{address}: {failure}")),
+    })
+}
+
 impl<'a> Target<'a> {
     /// None if the device has no address.
     pub(crate) fn of(device: &'a Enrolment, now: Time) -> Option<Self> {
@@ -69,47 +101,14 @@ impl<'a> Target<'a> {
         psk.cloned().into_iter().fold(request, Request::with_psk)
     }
 
-    pub(crate) fn interpret(&self, manner: Manner, outcome: Result<Response, Failure>) -> Step {
-        let address = self.address;
-        Step::Done(match outcome {
-            Ok(response) if response.code().is_success() => Ok(response.into_payload()),
-            Ok(response) if response.code() == Code::METHOD_NOT_ALLOWED && !manner.lacks_fetch => {
-                return Step::Repeat(Manner { lacks_fetch: true, ..manner });
-            }
-            Ok(response) => {
-                let diagnostic: String = String::from_utf8_lossy(response.payload()).chars().take(100).collect();
-                let remedy = match response.code() {
-                    Code::UNAUTHORIZED if !address.is_secure() => {
-                        "; use coaps://, or let this verifier in with `avow-attester run --allow`"
-                    }
-                    _ => "",
-                };
-                Err(format!("{address} answered {} {diagnostic:?}{remedy}", response.code()))
-            }
-            Err(Failure::KeyRefused | Failure::KeyUnanswered)
-                if self.psks[1].is_some() && !manner.has_tried_other_psk =>
-            {
-                return Step::Repeat(Manner {
-                    by_former_psk: !manner.by_former_psk,
-                    has_tried_other_psk: true,
-                    ..manner
-                });
-            }
-            Err(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => Err(format!(
-                "{address}: {failure}; check the address, or give the device's record to `device set --psk`"
-            )),
-            Err(Failure::TimedOut) => Err(format!("no answer from {address}")),
-            Err(failure) => Err(format!("{address}: {failure}")),
-        })
-    }
-
     /// Runs one challenge on a socket of its own.
     pub(crate) async fn ask(&self, nonce: &[u8], timeout: Duration) -> Answer {
         let (mut driver, mut manner) = (Driver::new(Config::default()), Manner::default());
         let peer = self.address.resolve().and_then(|socket| driver.peer(socket));
         let peer = peer.map_err(|error| unresolved(self.address, &error))?;
         loop {
-            match self.interpret(manner, driver.ask(peer, self.request(manner, nonce), timeout).await) {
+            let outcome = driver.ask(peer, self.request(manner, nonce), timeout).await;
+            match interpret(self.address, manner, outcome, || self.psks[1].is_some()) {
                 Step::Done(answer) => {
                     driver.close();
                     return answer;

@@ -69,7 +69,9 @@ impl Software {
             state: Mutex::default(),
         };
         let mut software = Self(config.components.iter().map(track).collect());
-        software.fix_for_boot(&dir.join(BOOT_FILE), boot)?;
+        if software.0.iter().any(Tracked::is_fixed_at_boot) {
+            software.fix_for_boot(&dir.join(BOOT_FILE), boot)?;
+        }
         Ok(software)
     }
 
@@ -77,7 +79,7 @@ impl Software {
         let stored = std::fs::read(path).ok().and_then(|json| serde_json::from_slice::<BootMeasurements>(&json).ok());
         let mut digests = stored.filter(|stored| stored.boot_id == boot.id()).unwrap_or_default().digests;
         let known = digests.len();
-        for tracked in self.0.iter_mut().filter(|tracked| tracked.component.measure == Some(When::Boot)) {
+        for tracked in self.0.iter_mut().filter(|tracked| tracked.is_fixed_at_boot()) {
             let file = &tracked.component.path;
             let measure = || Hex(tracked.component.digest(&mut Meter::default()).unwrap_or(NOTHING).into());
             let digest = digests.entry(std::path::absolute(file)?).or_insert_with(measure);
@@ -122,6 +124,10 @@ impl Component {
 }
 
 impl Tracked {
+    fn is_fixed_at_boot(&self) -> bool {
+        self.component.measure == Some(When::Boot)
+    }
+
     fn measure(&self) -> Measurement<'_> {
         let path = &self.component.path;
         let (meter, failing) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);

@@ -41,10 +41,10 @@ impl Calls {
 
     /// Begins a handshake with this key, unless one is under way.
     pub(super) fn begin(&mut self, now: Instant, peer: Peer, psk: &Psk, post: &mut Post) {
-        if self.calls.get(&peer).is_some_and(|call| call.psk == *psk) {
+        self.keep_only(peer, psk);
+        if self.has(peer) {
             return;
         }
-        self.take(peer);
         let credentials = (Some(psk.identity()), Arc::new(psk.clone()) as _);
         let Ok(connection) = Connection::new(now, peer.secured(), credentials, self.first_wait, post) else {
             return post.news.push_back(News::Failed(peer.secured(), Failure::Handshake));

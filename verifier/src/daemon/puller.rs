@@ -154,12 +154,12 @@ impl Puller {
     ) {
         let Some(flight) = self.flights.remove(&exchange) else { return };
         let is_current = |member: &&mut Member| member.device.address == flight.device.address;
-        let (Some(member), Some(target)) =
-            (self.members.get_mut(&flight.id).filter(is_current), Target::of(&flight.device, now.time))
+        let (Some(member), Some(address)) =
+            (self.members.get_mut(&flight.id).filter(is_current), &flight.device.address)
         else {
             return;
         };
-        match target.interpret(flight.manner, outcome) {
+        match pull::interpret(address, flight.manner, outcome, || flight.device.psks(now.time)[1].is_some()) {
             Step::Done(answer) => self.end(now, flight, answer),
             Step::Repeat(manner) => {
                 member.manner = manner;

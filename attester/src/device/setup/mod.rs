@@ -110,8 +110,9 @@ impl Setup {
         ensure!(is_ecdsa || profile != Profile::Aiss, "AISS allows only --alg ES256, ES384 or ES512");
         ensure!(algorithm != Algorithm::EdDsa || !profile.is_psa(), "PSA does not allow EdDSA; use --profile eat");
 
-        let pi = Pi::find(&self.root()?).filter(|_| self.root.is_some());
-        if pi.is_none() && self.root()? != Path::new("/") {
+        let root = self.root()?;
+        let pi = Pi::find(&root).filter(|_| self.root.is_some());
+        if pi.is_none() && root != Path::new("/") {
             remark("There is no Raspberry Pi's proc/device-tree/model under --root.");
         }
         if found.as_ref().is_some_and(|found| found.settings.holder == Some(ByName(KeyHolder::RootOfTrust))) {
@@ -134,7 +135,7 @@ impl Setup {
                 .find(|name| dir.join(name).exists())
                 .unwrap_or(KEY_FILES[usize::from(algorithm.is_mac())]),
         };
-        let text = self.config_text(key_file, found.as_ref(), pi.as_ref(), &components)?;
+        let text = self.config_text((profile, key_file), &root, found.as_ref(), pi.as_ref(), &components)?;
         avow_host::config::parse::<Config>(&text)?.check()?;
         files::create_private_dir(dir)?;
         match found {

@@ -63,12 +63,13 @@ fn default_name(root: &Path, pi: Option<&Pi>) -> String {
 impl Setup {
     pub(super) fn config_text(
         &self,
-        key_file: &str,
+        (profile, key_file): (Profile, &str),
+        root: &Path,
         found: Option<&Found>,
         pi: Option<&Pi>,
         components: &[Component],
     ) -> Result<String> {
-        let (relayed, root) = (found.and_then(|found| found.relayed.as_ref()), self.root()?);
+        let relayed = found.and_then(|found| found.relayed.as_ref());
         let model = self.model.clone().or(pi.map(Pi::model));
         let implementation_id = relayed.and_then(|identity| identity.implementation_id.clone()).unwrap_or_else(|| {
             Sha256::digest(format!("avow-attester {}", model.as_deref().unwrap_or_default())).to_vec()
@@ -82,12 +83,9 @@ impl Setup {
         let instance_id = relayed.map(|identity| hex::encode(&identity.instance_id));
         let client_id = relayed.and_then(|identity| identity.client_id);
         let values = [
-            ("{name}", quoted(&self.name.clone().unwrap_or_else(|| default_name(&root, pi)))),
+            ("{name}", quoted(&self.name.clone().unwrap_or_else(|| default_name(root, pi)))),
             ("{model}", setting("model", model.as_deref(), "pump")),
-            (
-                "{profile}",
-                quoted(relayed.map(|identity| identity.profile).or(self.profile).unwrap_or(Profile::Psa).name()),
-            ),
+            ("{profile}", quoted(profile.name())),
             ("{key}", quoted(key_file)),
             ("{instance_id}", setting("instance_id", instance_id.as_deref(), "in hex, unless it comes from the key")),
             ("{implementation_id}", quoted(&hex::encode(implementation_id))),
