@@ -1,6 +1,9 @@
 //! Simulated fleets around the shipped attester and verifier. Use it through the program `avow-netsim`.
 
 mod demo;
+mod firmware;
+mod fleet;
+mod progress;
 
 use std::process::ExitCode;
 
@@ -22,6 +25,8 @@ struct Cli {
 enum Command {
     /// Run a verifier and a dozen devices on loopback, some of them faulty; exits 1 if any verdict is wrong
     Demo,
+    /// Serve many devices on loopback UDP, and write their list and release, to load a real verifier
+    Fleet(fleet::Fleet),
 }
 
 /// Runs `avow-netsim` with the arguments of this process.
@@ -29,5 +34,6 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     process::run_at(tracing::Level::ERROR, || match cli.command {
         Command::Demo => process::block_on(demo::run(cli.json)),
+        Command::Fleet(fleet) => fleet.run(cli.json),
     })
 }

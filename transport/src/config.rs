@@ -22,6 +22,8 @@ pub struct Config {
     pub(crate) sessions: usize,
     #[cfg(feature = "dtls")]
     pub(crate) handshakes: usize,
+    #[cfg(feature = "dtls")]
+    pub(crate) has_predictable_dtls: bool,
 }
 
 impl Default for Config {
@@ -40,6 +42,8 @@ impl Default for Config {
             sessions: 16 * 1024,
             #[cfg(feature = "dtls")]
             handshakes: 1024,
+            #[cfg(feature = "dtls")]
+            has_predictable_dtls: false,
         }
     }
 }
@@ -88,6 +92,14 @@ impl Config {
     #[must_use]
     pub fn with_handshakes(self, handshakes: usize) -> Self {
         Self { handshakes: handshakes.max(1), ..self }
+    }
+
+    /// Makes DTLS repeat itself for one seed, and unsafe with that. It is for `avow-netsim` alone.
+    #[cfg(feature = "dtls")]
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_predictable_dtls(self) -> Self {
+        Self { has_predictable_dtls: true, ..self }
     }
 }
 

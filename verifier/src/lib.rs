@@ -47,5 +47,7 @@ mod time;
 pub use appraisal::Appraiser;
 pub use cli::main;
 pub use daemon::Daemon;
+#[doc(hidden)]
+pub use daemon::simulation;
 pub use gateway::Gateway;
 pub use model::{Device, Reason, ReasonCode, Release, Standing, State, Status, Verdict};

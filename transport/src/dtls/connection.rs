@@ -25,14 +25,22 @@ const QUEUED_DATAGRAMS: usize = 4;
 pub(super) struct Post {
     origin: std::time::Instant,
     buffer: Vec<u8>,
+    /// In a simulation, the seed of the last connection.
+    seed: Option<u64>,
     pub(super) outgoing: VecDeque<Transmit>,
     pub(super) news: VecDeque<News>,
 }
 
 impl Post {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(seed: Option<u64>) -> Self {
         // `dimpl` takes only the standard library's instants. Any origin will do.
-        Self { origin: std::time::Instant::now(), buffer: Vec::new(), outgoing: VecDeque::new(), news: VecDeque::new() }
+        Self {
+            origin: std::time::Instant::now(),
+            buffer: Vec::new(),
+            seed,
+            outgoing: VecDeque::new(),
+            news: VecDeque::new(),
+        }
     }
 
     pub(super) fn send(&mut self, peer: Peer, datagram: Vec<u8>) {
@@ -79,7 +87,7 @@ impl Connection {
         peer: Peer,
         (identity, keys): (Option<&[u8]>, Arc<dyn Keys>),
         first_wait: Duration,
-        post: &Post,
+        post: &mut Post,
     ) -> Result<Self, Error> {
         let witness = Arc::new(Witness { keys: AssertUnwindSafe(keys), used: OnceLock::new() });
         let builder = dimpl::Config::builder()
@@ -89,6 +97,8 @@ impl Connection {
             .flight_retries(6)
             .max_queue_rx(QUEUED_DATAGRAMS)
             .handshake_timeout(LONGEST_HANDSHAKE);
+        post.seed = post.seed.map(|seed| seed.wrapping_add(1));
+        let builder = post.seed.into_iter().fold(builder, |builder, seed| builder.dangerously_set_rng_seed(seed));
         let builder = match identity {
             Some(identity) => builder.with_psk_client(identity.into(), witness.clone()),
             None => builder.with_psk_server(None, witness.clone()),

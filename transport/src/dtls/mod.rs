@@ -58,7 +58,7 @@ impl Layer {
             sessions: Table::new(config.sessions, IDLE_LIFETIME, rng),
             calls: Calls::new(config.ack_timeout, rng),
             door: Door::new(config.handshakes, rng),
-            post: Post::new(),
+            post: Post::new(config.has_predictable_dtls.then(|| rng.next_u64())),
             handshakes: 0,
         }
     }

@@ -9,13 +9,17 @@ use crate::store::Store;
 use crate::time::Time;
 
 /// It reads on the socket's thread, but only for a handshake that has passed its cookie, and never waits for a writer.
-pub(super) struct StoredKeys(pub(super) Mutex<Store>);
+pub(super) struct StoredKeys {
+    pub(super) store: Mutex<Store>,
+    pub(super) clock: fn() -> Time,
+}
 
 impl Keys for StoredKeys {
     fn key_of(&self, identity: &[u8]) -> Option<Vec<u8>> {
-        let (name, mut store) = (str::from_utf8(identity).ok()?, self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        let (name, mut store) =
+            (str::from_utf8(identity).ok()?, self.store.lock().unwrap_or_else(PoisonError::into_inner));
         let found = store.read(|view| lookup_device(view, name));
         let (_, device) = found.inspect_err(|error| tracing::debug!("cannot look up a key: {error:#}")).ok()??;
-        device.key_under(identity, Time::now())
+        device.key_under(identity, (self.clock)())
     }
 }

@@ -4,11 +4,14 @@
 //! store, and each receiver of alerts has a thread of its own.
 
 mod crew;
+mod desk;
 mod front;
 mod keys;
 mod puller;
 mod recorder;
 mod schedule;
+pub mod simulation;
+mod strain;
 mod strangers;
 #[cfg(test)]
 mod tests;
@@ -23,6 +26,7 @@ use avow_host::duration;
 use avow_transport::{Config, Driver, Uri};
 
 use self::crew::Crew;
+use self::desk::Desk;
 use self::front::Front;
 use self::keys::StoredKeys;
 use self::puller::Puller;
@@ -46,8 +50,7 @@ pub struct Daemon {
 impl Daemon {
     /// A daemon with the gateway's own configuration.
     pub fn new(gateway: Gateway) -> Self {
-        let sessions = gateway.config.dtls_sessions.map(usize::from);
-        let driver = Driver::new(sessions.into_iter().fold(Config::default(), Config::with_sessions));
+        let driver = Driver::new(transport_config(&gateway.config));
         Self { gateway, driver, is_serving: false }
     }
 
@@ -69,7 +72,7 @@ impl Daemon {
     pub fn listen(&mut self, uri: &Uri) -> Result<SocketAddr> {
         ensure!(!uri.has_resource(), "{uri}: an address to listen on takes no path");
         let address = if uri.is_secure() {
-            let keys = Arc::new(StoredKeys(Store::open(&self.gateway.dir)?.into()));
+            let keys = Arc::new(StoredKeys { store: Store::open(&self.gateway.dir)?.into(), clock: Time::now });
             uri.resolve().and_then(|address| self.driver.listen_secure(address, keys))
         } else {
             uri.resolve().and_then(|address| self.driver.listen(address))
@@ -81,18 +84,18 @@ impl Daemon {
     /// Runs until `stop` ends, and then writes what it has learnt. It needs a tokio runtime.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let _lock = lock::take(&self.gateway.dir)?;
-        let (config, nonces) = (self.gateway.config.clone(), self.gateway.nonces.clone());
+        let config = self.gateway.config.clone();
         for uri in &config.coap {
             let address = self.listen(uri)?;
             tracing::info!("listening on {}://{address}", uri.scheme());
         }
         let dispenser = Arc::new(Dispenser::new(rand::random(), config.nonce_lifetime())?);
+        let desk = desk_for(&self.gateway, dispenser.clone(), rand::random());
         let couriers = Couriers::prepare(&mut self.gateway)?;
         let recorder = Recorder::start(self.gateway, Time::now(), self.is_serving)?;
         let (crew, mut inbox) = Crew::start(recorder, &dispenser)?;
         let couriers = couriers.start()?;
-        let puller = Puller::new(config.interval(), config.round_timeout(), nonces, rand::random());
-        let mut front = Front::new(self.driver, puller, self.is_serving.then_some(dispenser), crew);
+        let mut front = Front::new(self.driver, desk, crew);
         tracing::info!("challenging each device every {}", duration::brief(config.interval()));
         front.run(&mut inbox, stop).await;
         drop(inbox);
@@ -100,4 +103,12 @@ impl Daemon {
         couriers.finish();
         finished.inspect(|()| tracing::info!("stopped"))
     }
+}
+
+fn transport_config(config: &crate::config::Config) -> Config {
+    config.dtls_sessions.map(usize::from).into_iter().fold(Config::default(), Config::with_sessions)
+}
+
+fn desk_for(Gateway { config, nonces, .. }: &Gateway, dispenser: Arc<Dispenser>, seed: [u8; 32]) -> Desk {
+    Desk::new(Puller::new(config.interval(), config.round_timeout(), nonces.clone(), seed), dispenser)
 }

@@ -9,6 +9,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::schedule::Schedule;
+use super::strain::Strain;
 use crate::gateway::Round;
 use crate::model::Enrolment;
 use crate::nonce::{Nonce, Nonces};
@@ -37,6 +38,7 @@ struct Flight {
 
 pub(super) struct Puller {
     schedule: Schedule,
+    strain: Strain,
     timeout: Duration,
     nonces: Nonces,
     rng: StdRng,
@@ -50,6 +52,7 @@ impl Puller {
     pub(super) fn new(interval: Duration, timeout: Duration, nonces: Nonces, seed: [u8; 32]) -> Self {
         Self {
             schedule: Schedule::new(interval),
+            strain: Strain::new(interval),
             timeout,
             nonces,
             rng: StdRng::from_seed(seed),
@@ -95,7 +98,7 @@ impl Puller {
     /// Starts up to `limit` rounds. A device whose last round is still open gets its turn when that ends.
     pub(super) fn start_due(&mut self, now: Moment, endpoint: &mut Endpoint, limit: usize) {
         for _ in 0..limit {
-            let Some(id) = self.schedule.pop(now.instant) else { return };
+            let Some(id) = self.schedule.pop(now.instant) else { break };
             let Some(member) = self.members.get_mut(&id) else { continue };
             member.is_owed = std::mem::replace(&mut member.busy, true);
             if member.is_owed {
@@ -105,6 +108,9 @@ impl Puller {
                 Some(_) => self.challenge(now, endpoint, id),
                 None => self.lookups.extend(member.device.address.clone().map(|address| (id, address))),
             }
+        }
+        if limit > 0 {
+            self.strain.observe(now.instant, self.schedule.slipped());
         }
     }
 
@@ -172,7 +178,7 @@ impl Puller {
         let Some(member) = self.members.get_mut(&id) else { return };
         (member.busy, member.manner) = (false, member.manner.for_next_round());
         if std::mem::take(&mut member.is_owed) {
-            self.schedule.set(id, now.instant);
+            self.schedule.add_turn(now.instant, id);
         }
         if answer.is_err() {
             (member.peer, member.manner) = (None, Manner::default());

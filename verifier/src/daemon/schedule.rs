@@ -1,6 +1,9 @@
-//! When each device is due. Each has a fixed place in the interval, so that the load is even.
+//! When each device is due. Each has a fixed place on a wheel that turns once an interval, so that the load is even.
+//!
+//! A verifier that falls behind holds the wheel back and skips nobody, so overload stretches all intervals alike.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::time::Duration;
 
 use avow_transport::Instant;
@@ -9,58 +12,98 @@ use crate::store::DeviceId;
 
 /// New devices are first asked this far apart, so a small fleet need not wait a whole interval for its verdicts.
 const FIRST_SPACING: Duration = Duration::from_millis(250);
+const LEAST_TOLERANCE: Duration = Duration::from_millis(100);
+
+/// Microseconds from the start of a lap, and who is there.
+type Place = (u64, DeviceId);
 
 pub(super) struct Schedule {
     interval: Duration,
-    queue: BTreeSet<(Instant, DeviceId)>,
-    due: HashMap<DeviceId, Instant>,
+    wheel: BTreeSet<Place>,
+    lap_start: Instant,
+    /// The last place that has had its turn in this lap.
+    hand: Place,
+    /// The place after the hand.
+    next: Option<Place>,
+    /// Turns besides the regular ones.
+    extra: BTreeSet<(Instant, DeviceId)>,
+    slipped: Duration,
 }
 
-/// A device's place in `span`. Steps of the golden ratio spread any run of IDs evenly.
-fn place(id: DeviceId, span: Duration) -> Duration {
+/// Steps of the golden ratio spread any run of IDs evenly over `span`.
+fn place(id: DeviceId, span: Duration) -> Place {
     let fraction = (id.0 as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    Duration::from_micros(((span.as_micros() * u128::from(fraction)) >> 32) as u64)
+    (((span.as_micros() * u128::from(fraction)) >> 32) as u64, id)
 }
 
 impl Schedule {
     pub(super) fn new(interval: Duration) -> Self {
-        Self { interval, queue: BTreeSet::new(), due: HashMap::new() }
+        let (wheel, lap_start, next, extra, slipped) = Default::default();
+        Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped }
     }
 
     /// Makes a device due soon. `crowd` is the number of devices that join with it.
     pub(super) fn add(&mut self, now: Instant, id: DeviceId, crowd: usize) {
+        if self.next_regular().is_none_or(|due| due > now) {
+            // The hand has rested at the last turn, and a place between there and now would seem overdue.
+            let position = (now - self.lap_start).as_micros() as u64 % self.interval.as_micros() as u64;
+            (self.lap_start, self.hand) =
+                (Instant::from_micros(now.as_micros() - position), (position, DeviceId(i64::MAX)));
+        }
+        self.wheel.insert(place(id, self.interval));
+        self.find_next();
         let span = FIRST_SPACING.saturating_mul(crowd.try_into().unwrap_or(u32::MAX));
-        self.set(id, if span > self.interval / 2 { self.next_turn(now, id) } else { now + place(id, span) });
-    }
-
-    pub(super) fn remove(&mut self, id: DeviceId) {
-        if let Some(due) = self.due.remove(&id) {
-            self.queue.remove(&(due, id));
+        if span <= self.interval / 2 {
+            self.add_turn(now + Duration::from_micros(place(id, span).0), id);
         }
     }
 
-    /// The device that has waited longest. Turns that were missed are dropped, so overload stretches all intervals alike.
+    pub(super) fn add_turn(&mut self, due: Instant, id: DeviceId) {
+        self.extra.insert((due, id));
+    }
+
+    /// Ends its regular turns.
+    pub(super) fn remove(&mut self, id: DeviceId) {
+        if self.wheel.remove(&place(id, self.interval)) {
+            self.find_next();
+        }
+    }
+
+    /// The device that has waited longest.
     pub(super) fn pop(&mut self, now: Instant) -> Option<DeviceId> {
-        let (_, id) = *self.queue.first().filter(|(due, _)| *due <= now)?;
-        self.set(id, self.next_turn(now, id));
-        Some(id)
+        let due = self.next_due().filter(|due| *due <= now)?;
+        if self.next_regular() != Some(due) {
+            return self.extra.pop_first().map(|(_, id)| id);
+        }
+        let next = self.next?;
+        // A short stall is made up for.
+        let slip = (now - due).saturating_sub((self.interval / 8).max(LEAST_TOLERANCE));
+        (self.lap_start, self.hand) = (self.start_of_lap_with(next) + slip, next);
+        self.slipped += slip;
+        self.find_next();
+        Some(next.1)
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
-        self.queue.first().map(|(due, _)| *due)
+        self.next_regular().into_iter().chain(self.extra.first().map(|(due, _)| *due)).min()
     }
 
-    fn next_turn(&self, now: Instant, id: DeviceId) -> Instant {
-        let interval = self.interval.as_micros() as u64;
-        let turn = Instant::from_micros(now.as_micros() / interval * interval) + place(id, self.interval);
-        if turn > now { turn } else { turn + self.interval }
+    /// How long the wheel has been held back in all.
+    pub(super) fn slipped(&self) -> Duration {
+        self.slipped
     }
 
-    pub(super) fn set(&mut self, id: DeviceId, due: Instant) {
-        if let Some(earlier) = self.due.insert(id, due) {
-            self.queue.remove(&(earlier, id));
-        }
-        self.queue.insert((due, id));
+    fn next_regular(&self) -> Option<Instant> {
+        self.next.map(|next| self.start_of_lap_with(next) + Duration::from_micros(next.0))
+    }
+
+    fn start_of_lap_with(&self, place: Place) -> Instant {
+        if place > self.hand { self.lap_start } else { self.lap_start + self.interval }
+    }
+
+    fn find_next(&mut self) {
+        let ahead = self.wheel.range((Bound::Excluded(self.hand), Bound::Unbounded)).next();
+        self.next = ahead.or(self.wheel.first()).copied();
     }
 }
 
@@ -70,40 +113,71 @@ mod tests {
 
     const INTERVAL: Duration = Duration::from_secs(60);
 
-    fn turns(devices: i64, seconds: u64) -> Vec<(u64, DeviceId)> {
+    /// The second of each turn, if a turn takes `cost`.
+    fn turns(devices: i64, seconds: u64, cost: Duration) -> Vec<(u64, DeviceId)> {
         let mut schedule = Schedule::new(INTERVAL);
         (1..=devices).for_each(|id| schedule.add(Instant::ZERO, DeviceId(id), devices as usize));
-        let mut turns = Vec::new();
-        while let Some(now) = schedule.next_due().filter(|due| due.as_micros() < seconds * 1_000_000) {
+        let (mut turns, mut free) = (Vec::new(), Instant::ZERO);
+        while let Some(now) =
+            schedule.next_due().map(|due| due.max(free)).filter(|now| now.as_micros() < seconds * 1_000_000)
+        {
             turns.push((now.as_micros() / 1_000_000, schedule.pop(now).unwrap()));
+            free = now + cost;
         }
         turns
     }
 
+    fn turns_of(turns: &[(u64, DeviceId)], id: i64) -> Vec<u64> {
+        turns.iter().filter(|turn| turn.1 == DeviceId(id)).map(|turn| turn.0).collect()
+    }
+
     #[test]
     fn devices_enrolled_together_are_spread_over_the_interval() {
-        let turns = turns(6000, 180);
+        let turns = turns(6000, 180, Duration::ZERO);
         for second in 0..180 {
             let count = turns.iter().filter(|turn| turn.0 == second).count();
             assert!((95..=105).contains(&count), "{count} challenges in second {second}");
         }
-        let of_one: Vec<_> = turns.iter().filter(|turn| turn.1 == DeviceId(77)).map(|turn| turn.0).collect();
+        let of_one = turns_of(&turns, 77);
         assert_eq!(of_one, [of_one[0], of_one[0] + 60, of_one[0] + 120]);
     }
 
     #[test]
     fn a_small_fleet_is_asked_at_once() {
-        let asked: BTreeSet<_> = turns(8, 2).into_iter().map(|turn| turn.1).collect();
+        let asked: BTreeSet<_> = turns(8, 2, Duration::ZERO).into_iter().map(|turn| turn.1).collect();
         assert_eq!(asked.len(), 8);
+    }
+
+    #[test]
+    fn twice_the_load_doubles_every_interval() {
+        let turns = turns(600, 600, Duration::from_millis(200));
+        for id in 1..=600 {
+            let of_one = turns_of(&turns, id);
+            assert!(of_one.len() >= 4 && of_one.windows(2).all(|pair| pair[1] - pair[0] == 120), "{of_one:?}");
+        }
     }
 
     #[test]
     fn a_pause_is_not_made_up_for() {
         let mut schedule = Schedule::new(INTERVAL);
-        schedule.add(Instant::ZERO, DeviceId(1), 1);
+        schedule.add(Instant::ZERO, DeviceId(1), 1000);
         let late = Instant::ZERO + 10 * INTERVAL;
         assert_eq!([schedule.pop(late), schedule.pop(late)], [Some(DeviceId(1)), None]);
         schedule.remove(DeviceId(1));
         assert_eq!(schedule.next_due(), None);
+    }
+
+    #[test]
+    fn a_device_that_joins_later_is_not_overdue_and_moves_nobody() {
+        let mut schedule = Schedule::new(INTERVAL);
+        let at = |seconds: u64| Instant::ZERO + Duration::from_secs(seconds);
+        schedule.add(at(600), DeviceId(1), 1000);
+        let first = schedule.next_due().unwrap();
+        (2..100).for_each(|id| schedule.add(at(630), DeviceId(id), 1000));
+        let mut seen = Vec::new();
+        while let Some(now) = schedule.next_due().filter(|due| *due <= at(690)) {
+            seen.push((now, schedule.pop(now).unwrap()));
+        }
+        assert!(seen.len() == 99 && seen[0].0 > at(630) && seen.contains(&(first, DeviceId(1))));
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use avow_transport::{RequestId, Response};
 
-use super::recorder::Caller;
+use super::recorder::{Caller, Recorder};
 use super::strangers::Strangers;
 use crate::appraisal::{Appraiser, Receipts};
 use crate::gateway::{Report, Round};
@@ -15,7 +15,13 @@ use crate::nonce::Nonces;
 use crate::push::{self, Admission, Dispenser, Push};
 use crate::store::{DeviceId, Store};
 
-pub(super) enum Job {
+pub(super) struct Job {
+    pub(super) task: Task,
+    /// The releases and the policy as they were when the answer came.
+    pub(super) appraiser: Arc<Appraiser>,
+}
+
+pub(super) enum Task {
     Pulled(Vec<Round>),
     Pushed(Push),
 }
@@ -28,24 +34,30 @@ pub(super) enum Assessed {
 
 pub(super) struct Worker {
     /// For looking up devices that push.
-    pub(super) store: Store,
-    pub(super) nonces: Nonces,
-    pub(super) dispenser: Arc<Dispenser>,
-    pub(super) strangers: Strangers,
-    pub(super) interval: Duration,
+    store: Store,
+    nonces: Nonces,
+    dispenser: Arc<Dispenser>,
+    strangers: Strangers,
+    interval: Duration,
 }
 
 impl Worker {
+    pub(super) fn new(recorder: &Recorder, store: Store, dispenser: Arc<Dispenser>) -> Self {
+        let (nonces, interval) = (recorder.gateway.nonces.clone(), recorder.gateway.config.interval());
+        Self { store, nonces, dispenser, strangers: recorder.strangers.clone(), interval }
+    }
+
     /// A push that can change no state is answered at once.
-    pub(super) fn work(&mut self, job: Job, appraiser: &Appraiser) -> Result<Assessed, (RequestId, Response)> {
-        match job {
-            Job::Pulled(rounds) => {
+    pub(super) fn work(&mut self, Job { task, appraiser }: Job) -> Result<Assessed, (RequestId, Response)> {
+        let appraiser = &*appraiser;
+        match task {
+            Task::Pulled(rounds) => {
                 let assess = |round: Round| {
                     (round.id, round.assess(appraiser, &self.nonces, self.interval, Receipts::default()))
                 };
                 Ok(Assessed::Pulled(rounds.into_iter().map(assess).collect()))
             }
-            Job::Pushed(push) => {
+            Task::Pushed(push) => {
                 self.assess(&push, appraiser).map_err(|response| (push.ticket.request, response.repeatable()))
             }
         }

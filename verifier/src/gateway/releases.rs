@@ -53,7 +53,7 @@ impl Ledger<'_> {
         self.reconsider_model(Some(&release.model))
     }
 
-    fn approve(&mut self, release: &Release) -> Result<bool> {
+    pub(crate) fn approve(&mut self, release: &Release) -> Result<bool> {
         release.check()?;
         let (name, model) = (&release.name, &release.model);
         for other in self.store.releases()?.iter().filter(|other| other.model == *model) {

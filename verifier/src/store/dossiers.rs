@@ -87,8 +87,12 @@ impl Dossier {
     /// Ends a pass that has run out. Readers apply this too, so a pass expires while no daemon runs.
     pub(crate) fn expire(&mut self, now: Time) {
         let Some(pass) = self.pass.filter(|pass| self.state.is_pass() && !pass.is_current(now)) else { return };
-        let silence =
-            || format!("no fresh evidence since {}: the device is silent or slow, or no verifier runs", pass.seen_at);
+        let silence = || {
+            format!(
+                "no fresh evidence since {}: the device is silent or slow, or the verifier is stopped or overloaded",
+                pass.seen_at
+            )
+        };
         self.reasons = vec![ReasonCode::NoEvidence.because(self.trouble.clone().unwrap_or_else(silence))];
         (self.state, self.since, self.fingerprint) = (State::Unreachable, pass.expires_at.min(now), None);
     }
@@ -248,20 +252,20 @@ impl Transaction<'_> {
         Ok(self.all(sql, [], |row| Ok((document(row, 0)?, row.get(1)?)))?.into_iter().collect())
     }
 
-    /// The devices whose stored pass has run out, and when the next will.
-    pub(crate) fn lapsed(&self, now: Time) -> Result<(Vec<DeviceId>, Option<Time>)> {
-        let (mut lapsed, mut next) = (Vec::new(), None::<Time>);
-        let sql = "SELECT device, seen_at, expires_at FROM standings WHERE state IN ('trusted', 'warning')";
-        self.for_each(sql, [], |row| {
-            let (seen_at, expires_at) = (Time(row.get(1)?), Time(row.get(2)?));
-            if (Pass { asked_at: seen_at, seen_at, expires_at }).is_current(now) {
-                next = Some(next.map_or(expires_at, |next| next.min(expires_at)));
-            } else {
-                lapsed.push(DeviceId(row.get(0)?));
-            }
-            Ok(())
-        })?;
-        Ok((lapsed, next))
+    /// The devices whose stored pass has run out, or will before `horizon`.
+    pub(crate) fn passes_ending_before(&self, now: Time, horizon: Time) -> Result<Vec<DeviceId>> {
+        let sql =
+            "SELECT device FROM standings WHERE (expires_at < ?1 OR seen_at > ?2) AND state IN ('trusted', 'warning')";
+        self.all(sql, (horizon.0, (now + CLOCK_SLACK).0), |row| Ok(DeviceId(row.get(0)?)))
+    }
+
+    /// The device's pass, if the stored state rests on one.
+    pub(crate) fn pass(&self, id: DeviceId) -> Result<Option<Pass>> {
+        let sql =
+            "SELECT asked_at, seen_at, expires_at FROM standings WHERE device = ?1 AND state IN ('trusted', 'warning')";
+        self.first(sql, [id.0], |row| {
+            Ok(Pass { asked_at: Time(row.get(0)?), seen_at: Time(row.get(1)?), expires_at: Time(row.get(2)?) })
+        })
     }
 
     pub(crate) fn evidence(&self, id: DeviceId) -> Result<Option<Evidence>> {

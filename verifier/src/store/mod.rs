@@ -45,6 +45,13 @@ impl Store {
         Self::prepare(connection, path)
     }
 
+    /// Like [`Self::open`], for a store that need not outlast the process.
+    pub(crate) fn scratch(dir: &Path) -> Result<Self> {
+        let store = Self::open(dir)?;
+        store.connection.pragma_update(None, "synchronous", "OFF")?;
+        Ok(store)
+    }
+
     pub(crate) fn in_memory() -> Result<Self> {
         Self::prepare(Connection::open_in_memory()?, "memory".into())
     }

@@ -24,7 +24,7 @@ pub(in crate::daemon) struct Caller {
 
 impl Recorder {
     /// Call it after the write that follows the caller's report.
-    pub(in crate::daemon) fn answer(&mut self, caller: &Caller, now: Time) -> Response {
+    pub(super) fn answer(&mut self, caller: &Caller, now: Time) -> Response {
         if self.is_failing() {
             push::unavailable()
         } else {

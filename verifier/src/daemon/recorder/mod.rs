@@ -3,6 +3,8 @@
 //! A round that changes something is written at once. The others are gathered, since gateways run on SD cards.
 
 mod answer;
+mod lapses;
+mod turn;
 mod upkeep;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,6 +14,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub(super) use self::answer::Caller;
+use self::lapses::Lapses;
+pub(super) use self::turn::Surroundings;
 use super::strangers::Strangers;
 use crate::appraisal::Appraiser;
 use crate::gateway::{Gateway, PASS_INTERVALS, Report, load_appraiser};
@@ -49,7 +53,7 @@ pub(super) struct Recorder {
     urgent: BTreeMap<DeviceId, Vec<Report>>,
     gathered: BTreeMap<DeviceId, Sighting>,
     renewed_at: Time,
-    next_lapse: Time,
+    lapses: Lapses,
     /// The policy file as it was at the last look, and whether it has been adopted or complained of.
     policy_seen: (Result<String, String>, bool),
 }
@@ -83,7 +87,7 @@ impl Recorder {
             urgent,
             gathered,
             renewed_at: now,
-            next_lapse: now,
+            lapses: Lapses::default(),
             policy_seen: (Err(String::new()), true),
         };
         recorder.tidy(now)?;
@@ -93,6 +97,9 @@ impl Recorder {
 
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
         let outcome = outcome_of(&report);
+        if let Report::Evidence(_, sighting, _) = &report {
+            self.lapses.note(sighting.pass.expires_at, id);
+        }
         match report {
             _ if self.recorded.insert(id, outcome) != Some(outcome) => {
                 let waiting = self.urgent.entry(id).or_default();
@@ -123,15 +130,15 @@ impl Recorder {
 
     /// Writes what is due, and ends passes that have run out. After an error, the next call tries again.
     pub(super) fn write(&mut self, now: Time) -> Result<Vec<Event>> {
-        // Both tests hold when the clock has been set back, too.
-        let may_lapse = now >= self.next_lapse || self.next_lapse - now > self.interval;
+        let (is_outdated, mut ending) = (self.lapses.is_outdated(now), self.lapses.due(now));
+        // This holds when the clock has been set back, too.
         let has_gathered_long =
             now - self.renewed_at >= LONGEST_GATHERING.min(self.interval / 2) || now < self.renewed_at;
-        let renews = (may_lapse || has_gathered_long) && !self.gathered.is_empty();
-        if self.urgent.is_empty() && !renews && !may_lapse {
+        let renews = (is_outdated || has_gathered_long) && !self.gathered.is_empty();
+        if self.urgent.is_empty() && !renews && !is_outdated && ending.is_empty() {
             return Ok(Vec::new());
         }
-        let (transitions, next_lapse) = self.gateway.change(now, |ledger| {
+        let (transitions, ends) = self.gateway.change(now, |ledger| {
             // What came before a change goes first, so that a silent device keeps the pass that it has earned.
             for (id, reports) in &self.urgent {
                 let earlier = |sighting: &&Sighting| outcome_of(&reports[0]) != sighting.fingerprint;
@@ -147,21 +154,33 @@ impl Recorder {
                     self.recorded.remove(id);
                 }
             }
-            let mut next_lapse = self.next_lapse;
-            if may_lapse {
-                let (lapsed, next) = ledger.store.lapsed(now)?;
-                for id in lapsed {
-                    ledger.reconsider(id)?;
-                    self.recorded.remove(&id);
-                }
+            if is_outdated {
+                ending = ledger.store.passes_ending_before(now, now + self.interval)?;
                 self.serving_since
                     .iter()
                     .try_for_each(|since| upkeep::give_up_on_silent(ledger, *since, self.interval))?;
-                next_lapse = next.unwrap_or(Time(i64::MAX)).max(now + super::TICK).min(now + self.interval);
             }
-            Ok((std::mem::take(&mut ledger.transitions), next_lapse))
+            let mut ends = Vec::new();
+            for id in &ending {
+                let waiting = self.gathered.get(id).filter(|_| !renews && !self.urgent.contains_key(id));
+                waiting.map(|sighting| ledger.store.renew(*id, *sighting, now)).transpose()?;
+                match ledger.store.pass(*id)? {
+                    Some(pass) if pass.is_current(now) => ends.push((pass.expires_at, *id)),
+                    Some(_) => {
+                        ledger.reconsider(*id)?;
+                        self.recorded.remove(id);
+                    }
+                    None => {}
+                }
+            }
+            Ok((std::mem::take(&mut ledger.transitions), ends))
         })?;
-        self.next_lapse = next_lapse;
+        if is_outdated {
+            self.lapses.begin(now, self.interval);
+        } else if !ending.is_empty() {
+            self.lapses.forget_due(now);
+        }
+        ends.into_iter().for_each(|(end, id)| self.lapses.note(end, id));
         for id in std::mem::take(&mut self.urgent).keys() {
             self.gathered.remove(id);
         }
@@ -172,7 +191,7 @@ impl Recorder {
     }
 
     /// Adopts a changed policy file once it has been the same at two looks, so that a half-saved one never applies.
-    pub(super) fn follow_policy(&mut self, now: Time) -> Result<Vec<Event>> {
+    fn follow_policy(&mut self, now: Time) -> Result<Vec<Event>> {
         let found = Policy::read(&self.gateway.dir).map_err(|error| format!("{error:#}"));
         let (seen, is_settled) = &mut self.policy_seen;
         match found {
@@ -187,7 +206,7 @@ impl Recorder {
     }
 
     /// The next piece of what commands have changed. The first calls give the whole fleet.
-    pub(super) fn poll_update(&mut self) -> Result<Option<Update>> {
+    fn poll_update(&mut self) -> Result<Option<Update>> {
         let (changes, appraiser) = self.gateway.store.read(|view| {
             let changes = view.changes_since(self.revision, CHANGES_AT_ONCE)?;
             let appraiser = changes.releases.then(|| load_appraiser(view)).transpose()?;
@@ -198,11 +217,5 @@ impl Recorder {
         }
         let is_news = std::mem::replace(&mut self.revision, changes.revision) != changes.revision;
         Ok(is_news.then_some(Update { appraiser, devices: changes.devices }))
-    }
-
-    /// Writes everything that is left.
-    pub(super) fn finish(&mut self, now: Time) -> Result<Vec<Event>> {
-        self.next_lapse = now;
-        self.write(now)
     }
 }

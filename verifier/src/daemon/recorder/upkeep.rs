@@ -20,7 +20,12 @@ fn is_due(last: &mut Time, period: Duration, now: Time) -> bool {
 }
 
 impl Recorder {
-    pub(in crate::daemon) fn is_failing(&self) -> bool {
+    /// Fails if the last write did.
+    pub(in crate::daemon) fn check(&self) -> Result<()> {
+        self.failure.iter().try_for_each(|failure| anyhow::bail!("{failure}"))
+    }
+
+    pub(super) fn is_failing(&self) -> bool {
         self.failure.is_some()
     }
 
@@ -47,7 +52,7 @@ impl Recorder {
         // Another process has lost a finding, and we cannot know whose.
         if !self.is_failing() && setback::is_marked(&self.gateway.dir) {
             self.gateway.store.write(|store| store.end_passes(now))?;
-            (self.recorded, self.gathered, self.next_lapse) = (Default::default(), Default::default(), now);
+            (self.recorded, self.gathered, self.lapses) = Default::default();
             setback::clear_all(&self.gateway.dir);
         }
         if self.is_failing() {

@@ -1,0 +1,122 @@
+//! `fleet`: many devices behind one loopback socket, to load a real verifier.
+
+mod members;
+mod socket;
+mod tally;
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use avow_attester::{Decision, Responder};
+use avow_host::{duration, files, output, process};
+use avow_proto::Profile;
+use avow_transport::{Config, Endpoint, Event, Instant};
+use serde_json::json;
+
+use self::members::{Members, Psks};
+use self::socket::Loopback;
+use self::tally::Tally;
+use crate::firmware::{self, COMPONENTS, MODEL};
+
+const RELEASE: &str = "1.0";
+
+#[derive(clap::Args)]
+pub(crate) struct Fleet {
+    /// How many devices to serve
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    devices: u32,
+    /// Where their list and firmware are written
+    #[arg(long, default_value = "fleet")]
+    dir: PathBuf,
+    /// The port of every device [default: a free one]
+    #[arg(long)]
+    port: Option<u16>,
+    /// Answer over DTLS alone
+    #[arg(long)]
+    dtls: bool,
+    /// How many of them do not answer
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    silent: u32,
+    /// Let the silent ones answer for this long after the first challenge
+    #[arg(long, value_name = "T", value_parser = duration::parse, requires = "silent")]
+    silent_after: Option<Duration>,
+    /// Derive the keys from this, so that with --port a second run serves the same list
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+}
+
+impl Fleet {
+    /// Returns only with an error.
+    pub(crate) fn run(self, as_json: bool) -> Result<u8> {
+        ensure!(self.silent <= self.devices, "--silent {} is more than --devices {}", self.silent, self.devices);
+        let socket = Loopback::open(self.port.unwrap_or(0))?;
+        files::create_private_dir(&self.dir)?;
+        let seed = self.seed.unwrap_or_else(rand::random);
+        let members = Members::new(seed, self.devices)?;
+        let psks = self.dtls.then_some(Psks(seed));
+        self.publish(&members.list(socket.port()?, psks.as_ref()), socket.port()?, as_json)?;
+        let mut endpoint = Endpoint::new(Config::default().with_sessions(self.devices as usize), rand::random());
+        psks.into_iter().for_each(|psks| endpoint.serve_dtls(0, Arc::new(psks)));
+        self.serve(socket, endpoint, &members, as_json).context("cannot serve the fleet")
+    }
+
+    fn publish(&self, list: &str, port: u16, as_json: bool) -> Result<()> {
+        let path = self.dir.join("devices.csv");
+        files::replace(&path, list.as_bytes(), files::PRIVATE)?;
+        let mut components = Vec::new();
+        for kind in COMPONENTS {
+            let path = self.dir.join(format!("{kind}.bin"));
+            files::replace(&path, firmware::image(kind, RELEASE).as_bytes(), files::SHARED)?;
+            components.push(format!("{kind}={}", path.display()));
+        }
+        if as_json {
+            return output::json_line(&json!({"devices": self.devices, "port": port, "list": path,
+                "model": MODEL, "release": RELEASE, "components": components}));
+        }
+        let flags = format!("--dir {}", self.dir.join("gateway").display());
+        process::remark(&format!(
+            "Serving {} devices on loopback port {port}, until Ctrl-C. To attest them:",
+            self.devices
+        ));
+        output::line(&format!("avow-verifier {flags} device import {}", path.display()))?;
+        let components = components.join(" --component ");
+        output::line(&format!("avow-verifier {flags} release add {RELEASE} --model {MODEL} --component {components}"))?;
+        output::line(&format!("avow-verifier {flags} run"))
+    }
+
+    fn serve(&self, mut socket: Loopback, mut endpoint: Endpoint, members: &Members, as_json: bool) -> Result<u8> {
+        let started = std::time::Instant::now();
+        let (software, mut tally) = (firmware::software(RELEASE), Tally::new(self.devices, as_json));
+        let mut responder = Responder::new(Profile::Psa.content_format(), rand::random()).with_rate_limit(u32::MAX);
+        let mut silence_begins = None;
+        loop {
+            let wake = endpoint.poll_timeout().into_iter().fold(tally.next_report(), Instant::min);
+            socket.wait(wake - (Instant::ZERO + started.elapsed()))?;
+            let now = Instant::ZERO + started.elapsed();
+            socket.receive(|device: Ipv4Addr, peer, datagram| {
+                let is_quiet = now >= *silence_begins.get_or_insert(now + self.silent_after.unwrap_or_default());
+                if members.number_of(device.into()).is_some_and(|number| !is_quiet || number >= self.silent) {
+                    tally.datagrams += 1;
+                    endpoint.handle_datagram(now, peer, datagram);
+                }
+            })?;
+            endpoint.handle_timeout(now);
+            while let Some(Event::Request(incoming)) = endpoint.poll_event() {
+                let response = match responder.handle(now, incoming.peer(), incoming.request()) {
+                    Decision::Respond(response) => response,
+                    Decision::Attest(challenge) => {
+                        let number = members.number_of(incoming.peer().address().ip()).context("no such device")?;
+                        tally.count_answer(now, number);
+                        responder.answer(&challenge, Some(members.token(number, software, challenge.nonce())?))
+                    }
+                };
+                endpoint.respond(now, incoming.id(), response);
+            }
+            std::iter::from_fn(|| endpoint.poll_transmit()).for_each(|transmit| socket.send(&transmit));
+            tally.report_if_due(now)?;
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The real verifier against `avow-netsim fleet`, each in a process of its own.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Lines};
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+const VERIFIER: &str = env!("CARGO_BIN_EXE_verifier-under-test");
+pub const NETSIM: &str = env!("CARGO_BIN_EXE_netsim-under-test");
+/// The verifier shares its core with the yardstick alone.
+pub const OWN_CORE: &str = "0";
+pub const BOTH_CORES: &str = "0,1";
+const FLEET_CORE: &str = "1";
+
+/// It is killed when this is dropped.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _already_ended = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+fn pinned(cores: &str, program: &str, arguments: &str, dir: &Path) -> Command {
+    let mut command = Command::new("taskset");
+    command.args(["-c", cores, program]).args(arguments.split_whitespace()).current_dir(dir).env("AVOW_DIR", "gw");
+    command
+}
+
+/// The verify rate of `openssl speed`, per second of its own processor time.
+pub fn yardstick() -> Result<f64> {
+    let output = pinned(OWN_CORE, "openssl", "speed -mr -seconds 1 ecdsap256", Path::new("/")).output();
+    let text = String::from_utf8(output.context("this benchmark needs the programs taskset and openssl")?.stdout)?;
+    let rate = text.lines().find(|line| line.starts_with("+F4:")).and_then(|line| line.rsplit(':').next());
+    Ok(rate.context("openssl printed no verify rate; this benchmark needs it, and two cores")?.parse()?)
+}
+
+pub struct Fleet {
+    _process: Process,
+    reports: Lines<BufReader<ChildStdout>>,
+    started: Instant,
+    pub devices: u32,
+    dir: tempfile::TempDir,
+}
+
+/// What the devices have seen in one second.
+pub struct Report {
+    pub seconds: f64,
+    pub answers: f64,
+    pub datagrams: f64,
+    /// The least and the longest time between two challenges of one device.
+    pub gaps: Option<(f64, f64)>,
+}
+
+impl Fleet {
+    /// Starts the devices, and enrols them. The store is on the disk that holds the build.
+    pub fn start(devices: u32, flags: &str) -> Result<Self> {
+        let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let arguments = format!("fleet --json --dir . --devices {devices} {flags}");
+        let mut child = pinned(FLEET_CORE, NETSIM, &arguments, dir.path()).stdout(Stdio::piped()).spawn()?;
+        let mut reports = BufReader::new(child.stdout.take().context("no pipe")?).lines();
+        let process = Process(child);
+        reports.next().context("the fleet did not start; this benchmark needs two cores")??;
+        let fleet = Self { _process: process, reports, started: Instant::now(), devices, dir };
+        fleet.command("device import devices.csv")?;
+        fleet.command("release add 1.0 --model sensor --component BL=BL.bin --component App=App.bin")?;
+        Ok(fleet)
+    }
+
+    pub fn command(&self, arguments: &str) -> Result<String> {
+        let output = pinned(FLEET_CORE, VERIFIER, arguments, self.dir.path()).output()?;
+        ensure!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
+    /// The first line of `status`.
+    pub fn summary(&self) -> Result<String> {
+        Ok(self.command("status --limit 1")?.lines().next().unwrap_or_default().into())
+    }
+
+    /// Waits for the next report, and passes over those that are old.
+    pub fn report(&mut self) -> Result<Report> {
+        let now = self.started.elapsed().as_secs_f64();
+        loop {
+            let report: Value = serde_json::from_str(&self.reports.next().context("the fleet has ended")??)?;
+            let number = |name: &str| report[name].as_f64().context("a report lacks a number");
+            if number("seconds")? > now + 0.05 {
+                let gaps = report["gap"]["least"].as_f64().zip(report["gap"]["worst"].as_f64());
+                let (seconds, answers, datagrams) = (number("seconds")?, number("answers")?, number("datagrams")?);
+                return Ok(Report { seconds, answers, datagrams, gaps });
+            }
+        }
+    }
+
+    /// Waits until there have been `laps` more challenges for each device.
+    pub fn await_laps(&mut self, laps: f64) -> Result<()> {
+        let (goal, started) = (self.report()?.answers + laps * f64::from(self.devices), Instant::now());
+        while self.report()?.answers < goal {
+            ensure!(started.elapsed() < Duration::from_secs(900), "the verifier does not challenge the fleet");
+        }
+        Ok(())
+    }
+
+    pub fn verifier(&self, cores: &str, every: Duration) -> Result<Verifier> {
+        let (arguments, log) = (format!("run --every {}ms", every.as_millis()), self.dir.path().join("log"));
+        let child = pinned(cores, VERIFIER, &arguments, self.dir.path()).stderr(File::create(&log)?).spawn()?;
+        Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), _process: Process(child), log })
+    }
+}
+
+pub struct Verifier {
+    _process: Process,
+    folder: PathBuf,
+    log: PathBuf,
+}
+
+impl Verifier {
+    /// The name and the processor seconds of each thread, with the kernel's time.
+    pub fn threads(&self) -> Result<Vec<(String, f64)>> {
+        let of_thread = |thread: std::io::Result<std::fs::DirEntry>| {
+            let path = thread?.path();
+            let (name, times) =
+                (std::fs::read_to_string(path.join("comm"))?, std::fs::read_to_string(path.join("schedstat"))?);
+            let nanoseconds: f64 = times.split(' ').next().unwrap_or_default().parse()?;
+            Ok((if name.starts_with("verifier") { "socket" } else { name.trim() }.into(), nanoseconds / 1e9))
+        };
+        self.folder.join("task").read_dir()?.map(of_thread).collect()
+    }
+
+    pub fn processor_seconds(&self) -> Result<f64> {
+        Ok(self.threads()?.iter().map(|(_, seconds)| seconds).sum())
+    }
+
+    /// The most that has been resident, in MiB.
+    pub fn peak_memory(&self) -> Result<f64> {
+        let status = std::fs::read_to_string(self.folder.join("status"))?;
+        let kib = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
+        Ok(kib.context("the verifier has ended")?.parse::<f64>()? / 1024.0)
+    }
+
+    pub fn log(&self) -> Result<String> {
+        Ok(std::fs::read_to_string(&self.log)?)
+    }
+}
