@@ -30,6 +30,9 @@ mod responder;
 #[cfg(feature = "daemon")]
 pub use cli::main;
 #[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub use daemon::limits;
+#[cfg(feature = "daemon")]
 pub use daemon::{Daemon, TokenSource};
 #[cfg(feature = "daemon")]
 pub use device::{Attester, Setup};

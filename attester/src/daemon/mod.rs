@@ -1,5 +1,6 @@
 //! Runs the responder on sockets.
 
+pub mod limits;
 mod push;
 
 use std::net::SocketAddr;
@@ -8,14 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use avow_transport::{Config, Driver, Event, Incoming, Psk, RequestId, Uri};
+use avow_transport::{Driver, Event, Incoming, Psk, RequestId, Uri};
 use tokio::task::JoinSet;
 
+use self::limits::{CONCURRENT_TOKENS, serving_config};
 use self::push::Push;
 use crate::{Challenge, Decision, Responder};
 
-/// Tokens that may be in the making at once.
-const CONCURRENT_TOKENS: usize = 16;
+
 
 /// Whatever turns a challenge into a signed token. It runs on a thread of its own, so it may block.
 pub trait TokenSource: Send + Sync {
@@ -42,9 +43,7 @@ pub struct Daemon {
 impl Daemon {
     /// A daemon that does not listen yet.
     pub fn new(responder: Responder, source: Arc<dyn TokenSource>) -> Self {
-        let config = Config::default().with_max_request_body(256).with_capacity(512, 32, 64);
-        let config = config.with_sessions(32).with_handshakes(16);
-        Self { driver: Driver::new(config), responder, source, making: JoinSet::new(), push: None, psk: None }
+        Self { driver: Driver::new(serving_config()), responder, source, making: JoinSet::new(), push: None, psk: None }
     }
 
     /// Sets the key for `coaps://`. A verifier may present it under any identity; pushes present it under its own.

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use avow_host::{duration, files};
-use avow_transport::{Config, Driver, Failure, Peer, Psk, Request, Response, Uri};
+use avow_transport::{Driver, Failure, Peer, Psk, Request, Response, Uri};
 use tokio::sync::watch;
 
 use super::TokenSource;
+use super::limits::pushing_config;
 use crate::{PushError, Pusher};
 
 pub(super) struct Push {
@@ -28,7 +29,7 @@ impl Push {
         interval: Duration,
         result_file: Option<PathBuf>,
     ) -> Self {
-        let driver = Driver::new(Config::default().with_max_request_body(0).with_capacity(1, 1, 0));
+        let driver = Driver::new(pushing_config());
         let pusher = Pusher::new(driver.now(), verifier.clone(), content_format, interval, rand::random());
         let kept = result_file.as_ref().and_then(|path| files::read(path, avow_proto::MAX_TOKEN_SIZE).ok());
         Self { driver, pusher, psk, result_file, result: watch::Sender::new(kept) }

@@ -200,6 +200,11 @@ impl Running {
         [self.wire.0.poll_timeout(), self.desk.next_due()].into_iter().flatten().fold(self.next_tick, Instant::min)
     }
 
+    /// Ends it as SIGTERM does.
+    pub fn stop(mut self, now: Instant) -> Result<()> {
+        self.recorder.finish(wall(now))
+    }
+
     /// Does all that is due.
     pub fn advance(&mut self, now: Instant) -> Result<Vec<News>> {
         let moment = Moment { instant: now, time: wall(now) };

@@ -1,0 +1,83 @@
+//! Counts traffic and states as the run goes.
+
+use std::time::Duration;
+
+use avow_host::config::Named;
+use avow_transport::Instant;
+use avow_verifier::State;
+use serde::Serialize;
+
+use super::network::{Datagram, HEADERS};
+
+/// Datagrams are those that the verifier and the devices send, whether or not they arrive.
+#[derive(Default, Clone, Copy, Serialize)]
+pub(super) struct Traffic {
+    /// Tokens that the verifier has appraised as a device's.
+    pub(super) attestations: u64,
+    pub(super) datagrams: u64,
+    /// With the headers of IPv4 and UDP.
+    pub(super) bytes: u64,
+    /// Of CoAP requests.
+    pub(super) retransmissions: u64,
+}
+
+/// How many devices are in each state.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Census([u32; State::CHOICES.len()]);
+
+impl Census {
+    pub(super) fn counts(&self) -> impl Iterator<Item = (State, u32)> {
+        State::CHOICES.iter().copied().zip(self.0)
+    }
+
+    pub(super) fn of(&mut self, state: State) -> &mut u32 {
+        &mut self.0[State::CHOICES.iter().position(|one| *one == state).unwrap_or_default()]
+    }
+}
+
+impl Serialize for Census {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.counts())
+    }
+}
+
+/// A hundredth of the run: its traffic, and the states at its end.
+#[derive(Serialize)]
+pub(super) struct Step {
+    pub(super) until: f64,
+    pub(super) states: Census,
+    #[serde(flatten)]
+    pub(super) traffic: Traffic,
+}
+
+#[derive(Default)]
+pub(super) struct Meter {
+    pub(super) states: Census,
+    /// Since the last step.
+    pub(super) traffic: Traffic,
+    pub(super) steps: Vec<Step>,
+    pub(super) intruder_datagrams: u64,
+    /// The present second, and the datagrams in it.
+    second: (u64, u64),
+    pub(super) busiest_second: u64,
+}
+
+impl Meter {
+    pub(super) fn count(&mut self, now: Instant, datagram: &Datagram) {
+        self.traffic.datagrams += 1;
+        self.traffic.bytes += (datagram.bytes.len() + HEADERS) as u64;
+        let second = (now - Instant::ZERO).as_secs();
+        self.second = (second, if second == self.second.0 { self.second.1 + 1 } else { 1 });
+        self.busiest_second = self.busiest_second.max(self.second.1);
+    }
+
+    pub(super) fn end_step(&mut self, now: Instant) {
+        let (until, traffic) = (seconds(now - Instant::ZERO), std::mem::take(&mut self.traffic));
+        self.steps.push(Step { until, states: self.states, traffic });
+    }
+}
+
+/// To the millisecond.
+pub(super) fn seconds(duration: Duration) -> f64 {
+    duration.as_millis() as f64 / 1000.0
+}

@@ -1,0 +1,167 @@
+//! The attester's own responder, pusher and endpoint, from one boot of a device to the next.
+
+use std::collections::VecDeque;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use avow_attester::limits::{CONCURRENT_TOKENS, pushing_config, serving_config};
+use avow_attester::{Challenge, Decision, Pusher, Responder};
+use avow_transport::{Endpoint, Event, Instant, Peer, Psk, Request, RequestId};
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use super::board::Board;
+use super::network::{self, Datagram, VERIFIER};
+use super::scenario::Group;
+
+/// Makes the token for a nonce.
+pub(super) type Sign<'a> = &'a mut dyn FnMut(&[u8]) -> Result<Vec<u8>>;
+
+pub(super) struct Node<'a> {
+    group: &'a Group,
+    address: SocketAddrV4,
+    endpoint: Endpoint,
+    role: Role,
+    /// How far into its cycle of waking and sleeping it is at the start of the run.
+    phase: Duration,
+    last_sent: Instant,
+}
+
+enum Role {
+    Serving { responder: Responder, signing: VecDeque<(Instant, RequestId, Challenge, Vec<u8>)> },
+    Pushing { pusher: Pusher, psk: Option<Psk>, stage: Stage },
+}
+
+enum Stage {
+    Idle,
+    AwaitingNonce,
+    Signing(Instant, Vec<u8>),
+    AwaitingResult,
+}
+
+impl<'a> Node<'a> {
+    pub(super) fn boot(now: Instant, ip: Ipv4Addr, board: &Board, group: &'a Group, rng: &mut StdRng) -> Result<Self> {
+        let config = if group.pushes { pushing_config() } else { serving_config() };
+        let mut endpoint = Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
+        let (format, psk) = (board.profile.content_format(), group.dtls.then(|| board.psk()).transpose()?);
+        let (role, port) = if group.pushes {
+            let uri = format!("{}://{VERIFIER}", if group.dtls { "coaps" } else { "coap" }).parse()?;
+            let pusher = Pusher::new(now, uri, format, group.interval, rng.random());
+            (Role::Pushing { pusher, psk, stage: Stage::Idle }, rng.random_range(32_768..61_000))
+        } else {
+            psk.into_iter().for_each(|psk| endpoint.serve_dtls(0, Arc::new(psk)));
+            let responder = Responder::new(format, rng.random()).allow(format!("{VERIFIER}/32").parse()?);
+            (Role::Serving { responder, signing: VecDeque::new() }, network::port(group.dtls))
+        };
+        let phase = network::random_span(rng, group.sleep.map_or(Duration::ZERO, |sleep| sleep.awake.0 + sleep.asleep.0));
+        Ok(Self { group, address: SocketAddrV4::new(ip, port), endpoint, role, phase, last_sent: now })
+    }
+
+    /// The first moment from `at` on at which it is awake by its cycle.
+    fn awake_from(&self, at: Instant) -> Instant {
+        let Some(sleep) = self.group.sleep else { return at };
+        let cycle = sleep.awake.0 + sleep.asleep.0;
+        let into_cycle = Duration::from_micros((at + self.phase).as_micros() % cycle.as_micros() as u64);
+        if into_cycle < sleep.awake.0 { at } else { at + (cycle - into_cycle) }
+    }
+
+    fn has_lost_its_port(&self, now: Instant) -> bool {
+        self.group.pushes && self.group.link.rebinding.is_some_and(|patience| now - self.last_sent >= patience)
+    }
+
+    /// Call [`Self::advance`] after it.
+    pub(super) fn receive(&mut self, now: Instant, datagram: &Datagram) {
+        // It stays awake for what it has begun.
+        let is_busy = match &self.role {
+            Role::Serving { signing, .. } => !signing.is_empty(),
+            Role::Pushing { stage, .. } => !matches!(stage, Stage::Idle),
+        };
+        if datagram.to == self.address && !self.has_lost_its_port(now) && (is_busy || self.awake_from(now) == now) {
+            self.endpoint.handle_datagram(now, Peer::new(datagram.from.into()), &datagram.bytes);
+        }
+    }
+
+    /// When to call [`Self::advance`] at the latest.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        let own = match &self.role {
+            Role::Serving { signing, .. } => signing.front().map(|(done, ..)| *done),
+            Role::Pushing { pusher, stage: Stage::Idle, .. } => Some(self.awake_from(pusher.due())),
+            Role::Pushing { stage: Stage::Signing(done, _), .. } => Some(*done),
+            Role::Pushing { .. } => None,
+        };
+        own.into_iter().chain(self.endpoint.poll_timeout()).min()
+    }
+
+    /// Does all that is due.
+    pub(super) fn advance(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
+        self.endpoint.handle_timeout(now);
+        if self.group.pushes { self.push(now, sign) } else { self.serve(now, sign) }
+    }
+
+    fn serve(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
+        let Role::Serving { responder, signing } = &mut self.role else { return Ok(()) };
+        while let Some(Event::Request(incoming)) = self.endpoint.poll_event() {
+            match responder.handle(now, incoming.peer(), incoming.request()) {
+                Decision::Respond(response) => self.endpoint.respond(now, incoming.id(), response),
+                Decision::Attest(challenge) if signing.len() >= CONCURRENT_TOKENS => {
+                    self.endpoint.respond(now, incoming.id(), responder.answer(&challenge, None));
+                }
+                Decision::Attest(challenge) => {
+                    let (begin, token) = (signing.back().map_or(now, |last| last.0.max(now)), sign(challenge.nonce())?);
+                    signing.push_back((begin + self.group.sign_time, incoming.id(), challenge, token));
+                }
+            }
+        }
+        let done = signing.partition_point(|(done, ..)| *done <= now);
+        for (_, id, challenge, token) in signing.drain(..done) {
+            self.endpoint.respond(now, id, responder.answer(&challenge, Some(token)));
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
+        let due = if let Role::Pushing { pusher, .. } = &self.role { self.awake_from(pusher.due()) } else { now };
+        let Role::Pushing { pusher, psk, stage } = &mut self.role else { return Ok(()) };
+        let verifier = Peer::new((VERIFIER, network::port(self.group.dtls)).into());
+        let timeout = pusher.timeout();
+        let ask = |endpoint: &mut Endpoint, request: Request| {
+            endpoint.request(now, verifier, psk.clone().into_iter().fold(request, Request::with_psk), timeout);
+        };
+        if matches!(stage, Stage::Idle) && due <= now {
+            ask(&mut self.endpoint, pusher.nonce_request());
+            *stage = Stage::AwaitingNonce;
+        }
+        while let Some(event) = self.endpoint.poll_event() {
+            let Event::Response(_, outcome) = event else { continue };
+            if !matches!(std::mem::replace(stage, Stage::Idle), Stage::AwaitingNonce) {
+                let _scored_at_the_verifier = pusher.take_result(now, outcome);
+            } else if let Ok(challenge) = pusher.take_nonce(now, outcome) {
+                *stage = Stage::Signing(now + self.group.sign_time, sign(challenge.nonce())?);
+            }
+        }
+        if let Stage::Signing(done, token) = stage
+            && *done <= now
+        {
+            ask(&mut self.endpoint, pusher.evidence_request(std::mem::take(token)));
+            *stage = Stage::AwaitingResult;
+        }
+        Ok(())
+    }
+
+    /// The next datagram to send, as it looks beyond any NAT.
+    pub(super) fn poll_transmit(&mut self, now: Instant) -> Option<Datagram> {
+        let transmit = self.endpoint.poll_transmit()?;
+        let SocketAddr::V4(to) = transmit.peer().address() else { return None };
+        if self.has_lost_its_port(now) {
+            self.address.set_port(self.address.port().checked_add(1).unwrap_or(32_768));
+        }
+        self.last_sent = now;
+        Some(Datagram { from: self.address, to, bytes: transmit.datagram().into() })
+    }
+
+    pub(super) fn retransmissions(&self) -> u64 {
+        self.endpoint.retransmissions()
+    }
+}

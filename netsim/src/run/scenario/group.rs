@@ -1,0 +1,104 @@
+//! `[[group]]`: devices that are alike.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use avow_host::config::{ByName, Named, choose};
+use avow_proto::Profile;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::link::{Link, Preset, WrittenLink};
+use super::values::{Period, Span, Version, Within, choice};
+use super::{MAX_DEVICES, Source};
+
+choice!(Mode "mode" { Pull "pull", Push "push", });
+
+pub(crate) struct Group {
+    pub(crate) name: String,
+    pub(crate) count: u32,
+    pub(crate) link: Link,
+    /// Its devices take these in turn.
+    pub(crate) profiles: Vec<Profile>,
+    pub(crate) pushes: bool,
+    pub(crate) dtls: bool,
+    /// The time between its attestations.
+    pub(crate) interval: Duration,
+    pub(crate) sign_time: Duration,
+    pub(crate) sleep: Option<Sleep>,
+    pub(crate) reboot_every: Option<Duration>,
+    pub(crate) boot_time: Duration,
+    pub(crate) block_size: usize,
+    pub(crate) release: Version,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Sleep {
+    pub(crate) awake: Period,
+    pub(crate) asleep: Period,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WrittenGroup {
+    pub(super) name: Spanned<String>,
+    pub(super) count: Spanned<Within<1, MAX_DEVICES>>,
+    link: Option<Spanned<String>>,
+    #[serde(default)]
+    profiles: Vec<ByName<Profile>>,
+    mode: Option<ByName<Mode>>,
+    #[serde(default)]
+    dtls: bool,
+    push_every: Option<Spanned<Period>>,
+    #[serde(default)]
+    sign_time: Span,
+    sleep: Option<Sleep>,
+    reboot_every: Option<Period>,
+    boot_time: Option<Span>,
+    block_size: Option<Spanned<Within<16, 1024>>>,
+    release: Option<Version>,
+}
+
+impl WrittenGroup {
+    pub(super) fn check(&self, source: Source, links: &BTreeMap<String, WrittenLink>, every: Duration) -> Result<Group> {
+        let name = self.name.get_ref();
+        let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        if !is_plain || !(1..=32).contains(&name.len()) || !name.starts_with(char::is_alphanumeric) {
+            return Err(source.mistake(&self.name, "a group's name has 1 to 32 letters, digits, - and _"));
+        }
+        let pushes = self.mode == Some(ByName(Mode::Push));
+        if let Some(push_every) = self.push_every.as_ref().filter(|_| !pushes) {
+            return Err(source.mistake(push_every, "push_every needs mode = \"push\""));
+        }
+        if let Some(size) = self.block_size.as_ref().filter(|size| !size.get_ref().0.is_power_of_two()) {
+            return Err(source.mistake(size, "block_size is 16, 32, 64, 128, 256, 512 or 1024"));
+        }
+        let profiles = self.profiles.iter().map(|profile| profile.0);
+        Ok(Group {
+            name: name.clone(),
+            count: self.count.get_ref().0,
+            link: self.link.as_ref().map_or(Ok(Preset::Ethernet.link()), |name| find_link(source, links, name))?,
+            profiles: profiles.chain(self.profiles.is_empty().then_some(Profile::Psa)).collect(),
+            pushes,
+            dtls: self.dtls,
+            interval: self.push_every.as_ref().map_or(every, |period| period.get_ref().0),
+            sign_time: self.sign_time.0,
+            sleep: self.sleep,
+            reboot_every: self.reboot_every.map(|period| period.0),
+            boot_time: self.boot_time.map_or(Duration::from_secs(5), |span| span.0),
+            block_size: self.block_size.as_ref().map_or(1024, |size| size.get_ref().0 as usize),
+            release: self.release.unwrap_or(Version::FIRST),
+        })
+    }
+}
+
+fn find_link(source: Source, links: &BTreeMap<String, WrittenLink>, name: &Spanned<String>) -> Result<Link> {
+    let found = links.get(name.get_ref()).map(WrittenLink::link);
+    found.or(choose(name.get_ref()).ok().map(Preset::link)).ok_or_else(|| {
+        let known = links.keys().map(String::as_str).chain(Preset::CHOICES.iter().map(|preset| preset.label()));
+        let known = known.collect::<Vec<_>>().join(", ");
+        source.mistake(name, format!("unknown link {:?}; choose one of {known}", name.get_ref()))
+    })
+}

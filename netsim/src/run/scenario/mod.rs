@@ -1,0 +1,127 @@
+//! Reads a scenario file. docs/simulation.md describes the format.
+
+mod event;
+mod group;
+mod link;
+mod values;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use avow_host::config;
+use avow_verifier::simulation::{Settings, check_policy};
+use serde::Deserialize;
+use toml::Spanned;
+
+use self::event::WrittenEvent;
+pub(crate) use self::event::{Action, Event};
+pub(crate) use self::group::Group;
+use self::group::WrittenGroup;
+pub(crate) use self::link::Link;
+use self::link::WrittenLink;
+pub(crate) use self::values::Version;
+use self::values::{Period, Within};
+
+pub(crate) const MAX_DEVICES: u32 = 1_000_000;
+
+pub(crate) struct Scenario {
+    pub(crate) about: String,
+    pub(crate) duration: Duration,
+    pub(crate) verifier: Settings,
+    pub(crate) policy: String,
+    pub(crate) groups: Vec<Group>,
+    /// In the order of time.
+    pub(crate) events: Vec<Event>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    /// `config::parse` checks it.
+    #[serde(rename = "format")]
+    _format: Option<u32>,
+    #[serde(default)]
+    about: String,
+    duration: Period,
+    #[serde(default)]
+    verifier: WrittenVerifier,
+    #[serde(default)]
+    link: BTreeMap<String, WrittenLink>,
+    #[serde(default)]
+    group: Vec<WrittenGroup>,
+    #[serde(default)]
+    event: Vec<WrittenEvent>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenVerifier {
+    every: Option<Period>,
+    timeout: Option<Period>,
+    dtls_sessions: Option<Within<1, MAX_DEVICES>>,
+    policy: Option<Spanned<String>>,
+}
+
+/// The text of the file.
+#[derive(Clone, Copy)]
+struct Source<'a>(&'a str);
+
+impl Source<'_> {
+    fn mistake<T>(self, place: &Spanned<T>, what: impl Display) -> anyhow::Error {
+        anyhow!("line {}: {what}", self.0.get(..place.span().start).unwrap_or_default().matches('\n').count() + 1)
+    }
+}
+
+impl Scenario {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let (mut written, source): (Written, _) = (config::parse(text)?, Source(text));
+        let WrittenVerifier { every, timeout, dtls_sessions, policy } = written.verifier;
+        if let Some(policy) = &policy {
+            check_policy(policy.get_ref()).map_err(|error| source.mistake(policy, format!("in the policy, {error:#}")))?;
+        }
+        let mut scenario = Self {
+            about: written.about.trim().into(),
+            duration: written.duration.0,
+            verifier: Settings {
+                every: every.map_or(Duration::from_secs(60), |period| period.0),
+                timeout: timeout.map(|period| period.0),
+                dtls_sessions: dtls_sessions.and_then(|count| NonZeroUsize::new(count.0 as usize)),
+            },
+            policy: policy.map(Spanned::into_inner).unwrap_or_default(),
+            groups: Vec::new(),
+            events: Vec::new(),
+        };
+        ensure!(!written.group.is_empty(), "it has no devices; add a [[group]] with a name and a count");
+        for group in &written.group {
+            if scenario.groups.iter().any(|earlier| earlier.name.eq_ignore_ascii_case(group.name.get_ref())) {
+                return Err(source.mistake(&group.name, "an earlier group has this name; choose another"));
+            }
+            scenario.groups.push(group.check(source, &written.link, scenario.verifier.every)?);
+            if scenario.devices() > MAX_DEVICES {
+                return Err(source.mistake(&group.count, format!("a run takes at most {MAX_DEVICES} devices in all")));
+            }
+        }
+        written.event.sort_by_key(|event| event.at.get_ref().0);
+        for event in &written.event {
+            scenario.events.push(event.check(source, scenario.duration, &scenario.groups, &scenario.events)?);
+        }
+        Ok(scenario)
+    }
+
+    pub(crate) fn devices(&self) -> u32 {
+        self.groups.iter().map(|group| group.count).sum()
+    }
+
+    /// Grows or shrinks all groups alike.
+    pub(crate) fn resize(&mut self, devices: u32) {
+        let (before, mut counted, mut given) = (u64::from(self.devices()), 0, 0);
+        for group in &mut self.groups {
+            counted += u64::from(group.count);
+            group.count = (counted * u64::from(devices) / before) as u32 - given;
+            given += group.count;
+        }
+    }
+}
