@@ -3,10 +3,10 @@
 use std::fs::{DirBuilder, File, Permissions};
 use std::io::{Read, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 /// The largest key, record or configuration file.
 pub const MAX_SMALL_FILE: usize = 1 << 20;
@@ -80,13 +80,54 @@ pub fn write_output_as(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     if path == Path::new("-") {
         return crate::output::write(content);
     }
-    ensure!(!is_ours(path), "{} is one of Avow's own files; choose another name", path.display());
-    match path.symlink_metadata() {
-        // A pipe, a device or a link must be written through, not replaced.
-        Ok(found) if !found.is_file() => {
-            std::fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
-        }
-        _ => replace(path, content, mode),
+    Draft::begin_as(path, mode)?.finish_with(content)
+}
+
+/// A file that the user asked for, which gets its name only when it is whole.
+pub struct Draft {
+    path: PathBuf,
+    file: File,
+    temporary: Option<TempPath>,
+}
+
+impl Draft {
+    /// Fails now if the file could not be written later.
+    pub fn begin(path: &Path) -> Result<Self> {
+        Self::begin_as(path, SHARED)
+    }
+
+    fn begin_as(path: &Path, mode: u32) -> Result<Self> {
+        ensure!(!is_ours(path), "{} is one of Avow's own files; choose another name", path.display());
+        let opened = match path.symlink_metadata() {
+            // A pipe, a device or a link must be written through, not replaced.
+            Ok(found) if !found.is_file() => File::create(path).map(|file| (file, None)),
+            _ => temporary_beside(path, mode).map(NamedTempFile::into_parts).map(|(file, name)| (file, Some(name))),
+        };
+        let (file, temporary) = opened.with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self { path: path.into(), file, temporary })
+    }
+
+    /// A handle to write to.
+    pub fn file(&self) -> Result<File> {
+        Ok(self.file.try_clone()?)
+    }
+
+    /// Puts the file in its place.
+    pub fn finish(self) -> Result<()> {
+        self.finish_with(&[])
+    }
+
+    /// Like [`Self::finish`], after writing `rest`.
+    pub fn finish_with(self, rest: &[u8]) -> Result<()> {
+        let Self { path, mut file, temporary } = self;
+        let write = || -> std::io::Result<()> {
+            file.write_all(rest)?;
+            let Some(temporary) = temporary else { return Ok(()) };
+            file.sync_all()?;
+            temporary.persist(&path)?;
+            File::open(folder_of(&path))?.sync_all()
+        };
+        write().with_context(|| format!("cannot write {}", path.display()))
     }
 }
 

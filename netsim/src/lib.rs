@@ -4,6 +4,7 @@ mod demo;
 mod firmware;
 mod fleet;
 mod progress;
+mod run;
 
 use std::process::ExitCode;
 
@@ -25,6 +26,8 @@ struct Cli {
 enum Command {
     /// Run a verifier and a dozen devices on loopback, some of them faulty; exits 1 if any verdict is wrong
     Demo,
+    /// Play a scenario on a virtual clock, and score the verifier against the truth; exits 1 if any verdict is wrong
+    Run(run::Run),
     /// Serve many devices on loopback UDP, and write their list and release, to load a real verifier
     Fleet(fleet::Fleet),
 }
@@ -34,6 +37,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     process::run_at(tracing::Level::ERROR, || match cli.command {
         Command::Demo => process::block_on(demo::run(cli.json)),
+        Command::Run(run) => process::block_on(run.run(cli.json)),
         Command::Fleet(fleet) => fleet.run(cli.json),
     })
 }

@@ -21,13 +21,29 @@ pub(super) struct Traffic {
     pub(super) retransmissions: u64,
 }
 
-/// How many devices are in each state.
+impl Traffic {
+    pub(super) fn sum(steps: &[Step]) -> Self {
+        let sum = |amount: fn(&Self) -> u64| steps.iter().map(|step| amount(&step.traffic)).sum();
+        Self {
+            attestations: sum(|traffic| traffic.attestations),
+            datagrams: sum(|traffic| traffic.datagrams),
+            bytes: sum(|traffic| traffic.bytes),
+            retransmissions: sum(|traffic| traffic.retransmissions),
+        }
+    }
+}
+
+/// A count for each state.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Census([u32; State::CHOICES.len()]);
 
 impl Census {
     pub(super) fn counts(&self) -> impl Iterator<Item = (State, u32)> {
         State::CHOICES.iter().copied().zip(self.0)
+    }
+
+    pub(super) fn get(mut self, state: State) -> u32 {
+        *self.of(state)
     }
 
     pub(super) fn of(&mut self, state: State) -> &mut u32 {

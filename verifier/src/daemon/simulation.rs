@@ -39,6 +39,10 @@ fn wall(now: Instant) -> Time {
     Time::default() + START + (now - Instant::ZERO)
 }
 
+fn instant(time: Time) -> Instant {
+    Instant::ZERO + (time - wall(Instant::ZERO))
+}
+
 /// The store gives IDs from 1 on, and the simulator numbers devices from 0.
 fn number(id: DeviceId) -> usize {
     id.0 as usize - 1
@@ -102,9 +106,10 @@ impl Site {
         self.0.change(wall(now), |ledger| ledger.revoke(model, name))
     }
 
-    /// What `status` would say of a device.
-    pub fn state(&mut self, now: Instant, device: usize) -> Result<State> {
-        self.0.store.read(|view| Ok(view.standing(DeviceId(device as i64 + 1), wall(now))?.state))
+    /// What `status` would say of a device, and when its pass ends.
+    pub fn state(&mut self, now: Instant, device: usize) -> Result<(State, Option<Instant>)> {
+        let standing = self.0.store.read(|view| view.standing(DeviceId(device as i64 + 1), wall(now)))?;
+        Ok((standing.state, standing.pass.map(|pass| instant(pass.expires_at))))
     }
 
     /// Starts the verifier. Dropping it is a power cut.
@@ -118,7 +123,7 @@ impl Site {
         let desk = desk_for(&gateway, dispenser.clone(), rng.random());
         let recorder = Recorder::start(gateway, wall(now), true)?;
         let worker = Worker::new(&recorder, Store::scratch(dir)?, dispenser);
-        Ok(Running { wire: Links(endpoint), desk, worker, recorder, next_tick: now })
+        Ok(Running { wire: Links(endpoint), desk, worker, recorder, next_tick: now, retransmissions: 0 })
     }
 }
 
@@ -161,6 +166,7 @@ pub struct Running {
     worker: Worker,
     recorder: Recorder,
     next_tick: Instant,
+    retransmissions: u64,
 }
 
 /// What crosses from the store's thread to the socket's in the daemon.
@@ -198,6 +204,12 @@ impl Running {
     /// When to call [`Self::advance`] at the latest.
     pub fn deadline(&self) -> Instant {
         [self.wire.0.poll_timeout(), self.desk.next_due()].into_iter().flatten().fold(self.next_tick, Instant::min)
+    }
+
+    /// How many requests it has sent again since the last call.
+    pub fn take_retransmissions(&mut self) -> u64 {
+        let total = self.wire.0.retransmissions();
+        total - std::mem::replace(&mut self.retransmissions, total)
     }
 
     /// Ends it as SIGTERM does.
@@ -240,7 +252,7 @@ impl Running {
 fn appraised(assessed: &Assessed) -> Vec<News> {
     let news = |id: DeviceId, report: &Report| {
         let Report::Evidence(evidence, sighting, _) = report else { return None };
-        let asked_at = Instant::ZERO + (sighting.pass.asked_at - wall(Instant::ZERO));
+        let asked_at = instant(sighting.pass.asked_at);
         Some(News::Appraised {
             device: number(id),
             token: evidence.token.clone(),

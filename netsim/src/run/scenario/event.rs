@@ -37,6 +37,10 @@ impl Action {
         self <= Self::AppDebug
     }
 
+    pub(crate) fn names_release(self) -> bool {
+        self.keys().0.contains(&"release")
+    }
+
     /// The keys that it needs besides `do` and `at`, and those that it may have too.
     fn keys(self) -> (&'static [&'static str], &'static [&'static str]) {
         match self {

@@ -1,0 +1,91 @@
+//! `run`: plays a scenario on a virtual clock, and scores the verifier against the truth.
+
+mod agenda;
+mod board;
+mod detection;
+mod intruder;
+mod meter;
+mod network;
+mod node;
+mod pcap;
+mod report;
+mod scenario;
+mod score;
+#[cfg(test)]
+mod tests;
+mod verdicts;
+mod world;
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_host::files::{self, Draft};
+use avow_host::{output, process};
+
+use self::report::Report;
+use self::scenario::{MAX_DEVICES, Scenario};
+use self::world::World;
+
+#[derive(clap::Args)]
+pub(crate) struct Run {
+    /// A TOML file that describes the fleet, its links and what happens to them
+    scenario: PathBuf,
+    /// The same seed gives the same report
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Grow or shrink all groups to this many devices in all
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_DEVICES)))]
+    devices: Option<u32>,
+    /// Also write the report as a page with charts
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write what crosses the verifier's interface, for Wireshark or tshark
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+}
+
+impl Run {
+    pub(crate) async fn run(self, as_json: bool) -> Result<u8> {
+        let text = files::read_text(&self.scenario)?;
+        let mut scenario = Scenario::parse(&text).with_context(|| self.scenario.display().to_string())?;
+        self.devices.into_iter().for_each(|devices| scenario.resize(devices));
+        self.check_outputs()?;
+        let interrupted = process::stop_signal()?;
+        let [page, capture] = [&self.html, &self.pcap].map(|path| path.as_deref().map(Draft::begin).transpose());
+        let (page, capture) = (page?, capture?);
+        let dir = tempfile::tempdir().context("cannot make a folder for the verifier's store; set TMPDIR")?;
+        let name = self.scenario.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        let (store, file) = (dir.path().to_owned(), capture.as_ref().map(Draft::file).transpose()?);
+        // On another thread, so that a signal leaves no file behind.
+        let simulation = tokio::task::spawn_blocking(move || simulate(&name, &scenario, self.seed, &store, file));
+        let report = tokio::select! {
+            report = simulation => report??,
+            () = interrupted => bail!("interrupted; nothing was written"),
+        };
+        if as_json { output::json(&report) } else { output::write(report.text().as_bytes()) }?;
+        capture.map(Draft::finish).transpose()?;
+        page.map(|page| page.finish_with(report.html().as_bytes())).transpose()?;
+        Ok(u8::from(!report.correct))
+    }
+
+    fn check_outputs(&self) -> Result<()> {
+        let resolved = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+        let mut taken = vec![resolved(&self.scenario)];
+        for path in self.html.iter().chain(&self.pcap) {
+            ensure!(path != Path::new("-"), "standard output has the report; give --html and --pcap a file each");
+            ensure!(!taken.contains(&resolved(path)), "{} is named twice; choose another file", path.display());
+            taken.push(resolved(path));
+        }
+        Ok(())
+    }
+}
+
+/// The verifier gets the empty folder `dir`.
+fn simulate(name: &str, scenario: &Scenario, seed: u64, dir: &Path, capture: Option<File>) -> Result<Report> {
+    let mut capture = capture.map(BufWriter::new);
+    let findings = World::new(scenario, seed, dir, capture.as_mut().map(|file| file as &mut dyn Write))?.run()?;
+    capture.as_mut().map(Write::flush).transpose().context("cannot write the capture")?;
+    Ok(Report::new(name, scenario, seed, findings))
+}

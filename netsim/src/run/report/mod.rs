@@ -1,0 +1,141 @@
+//! The result of a run. Its fields are the JSON report, and its times are in seconds.
+
+mod chart;
+mod html;
+mod text;
+
+use std::time::Duration;
+
+use avow_host::config::Named;
+use avow_host::duration::exact;
+use avow_transport::Instant;
+use serde::Serialize;
+
+use super::detection::Endings;
+use super::meter::{Census, Step, Traffic, seconds};
+use super::scenario::{Action, Event, Scenario};
+use super::verdicts::Verdicts;
+use super::world::Findings;
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    scenario: String,
+    about: String,
+    seed: u64,
+    devices: u32,
+    duration: f64,
+    interval: f64,
+    pub(super) correct: bool,
+    verdicts: Verdicts,
+    /// At the end.
+    states: Census,
+    detection: Faults,
+    detection_by_fault: Vec<Faults>,
+    traffic: Cost,
+    events: Vec<Occurrence>,
+    steps: Vec<Step>,
+}
+
+#[derive(Serialize)]
+struct Faults {
+    fault: &'static str,
+    devices: u32,
+    found: u32,
+    within_two_intervals: u32,
+    by_lapse: u32,
+    missed: u32,
+    untested: u32,
+    median: Option<f64>,
+    p99: Option<f64>,
+    worst: Option<f64>,
+    /// In ascending order.
+    #[serde(skip)]
+    times: Vec<Duration>,
+}
+
+#[derive(Serialize)]
+struct Cost {
+    #[serde(flatten)]
+    total: Traffic,
+    datagrams_per_attestation: Option<f64>,
+    bytes_per_attestation: Option<f64>,
+    datagrams_in_busiest_second: u64,
+    intruder_datagrams: u64,
+}
+
+#[derive(Serialize)]
+struct Occurrence {
+    at: f64,
+    #[serde(rename = "do")]
+    action: &'static str,
+    devices: Option<usize>,
+    detail: String,
+}
+
+impl Report {
+    pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, findings: Findings) -> Self {
+        let Findings { verdicts, detection, meter, chosen } = findings;
+        let endings = detection.finish(Instant::ZERO + scenario.duration);
+        let total = Traffic::sum(&meter.steps);
+        let each = |amount: u64| (amount * 100).checked_div(total.attestations).map(|hundredths| hundredths as f64 / 100.0);
+        Self {
+            scenario: name.into(),
+            about: scenario.about.clone(),
+            seed,
+            devices: scenario.devices(),
+            duration: seconds(scenario.duration),
+            interval: seconds(scenario.verifier.every),
+            correct: verdicts.wrong_in_all() == 0,
+            verdicts,
+            states: meter.states,
+            detection: Faults::new("all", &endings.values().collect::<Vec<_>>()),
+            detection_by_fault: endings.iter().map(|(action, one)| Faults::new(action.label(), &[one])).collect(),
+            traffic: Cost {
+                total,
+                datagrams_per_attestation: each(total.datagrams),
+                bytes_per_attestation: each(total.bytes),
+                datagrams_in_busiest_second: meter.busiest_second,
+                intruder_datagrams: meter.intruder_datagrams,
+            },
+            events: scenario.events.iter().zip(chosen).map(|(event, count)| Occurrence::new(scenario, event, count)).collect(),
+            steps: meter.steps,
+        }
+    }
+}
+
+impl Faults {
+    fn new(fault: &'static str, kinds: &[&Endings]) -> Self {
+        let mut times: Vec<Duration> = kinds.iter().flat_map(|kind| kind.times.iter().copied()).collect();
+        times.sort();
+        let sum = |count: fn(&Endings) -> u32| kinds.iter().copied().map(count).sum::<u32>();
+        let percentile = |rank: usize| times.get((times.len() * rank).div_ceil(100).checked_sub(1)?).copied().map(seconds);
+        let (found, missed, untested) = (times.len() as u32, sum(|kind| kind.missed), sum(|kind| kind.untested));
+        Self {
+            fault,
+            devices: found + missed + untested,
+            found,
+            within_two_intervals: sum(|kind| kind.within_two_intervals),
+            by_lapse: sum(|kind| kind.by_lapse),
+            missed,
+            untested,
+            median: percentile(50),
+            p99: percentile(99),
+            worst: percentile(100),
+            times,
+        }
+    }
+}
+
+impl Occurrence {
+    fn new(scenario: &Scenario, event: &Event, devices: Option<usize>) -> Self {
+        let details = [
+            event.group.map(|index| format!("of {}", scenario.groups[index].name)),
+            event.action.names_release().then(|| format!("release {}", event.release)),
+            (event.action == Action::Flood).then(|| format!("{} datagrams a second", event.rate)),
+            (!event.over.is_zero()).then(|| format!("over {}", exact(event.over))),
+            event.lasts.filter(|lasts| !lasts.is_zero()).map(|lasts| format!("for {}", exact(lasts))),
+        ];
+        let detail = details.into_iter().flatten().collect::<Vec<_>>().join(", ");
+        Self { at: seconds(event.at), action: event.action.label(), devices, detail }
+    }
+}
