@@ -16,8 +16,6 @@ use self::limits::{CONCURRENT_TOKENS, serving_config};
 use self::push::Push;
 use crate::{Challenge, Decision, Responder};
 
-
-
 /// Whatever turns a challenge into a signed token. It runs on a thread of its own, so it may block.
 pub trait TokenSource: Send + Sync {
     /// Makes the token.

@@ -45,7 +45,15 @@ pub(super) struct Detection {
 }
 
 impl Detection {
-    pub(super) fn open(&mut self, now: Instant, device: usize, action: Action, merit: Merit, interval: Duration, state: State) {
+    pub(super) fn open(
+        &mut self,
+        now: Instant,
+        device: usize,
+        action: Action,
+        merit: Merit,
+        interval: Duration,
+        state: State,
+    ) {
         let may_keep_a_warning = merit != Merit::Refusal;
         let case = Case { action, since: now, interval, may_keep_a_warning, was_overrated: false };
         self.open.insert(device, Case { was_overrated: case.is_overrated(state), ..case });

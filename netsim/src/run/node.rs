@@ -31,7 +31,7 @@ pub(super) struct Node<'a> {
 
 enum Role {
     Serving { responder: Responder, signing: VecDeque<(Instant, RequestId, Challenge, Vec<u8>)> },
-    Pushing { pusher: Pusher, psk: Option<Psk>, stage: Stage },
+    Pushing { pusher: Box<Pusher>, psk: Option<Psk>, stage: Stage },
 }
 
 enum Stage {
@@ -44,18 +44,20 @@ enum Stage {
 impl<'a> Node<'a> {
     pub(super) fn boot(now: Instant, ip: Ipv4Addr, board: &Board, group: &'a Group, rng: &mut StdRng) -> Result<Self> {
         let config = if group.pushes { pushing_config() } else { serving_config() };
-        let mut endpoint = Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
+        let mut endpoint =
+            Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
         let (format, psk) = (board.profile.content_format(), group.dtls.then(|| board.psk()).transpose()?);
         let (role, port) = if group.pushes {
             let uri = format!("{}://{VERIFIER}", if group.dtls { "coaps" } else { "coap" }).parse()?;
-            let pusher = Pusher::new(now, uri, format, group.interval, rng.random());
+            let pusher = Pusher::new(now, uri, format, group.interval, rng.random()).into();
             (Role::Pushing { pusher, psk, stage: Stage::Idle }, rng.random_range(32_768..61_000))
         } else {
             psk.into_iter().for_each(|psk| endpoint.serve_dtls(0, Arc::new(psk)));
             let responder = Responder::new(format, rng.random()).allow(format!("{VERIFIER}/32").parse()?);
             (Role::Serving { responder, signing: VecDeque::new() }, network::port(group.dtls))
         };
-        let phase = network::random_span(rng, group.sleep.map_or(Duration::ZERO, |sleep| sleep.awake.0 + sleep.asleep.0));
+        let phase =
+            network::random_span(rng, group.sleep.map_or(Duration::ZERO, |sleep| sleep.awake.0 + sleep.asleep.0));
         Ok(Self { group, address: SocketAddrV4::new(ip, port), endpoint, role, phase, last_sent: now })
     }
 

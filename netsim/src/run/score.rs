@@ -103,7 +103,8 @@ impl<'a> Scorer<'a> {
     /// The verifier has taken this token as the device's answer to this nonce.
     pub(super) fn appraised(&mut self, asked_at: Instant, device: usize, (token, nonce): (&[u8], &[u8])) {
         let (record, digest) = (&mut self.records[device], digest(token, nonce));
-        let made = record.made.iter().position(|made| made.digest == digest).and_then(|index| record.made.remove(index));
+        let made =
+            record.made.iter().position(|made| made.digest == digest).and_then(|index| record.made.remove(index));
         let (truth, made_at) = made.map_or((None, asked_at), |made| (Some(made.truth), made.at));
         let is_good = truth.is_some_and(|truth| record.deserves(truth, &self.revoked) != State::Untrusted);
         let latest = record.basis.map_or(asked_at, |basis| basis.asked_at.max(asked_at));
@@ -134,7 +135,11 @@ impl<'a> Scorer<'a> {
     pub(super) fn rule(&self, now: Instant, device: usize, state: State) -> Ruling {
         let record = &self.records[device];
         let Some(Basis { truth, asked_at, made_at, may_be_lost }) = record.basis else {
-            return if state == State::Untrusted || state.is_pass() { Ruling::Wrong(State::Pending) } else { Ruling::Right };
+            return if state == State::Untrusted || state.is_pass() {
+                Ruling::Wrong(State::Pending)
+            } else {
+                Ruling::Right
+            };
         };
         let Some(truth) = truth else {
             return match state {

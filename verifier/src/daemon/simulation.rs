@@ -109,7 +109,7 @@ impl Site {
     /// What `status` would say of a device, and when its pass ends.
     pub fn state(&mut self, now: Instant, device: usize) -> Result<(State, Option<Instant>)> {
         let standing = self.0.store.read(|view| view.standing(DeviceId(device as i64 + 1), wall(now)))?;
-        Ok((standing.state, standing.pass.map(|pass| instant(pass.expires_at))))
+        Ok((standing.state, standing.expires.map(instant)))
     }
 
     /// Starts the verifier. Dropping it is a power cut.

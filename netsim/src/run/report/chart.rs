@@ -66,10 +66,12 @@ impl Chart {
         for amount in (0..=self.extent.1 as u64).step_by(step as usize) {
             let (_, y) = self.place((0.0, amount as f64));
             axes += &format!("<path class='grid' d='M{LEFT} {y:.1} H{RIGHT}'/>");
-            axes += &format!("<text class='amount' x='{}' y='{:.1}'>{}{unit}</text>", LEFT - 8.0, y + 4.0, count(amount));
+            axes +=
+                &format!("<text class='amount' x='{}' y='{:.1}'>{}{unit}</text>", LEFT - 8.0, y + 4.0, count(amount));
         }
         let within_an_hour = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800];
-        let step = spacing(self.extent.0, 10.0, within_an_hour.into_iter().chain(round_numbers().map(|hours| hours * 3600)));
+        let step =
+            spacing(self.extent.0, 10.0, within_an_hour.into_iter().chain(round_numbers().map(|hours| hours * 3600)));
         for seconds in (0..=self.extent.0 as u64).step_by(step as usize) {
             let (x, _) = self.place((seconds as f64, 0.0));
             axes += &format!("<text class='time' x='{x:.1}' y='{}'>{}</text>", BOTTOM + 19.0, clock(seconds as f64));

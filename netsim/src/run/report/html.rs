@@ -50,7 +50,8 @@ impl Report {
     }
 
     fn tiles(&self) -> String {
-        let rounded = |amount: Option<f64>, digits: usize| amount.map_or("-".into(), |amount| format!("{amount:.digits$}"));
+        let rounded =
+            |amount: Option<f64>, digits: usize| amount.map_or("-".into(), |amount| format!("{amount:.digits$}"));
         let tiles = [
             ("Wrong trusted", count(self.verdicts.wrong.get(State::Trusted))),
             ("Wrong untrusted", count(self.verdicts.wrong.get(State::Untrusted))),
@@ -92,7 +93,8 @@ impl Report {
         let (faults, Some(worst)) = (&self.detection, self.detection.worst) else { return String::new() };
         let (end, tested) = (worst.max(2.0 * self.interval) * 1.05, f64::from(faults.found + faults.missed));
         let share_by = |at: f64| 100.0 * faults.times.partition_point(|time| seconds(*time) <= at) as f64 / tested;
-        let curve: Vec<Point> = (0..=400).map(|part| end * f64::from(part) / 400.0).map(|at| (at, share_by(at))).collect();
+        let curve: Vec<Point> =
+            (0..=400).map(|part| end * f64::from(part) / 400.0).map(|at| (at, share_by(at))).collect();
         let mut chart = Chart::new(end, 100.0);
         chart.line("found", &curve);
         chart.mark(self.interval, "one interval");

@@ -77,7 +77,8 @@ impl Report {
         let Findings { verdicts, detection, meter, chosen } = findings;
         let endings = detection.finish(Instant::ZERO + scenario.duration);
         let total = Traffic::sum(&meter.steps);
-        let each = |amount: u64| (amount * 100).checked_div(total.attestations).map(|hundredths| hundredths as f64 / 100.0);
+        let each =
+            |amount: u64| (amount * 100).checked_div(total.attestations).map(|hundredths| hundredths as f64 / 100.0);
         Self {
             scenario: name.into(),
             about: scenario.about.clone(),
@@ -97,7 +98,12 @@ impl Report {
                 datagrams_in_busiest_second: meter.busiest_second,
                 intruder_datagrams: meter.intruder_datagrams,
             },
-            events: scenario.events.iter().zip(chosen).map(|(event, count)| Occurrence::new(scenario, event, count)).collect(),
+            events: scenario
+                .events
+                .iter()
+                .zip(chosen)
+                .map(|(event, count)| Occurrence::new(scenario, event, count))
+                .collect(),
             steps: meter.steps,
         }
     }
@@ -108,7 +114,8 @@ impl Faults {
         let mut times: Vec<Duration> = kinds.iter().flat_map(|kind| kind.times.iter().copied()).collect();
         times.sort();
         let sum = |count: fn(&Endings) -> u32| kinds.iter().copied().map(count).sum::<u32>();
-        let percentile = |rank: usize| times.get((times.len() * rank).div_ceil(100).checked_sub(1)?).copied().map(seconds);
+        let percentile =
+            |rank: usize| times.get((times.len() * rank).div_ceil(100).checked_sub(1)?).copied().map(seconds);
         let (found, missed, untested) = (times.len() as u32, sum(|kind| kind.missed), sum(|kind| kind.untested));
         Self {
             fault,

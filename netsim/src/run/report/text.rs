@@ -68,7 +68,8 @@ impl Report {
     }
 
     pub(super) fn conclusion(&self) -> String {
-        let is_listed = |(state, wrong): &(State, u32)| *wrong > 0 || matches!(state, State::Trusted | State::Untrusted);
+        let is_listed =
+            |(state, wrong): &(State, u32)| *wrong > 0 || matches!(state, State::Trusted | State::Untrusted);
         let wrong = self.verdicts.wrong.counts().filter(is_listed);
         let wrong: Vec<_> = wrong.map(|(state, wrong)| format!("{} wrong {}", count(wrong), state.name())).collect();
         let lead = if self.correct { "Every verdict was right" } else { "Some verdicts were WRONG" };
@@ -114,7 +115,17 @@ impl Report {
             let [f, g, h] = [traffic.attestations, traffic.datagrams, traffic.retransmissions].map(count);
             Some([clock(last.until), a, b, c, d, e, f, g, h])
         };
-        let header = ["Until", "Trusted", "Warning", "Untrusted", "Unreachable", "Pending", "Attestations", "Datagrams", "Resent"];
+        let header = [
+            "Until",
+            "Trusted",
+            "Warning",
+            "Untrusted",
+            "Unreachable",
+            "Pending",
+            "Attestations",
+            "Datagrams",
+            "Resent",
+        ];
         (header, self.steps.chunks((STEPS / ROWS) as usize).filter_map(row).collect())
     }
 
@@ -124,17 +135,31 @@ impl Report {
             let [devices, found, by_lapse, missed, untested] =
                 [faults.devices, faults.found, faults.by_lapse, faults.missed, faults.untested].map(count);
             let [median, p99, worst] = [faults.median, faults.p99, faults.worst].map(time);
-            [faults.fault.into(), devices, found, by_lapse, missed, untested, faults.share_in_time(), median, p99, worst]
+            [
+                faults.fault.into(),
+                devices,
+                found,
+                by_lapse,
+                missed,
+                untested,
+                faults.share_in_time(),
+                median,
+                p99,
+                worst,
+            ]
         });
-        let header = ["Fault", "Devices", "Found", "By lapse", "Missed", "Untested", "In 2 intervals", "Median", "99%", "Worst"];
+        let header =
+            ["Fault", "Devices", "Found", "By lapse", "Missed", "Untested", "In 2 intervals", "Median", "99%", "Worst"];
         (header, rows.collect())
     }
 
     pub(super) fn mistake_table(&self) -> Table<4> {
         let rows = self.verdicts.first_wrong.iter();
-        let rows = rows.map(|one| [clock(one.at), one.device.clone(), one.state.name().into(), one.deserved.name().into()]);
+        let rows =
+            rows.map(|one| [clock(one.at), one.device.clone(), one.state.name().into(), one.deserved.name().into()]);
         (["At", "Device", "Was", "Deserved"], rows.collect())
     }
 }
 
-pub(super) const STATES: [State; 5] = [State::Trusted, State::Warning, State::Untrusted, State::Unreachable, State::Pending];
+pub(super) const STATES: [State; 5] =
+    [State::Trusted, State::Warning, State::Untrusted, State::Unreachable, State::Pending];

@@ -62,7 +62,12 @@ pub(super) struct WrittenGroup {
 }
 
 impl WrittenGroup {
-    pub(super) fn check(&self, source: Source, links: &BTreeMap<String, WrittenLink>, every: Duration) -> Result<Group> {
+    pub(super) fn check(
+        &self,
+        source: Source,
+        links: &BTreeMap<String, WrittenLink>,
+        every: Duration,
+    ) -> Result<Group> {
         let name = self.name.get_ref();
         let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         if !is_plain || !(1..=32).contains(&name.len()) || !name.starts_with(char::is_alphanumeric) {

@@ -80,7 +80,8 @@ impl Scenario {
         let (mut written, source): (Written, _) = (config::parse(text)?, Source(text));
         let WrittenVerifier { every, timeout, dtls_sessions, policy } = written.verifier;
         if let Some(policy) = &policy {
-            check_policy(policy.get_ref()).map_err(|error| source.mistake(policy, format!("in the policy, {error:#}")))?;
+            check_policy(policy.get_ref())
+                .map_err(|error| source.mistake(policy, format!("in the policy, {error:#}")))?;
         }
         let mut scenario = Self {
             about: written.about.trim().into(),

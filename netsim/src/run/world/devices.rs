@@ -57,7 +57,8 @@ impl World<'_> {
         unit.outages -= 1;
         if unit.outages == 0 {
             unit.board.boot_count += 1;
-            unit.node = Some(Node::boot(self.now, network::address_of(device), &unit.board, unit.group, &mut self.rng)?);
+            unit.node =
+                Some(Node::boot(self.now, network::address_of(device), &unit.board, unit.group, &mut self.rng)?);
         }
         self.advance_device(device)
     }

@@ -83,7 +83,8 @@ impl World<'_> {
         self.findings.meter.traffic.retransmissions += running.take_retransmissions();
         let sent: Vec<_> = std::iter::from_fn(|| running.endpoint().poll_transmit()).collect();
         for transmit in sent {
-            let (_, port) = ports.into_iter().find(|(link, _)| *link == transmit.peer().link()).context("no such link")?;
+            let (_, port) =
+                ports.into_iter().find(|(link, _)| *link == transmit.peer().link()).context("no such link")?;
             let SocketAddr::V4(to) = transmit.peer().address() else { continue };
             self.send(Datagram { from: SocketAddrV4::new(VERIFIER, port), to, bytes: transmit.datagram().into() })?;
         }

@@ -60,7 +60,12 @@ pub(super) struct Findings {
 
 impl<'a> World<'a> {
     /// Makes and enrols the devices. The verifier gets the empty folder `dir`.
-    pub(super) fn new(scenario: &'a Scenario, seed: u64, dir: &Path, capture: Option<&'a mut dyn Write>) -> Result<Self> {
+    pub(super) fn new(
+        scenario: &'a Scenario,
+        seed: u64,
+        dir: &Path,
+        capture: Option<&'a mut dyn Write>,
+    ) -> Result<Self> {
         let mut progress = Progress::new("making keys", scenario.devices().into());
         let mut units = Vec::with_capacity(scenario.devices() as usize);
         for group in &scenario.groups {
@@ -84,7 +89,10 @@ impl<'a> World<'a> {
             agenda: Agenda::default(),
             gateway: Gateway::new(site),
             network: Network::new(scenario, seed),
-            intruder: Intruder::new(derive(seed, "intruder", &[]), &units.first().context("there is no device")?.board)?,
+            intruder: Intruder::new(
+                derive(seed, "intruder", &[]),
+                &units.first().context("there is no device")?.board,
+            )?,
             scorer: Scorer::new(units.iter().map(|unit| unit.group)),
             units,
             capture,
@@ -93,7 +101,7 @@ impl<'a> World<'a> {
     }
 
     pub(super) fn run(mut self) -> Result<Findings> {
-        self.capture.as_deref_mut().map(pcap::write_header).transpose().context("cannot write the capture")?;
+        self.capture.as_mut().map(|file| pcap::write_header(file)).transpose().context("cannot write the capture")?;
         self.open()?;
         self.plan_step(1);
         let mut progress = Progress::new("simulating", self.scenario.duration.as_micros() as u64);
@@ -122,7 +130,9 @@ impl<'a> World<'a> {
             Happening::Wake(device) if self.units[device].wake_at.take_if(|at| *at == now).is_some() => {
                 self.advance_device(device)
             }
-            Happening::Look(device) if self.units[device].look_at.take_if(|at| *at == now).is_some() => self.look(device),
+            Happening::Look(device) if self.units[device].look_at.take_if(|at| *at == now).is_some() => {
+                self.look(device)
+            }
             Happening::Wake(_) | Happening::Look(_) => Ok(()),
             Happening::Cue(cue) => self.play(cue),
             Happening::StepEnds(step) => {

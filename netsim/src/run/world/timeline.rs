@@ -44,7 +44,11 @@ impl<'a> World<'a> {
             Cue::Flood(event, number) => self.flood(event, number)?,
             Cue::RegularReboot(device) => {
                 self.reboot(device, Duration::ZERO);
-                self.units[device].group.reboot_every.into_iter().for_each(|every| self.cue(every, Cue::RegularReboot(device)));
+                self.units[device]
+                    .group
+                    .reboot_every
+                    .into_iter()
+                    .for_each(|every| self.cue(every, Cue::RegularReboot(device)));
             }
             Cue::DeviceUp(device) => self.switch_on(device)?,
             Cue::VerifierUp => self.start_verifier()?,
