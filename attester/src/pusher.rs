@@ -26,6 +26,7 @@ pub struct Pusher {
     rng: StdRng,
     due: Instant,
     failures: u32,
+    has_had_a_verdict: bool,
 }
 
 /// Why a push brought no result.
@@ -65,7 +66,8 @@ impl Pusher {
     /// Pushes tokens of this Content-Format. `seed` must differ from other devices'.
     pub fn new(now: Instant, verifier: Uri, content_format: u16, interval: Duration, seed: [u8; 32]) -> Self {
         let (interval, rng) = (interval.max(Duration::from_millis(1)), StdRng::from_seed(seed));
-        let mut pusher = Self { verifier, content_format, interval, rng, due: now, failures: 0 };
+        let mut pusher =
+            Self { verifier, content_format, interval, rng, due: now, failures: 0, has_had_a_verdict: false };
         pusher.wait(now, Duration::ZERO, START_SPREAD.min(interval / 2));
         pusher
     }
@@ -119,8 +121,10 @@ impl Pusher {
             Some(codes) => Err(PushError::Untrusted(codes)),
             None => Ok(self.expect_success(now, outcome)?),
         };
-        self.failures = 0;
-        self.wait(now, self.interval * 9 / 10, self.interval);
+        // A first wait of any length parts devices that were switched on together.
+        let tenths = if self.has_had_a_verdict { 9 } else { 1 };
+        (self.failures, self.has_had_a_verdict) = (0, true);
+        self.wait(now, self.interval * tenths / 10, self.interval);
         ending
     }
 

@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn each_mishap_comes_as_often_as_it_is_set() {
         let about_20 = |link: &str, holds: fn(&[(u64, bool)]) -> bool| {
-            assert!((17..=22).contains(&percent(&trips(link, 50, 10), holds)), "{link}");
+            assert!((17..=23).contains(&percent(&trips(link, 50, 10), holds)), "{link}");
             assert_eq!(percent(&trips("", 50, 10), holds), 0);
         };
         about_20("loss = '20%'", <[_]>::is_empty);

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::recorder::Recorder;
 use crate::gateway::tests::{ID, gateway, report, second, state};
 use crate::gateway::{Gateway, setback};
@@ -98,4 +100,21 @@ fn a_finding_that_a_command_lost_ends_the_passes_also_when_the_daemon_catches_up
     bench.recorder.note_outcome(&Ok(()));
     bench.recorder.tidy(second(1)).unwrap();
     assert_eq!((bench.tick(1), setback::is_marked(&bench.other.dir)), (vec![State::Unreachable], false));
+}
+
+#[test]
+fn a_renewal_is_written_before_the_stored_pass_ends() {
+    let mut bench = Bench::new();
+    bench.round(0, Some(V1));
+    bench.recorder.take(ID, report(&mut bench.other, [10, 175], Some(V1)));
+    assert_eq!((bench.tick(175), bench.round(189, Some(V1)), bench.last_seen()), (vec![], vec![], 175));
+    bench.recorder.write(second(189) + Duration::from_millis(600)).unwrap();
+    assert_eq!(bench.last_seen(), 189);
+}
+
+#[test]
+fn a_good_answer_counts_at_once_after_one_that_came_too_late() {
+    let mut bench = Bench::new();
+    bench.recorder.take(ID, report(&mut bench.other, [0, 200], Some(V1)));
+    assert_eq!([bench.tick(200), bench.round(201, Some(V1))], [[State::Unreachable], [State::Trusted]]);
 }

@@ -16,6 +16,7 @@ use anyhow::Result;
 pub(super) use self::answer::Caller;
 use self::lapses::Lapses;
 pub(super) use self::turn::Surroundings;
+use super::TICK;
 use super::strangers::Strangers;
 use crate::appraisal::Appraiser;
 use crate::gateway::{Gateway, PASS_INTERVALS, Report, load_appraiser};
@@ -47,12 +48,14 @@ pub(super) struct Recorder {
     history_aged_at: Time,
     interval: Duration,
     revision: i64,
-    /// For each device, the outcome that was last written in full.
-    recorded: HashMap<DeviceId, i64>,
+    /// For each device, the outcome that was last written in full, and when its last pass ends.
+    recorded: HashMap<DeviceId, (i64, Option<Time>)>,
     /// The latest failure, the latest evidence and any silence after it. They stay here until a write succeeds.
     urgent: BTreeMap<DeviceId, Vec<Report>>,
     gathered: BTreeMap<DeviceId, Sighting>,
     renewed_at: Time,
+    /// When the first stored pass ends whose renewal is waiting.
+    renewal_needed_by: Option<Time>,
     lapses: Lapses,
     /// The policy file as it was at the last look, and whether it has been adopted or complained of.
     policy_seen: (Result<String, String>, bool),
@@ -87,6 +90,7 @@ impl Recorder {
             urgent,
             gathered,
             renewed_at: now,
+            renewal_needed_by: None,
             lapses: Lapses::default(),
             policy_seen: (Err(String::new()), true),
         };
@@ -96,12 +100,16 @@ impl Recorder {
     }
 
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
-        let outcome = outcome_of(&report);
-        if let Report::Evidence(_, sighting, _) = &report {
-            self.lapses.note(sighting.pass.expires_at, id);
-        }
+        let (outcome, pass) = match &report {
+            Report::Evidence(_, sighting, _) if !sighting.is_failure => (sighting.fingerprint, Some(sighting.pass)),
+            other => (outcome_of(other), None),
+        };
+        pass.into_iter().for_each(|pass| self.lapses.note(pass.expires_at, id));
+        let last = self.recorded.insert(id, (outcome, pass.map(|pass| pass.expires_at)));
+        let last_pass_ends = last.and_then(|(_, end)| end);
+        let has_lapsed = last_pass_ends.zip(pass).is_some_and(|(end, pass)| end <= pass.seen_at);
         match report {
-            _ if self.recorded.insert(id, outcome) != Some(outcome) => {
+            _ if has_lapsed || last.is_none_or(|(last_outcome, _)| last_outcome != outcome) => {
                 let waiting = self.urgent.entry(id).or_default();
                 waiting.retain(|earlier| match (earlier, &report) {
                     // A failure is on record before anything clears it.
@@ -119,6 +127,7 @@ impl Recorder {
                 waiting.push(report);
             }
             Report::Evidence(_, new, _) => {
+                self.renewal_needed_by = self.renewal_needed_by.into_iter().chain(last_pass_ends).min();
                 let held = self.gathered.entry(id).or_insert(new);
                 if held.fingerprint != new.fingerprint || !held.pass.follows(new.pass) {
                     *held = new;
@@ -134,7 +143,8 @@ impl Recorder {
         // This holds when the clock has been set back, too.
         let has_gathered_long =
             now - self.renewed_at >= LONGEST_GATHERING.min(self.interval / 2) || now < self.renewed_at;
-        let renews = (is_outdated || has_gathered_long) && !self.gathered.is_empty();
+        let is_pressing = self.renewal_needed_by.is_some_and(|end| end <= now + 2 * TICK);
+        let renews = (is_outdated || has_gathered_long || is_pressing) && !self.gathered.is_empty();
         if self.urgent.is_empty() && !renews && !is_outdated && ending.is_empty() {
             return Ok(Vec::new());
         }
@@ -162,8 +172,6 @@ impl Recorder {
             }
             let mut ends = Vec::new();
             for id in &ending {
-                let waiting = self.gathered.get(id).filter(|_| !renews && !self.urgent.contains_key(id));
-                waiting.map(|sighting| ledger.store.renew(*id, *sighting, now)).transpose()?;
                 match ledger.store.pass(*id)? {
                     Some(pass) if pass.is_current(now) => ends.push((pass.expires_at, *id)),
                     Some(_) => {
@@ -185,7 +193,7 @@ impl Recorder {
             self.gathered.remove(id);
         }
         if renews {
-            (self.gathered, self.renewed_at) = (BTreeMap::new(), now);
+            (self.gathered, self.renewed_at, self.renewal_needed_by) = (BTreeMap::new(), now, None);
         }
         Ok(transitions)
     }
