@@ -136,7 +136,10 @@ pub mod as_hex {
     /// Reads what [`super::from_hex`] reads.
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
         let text = String::deserialize(deserializer)?;
-        hex::decode(&text).or_else(|_| super::from_hex(&text)).map_err(D::Error::custom)
+        // `hex::decode` would leave up to twice the room, for each key of a fleet.
+        let mut bytes = vec![0; text.len() / 2];
+        let plain = hex::decode_to_slice(&text, &mut bytes).map(|()| bytes);
+        plain.or_else(|_| super::from_hex(&text)).map_err(D::Error::custom)
     }
 }
 

@@ -35,6 +35,7 @@ pub struct Driver {
     links: Vec<Link>,
     started: std::time::Instant,
     buffer: Vec<u8>,
+    is_behind: bool,
 }
 
 impl Driver {
@@ -45,7 +46,13 @@ impl Driver {
             links: Vec::new(),
             started: std::time::Instant::now(),
             buffer: vec![0; DATAGRAM * BATCH],
+            is_behind: false,
         }
+    }
+
+    /// Whether the last turn read as many datagrams as a turn can, so that more are probably waiting.
+    pub fn is_behind(&self) -> bool {
+        self.is_behind
     }
 
     /// The time on the driver's monotonic clock.
@@ -161,6 +168,7 @@ impl Driver {
     fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<()> {
         let now = self.now();
         let mut outcome = Poll::Pending;
+        self.is_behind = false;
         for (index, link) in self.links.iter().enumerate() {
             while link.socket.poll_recv_ready(context).is_ready() {
                 let mut chunks = self.buffer.chunks_mut(DATAGRAM);
@@ -179,6 +187,7 @@ impl Driver {
                         self.endpoint.handle_datagram(now, peer, datagram);
                     }
                 }
+                self.is_behind |= count == BATCH;
                 outcome = Poll::Ready(());
                 break;
             }

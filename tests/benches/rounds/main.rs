@@ -57,10 +57,11 @@ fn interval(devices: u32, share: f64) -> Result<Duration> {
     Ok(Duration::from_secs_f64(f64::from(devices) / (share * yardstick()?)))
 }
 
-/// A verifier that has been through its first rounds, which write each device's evidence.
+/// A verifier that is past its first rounds, which write each device's evidence.
 fn warmed(fleet: &mut Fleet, cores: &str, every: Duration) -> Result<Verifier> {
     let verifier = fleet.verifier(cores, every)?;
-    fleet.await_laps(2.0)?;
+    fleet.await_trust()?;
+    fleet.await_laps(1.0)?;
     Ok(verifier)
 }
 
@@ -96,6 +97,7 @@ fn load(targets: &mut Targets) -> Result<()> {
 
     let lap = f64::from(FLEET) / full.rounds_a_second;
     let verifier = warmed(&mut fleet, OWN_CORE, Duration::from_secs_f64(2.0 * lap))?;
+    fleet.await_laps(1.0)?;
     let half = measure(&mut fleet, &verifier, TURNS, 5)?;
     targets.check(half.ratio >= 0.6, format!("half load: {:.2} of the yardstick", half.ratio), "0.6");
     Ok(())
@@ -192,7 +194,7 @@ fn million(targets: &mut Targets) -> Result<()> {
     let run = |devices: u32| -> Result<[f64; 3]> {
         let mut fleet = Fleet::start(devices, "")?;
         let verifier = fleet.verifier(OWN_CORE, interval(devices, 1.2)?)?;
-        fleet.await_laps(1.3)?;
+        fleet.await_trust()?;
         // A turn holds a whole batch of writes.
         let (ratio, memory) = (measure(&mut fleet, &verifier, 3, 30)?.ratio, verifier.peak_memory()?);
         drop(verifier);

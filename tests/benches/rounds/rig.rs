@@ -105,8 +105,18 @@ impl Fleet {
         Ok(())
     }
 
+    pub fn await_trust(&mut self) -> Result<()> {
+        let started = Instant::now();
+        while self.summary()? != format!("{0} devices: {0} trusted", self.devices) {
+            ensure!(started.elapsed() < Duration::from_secs(1800), "the fleet stays at {}", self.summary()?);
+            self.await_laps(0.5)?;
+        }
+        Ok(())
+    }
+
     pub fn verifier(&self, cores: &str, every: Duration) -> Result<Verifier> {
-        let (arguments, log) = (format!("run --every {}ms", every.as_millis()), self.dir.path().join("log"));
+        let (arguments, log) =
+            (format!("run --timeout 10s --every {}ms", every.as_millis()), self.dir.path().join("log"));
         let child = pinned(cores, VERIFIER, &arguments, self.dir.path()).stderr(File::create(&log)?).spawn()?;
         Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), _process: Process(child), log })
     }

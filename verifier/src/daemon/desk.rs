@@ -44,11 +44,9 @@ impl Desk {
         Self { puller, dispenser, appraiser: Arc::default(), requests: 0, open_pushes: 0, jobs: Vec::new() }
     }
 
-    /// Takes the endpoint's events, and returns how many there were.
-    pub(super) fn receive(&mut self, now: Moment, wire: &mut impl Wire) -> usize {
-        let mut count = 0;
+    /// Takes the endpoint's events.
+    pub(super) fn receive(&mut self, now: Moment, wire: &mut impl Wire) {
         while let Some(event) = wire.endpoint().poll_event() {
-            count += 1;
             match event {
                 Event::Response(exchange, outcome) => {
                     self.puller.handle_response(now, wire.endpoint(), exchange, outcome)
@@ -57,7 +55,6 @@ impl Desk {
                 _ => {}
             }
         }
-        count
     }
 
     /// Starts up to `limit` rounds. What it returns must be looked up, and given to [`Self::located`].

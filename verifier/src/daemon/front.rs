@@ -12,6 +12,8 @@ use crate::time::{Moment, Time};
 
 /// No more challenges are sent in a turn than answers can be read in one, or the socket would overflow.
 const BURST: usize = 16;
+/// A handshake or a token in blocks brings several answers. Some challenges still go out, or a flood could stop them.
+const BURST_WHEN_BEHIND: usize = 2;
 /// While this many rounds await their appraisal, no new ones start.
 const MAX_BACKLOG: usize = 1024;
 
@@ -72,7 +74,8 @@ impl Front {
         let now = self.now();
         self.desk.receive(now, &mut self.driver);
         let is_swamped = self.crew.backlog() >= MAX_BACKLOG;
-        for lookup in self.desk.challenge(now, &mut self.driver, if is_swamped { 0 } else { BURST }) {
+        let burst = if self.driver.is_behind() { BURST_WHEN_BEHIND } else { BURST };
+        for lookup in self.desk.challenge(now, &mut self.driver, if is_swamped { 0 } else { burst }) {
             self.lookups.spawn_blocking(move || {
                 let address = lookup.1.resolve();
                 (lookup, address)

@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 
 use super::schedule::Schedule;
 use super::strain::Strain;
-use crate::gateway::Round;
+use crate::gateway::{PASS_INTERVALS, Round};
 use crate::model::Enrolment;
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer, Manner, Step, Target};
@@ -19,8 +19,10 @@ use crate::time::{Moment, Time};
 
 struct Member {
     device: Arc<Enrolment>,
-    /// Forgotten after a silent round, since the name may have moved.
-    peer: Option<Peer>,
+    /// What the name in its address stands for. Forgotten after a silent round, since the name may have moved.
+    found_at: Option<Box<Peer>>,
+    /// Until when its last answer counts.
+    is_known_until: Instant,
     manner: Manner,
     /// Whether a look-up or a challenge is out.
     busy: bool,
@@ -31,6 +33,8 @@ struct Member {
 struct Flight {
     id: DeviceId,
     device: Arc<Enrolment>,
+    /// None if its name could not be looked up.
+    peer: Option<Peer>,
     manner: Manner,
     nonce: Nonce,
     asked_at: Time,
@@ -40,6 +44,7 @@ pub(super) struct Puller {
     schedule: Schedule,
     strain: Strain,
     timeout: Duration,
+    pass_lifetime: Duration,
     nonces: Nonces,
     rng: StdRng,
     members: HashMap<DeviceId, Member>,
@@ -54,6 +59,7 @@ impl Puller {
             schedule: Schedule::new(interval),
             strain: Strain::new(interval),
             timeout,
+            pass_lifetime: interval * PASS_INTERVALS,
             nonces,
             rng: StdRng::from_seed(seed),
             members: HashMap::new(),
@@ -79,7 +85,8 @@ impl Puller {
                         id,
                         Member {
                             device: device.into(),
-                            peer: None,
+                            found_at: None,
+                            is_known_until: Instant::ZERO,
                             manner: Manner::default(),
                             busy: false,
                             is_owed: false,
@@ -100,12 +107,16 @@ impl Puller {
         for _ in 0..limit {
             let Some(id) = self.schedule.pop(now.instant) else { break };
             let Some(member) = self.members.get_mut(&id) else { continue };
+            // A new pass costs several renewals. If all were served alike, each lapse would cause further ones.
+            if self.schedule.is_too_slow() && member.is_known_until <= now.instant {
+                continue;
+            }
             member.is_owed = std::mem::replace(&mut member.busy, true);
             if member.is_owed {
                 continue;
             }
-            match member.peer {
-                Some(_) => self.challenge(now, endpoint, id),
+            match member.found_at.as_deref() {
+                Some(&peer) => self.challenge(now, endpoint, id, peer),
                 None => self.lookups.extend(member.device.address.clone().map(|address| (id, address))),
             }
         }
@@ -130,24 +141,25 @@ impl Puller {
         let Some(member) = self.members.get_mut(&id).filter(is_current) else { return };
         match peer {
             Ok(peer) => {
-                member.peer = Some(peer);
-                self.challenge(now, endpoint, id);
+                member.found_at = address.literal().is_none().then(|| peer.into());
+                self.challenge(now, endpoint, id, peer);
             }
             Err(error) => {
                 let (device, manner) = (member.device.clone(), member.manner);
-                let flight = Flight { id, device, manner, nonce: Nonce::default(), asked_at: now.time };
+                let flight = Flight { id, device, peer: None, manner, nonce: Nonce::default(), asked_at: now.time };
                 self.end(now, flight, Err(pull::unresolved(&address, &error)));
             }
         }
     }
 
-    fn challenge(&mut self, now: Moment, endpoint: &mut Endpoint, id: DeviceId) {
-        let Some(Member { device, peer: Some(peer), manner, .. }) = self.members.get(&id) else { return };
+    fn challenge(&mut self, now: Moment, endpoint: &mut Endpoint, id: DeviceId, peer: Peer) {
+        let Some(Member { device, manner, .. }) = self.members.get(&id) else { return };
         let Some(target) = Target::of(device, now.time) else { return };
         let nonce = self.nonces.make(&mut self.rng);
-        let exchange = endpoint.request(now.instant, *peer, target.request(*manner, &nonce), self.timeout);
-        self.flights
-            .insert(exchange, Flight { id, device: device.clone(), manner: *manner, nonce, asked_at: now.time });
+        let exchange = endpoint.request(now.instant, peer, target.request(*manner, &nonce), self.timeout);
+        let flight =
+            Flight { id, device: device.clone(), peer: Some(peer), manner: *manner, nonce, asked_at: now.time };
+        self.flights.insert(exchange, flight);
     }
 
     /// Takes the end of an exchange. Its nonce is gone with it, so no second token can use it.
@@ -169,7 +181,7 @@ impl Puller {
             Step::Done(answer) => self.end(now, flight, answer),
             Step::Repeat(manner) => {
                 member.manner = manner;
-                self.challenge(now, endpoint, flight.id);
+                flight.peer.into_iter().for_each(|peer| self.challenge(now, endpoint, flight.id, peer));
             }
         }
     }
@@ -180,8 +192,9 @@ impl Puller {
         if std::mem::take(&mut member.is_owed) {
             self.schedule.add_turn(now.instant, id);
         }
-        if answer.is_err() {
-            (member.peer, member.manner) = (None, Manner::default());
+        match answer {
+            Ok(_) => member.is_known_until = now.instant + self.pass_lifetime,
+            Err(_) => (member.found_at, member.manner) = (None, Manner::default()),
         }
         self.ended.push(Round { id, device: member.device.clone(), nonce, asked_at, ended_at: now.time, answer });
     }
@@ -189,5 +202,36 @@ impl Puller {
     /// The rounds that have ended since the last call.
     pub(super) fn take_ended(&mut self) -> Vec<Round> {
         std::mem::take(&mut self.ended)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use avow_transport::{Code, Config};
+
+    use super::*;
+
+    #[test]
+    fn at_twice_its_load_a_verifier_takes_on_new_devices_without_letting_a_pass_lapse() {
+        let (interval, ms) = (Duration::from_secs(10), Duration::from_millis);
+        let mut puller = Puller::new(interval, interval, Nonces::new(b"secret"), [1; 32]);
+        let device = crate::testing::Board::new(1).device().with_address("coap://127.0.0.1".parse().unwrap()).0;
+        puller.update(Instant::ZERO, (1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect());
+        let (mut endpoint, mut free) = (Endpoint::new(Config::default(), [2; 32]), Instant::ZERO);
+        let mut renewed = HashMap::new();
+        while free < Instant::ZERO + 30 * interval {
+            let now = Moment { instant: puller.next_due().unwrap().max(free), time: Time::default() };
+            puller.start_due(now, &mut endpoint, 1);
+            free = now.instant;
+            let Some(lookup) = puller.poll_lookup() else { continue };
+            let (id, peer) = (lookup.0, Peer::new(lookup.1.literal().unwrap()));
+            puller.located(now, &mut endpoint, lookup, Ok(peer));
+            let (exchange, answer) = (*puller.flights.keys().next().unwrap(), Response::new(Code::CONTENT));
+            puller.handle_response(now, &mut endpoint, exchange, Ok(answer.with_payload(b"token".to_vec())));
+            let gap = renewed.insert(id, now.instant).map(|last| now.instant - last);
+            assert!(gap.is_none_or(|gap| gap < interval * PASS_INTERVALS), "{gap:?}");
+            free = free + if gap.is_some() { ms(50) } else { ms(200) };
+        }
+        assert_eq!(renewed.len(), 400);
     }
 }

@@ -1,6 +1,6 @@
 //! When each device is due. Each has a fixed place on a wheel that turns once an interval, so that the load is even.
 //!
-//! A verifier that falls behind holds the wheel back and skips nobody, so overload stretches all intervals alike.
+//! A verifier that falls behind holds the wheel back, so overload stretches all intervals alike.
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
@@ -13,6 +13,8 @@ use crate::store::DeviceId;
 /// New devices are first asked this far apart, so a small fleet need not wait a whole interval for its verdicts.
 const FIRST_SPACING: Duration = Duration::from_millis(250);
 const LEAST_TOLERANCE: Duration = Duration::from_millis(100);
+/// The longest lap, in half intervals, that leaves time to renew a pass.
+const SLOWEST_LAP: u32 = 5;
 
 /// Microseconds from the start of a lap, and who is there.
 type Place = (u64, DeviceId);
@@ -28,6 +30,8 @@ pub(super) struct Schedule {
     /// Turns besides the regular ones.
     extra: BTreeSet<(Instant, DeviceId)>,
     slipped: Duration,
+    /// How far the wheel has lately fallen behind the pace of the slowest lap.
+    arrears: Duration,
 }
 
 /// Steps of the golden ratio spread any run of IDs evenly over `span`.
@@ -38,8 +42,8 @@ fn place(id: DeviceId, span: Duration) -> Place {
 
 impl Schedule {
     pub(super) fn new(interval: Duration) -> Self {
-        let (wheel, lap_start, next, extra, slipped) = Default::default();
-        Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped }
+        let (wheel, lap_start, next, extra, slipped, arrears) = Default::default();
+        Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped, arrears }
     }
 
     /// Makes a device due soon. `crowd` is the number of devices that join with it.
@@ -78,6 +82,8 @@ impl Schedule {
         let next = self.next?;
         // A short stall is made up for.
         let slip = (now - due).saturating_sub((self.interval / 8).max(LEAST_TOLERANCE));
+        let advance = due - (self.lap_start + Duration::from_micros(self.hand.0));
+        self.arrears = (self.arrears + slip).saturating_sub(advance * (SLOWEST_LAP - 2) / 2).min(self.interval / 4);
         (self.lap_start, self.hand) = (self.start_of_lap_with(next) + slip, next);
         self.slipped += slip;
         self.find_next();
@@ -86,6 +92,11 @@ impl Schedule {
 
     pub(super) fn next_due(&self) -> Option<Instant> {
         self.next_regular().into_iter().chain(self.extra.first().map(|(due, _)| *due)).min()
+    }
+
+    /// Whether passes would run out at this pace.
+    pub(super) fn is_too_slow(&self) -> bool {
+        !self.arrears.is_zero()
     }
 
     /// How long the wheel has been held back in all.
