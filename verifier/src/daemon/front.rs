@@ -16,6 +16,10 @@ const BURST: usize = 16;
 const BURST_WHEN_BEHIND: usize = 2;
 /// While this many rounds await their appraisal, no new ones start.
 const MAX_BACKLOG: usize = 1024;
+/// With rounds less than this apart, waking three threads for each answer would cost a third as much as checking it.
+const DENSE: Duration = Duration::from_micros(500);
+/// The answers of this long fit the smallest usual socket buffer.
+const NAP: Duration = Duration::from_millis(3);
 
 impl Wire for Driver {
     fn endpoint(&mut self) -> &mut Endpoint {
@@ -35,12 +39,13 @@ pub(super) struct Front {
     driver: Driver,
     desk: Desk,
     lookups: JoinSet<(Lookup, std::io::Result<SocketAddr>)>,
+    handed_over_at: Instant,
     pub(super) crew: Crew,
 }
 
 impl Front {
     pub(super) fn new(driver: Driver, desk: Desk, crew: Crew) -> Self {
-        Self { driver, desk, lookups: JoinSet::new(), crew }
+        Self { driver, desk, lookups: JoinSet::new(), handed_over_at: Instant::ZERO, crew }
     }
 
     pub(super) async fn run(&mut self, inbox: &mut Inbox, stop: impl Future<Output = ()>) {
@@ -81,7 +86,17 @@ impl Front {
                 (lookup, address)
             });
         }
-        self.desk.take_jobs().into_iter().for_each(|job| self.crew.submit(job));
-        if is_swamped { Some(now.instant + Duration::from_millis(5)) } else { self.desk.next_due() }
+        let due = if is_swamped { Some(now.instant + DENSE / 2) } else { self.desk.next_due() };
+        let has_more = self.driver.is_behind() || due.is_some_and(|due| due <= now.instant);
+        if !has_more || now.instant - self.handed_over_at >= NAP {
+            self.desk.take_jobs().into_iter().for_each(|job| self.crew.submit(job));
+            self.handed_over_at = now.instant;
+        }
+        if !has_more && due.is_some_and(|due| due < now.instant + DENSE) {
+            self.driver.flush();
+            // The runtime's own sleep would wake for each datagram.
+            std::thread::sleep(NAP);
+        }
+        due
     }
 }

@@ -96,7 +96,8 @@ impl Schedule {
 
     /// Whether passes would run out at this pace.
     pub(super) fn is_too_slow(&self) -> bool {
-        !self.arrears.is_zero()
+        // Places are not evenly apart, so some arrears come and go at any pace.
+        self.arrears > self.interval / 32
     }
 
     /// How long the wheel has been held back in all.

@@ -1,4 +1,4 @@
-use std::process::Child;
+use std::process::{Child, ExitStatus};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
@@ -40,6 +40,12 @@ impl Daemon {
 
     pub fn socket(&self) -> String {
         self.uri().split_once("://").unwrap().1.into()
+    }
+
+    /// As Ctrl-C does.
+    pub fn interrupt(mut self) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), Signal::INT).unwrap();
+        eventually(|| self.child.try_wait().unwrap()).unwrap()
     }
 
     /// Sends SIGTERM, and expects a clean end.

@@ -1,0 +1,136 @@
+//! `avow-netsim run`, and what the shipped scenarios must show.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::support::{Daemon, Site, eventually};
+
+const SMALL: &str = "duration = '5m'\n[[group]]\nname = 'pump'\ncount = 4\nlink = 'wifi'\n";
+
+/// Holds the table of a shipped scenario against its snapshot, which `AVOW_UPDATE_SNAPSHOTS` rewrites.
+fn played(name: &str) -> String {
+    let report = Site::new().ok(&format!("avow-netsim run $ROOT/netsim/scenarios/{name}.toml"));
+    let snapshot = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../netsim/scenarios/reports/{name}.txt"));
+    if std::env::var_os("AVOW_UPDATE_SNAPSHOTS").is_some() {
+        std::fs::write(&snapshot, &report).unwrap();
+    }
+    assert!(report == std::fs::read_to_string(&snapshot).unwrap(), "{name} now reports:\n{report}");
+    report
+}
+
+/// One column of the table of the run's course.
+fn column(report: &str, name: &str) -> Vec<u32> {
+    let mut rows = report.lines().skip_while(|line| !line.starts_with("UNTIL")).map(str::split_whitespace);
+    let index = rows.next().unwrap().position(|header| header == name).unwrap();
+    rows.take(10).map(|mut row| row.nth(index).unwrap().replace(',', "").parse().unwrap()).collect()
+}
+
+fn total(report: &str) -> Vec<&str> {
+    report.lines().find(|line| line.starts_with("all ")).unwrap().split_whitespace().skip(1).take(6).collect()
+}
+
+#[test]
+fn with_heavy_loss_each_fault_is_found_within_two_intervals() {
+    assert_eq!(total(&played("lossy")), ["50", "50", "0", "0", "0", "100.0%"]);
+}
+
+#[test]
+fn after_a_power_cut_the_fleet_recovers_with_no_storm() {
+    let report = played("power-cut");
+    let (trusted, datagrams) = (column(&report, "TRUSTED"), column(&report, "DATAGRAMS"));
+    assert_eq!([trusted[3], trusted[5]], [0, 300]);
+    assert!(datagrams[4..].iter().all(|count| *count < datagrams[1] * 5 / 4), "{datagrams:?}");
+}
+
+#[test]
+fn needless_retransmissions_die_away_on_a_slow_link() {
+    let resent = column(&played("slow-link"), "RESENT");
+    assert!(resent[0] > 200 && resent[2..] == [0; 8], "{resent:?}");
+}
+
+#[test]
+fn a_revocation_holds_until_the_rollout_is_done() {
+    let untrusted = column(&played("rollout"), "UNTRUSTED");
+    assert_eq!([untrusted[5], untrusted[6], untrusted[9]], [6, 46, 0]);
+}
+
+#[test]
+fn every_attack_is_found_on_every_kind_of_device() {
+    assert_eq!(total(&played("attacks"))[..2], ["64", "64"]);
+}
+
+#[test]
+fn slow_and_sleeping_devices_come_back_from_a_partition() {
+    let unreachable = column(&played("city"), "UNREACHABLE");
+    assert!(unreachable[6] > 40 && unreachable[9] < 5, "{unreachable:?}");
+}
+
+#[test]
+fn a_lax_verifier_is_caught() {
+    let site = Site::new();
+    let faulty = format!("{SMALL}[[event]]\nat = '1m'\ndo = 'debug'\nshare = '50%'\n");
+    let lax = "[verifier]\npolicy = '''\n[default]\nlifecycles = ['secured', 'recoverable-rot-debug']\n'''";
+    for (name, text, code) in [("strict", faulty.clone(), 0), ("lax", faulty + lax, 1)] {
+        site.write(name, text);
+        let outcome = site.run(&format!("avow-netsim run {name} --json"));
+        let report = outcome.json();
+        assert_eq!((outcome.code, &report["correct"]), (code, &Value::from(code == 0)));
+        let wrong = &report["verdicts"]["wrong"];
+        assert_eq!(wrong["trusted"].as_i64().unwrap() + wrong["warning"].as_i64().unwrap(), 2 * i64::from(code));
+    }
+    assert!(site.run("avow-netsim run lax").stdout.contains("Some verdicts were WRONG"));
+}
+
+#[test]
+fn the_same_seed_gives_the_same_bytes_with_dtls_too() {
+    let site = Site::new();
+    let secure = "[[group]]\nname = 'valve'\ncount = 2\ndtls = true\nmode = 'push'\nlink = '6lowpan'";
+    site.write("small.toml", format!("about = '<script>'\n{SMALL}dtls = true\n{secure}"));
+    let outputs = |seed: u32| {
+        let json = site.ok(&format!("avow-netsim run small.toml --seed {seed} --json --html page --pcap capture"));
+        [json.into(), site.read("page"), site.read("capture")]
+    };
+    let (first, again, other) = (outputs(7), outputs(7), outputs(8));
+    assert!(first == again && first.iter().zip(&other).all(|(one, other)| one != other));
+    let page = String::from_utf8_lossy(&first[1]);
+    assert!(
+        page.contains("<svg") && page.contains("&lt;script&gt;") && !page.contains("<script") && !page.contains("//")
+    );
+}
+
+#[test]
+fn a_bad_scenario_or_output_is_refused_before_the_run() {
+    let site = Site::new();
+    site.write("small.toml", SMALL);
+    site.write("bad.toml", SMALL.replace("wifi", "wi-fi"));
+    site.refused("avow-netsim run bad.toml", "bad.toml: line 5: unknown link");
+    site.refused("avow-netsim run small.toml --html nowhere/page", "its folder does not exist");
+    site.refused("avow-netsim run small.toml --pcap ./small.toml", "named twice");
+}
+
+#[test]
+fn an_interrupted_run_leaves_nothing_behind() {
+    let mut site = Site::new();
+    site.write("long.toml", SMALL.replace("5m", "300d"));
+    std::fs::create_dir(site.path("out")).unwrap();
+    site.export("TMPDIR", site.path("out").display());
+    let run = Daemon::start(&site, "avow-netsim run long.toml --pcap out/capture", "");
+    let left = || site.path("out").read_dir().unwrap().count();
+    assert!(eventually(|| (left() == 2).then_some(())).is_some());
+    assert_eq!((run.interrupt().code(), left()), (Some(2), 0));
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn tshark_reads_the_capture_as_coap_and_dtls() {
+    let site = Site::new();
+    site.write("small.toml", SMALL.replace("wifi", "ethernet") + "[[group]]\nname = 'valve'\ncount = 1\ndtls = true");
+    let report = site.json("avow-netsim run small.toml --pcap capture");
+    let count =
+        |filter: &str| site.ok(&format!("tshark -r capture -o ip.check_checksum:TRUE -Y {filter}")).lines().count();
+    let (challenges, tokens) = (count(r#"coap.code==5&&coap.opt.uri_path=="attest""#), count("coap.code==69"));
+    assert!(challenges >= 20 && tokens == challenges, "{challenges} {tokens}");
+    assert_eq!(challenges + tokens + count("dtls"), report["traffic"]["datagrams"]);
+    assert_eq!(count("_ws.malformed||ip.checksum.status!=1"), 0);
+}
