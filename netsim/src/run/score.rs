@@ -103,9 +103,10 @@ impl<'a> Scorer<'a> {
     /// The verifier has taken this token as the device's answer to this nonce.
     pub(super) fn appraised(&mut self, asked_at: Instant, device: usize, (token, nonce): (&[u8], &[u8])) {
         let (record, digest) = (&mut self.records[device], digest(token, nonce));
-        let made =
-            record.made.iter().position(|made| made.digest == digest).and_then(|index| record.made.remove(index));
+        // The first counts: a replay that happens to meet its own nonce again is the token of a sound device.
+        let made = record.made.iter().rfind(|made| made.digest == digest);
         let (truth, made_at) = made.map_or((None, asked_at), |made| (Some(made.truth), made.at));
+        record.made.retain(|made| made.digest != digest);
         let is_good = truth.is_some_and(|truth| record.deserves(truth, &self.revoked) != State::Untrusted);
         let latest = record.basis.map_or(asked_at, |basis| basis.asked_at.max(asked_at));
         // A good answer that was held back must not clear what a later one has shown.

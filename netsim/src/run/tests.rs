@@ -105,6 +105,11 @@ fn play_random_scenarios(seeds: impl Iterator<Item = u64>) {
     }
 }
 
+#[test]
+fn a_challenge_that_is_repeated_across_the_start_of_a_replay_gets_a_true_token() {
+    play_random_scenarios([1335].into_iter());
+}
+
 /// `AVOW_SEEDS` asks for a longer search.
 fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("AVOW_SEEDS").map_or(300, |count| count.parse().unwrap())

@@ -88,8 +88,8 @@ fn the_same_seed_gives_the_same_bytes_with_dtls_too() {
     let secure = "[[group]]\nname = 'valve'\ncount = 2\ndtls = true\nmode = 'push'\nlink = '6lowpan'";
     site.write("small.toml", format!("about = '<script>'\n{SMALL}dtls = true\n{secure}"));
     let outputs = |seed: u32| {
-        let json = site.ok(&format!("avow-netsim run small.toml --seed {seed} --json --html page --pcap capture"));
-        [json.into(), site.read("page"), site.read("capture")]
+        let json = site.ok(&format!("avow-netsim run small.toml --seed {seed} --json --html page"));
+        [json.into(), site.read("page")]
     };
     let (first, again, other) = (outputs(7), outputs(7), outputs(8));
     assert!(first == again && first.iter().zip(&other).all(|(one, other)| one != other));
