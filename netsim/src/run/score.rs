@@ -53,6 +53,8 @@ struct Record<'a> {
     basis: Option<Basis>,
     /// The release from which a fall is a rollback.
     newest: Option<Version>,
+    /// Whether a man in the middle has had it as a victim.
+    was_intercepted: bool,
 }
 
 pub(super) struct Scorer<'a> {
@@ -81,6 +83,10 @@ impl Record<'_> {
         self.newest = [self.newest, running].into_iter().flatten().filter(|one| !revoked.contains(one)).max();
     }
 
+    fn can_be_framed(&self) -> bool {
+        !self.group.pushes && !self.group.dtls && (self.was_intercepted || self.group.link.corruption > 0.0)
+    }
+
     fn lifetime(&self) -> Duration {
         self.group.interval * PASS_INTERVALS
     }
@@ -89,7 +95,7 @@ impl Record<'_> {
 impl<'a> Scorer<'a> {
     /// It takes the group of each device.
     pub(super) fn new(groups: impl Iterator<Item = &'a Group>) -> Self {
-        let record = |group| Record { group, made: VecDeque::new(), basis: None, newest: None };
+        let record = |group| Record { group, made: VecDeque::new(), basis: None, newest: None, was_intercepted: false };
         Self { records: groups.map(record).collect(), revoked: BTreeSet::new() }
     }
 
@@ -121,6 +127,10 @@ impl<'a> Scorer<'a> {
         self.records.iter_mut().for_each(|record| record.note_release(&self.revoked));
     }
 
+    pub(super) fn intercepted(&mut self, device: usize) {
+        self.records[device].was_intercepted = true;
+    }
+
     /// The verifier has died with renewals unwritten, so passes may end early.
     pub(super) fn verifier_killed(&mut self) {
         self.records.iter_mut().flat_map(|record| &mut record.basis).for_each(|basis| basis.may_be_lost = true);
@@ -144,7 +154,7 @@ impl<'a> Scorer<'a> {
         };
         let Some(truth) = truth else {
             return match state {
-                State::Untrusted if !record.group.pushes && !record.group.dtls => Ruling::Framed,
+                State::Untrusted if record.can_be_framed() => Ruling::Framed,
                 State::Untrusted => Ruling::Wrong(State::Unreachable),
                 _ if state.is_pass() => Ruling::Wrong(State::Untrusted),
                 _ => Ruling::Right,

@@ -21,9 +21,10 @@ fn table<const N: usize>((header, rows): Table<N>) -> String {
 }
 
 /// `keys` are the classes of its shapes, which are their names too.
-fn figure(svg: &str, keys: &[&str]) -> String {
+fn figure(chart: &Chart, title: &str, unit: &str, keys: &[&str]) -> String {
+    let svg = chart.svg(title, unit);
     let legend: String = keys.iter().map(|key| format!("<span><i class='{key}'></i>{key}</span>")).collect();
-    format!("<figure><div class='wide'>{svg}</div><figcaption>{legend}</figcaption></figure>")
+    format!("<figure><div class='wide'>{svg}</div><figcaption>{title}: {legend}</figcaption></figure>")
 }
 
 impl Report {
@@ -33,7 +34,7 @@ impl Report {
             ("The first wrong verdicts", table(self.mistake_table())),
             ("States over time", self.state_chart() + &table(self.event_table())),
             ("Time to detection", self.detection_chart() + &table(self.fault_table())),
-            ("Datagrams a second", self.traffic_chart() + &remarks + &table(self.course_table())),
+            ("Traffic", self.traffic_chart() + &remarks + &table(self.course_table())),
         ];
         let sections = sections.iter().filter(|(_, content)| !content.is_empty());
         let sections: String = sections.map(|(title, content)| format!("<h2>{title}</h2>\n{content}\n")).collect();
@@ -86,7 +87,7 @@ impl Report {
             chart.area(state.name(), &[start].into_iter().chain(self.steps.iter().map(height)).collect::<Vec<_>>());
         }
         self.mark_events(&mut chart);
-        figure(&chart.svg("Devices in each state over time", ""), &STATES.map(State::name))
+        figure(&chart, "Devices in each state", "", &STATES.map(State::name))
     }
 
     fn detection_chart(&self) -> String {
@@ -99,7 +100,7 @@ impl Report {
         chart.line("found", &curve);
         chart.mark(self.interval, "one interval");
         chart.mark(2.0 * self.interval, "two");
-        figure(&chart.svg("The share of faults that are found within a time", "%"), &["found"])
+        figure(&chart, "Share of faults, by minutes and seconds since each struck", "%", &["found"])
     }
 
     fn traffic_chart(&self) -> String {
@@ -112,6 +113,6 @@ impl Report {
         chart.line("sent", &sent);
         chart.line("resent", &resent);
         self.mark_events(&mut chart);
-        figure(&chart.svg("Datagrams a second over time", ""), &["sent", "resent"])
+        figure(&chart, "Datagrams a second", "", &["sent", "resent"])
     }
 }
