@@ -49,12 +49,13 @@ struct Basis {
 
 struct Record<'a> {
     group: &'a Group,
-    made: VecDeque<Made>,
+    /// The tokens that it has sent itself, and those that a relay has had from it. Neither crowds out the other.
+    made: [VecDeque<Made>; 2],
     basis: Option<Basis>,
     /// The release from which a fall is a rollback.
     newest: Option<Version>,
-    /// Whether a man in the middle has had it as a victim.
-    was_intercepted: bool,
+    /// When a man in the middle last answered in its place.
+    intercepted_at: Option<Instant>,
 }
 
 pub(super) struct Scorer<'a> {
@@ -83,8 +84,9 @@ impl Record<'_> {
         self.newest = [self.newest, running].into_iter().flatten().filter(|one| !revoked.contains(one)).max();
     }
 
-    fn can_be_framed(&self) -> bool {
-        !self.group.pushes && !self.group.dtls && (self.was_intercepted || self.group.link.corruption > 0.0)
+    fn can_be_framed(&self, asked_at: Instant) -> bool {
+        let may_be_changed = self.intercepted_at >= Some(asked_at) || self.group.link.corruption > 0.0;
+        may_be_changed && !self.group.pushes && !self.group.dtls
     }
 
     fn lifetime(&self) -> Duration {
@@ -95,13 +97,21 @@ impl Record<'_> {
 impl<'a> Scorer<'a> {
     /// It takes the group of each device.
     pub(super) fn new(groups: impl Iterator<Item = &'a Group>) -> Self {
-        let record = |group| Record { group, made: VecDeque::new(), basis: None, newest: None, was_intercepted: false };
+        let record =
+            |group| Record { group, made: Default::default(), basis: None, newest: None, intercepted_at: None };
         Self { records: groups.map(record).collect(), revoked: BTreeSet::new() }
     }
 
     /// The device has given this token for this nonce.
-    pub(super) fn made(&mut self, at: Instant, device: usize, (token, nonce): (&[u8], &[u8]), truth: Truth) {
-        let made = &mut self.records[device].made;
+    pub(super) fn made(
+        &mut self,
+        at: Instant,
+        device: usize,
+        (token, nonce): (&[u8], &[u8]),
+        truth: Truth,
+        is_lent: bool,
+    ) {
+        let made = &mut self.records[device].made[usize::from(is_lent)];
         made.truncate(TOKENS_KEPT - 1);
         made.push_front(Made { digest: digest(token, nonce), truth, at });
     }
@@ -110,9 +120,9 @@ impl<'a> Scorer<'a> {
     pub(super) fn appraised(&mut self, asked_at: Instant, device: usize, (token, nonce): (&[u8], &[u8])) {
         let (record, digest) = (&mut self.records[device], digest(token, nonce));
         // The first counts: a replay that happens to meet its own nonce again is the token of a sound device.
-        let made = record.made.iter().rfind(|made| made.digest == digest);
+        let made = record.made.iter().flatten().rfind(|made| made.digest == digest);
         let (truth, made_at) = made.map_or((None, asked_at), |made| (Some(made.truth), made.at));
-        record.made.retain(|made| made.digest != digest);
+        record.made.iter_mut().for_each(|made| made.retain(|made| made.digest != digest));
         let is_good = truth.is_some_and(|truth| record.deserves(truth, &self.revoked) != State::Untrusted);
         let latest = record.basis.map_or(asked_at, |basis| basis.asked_at.max(asked_at));
         // A good answer that was held back must not clear what a later one has shown.
@@ -127,8 +137,8 @@ impl<'a> Scorer<'a> {
         self.records.iter_mut().for_each(|record| record.note_release(&self.revoked));
     }
 
-    pub(super) fn intercepted(&mut self, device: usize) {
-        self.records[device].was_intercepted = true;
+    pub(super) fn intercepted(&mut self, at: Instant, device: usize) {
+        self.records[device].intercepted_at = Some(at);
     }
 
     /// The verifier has died with renewals unwritten, so passes may end early.
@@ -154,7 +164,7 @@ impl<'a> Scorer<'a> {
         };
         let Some(truth) = truth else {
             return match state {
-                State::Untrusted if record.can_be_framed() => Ruling::Framed,
+                State::Untrusted if record.can_be_framed(asked_at) => Ruling::Framed,
                 State::Untrusted => Ruling::Wrong(State::Unreachable),
                 _ if state.is_pass() => Ruling::Wrong(State::Untrusted),
                 _ => Ruling::Right,
@@ -196,7 +206,7 @@ mod tests {
     }
 
     fn attest(scorer: &mut Scorer, second: u64, truth: Truth) {
-        scorer.made(at(second), 0, ANSWER, truth);
+        scorer.made(at(second), 0, ANSWER, truth, false);
         scorer.appraised(at(second), 0, ANSWER);
     }
 
@@ -214,10 +224,19 @@ mod tests {
             scorer.appraised(at(1), 0, ANSWER);
         };
         let for_another = |scorer: &mut Scorer| {
-            scorer.made(at(0), 0, ANSWER, GOOD);
+            scorer.made(at(0), 0, ANSWER, GOOD, false);
             scorer.appraised(at(1), 0, (b"token", b"other"));
         };
         assert_eq!([allowed(2, twice), allowed(2, for_another)], [[Unreachable, Pending]; 2]);
+    }
+
+    #[test]
+    fn a_replay_that_meets_its_own_nonce_is_the_sound_token() {
+        let history = |scorer: &mut Scorer| {
+            scorer.made(at(0), 0, ANSWER, GOOD, false);
+            attest(scorer, 1, Truth { merit: Merit::Refusal, ..GOOD });
+        };
+        assert_eq!(allowed(2, history), [Trusted]);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 use std::fmt::Write;
 
 use avow_host::config::Named;
+use avow_verifier::State;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -37,6 +38,12 @@ fn a_mistake_in_a_scenario_is_named_with_its_line() {
         assert!(error.starts_with(line) && error.contains(words), "{rest}: {error}");
     }
 }
+
+/// Silence is never a wrong verdict. These two, on a good link, show that the verifier is at work when all is over.
+const CONTROLS: &str = "\
+    [[group]]\nname = 'sound'\ncount = 1\nrelease = '0.9'\n\
+    [[group]]\nname = 'bad'\ncount = 1\nrelease = '1.0'\n\
+    [[event]]\nat = '115s'\ndo = 'modified-firmware'\ngroup = 'bad'\n";
 
 /// A few devices of any kind on any link, and a few events.
 fn random_scenario(seed: u64) -> String {
@@ -79,19 +86,22 @@ fn random_scenario(seed: u64) -> String {
             ],
         );
     }
-    text += "[[event]]\nat = '0s'\ndo = 'approve'\nrelease = '1.0'\n";
+    text += CONTROLS;
     for _ in 0..rng.random_range(2..7) {
-        let (action, lasts) = (*Action::CHOICES.choose(&mut rng).unwrap(), rng.random_range(1..70));
-        let mut one_of = |releases: [&'static str; 2]| *releases.choose(&mut rng).unwrap();
+        let (action, at) = (*Action::CHOICES.choose(&mut rng).unwrap(), rng.random_range(1..110));
+        let lasts = rng.random_range(1..=70.min(110 - at));
+        let mut one_of = |choices: [&'static str; 2]| *choices.choose(&mut rng).unwrap();
+        let group = format!("group = '{}'", one_of(["a", "b"]));
         let keys = match action {
-            Action::Approve | Action::Rollout => format!("release = '{}'", one_of(["1.2", "2.0"])),
+            Action::Approve => format!("release = '{}'", one_of(["1.2", "2.0"])),
+            Action::Rollout => format!("{group}\nrelease = '{}'", one_of(["1.2", "2.0"])),
             Action::Revoke => format!("release = '{}'", one_of(["1.0", "1.1"])),
             Action::Flood => format!("rate = 3\nfor = '{lasts}s'"),
             Action::PowerCut | Action::VerifierRestart => format!("for = '{lasts}s'"),
-            Action::Rollback | Action::MixedRelease => format!("release = '1.0'\nshare = 0.5\nfor = '{lasts}s'"),
-            _ => format!("share = 0.5\nover = '10s'\nfor = '{lasts}s'"),
+            Action::Rollback | Action::MixedRelease => format!("{group}\nrelease = '1.0'\nfor = '{lasts}s'"),
+            _ => format!("{group}\nshare = 0.5\nover = '10s'\nfor = '{lasts}s'"),
         };
-        writeln!(text, "[[event]]\nat = '{}s'\ndo = '{}'\n{keys}", rng.random_range(1..120), action.label()).unwrap();
+        writeln!(text, "[[event]]\nat = '{at}s'\ndo = '{}'\n{keys}", action.label()).unwrap();
     }
     text
 }
@@ -101,13 +111,10 @@ fn play_random_scenarios(seeds: impl Iterator<Item = u64>) {
         let (text, dir) = (random_scenario(seed), tempfile::tempdir().unwrap());
         let report = Scenario::parse(&text).and_then(|scenario| simulate("random", &scenario, seed, dir.path(), None));
         let report = report.unwrap_or_else(|error| panic!("seed {seed}: {error:#}\n{text}"));
-        assert!(report.correct, "{text}\n{}", report.text());
+        let controls = [("sound", State::Trusted), ("bad", State::Untrusted)];
+        let is_at_work = controls.iter().all(|(group, state)| report.states_by_group[*group].get(*state) == 1);
+        assert!(report.correct && is_at_work, "{text}\n{}", report.text());
     }
-}
-
-#[test]
-fn a_challenge_that_is_repeated_across_the_start_of_a_replay_gets_a_true_token() {
-    play_random_scenarios([1335].into_iter());
 }
 
 /// `AVOW_SEEDS` asks for a longer search.

@@ -115,8 +115,7 @@ impl Fleet {
     }
 
     pub fn verifier(&self, cores: &str, every: Duration) -> Result<Verifier> {
-        let (arguments, log) =
-            (format!("run --timeout 10s --every {}ms", every.as_millis()), self.dir.path().join("log"));
+        let (arguments, log) = (format!("run --every {}ms", every.as_millis()), self.dir.path().join("log"));
         let child = pinned(cores, VERIFIER, &arguments, self.dir.path()).stderr(File::create(&log)?).spawn()?;
         Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), _process: Process(child), log })
     }

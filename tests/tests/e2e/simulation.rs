@@ -37,10 +37,14 @@ fn with_heavy_loss_each_fault_is_found_within_two_intervals() {
 
 #[test]
 fn after_a_power_cut_the_fleet_recovers_with_no_storm() {
-    let report = played("power-cut");
-    let (trusted, datagrams) = (column(&report, "TRUSTED"), column(&report, "DATAGRAMS"));
-    assert_eq!([trusted[3], trusted[5]], [0, 300]);
-    assert!(datagrams[4..].iter().all(|count| *count < datagrams[1] * 5 / 4), "{datagrams:?}");
+    let usual = u64::from(column(&played("power-cut"), "DATAGRAMS")[1]) / 10;
+    let report = Site::new().json("avow-netsim run $ROOT/netsim/scenarios/power-cut.toml");
+    // A step is 12 s. The power is back in step 45, and the gateway in step 47.
+    let steps = report["steps"].as_array().unwrap();
+    assert_eq!([&steps[44]["states"]["trusted"], &steps[54]["states"]["trusted"]], [0, 300]);
+    let datagrams: Vec<_> = steps[45..].iter().map(|step| step["datagrams"].as_u64().unwrap()).collect();
+    assert!(datagrams.iter().all(|count| *count < 3 * usual), "{datagrams:?}");
+    assert!(datagrams.iter().filter(|count| **count > usual * 3 / 2).count() <= 3, "{datagrams:?}");
 }
 
 #[test]
@@ -56,7 +60,7 @@ fn a_revocation_holds_until_the_rollout_is_done() {
 }
 
 #[test]
-fn every_attack_is_found_on_every_kind_of_device() {
+fn every_fault_is_found_amid_forgeries_and_a_flood() {
     assert_eq!(total(&played("attacks"))[..2], ["64", "64"]);
 }
 

@@ -40,7 +40,7 @@ pub(super) struct Front {
     desk: Desk,
     lookups: JoinSet<(Lookup, std::io::Result<SocketAddr>)>,
     handed_over_at: Instant,
-    pub(super) crew: Crew,
+    crew: Crew,
 }
 
 impl Front {
@@ -89,7 +89,7 @@ impl Front {
         let due = if is_swamped { Some(now.instant + DENSE / 2) } else { self.desk.next_due() };
         let has_more = self.driver.is_behind() || due.is_some_and(|due| due <= now.instant);
         if !has_more || now.instant - self.handed_over_at >= NAP {
-            self.desk.take_jobs().into_iter().for_each(|job| self.crew.submit(job));
+            self.hand_over();
             self.handed_over_at = now.instant;
         }
         if !has_more && due.is_some_and(|due| due < now.instant + DENSE) {
@@ -97,6 +97,17 @@ impl Front {
             // The runtime's own sleep would wake for each datagram.
             std::thread::sleep(NAP);
         }
-        due
+        if has_more { Some(now.instant) } else { due }
+    }
+
+    fn hand_over(&mut self) {
+        self.desk.take_jobs().into_iter().for_each(|job| self.crew.submit(job));
+    }
+
+    /// Waits until every answer that has come is on disk.
+    pub(super) fn finish(mut self) -> anyhow::Result<()> {
+        self.desk.receive(self.now(), &mut self.driver);
+        self.hand_over();
+        self.crew.finish()
     }
 }

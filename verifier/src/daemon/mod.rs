@@ -99,7 +99,7 @@ impl Daemon {
         tracing::info!("challenging each device every {}", duration::brief(config.interval()));
         front.run(&mut inbox, stop).await;
         drop(inbox);
-        let finished = front.crew.finish();
+        let finished = front.finish();
         couriers.finish();
         finished.inspect(|()| tracing::info!("stopped"))
     }

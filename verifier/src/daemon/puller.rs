@@ -109,6 +109,7 @@ impl Puller {
             let Some(member) = self.members.get_mut(&id) else { continue };
             // A new pass costs several renewals. If all were served alike, each lapse would cause further ones.
             if self.schedule.is_too_slow() && member.is_known_until <= now.instant {
+                self.strain.skipped += 1;
                 continue;
             }
             member.is_owed = std::mem::replace(&mut member.busy, true);

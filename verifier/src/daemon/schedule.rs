@@ -32,6 +32,8 @@ pub(super) struct Schedule {
     slipped: Duration,
     /// How far the wheel has lately fallen behind the pace of the slowest lap.
     arrears: Duration,
+    /// What is left of a stall to make up for.
+    catching_up: Duration,
 }
 
 /// Steps of the golden ratio spread any run of IDs evenly over `span`.
@@ -42,8 +44,8 @@ fn place(id: DeviceId, span: Duration) -> Place {
 
 impl Schedule {
     pub(super) fn new(interval: Duration) -> Self {
-        let (wheel, lap_start, next, extra, slipped, arrears) = Default::default();
-        Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped, arrears }
+        let (wheel, lap_start, next, extra, slipped, arrears, catching_up) = Default::default();
+        Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped, arrears, catching_up }
     }
 
     /// Makes a device due soon. `crowd` is the number of devices that join with it.
@@ -80,14 +82,23 @@ impl Schedule {
             return self.extra.pop_first().map(|(_, id)| id);
         }
         let next = self.next?;
-        // A short stall is made up for.
-        let slip = (now - due).saturating_sub((self.interval / 8).max(LEAST_TOLERANCE));
-        let advance = due - (self.lap_start + Duration::from_micros(self.hand.0));
-        self.arrears = (self.arrears + slip).saturating_sub(advance * (SLOWEST_LAP - 2) / 2).min(self.interval / 4);
+        let slip = self.slip(now - due, due - (self.lap_start + Duration::from_micros(self.hand.0)));
         (self.lap_start, self.hand) = (self.start_of_lap_with(next) + slip, next);
-        self.slipped += slip;
         self.find_next();
         Some(next.1)
+    }
+
+    /// How far to hold the wheel back for a turn that is `late`, and lies `advance` after the one before.
+    fn slip(&mut self, late: Duration, advance: Duration) -> Duration {
+        let tolerance = (self.interval / 8).max(LEAST_TOLERANCE);
+        // Holding the wheel back for a whole stall would add it to every device's wait, so most of a lap is made up for.
+        let has_stalled = late > self.catching_up.max(tolerance) + self.interval / 2;
+        self.catching_up = late.min(if has_stalled { self.interval * 7 / 8 } else { self.catching_up });
+        let slip = late.saturating_sub(self.catching_up.max(tolerance));
+        self.slipped += slip;
+        let owed = self.arrears + if has_stalled { Duration::ZERO } else { slip };
+        self.arrears = owed.saturating_sub(advance * (SLOWEST_LAP - 2) / 2).min(self.interval / 4);
+        slip
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
@@ -177,6 +188,14 @@ mod tests {
         assert_eq!([schedule.pop(late), schedule.pop(late)], [Some(DeviceId(1)), None]);
         schedule.remove(DeviceId(1));
         assert_eq!(schedule.next_due(), None);
+    }
+
+    #[test]
+    fn after_a_stall_those_who_have_waited_longest_are_asked_at_once() {
+        let mut schedule = Schedule::new(INTERVAL);
+        (1..=800).for_each(|id| schedule.add(Instant::ZERO, DeviceId(id), 800));
+        let asked: Vec<_> = std::iter::from_fn(|| schedule.pop(Instant::ZERO + 2 * INTERVAL)).collect();
+        assert!((698..=702).contains(&asked.len()) && !schedule.is_too_slow(), "{}", asked.len());
     }
 
     #[test]

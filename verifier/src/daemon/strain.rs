@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use avow_host::duration::brief;
+use avow_host::duration::exact;
 use avow_transport::Instant;
 
 const REPEAT_EVERY: Duration = Duration::from_secs(600);
@@ -14,11 +14,13 @@ pub(super) struct Strain {
     /// When the present window began, and how far the schedule had slipped by then.
     window: (Instant, Duration),
     warned_at: Option<Instant>,
+    /// The turns of this window that were given up, so that others keep their passes.
+    pub(super) skipped: u64,
 }
 
 impl Strain {
     pub(super) fn new(interval: Duration) -> Self {
-        Self { interval, window: Default::default(), warned_at: None }
+        Self { interval, window: Default::default(), warned_at: None, skipped: 0 }
     }
 
     /// `slipped` is how long the schedule has been held back in all.
@@ -30,6 +32,10 @@ impl Strain {
         let kept = elapsed.saturating_sub(slipped - self.window.1).max(elapsed / 1000);
         let stretch = elapsed.div_duration_f64(kept);
         self.window = (now, slipped);
+        let skipped = match std::mem::take(&mut self.skipped) {
+            0 => String::new(),
+            count => format!(", and {count} with no pass were left out"),
+        };
         if stretch < NOTABLE {
             if self.warned_at.take().is_some() {
                 tracing::info!("the verifier keeps to its schedule again");
@@ -37,10 +43,9 @@ impl Strain {
         } else if self.warned_at.is_none_or(|at| now - at >= REPEAT_EVERY) {
             self.warned_at = Some(now);
             tracing::warn!(
-                "the verifier is overloaded: each device is challenged about every {}, not {}, and a pass still lasts three \
-                 times the latter; raise --every, or give it more processor time",
-                brief(self.interval.mul_f64(stretch)),
-                brief(self.interval)
+                "the verifier is overloaded: each device waits {stretch:.1} times the interval of {}{skipped}; raise --every, \
+                 or give it more processor time",
+                exact(self.interval)
             );
         }
     }

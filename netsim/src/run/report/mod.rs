@@ -4,6 +4,7 @@ mod chart;
 mod html;
 mod text;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use avow_host::config::Named;
@@ -29,6 +30,7 @@ pub(super) struct Report {
     verdicts: Verdicts,
     /// At the end.
     states: Census,
+    pub(super) states_by_group: BTreeMap<String, Census>,
     detection: Faults,
     detection_by_fault: Vec<Faults>,
     traffic: Cost,
@@ -74,7 +76,7 @@ struct Occurrence {
 
 impl Report {
     pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, findings: Findings) -> Self {
-        let Findings { verdicts, detection, meter, chosen } = findings;
+        let Findings { verdicts, detection, meter, chosen, groups } = findings;
         let endings = detection.finish(Instant::ZERO + scenario.duration);
         let total = Traffic::sum(&meter.steps);
         let each =
@@ -89,6 +91,7 @@ impl Report {
             correct: verdicts.wrong_in_all() == 0,
             verdicts,
             states: meter.states,
+            states_by_group: groups,
             detection: Faults::new("all", &endings.values().collect::<Vec<_>>()),
             detection_by_fault: endings.iter().map(|(action, one)| Faults::new(action.label(), &[one])).collect(),
             traffic: Cost {

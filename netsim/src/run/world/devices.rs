@@ -71,7 +71,7 @@ impl World<'_> {
     pub(super) fn advance_device(&mut self, device: usize) -> Result<()> {
         let Some(mut node) = self.units[device].node.take() else { return Ok(()) };
         let (now, retransmissions) = (self.now, node.retransmissions());
-        node.advance(now, &mut |nonce| self.sign(device, nonce))?;
+        node.advance(now, &mut |nonce| self.sign(device, nonce, false))?;
         self.findings.meter.traffic.retransmissions += node.retransmissions() - retransmissions;
         while let Some(datagram) = node.poll_transmit(now) {
             self.findings.meter.count(now, &datagram);
@@ -88,13 +88,13 @@ impl World<'_> {
     }
 
     /// The device's answer to a nonce, of which the scorer is told. A relay asks its neighbour.
-    fn sign(&mut self, device: usize, nonce: &[u8]) -> Result<Vec<u8>> {
+    fn sign(&mut self, device: usize, nonce: &[u8], is_lent: bool) -> Result<Vec<u8>> {
         let relays = self.units[device].board.fault.is_some_and(|fault| fault.action == Action::Relay);
         let neighbour = (device + 1) % self.units.len();
         let lends = relays && self.units[neighbour].board.fault.is_none() && self.units[neighbour].node.is_some();
-        let borrowed = lends.then(|| self.sign(neighbour, nonce)).transpose()?;
+        let borrowed = lends.then(|| self.sign(neighbour, nonce, true)).transpose()?;
         let (token, truth) = self.units[device].board.answer(nonce, borrowed)?;
-        self.scorer.made(self.now, device, (&token, nonce), truth);
+        self.scorer.made(self.now, device, (&token, nonce), truth, is_lent);
         Ok(token)
     }
 }

@@ -112,6 +112,9 @@ impl World<'_> {
             && let Some(forged) = self.intruder.forge(&datagram, &unit.board, with_token > 0)?
         {
             self.findings.meter.intruder_datagrams += 1;
+            if with_token > 0 {
+                self.scorer.intercepted(self.now, device);
+            }
             self.agenda.plan(self.now + FORGING_TIME, Happening::ReachesVerifier(forged));
         }
         for (at, copy) in self.network.carry(self.now, device, datagram) {

@@ -4,6 +4,7 @@ mod devices;
 mod gateway;
 mod timeline;
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
@@ -21,7 +22,7 @@ use super::agenda::{Agenda, Happening};
 use super::board::Board;
 use super::detection::Detection;
 use super::intruder::Intruder;
-use super::meter::{Meter, seconds};
+use super::meter::{Census, Meter, seconds};
 use super::network::Network;
 use super::pcap;
 use super::scenario::Scenario;
@@ -56,6 +57,8 @@ pub(super) struct Findings {
     pub(super) meter: Meter,
     /// How many devices each event has chosen, if it chooses any.
     pub(super) chosen: Vec<Option<usize>>,
+    /// The states of each group at the end.
+    pub(super) groups: BTreeMap<String, Census>,
 }
 
 impl<'a> World<'a> {
@@ -118,6 +121,9 @@ impl<'a> World<'a> {
                 }
             }
             progress.set(self.now.as_micros());
+        }
+        for unit in &self.units {
+            *self.findings.groups.entry(unit.group.name.clone()).or_default().of(unit.state) += 1;
         }
         Ok(self.findings)
     }

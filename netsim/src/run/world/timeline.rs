@@ -118,10 +118,7 @@ impl<'a> World<'a> {
             }
             Action::Partition => self.network.cut(device),
             Action::ForgedAnswers => unit.forgers.0 += 1,
-            Action::ManInTheMiddle => {
-                unit.forgers = (unit.forgers.0 + 1, unit.forgers.1 + 1);
-                self.scorer.intercepted(device);
-            }
+            Action::ManInTheMiddle => unit.forgers = (unit.forgers.0 + 1, unit.forgers.1 + 1),
             action => {
                 unit.board.fault = unit.board.fault_by(event);
                 if unit.board.fault.is_some() {
