@@ -185,6 +185,7 @@ fn start_up(fleet: &Fleet) -> Result<f64> {
             last_busy = if used - earlier > 0.004 { Instant::now() } else { last_busy };
         }
         times.push((last_busy - started).as_secs_f64());
+        verifier.stop()?;
     }
     times.sort_by(f64::total_cmp);
     Ok(times[1])
@@ -193,11 +194,12 @@ fn start_up(fleet: &Fleet) -> Result<f64> {
 fn million(targets: &mut Targets) -> Result<()> {
     let run = |devices: u32| -> Result<[f64; 3]> {
         let mut fleet = Fleet::start(devices, "")?;
-        let verifier = fleet.verifier(OWN_CORE, interval(devices, 1.2)?)?;
+        let (started, verifier) = (Instant::now(), fleet.verifier(OWN_CORE, interval(devices, 1.2)?)?);
         fleet.await_trust()?;
+        println!("    {devices} new devices were all trusted within {:.0} s", started.elapsed().as_secs_f64());
         // A turn holds a whole batch of writes.
         let (ratio, memory) = (measure(&mut fleet, &verifier, 3, 30)?.ratio, verifier.peak_memory()?);
-        drop(verifier);
+        verifier.stop()?;
         Ok([memory, start_up(&fleet)?, 1.0 / ratio])
     };
     let (small, large) = (run(FLEET)?, run(10 * FLEET)?);

@@ -7,6 +7,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 const VERIFIER: &str = env!("CARGO_BIN_EXE_verifier-under-test");
@@ -117,12 +118,12 @@ impl Fleet {
     pub fn verifier(&self, cores: &str, every: Duration) -> Result<Verifier> {
         let (arguments, log) = (format!("run --every {}ms", every.as_millis()), self.dir.path().join("log"));
         let child = pinned(cores, VERIFIER, &arguments, self.dir.path()).stderr(File::create(&log)?).spawn()?;
-        Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), _process: Process(child), log })
+        Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), process: Process(child), log })
     }
 }
 
 pub struct Verifier {
-    _process: Process,
+    process: Process,
     folder: PathBuf,
     log: PathBuf,
 }
@@ -149,6 +150,13 @@ impl Verifier {
         let status = std::fs::read_to_string(self.folder.join("status"))?;
         let kib = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
         Ok(kib.context("the verifier has ended")?.parse::<f64>()? / 1024.0)
+    }
+
+    /// Ends it cleanly, so that the next start has no journal to recover.
+    pub fn stop(mut self) -> Result<()> {
+        kill_process(Pid::from_child(&self.process.0), Signal::TERM)?;
+        ensure!(self.process.0.wait()?.success(), "the verifier has failed");
+        Ok(())
     }
 
     pub fn log(&self) -> Result<String> {

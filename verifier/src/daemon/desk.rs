@@ -126,6 +126,6 @@ impl Desk {
         if let Some(appraiser) = update.appraiser {
             self.appraiser = appraiser.into();
         }
-        self.puller.update(now, update.devices);
+        self.puller.update(now, update.devices, update.is_last);
     }
 }

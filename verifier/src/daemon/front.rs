@@ -16,7 +16,7 @@ const BURST: usize = 16;
 const BURST_WHEN_BEHIND: usize = 2;
 /// While this many rounds await their appraisal, no new ones start.
 const MAX_BACKLOG: usize = 1024;
-/// With rounds less than this apart, waking three threads for each answer would cost a third as much as checking it.
+/// With rounds less than this apart, answers are read in batches, so that each does not wake three threads.
 const DENSE: Duration = Duration::from_micros(500);
 /// The answers of this long fit the smallest usual socket buffer.
 const NAP: Duration = Duration::from_millis(3);

@@ -48,6 +48,7 @@ pub(super) struct Puller {
     nonces: Nonces,
     rng: StdRng,
     members: HashMap<DeviceId, Member>,
+    joining: Vec<DeviceId>,
     flights: HashMap<ExchangeId, Flight>,
     lookups: VecDeque<(DeviceId, Uri)>,
     ended: Vec<Round>,
@@ -63,15 +64,15 @@ impl Puller {
             nonces,
             rng: StdRng::from_seed(seed),
             members: HashMap::new(),
+            joining: Vec::new(),
             flights: HashMap::new(),
             lookups: VecDeque::new(),
             ended: Vec::new(),
         }
     }
 
-    /// Takes devices that were added, changed or removed.
-    pub(super) fn update(&mut self, now: Instant, devices: Vec<(DeviceId, Option<Enrolment>)>) {
-        let crowd = devices.len();
+    /// Takes devices that were added, changed or removed. New ones are scheduled with the last piece of a change.
+    pub(super) fn update(&mut self, now: Instant, devices: Vec<(DeviceId, Option<Enrolment>)>, is_last: bool) {
         for (id, device) in devices {
             let Some(device) = device.filter(|device| device.address.is_some() && !device.revoked) else {
                 self.members.remove(&id);
@@ -92,9 +93,14 @@ impl Puller {
                             is_owed: false,
                         },
                     );
-                    self.schedule.add(now, id, crowd);
+                    self.joining.push(id);
                 }
             }
+        }
+        if is_last && !self.joining.is_empty() {
+            let mut joining = std::mem::take(&mut self.joining);
+            joining.retain(|id| self.members.contains_key(id));
+            self.schedule.add(now, &joining);
         }
     }
 
@@ -217,7 +223,7 @@ mod tests {
         let (interval, ms) = (Duration::from_secs(10), Duration::from_millis);
         let mut puller = Puller::new(interval, interval, Nonces::new(b"secret"), [1; 32]);
         let device = crate::testing::Board::new(1).device().with_address("coap://127.0.0.1".parse().unwrap()).0;
-        puller.update(Instant::ZERO, (1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect());
+        puller.update(Instant::ZERO, (1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect(), true);
         let (mut endpoint, mut free) = (Endpoint::new(Config::default(), [2; 32]), Instant::ZERO);
         let mut renewed = HashMap::new();
         while free < Instant::ZERO + 30 * interval {

@@ -48,19 +48,25 @@ impl Schedule {
         Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped, arrears, catching_up }
     }
 
-    /// Makes a device due soon. `crowd` is the number of devices that join with it.
-    pub(super) fn add(&mut self, now: Instant, id: DeviceId, crowd: usize) {
+    /// Makes devices due soon.
+    pub(super) fn add(&mut self, now: Instant, ids: &[DeviceId]) {
         if self.next_regular().is_none_or(|due| due > now) {
             // The hand has rested at the last turn, and a place between there and now would seem overdue.
             let position = (now - self.lap_start).as_micros() as u64 % self.interval.as_micros() as u64;
             (self.lap_start, self.hand) =
                 (Instant::from_micros(now.as_micros() - position), (position, DeviceId(i64::MAX)));
         }
-        self.wheel.insert(place(id, self.interval));
+        let places = ids.iter().map(|id| place(*id, self.interval));
+        // One by one, each device of a large fleet would miss the processor's cache.
+        if ids.len() > self.wheel.len() {
+            self.wheel.append(&mut places.collect());
+        } else {
+            self.wheel.extend(places);
+        }
         self.find_next();
-        let span = FIRST_SPACING.saturating_mul(crowd.try_into().unwrap_or(u32::MAX));
+        let span = FIRST_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX));
         if span <= self.interval / 2 {
-            self.add_turn(now + Duration::from_micros(place(id, span).0), id);
+            self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(place(*id, span).0), *id)));
         }
     }
 
@@ -136,10 +142,14 @@ mod tests {
 
     const INTERVAL: Duration = Duration::from_secs(60);
 
+    fn ids(range: std::ops::RangeInclusive<i64>) -> Vec<DeviceId> {
+        range.map(DeviceId).collect()
+    }
+
     /// The second of each turn, if a turn takes `cost`.
     fn turns(devices: i64, seconds: u64, cost: Duration) -> Vec<(u64, DeviceId)> {
         let mut schedule = Schedule::new(INTERVAL);
-        (1..=devices).for_each(|id| schedule.add(Instant::ZERO, DeviceId(id), devices as usize));
+        schedule.add(Instant::ZERO, &ids(1..=devices));
         let (mut turns, mut free) = (Vec::new(), Instant::ZERO);
         while let Some(now) =
             schedule.next_due().map(|due| due.max(free)).filter(|now| now.as_micros() < seconds * 1_000_000)
@@ -183,7 +193,8 @@ mod tests {
     #[test]
     fn a_pause_is_not_made_up_for() {
         let mut schedule = Schedule::new(INTERVAL);
-        schedule.add(Instant::ZERO, DeviceId(1), 1000);
+        schedule.add(Instant::ZERO, &ids(1..=1));
+        schedule.extra.clear();
         let late = Instant::ZERO + 10 * INTERVAL;
         assert_eq!([schedule.pop(late), schedule.pop(late)], [Some(DeviceId(1)), None]);
         schedule.remove(DeviceId(1));
@@ -193,7 +204,7 @@ mod tests {
     #[test]
     fn after_a_stall_those_who_have_waited_longest_are_asked_at_once() {
         let mut schedule = Schedule::new(INTERVAL);
-        (1..=800).for_each(|id| schedule.add(Instant::ZERO, DeviceId(id), 800));
+        schedule.add(Instant::ZERO, &ids(1..=800));
         let asked: Vec<_> = std::iter::from_fn(|| schedule.pop(Instant::ZERO + 2 * INTERVAL)).collect();
         assert!((698..=702).contains(&asked.len()) && !schedule.is_too_slow(), "{}", asked.len());
     }
@@ -202,13 +213,14 @@ mod tests {
     fn a_device_that_joins_later_is_not_overdue_and_moves_nobody() {
         let mut schedule = Schedule::new(INTERVAL);
         let at = |seconds: u64| Instant::ZERO + Duration::from_secs(seconds);
-        schedule.add(at(600), DeviceId(1), 1000);
+        schedule.add(at(600), &ids(1..=1));
+        schedule.extra.clear();
         let first = schedule.next_due().unwrap();
-        (2..100).for_each(|id| schedule.add(at(630), DeviceId(id), 1000));
+        schedule.add(at(630), &ids(2..=200));
         let mut seen = Vec::new();
         while let Some(now) = schedule.next_due().filter(|due| *due <= at(690)) {
             seen.push((now, schedule.pop(now).unwrap()));
         }
-        assert!(seen.len() == 99 && seen[0].0 > at(630) && seen.contains(&(first, DeviceId(1))));
+        assert!(seen.len() == 200 && seen[0].0 > at(630) && seen.contains(&(first, DeviceId(1))));
     }
 }

@@ -113,4 +113,8 @@ impl Transaction<'_> {
         })?;
         Ok(changes)
     }
+
+    pub(crate) fn has_changes_since(&self, revision: i64) -> Result<bool> {
+        Ok(self.first("SELECT 1 FROM changes WHERE revision > ?1 LIMIT 1", [revision], |_| Ok(()))?.is_some())
+    }
 }

@@ -34,6 +34,8 @@ const CHANGES_AT_ONCE: u32 = 4096;
 pub(super) struct Update {
     pub(super) appraiser: Option<Appraiser>,
     pub(super) devices: Vec<(DeviceId, Option<Enrolment>)>,
+    /// Whether no further piece follows at once.
+    pub(super) is_last: bool,
 }
 
 pub(super) struct Recorder {
@@ -215,15 +217,16 @@ impl Recorder {
 
     /// The next piece of what commands have changed. The first calls give the whole fleet.
     fn poll_update(&mut self) -> Result<Option<Update>> {
-        let (changes, appraiser) = self.gateway.store.read(|view| {
+        let (changes, appraiser, is_last) = self.gateway.store.read(|view| {
             let changes = view.changes_since(self.revision, CHANGES_AT_ONCE)?;
             let appraiser = changes.releases.then(|| load_appraiser(view)).transpose()?;
-            Ok((changes, appraiser))
+            let is_last = !view.has_changes_since(changes.revision)?;
+            Ok((changes, appraiser, is_last))
         })?;
         for (id, _) in &changes.devices {
             self.recorded.remove(id);
         }
         let is_news = std::mem::replace(&mut self.revision, changes.revision) != changes.revision;
-        Ok(is_news.then_some(Update { appraiser, devices: changes.devices }))
+        Ok(is_news.then_some(Update { appraiser, devices: changes.devices, is_last }))
     }
 }
