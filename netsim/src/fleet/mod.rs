@@ -48,6 +48,12 @@ pub(crate) struct Fleet {
     seed: Option<u64>,
 }
 
+/// As a shell reads it back.
+fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-=".contains(c));
+    if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
 impl Fleet {
     /// Returns only with an error.
     pub(crate) fn run(self, as_json: bool) -> Result<u8> {
@@ -76,13 +82,20 @@ impl Fleet {
             return output::json_line(&json!({"devices": self.devices, "port": port, "list": path,
                 "model": MODEL, "release": RELEASE, "components": components}));
         }
-        let flags = format!("--dir {}", self.dir.join("gateway").display());
+        let gateway = self.dir.join("gateway");
+        if gateway.exists() && self.seed.zip(self.port).is_none() {
+            let folder = gateway.display();
+            process::remark(&format!(
+                "{folder} knows the keys and port of an earlier fleet; delete it, or choose another --dir."
+            ));
+        }
+        let flags = format!("--dir {}", quoted(&gateway.to_string_lossy()));
         process::remark(&format!(
             "Serving {} devices on loopback port {port}, until Ctrl-C. To attest them:",
             self.devices
         ));
-        output::line(&format!("avow-verifier {flags} device import {}", path.display()))?;
-        let components = components.join(" --component ");
+        output::line(&format!("avow-verifier {flags} device import {}", quoted(&path.to_string_lossy())))?;
+        let components = components.iter().map(|component| quoted(component)).collect::<Vec<_>>().join(" --component ");
         output::line(&format!("avow-verifier {flags} release add {RELEASE} --model {MODEL} --component {components}"))?;
         output::line(&format!("avow-verifier {flags} run"))
     }

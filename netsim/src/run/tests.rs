@@ -25,15 +25,16 @@ fn a_mistake_in_a_scenario_is_named_with_its_line() {
         ("[[group]]\nname = 'h'\ncount = 999999".into(), "line 7", "at most 1000000"),
         ("[link.l]\nloss = 20".into(), "line 6", "20 is not a share"),
         ("[verifier]\nevery = '5ms'".into(), "line 6", "1s or more"),
-        ("[verifier]\npolicy = 'lax = true'".into(), "line 6", "in the policy"),
+        ("[verifier]\npolicy = 'lax = true'".into(), "line 6", "the text of a policy.toml"),
         (format!("{event}do = 'melt'"), "line 7", "modified-firmware"),
+        (format!("{event}do = 'clone'\nover = '1h'"), "line 8", "reaches past"),
         (format!("{event}do = 'flood'"), "line 7", "flood needs `rate`"),
         (format!("{event}do = 'clone'\nrate = 5"), "line 8", "clone takes no `rate`"),
         (format!("{event}do = 'clone'\ngroup = 'h'"), "line 8", "choose one of g"),
         (format!("{event}do = 'revoke'\nrelease = '2.0'"), "line 8", "is not known by then"),
         ("[[event]]\nat = '1h'\ndo = 'clone'".into(), "line 6", "its duration is 10m"),
     ];
-    for (rest, line, words) in cases as [(String, _, _); 17] {
+    for (rest, line, words) in cases as [(String, _, _); 18] {
         let error = format!("{:#}", Scenario::parse(&format!("{GROUP}{rest}")).err().unwrap());
         assert!(error.starts_with(line) && error.contains(words), "{rest}: {error}");
     }

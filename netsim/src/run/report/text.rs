@@ -64,7 +64,8 @@ impl Report {
 
     pub(super) fn setting(&self) -> String {
         let (devices, duration) = (count(self.devices), clock(self.duration));
-        format!("{devices} devices for {duration}, an interval of {} s, seed {}", self.interval, self.seed)
+        let plural = if self.devices == 1 { "" } else { "s" };
+        format!("{devices} device{plural} for {duration}, an interval of {} s, seed {}", self.interval, self.seed)
     }
 
     pub(super) fn conclusion(&self) -> String {
@@ -88,6 +89,17 @@ impl Report {
                 count(cost.datagrams_in_busiest_second)
             ),
         ];
+        if cost.total.attestations == 0 {
+            remarks.push(
+                "No token arrived, so nothing was tested. Check the links, and that block_size fits the mtu.".into(),
+            );
+        }
+        for event in self.events.iter().filter(|event| event.devices == Some(0)) {
+            let (action, at) = (event.action, clock(event.at));
+            remarks.push(format!(
+                "The {action} at {at} struck no device: its share is too small, or it would change none."
+            ));
+        }
         if cost.intruder_datagrams > 0 {
             remarks.push(format!("Datagrams from the intruder: {}.", count(cost.intruder_datagrams)));
         }

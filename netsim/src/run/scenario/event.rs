@@ -115,6 +115,11 @@ impl WrittenEvent {
         if event.at >= end {
             return Err(source.mistake(&self.at, format!("the run has ended by then; its duration is {}", exact(end))));
         }
+        if let Some(over) = self.over.as_ref().filter(|_| event.at + event.over > end) {
+            return Err(
+                source.mistake(over, format!("this reaches past the run's duration of {}; shorten it", exact(end)))
+            );
+        }
         let Some(written) = &self.release else { return Ok(event) };
         let has_had = |action: Action| earlier.iter().any(|one| (one.action, one.release) == (action, event.release));
         let is_known = groups.iter().any(|group| group.release == event.release)

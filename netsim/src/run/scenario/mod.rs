@@ -80,8 +80,9 @@ impl Scenario {
         let (mut written, source): (Written, _) = (config::parse(text)?, Source(text));
         let WrittenVerifier { every, timeout, dtls_sessions, policy } = written.verifier;
         if let Some(policy) = &policy {
-            check_policy(policy.get_ref())
-                .map_err(|error| source.mistake(policy, format!("in the policy, {error:#}")))?;
+            check_policy(policy.get_ref()).map_err(|error| {
+                source.mistake(policy, format!("policy takes the text of a policy.toml, and in that, {error:#}"))
+            })?;
         }
         let mut scenario = Self {
             about: written.about.trim().into(),
