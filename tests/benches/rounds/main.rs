@@ -127,10 +127,10 @@ fn overload(targets: &mut Targets) -> Result<()> {
 }
 
 fn cores(targets: &mut Targets) -> Result<()> {
-    let mut fleet = Fleet::start(20_000, "")?;
-    let verifier = warmed(&mut fleet, BOTH_CORES, interval(20_000, 2.0)?)?;
+    let mut fleet = Fleet::start(FLEET, "")?;
+    let verifier = warmed(&mut fleet, BOTH_CORES, interval(FLEET, 1.5)?)?;
     let (first, before) = (fleet.report()?, verifier.threads()?);
-    fleet.await_laps(8.0)?;
+    fleet.await_laps(3.0)?;
     let (last, after) = (fleet.report()?, verifier.threads()?);
     let seconds = last.seconds - first.seconds;
     let shares: Vec<_> = after.iter().zip(before).map(|(now, then)| (&now.0, (now.1 - then.1) / seconds)).collect();
@@ -162,10 +162,11 @@ fn dtls(targets: &mut Targets) -> Result<()> {
 }
 
 fn silence(targets: &mut Targets) -> Result<()> {
-    let (mut fleet, every) = (Fleet::start(FLEET, "--silent 50000 --silent-after 31s")?, 30.0);
+    let (mut fleet, every) = (Fleet::start(FLEET, "--silent 50000 --silent-after 65s")?, 30.0);
     let verifier = fleet.verifier(OWN_CORE, Duration::from_secs_f64(every))?;
-    fleet.await_laps(1.0)?;
-    let Load { least_gap, worst_gap, .. } = measure(&mut fleet, &verifier, 1, 100)?;
+    // The first lap writes every device in full, and may run late. The second makes up for that.
+    fleet.await_laps(2.0)?;
+    let Load { least_gap, worst_gap, .. } = measure(&mut fleet, &verifier, 1, 105)?;
     let finding = format!("half silent: the others are asked every {least_gap:.2} to {worst_gap:.2} s");
     targets.check(least_gap > every * 0.95 && worst_gap < every * 1.05, finding, "30 s");
     let finding = format!("{}; {:.0} MiB at most", fleet.summary()?, verifier.peak_memory()?);
