@@ -64,14 +64,14 @@ fn daemons_in_separate_namespaces_ride_out_loss_and_a_partition() {
         ip netns exec pushing avow-attester run --dir pushing --push coap://192.0.2.1 --every 2s 2> pushing.log &
         avow-verifier run --every 2s --timeout 8s --coap coap://192.0.2.1 2> verifier.log &
         is() { avow-verifier status $1 --json | grep -q "\"state\": \"$2\""; }
-        await 'is pulled trusted && is pushing trusted'
+        has_lost() { ip netns exec $1 nft list ruleset | grep -q 'packets [1-9]'; }
+        await 'has_lost pulled && has_lost pushing && is pulled trusted && is pushing trusted'
 
         nft 'insert rule inet lab in ip saddr 192.0.2.0/24 drop'
         await 'is pulled unreachable && is pushing unreachable'
         if grep untrusted verifier.log; then exit 1; fi
         echo changed > next; mv next pushing.bin
         nft 'flush chain inet lab in; add rule inet lab in meta l4proto udp numgen inc mod 5 == 4 drop'
-        await 'is pulled trusted && is pushing untrusted'
-        for name in pulled pushing; do ip netns exec $name nft list ruleset | grep -q 'packets [1-9]'; done"#,
+        await 'is pulled trusted && is pushing untrusted'"#,
     );
 }
