@@ -53,11 +53,7 @@ pub fn create_private_dir(path: &Path) -> Result<()> {
 
 /// Replaces the file. After a power cut it has the old content or the new.
 pub fn replace(path: &Path, content: &[u8], mode: u32) -> Result<()> {
-    let write = || -> std::io::Result<()> {
-        stage(path, content, mode)?.persist(path)?;
-        File::open(folder_of(path))?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    Draft::beside(path, mode)?.finish_with(content)
 }
 
 /// Like [`replace`], but leaves an existing file alone. Returns whether it wrote.
@@ -83,7 +79,7 @@ pub fn write_output_as(path: &Path, content: &[u8], mode: u32) -> Result<()> {
     Draft::begin_as(path, mode)?.finish_with(content)
 }
 
-/// A file that the user asked for, which gets its name only when it is whole.
+/// A file that gets its name only when it is whole.
 pub struct Draft {
     path: PathBuf,
     file: File,
@@ -91,20 +87,27 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// Fails now if the file could not be written later.
+    /// For a file that the user asked for. Fails now if it could not be written later.
     pub fn begin(path: &Path) -> Result<Self> {
         Self::begin_as(path, SHARED)
     }
 
     fn begin_as(path: &Path, mode: u32) -> Result<Self> {
         ensure!(!is_ours(path), "{} is one of Avow's own files; choose another name", path.display());
-        let opened = match path.symlink_metadata() {
+        match path.symlink_metadata() {
             // A pipe, a device or a link must be written through, not replaced.
-            Ok(found) if !found.is_file() => File::create(path).map(|file| (file, None)),
-            _ => temporary_beside(path, mode).map(NamedTempFile::into_parts).map(|(file, name)| (file, Some(name))),
-        };
-        let (file, temporary) = opened.with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self { path: path.into(), file, temporary })
+            Ok(found) if !found.is_file() => {
+                let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
+                Ok(Self { path: path.into(), file, temporary: None })
+            }
+            _ => Self::beside(path, mode),
+        }
+    }
+
+    fn beside(path: &Path, mode: u32) -> Result<Self> {
+        let made = temporary_beside(path, mode).with_context(|| format!("cannot write {}", path.display()))?;
+        let (file, temporary) = made.into_parts();
+        Ok(Self { path: path.into(), file, temporary: Some(temporary) })
     }
 
     /// A handle to write to.

@@ -22,7 +22,7 @@ struct Member {
     /// What the name in its address stands for. Forgotten after a silent round, since the name may have moved.
     found_at: Option<Box<Peer>>,
     /// Until when its last answer counts.
-    is_known_until: Instant,
+    known_until: Instant,
     manner: Manner,
     /// Whether a look-up or a challenge is out.
     busy: bool,
@@ -87,7 +87,7 @@ impl Puller {
                         Member {
                             device: device.into(),
                             found_at: None,
-                            is_known_until: Instant::ZERO,
+                            known_until: Instant::ZERO,
                             manner: Manner::default(),
                             busy: false,
                             is_owed: false,
@@ -114,7 +114,7 @@ impl Puller {
             let Some(id) = self.schedule.pop(now.instant) else { break };
             let Some(member) = self.members.get_mut(&id) else { continue };
             // A new pass costs several renewals. If all were served alike, each lapse would cause further ones.
-            if self.schedule.is_too_slow() && member.is_known_until <= now.instant {
+            if self.schedule.is_too_slow() && member.known_until <= now.instant {
                 self.strain.skipped += 1;
                 continue;
             }
@@ -200,7 +200,7 @@ impl Puller {
             self.schedule.add_turn(now.instant, id);
         }
         match answer {
-            Ok(_) => member.is_known_until = now.instant + self.pass_lifetime,
+            Ok(_) => member.known_until = now.instant + self.pass_lifetime,
             Err(_) => (member.found_at, member.manner) = (None, Manner::default()),
         }
         self.ended.push(Round { id, device: member.device.clone(), nonce, asked_at, ended_at: now.time, answer });

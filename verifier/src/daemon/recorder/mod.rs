@@ -102,9 +102,10 @@ impl Recorder {
     }
 
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
-        let (outcome, pass) = match &report {
-            Report::Evidence(_, sighting, _) if !sighting.is_failure => (sighting.fingerprint, Some(sighting.pass)),
-            other => (outcome_of(other), None),
+        let outcome = outcome_of(&report);
+        let pass = match &report {
+            Report::Evidence(_, sighting, _) if !sighting.is_failure => Some(sighting.pass),
+            _ => None,
         };
         pass.into_iter().for_each(|pass| self.lapses.note(pass.expires_at, id));
         let last = self.recorded.insert(id, (outcome, pass.map(|pass| pass.expires_at)));
