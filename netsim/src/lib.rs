@@ -25,7 +25,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run a verifier and a dozen devices on loopback, some of them faulty; exits 1 if any verdict is wrong
-    Demo,
+    Demo(demo::Demo),
     /// Play a scenario on a virtual clock, and score the verifier against the truth; exits 1 if any verdict is wrong
     Run(run::Run),
     /// Serve many devices on loopback UDP, and write their list and release, to load a real verifier
@@ -36,7 +36,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     process::run_at(tracing::Level::ERROR, || match cli.command {
-        Command::Demo => process::block_on(demo::run(cli.json)),
+        Command::Demo(demo) => process::block_on(demo.run(cli.json)),
         Command::Run(run) => process::block_on(run.run(cli.json)),
         Command::Fleet(fleet) => fleet.run(cli.json),
     })

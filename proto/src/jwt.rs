@@ -74,7 +74,13 @@ impl Message {
 
 /// Writes a JWT around `payload`.
 pub fn sign(signer: &dyn Signer, payload: &[u8]) -> Result<String, Error> {
-    let header = format!(r#"{{"alg":"{}","typ":"JWT"}}"#, signer.algorithm());
+    sign_with_key_id(signer, None, payload)
+}
+
+pub(crate) fn sign_with_key_id(signer: &dyn Signer, key_id: Option<&str>, payload: &[u8]) -> Result<String, Error> {
+    let key_id = key_id.map(|id| json::write(&id.into())).transpose()?;
+    let key_id = key_id.map(|quoted| format!(r#""kid":{quoted},"#)).unwrap_or_default();
+    let header = format!(r#"{{"alg":"{}",{key_id}"typ":"JWT"}}"#, signer.algorithm());
     let signed_text = format!("{}.{}", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload));
     let mut signature = vec![0; signer.algorithm().signature_length()];
     signer.sign(&[signed_text.as_bytes()], &mut signature)?;

@@ -1,17 +1,18 @@
 //! `verifier.toml`.
 
 use std::num::{NonZeroU32, NonZeroUsize};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Result;
-use avow_host::config::{ByName, parsed_list};
+use anyhow::{Result, ensure};
+use avow_host::config::{ByName, optional_text, parsed_list};
 use avow_host::{duration, files};
 use avow_proto::ear::Dialect;
 use avow_transport::Uri;
 use serde::Deserialize;
 
 use crate::alerts::Alert;
+use crate::http::{Alphabet, HttpAddress};
 use crate::store::Retention;
 
 const FILE: &str = "verifier.toml";
@@ -35,6 +36,15 @@ pub(crate) struct Config {
     history_events: Option<NonZeroU32>,
     #[serde(deserialize_with = "duration::optional")]
     history_age: Option<Duration>,
+    #[serde(deserialize_with = "optional_text::deserialize")]
+    pub(crate) http: Option<HttpAddress>,
+    pub(crate) tls_cert: Option<PathBuf>,
+    pub(crate) tls_key: Option<PathBuf>,
+    pub(crate) behind_proxy: bool,
+    pub(crate) veraison: bool,
+    veraison_rate: Option<NonZeroU32>,
+    pub(crate) veraison_nonce: Alphabet,
+    pub(crate) corim_signers: Vec<PathBuf>,
     #[serde(rename = "alert")]
     pub(crate) alerts: Vec<Alert>,
 }
@@ -74,6 +84,21 @@ impl Config {
 
     pub(crate) fn dialect(&self) -> Dialect {
         self.result_profile.map_or(Dialect::Draft04, |named| named.0)
+    }
+
+    /// Requests a second, from one address.
+    pub(crate) fn veraison_rate(&self) -> u32 {
+        self.veraison_rate.map_or(100, u32::from)
+    }
+
+    /// Refuses settings that would have no effect.
+    pub(crate) fn check_http(&self) -> Result<()> {
+        let needs_http = self.veraison || self.behind_proxy || self.tls_cert.is_some() || self.tls_key.is_some();
+        ensure!(
+            self.http.is_some() || !needs_http,
+            "--veraison, --behind-proxy and the TLS files go with HTTP; add an address, such as --http 127.0.0.1:8080"
+        );
+        Ok(())
     }
 
     pub(crate) fn retention(&self) -> Retention {

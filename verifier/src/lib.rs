@@ -32,7 +32,9 @@ mod corim;
 mod daemon;
 mod device_list;
 mod gateway;
+mod http;
 mod mcuboot;
+mod meter;
 mod model;
 mod nonce;
 mod policy;
@@ -50,4 +52,4 @@ pub use daemon::Daemon;
 #[doc(hidden)]
 pub use daemon::simulation;
 pub use gateway::Gateway;
-pub use model::{Device, Reason, ReasonCode, Release, Standing, State, Status, Verdict};
+pub use model::{Device, Reason, ReasonCode, Release, Role, Standing, State, Status, Verdict};

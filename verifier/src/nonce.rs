@@ -22,10 +22,15 @@ impl Nonces {
         nonce
     }
 
-    /// Whether [`Self::make`] made this, at whatever time. That tells a replay from a wrong nonce, and is no ground for
+    /// One of any length. It can be recognised if it has 32 bytes or more.
+    pub(crate) fn make_sized(&self, rng: &mut impl Rng, length: usize) -> Vec<u8> {
+        self.make(rng).into_iter().chain(rng.random_iter()).take(length).collect()
+    }
+
+    /// Whether we made this, at whatever time. That tells a replay from a wrong nonce, and is no ground for
     /// trust.
     pub(crate) fn is_ours(&self, nonce: &[u8]) -> bool {
-        nonce.split_at_checked(16).is_some_and(|(random, tag)| {
+        nonce.get(..32).map(|start| start.split_at(16)).is_some_and(|(random, tag)| {
             constant_time::verify_slices_are_equal(&hmac::sign(&self.0, random).as_ref()[..16], tag).is_ok()
         })
     }

@@ -97,6 +97,18 @@ impl<'de> serde::Deserialize<'de> for Time {
     }
 }
 
+impl utoipa::ToSchema for Time {}
+
+impl utoipa::PartialSchema for Time {
+    fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+        use utoipa::openapi::{KnownFormat, ObjectBuilder, SchemaFormat, Type};
+        ObjectBuilder::new()
+            .schema_type(Type::String)
+            .format(Some(SchemaFormat::KnownFormat(KnownFormat::DateTime)))
+            .into()
+    }
+}
+
 /// The present on both clocks.
 #[derive(Clone, Copy)]
 pub(crate) struct Moment {

@@ -3,13 +3,14 @@
 mod cast;
 mod device;
 
+use std::net::Ipv4Addr;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use avow_host::measure::Meter;
 use avow_host::{files, output, process};
-use avow_verifier::{Daemon, Gateway, Reason, Release, Standing, State};
+use avow_verifier::{Daemon, Gateway, Reason, Release, Role, Standing, State};
 use serde_json::json;
 
 use self::cast::{CAST, Truth};
@@ -17,31 +18,62 @@ use self::device::{COMPONENTS, DemoDevice, MODEL, install};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Returns the exit code.
-pub(crate) async fn run(as_json: bool) -> Result<u8> {
-    let root = tempfile::Builder::new().prefix("avow-demo-").tempdir()?;
-    let interrupted = process::stop_signal()?;
-    let store = root.path().join("gateway");
-    let mut gateway = Gateway::open(&store)?;
-    approve_releases(&mut gateway, &root.path().join("build"))?;
-    let mut devices = Vec::new();
-    for (name, profile, fate) in CAST {
-        let (device, enrolment) = DemoDevice::start(root.path(), name, profile, "1.0")?;
-        gateway.add_device(&enrolment)?;
-        devices.push((device, fate));
-    }
-    process::remark(&format!("Started {} attesters and a verifier that challenges each once a second.", CAST.len()));
+#[derive(clap::Args)]
+pub(crate) struct Demo {
+    /// Keep the fleet running until stopped, and print a link that signs in to its dashboard
+    #[arg(long)]
+    stay: bool,
+    /// The loopback port of that dashboard [default: any free one]
+    #[arg(long, requires = "stay")]
+    port: Option<u16>,
+}
 
-    let mut outcome = None;
-    let play = async {
-        tokio::select! {
-            played = play(&mut gateway, &devices) => outcome = Some(played),
-            () = interrupted => {}
+impl Demo {
+    /// Returns the exit code.
+    pub(crate) async fn run(self, as_json: bool) -> Result<u8> {
+        let root = tempfile::Builder::new().prefix("avow-demo-").tempdir()?;
+        let interrupted = process::stop_signal()?;
+        let store = root.path().join("gateway");
+        let mut gateway = Gateway::open(&store)?;
+        approve_releases(&mut gateway, &root.path().join("build"))?;
+        let mut devices = Vec::new();
+        for (name, profile, fate) in CAST {
+            let (device, enrolment) = DemoDevice::start(root.path(), name, profile, "1.0")?;
+            gateway.add_device(&enrolment)?;
+            devices.push((device, fate));
         }
-    };
-    Daemon::new(Gateway::open(&store)?).with_interval(INTERVAL).with_timeout(INTERVAL).run(play).await?;
-    let Some((began_well, standings)) = outcome.transpose()? else { return Ok(130) };
-    report(as_json, began_well, &standings)
+        let mut daemon = Daemon::new(Gateway::open(&store)?).with_interval(INTERVAL).with_timeout(INTERVAL);
+        let link = self.stay.then(|| self.open_dashboard(&mut gateway, &mut daemon)).transpose()?;
+        process::remark(&format!(
+            "Started {} attesters and a verifier that challenges each once a second.",
+            CAST.len()
+        ));
+
+        let mut code = Ok(130);
+        let show = async {
+            let played = play(&mut gateway, &devices).await;
+            code = played.and_then(|(began_well, standings)| report(as_json, began_well, &standings, link.as_deref()));
+            if self.stay && code.is_ok() {
+                process::remark("The fleet keeps running. Ctrl-C ends it.");
+                std::future::pending().await
+            }
+        };
+        let until_over = async {
+            tokio::select! {
+                () = show => {}
+                () = interrupted => {}
+            }
+        };
+        daemon.run(until_over).await?;
+        code
+    }
+
+    /// Returns the link that signs in.
+    fn open_dashboard(&self, gateway: &mut Gateway, daemon: &mut Daemon) -> Result<String> {
+        let token = gateway.add_access_token("demo", Role::Admin)?;
+        let address = daemon.listen_http((Ipv4Addr::LOCALHOST, self.port.unwrap_or(0)).into())?;
+        Ok(format!("http://{address}/sign-in#token={token}"))
+    }
 }
 
 fn approve_releases(gateway: &mut Gateway, build: &Path) -> Result<()> {
@@ -90,12 +122,12 @@ fn wrong_verdicts(standings: &[Standing]) -> usize {
     CAST.len() - with_truths(standings).filter(|(standing, truth)| is_right(standing, truth)).count()
 }
 
-fn report(as_json: bool, began_well: bool, standings: &[Standing]) -> Result<u8> {
+fn report(as_json: bool, began_well: bool, standings: &[Standing], link: Option<&str>) -> Result<u8> {
     let wrong = wrong_verdicts(standings);
     if as_json {
         let entry = |(standing, truth): (&Standing, Truth)| json!({"story": truth.story, "expected": truth.state, "right": is_right(standing, &truth), "found": standing});
         let devices: Vec<_> = with_truths(standings).map(entry).collect();
-        output::json(&json!({"trusted_at_first": began_well, "wrong": wrong, "devices": devices}))?;
+        output::json(&json!({"trusted_at_first": began_well, "wrong": wrong, "devices": devices, "dashboard": link}))?;
     } else {
         let row = |(standing, truth): (&Standing, Truth)| {
             let why = match (standing.reasons().first(), standing.release()) {
@@ -108,6 +140,7 @@ fn report(as_json: bool, began_well: bool, standings: &[Standing]) -> Result<u8>
         let table =
             output::table(["DEVICE", "WHAT HAPPENED", "VERDICT", "CHECK", "WHY"], with_truths(standings).map(row));
         output::write(format!("{table}\n{} of {} verdicts are right.\n", CAST.len() - wrong, CAST.len()).as_bytes())?;
+        link.iter().try_for_each(|link| output::line(&format!("Dashboard: {link}")))?;
     }
     Ok(u8::from(wrong > 0 || !began_well))
 }

@@ -4,7 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
 
 use super::{Appraisal, Category, Claims, Dialect, Tier};
 use crate::Error;
@@ -63,6 +63,8 @@ pub(super) fn write(claims: &Claims, is_json: bool) -> Result<Value, Error> {
         return Err(NO_APPRAISAL);
     }
     let nonce = |nonce: &[u8]| match nonce.len() {
+        // Veraison pads it, and its relying parties compare the text.
+        8..=64 if is_json && keys.is_2023 => Ok(Value::Text(URL_SAFE.encode(nonce))),
         8..=64 if is_json => Ok(Value::Text(URL_SAFE_NO_PAD.encode(nonce))),
         8..=64 => Ok(Value::Bytes(nonce.into())),
         _ => Err(BAD_NONCE),

@@ -128,6 +128,11 @@ impl Claims {
         jwt::sign(signer, json::write(&codec::write(self, true)?)?.as_bytes())
     }
 
+    /// Like [`Self::to_jwt`], with the `kid` by which a JWK set lists the key.
+    pub fn to_jwt_with_key_id(&self, signer: &dyn Signer, key_id: &str) -> Result<String, Error> {
+        jwt::sign_with_key_id(signer, Some(key_id), json::write(&codec::write(self, true)?)?.as_bytes())
+    }
+
     /// The profile claim.
     pub fn profile(&self) -> &str {
         &self.profile

@@ -2,6 +2,7 @@
 //!
 //! A token passes through three types, each made only by its own check: `Signed`, `Verified`, and the verdict.
 
+mod comparison;
 mod envelope;
 mod facts;
 mod freshness;
@@ -21,6 +22,7 @@ use std::time::SystemTime;
 use avow_host::binary::SecretHex;
 use avow_proto::{Note, Profile};
 
+pub(crate) use self::comparison::{Comparison, Line};
 pub(crate) use self::envelope::{Claimed, Core, Envelope, Scratch};
 use self::facts::Facts;
 pub(crate) use self::freshness::Freshness;

@@ -1,8 +1,11 @@
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 
 use avow_proto::psa::Component;
 
 use crate::model::{Reference, Release};
+
+/// A component that no reference accepts, and the one that it was probably meant for.
+type Stray<'a> = (&'a Component<'a>, Option<&'a Reference>);
 
 /// The largest one-to-one pairing of components with a release's references. Taking the first fit would not do: a loose
 /// reference could use up the only component that a strict one accepts.
@@ -24,6 +27,12 @@ impl<'a> Pairing<'a> {
             }
         }
         pairing
+    }
+
+    /// The pairing with the fewest differences.
+    pub(super) fn nearest(releases: &'a [Release], components: &'a [Component<'a>]) -> Option<Self> {
+        let pairings = releases.iter().map(|release| Self::new(release, components));
+        pairings.max_by_key(|pairing| (Reverse(pairing.differences()), !pairing.release.revoked))
     }
 
     /// Finds the component a reference, moving others along if it must.
@@ -56,15 +65,20 @@ impl<'a> Pairing<'a> {
         self.components.len() + self.partners.len() - 2 * self.partners.iter().flatten().count()
     }
 
-    pub(super) fn unpaired_references(&self) -> impl Iterator<Item = &'a Reference> {
-        self.release.components.iter().zip(&self.partners).filter(|(_, partner)| partner.is_none()).map(|pair| pair.0)
+    pub(super) fn pairs(&self) -> impl Iterator<Item = (&'a Component<'a>, &'a Reference)> {
+        self.components.iter().enumerate().filter_map(|(index, component)| Some((component, self.reference_of(index)?)))
     }
 
-    pub(super) fn unpaired_components(&self) -> impl Iterator<Item = &'a Component<'a>> {
-        self.components
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| !self.partners.contains(&Some(*index)))
-            .map(|pair| pair.1)
+    /// The components that found no reference, and then the references that none of those was meant for.
+    pub(super) fn leftovers(&self) -> (Vec<Stray<'a>>, Vec<&'a Reference>) {
+        let unpaired = self.release.components.iter().zip(&self.partners).filter(|(_, partner)| partner.is_none());
+        let mut absent: Vec<_> = unpaired.map(|(reference, _)| reference).collect();
+        let stray = |(_, component): (usize, &'a Component<'a>)| {
+            let namesake = absent.iter().position(|reference| reference.kind.as_deref() == component.kind());
+            let same_digest = absent.iter().position(|reference| reference.has_digest_of(component));
+            (component, namesake.or(same_digest).map(|index| absent.remove(index)))
+        };
+        let strays = self.components.iter().enumerate().filter(|(index, _)| !self.partners.contains(&Some(*index)));
+        (strays.map(stray).collect(), absent)
     }
 }

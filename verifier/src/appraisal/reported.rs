@@ -10,7 +10,7 @@ use crate::model::{Enrolment, Reason, ReasonCode, Release};
 use crate::time::Time;
 
 /// Runs `read` on the token, with the device as it is or was when it had the key that signed.
-fn read_signed<T>(
+pub(super) fn read_signed<T>(
     case: &Case<'_>,
     device: &Enrolment,
     read: impl Fn(&Enrolment, Verified<'_>) -> T,

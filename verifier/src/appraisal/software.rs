@@ -1,7 +1,5 @@
 //! Whether the components are exactly one approved release, and if not, how they differ from the nearest.
 
-use std::cmp::Reverse;
-
 use avow_proto::psa::Component;
 
 use super::pairing::Pairing;
@@ -40,7 +38,7 @@ impl Catalogue<'_> {
         let ends = deciding().filter_map(Release::end).filter(|end| *end > self.now);
         (verdict.release, verdict.review_at) =
             (Some(release.name.clone()), Time::earliest(verdict.review_at, ends.min()));
-        verdict.reasons.extend(self.withdrawal(release));
+        verdict.reasons.extend(self.withdrawal(release).map(|reason| reason.about(&release.name)));
         if release.approval(self.now) > Approval::Deprecated {
             return;
         }
@@ -52,7 +50,7 @@ impl Catalogue<'_> {
         match self.releases.iter().find(is_still_wanted).filter(|left| self.is_older(release, left)) {
             Some(left) => {
                 let reason = ReasonCode::Rollback.because("the device has gone back to an older release");
-                verdict.reasons.push(reason.expecting(&left.name).seeing(&release.name));
+                verdict.reasons.push(reason.about(&release.name).expecting(&left.name).seeing(&release.name));
             }
             None => verdict.is_newest = true,
         }
@@ -83,22 +81,17 @@ impl Catalogue<'_> {
 
 /// Adds at least one reason.
 fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reasons: &mut Vec<Reason>) {
-    let pairings = releases.iter().map(|release| Pairing::new(release, components));
-    let Some(nearest) = pairings.max_by_key(|pairing| (Reverse(pairing.differences()), !pairing.release.revoked))
-    else {
+    let Some(nearest) = Pairing::nearest(releases, components) else {
         let message = format!("model {model} has no release; approve one with `avow-verifier release add`");
-        return reasons.push(ReasonCode::NoRelease.because(message));
+        return reasons.push(ReasonCode::NoRelease.because(message).about(model));
     };
     let name = &nearest.release.name;
     let missing = |reference: &Reference| {
         let message = format!("{} of release {name} is missing", reference.label());
-        ReasonCode::MissingComponent.because(message).expecting(reference.demand())
+        ReasonCode::MissingComponent.because(message).about(reference.label()).expecting(reference.demand())
     };
-    let mut absent: Vec<&Reference> = nearest.unpaired_references().collect();
-    for component in nearest.unpaired_components() {
-        let namesake = absent.iter().position(|reference| reference.kind.as_deref() == component.kind());
-        let same_digest = absent.iter().position(|reference| reference.has_digest_of(component));
-        let wanted = namesake.or(same_digest).map(|index| absent.remove(index));
+    let (strays, absent) = nearest.leftovers();
+    for (component, wanted) in strays {
         let has_it = |release: &&Release| release.components.iter().any(|reference| reference.accepts(component));
         let label = label(component.kind());
         let reason = match (releases.iter().rfind(has_it), wanted) {
@@ -114,7 +107,7 @@ fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reas
             (None, _) => ReasonCode::UnknownComponent
                 .because(format!("{label} matches no release of model {model}; the nearest is {name}")),
         };
-        reasons.push(with_difference(reason, wanted, component));
+        reasons.push(with_difference(reason.about(label), wanted, component));
     }
     reasons.extend(absent.into_iter().map(missing));
 }

@@ -54,12 +54,11 @@ pub(super) fn run(context: &Context) -> Result<()> {
     advice.extend(
         setback::is_marked(&dir).then(|| "a write to the store has failed, so no pass counts; free some space".into()),
     );
+    crate::http::check(&gateway)?;
     let sinks = alerts::sinks(&mut gateway)?;
     let backlog = |(alert, sink): (&alerts::Alert, Box<dyn alerts::Sink>)| {
-        let behind = gateway.store.read(|view| {
-            view.cursor(&alert.name())?.map(|cursor| Ok(view.last_event()? - cursor.delivered)).transpose()
-        })?;
-        Ok(json!({"to": sink.label(), "events_behind": behind.map(|behind| behind.max(0))}))
+        let behind = gateway.store.read(|view| view.undelivered(&alert.name()))?;
+        Ok(json!({"to": sink.label(), "events_behind": behind}))
     };
     let alerts = gateway.config.alerts.iter().zip(sinks).map(backlog).collect::<Result<Vec<_>>>()?;
     let report = json!({

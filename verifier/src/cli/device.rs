@@ -14,7 +14,7 @@ use super::enrolment::{Add, Credentials, Fields};
 use super::show::{self, cell};
 use super::{Context, device_list};
 use crate::appraisal::Anchor;
-use crate::gateway::{Place, find_device, standing_in};
+use crate::gateway::{Place, Portrait};
 use crate::model::{Device, Enrolment};
 use crate::time::Time;
 
@@ -239,11 +239,7 @@ fn details(context: &Context, device: &str) -> Result<Value> {
     if place.part().instance_id != place.root.instance_id {
         return Ok(place.part().describe());
     }
-    let (device, standing, verdict) = gateway.review(Time::now(), |ledger| {
-        let (id, device) = find_device(ledger.store, device)?;
-        let verdict = ledger.store.evidence(id)?.map(|evidence| ledger.judge(&device, &evidence, None)).transpose()?;
-        Ok((device, standing_in(ledger.store, &context.dir()?, id)?, verdict))
-    })?;
+    let Portrait { device, standing, verdict, .. } = gateway.portrait(device)?;
     let mut details = device.describe();
     if let (Value::Object(details), Value::Object(standing)) = (&mut details, json!(standing)) {
         details.extend(standing);

@@ -10,23 +10,24 @@ mod inspect;
 mod release;
 mod release_add;
 mod results;
+mod run;
 mod show;
 mod status;
+mod token;
 mod verify;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use avow_host::manual::Manual;
 use avow_host::service::Reach;
-use avow_host::{binary, duration, files, process, service};
+use avow_host::{binary, files, process, service};
 use avow_proto::MAX_TOKEN_SIZE;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::Gateway;
 use crate::model::{Reason, ReasonCode};
-use crate::{Daemon, Gateway};
 
 /// Knows which devices are genuine and run approved software, and says why when they don't.
 #[derive(Parser)]
@@ -61,11 +62,14 @@ enum Command {
     #[command(subcommand)]
     Corim(corim::Command),
     /// Challenge every device, again and again, until stopped
-    Run(Run),
+    Run(run::Run),
     /// Show which devices are trusted, and why the others are not
     Status(status::Status),
     /// List a device's changes and reboots, or export the evidence behind one
     History(history::History),
+    /// Make, list and revoke the access tokens for the API and the dashboard
+    #[command(subcommand)]
+    Token(token::Command),
     /// Print the public key that checks signed results, as PEM; with --json, as a JWK
     ResultKey,
     /// Write the store, the policy and the settings to one file, also while the verifier runs
@@ -77,19 +81,6 @@ enum Command {
     Check,
     #[command(hide = true)]
     Manual(Manual),
-}
-
-#[derive(clap::Args)]
-struct Run {
-    /// How often each device is challenged, such as 30s or 5m [default: 60s]
-    #[arg(long, value_name = "T", value_parser = duration::parse)]
-    every: Option<Duration>,
-    /// How long a device has to answer [default: the interval, kept between 5s and 93s]
-    #[arg(long, value_name = "T", value_parser = duration::parse)]
-    timeout: Option<Duration>,
-    /// Also serve devices that push, such as on coaps://0.0.0.0; repeat for more
-    #[arg(long, value_name = "URI")]
-    coap: Vec<avow_transport::Uri>,
 }
 
 /// The flags that every command takes.
@@ -141,23 +132,11 @@ fn dispatch(command: Command, context: &Context) -> Result<u8> {
         Command::Status(status) => status.run(context),
         Command::Corim(command) => command.run(context).map(|()| 0),
         Command::History(history) => history.run(context).map(|()| 0),
+        Command::Token(command) => command.run(context).map(|()| 0),
         Command::ResultKey => results::print_key(context).map(|()| 0),
         Command::Backup { file } => backup(context, &file).map(|()| 0),
         Command::Check => check::run(context).map(|()| 0),
         Command::Manual(manual) => manual.write(Cli::command()).map(|()| 0),
-    }
-}
-
-impl Run {
-    async fn run(self, context: &Context) -> Result<()> {
-        let stop = service::supervised(process::stop_signal()?);
-        let mut gateway = context.create()?;
-        let config = &mut gateway.config;
-        (config.every, config.timeout) = (self.every.or(config.every), self.timeout.or(config.timeout));
-        if !self.coap.is_empty() {
-            config.coap = self.coap;
-        }
-        Daemon::new(gateway).run(stop).await
     }
 }
 

@@ -1,6 +1,5 @@
 //! `release …`
 
-use std::collections::HashMap;
 use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
@@ -11,7 +10,7 @@ use super::Context;
 use super::release_add::Add;
 use super::show::{self, cell, count};
 use crate::gateway::Gateway;
-use crate::model::{Event, Reference, Release};
+use crate::model::{Event, Reference, Release, ReleaseCounts, ReleaseReport};
 use crate::time::{self, Time};
 
 #[derive(clap::Subcommand)]
@@ -55,14 +54,12 @@ pub(super) struct Which {
     model: Option<String>,
 }
 
-type Counts = HashMap<(String, String), u32>;
-
 impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let report = |gateway: &mut Gateway, release: &Release, done: &str, ending: &str| {
             let sentence = format!("{done} release {} of model {}{ending}.", release.name, release.model);
             // Counting reads the whole fleet, and only JSON shows it.
-            let counts = if context.json { counts(gateway)? } else { Counts::new() };
+            let counts = if context.json { counts(gateway)? } else { ReleaseCounts::new() };
             output::report(context.json, &describe(release, &counts), &sentence)
         };
         let find = |which: Which| -> Result<(Gateway, Release)> {
@@ -103,15 +100,11 @@ impl Command {
             }
             Self::Revoke { which, dry_run: true } => {
                 let (mut gateway, release) = find(which)?;
-                forecast(context, &gateway.rehearse(|ledger| ledger.revoke(&release.model, &release.name))?)
+                forecast(context, &gateway.rehearse(|ledger| ledger.revoke(&release.model, &release.name).map(drop))?)
             }
             Self::Revoke { which, dry_run: false } => {
                 let (mut gateway, release) = find(which)?;
-                let affected = gateway.change(Time::now(), |ledger| {
-                    ledger
-                        .revoke(&release.model, &release.name)
-                        .map(|()| ledger.transitions.iter().filter(is_distrust).count())
-                })?;
+                let affected = gateway.change(Time::now(), |ledger| ledger.revoke(&release.model, &release.name))?;
                 let ending = format!("; {} became untrusted", count(affected, "device"));
                 report(&mut gateway, &Release { revoked: true, ..release }, "Revoked", &ending)
             }
@@ -131,36 +124,16 @@ pub(super) fn remark_if_unused(gateway: &mut Gateway, model: &str) -> Result<()>
     Ok(())
 }
 
-fn counts(gateway: &mut Gateway) -> Result<Counts> {
+fn counts(gateway: &mut Gateway) -> Result<ReleaseCounts> {
     gateway.store.read(|view| view.release_counts())
 }
 
-fn devices_on(release: &Release, counts: &Counts) -> u32 {
-    counts.get(&(release.model.clone(), release.name.clone())).copied().unwrap_or(0)
-}
-
-fn until(release: &Release) -> Option<Time> {
-    release.end().filter(|_| !release.revoked)
-}
-
-fn describe(release: &Release, counts: &Counts) -> Value {
-    json!({
-        "name": release.name,
-        "model": release.model,
-        "status": release.approval(Time::now()).name(),
-        "until": until(release),
-        "devices": devices_on(release, counts),
-        "components": release.components,
-    })
-}
-
-/// Among the changes that a revocation brings are also passes that had run out anyway.
-fn is_distrust(event: &&Event) -> bool {
-    event.state == Some(crate::State::Untrusted)
+fn describe(release: &Release, counts: &ReleaseCounts) -> Value {
+    json!(release.report(counts, Time::now()))
 }
 
 fn forecast(context: &Context, changes: &[Event]) -> Result<()> {
-    let affected: Vec<_> = changes.iter().filter(is_distrust).collect();
+    let affected: Vec<_> = changes.iter().filter(|event| event.is_distrust()).collect();
     if context.json {
         let devices = affected
             .iter()
@@ -186,8 +159,8 @@ fn list(context: &Context, model: Option<&str>) -> Result<()> {
     }
     let row = |release: &Release| {
         let kinds: Vec<_> = release.components.iter().map(|reference| cell(reference.kind.as_ref())).collect();
-        let (status, devices) = (release.approval(Time::now()).name().into(), devices_on(release, &counts).to_string());
-        [release.model.clone(), release.name.clone(), status, cell(until(release)), devices, kinds.join(", ")]
+        let ReleaseReport { model, name, status, until, devices, .. } = release.report(&counts, Time::now());
+        [model, name, status.name().into(), cell(until), devices.to_string(), kinds.join(", ")]
     };
     output::write(
         output::table(["MODEL", "RELEASE", "STATUS", "UNTIL", "DEVICES", "COMPONENTS"], releases.iter().map(row))

@@ -1,6 +1,6 @@
 //! The sources of `release add`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use avow_host::binary::Hex;
@@ -8,11 +8,8 @@ use avow_host::measure::{Meter, parse_assignment};
 use avow_host::{files, process};
 
 use super::{Context, read_token};
-use crate::appraisal::{Freshness, reported_release};
-use crate::gateway::Place;
 use crate::mcuboot;
-use crate::model::{Reason, Reference, Release, Version};
-use crate::time::Time;
+use crate::model::{Reference, Release, Version};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
@@ -64,13 +61,14 @@ fn value_for<'a, T>(flag: &str, values: &'a [Scoped<T>], kind: &Option<String>) 
 
 impl Add {
     pub(super) fn release(&self, context: &Context) -> Result<Release> {
-        let reported = match (&self.from_device, &self.from_token) {
-            (Some(device), _) => process::block_on(ask_device(context, device, &self.name))?,
-            (_, Some(path)) => read_signed(context, path, &self.name)?,
-            (None, None) => Ok(self.built()?),
+        let mut release = match (&self.from_device, &self.from_token) {
+            (Some(device), _) => process::block_on(context.open()?.release_on(device, &self.name))?,
+            (_, Some(path)) => {
+                let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
+                context.open()?.release_in(&token, &self.name)?
+            }
+            (None, None) => self.built()?,
         };
-        let mut release =
-            reported.map_err(|doubt| anyhow!("cannot approve software on the word of this token: {doubt}"))?;
         if let Some(model) = self.model.clone().filter(|model| *model != release.model) {
             process::remark(&format!(
                 "The device is of model {}, so this release does not apply to it.",
@@ -130,33 +128,4 @@ impl Add {
         }
         Ok(())
     }
-}
-
-async fn ask_device(context: &Context, device: &str, name: &str) -> Result<Result<Release, Reason>> {
-    let mut gateway = context.open()?;
-    let place = gateway.store.read(|view| Place::find(view, device))?;
-    let (token, nonce) = if place.root.address.is_some() {
-        let round = gateway.ask(&place.root.name).await?;
-        gateway.conclude(round.clone())?;
-        (round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?, round.nonce.into())
-    } else {
-        let (pass, evidence) =
-            gateway.store.read(|view| Ok((view.dossier(place.id)?.pass, view.evidence(place.id)?)))?;
-        let evidence = evidence.filter(|_| pass.is_some_and(|pass| pass.is_current(Time::now())));
-        let evidence =
-            evidence.with_context(|| format!("{device} has no address, and has pushed no evidence lately"))?;
-        (evidence.token, evidence.nonce)
-    };
-    let token = place
-        .extract(&token)
-        .with_context(|| format!("the token of {} has none of {device} in it", place.root.name))?;
-    Ok(reported_release(place.part(), &token, Freshness::Given(&nonce), name))
-}
-
-fn read_signed(context: &Context, path: &Path, name: &str) -> Result<Result<Release, Reason>> {
-    let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
-    Ok(context
-        .open()?
-        .author_of(&token)?
-        .and_then(|(device, _)| reported_release(&device, &token, Freshness::Unchecked, name)))
 }

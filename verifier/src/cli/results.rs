@@ -25,8 +25,8 @@ pub(super) fn print_key(context: &Context) -> Result<()> {
     if !Gateway::exists(&dir) {
         avow_host::process::remark(&format!("Starting a new store, with a new key, in {}.", dir.display()));
     }
-    let key = context.create()?.issuer()?.public_key();
-    if context.json { output::json(&key.to_jwk()) } else { output::write(key.to_text().as_bytes()) }
+    let issuer = context.create()?.issuer()?;
+    if context.json { output::json(&issuer.jwk()) } else { output::write(issuer.public_key().to_text().as_bytes()) }
 }
 
 /// For `inspect`: adds a result's claims to the description of its envelope. Returns false if this is no result.

@@ -59,10 +59,6 @@ impl Status {
         let standings = match self.device.as_ref().zip(self.ear.as_ref()) {
             Some((device, path)) => {
                 let nonce = self.nonce.as_ref().map(|nonce| &nonce.0[..]);
-                anyhow::ensure!(
-                    nonce.is_none_or(|nonce| (8..=64).contains(&nonce.len())),
-                    "--nonce must have 8 to 64 bytes"
-                );
                 let (standing, result) = gateway.sign_standing(device, nonce, results::is_jwt(path))?;
                 files::write_output(path, &result)?;
                 vec![standing]
@@ -136,8 +132,7 @@ impl Status {
 fn worst(standings: &[Standing], limit: Option<usize>) -> Vec<&Standing> {
     let mut listed: Vec<_> = standings.iter().collect();
     if let Some(limit) = limit.filter(|limit| *limit < listed.len()) {
-        let order = [State::Untrusted, State::Unreachable, State::Warning, State::Pending, State::Trusted];
-        listed.sort_by_key(|standing| order.iter().position(|state| *state == standing.state));
+        listed.sort_by_key(|standing| standing.state.urgency());
         listed.truncate(limit);
     }
     listed

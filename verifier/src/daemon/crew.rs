@@ -9,17 +9,19 @@ use std::time::Instant;
 use anyhow::{Result, anyhow};
 use avow_transport::{RequestId, Response};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::TICK;
 use super::recorder::{Recorder, Surroundings, Update};
 use super::worker::{Assessed, Job, Task, Worker};
+use crate::http::Registrar;
 use crate::push::Dispenser;
 use crate::store::Store;
 use crate::time::Time;
 
 pub(super) struct Crew {
     jobs: Sender<Job>,
+    reports: Sender<Assessed>,
     /// Rounds that have been handed over and not yet reached the recorder.
     backlog: Arc<AtomicUsize>,
     recorder: JoinHandle<Result<()>>,
@@ -73,7 +75,7 @@ impl Crew {
         let counter = backlog.clone();
         let keep = move || keep_records(recorder, &report_queue, Outbox { updates, replies }, &counter);
         let recorder = std::thread::Builder::new().name("recorder".into()).spawn(keep)?;
-        Ok((Self { jobs, backlog, recorder }, Inbox { updates: update_queue, replies: reply_queue }))
+        Ok((Self { jobs, reports, backlog, recorder }, Inbox { updates: update_queue, replies: reply_queue }))
     }
 
     pub(super) fn submit(&self, job: Job) {
@@ -83,13 +85,23 @@ impl Crew {
         let _workers_gone = self.jobs.send(job);
     }
 
+    /// The way to the recorder for evidence from HTTP. [`Self::finish`] waits until it is dropped.
+    pub(super) fn registrar(&self) -> Registrar {
+        let reports = self.reports.clone();
+        Box::new(move |id, report| {
+            let (reply, objections) = oneshot::channel();
+            let _recorder_gone = reports.send(Assessed::Uploaded(id, report.into(), reply));
+            objections
+        })
+    }
+
     pub(super) fn backlog(&self) -> usize {
         self.backlog.load(Ordering::Relaxed)
     }
 
     /// Waits until everything that was handed over is on disk.
     pub(super) fn finish(self) -> Result<()> {
-        drop(self.jobs);
+        drop((self.jobs, self.reports));
         self.recorder.join().map_err(|_| anyhow!("the thread that writes the store has failed"))?
     }
 }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use avow_transport::{Code, Endpoint, Event, Incoming, Instant, Peer, RequestId, Response, Uri};
 
@@ -9,6 +10,7 @@ use super::puller::Puller;
 use super::recorder::Update;
 use super::worker::{Job, Task};
 use crate::appraisal::Appraiser;
+use crate::meter::Meter;
 use crate::push::{self, Dispenser};
 use crate::store::DeviceId;
 use crate::time::Moment;
@@ -83,6 +85,12 @@ impl Desk {
 
     pub(super) fn next_due(&self) -> Option<Instant> {
         self.puller.next_due()
+    }
+
+    /// Tells the meter how the schedule stands.
+    pub(super) fn gauge(&self, now: Instant, wire: &mut impl Wire, meter: &Meter) {
+        let lag = self.next_due().map_or(Duration::ZERO, |due| now - due);
+        meter.note_pace(lag, self.puller.slipped(), wire.endpoint().retransmissions());
     }
 
     /// What has become ready for appraisal since the last call.

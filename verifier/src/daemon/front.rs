@@ -1,6 +1,7 @@
 //! What the socket's thread does.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use avow_transport::{Driver, Endpoint, Instant, Peer};
@@ -8,6 +9,7 @@ use tokio::task::JoinSet;
 
 use super::crew::{Crew, Inbox};
 use super::desk::{Desk, Lookup, Wire};
+use crate::meter::Meter;
 use crate::time::{Moment, Time};
 
 /// No more challenges are sent in a turn than answers can be read in one, or the socket would overflow.
@@ -41,11 +43,12 @@ pub(super) struct Front {
     lookups: JoinSet<(Lookup, std::io::Result<SocketAddr>)>,
     handed_over_at: Instant,
     crew: Crew,
+    meter: Arc<Meter>,
 }
 
 impl Front {
-    pub(super) fn new(driver: Driver, desk: Desk, crew: Crew) -> Self {
-        Self { driver, desk, lookups: JoinSet::new(), handed_over_at: Instant::ZERO, crew }
+    pub(super) fn new(driver: Driver, desk: Desk, crew: Crew, meter: Arc<Meter>) -> Self {
+        Self { driver, desk, lookups: JoinSet::new(), handed_over_at: Instant::ZERO, crew, meter }
     }
 
     pub(super) async fn run(&mut self, inbox: &mut Inbox, stop: impl Future<Output = ()>) {
@@ -91,6 +94,7 @@ impl Front {
         if !has_more || now.instant - self.handed_over_at >= NAP {
             self.hand_over();
             self.handed_over_at = now.instant;
+            self.desk.gauge(now.instant, &mut self.driver, &self.meter);
         }
         if !has_more && due.is_some_and(|due| due < now.instant + DENSE) {
             self.driver.flush();

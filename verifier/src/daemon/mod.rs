@@ -1,7 +1,7 @@
 //! `run`: keeps every device's state current.
 //!
 //! The socket's thread challenges devices and takes what they push, workers check signatures, one thread writes the
-//! store, and each receiver of alerts has a thread of its own.
+//! store, and HTTP and each receiver of alerts have threads of their own.
 
 mod crew;
 mod desk;
@@ -33,6 +33,7 @@ use self::puller::Puller;
 use self::recorder::Recorder;
 use crate::alerts::Couriers;
 use crate::gateway::{Gateway, lock};
+use crate::http::Server;
 use crate::push::Dispenser;
 use crate::store::Store;
 use crate::time::Time;
@@ -45,13 +46,14 @@ pub struct Daemon {
     gateway: Gateway,
     driver: Driver,
     is_serving: bool,
+    http: Option<Server>,
 }
 
 impl Daemon {
     /// A daemon with the gateway's own configuration.
     pub fn new(gateway: Gateway) -> Self {
         let driver = Driver::new(transport_config(&gateway.config));
-        Self { gateway, driver, is_serving: false }
+        Self { gateway, driver, is_serving: false, http: None }
     }
 
     /// Sets how often each device is challenged.
@@ -81,6 +83,11 @@ impl Daemon {
         address.with_context(|| format!("cannot listen on {uri}; choose another address or port with --coap"))
     }
 
+    /// Serves the API, the dashboard and the metrics on `address`, and returns it with the port filled in.
+    pub fn listen_http(&mut self, address: SocketAddr) -> Result<SocketAddr> {
+        Ok(self.http.insert(Server::bind(address, &mut self.gateway)?).address())
+    }
+
     /// Runs until `stop` ends, and then writes what it has learnt. It needs a tokio runtime.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let _lock = lock::take(&self.gateway.dir)?;
@@ -89,16 +96,22 @@ impl Daemon {
             let address = self.listen(uri)?;
             tracing::info!("listening on {}://{address}", uri.scheme());
         }
+        config.check_http()?;
+        if let Some(address) = config.http.filter(|_| self.http.is_none()) {
+            self.listen_http(address.0)?;
+        }
+        let meter = self.gateway.meter.clone();
         let dispenser = Arc::new(Dispenser::new(rand::random(), config.nonce_lifetime())?);
         let desk = desk_for(&self.gateway, dispenser.clone(), rand::random());
         let couriers = Couriers::prepare(&mut self.gateway)?;
         let recorder = Recorder::start(self.gateway, Time::now(), self.is_serving)?;
         let (crew, mut inbox) = Crew::start(recorder, &dispenser)?;
         let couriers = couriers.start()?;
-        let mut front = Front::new(self.driver, desk, crew);
+        let http = self.http.map(|server| server.start(crew.registrar())).transpose()?;
+        let mut front = Front::new(self.driver, desk, crew, meter);
         tracing::info!("challenging each device every {}", duration::brief(config.interval()));
         front.run(&mut inbox, stop).await;
-        drop(inbox);
+        drop((inbox, http));
         let finished = front.finish();
         couriers.finish();
         finished.inspect(|()| tracing::info!("stopped"))

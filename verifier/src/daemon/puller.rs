@@ -108,6 +108,11 @@ impl Puller {
         self.schedule.next_due()
     }
 
+    /// How long overload has held the schedule back in all.
+    pub(super) fn slipped(&self) -> Duration {
+        self.schedule.slipped()
+    }
+
     /// Starts up to `limit` rounds. A device whose last round is still open gets its turn when that ends.
     pub(super) fn start_due(&mut self, now: Moment, endpoint: &mut Endpoint, limit: usize) {
         for _ in 0..limit {

@@ -103,7 +103,7 @@ impl Site {
 
     /// Revokes a release.
     pub fn revoke(&mut self, now: Instant, model: &str, name: &str) -> Result<()> {
-        self.0.change(wall(now), |ledger| ledger.revoke(model, name))
+        self.0.change(wall(now), |ledger| ledger.revoke(model, name).map(drop))
     }
 
     /// What `status` would say of a device, and when its pass ends.
@@ -263,5 +263,6 @@ fn appraised(assessed: &Assessed) -> Vec<News> {
     match assessed {
         Assessed::Pulled(batch) => batch.iter().filter_map(|(id, report)| news(*id, report)).collect(),
         Assessed::Pushed(report, caller) => news(caller.id, report).into_iter().collect(),
+        Assessed::Uploaded(id, report, _) => news(*id, report).into_iter().collect(),
     }
 }

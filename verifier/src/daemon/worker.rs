@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use avow_transport::{RequestId, Response};
+use tokio::sync::oneshot;
 
 use super::recorder::{Caller, Recorder};
 use super::strangers::Strangers;
 use crate::appraisal::{Appraiser, Receipts};
 use crate::gateway::{Report, Round};
-use crate::model::ReasonCode;
+use crate::meter::Meter;
+use crate::model::Reason;
 use crate::nonce::Nonces;
 use crate::push::{self, Admission, Dispenser, Push};
 use crate::store::{DeviceId, Store};
@@ -30,6 +32,8 @@ pub(super) enum Task {
 pub(super) enum Assessed {
     Pulled(Vec<(DeviceId, Report)>),
     Pushed(Box<Report>, Caller),
+    /// Evidence from HTTP, and where to say why its device is untrusted once it is on record.
+    Uploaded(DeviceId, Box<Report>, oneshot::Sender<anyhow::Result<Vec<Reason>>>),
 }
 
 pub(super) struct Worker {
@@ -39,12 +43,14 @@ pub(super) struct Worker {
     dispenser: Arc<Dispenser>,
     strangers: Strangers,
     interval: Duration,
+    meter: Arc<Meter>,
 }
 
 impl Worker {
     pub(super) fn new(recorder: &Recorder, store: Store, dispenser: Arc<Dispenser>) -> Self {
         let (nonces, interval) = (recorder.gateway.nonces.clone(), recorder.gateway.config.interval());
-        Self { store, nonces, dispenser, strangers: recorder.strangers.clone(), interval }
+        let (strangers, meter) = (recorder.strangers.clone(), recorder.gateway.meter.clone());
+        Self { store, nonces, dispenser, strangers, interval, meter }
     }
 
     /// A push that can change no state is answered at once.
@@ -53,7 +59,10 @@ impl Worker {
         match task {
             Task::Pulled(rounds) => {
                 let assess = |round: Round| {
-                    (round.id, round.assess(appraiser, &self.nonces, self.interval, Receipts::default()))
+                    if round.answer.is_ok() {
+                        self.meter.note_round_trip(round.ended_at - round.asked_at);
+                    }
+                    (round.id, round.assess(appraiser, &self.nonces, self.interval, Receipts::default(), &self.meter))
                 };
                 Ok(Assessed::Pulled(rounds.into_iter().map(assess).collect()))
             }
@@ -61,6 +70,11 @@ impl Worker {
                 self.assess(&push, appraiser).map_err(|response| (push.ticket.request, response.repeatable()))
             }
         }
+    }
+
+    fn refuse(&self, reason: Reason) -> Response {
+        self.meter.count_refusal(reason.code());
+        push::refusal(&[reason])
     }
 
     fn assess(&mut self, push: &Push, appraiser: &Appraiser) -> Result<Assessed, Response> {
@@ -73,22 +87,22 @@ impl Worker {
                     push.source,
                     avow_host::output::printable(&reason.to_string())
                 );
-                return Err(push::refusal(&[reason]));
+                return Err(self.refuse(reason));
             }
             Admission::Unknown(instance_id) => {
                 self.strangers.note(instance_id, push.source, push.received.time);
-                return Err(push::refusal(&[push::unknown_device()]));
+                return Err(self.refuse(push::unknown_device()));
             }
         };
+        if let Some(reason) = round.staleness(self.interval) {
+            return Err(self.refuse(reason));
+        }
         let (id, device, nonce) = (round.id, round.device.clone(), round.nonce);
         let Report::Evidence(evidence, mut sighting, _) =
-            round.assess(appraiser, &self.nonces, self.interval, receipts)
+            round.assess(appraiser, &self.nonces, self.interval, receipts, &self.meter)
         else {
             return Err(push::unavailable());
         };
-        if sighting.pass.expires_at <= sighting.pass.seen_at {
-            return Err(push::refusal(&[ReasonCode::NonceExpired.because("the nonce is older than a pass lasts")]));
-        }
         // So that a new address is written down.
         sighting.fingerprint ^= BuildHasherDefault::<DefaultHasher>::default().hash_one(push.source) as i64;
         let caller = Caller { ticket: push.ticket, id, device, nonce, sighting };

@@ -55,36 +55,35 @@ impl Gateway {
     }
 
     /// Adds what is new, and skips what contradicts the store.
-    pub(crate) fn import_endorsements(
-        &mut self,
-        Endorsements { devices, releases, skipped }: Endorsements,
-    ) -> Result<Import> {
-        self.change(Time::now(), |ledger| {
-            let mut import = Import { devices: Tally::default(), releases: Tally::default(), skipped };
-            let mut skip = |what: &str, name: &str, outcome: Result<()>| match outcome {
-                Err(error) if !crate::store::is_own_fault(&error) => {
-                    import.skipped.push(format!("{what} {name}: {error:#}"));
-                    Ok(())
-                }
-                outcome => outcome,
-            };
-            let mut known = ledger.store.releases()?;
-            for release in &releases {
-                skip("release", &release.name, ledger.endorse_release(release, &mut known, &mut import.releases))?;
-            }
-            if import.releases.total() > import.releases.unchanged {
-                let models: BTreeSet<_> = releases.iter().map(|release| &release.model).collect();
-                models.into_iter().try_for_each(|model| ledger.reconsider_model(Some(model)))?;
-            }
-            for device in &devices {
-                skip("device", &device.name, ledger.endorse_device(device, &mut import.devices))?;
-            }
-            Ok(import)
-        })
+    pub(crate) fn import_endorsements(&mut self, offered: Endorsements) -> Result<Import> {
+        self.change(Time::now(), |ledger| ledger.endorse(offered))
     }
 }
 
 impl Ledger<'_> {
+    pub(crate) fn endorse(&mut self, Endorsements { devices, releases, skipped }: Endorsements) -> Result<Import> {
+        let mut import = Import { devices: Tally::default(), releases: Tally::default(), skipped };
+        let mut skip = |what: &str, name: &str, outcome: Result<()>| match outcome {
+            Err(error) if !crate::store::is_own_fault(&error) => {
+                import.skipped.push(format!("{what} {name}: {error:#}"));
+                Ok(())
+            }
+            outcome => outcome,
+        };
+        let mut known = self.store.releases()?;
+        for release in &releases {
+            skip("release", &release.name, self.endorse_release(release, &mut known, &mut import.releases))?;
+        }
+        if import.releases.total() > import.releases.unchanged {
+            let models: BTreeSet<_> = releases.iter().map(|release| &release.model).collect();
+            models.into_iter().try_for_each(|model| self.reconsider_model(Some(model)))?;
+        }
+        for device in &devices {
+            skip("device", &device.name, self.endorse_device(device, &mut import.devices))?;
+        }
+        Ok(import)
+    }
+
     fn import_row(&mut self, row: &Row) -> Result<bool> {
         let Some((_, existing)) = self.store.device_with(&row.instance_id.0)? else {
             let device = row.enrolment()?;

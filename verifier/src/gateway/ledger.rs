@@ -87,21 +87,24 @@ impl<'a> Ledger<'a> {
         self.store.devices_judged_by(model)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
     }
 
+    pub(super) fn appraiser(&mut self) -> Result<&Appraiser> {
+        Ok(match &mut self.appraiser {
+            Some(appraiser) => appraiser,
+            unread => unread.insert(load_appraiser(self.store)?),
+        })
+    }
+
     pub(crate) fn judge(
         &mut self,
         device: &Enrolment,
         evidence: &Evidence,
         memory: Option<&Memory>,
     ) -> Result<Verdict> {
-        let appraiser = match &mut self.appraiser {
-            Some(appraiser) => appraiser,
-            unread => unread.insert(load_appraiser(self.store)?),
-        };
-        let freshness = Freshness::Sent(&evidence.nonce, self.nonces);
-        Ok(appraiser.examine(&Case {
+        let (freshness, now) = (Freshness::Sent(&evidence.nonce, self.nonces), self.now);
+        Ok(self.appraiser()?.examine(&Case {
             receipts: Some(&Receipts(RefCell::new(evidence.receipts.clone()))),
             memory,
-            now: self.now,
+            now,
             watermark: evidence.watermark.as_deref(),
             ..Case::new(Subject::Device(device), &evidence.token, freshness, evidence.received_at)
         }))

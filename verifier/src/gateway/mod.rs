@@ -1,30 +1,42 @@
 //! A verifier's folder, and everything that an operator can do to it.
 
+mod access;
 mod backup;
+mod census;
 mod devices;
 mod history;
 mod imports;
 mod ledger;
+mod listing;
 pub(crate) mod lock;
 mod parts;
+mod portrait;
 mod releases;
 mod results;
 mod round;
 pub(crate) mod setback;
 #[cfg(test)]
 pub(crate) mod tests;
+mod uploads;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use avow_host::files;
 
-pub(crate) use self::imports::Tally;
+pub(crate) use self::census::Census;
+pub(crate) use self::imports::{Import, Tally};
 pub(crate) use self::ledger::{Ledger, load_appraiser};
+pub(crate) use self::listing::Filter;
 pub(crate) use self::parts::Place;
+pub(crate) use self::portrait::Portrait;
 pub(crate) use self::round::{Report, Round};
+pub(crate) use self::uploads::Upload;
+use crate::appraisal::Appraiser;
 use crate::config::Config;
+use crate::meter::Meter;
 use crate::model::{Enrolment, Event, Standing};
 use crate::nonce::Nonces;
 use crate::policy::Policy;
@@ -40,6 +52,18 @@ pub struct Gateway {
     pub(crate) config: Config,
     pub(crate) store: Store,
     pub(crate) nonces: Nonces,
+    pub(crate) meter: Arc<Meter>,
+    /// The releases and the policy as they were last read for an upload, with their revision.
+    appraiser: Option<(Option<i64>, Arc<Appraiser>)>,
+}
+
+/// There is no device, release or token of that name.
+#[derive(Debug, thiserror::Error)]
+#[error("{what}; see {hint}")]
+pub(crate) struct Missing {
+    pub(crate) what: String,
+    /// For the command line.
+    hint: &'static str,
 }
 
 impl Gateway {
@@ -69,10 +93,20 @@ impl Gateway {
     pub(crate) fn new(dir: &Path, config: Config, mut store: Store) -> Result<Self> {
         let secret: Option<Vec<u8>> = store.read(|view| view.setting("nonce_secret"))?;
         let nonces = Nonces::new(&secret.context("the store is damaged; restore it from a backup")?);
-        let mut gateway = Self { dir: dir.into(), config, store, nonces };
+        let mut gateway = Self { dir: dir.into(), config, store, nonces, meter: Meter::new()?.into(), appraiser: None };
         gateway.adopt_policy(&Policy::read(dir)?, Time::now())?;
         gateway.follow_dates(Time::now())?;
         Ok(gateway)
+    }
+
+    /// Returns the means to open this gateway again, for other threads. That writes nothing.
+    pub(crate) fn opener(&self) -> impl Fn() -> Result<Self> + Send + Sync + use<> {
+        let (dir, config, nonces, meter) =
+            (self.dir.clone(), self.config.clone(), self.nonces.clone(), self.meter.clone());
+        move || {
+            let (store, nonces, meter) = (Store::open(&dir)?, nonces.clone(), meter.clone());
+            Ok(Self { dir: dir.clone(), config: config.clone(), store, nonces, meter, appraiser: None })
+        }
     }
 
     /// Makes this the policy that every state rests on, unless it is already.
@@ -158,5 +192,8 @@ pub(crate) fn lookup_device(store: &Transaction<'_>, key: &str) -> Result<Option
 
 pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {
     let found = lookup_device(store, key)?;
-    found.with_context(|| format!("there is no device {key:?}; see `avow-verifier device list`, and check --dir"))
+    found.with_context(|| Missing {
+        what: format!("there is no device {key:?}"),
+        hint: "`avow-verifier device list`, and check --dir",
+    })
 }

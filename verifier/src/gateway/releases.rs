@@ -2,10 +2,11 @@
 
 use std::time::SystemTime;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::{Gateway, Ledger};
-use crate::model::Release;
+use super::{Gateway, Ledger, Missing, Place};
+use crate::appraisal::{Freshness, reported_release};
+use crate::model::{Reason, Release};
 use crate::store::Transaction;
 use crate::time::Time;
 
@@ -26,7 +27,7 @@ impl Gateway {
 
     /// Makes every device that runs the release untrusted.
     pub fn revoke_release(&mut self, model: &str, name: &str) -> Result<()> {
-        self.change(Time::now(), |ledger| ledger.revoke(model, name))
+        self.change(Time::now(), |ledger| ledger.revoke(model, name).map(drop))
     }
 
     /// Forgets a release.
@@ -37,6 +38,36 @@ impl Gateway {
         })
     }
 
+    /// What a device runs, as a release. It is challenged, or if it pushes, its last evidence is read.
+    pub(crate) async fn release_on(&mut self, device: &str, name: &str) -> Result<Release> {
+        let place = self.store.read(|view| Place::find(view, device))?;
+        let (token, nonce) = if place.root.address.is_some() {
+            let round = self.ask(&place.root.name).await?;
+            self.conclude(round.clone())?;
+            (
+                round.answer.map_err(|trouble| anyhow!("cannot ask {device} what it runs: {trouble}"))?,
+                round.nonce.into(),
+            )
+        } else {
+            let (pass, evidence) =
+                self.store.read(|view| Ok((view.dossier(place.id)?.pass, view.evidence(place.id)?)))?;
+            let evidence = evidence.filter(|_| pass.is_some_and(|pass| pass.is_current(Time::now())));
+            let evidence =
+                evidence.with_context(|| format!("{device} has no address, and has pushed no evidence lately"))?;
+            (evidence.token, evidence.nonce)
+        };
+        let token = place
+            .extract(&token)
+            .with_context(|| format!("the token of {} has none of {device} in it", place.root.name))?;
+        reported_release(place.part(), &token, Freshness::Given(&nonce), name).map_err(doubted)
+    }
+
+    /// What an enrolled device lists in a token, as a release.
+    pub(crate) fn release_in(&mut self, token: &[u8], name: &str) -> Result<Release> {
+        let author = self.author_of(token)?;
+        author.and_then(|(device, _)| reported_release(&device, token, Freshness::Unchecked, name)).map_err(doubted)
+    }
+
     /// The release with this name. The model may be left out if only one has such a release.
     pub(crate) fn release(&mut self, model: Option<&str>, name: &str) -> Result<Release> {
         self.store.read(|view| find_release(view, model, name))
@@ -44,8 +75,10 @@ impl Gateway {
 }
 
 impl Ledger<'_> {
-    pub(crate) fn revoke(&mut self, model: &str, name: &str) -> Result<()> {
-        self.replace_release(&Release { revoked: true, ..find_release(self.store, Some(model), name)? })
+    /// Returns how many devices have become untrusted.
+    pub(crate) fn revoke(&mut self, model: &str, name: &str) -> Result<usize> {
+        self.replace_release(&Release { revoked: true, ..find_release(self.store, Some(model), name)? })?;
+        Ok(self.transitions.iter().filter(|event| event.is_distrust()).count())
     }
 
     fn replace_release(&mut self, release: &Release) -> Result<()> {
@@ -76,13 +109,20 @@ impl Ledger<'_> {
     }
 }
 
+fn doubted(reason: Reason) -> anyhow::Error {
+    anyhow!("cannot approve software on the word of this token: {reason}")
+}
+
 fn find_release(store: &Transaction<'_>, model: Option<&str>, name: &str) -> Result<Release> {
     let mut found = store.releases()?;
     found.retain(|release| release.name == name && model.is_none_or(|model| model == release.model));
     match found.len() {
         0 => {
             let of_model = model.map(|model| format!(" of model {model}")).unwrap_or_default();
-            bail!("there is no release {name:?}{of_model}; see `avow-verifier release list`")
+            bail!(Missing {
+                what: format!("there is no release {name:?}{of_model}"),
+                hint: "`avow-verifier release list`"
+            })
         }
         1 => Ok(found.remove(0)),
         _ => bail!("several models have a release {name:?}; name one with --model"),

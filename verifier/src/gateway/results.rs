@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::{Gateway, PASS_INTERVALS, find_device, standing_in};
 use crate::model::{Standing, Verdict};
-use crate::result::{Finding, Issuer};
+use crate::result::{Finding, Issuer, check_nonce};
 use crate::time::Time;
 
 impl Gateway {
@@ -31,11 +31,13 @@ impl Gateway {
         nonce: Option<&[u8]>,
         as_jwt: bool,
     ) -> Result<(Standing, Vec<u8>)> {
+        check_nonce(nonce)?;
         let (issuer, lifetime) = (self.issuer()?, self.interval_in_force()? * PASS_INTERVALS);
         self.store.read(|view| {
             let (id, _) = find_device(view, device)?;
             let (standing, evidence) = (standing_in(view, &self.dir, id)?, view.evidence(id)?);
             let finding = Finding {
+                heading: None,
                 device: Some(&standing.name),
                 instance_id: Some(&standing.instance_id.0),
                 tier: standing.state.tier(),

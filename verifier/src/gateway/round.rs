@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Gateway, PASS_INTERVALS, find_device, load_appraiser, lock, setback};
 use crate::appraisal::{Anchor, Appraiser, Case, Claimed, Freshness, Receipts, Subject};
+use crate::meter::Meter;
 use crate::model::{Enrolment, Memory, Reason, ReasonCode, Status, Verdict};
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer, Target};
@@ -17,10 +18,10 @@ use crate::time::Time;
 
 /// A challenge that has ended.
 #[derive(Clone)]
-pub(crate) struct Round {
+pub(crate) struct Round<N = Nonce> {
     pub(crate) id: DeviceId,
     pub(crate) device: Arc<Enrolment>,
-    pub(crate) nonce: Nonce,
+    pub(crate) nonce: N,
     pub(crate) asked_at: Time,
     pub(crate) ended_at: Time,
     pub(crate) answer: Answer,
@@ -33,7 +34,13 @@ pub(crate) enum Report {
     Silence(String),
 }
 
-impl Round {
+impl<N: AsRef<[u8]>> Round<N> {
+    /// For a nonce that a device has fetched: the refusal, if a pass that counts from then would be over already.
+    pub(crate) fn staleness(&self, interval: Duration) -> Option<Reason> {
+        (self.asked_at + self.device.interval_or(interval) * PASS_INTERVALS <= self.ended_at)
+            .then(|| ReasonCode::NonceExpired.because("the nonce is older than a pass lasts"))
+    }
+
     /// Appraises the answer. This is the costly part of a round, and needs no store.
     pub(crate) fn assess(
         self,
@@ -41,22 +48,27 @@ impl Round {
         nonces: &Nonces,
         interval: Duration,
         receipts: Receipts,
+        meter: &Meter,
     ) -> Report {
         let token = match self.answer {
             Ok(token) => token,
-            Err(trouble) => return Report::Silence(trouble),
+            Err(trouble) => {
+                meter.count_round(Status::Unreachable, &[ReasonCode::NoEvidence.because("")]);
+                return Report::Silence(trouble);
+            }
         };
         let lifetime = self.device.interval_or(interval) * PASS_INTERVALS;
-        let freshness = Freshness::Sent(&self.nonce, nonces);
-        let watermark = reference_watermark(&self.device, &self.nonce);
+        let freshness = Freshness::Sent(self.nonce.as_ref(), nonces);
+        let watermark = reference_watermark(&self.device, self.nonce.as_ref());
         let case = Case::new(Subject::Device(&self.device), &token, freshness, self.ended_at);
         let verdict = appraiser.examine(&Case { receipts: Some(&receipts), watermark: watermark.as_deref(), ..case });
+        meter.count_round(verdict.status, &verdict.reasons);
         let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.asked_at + lifetime };
         let sighting =
             Sighting { fingerprint: verdict.fingerprint(), is_failure: verdict.status == Status::Untrusted, pass };
         let evidence = Evidence {
             token,
-            nonce: self.nonce.into(),
+            nonce: self.nonce.as_ref().into(),
             received_at: self.ended_at,
             receipts: receipts.0.into_inner(),
             watermark,
@@ -66,7 +78,7 @@ impl Round {
 }
 
 /// Runs the device's reference command, if it has one. That is I/O, so it comes before the appraisal.
-fn reference_watermark(device: &Enrolment, nonce: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn reference_watermark(device: &Enrolment, nonce: &[u8]) -> Option<Vec<u8>> {
     let outcome = device.watermark_command()?.watermark(Path::new("/"), nonce);
     outcome.inspect_err(|error| tracing::error!("no reference watermark for {}: {error:#}", device.name)).ok()
 }
@@ -82,7 +94,8 @@ impl Gateway {
     pub(crate) fn conclude(&mut self, round: Round) -> Result<Verdict> {
         let appraiser = self.store.read(load_appraiser)?;
         let (id, enrolment) = (round.id, round.device.clone());
-        let report = round.assess(&appraiser, &self.nonces.clone(), self.interval_in_force()?, Receipts::default());
+        let interval = self.interval_in_force()?;
+        let report = round.assess(&appraiser, &self.nonces, interval, Receipts::default(), &self.meter);
         // A running daemon clears the mark itself.
         let makes_up = setback::is_marked(&self.dir) && !lock::is_held(&self.dir);
         let mut is_removed = false;

@@ -1,10 +1,11 @@
 use avow_host::binary::Hex;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Reason, State};
 use crate::time::Time;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum EventKind {
     /// The state has changed.
@@ -28,13 +29,14 @@ impl EventKind {
 }
 
 /// An entry of a device's history. It serializes to what alerts carry.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Event {
     /// Rises with each event. The store assigns it.
     pub(crate) id: i64,
     pub(crate) time: Time,
     pub(crate) kind: EventKind,
     pub(crate) device: String,
+    #[schema(value_type = String)]
     pub(crate) instance_id: Hex,
     pub(crate) model: Option<String>,
     pub(crate) address: Option<String>,
@@ -46,5 +48,13 @@ pub(crate) struct Event {
     pub(crate) release: Option<String>,
     pub(crate) reasons: Vec<Reason>,
     /// The nonce of the evidence that is kept with it.
+    #[schema(value_type = Option<String>)]
     pub(crate) nonce: Option<Hex>,
+}
+
+impl Event {
+    /// Among the changes that a revocation brings are also passes that had run out anyway.
+    pub(crate) fn is_distrust(&self) -> bool {
+        self.state == Some(State::Untrusted)
+    }
 }

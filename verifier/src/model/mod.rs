@@ -5,6 +5,7 @@ macro_rules! named_enum {
     ($(#[$doc:meta])* $type:ident $what:literal { $($(#[$variant_doc:meta])* $variant:ident $name:literal,)* }) => {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+        #[derive(utoipa::ToSchema)]
         #[non_exhaustive]
         pub enum $type {
             $($(#[$variant_doc])* #[serde(rename = $name)] $variant,)*
@@ -36,6 +37,8 @@ macro_rules! named_enum {
     };
 }
 
+mod access;
+mod cause;
 mod device;
 mod dtls;
 mod event;
@@ -51,6 +54,9 @@ mod standing;
 mod verdict;
 mod version;
 
+pub(crate) use access::AccessToken;
+pub use access::Role;
+pub(crate) use cause::Cause;
 pub use device::Device;
 pub(crate) use device::{Enrolment, FormerKey, WatermarkCheck, WatermarkSource};
 pub(crate) use event::{Event, EventKind};
@@ -60,8 +66,9 @@ pub(crate) use memory::Memory;
 pub use reason::{Reason, ReasonCode};
 pub(crate) use reason::{code_list, or_absent};
 pub(crate) use reference::{Reference, is_unmeasured, label};
-pub(crate) use release::Approval;
 pub use release::Release;
+pub(crate) use release::{Approval, ReleaseCounts, ReleaseReport};
+pub(crate) use standing::Counts;
 pub use standing::{Standing, State};
 pub(crate) use verdict::{Coverage, Part, Shown, notes_json};
 pub use verdict::{Status, Verdict};

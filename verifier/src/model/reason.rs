@@ -92,15 +92,18 @@ impl ReasonCode {
     }
 
     pub(crate) fn because(self, message: impl ToString) -> Reason {
-        Reason { code: self, message: message.to_string(), expected: None, observed: None }
+        Reason { code: self, message: message.to_string(), subject: None, expected: None, observed: None }
     }
 }
 
 /// One failed check.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Reason {
     code: ReasonCode,
     message: String,
+    /// The component, release, model or submodule that it is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subject: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     expected: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -116,6 +119,11 @@ impl Reason {
     /// What happened, for people. It may hold text from the device.
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    /// The component, release, model or submodule that it is about. It may be text from the device.
+    pub fn subject(&self) -> Option<&str> {
+        self.subject.as_deref()
     }
 
     /// The value that would have passed.
@@ -134,7 +142,12 @@ impl Reason {
             code if code.is_warning() || code == ReasonCode::Submodule => (code, format!("{name}: {}", self.message)),
             code => (ReasonCode::Submodule, format!("{name}: {code}: {}", self.message)),
         };
-        Self { code, message, ..self.clone() }
+        let subject = if code == ReasonCode::Submodule { Some(name.into()) } else { self.subject.clone() };
+        Self { code, message, subject, ..self.clone() }
+    }
+
+    pub(crate) fn about(self, subject: &str) -> Self {
+        Self { subject: Some(subject.into()), ..self }
     }
 
     pub(crate) fn expecting(self, expected: impl ToString) -> Self {

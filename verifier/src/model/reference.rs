@@ -22,17 +22,22 @@ pub(crate) fn label(kind: Option<&str>) -> &str {
 }
 
 /// What a release asks of one component: a digest, or else a signer and a least version.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Reference {
     #[serde(rename = "type")]
     pub(crate) kind: Option<String>,
+    #[schema(value_type = Option<String>)]
     pub(crate) digest: Option<Hex>,
     /// The same content under other hash functions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<String>)]
     pub(crate) other_digests: Vec<Hex>,
     /// For people. The digest already fixes the version.
     pub(crate) version: Option<String>,
+    #[schema(value_type = Option<String>)]
     pub(crate) signer_id: Option<Hex>,
+    #[schema(value_type = Option<String>)]
     pub(crate) min_version: Option<Version>,
 }
 
@@ -74,6 +79,13 @@ impl Reference {
             (Some(own), Some(others)) => own.compare(others),
             (own, others) => own.is_none().cmp(&others.is_none()),
         }
+    }
+
+    /// False only if no component can meet both.
+    pub(super) fn may_overlap(&self, other: &Self) -> bool {
+        let shares_digest = || self.digests().any(|own| other.digests().any(|digest| digest == own));
+        (self.kind.is_none() || other.kind.is_none() || self.kind == other.kind)
+            && (self.digest.is_none() || other.digest.is_none() || shares_digest())
     }
 
     pub(crate) fn label(&self) -> &str {

@@ -1,3 +1,5 @@
+use std::collections::HashMap;
+
 use anyhow::{Result, ensure};
 use avow_host::binary::Hex;
 use avow_host::text::check_name;
@@ -22,8 +24,26 @@ pub struct Release {
     pub(crate) components: Vec<Reference>,
 }
 
+/// How many devices last showed each model and release.
+pub(crate) type ReleaseCounts = HashMap<(String, String), u32>;
+
+/// A release as `release list --json` and the API show it.
+#[derive(Serialize, utoipa::ToSchema)]
+#[schema(as = Release)]
+pub(crate) struct ReleaseReport {
+    pub(crate) name: String,
+    pub(crate) model: String,
+    pub(crate) status: Approval,
+    /// When its approval ends.
+    pub(crate) until: Option<Time>,
+    /// How many devices showed it in their last evidence.
+    pub(crate) devices: u32,
+    pub(crate) components: Vec<Reference>,
+}
+
 /// From best to worst.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Approval {
     Approved,
     Deprecated,
@@ -75,6 +95,25 @@ impl Release {
         let count = |release: &Self, one: &Reference| release.components.iter().filter(|other| *other == one).count();
         self.components.len() == other.components.len()
             && self.components.iter().all(|reference| count(self, reference) == count(other, reference))
+    }
+
+    /// False only if no device can run both.
+    pub(crate) fn may_overlap(&self, other: &Self) -> bool {
+        let has_counterpart = |own: &Reference| other.components.iter().any(|reference| own.may_overlap(reference));
+        self.model == other.model
+            && self.components.len() == other.components.len()
+            && self.components.iter().all(has_counterpart)
+    }
+
+    pub(crate) fn report(&self, counts: &ReleaseCounts, now: Time) -> ReleaseReport {
+        ReleaseReport {
+            name: self.name.clone(),
+            model: self.model.clone(),
+            status: self.approval(now),
+            until: self.end().filter(|_| !self.revoked),
+            devices: counts.get(&(self.model.clone(), self.name.clone())).copied().unwrap_or(0),
+            components: self.components.clone(),
+        }
     }
 
     /// When its approval ends by itself.

@@ -1,5 +1,6 @@
 use avow_host::binary::Hex;
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Reason;
 use crate::time::Time;
@@ -21,23 +22,49 @@ named_enum! {
 }
 
 impl State {
+    pub(crate) const WORST_FIRST: [Self; 5] =
+        [Self::Untrusted, Self::Unreachable, Self::Warning, Self::Pending, Self::Trusted];
+
+    /// Its place in [`Self::WORST_FIRST`].
+    pub(crate) fn urgency(self) -> Option<usize> {
+        Self::WORST_FIRST.iter().position(|state| *state == self)
+    }
+
     /// Whether the device may be relied on.
     pub fn is_pass(self) -> bool {
         matches!(self, Self::Trusted | Self::Warning)
     }
 }
 
+/// How many devices are in each state.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Counts(pub(crate) [u32; 5]);
+
+impl Counts {
+    pub(crate) fn of(self, state: State) -> u32 {
+        self.0[state as usize]
+    }
+
+    pub(crate) fn total(self) -> u32 {
+        self.0.iter().sum()
+    }
+}
+
 /// A device's state at one moment, with its grounds. It serializes to an entry of `status --json`.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Standing {
     pub(crate) name: String,
     pub(crate) state: State,
+    #[schema(value_type = String)]
     pub(crate) instance_id: Hex,
     pub(crate) model: Option<String>,
     pub(crate) release: Option<String>,
     pub(crate) reasons: Vec<Reason>,
+    /// When it got this state.
     pub(crate) since: Time,
+    /// When evidence last came.
     pub(crate) last_seen: Option<Time>,
+    /// When its pass ends, unless fresh evidence comes.
     pub(crate) expires: Option<Time>,
 }
 

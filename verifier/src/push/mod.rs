@@ -104,42 +104,51 @@ impl Ticket {
     }
 }
 
+/// Whom a token names. Nothing has been verified.
+pub(crate) enum Author {
+    Enrolled(DeviceId, Box<Enrolment>),
+    /// With the instance ID, if it has one of a sensible length.
+    Unknown(Option<Vec<u8>>),
+    Unreadable(Reason),
+}
+
+pub(crate) fn author(
+    token: &[u8],
+    mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
+) -> Result<Author> {
+    let claimed = match Claimed::by(token) {
+        Ok(claimed) => claimed,
+        Err(reason) => return Ok(Author::Unreadable(reason)),
+    };
+    for wanted in claimed.candidates() {
+        // A submodule's token speaks for nothing without the one around it.
+        if let Some((id, device)) = find(wanted)?.filter(|(_, device)| device.has_instance_id(wanted)) {
+            return Ok(Author::Enrolled(id, device.into()));
+        }
+    }
+    Ok(Author::Unknown(claimed.candidates().last().filter(|id| id.len() <= 64).map(Vec::from)))
+}
+
 impl Push {
     /// Checks the signature first, so that a stranger cannot spend a device's nonce.
     pub(crate) fn admit(
         &self,
         dispenser: &Dispenser,
-        mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
+        find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
     ) -> Result<Admission> {
-        let claimed = match Claimed::by(&self.token) {
-            Ok(claimed) => claimed,
-            Err(reason) => return Ok(Admission::Refused(reason)),
-        };
-        for wanted in claimed.candidates() {
-            // A submodule's token speaks for nothing without the one around it.
-            let Some((id, device)) = find(wanted)?.filter(|(_, device)| device.has_instance_id(wanted)) else {
-                continue;
-            };
-            let (receipts, Moment { instant, time }) = (Receipts::default(), self.received);
-            if let Some(session) = self.session.as_ref().filter(|session| !device.owns_session(session, time)) {
-                return Ok(foreign(session));
-            }
-            let redeemed = signed_nonces(&device, &self.token, &receipts, time)
-                .and_then(|nonces| dispenser.redeem(instant, &nonces));
-            return Ok(redeemed.map_or_else(Admission::Refused, |(nonce, age)| {
-                let (device, answer) = (device.into(), Ok(self.token.clone()));
-                Admission::Admitted(
-                    Round { id, device, nonce, asked_at: time.back(age), ended_at: time, answer },
-                    receipts,
-                )
-            }));
-        }
-        if let Some(session) = &self.session {
-            return Ok(foreign(session));
-        }
-        Ok(match claimed.candidates().last().filter(|id| id.len() <= 64) {
-            Some(instance_id) => Admission::Unknown(instance_id.into()),
-            None => Admission::Refused(unknown_device()),
+        let (receipts, Moment { instant, time }) = (Receipts::default(), self.received);
+        Ok(match (author(&self.token, find)?, &self.session) {
+            (Author::Unreadable(reason), _) => Admission::Refused(reason),
+            (Author::Unknown(_), Some(session)) => foreign(session),
+            (Author::Unknown(id), None) => id.map_or_else(|| Admission::Refused(unknown_device()), Admission::Unknown),
+            (Author::Enrolled(_, device), Some(session)) if !device.owns_session(session, time) => foreign(session),
+            (Author::Enrolled(id, device), _) => signed_nonces(&device, &self.token, &receipts, time)
+                .and_then(|nonces| dispenser.redeem(instant, &nonces))
+                .map_or_else(Admission::Refused, |(nonce, age)| {
+                    let (device, answer) = (device.into(), Ok(self.token.clone()));
+                    let round = Round { id, device, nonce, asked_at: time.back(age), ended_at: time, answer };
+                    Admission::Admitted(round, receipts)
+                }),
         })
     }
 }

@@ -1,6 +1,5 @@
 //! What is known of each device's attestation.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -10,7 +9,7 @@ use bytes::Bytes;
 use rusqlite::Row;
 
 use super::{DeviceId, Transaction, document};
-use crate::model::{Coverage, Memory, Reason, ReasonCode, Standing, State};
+use crate::model::{Cause, Coverage, Memory, Reason, ReasonCode, Standing, State};
 use crate::time::{self, Time};
 
 /// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
@@ -129,13 +128,17 @@ macro_rules! select_dossiers {
     };
 }
 
-fn read(row: &Row<'_>) -> Result<Dossier> {
-    let pass = match (row.get(6)?, row.get(7)?, row.get(8)?) {
+/// Reads the three times of a pass, from the column `first` on.
+pub(super) fn read_pass(row: &Row<'_>, first: usize) -> Result<Option<Pass>> {
+    Ok(match (row.get(first)?, row.get(first + 1)?, row.get(first + 2)?) {
         (Some(asked), Some(seen), Some(expires)) => {
             Some(Pass { asked_at: Time(asked), seen_at: Time(seen), expires_at: Time(expires) })
         }
         _ => None,
-    };
+    })
+}
+
+fn read(row: &Row<'_>) -> Result<Dossier> {
     Ok(Dossier {
         state: choose(row.get_ref(0)?.as_str()?)?,
         since: Time(row.get(1)?),
@@ -143,7 +146,7 @@ fn read(row: &Row<'_>) -> Result<Dossier> {
         reasons: document(row, 3)?,
         trouble: row.get(4)?,
         fingerprint: row.get(5)?,
-        pass,
+        pass: read_pass(row, 6)?,
         memory: document(row, 12)?,
         coverage: document(row, 13)?,
         releases: document(row, 14)?,
@@ -173,13 +176,21 @@ impl Transaction<'_> {
             .context("the store is damaged: a device has no state")
     }
 
+    /// The device's reasons if it is untrusted, and else none.
+    pub(crate) fn objections(&self, id: DeviceId) -> Result<Vec<Reason>> {
+        let sql =
+            "SELECT reasons FROM standings JOIN findings USING (device) WHERE device = ?1 AND state = 'untrusted'";
+        Ok(self.first(sql, [id.0], |row| document(row, 0))?.unwrap_or_default())
+    }
+
     pub(crate) fn put_dossier(&self, id: DeviceId, dossier: &Dossier) -> Result<()> {
         let [asked, seen, expires] = dossier
             .pass
             .map_or([None; 3], |pass| [pass.asked_at, pass.seen_at, pass.expires_at].map(|time| Some(time.0)));
+        let (state, causes) = (dossier.state.name(), Cause::list(&dossier.reasons));
         self.execute(
-            "INSERT OR REPLACE INTO standings VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
-            (id.0, dossier.state.name(), dossier.since.0, &dossier.release, dossier.fingerprint, asked, seen, expires),
+            "INSERT OR REPLACE INTO standings VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+            (id.0, state, dossier.since.0, &dossier.release, dossier.fingerprint, asked, seen, expires, causes),
         )?;
         let (reasons, memory) = (serde_json::to_string(&dossier.reasons)?, serde_json::to_string(&dossier.memory)?);
         let (coverage, releases) =
@@ -246,12 +257,6 @@ impl Transaction<'_> {
         })
     }
 
-    /// How many devices last showed each model and release.
-    pub(crate) fn release_counts(&self) -> Result<HashMap<(String, String), u32>> {
-        let sql = "SELECT value, count(*) FROM findings, json_each(releases) GROUP BY value";
-        Ok(self.all(sql, [], |row| Ok((document(row, 0)?, row.get(1)?)))?.into_iter().collect())
-    }
-
     /// The devices whose stored pass has run out, or will before `horizon`.
     pub(crate) fn passes_ending_before(&self, now: Time, horizon: Time) -> Result<Vec<DeviceId>> {
         let sql =
@@ -263,9 +268,7 @@ impl Transaction<'_> {
     pub(crate) fn pass(&self, id: DeviceId) -> Result<Option<Pass>> {
         let sql =
             "SELECT asked_at, seen_at, expires_at FROM standings WHERE device = ?1 AND state IN ('trusted', 'warning')";
-        self.first(sql, [id.0], |row| {
-            Ok(Pass { asked_at: Time(row.get(0)?), seen_at: Time(row.get(1)?), expires_at: Time(row.get(2)?) })
-        })
+        Ok(self.first(sql, [id.0], |row| read_pass(row, 0))?.flatten())
     }
 
     pub(crate) fn evidence(&self, id: DeviceId) -> Result<Option<Evidence>> {

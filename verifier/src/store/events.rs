@@ -49,6 +49,21 @@ impl Transaction<'_> {
         Ok(self.first("SELECT coalesce(max(id), 0) FROM events", [], |row| Ok(row.get(0)?))?.unwrap_or(0))
     }
 
+    /// The highest ID that an event has had, even if that one is gone.
+    pub(crate) fn highest_event(&self) -> Result<i64> {
+        Ok(self.first("SELECT seq FROM sqlite_sequence WHERE name = 'events'", [], |row| Ok(row.get(0)?))?.unwrap_or(0))
+    }
+
+    /// The latest changes in the whole fleet, newest first.
+    pub(crate) fn recent_changes(&self, limit: u32) -> Result<Vec<Event>> {
+        self.all("SELECT id, document FROM events WHERE kind != 'reboot' ORDER BY id DESC LIMIT ?1", [limit], read)
+    }
+
+    /// How many events the sink has yet to look at. None if it has never run.
+    pub(crate) fn undelivered(&self, sink: &str) -> Result<Option<i64>> {
+        self.cursor(sink)?.map(|cursor| Ok((self.last_event()? - cursor.delivered).max(0))).transpose()
+    }
+
     /// The last event that no sink waits for.
     pub(crate) fn last_delivered(&self) -> Result<i64> {
         let slowest: Option<i64> = self.first("SELECT min(delivered) FROM sinks", [], |row| Ok(row.get(0)?))?.flatten();

@@ -1,9 +1,12 @@
 //! The store: SQLite, shared by the commands and the daemon. All SQL is in this module.
 
+mod access;
 mod devices;
 mod dossiers;
 mod events;
+mod fleet;
 mod releases;
+mod samples;
 mod strangers;
 #[cfg(test)]
 mod tests;
@@ -11,7 +14,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use avow_host::files;
 use rusqlite::types::{FromSql, ToSql};
 use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
@@ -19,6 +22,8 @@ use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 pub(crate) use self::devices::DeviceId;
 pub(crate) use self::dossiers::{Dossier, Evidence, Pass, Sighting};
 pub(crate) use self::events::{Cursor, Retention};
+pub(crate) use self::fleet::{Entry, Walk};
+pub(crate) use self::samples::Sample;
 pub(crate) use self::strangers::{MOST_STRANGERS, Stranger};
 
 pub(crate) const FILE: &str = "store.db";
@@ -126,9 +131,14 @@ pub(crate) fn is_ours(start: &[u8]) -> bool {
     start.starts_with(b"SQLite format 3") && start.get(68..72) == Some(&APPLICATION_ID.to_be_bytes())
 }
 
-/// Whether an error within a transaction is the store's, rather than one of what was to be stored.
+/// A failure of the store, with its remedy.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Fault(String);
+
+/// Whether an error is the store's, rather than one of what was to be stored.
 pub(crate) fn is_own_fault(error: &anyhow::Error) -> bool {
-    error.is::<rusqlite::Error>()
+    error.is::<rusqlite::Error>() || error.is::<Fault>()
 }
 
 /// Adds the place and the remedy to an error of SQLite's.
@@ -142,7 +152,7 @@ fn explain(path: &Path, error: anyhow::Error) -> anyhow::Error {
         Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => "another program holds it; try again",
         _ => "it is damaged; restore it from a backup",
     };
-    anyhow!("the store {}: {failure}; {remedy}", path.display())
+    Fault(format!("the store {}: {failure}; {remedy}", path.display())).into()
 }
 
 impl Transaction<'_> {
@@ -226,5 +236,6 @@ impl Transaction<'_> {
 
 /// Reads the JSON in a column.
 fn document<T: serde::de::DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
-    serde_json::from_str(row.get_ref(column)?.as_str()?).context("the store is damaged; restore it from a backup")
+    serde_json::from_str(row.get_ref(column)?.as_str()?)
+        .with_context(|| Fault("the store is damaged; restore it from a backup".into()))
 }

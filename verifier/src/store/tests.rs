@@ -11,7 +11,7 @@ fn refusal(dir: &Path) -> String {
 fn a_failed_change_leaves_nothing_and_a_good_one_survives_reopening() {
     let (dir, device) = (tempfile::tempdir().unwrap(), Board::new(1).device().0);
     let mut store = Store::open(dir.path()).unwrap();
-    assert!(store.write(|change| change.insert_device(&device).and(Err::<(), _>(anyhow!("no")))).is_err());
+    assert!(store.write(|change| change.insert_device(&device).and(Err::<(), _>(anyhow::anyhow!("no")))).is_err());
     assert_eq!(store.read(|view| view.devices()).unwrap(), []);
     store.write(|change| change.insert_device(&device)).unwrap();
     for name in [FILE, "store.db-wal"] {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use avow_transport::Response;
 
 use super::Recorder;
-use crate::model::{Enrolment, State};
+use crate::model::{Enrolment, Reason, State};
 use crate::nonce::Nonce;
 use crate::push::{self, Ticket};
 use crate::result::Finding;
@@ -32,6 +32,12 @@ impl Recorder {
         }
     }
 
+    /// For evidence that came over HTTP: why the device is untrusted, if it is. Call it after the write, too.
+    pub(super) fn objections(&mut self, id: DeviceId) -> Result<Vec<Reason>> {
+        self.check()?;
+        self.gateway.store.read(|view| view.objections(id))
+    }
+
     fn result_for(&mut self, Caller { ticket, id, device, nonce, sighting }: &Caller, now: Time) -> Result<Response> {
         let mut dossier = self.gateway.store.read(|view| view.dossier(*id))?;
         let is_on_record = dossier.fingerprint == Some(sighting.fingerprint);
@@ -45,6 +51,7 @@ impl Recorder {
             return Ok(push::unavailable());
         };
         let finding = Finding {
+            heading: None,
             device: Some(&device.name),
             instance_id: Some(&device.instance_id.0),
             tier: dossier.state.tier(),

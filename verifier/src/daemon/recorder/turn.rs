@@ -27,13 +27,17 @@ impl Recorder {
         is_tick: bool,
         around: &mut impl Surroundings,
     ) {
-        let mut callers = Vec::new();
+        let (mut callers, mut uploaders) = (Vec::new(), Vec::new());
         for assessed in found {
             match assessed {
                 Assessed::Pulled(batch) => batch.into_iter().for_each(|(id, report)| self.take(id, report)),
                 Assessed::Pushed(report, caller) => {
                     self.take(caller.id, *report);
                     callers.push(caller);
+                }
+                Assessed::Uploaded(id, report, reply) => {
+                    self.take(id, *report);
+                    uploaders.push((id, reply));
                 }
             }
         }
@@ -46,6 +50,9 @@ impl Recorder {
         for caller in callers {
             let response = self.answer(&caller, around.now());
             around.reply((caller.ticket.request, response));
+        }
+        for (id, reply) in uploaders {
+            let _client_gone = reply.send(self.objections(id));
         }
     }
 

@@ -33,7 +33,13 @@ pub(crate) fn report(gateway: &mut Gateway, [asked, ended]: [i64; 2], software: 
         ended_at: second(ended),
         answer,
     };
-    round.assess(&gateway.store.read(load_appraiser).unwrap(), &gateway.nonces, INTERVAL, Default::default())
+    round.assess(
+        &gateway.store.read(load_appraiser).unwrap(),
+        &gateway.nonces,
+        INTERVAL,
+        Default::default(),
+        &gateway.meter,
+    )
 }
 
 pub(crate) fn state(gateway: &mut Gateway, at: i64) -> State {

@@ -1,0 +1,213 @@
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use avow_host::record::Record;
+use avow_host::{duration, process};
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::gateway::{Filter, Portrait};
+use crate::http::access::{Admin, Reader};
+use crate::http::app::App;
+use crate::http::problem::Problem;
+use crate::http::request::{Document, Query, segment};
+use crate::model::{Device, Enrolment, Event, Standing};
+
+const MAX_LIMIT: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct Which {
+    /// The device's name, or its instance ID in hex.
+    pub(super) device: String,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Listing {
+    /// One state, or several with commas between them.
+    state: Option<String>,
+    model: Option<String>,
+    /// The release that the device, or a submodule, last showed.
+    release: Option<String>,
+    /// A reason code, or `code:subject`.
+    reason: Option<String>,
+    /// A part of the name, or the first six or more hex digits of the instance ID.
+    search: Option<String>,
+    /// The `next` of the page before.
+    after: Option<String>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct DevicePage {
+    devices: Vec<Standing>,
+    /// What to pass as `after`. Null on the last page.
+    next: Option<String>,
+}
+
+/// A device's state, with what is enrolled and what it last said.
+#[derive(Serialize, ToSchema)]
+pub(super) struct DeviceDetails {
+    #[serde(flatten)]
+    standing: Standing,
+    /// As an entry of `device list --json`. It holds no secret.
+    #[schema(value_type = Object)]
+    enrolment: Value,
+    /// The claims of its last evidence, however old. Null unless its key has signed them.
+    #[schema(value_type = Option<Object>)]
+    claims: Value,
+    /// The verdict on each submodule in that evidence. Only `state` says whether it still counts.
+    #[schema(value_type = Vec<Object>)]
+    submodules: Value,
+}
+
+impl From<Portrait> for DeviceDetails {
+    fn from(Portrait { device, standing, verdict, .. }: Portrait) -> Self {
+        let (claims, submodules) = verdict.map(|verdict| (verdict.claims(), verdict.submodules)).unwrap_or_default();
+        Self { standing, enrolment: device.describe(), claims, submodules: json!(submodules) }
+    }
+}
+
+/// An enrolment record, such as `avow-attester init` prints, and how the device is reached.
+#[derive(Deserialize, ToSchema)]
+pub(super) struct NewDevice {
+    /// In hex.
+    instance_id: String,
+    /// The key that checks its tokens: PEM text, or a JWK.
+    key: Value,
+    /// Where it is challenged, such as `coaps://192.0.2.7`. Without one, it must push.
+    address: Option<String>,
+    /// How often it pushes, such as `5m`, if not at the verifier's interval.
+    push_every: Option<String>,
+    /// The record's other fields, such as `name`, `model`, `profile` and `psk`.
+    #[serde(flatten)]
+    #[schema(value_type = std::collections::HashMap<String, Value>)]
+    record: Map<String, Value>,
+}
+
+impl NewDevice {
+    fn enrolment(mut self) -> anyhow::Result<Enrolment> {
+        self.record.extend([("instance_id".into(), self.instance_id.into()), ("key".into(), self.key)]);
+        let record = Record::parse(&serde_json::to_vec(&self.record)?)?;
+        // No request may name a program for the gateway to run.
+        ensure!(
+            record.watermark_id.is_none() || record.watermark_stand_in_key.is_some(),
+            "its watermark needs a program; enrol it on the gateway, with `device add --watermark-command`"
+        );
+        let address = self.address.map(|address| address.parse()).transpose().context("address")?;
+        let push_every = self.push_every.map(|every| duration::parse(&every)).transpose().context("push_every")?;
+        let push_every = push_every.map(|every| every.as_millis() as u64);
+        let device = Enrolment { address, push_every, ..Enrolment::from_record(record, None)? };
+        device.check().map(|()| device)
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct History {
+    /// Oldest first.
+    events: Vec<Event>,
+}
+
+async fn details(app: &App, device: String) -> Result<Json<DeviceDetails>, Problem> {
+    app.lookups.run(move |gateway| gateway.portrait(&device).map(|portrait| Json(portrait.into()))).await
+}
+
+/// List devices, by name.
+#[utoipa::path(get, path = "/api/v1/devices", tag = "devices", operation_id = "list_devices", params(Listing),
+    responses((status = OK, description = "One page.", body = DevicePage)))]
+pub(super) async fn list(
+    _: Reader,
+    State(app): State<Arc<App>>,
+    Query(Listing { state, model, release, reason, search, after, limit }): Query<Listing>,
+) -> Result<Json<DevicePage>, Problem> {
+    let filter = Filter::parse([state, model, release, reason, search]).map_err(Problem::bad_request)?;
+    let limit = Some(limit.unwrap_or(100)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
+    let limit = limit.ok_or_else(|| Problem::bad_request(format!("limit must be from 1 to {MAX_LIMIT}")))?;
+    let after = after.unwrap_or_default();
+    let mut devices = app.scans.run(move |gateway| gateway.standings_after(&filter, &after, limit + 1)).await?;
+    let next = devices.get(limit).map(|_| devices[limit - 1].name.clone());
+    devices.truncate(limit);
+    Ok(Json(DevicePage { devices, next }))
+}
+
+/// Enrol a device.
+#[utoipa::path(post, path = "/api/v1/devices", tag = "devices", operation_id = "enrol_device", request_body = NewDevice,
+    responses((status = CREATED, description = "It is enrolled.", body = DeviceDetails),
+              (status = OK, description = "Exactly this device was enrolled already.", body = DeviceDetails)))]
+pub(super) async fn enrol(
+    Admin(admin): Admin,
+    State(app): State<Arc<App>>,
+    Document(new): Document<NewDevice>,
+) -> Result<impl IntoResponse, Problem> {
+    let device = Device(new.enrolment().map_err(Problem::invalid)?);
+    let name = device.name().to_string();
+    let is_new = app.change(&admin, format!("enrolled {name}"), move |gateway| gateway.add_device(&device)).await?;
+    let location = [(header::LOCATION, format!("/api/v1/devices/{}", segment(&name)))];
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, details(&app, name).await?))
+}
+
+/// Show a device's state and reasons.
+#[utoipa::path(get, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "show_device", params(Which),
+    responses((status = OK, description = "The device.", body = DeviceDetails)))]
+pub(super) async fn show(
+    _: Reader,
+    State(app): State<Arc<App>>,
+    Path(Which { device }): Path<Which>,
+) -> Result<Json<DeviceDetails>, Problem> {
+    details(&app, device).await
+}
+
+/// Forget a device. Its history stays.
+#[utoipa::path(delete, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "remove_device", params(Which),
+    responses((status = NO_CONTENT, description = "It is gone.")))]
+pub(super) async fn remove(
+    Admin(admin): Admin,
+    State(app): State<Arc<App>>,
+    Path(Which { device }): Path<Which>,
+) -> Result<StatusCode, Problem> {
+    app.change(&admin, format!("removed {device}"), move |gateway| gateway.remove_device(&device)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// List a device's changes and reboots.
+#[utoipa::path(get, path = "/api/v1/devices/{device}/history", tag = "devices", operation_id = "device_history",
+    params(Which), responses((status = OK, description = "All that is kept.", body = History)))]
+pub(super) async fn history(
+    _: Reader,
+    State(app): State<Arc<App>>,
+    Path(Which { device }): Path<Which>,
+) -> Result<Json<History>, Problem> {
+    app.scans.run(move |gateway| gateway.history(&device).map(|events| Json(History { events }))).await
+}
+
+/// Challenge a device now, and wait for the outcome.
+#[utoipa::path(post, path = "/api/v1/devices/{device}/challenge", tag = "devices", operation_id = "challenge_device",
+    params(Which), responses((status = OK, description = "The device afterwards, in any state.", body = DeviceDetails)))]
+pub(super) async fn challenge(
+    _: Admin,
+    State(app): State<Arc<App>>,
+    Path(Which { device }): Path<Which>,
+) -> Result<Json<DeviceDetails>, Problem> {
+    let name = device.clone();
+    app.challenges.run(move |gateway| process::block_on(gateway.challenge(&name))).await?;
+    details(&app, device).await
+}
+
+/// Make a device untrusted, whatever evidence it gives.
+#[utoipa::path(post, path = "/api/v1/devices/{device}/revoke", tag = "devices", operation_id = "revoke_device",
+    params(Which), responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+pub(super) async fn revoke(
+    Admin(admin): Admin,
+    State(app): State<Arc<App>>,
+    Path(Which { device }): Path<Which>,
+) -> Result<Json<DeviceDetails>, Problem> {
+    details(&app, app.revoke_device(&admin, device).await?).await
+}

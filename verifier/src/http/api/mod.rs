@@ -1,0 +1,105 @@
+//! `/api/v1`. The routes and the OpenAPI document come from the same declarations.
+
+mod devices;
+mod events;
+mod releases;
+mod results;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use avow_host::config::Named;
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::Serialize;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{Content, Ref, ResponseBuilder};
+use utoipa::{OpenApi, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::access::Reader;
+use super::app::App;
+use super::problem::{self, Details, Problem};
+use crate::model::{Cause, ReasonCode, State as DeviceState};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Avow", description = "Which devices are genuine and run approved software. GET needs any token, and every other method an admin token."),
+    components(schemas(Details)),
+    security(("token" = []))
+)]
+struct Frame;
+
+pub(super) fn routes() -> Router<Arc<App>> {
+    let (routes, mut document) = OpenApiRouter::with_openapi(Frame::openapi())
+        .routes(routes!(summary))
+        .routes(routes!(devices::list, devices::enrol))
+        .routes(routes!(devices::show, devices::remove))
+        .routes(routes!(devices::history))
+        .routes(routes!(devices::challenge))
+        .routes(routes!(devices::revoke))
+        .routes(routes!(results::result))
+        .routes(routes!(results::keys))
+        .routes(routes!(releases::list, releases::approve))
+        .routes(routes!(releases::show, releases::remove))
+        .routes(routes!(releases::deprecate))
+        .routes(routes!(releases::revoke))
+        .routes(routes!(events::stream))
+        .split_for_parts();
+    add_what_all_share(&mut document);
+    routes.route("/api/v1/openapi.json", get(Json(document))).route("/.well-known/jwks.json", get(results::keys))
+}
+
+fn add_what_all_share(document: &mut utoipa::openapi::OpenApi) {
+    let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", scheme);
+    document.info.license = None;
+    let failure = (ResponseBuilder::new().description("The request has failed."))
+        .content(problem::MEDIA_TYPE, Content::new(Some(Ref::from_schema_name("Problem"))))
+        .build();
+    for path in document.paths.paths.values_mut() {
+        for operation in [&mut path.get, &mut path.post, &mut path.delete].into_iter().flatten() {
+            operation.responses.responses.insert("default".into(), failure.clone().into());
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct Summary {
+    devices: u32,
+    /// How many devices are in each state.
+    states: BTreeMap<&'static str, u32>,
+    /// Up to 100, the commonest first.
+    causes: Vec<CauseCount>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct CauseCount {
+    code: ReasonCode,
+    subject: Option<String>,
+    /// For people, such as "unknown App".
+    text: String,
+    devices: u32,
+}
+
+/// The fleet in numbers.
+#[utoipa::path(get, path = "/api/v1/summary", tag = "fleet", responses((status = OK, description = "The counts.", body = Summary)))]
+async fn summary(_: Reader, State(app): State<Arc<App>>) -> Result<Json<Summary>, Problem> {
+    let census = app.census().await?;
+    let cause = |(text, devices): &(String, u32)| {
+        let cause = Cause::parse(text).ok()?;
+        Some(CauseCount {
+            code: cause.code,
+            subject: cause.subject.map(Into::into),
+            text: cause.phrase(),
+            devices: *devices,
+        })
+    };
+    Ok(Json(Summary {
+        devices: census.counts.total(),
+        states: DeviceState::CHOICES.iter().map(|state| (state.name(), census.counts.of(*state))).collect(),
+        causes: census.causes.iter().filter_map(cause).collect(),
+    }))
+}

@@ -1,0 +1,47 @@
+//! The changes that both the API and the dashboard make.
+
+use anyhow::Result;
+
+use super::app::App;
+use super::problem::Problem;
+use crate::gateway::Place;
+use crate::model::{AccessToken, Release};
+use crate::time::{self, Time};
+
+impl App {
+    /// Returns the name of the device, or for a submodule, of the one around it.
+    pub(super) async fn revoke_device(&self, admin: &AccessToken, device: String) -> Result<String, Problem> {
+        let revoked = self.change(admin, format!("revoked {device}"), move |gateway| {
+            gateway.revoke_device(&device)?;
+            Ok(gateway.store.read(|view| Place::find(view, &device))?.root.name)
+        });
+        revoked.await
+    }
+
+    /// Returns whether it is new.
+    pub(super) async fn approve(&self, admin: &AccessToken, release: Release) -> Result<bool, Problem> {
+        let deed = format!("approved release {} of model {}", release.name, release.model);
+        self.change(admin, deed, move |gateway| gateway.add_release(&release)).await
+    }
+
+    pub(super) async fn deprecate(
+        &self,
+        admin: &AccessToken,
+        model: &str,
+        name: &str,
+        until: Time,
+    ) -> Result<(), Problem> {
+        let deed = format!("deprecated release {name} of model {model} until {until}");
+        let (model, name, until) =
+            (model.to_string(), name.to_string(), std::time::UNIX_EPOCH + time::from_millis(until.0));
+        self.change(admin, deed, move |gateway| gateway.deprecate_release(&model, &name, until)).await
+    }
+
+    /// Returns how many devices have become untrusted.
+    pub(super) async fn revoke_release(&self, admin: &AccessToken, model: &str, name: &str) -> Result<usize, Problem> {
+        let (deed, model, name) =
+            (format!("revoked release {name} of model {model}"), model.to_string(), name.to_string());
+        self.change(admin, deed, move |gateway| gateway.change(Time::now(), |ledger| ledger.revoke(&model, &name)))
+            .await
+    }
+}

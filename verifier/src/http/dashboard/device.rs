@@ -1,0 +1,156 @@
+//! What is wrong with this device?
+
+use std::sync::Arc;
+
+use avow_host::config::Named;
+use avow_host::output::printable;
+use axum::extract::{Path, State as Shared};
+use axum::response::Response;
+use maud::{Markup, html};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::layout::{self, Section};
+use super::software;
+use super::visitor::Visitor;
+use super::widgets::{self, badge, device_link, event_summary, icon, link, moment, proof, tag, when, with_code};
+use crate::gateway::Portrait;
+use crate::http::app::App;
+use crate::http::problem::Problem;
+use crate::http::request::Query;
+use crate::model::{Cause, Event, EventKind, Part, Reason, State, Status};
+
+const MOST_EVENTS: usize = 100;
+
+/// What the visitor has just done. It is a fixed word, so that no link can put text on the page.
+#[derive(Deserialize)]
+pub(super) struct Done {
+    done: Option<String>,
+}
+
+pub(super) async fn page(
+    visitor: Visitor,
+    Shared(app): Shared<Arc<App>>,
+    Path(device): Path<String>,
+    Query(Done { done }): Query<Done>,
+) -> Result<Response, Problem> {
+    let (portrait, events) =
+        app.lookups.run(move |gateway| Ok((gateway.portrait(&device)?, gateway.history(&device)?))).await?;
+    let Portrait { device, standing, verdict, software } = &portrait;
+    let parts = verdict.as_ref().map_or(&[][..], |verdict| &verdict.submodules);
+    let claims = verdict.as_ref().map(|verdict| verdict.claims()).filter(|claims| !claims.is_null());
+    let content = html! {
+        p .crumbs { a href="/devices" { "Devices" } }
+        @match done.as_deref() {
+            Some("challenged") => p .notice.pending role="status" { "It was challenged. This page shows the outcome." },
+            Some("approved") => (widgets::success("The release is approved.")),
+            _ => {}
+        }
+        div #device data-live {
+            header .heading {
+                div {
+                    h1 { (device.name) " " (badge(standing.state)) }
+                    p .quiet {
+                        "Since " (when(standing.since)) " · "
+                        @if let Some(seen) = standing.last_seen { "last evidence " (when(seen)) } @else { "no evidence yet" }
+                        @if let Some(end) = standing.expires { " · its pass ends " (when(end)) }
+                    }
+                }
+                @if visitor.is_admin() { (actions(&visitor, &portrait)) }
+            }
+            @if !standing.reasons.is_empty() { section .card.reasons.(standing.state) { h2 { "Why" } (reasons(&standing.reasons, standing.state)) } }
+            @if standing.state == State::Pending {
+                p .notice.pending { (icon(State::Pending)) span {
+                    @if device.address.is_some() { "It has not been asked yet. Its turn comes within one interval." }
+                    @else { (with_code("It has no address, so the verifier waits for it to push. To challenge it, give it one with `avow-verifier device set`.")) }
+                } }
+            }
+            @if let Some(software) = software { section .card { (software::comparison(software)) } }
+            @if !parts.is_empty() { section .card { h2 { "Submodules in its last evidence" } (submodules(parts)) } }
+            div .columns.even {
+                section .card { h2 { "Timeline" } (timeline(&events)) }
+                div {
+                    section .card { h2 { "Enrolment" } (enrolment(&portrait)) }
+                    section .card {
+                        h2 { "Claims in its last evidence" }
+                        @if let Some(claims) = &claims { (tree(claims)) } @else { p .quiet { "None. Only claims that the device's own key has signed are shown." } }
+                    }
+                }
+            }
+        }
+    };
+    Ok(layout::page(&visitor, Section::Devices, &device.name, content))
+}
+
+fn actions(visitor: &Visitor, Portrait { device, verdict, software, .. }: &Portrait) -> Markup {
+    let here = device_link(&device.name, &device.instance_id);
+    let runs_no_release = software.is_some() && verdict.as_ref().is_some_and(|verdict| verdict.release.is_none());
+    html! { div .actions {
+        @if device.address.is_some() { form method="post" action={ (here) "/challenge" } { (proof(visitor)) button .primary { "Challenge now" } } }
+        @if !device.revoked {
+            @if runs_no_release { a .button href={ (here) "/approve" } { "Approve what it runs…" } }
+            a .button.danger href={ (here) "/revoke" } { "Revoke…" }
+        }
+    } }
+}
+
+fn reasons(reasons: &[Reason], state: State) -> Markup {
+    html! { ul { @for reason in reasons { li {
+        h3 { (icon(if reason.code().is_warning() { State::Warning } else { state })) (printable(&Cause::of(reason).phrase())) " " code { (reason.code()) } }
+        p { (with_code(&printable(reason.message()))) }
+        dl { @for (label, value) in [("Expected", reason.expected()), ("Observed", reason.observed())] {
+            @if let Some(value) = value { dt { (label) } dd { code { (printable(value)) } } }
+        } }
+    } } } }
+}
+
+fn submodules(parts: &[Part]) -> Markup {
+    html! { ul .parts { @for Part { name, kind, verdict } in parts { li {
+        h3 {
+            (printable(name)) " "
+            // Not "trusted": that is said only of a device, and only while its evidence is fresh.
+            @match verdict.status {
+                Status::Trusted | Status::Valid => (tag(State::Trusted, "passed")),
+                Status::Warning => (tag(State::Warning, "warned")),
+                _ => (tag(State::Untrusted, "failed")),
+            }
+            span .quiet { (kind) @if let Some(release) = verdict.release() { ", release " (release) } }
+        }
+        @if !verdict.reasons.is_empty() { div .reasons { (reasons(&verdict.reasons, State::Untrusted)) } }
+        @if let claims @ Value::Object(_) = verdict.claims() { details { summary { "Claims" } (tree(&claims)) } }
+        @if !verdict.submodules.is_empty() { (submodules(&verdict.submodules)) }
+    } } } }
+}
+
+fn timeline(events: &[Event]) -> Markup {
+    html! {
+        @if events.is_empty() { p .quiet { "Nothing has happened yet. Each change of state and each reboot will show here." } }
+        ol .timeline { @for event in events.iter().rev().take(MOST_EVENTS) {
+            @let (badge, note) = event_summary(event);
+            li { (moment(event.time)) div { (badge) " " (note) @if event.kind == EventKind::State { span .quiet { " (was " (event.previous) ")" } } } }
+        } }
+    }
+}
+
+fn enrolment(Portrait { device, .. }: &Portrait) -> Markup {
+    let pushes = device.push_every.map(|every| avow_host::duration::exact(std::time::Duration::from_millis(every)));
+    html! { dl {
+        @if let Some(model) = &device.model { dt { "Model" } dd { a href=(link("/devices", &[("model", model)])) { (model) } } }
+        dt { "Address" }
+        dd { @if let Some(address) = &device.address { code { (address) } } @else { "None: it pushes" @if let Some(every) = pushes { " every " (every) } } }
+        dt { "Profile" } dd { (device.profile.0) }
+        dt { "Key holder" } dd { (device.key_holder.0.label()) }
+        dt { "Instance ID" } dd { code { (device.instance_id) } }
+    } }
+}
+
+fn tree(value: &Value) -> Markup {
+    match value {
+        Value::Object(entries) => html! { dl { @for (name, value) in entries {
+            dt .whole[value.is_object() || value.is_array()] { (printable(name)) } dd { (tree(value)) }
+        } } },
+        Value::Array(items) => html! { ol .items { @for item in items { li { (tree(item)) } } } },
+        Value::String(text) => html! { code { (printable(text)) } },
+        other => html! { code { (other) } },
+    }
+}

@@ -1,0 +1,140 @@
+//! What an administrator can do on a device's page.
+
+use std::sync::Arc;
+
+use avow_host::process;
+use avow_host::text::check_name;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
+use maud::html;
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+
+use super::layout::{self, Section};
+use super::software;
+use super::visitor::{NoFields, Submitted, Visitor};
+use super::widgets::{device_link, mistake, proof, with_code};
+use crate::gateway::Portrait;
+use crate::http::app::App;
+use crate::http::problem::Problem;
+use crate::model::Reference;
+
+/// The device, and the path of its page.
+async fn find(app: &App, device: String) -> Result<(Portrait, String), Problem> {
+    let portrait = app.lookups.run(move |gateway| gateway.portrait(&device)).await?;
+    let path = device_link(&portrait.device.name, &portrait.device.instance_id);
+    Ok((portrait, path))
+}
+
+pub(super) async fn challenge(
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+    Submitted(visitor, _): Submitted<NoFields>,
+) -> Result<Redirect, Problem> {
+    visitor.admin()?;
+    let (_, back) = find(&app, device.clone()).await?;
+    app.challenges.run(move |gateway| process::block_on(gateway.challenge(&device))).await?;
+    Ok(Redirect::to(&format!("{back}?done=challenged")))
+}
+
+pub(super) async fn ask_revoke(
+    visitor: Visitor,
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+) -> Result<Response, Problem> {
+    visitor.admin()?;
+    let (Portrait { device, .. }, back) = find(&app, device).await?;
+    let content = html! { section .card.question {
+        h1 { "Revoke " (device.name) "?" }
+        p { "It becomes untrusted at once, whatever evidence it gives." }
+        p .quiet { (with_code("To trust it again, you must `device remove` it and enrol it afresh.")) }
+        form .actions method="post" { (proof(&visitor)) button .destructive { "Revoke the device" } a .button href=(back) { "Cancel" } }
+    } };
+    Ok(layout::page(&visitor, Section::Devices, "Revoke a device", content))
+}
+
+pub(super) async fn revoke(
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+    Submitted(visitor, _): Submitted<NoFields>,
+) -> Result<Redirect, Problem> {
+    let (_, back) = find(&app, app.revoke_device(&visitor.admin()?, device).await?).await?;
+    Ok(Redirect::to(&back))
+}
+
+/// Stands for the software that the administrator was shown.
+fn checksum(model: &str, components: &[Reference]) -> String {
+    hex::encode(Sha256::digest(serde_json::json!([model, components]).to_string()))
+}
+
+#[derive(Deserialize)]
+pub(super) struct Approval {
+    name: String,
+    shown: String,
+}
+
+pub(super) async fn ask_approve(
+    visitor: Visitor,
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+) -> Result<Response, Problem> {
+    approval_form(&visitor, &app, device, "", None).await
+}
+
+async fn approval_form(
+    visitor: &Visitor,
+    app: &App,
+    device: String,
+    name: &str,
+    error: Option<&str>,
+) -> Result<Response, Problem> {
+    visitor.admin()?;
+    let (Portrait { device, software, .. }, back) = find(app, device).await?;
+    let software = software.ok_or_else(|| {
+        Problem::new(StatusCode::CONFLICT, "the device has not signed a list of software; challenge it first")
+    })?;
+    let content = html! { section .card.question {
+        h1 { "Approve what " (device.name) " runs?" }
+        p { "Every device of model " b { (software.model) } " with exactly these components will be trusted. Approve them only if you know where they came from." }
+        (software::components(&software.running))
+        form .stack method="post" {
+            (proof(visitor))
+            (mistake(error))
+            input type="hidden" name="shown" value=(checksum(&software.model, &software.running));
+            label for="name" { "Name of the release" }
+            input #name name="name" value=(name) placeholder="1.4.2" maxlength="128" required autofocus;
+            div .actions { button .primary { "Approve the release" } a .button href=(back) { "Cancel" } }
+        }
+    } };
+    Ok(layout::page(visitor, Section::Devices, "Approve a release", content))
+}
+
+pub(super) async fn approve(
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+    Submitted(visitor, Approval { name, shown }): Submitted<Approval>,
+) -> Result<Response, Problem> {
+    let (admin, (_, back)) = (visitor.admin()?, find(&app, device.clone()).await?);
+    let (asked, name) = (device.clone(), name.trim().to_string());
+    let release_name = name.clone();
+    let approval = async {
+        let release = app.challenges.run(move |gateway| {
+            check_name("release name", &release_name)?;
+            let release = process::block_on(gateway.release_on(&asked, &release_name))?;
+            anyhow::ensure!(
+                checksum(&release.model, &release.components) == shown,
+                "the device has changed since you looked; check the components again"
+            );
+            Ok(release)
+        });
+        app.approve(&admin, release.await?).await
+    };
+    match approval.await {
+        Ok(_) => Ok(Redirect::to(&format!("{back}?done=approved")).into_response()),
+        Err(Problem { status, detail, .. }) => {
+            Ok((status, approval_form(&visitor, &app, device, &name, Some(&format!("Not approved: {detail}."))).await?)
+                .into_response())
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The list of devices.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use avow_host::config::Named;
+use axum::extract::State as Shared;
+use axum::response::Response;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::layout::{self, Section};
+use super::visitor::Visitor;
+use super::widgets::{self, badge, device_link, devices, gist, link, number, when};
+use crate::gateway::Filter;
+use crate::http::app::App;
+use crate::http::problem::Problem;
+use crate::http::request::Query;
+use crate::model::{Cause, ReasonCode, Standing, State};
+
+const PAGE: usize = 50;
+/// A list offers no more than this. Some vendors give each chip a model of its own.
+const MOST_CHOICES: usize = 200;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Choice {
+    search: String,
+    state: String,
+    model: String,
+    release: String,
+    reason: String,
+    page: u32,
+}
+
+impl Choice {
+    fn fields(&self) -> [(&str, &str); 5] {
+        let Self { state, model, release, reason, search, .. } = self;
+        [("state", state), ("model", model), ("release", release), ("reason", reason), ("search", search)]
+    }
+
+    fn link_to(&self, page: usize) -> String {
+        link("/devices", &[&self.fields()[..], &[("page", &page.to_string())]].concat())
+    }
+
+    fn is_filtered(&self) -> bool {
+        self.fields().iter().any(|(_, value)| !value.is_empty())
+    }
+}
+
+pub(super) async fn page(
+    visitor: Visitor,
+    Shared(app): Shared<Arc<App>>,
+    Query(choice): Query<Choice>,
+) -> Result<Response, Problem> {
+    let filter = Filter::parse(choice.fields().map(|(_, value)| Some(value.into()))).map_err(Problem::bad_request)?;
+    let page = choice.page.max(1) as usize;
+    let found = app.scans.run(move |gateway| {
+        Ok((
+            gateway.worst_first(&filter, (page - 1).saturating_mul(PAGE), PAGE)?,
+            gateway.store.read(|view| view.releases())?,
+        ))
+    });
+    let (listing, releases) = found.await?;
+    let models = listing.models.iter().chain(releases.iter().map(|release| &release.model));
+    let same = |values: BTreeSet<&String>| values.into_iter().map(|value| (value.clone(), value.clone())).collect();
+    let phrase = |text: &str| (text.to_string(), Cause::parse(text).map_or(text.into(), Cause::phrase));
+    let mut reasons: Vec<_> = ReasonCode::CHOICES.iter().map(|code| phrase(code.name())).collect();
+    reasons.extend(choice.reason.contains(':').then(|| phrase(&choice.reason)));
+    reasons.sort_by(|one, other| one.1.cmp(&other.1));
+    let content = html! {
+        h1 { "Devices" }
+        form .filters role="search" action="/devices" {
+            label .wide { "Search" input #search type="search" name="search" value=(choice.search) placeholder="Name or instance ID"; }
+            (select("State", &choice.state, State::CHOICES.iter().map(|state| (state.to_string(), state.to_string())).collect()))
+            (select("Model", &choice.model, same(models.collect())))
+            (select("Release", &choice.release, same(releases.iter().map(|release| &release.name).collect())))
+            (select("Reason", &choice.reason, reasons))
+            button .primary { "Filter" }
+        }
+        div #devices data-live {
+            @if !listing.page.is_empty() {
+                (table(&listing.page))
+                (pager(&choice, page, listing.page.len(), listing.matches))
+            } @else if listing.matches > 0 {
+                section .card.empty { h2 { "The list ends before this page" } p { a href=(choice.link_to(1)) { "Go to the first page" } } }
+            } @else if choice.is_filtered() {
+                section .card.empty { h2 { "No device matches" } p { "Try a part of a name, or " a href="/devices" { "clear the filters" } "." } }
+            } @else {
+                (widgets::first_steps())
+            }
+        }
+    };
+    Ok(layout::page(&visitor, Section::Devices, "Devices", content))
+}
+
+fn select(label: &str, chosen: &str, mut choices: Vec<(String, String)>) -> Markup {
+    choices.truncate(MOST_CHOICES);
+    if !chosen.is_empty() && choices.iter().all(|(value, _)| value != chosen) {
+        choices.push((chosen.into(), chosen.into()));
+    }
+    html! { label { (label) select name=(label.to_lowercase()) {
+        option value="" { "Any" }
+        @for (value, text) in &choices { option value=(value) selected[value == chosen] { (text) } }
+    } } }
+}
+
+fn table(standings: &[Standing]) -> Markup {
+    html! { div .card.flush { table .devices {
+        thead { tr { @for name in ["Device", "State", "Why", "Model", "Release", "Last seen"] { th scope="col" { (name) } } } }
+        tbody { @for device in standings { tr {
+            th scope="row" { a href=(device_link(&device.name, &device.instance_id)) { (device.name) } }
+            td { (badge(device.state)) }
+            td .why { (gist(&device.reasons)) }
+            td .minor { (device.model.as_deref().unwrap_or_default()) }
+            td .minor { (device.release().unwrap_or_default()) }
+            td .minor { @if let Some(seen) = device.last_seen { (when(seen)) } @else { "never" } }
+        } } }
+    } } }
+}
+
+fn pager(choice: &Choice, page: usize, shown: usize, matches: usize) -> Markup {
+    let (first, last) = ((page - 1) * PAGE + 1, (page - 1) * PAGE + shown);
+    html! { nav .pager aria-label="Pages" {
+        p .quiet {
+            @if shown < matches { (number(first)) " to " (number(last)) " of " }
+            (devices(matches)) ", the worst first. "
+            @if choice.is_filtered() { a href="/devices" { "Clear the filters" } }
+        }
+        @if page > 1 { a .button rel="prev" href=(choice.link_to(page - 1)) { "Previous" } }
+        @if last < matches { a .button rel="next" href=(choice.link_to(page + 1)) { "Next" } }
+    } }
+}

@@ -1,0 +1,157 @@
+//! How far is my rollout?
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use axum::extract::State as Shared;
+use axum::response::Response;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::layout::{self, Section};
+use super::software;
+use super::visitor::Visitor;
+use super::widgets::{self, command, devices, link, moment, number, percent, tag};
+use crate::gateway::Census;
+use crate::http::app::App;
+use crate::http::problem::Problem;
+use crate::http::request::Query;
+use crate::model::{Approval, Release, ReleaseReport, State};
+use crate::time::Time;
+
+const MOST_MODELS: usize = 100;
+const MODELS_IN_BRIEF: usize = 3;
+const RELEASES_IN_BRIEF: usize = 4;
+
+struct Rollout {
+    model: String,
+    /// The newest first.
+    releases: Vec<ReleaseReport>,
+    devices: u32,
+    /// Those that have shown no release.
+    others: u32,
+}
+
+/// The model with the most devices comes first.
+fn rollouts(census: &Census, releases: &[Release]) -> Vec<Rollout> {
+    let rollout = |of_model: &[Release]| {
+        let releases: Vec<_> =
+            of_model.iter().rev().map(|release| release.report(&census.releases, Time::now())).collect();
+        let (model, known) = (of_model[0].model.clone(), releases.iter().map(|release| release.devices).sum());
+        // Submodules run releases too, but are not counted among the enrolled.
+        let devices = census.models.get(&model).copied().unwrap_or(0).max(known);
+        Rollout { model, releases, devices, others: devices - known }
+    };
+    let mut rollouts: Vec<_> = releases.chunk_by(|one, next| one.model == next.model).map(rollout).collect();
+    rollouts.sort_by_key(|rollout| Reverse(rollout.devices));
+    rollouts
+}
+
+fn look(status: Approval) -> State {
+    match status {
+        Approval::Approved => State::Trusted,
+        Approval::Deprecated => State::Warning,
+        Approval::Expired | Approval::Revoked => State::Untrusted,
+    }
+}
+
+fn share(count: u32, whole: u32, look: State, path: Option<String>) -> Markup {
+    let width = f64::from(count) * 100.0 / f64::from(whole.max(1));
+    html! {
+        svg .bar.(look) aria-hidden="true" { rect width="100%" height="100%" {} rect width=(format!("{width:.1}%")) height="100%" {} }
+        span .amount {
+            b { (percent(count, whole)) } " "
+            @if let Some(path) = path.filter(|_| count > 0) { a href=(path) { (devices(count)) } } @else { span .quiet { (devices(count)) } }
+        }
+    }
+}
+
+fn line(release: &ReleaseReport, whole: u32) -> Markup {
+    let ReleaseReport { name, model, status, devices, .. } = release;
+    html! {
+        span .release { b { (name) } (tag(look(*status), status.name())) }
+        (share(*devices, whole, look(*status), Some(link("/devices", &[("model", model), ("release", name)]))))
+    }
+}
+
+fn others(rollout: &Rollout) -> Markup {
+    html! { @if rollout.others > 0 {
+        li { span .release.quiet { "No known release" } (share(rollout.others, rollout.devices, State::Pending, None)) }
+    } }
+}
+
+fn none_yet() -> Markup {
+    html! {
+        p { "No device is trusted until its software is approved. Open " a href="/devices" { "a device" } " that you know to be good, and choose “Approve what it runs”. Or on the gateway:" }
+        (command("avow-verifier release add 1.0 --from-device NAME"))
+    }
+}
+
+/// For the overview.
+pub(super) fn in_brief(census: &Census, releases: &[Release]) -> Markup {
+    html! {
+        @if releases.is_empty() { (none_yet()) }
+        @for rollout in rollouts(census, releases).iter().take(MODELS_IN_BRIEF) {
+            @let in_use = rollout.releases.iter().enumerate().filter(|(index, release)| *index == 0 || release.devices > 0);
+            h3 { "Model " (rollout.model) }
+            ul .shares { @for (_, release) in in_use.take(RELEASES_IN_BRIEF) { li { (line(release, rollout.devices)) } } (others(rollout)) }
+        }
+    }
+}
+
+fn entry(visitor: &Visitor, release: &ReleaseReport, whole: u32) -> Markup {
+    let to = |action: &str| link(&format!("/releases/{action}"), &[("model", &release.model), ("name", &release.name)]);
+    html! { li {
+        (line(release, whole))
+        div .actions { @if visitor.is_admin() && release.status != Approval::Revoked {
+            a .button href=(to("deprecate")) aria-label={ "Deprecate " (release.name) } { "Deprecate…" }
+            a .button.danger href=(to("revoke")) aria-label={ "Revoke " (release.name) } { "Revoke…" }
+        } }
+        details {
+            summary { "Components" @if let Some(until) = release.until { " · approved until " (moment(until)) } }
+            (software::components(&release.components))
+        }
+    } }
+}
+
+#[derive(Deserialize)]
+pub(super) struct Done {
+    deprecated: Option<bool>,
+    /// How many devices a revocation has made untrusted.
+    revoked: Option<u32>,
+}
+
+pub(super) async fn page(
+    visitor: Visitor,
+    Shared(app): Shared<Arc<App>>,
+    Query(done): Query<Done>,
+) -> Result<Response, Problem> {
+    let (census, releases) = app.rollout().await?;
+    let rollouts = rollouts(&census, &releases);
+    let mut bare: Vec<_> = census
+        .models
+        .iter()
+        .filter(|(model, _)| releases.binary_search_by(|one| one.model.cmp(model)).is_err())
+        .collect();
+    bare.sort_unstable_by_key(|(model, count)| (Reverse(**count), *model));
+    let content = html! {
+        h1 { "Releases" }
+        @if done.deprecated.is_some() { (widgets::success("The release is deprecated.")) }
+        @if let Some(count) = done.revoked { (widgets::success(&format!("The release is revoked, and {} became untrusted.", devices(count)))) }
+        div #releases data-live {
+            @if releases.is_empty() { section .card.empty { h2 { "No releases yet" } (none_yet()) } }
+            @for rollout in rollouts.iter().take(MOST_MODELS) { section .card {
+                header { h2 { "Model " (rollout.model) } a href=(link("/devices", &[("model", &rollout.model)])) { (devices(rollout.devices)) } }
+                ul .shares.full { @for release in &rollout.releases { (entry(&visitor, release, rollout.devices)) } (others(rollout)) }
+            } }
+            @if rollouts.len() > MOST_MODELS { p { "There are " (number(rollouts.len() - MOST_MODELS)) " smaller models. See " code { "avow-verifier release list" } "." } }
+            @if !bare.is_empty() { section .card {
+                h2 { "Models with no release" }
+                ul .rows { @for (model, count) in bare.iter().take(MOST_MODELS) {
+                    li { a href=(link("/devices", &[("model", model)])) { span { b { (devices(count)) ":" } " " (model) } } }
+                } }
+            } }
+        }
+    };
+    Ok(layout::page(&visitor, Section::Releases, "Releases", content))
+}

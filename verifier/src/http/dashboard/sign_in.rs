@@ -1,0 +1,80 @@
+//! Trades an access token for a cookie, and back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Redirect, Response};
+use maud::html;
+use serde::Deserialize;
+
+use super::layout::bare_page;
+use super::visitor::{NoFields, Submitted, cookie_name, parse_form, read_form};
+use super::widgets::{command, mistake};
+use crate::http::app::App;
+use crate::http::problem::Problem;
+use crate::http::request::Query;
+
+const LIFETIME: Duration = Duration::from_secs(12 * 3600);
+
+#[derive(Deserialize)]
+pub(super) struct Fields {
+    #[serde(default)]
+    token: String,
+    /// The page to show afterwards.
+    #[serde(default)]
+    next: String,
+}
+
+pub(super) async fn page(Query(Fields { next, .. }): Query<Fields>) -> Response {
+    form(&next, None)
+}
+
+fn form(next: &str, error: Option<&str>) -> Response {
+    let content = html! {
+        h1 { "Sign in" }
+        form #sign-in .stack method="post" action="/sign-in" {
+            (mistake(error))
+            input type="hidden" name="next" value=(next);
+            label for="token" { "Access token" }
+            input #token name="token" type="password" autocomplete="current-password" required autofocus;
+            button .primary { "Sign in" }
+        }
+        p .quiet { "No token yet? Make one on the gateway:" }
+        (command("avow-verifier token add NAME --admin"))
+    };
+    bare_page("Sign in", content)
+}
+
+fn set_cookie(app: &App, value: &str, lifetime: Duration) -> [(header::HeaderName, String); 1] {
+    let (name, seconds, secure) = (cookie_name(app), lifetime.as_secs(), if app.is_secure { "; Secure" } else { "" });
+    // Lax, so that a link in an alert opens its page. No GET changes anything.
+    [(header::SET_COOKIE, format!("{name}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"))]
+}
+
+/// Browsers read `//host` and `/\host` as other sites, and skip tabs and line ends in between.
+fn is_local(path: &str) -> bool {
+    path.starts_with('/')
+        && !path.starts_with("//")
+        && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\')
+}
+
+pub(super) async fn sign_in(State(app): State<Arc<App>>, request: Request) -> Result<Response, Problem> {
+    let Fields { token, next } = parse_form(&read_form(request).await?)?;
+    let Some(token) = app.lookups.run(move |gateway| gateway.bearer_of(token.trim())).await? else {
+        return Ok(
+            (StatusCode::FORBIDDEN, form(&next, Some("This token is unknown, revoked or expired."))).into_response()
+        );
+    };
+    let secret = app.writes.run(move |gateway| gateway.sign_in(&token, LIFETIME)).await?;
+    Ok((set_cookie(&app, &secret, LIFETIME), Redirect::to(if is_local(&next) { &next } else { "/" })).into_response())
+}
+
+pub(super) async fn sign_out(
+    State(app): State<Arc<App>>,
+    Submitted(visitor, _): Submitted<NoFields>,
+) -> Result<impl IntoResponse, Problem> {
+    app.writes.run(move |gateway| gateway.sign_out(&visitor.secret)).await?;
+    Ok((set_cookie(&app, "", Duration::ZERO), Redirect::to("/sign-in")))
+}

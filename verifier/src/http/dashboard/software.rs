@@ -1,0 +1,81 @@
+//! Tables of components.
+
+use avow_host::output::printable;
+use maud::{Markup, html};
+
+use super::widgets::tag;
+use crate::appraisal::{Comparison, Line};
+use crate::model::{Reference, State};
+
+/// Enough of a digest to tell two apart by eye. The whole is in the tooltip, the reasons and the claims.
+const SHOWN_DIGITS: usize = 16;
+
+fn short(digest: &impl ToString, is_marked: bool) -> Markup {
+    let whole = digest.to_string();
+    let start = html! { (whole.get(..SHOWN_DIGITS).unwrap_or(&whole)) "…" };
+    html! { code title=(whole) { @if is_marked { mark { (start) } } @else { (start) } } }
+}
+
+/// One component. What it has otherwise than `other` is marked.
+fn cell(component: &Reference, other: Option<&Reference>) -> Markup {
+    let differs = |is_different: &dyn Fn(&Reference) -> bool| other.is_some_and(is_different);
+    let by_rule = component.digest.is_none() || differs(&|other| other.digest.is_none());
+    let other_digest =
+        differs(&|other| !by_rule && other.digests().all(|digest| component.digests().all(|own| own != digest)));
+    let other_signer = differs(&|other| other.signer_id.is_some() && other.signer_id != component.signer_id);
+    let version = component.min_version.as_ref().map(|least| format!("{least} or later")).or(component.version.clone());
+    html! {
+        @if differs(&|other| other.kind.is_some() && other.kind != component.kind) { div { "as " mark { (printable(component.label())) } } }
+        @if let Some(digest) = &component.digest { div { (short(digest, other_digest)) } }
+        @if let Some(version) = version.as_deref().map(printable) {
+            div { "version " @if other.is_some() && by_rule && !other_signer { mark { (version) } } @else { (version) } }
+        }
+        @if let Some(signer) = component.signer_id.as_ref().filter(|_| by_rule || other_signer) { div { "signer " (short(signer, other_signer)) } }
+    }
+}
+
+fn row(Line { running, wanted, is_met }: &Line, has_release: bool) -> Markup {
+    let side = |own: &Option<Reference>, other: &Option<Reference>| match own {
+        Some(component) => cell(component, other.as_ref().filter(|_| !is_met)),
+        None => html! { span .quiet { "none" } },
+    };
+    let finding = match (running, wanted) {
+        _ if *is_met => tag(State::Trusted, "same"),
+        (Some(_), Some(_)) => tag(State::Untrusted, "differs"),
+        (None, _) => tag(State::Untrusted, "missing"),
+        (_, None) => tag(State::Untrusted, if has_release { "extra" } else { "unknown" }),
+    };
+    html! { tr {
+        th scope="row" { (printable(running.as_ref().or(wanted.as_ref()).map_or("", Reference::label))) }
+        td { (finding) }
+        td data-label="On the device" { (side(running, wanted)) }
+        @if has_release { td data-label="In the release" { (side(wanted, running)) } }
+    } }
+}
+
+pub(super) fn comparison(Comparison { model, release, lines, .. }: &Comparison) -> Markup {
+    html! {
+        header {
+            h2 { "Software in its last evidence" }
+            p .quiet { @match release {
+                Some(name) if lines.iter().all(|line| line.is_met) => { "This is release " b { (name) } "." },
+                Some(name) => { "The nearest release is " b { (name) } "." },
+                None => { "Model " (model) " has no release yet." },
+            } }
+        }
+        table .software {
+            thead { tr {
+                th scope="col" { "Component" } th scope="col" { "Finding" } th scope="col" { "On the device" }
+                @if let Some(name) = release { th scope="col" { "In release " (name) } }
+            } }
+            tbody { @for line in lines { (row(line, release.is_some())) } }
+        }
+    }
+}
+
+pub(super) fn components(components: &[Reference]) -> Markup {
+    html! { dl { @for component in components {
+        dt { (printable(component.label())) }
+        dd { code { (component.demand()) } @if let Some(version) = &component.version { " version " (printable(version)) } }
+    } } }
+}

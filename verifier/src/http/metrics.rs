@@ -1,0 +1,68 @@
+//! `/metrics` and `/healthz`.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use avow_host::config::Named;
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use axum::routing::get;
+use axum::{Json, Router};
+use prometheus::{Gauge, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+
+use super::access::Reader;
+use super::app::App;
+use super::problem::Problem;
+use crate::gateway::{Census, setback};
+use crate::meter::register;
+use crate::model::State as DeviceState;
+
+pub(super) fn routes() -> Router<Arc<App>> {
+    Router::new().route("/metrics", get(metrics)).route("/healthz", get(health))
+}
+
+/// Fails while findings cannot be stored, since no state is current then.
+pub(super) fn require_health(app: &App) -> Result<(), Problem> {
+    match setback::is_marked(&app.dir) {
+        true => Err(Problem::unavailable("the store cannot be written, so no device is trusted; the log says why")),
+        false => Ok(()),
+    }
+}
+
+async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
+    app.lookups.run(|gateway| gateway.store.read(|view| view.releases_revision())).await?;
+    require_health(&app).map(|()| Json(serde_json::json!({"status": "ok"})))
+}
+
+async fn metrics(_: Reader, State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
+    let undelivered = app.lookups.run(|gateway| {
+        let alerts = &gateway.config.alerts;
+        gateway.store.read(|view| alerts.iter().map(|alert| view.undelivered(&alert.name())).collect())
+    });
+    let undelivered: Vec<_> = undelivered.await?;
+    let text = render(&app, &*app.census().await?, &undelivered).map_err(Problem::internal)?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+}
+
+fn render(app: &App, census: &Census, undelivered: &[Option<i64>]) -> Result<String> {
+    let registry = Registry::new();
+    let gauges = |name: &str, help: &str, label: &str, values: &mut dyn Iterator<Item = (String, i64)>| {
+        let family = register(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))?;
+        values.for_each(|(label, value)| family.with_label_values(&[label]).set(value));
+        anyhow::Ok(())
+    };
+    let mut states = DeviceState::CHOICES.iter().map(|state| (state.to_string(), census.counts.of(*state).into()));
+    gauges("avow_devices", "Devices in each state.", "state", &mut states)?;
+    let mut reasons = census.reasons.iter().map(|(code, devices)| (code.to_string(), (*devices).into()));
+    gauges("avow_devices_with_reason", "Devices whose state has this reason.", "reason", &mut reasons)?;
+    let mut alerts =
+        undelivered.iter().zip(1..).map(|(events, number): (_, u32)| (number.to_string(), events.unwrap_or(0)));
+    gauges("avow_undelivered_events", "Events that wait for each [[alert]], by its number.", "alert", &mut alerts)?;
+    gauges("avow_build_info", "Always 1.", "version", &mut [(env!("CARGO_PKG_VERSION").into(), 1)].into_iter())?;
+    let interval = register(&registry, Gauge::new("avow_interval_seconds", "How often each device is challenged."))?;
+    interval.set(app.config.interval().as_secs_f64());
+    let failing = register(&registry, IntGauge::new("avow_store_failing", "1 while findings cannot be stored."))?;
+    failing.set(require_health(app).is_err().into());
+    Ok(TextEncoder::new().encode_to_string(&[registry.gather(), app.meter.gather()].concat())?)
+}

@@ -1,0 +1,102 @@
+//! Reading requests, within limits.
+
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode, header};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Body as _;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+
+use super::problem::Problem;
+
+/// Enough for a release of 256 components.
+const MAX_JSON: usize = 256 << 10;
+/// A body gets this long, and a second more for each so many bytes that it may have.
+const BODY_TIME: Duration = Duration::from_secs(10);
+const BYTES_A_SECOND: usize = 512 << 10;
+
+pub(super) async fn read_body(body: Body, limit: usize) -> Result<Bytes, Problem> {
+    let too_large = || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body may have at most {limit} bytes"));
+    if body.size_hint().lower() > limit as u64 {
+        return Err(too_large());
+    }
+    let time = BODY_TIME + Duration::from_secs((limit / BYTES_A_SECOND) as u64);
+    match tokio::time::timeout(time, Limited::new(body, limit).collect()).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
+        Ok(Err(_)) => Err(Problem::bad_request("the body broke off")),
+        Err(_) => Err(Problem::new(StatusCode::REQUEST_TIMEOUT, format!("send the body within {} s", time.as_secs()))),
+    }
+}
+
+pub(super) fn header_text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// A name as one segment of a path.
+pub(super) fn segment(name: &str) -> impl std::fmt::Display {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(name, RESERVED)
+}
+
+/// How much the client wants this type, from 0 to 1. The most specific range counts.
+pub(super) fn preference(headers: &HeaderMap, wanted: &str) -> f32 {
+    let lists = headers.get_all(header::ACCEPT).into_iter().filter_map(|value| value.to_str().ok());
+    let mut ranges = lists.flat_map(|list| list.split(',')).filter(|range| !range.trim().is_empty()).peekable();
+    if ranges.peek().is_none() {
+        return 1.0;
+    }
+    let rate = |range: &str| {
+        let mut parts = range.split(';').map(str::trim);
+        let kind = parts.next()?;
+        let precision = ["*/*", "application/*", wanted].iter().position(|one| one.eq_ignore_ascii_case(kind))?;
+        Some((precision, parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0)))
+    };
+    ranges.filter_map(rate).max_by_key(|(precision, _)| *precision).map_or(0.0, |(_, quality)| quality)
+}
+
+/// A query string.
+pub(super) struct Query<T>(pub(super) T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let parsed = serde_urlencoded::from_str(parts.uri.query().unwrap_or_default());
+        parsed.map(Self).map_err(|error| Problem::bad_request(format!("the query cannot be used: {error}")))
+    }
+}
+
+/// A body in JSON, whatever its Content-Type says. No cookie opens the API, so no other site can abuse that.
+pub(super) struct Document<T>(pub(super) T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Document<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let body = read_body(request.into_body(), MAX_JSON).await?;
+        let text = avow_host::text::decode(&body).map_err(Problem::bad_request)?;
+        serde_json::from_str(&text).map(Self).map_err(|error| match error.is_data() {
+            true => Problem::invalid(error),
+            false => Problem::bad_request(format!("the body must be JSON: {error}")),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_most_specific_range_decides() {
+        let rate = |accept: &str| {
+            preference(&HeaderMap::from_iter([(header::ACCEPT, accept.parse().unwrap())]), "application/x")
+        };
+        let accepts = ["", "*/*", "text/html", "Application/X; q=0.5, */*", "application/*, application/x;q=0"];
+        assert_eq!(accepts.map(rate), [1.0, 1.0, 0.0, 0.5, 0.0]);
+    }
+}

@@ -1,0 +1,67 @@
+//! The server's certificate. A renewed one is used without a restart.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, bail, ensure};
+use avow_host::files;
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::TlsAcceptor;
+
+use crate::gateway::Gateway;
+
+pub(super) struct Tls {
+    /// The certificate chain and the key.
+    paths: [PathBuf; 2],
+    modified: [Option<SystemTime>; 2],
+    config: Arc<ServerConfig>,
+}
+
+impl Tls {
+    pub(super) fn configured(Gateway { dir, config, .. }: &Gateway) -> Result<Option<Self>> {
+        let paths = match (&config.tls_cert, &config.tls_key) {
+            (Some(certificate), Some(key)) => [dir.join(certificate), dir.join(key)],
+            (None, None) => return Ok(None),
+            _ => bail!("TLS needs both --tls-cert and --tls-key"),
+        };
+        Ok(Some(Self { modified: modified(&paths), config: load(&paths)?, paths }))
+    }
+
+    pub(super) fn acceptor(&mut self) -> TlsAcceptor {
+        let modified = modified(&self.paths);
+        if std::mem::replace(&mut self.modified, modified) != modified {
+            match load(&self.paths) {
+                Ok(config) => self.config = config,
+                Err(error) => tracing::warn!("{error:#}; the last good certificate is still in use"),
+            }
+        }
+        self.config.clone().into()
+    }
+}
+
+fn modified(paths: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
+    paths.each_ref().map(|path| path.metadata().and_then(|file| file.modified()).ok())
+}
+
+fn load([chain_path, key_path]: &[PathBuf; 2]) -> Result<Arc<ServerConfig>> {
+    let (chain_name, key_name) = (chain_path.display(), key_path.display());
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(files::read_text(chain_path)?.as_bytes())
+        .collect::<Result<_, _>>()
+        .with_context(|| format!("{chain_name} is not valid PEM"))?;
+    ensure!(!chain.is_empty(), "{chain_name} has no certificate; --tls-cert takes the chain in PEM");
+    let key = PrivateKeyDer::from_pem_slice(files::read_text(key_path)?.as_bytes())
+        .ok()
+        .with_context(|| format!("{key_name} has no private key; --tls-key takes one in PEM, with no password"))?;
+    let mut config = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .with_context(|| {
+            format!("cannot use {key_name} with {chain_name}; it must be the key of the first certificate")
+        })?;
+    config.alpn_protocols = vec![b"http/1.1".into()];
+    Ok(config.into())
+}

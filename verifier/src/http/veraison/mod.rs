@@ -1,0 +1,90 @@
+//! Veraison's routes, so that its clients work unchanged. The wire format is theirs, and the verdicts are ours.
+
+mod discovery;
+mod media;
+mod provisioning;
+mod sessions;
+mod throttle;
+mod verification;
+
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result};
+use avow_host::key::Key;
+use avow_proto::cose::PublicKey;
+use avow_proto::ear::Dialect;
+use axum::Router;
+use axum::routing::{get, post};
+use serde::Deserialize;
+use tokio::sync::Semaphore;
+
+use self::sessions::Sessions;
+use self::throttle::Throttle;
+use super::app::{App, Pool, Registrar};
+use crate::gateway::Gateway;
+use crate::nonce::Nonces;
+use crate::result::Issuer;
+
+const NEW_SESSION: &str = "/challenge-response/v1/newSession";
+const SUBMIT: &str = "/endorsement-provisioning/v1/submit";
+
+/// How a session spells its nonce.
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Alphabet {
+    /// Standard and padded, which the released clients read.
+    #[default]
+    Base64,
+    /// Unpadded, as Veraison's main branch has sent it since August 2026.
+    Base64url,
+}
+
+pub(super) struct Veraison {
+    app: Arc<App>,
+    issuer: Issuer,
+    nonces: Nonces,
+    appraisals: Pool,
+    sessions: Mutex<Sessions>,
+    throttle: Mutex<Throttle>,
+    signers: Vec<PublicKey>,
+    /// A CoRIM can be large, so one is held at a time.
+    provisioning: Semaphore,
+}
+
+/// The keys in `corim_signers`.
+pub(super) fn signers(gateway: &Gateway) -> Result<Vec<PublicKey>> {
+    let load = |name: &std::path::PathBuf| {
+        let public = Key::load(&gateway.dir.join(name), None)?.public();
+        public.with_context(|| format!("{} in corim_signers must be a public key", name.display()))
+    };
+    gateway.config.corim_signers.iter().map(load).collect()
+}
+
+impl Veraison {
+    pub(super) fn new(app: Arc<App>, gateway: &mut Gateway) -> Result<Self> {
+        Ok(Self {
+            app,
+            issuer: gateway.store.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
+            nonces: gateway.nonces.clone(),
+            appraisals: Pool::for_strangers(gateway),
+            sessions: Mutex::default(),
+            throttle: Throttle::new(gateway.config.veraison_rate()).into(),
+            signers: signers(gateway)?,
+            provisioning: Semaphore::new(1),
+        })
+    }
+
+    pub(super) fn routes(self, registrar: Registrar) -> Router {
+        let registrar = Arc::new(registrar);
+        let submit =
+            move |admitted, state, id, request| verification::submit(registrar.clone(), admitted, state, id, request);
+        let session = post(submit).get(verification::show).delete(verification::delete);
+        Router::new()
+            .route(NEW_SESSION, post(verification::open))
+            .route("/challenge-response/v1/session/{id}", session)
+            .route(SUBMIT, post(provisioning::submit))
+            .route("/.well-known/veraison/verification", get(discovery::verification))
+            .route("/.well-known/veraison/provisioning", get(discovery::provisioning))
+            .with_state(Arc::new(self))
+    }
+}

@@ -1,0 +1,210 @@
+//! The challenge-response routes.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use avow_host::watermark::Uuid;
+use avow_proto::MAX_TOKEN_SIZE;
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::{FromRequestParts, Path, Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+
+use super::media::{self, BASE64URL, MediaType, require_accepted};
+use super::sessions::{LIFETIME, Progress, Session, SessionId};
+use super::{Alphabet, Veraison};
+use crate::gateway::Upload;
+use crate::http::app::{Registrar, lock};
+use crate::http::listener::Client;
+use crate::http::metrics::require_health;
+use crate::http::problem::Problem;
+use crate::http::request::{Query, read_body};
+use crate::model::{Status, Verdict};
+use crate::result::Finding;
+use crate::time::Time;
+
+const SESSION: &str = "application/vnd.veraison.challenge-response-session+json";
+/// Where Veraison's relying parties look. Those who look under a device's name can thus not be shown a result for a
+/// nonce that a stranger chose.
+const HEADING: &str = "PSA_IOT";
+/// A JSON wrapper holds the token in base64.
+const MAX_BODY: usize = MAX_TOKEN_SIZE * 4 / 3 + 1024;
+
+/// A request that is within the rate limit.
+pub(super) struct Admitted;
+
+impl FromRequestParts<Arc<Veraison>> for Admitted {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, veraison: &Arc<Veraison>) -> Result<Self, Problem> {
+        let client = parts.extensions.get::<Client>();
+        if client.is_some_and(|client| lock(&veraison.throttle).admits(*client, Instant::now())) {
+            return Ok(Self);
+        }
+        let detail = "too many requests; slow down, or raise veraison_rate in verifier.toml";
+        Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail).with(header::RETRY_AFTER, "1"))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct NonceWish {
+    nonce: Option<String>,
+    nonce_size: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Shown<'a> {
+    status: &'static str,
+    nonce: String,
+    expiry: Time,
+    accept: &'static [&'static str],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    evidence: Option<Evidence<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Evidence<'a> {
+    r#type: &'a str,
+    value: String,
+}
+
+fn shown(veraison: &Veraison, session: &Session) -> Response {
+    let (status, result) = match &session.progress {
+        Progress::Waiting => ("waiting", None),
+        Progress::Processing => ("processing", None),
+        Progress::Complete(result) => ("complete", Some(&**result)),
+        Progress::Failed => ("failed", None),
+    };
+    let nonce = match veraison.app.config.veraison_nonce {
+        Alphabet::Base64 => STANDARD.encode(&session.nonce),
+        Alphabet::Base64url => BASE64URL.encode(&session.nonce),
+    };
+    let evidence =
+        session.evidence.as_ref().map(|(kind, token)| Evidence { r#type: kind, value: STANDARD.encode(token) });
+    let body = Shown { status, nonce, expiry: session.expiry, accept: media::EVIDENCE, evidence, result };
+    ([(header::CONTENT_TYPE, SESSION)], Json(body)).into_response()
+}
+
+fn parse_id(text: &str) -> Result<SessionId, Problem> {
+    let id = hex::decode(text.replace('-', "")).ok().and_then(|bytes| bytes.try_into().ok());
+    id.ok_or_else(|| Problem::bad_request("a session's ID is a UUID"))
+}
+
+fn no_session() -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, "there is no such session, or it has expired; open a new one")
+}
+
+/// Returns the nonce, and whether we made it.
+fn nonce_for(veraison: &Veraison, wish: NonceWish) -> Result<(Vec<u8>, bool), &'static str> {
+    let fits = |length: &usize| (8..=64).contains(length);
+    match [wish.nonce, wish.nonce_size].map(|given| given.filter(|text| !text.is_empty())) {
+        [Some(_), Some(_)] => Err("give nonce or nonceSize, not both"),
+        [Some(text), None] => {
+            let nonce = BASE64URL.decode(text).ok().filter(|nonce| fits(&nonce.len()));
+            Ok((nonce.ok_or("nonce must be 8 to 64 bytes in base64url")?, false))
+        }
+        [None, size] => {
+            let size = size.map_or(Some(32), |text| text.parse().ok()).filter(fits);
+            Ok((veraison.nonces.make_sized(&mut rand::rng(), size.ok_or("nonceSize must be from 8 to 64")?), true))
+        }
+    }
+}
+
+pub(super) async fn open(
+    _: Admitted,
+    State(veraison): State<Arc<Veraison>>,
+    headers: HeaderMap,
+    wish: Result<Query<NonceWish>, Problem>,
+) -> Result<impl IntoResponse, Problem> {
+    require_accepted(&headers, SESSION)?;
+    let (nonce, is_ours) = nonce_for(&veraison, wish?.0).map_err(Problem::bad_request)?;
+    let (opened, expiry) = (Instant::now(), Time::now() + LIFETIME);
+    let session = Session { nonce, is_ours, opened, expiry, evidence: None, progress: Progress::Waiting };
+    let (id, body) = (Uuid::random(), shown(&veraison, &session));
+    lock(&veraison.sessions).open(id.0, session, opened);
+    Ok((StatusCode::CREATED, [(header::LOCATION, format!("session/{}", String::from(id)))], body))
+}
+
+pub(super) async fn show(
+    _: Admitted,
+    State(veraison): State<Arc<Veraison>>,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    require_accepted(&headers, SESSION)?;
+    let session = lock(&veraison.sessions).get(parse_id(&id)?, Instant::now()).cloned();
+    Ok(shown(&veraison, &session.ok_or_else(no_session)?))
+}
+
+pub(super) async fn delete(
+    _: Admitted,
+    State(veraison): State<Arc<Veraison>>,
+    Path(id): Path<String>,
+) -> Result<StatusCode, Problem> {
+    lock(&veraison.sessions).delete(parse_id(&id)?);
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn submit(
+    registrar: Arc<Registrar>,
+    _: Admitted,
+    State(veraison): State<Arc<Veraison>>,
+    Path(id): Path<String>,
+    request: Request,
+) -> Result<Response, Problem> {
+    let (Parts { headers, .. }, body) = request.into_parts();
+    require_accepted(&headers, SESSION)?;
+    let body = read_body(body, MAX_BODY).await?;
+    if body.is_empty() {
+        return Err(Problem::bad_request("the body must be the evidence, and is empty"));
+    }
+    let (kind, token) = media::unwrap(media::content_type(&headers), body)?;
+    MediaType::among(&kind, media::EVIDENCE)?;
+    // A copy, since the body shares the connection's whole buffer.
+    let (id, token, now) = (parse_id(&id)?, Bytes::copy_from_slice(&token), Instant::now());
+    let mut session = {
+        let mut sessions = lock(&veraison.sessions);
+        sessions.get(id, now).ok_or_else(no_session)?;
+        let spent = || Problem::new(StatusCode::CONFLICT, "a session takes evidence once; open a new one");
+        sessions.spend(id, (kind, token.clone()), now).ok_or_else(spent)?
+    };
+    let issued_at = session.is_ours.then(|| Time::now().back(now - session.opened));
+    let result = appraise(&veraison, registrar, Upload { token, nonce: session.nonce.clone(), issued_at }).await;
+    session.progress = result.as_deref().map_or(Progress::Failed, |result| Progress::Complete(result.into()));
+    lock(&veraison.sessions).conclude(id, session.progress.clone(), Instant::now());
+    result.map(|_| shown(&veraison, &session))
+}
+
+/// Returns the signed result. What changes a state is on record before that.
+async fn appraise(veraison: &Veraison, registrar: Arc<Registrar>, upload: Upload) -> Result<String, Problem> {
+    let (nonce, is_ours) = (upload.nonce.clone(), upload.issued_at.is_some());
+    let examined = veraison.appraisals.run(move |gateway| {
+        let examined = gateway.examine_upload(&upload)?;
+        // From this thread, so that hanging up does not keep a failure off the record.
+        Ok((examined.verdict, examined.expires, examined.report.map(|(id, report)| registrar(id, report))))
+    });
+    let (mut verdict, expires, recording) = examined.await?;
+    match recording {
+        Some(recording) => {
+            let objections = recording.await.ok().and_then(Result::ok);
+            let objections = objections.ok_or_else(|| Problem::unavailable("the evidence could not be stored"))?;
+            // A later challenge may have found the device out while it held this token back.
+            if !objections.is_empty() && verdict.status != Status::Untrusted {
+                verdict = Verdict { status: Status::Untrusted, reasons: objections, ..verdict };
+            }
+        }
+        None => require_health(&veraison.app)?,
+    }
+    let remark = ("nonce_by", if is_ours { "verifier" } else { "caller" });
+    let finding = Finding { heading: Some((HEADING, remark)), ..Finding::of(&verdict, Some(&nonce), expires) };
+    let result = veraison.issuer.sign(&finding, Time::now(), true).map_err(Problem::internal)?;
+    String::from_utf8(result).map_err(Problem::internal)
+}
