@@ -1,7 +1,8 @@
-//! What whole rounds cost the real verifier: `cargo bench --workspace --bench rounds [-- PART...]`.
+//! What whole rounds and HTTP cost the real verifier: `cargo bench --workspace --bench rounds [-- PART...]`.
 //!
 //! It exits 1 if a target is missed. docs/performance.md explains the method.
 
+mod http;
 mod rig;
 
 use std::process::ExitCode;
@@ -213,13 +214,15 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 6] = [
+const PARTS: [Part; 8] = [
     ("load", load),
     ("dtls", dtls),
     ("cores", cores),
     ("silence", silence),
     ("overload", overload),
     ("million", million),
+    ("sessions", http::sessions),
+    ("dashboard", http::dashboard),
 ];
 
 fn main() -> Result<ExitCode> {

@@ -32,6 +32,13 @@ fn pinned(cores: &str, program: &str, arguments: &str, dir: &Path) -> Command {
     command
 }
 
+/// Keeps this thread, and those that it starts, off the verifier's core.
+pub fn stand_aside() -> Result<()> {
+    let mut cores = rustix::thread::CpuSet::new();
+    cores.set(FLEET_CORE.parse()?);
+    Ok(rustix::thread::sched_setaffinity(None, &cores)?)
+}
+
 /// The verify rate of `openssl speed`, per second of its own processor time.
 pub fn yardstick() -> Result<f64> {
     let output = pinned(OWN_CORE, "openssl", "speed -mr -seconds 1 ecdsap256", Path::new("/")).output();
@@ -116,7 +123,15 @@ impl Fleet {
     }
 
     pub fn verifier(&self, cores: &str, every: Duration) -> Result<Verifier> {
-        let (arguments, log) = (format!("run --every {}ms", every.as_millis()), self.dir.path().join("log"));
+        self.verifier_with(cores, &format!("--every {}ms", every.as_millis()))
+    }
+
+    pub fn write(&self, name: &str, content: &str) -> Result<()> {
+        Ok(std::fs::write(self.dir.path().join(name), content)?)
+    }
+
+    pub fn verifier_with(&self, cores: &str, flags: &str) -> Result<Verifier> {
+        let (arguments, log) = (format!("run {flags}"), self.dir.path().join("log"));
         let child = pinned(cores, VERIFIER, &arguments, self.dir.path()).stderr(File::create(&log)?).spawn()?;
         Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), process: Process(child), log })
     }

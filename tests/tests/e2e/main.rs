@@ -10,6 +10,7 @@ mod enrolment;
 mod firmware;
 mod fleet;
 mod history;
+mod http;
 mod load;
 mod packages;
 mod peers;

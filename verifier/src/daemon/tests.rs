@@ -118,3 +118,11 @@ fn a_good_answer_counts_at_once_after_one_that_came_too_late() {
     bench.recorder.take(ID, report(&mut bench.other, [0, 200], Some(V1)));
     assert_eq!([bench.tick(200), bench.round(201, Some(V1))], [[State::Unreachable], [State::Trusted]]);
 }
+
+#[test]
+fn a_good_answer_counts_at_once_after_one_that_was_held_back() {
+    let mut bench = Bench::new();
+    bench.round(10, Some(V2));
+    bench.recorder.take(ID, report(&mut bench.other, [5, 11], Some(V1)));
+    assert_eq!([bench.tick(11), bench.round(12, Some(V1))], [vec![], vec![State::Trusted]]);
+}

@@ -27,6 +27,8 @@ pub(crate) struct Ledger<'a> {
     delivered: Option<i64>,
     /// The changes of state that have been made.
     pub(crate) transitions: Vec<Event>,
+    /// The devices whose evidence was not taken, since that of a later challenge is on record.
+    pub(crate) passed_over: Vec<DeviceId>,
 }
 
 pub(crate) fn load_appraiser(store: &Transaction<'_>) -> Result<Appraiser> {
@@ -35,7 +37,16 @@ pub(crate) fn load_appraiser(store: &Transaction<'_>) -> Result<Appraiser> {
 
 impl<'a> Ledger<'a> {
     pub(super) fn new(store: &'a Transaction<'a>, nonces: &'a Nonces, history: u32, now: Time) -> Self {
-        Self { store, nonces, now, appraiser: None, history, delivered: None, transitions: Vec::new() }
+        Self {
+            store,
+            nonces,
+            now,
+            appraiser: None,
+            history,
+            delivered: None,
+            transitions: Vec::new(),
+            passed_over: Vec::new(),
+        }
     }
 
     /// Records the outcome of a round. Returns the verdict on the device's stored evidence.
@@ -56,6 +67,8 @@ impl<'a> Ledger<'a> {
                     dossier.pass = Some(Pass { asked_at: later.unwrap_or(sighting.pass.asked_at), ..sighting.pass });
                     (dossier.trouble, dossier.fingerprint) = (None, Some(sighting.fingerprint));
                     dossier.source = source.map(|source| source.to_string());
+                } else {
+                    self.passed_over.push(id);
                 }
             }
         }

@@ -35,11 +35,21 @@ impl Daemon {
 
     /// The first address that it listens on.
     pub fn uri(&self) -> String {
-        self.log().split("listening on ").nth(1).unwrap().split_whitespace().next().unwrap().into()
+        self.word_after("listening on ")
+    }
+
+    pub fn word_after(&self, words: &str) -> String {
+        self.log().split(words).nth(1).unwrap().split_whitespace().next().unwrap().into()
     }
 
     pub fn socket(&self) -> String {
         self.uri().split_once("://").unwrap().1.into()
+    }
+
+    pub fn pause(&self, time: std::time::Duration) {
+        kill_process(Pid::from_child(&self.child), Signal::STOP).unwrap();
+        std::thread::sleep(time);
+        kill_process(Pid::from_child(&self.child), Signal::CONT).unwrap();
     }
 
     /// As Ctrl-C does.

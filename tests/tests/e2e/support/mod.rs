@@ -1,7 +1,9 @@
 //! A scratch folder in which commands are typed.
 
+mod browser;
 mod daemon;
 mod nat;
+mod web;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -9,8 +11,10 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+pub use self::browser::Browser;
 pub use self::daemon::Daemon;
 pub use self::nat::Nat;
+pub use self::web::{Reply, Web};
 
 pub struct Site(tempfile::TempDir, Vec<(&'static str, String)>);
 
@@ -163,6 +167,18 @@ impl Site {
 
     pub fn watch(&self, flags: &str) -> Daemon {
         Daemon::start(self, &format!("avow-verifier run --every 1s --timeout 1s {flags}"), "challenging")
+    }
+
+    /// A verifier with HTTP, and a client that has the admin token `ops`.
+    pub fn serve_http(&self, flags: &str) -> (Daemon, Web) {
+        let token = self.token("ops --admin");
+        let daemon = Daemon::start(self, &format!("avow-verifier run --http 127.0.0.1:0 {flags}"), "challenging");
+        let web = Web::new(&daemon.word_after("serving HTTP on ")).bearing(&token);
+        (daemon, web)
+    }
+
+    pub fn token(&self, arguments: &str) -> String {
+        self.ok(&format!("avow-verifier token add {arguments}")).trim().into()
     }
 
     /// Waits until `status` sums the device up like this.

@@ -162,6 +162,8 @@ impl Recorder {
                     .transpose()?;
                 reports.iter().try_for_each(|report| ledger.record(*id, report).map(drop))?;
             }
+            // Or the next evidence like it would be taken for a mere renewal.
+            ledger.passed_over.iter().for_each(|id| _ = self.recorded.remove(id));
             for (id, sighting) in renews.then_some(&self.gathered).into_iter().flatten() {
                 if !self.urgent.contains_key(id) && !ledger.store.renew(*id, *sighting, now)? {
                     self.recorded.remove(id);

@@ -1,3 +1,4 @@
+mod census;
 mod history;
 
 use super::*;

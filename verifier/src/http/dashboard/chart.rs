@@ -67,18 +67,19 @@ fn patterns() -> Markup {
 }
 
 fn stack(index: usize, counts: Counts, states: &[State], top: u32) -> Markup {
-    let (width, mut level) = (100.0 / BARS as f64, 100.0);
+    let percent = |share: f64| format!("{share:.3}%");
+    let (x, width, mut level) =
+        (percent(index as f64 * 100.0 / BARS as f64), percent(100.0 / BARS as f64 + 0.02), 100.0);
     let present: Vec<_> = states.iter().filter(|state| counts.of(**state) > 0).collect();
     let summary: Vec<_> = present.iter().map(|state| format!("{} {state}", number(counts.of(**state)))).collect();
     html! { g {
         title { (summary.join(", ")) }
         // Shows that the verifier ran, even if there is nothing to draw.
-        rect .ran x={ (format!("{:.2}", index as f64 * width)) "%" } width={ (format!("{width:.2}")) "%" } height="100%" {}
+        rect .ran x=(x) width=(width) height="100%" {}
         @for state in present {
             @let height = (f64::from(counts.of(*state)) * 100.0 / f64::from(top)).max(1.0);
             @let () = level -= height;
-            rect x=(format!("{:.2}%", index as f64 * width)) y=(format!("{level:.2}%")) width=(format!("{:.2}%", width * 0.84))
-                height=(format!("{height:.2}%")) fill={ "url(#fill-" (state) ")" } {}
+            rect x=(x) y=(percent(level)) width=(width) height=(percent(height)) fill={ "url(#fill-" (state) ")" } {}
         }
     } }
 }

@@ -51,7 +51,7 @@ pub(super) async fn page(
                 div {
                     h1 { (device.name) " " (badge(standing.state)) }
                     p .quiet {
-                        "Since " (when(standing.since)) " · "
+                        "Changed " (when(standing.since)) " · "
                         @if let Some(seen) = standing.last_seen { "last evidence " (when(seen)) } @else { "no evidence yet" }
                         @if let Some(end) = standing.expires { " · its pass ends " (when(end)) }
                     }
@@ -67,13 +67,16 @@ pub(super) async fn page(
             }
             @if let Some(software) = software { section .card { (software::comparison(software)) } }
             @if !parts.is_empty() { section .card { h2 { "Submodules in its last evidence" } (submodules(parts)) } }
-            div .columns.even {
-                section .card { h2 { "Timeline" } (timeline(&events)) }
+            div .columns.loose {
                 div {
                     section .card { h2 { "Enrolment" } (enrolment(&portrait)) }
-                    section .card {
-                        h2 { "Claims in its last evidence" }
-                        @if let Some(claims) = &claims { (tree(claims)) } @else { p .quiet { "None. Only claims that the device's own key has signed are shown." } }
+                    section .card { h2 { "Timeline" } (timeline(&events)) }
+                }
+                section .card {
+                    h2 { "Claims in its last evidence" }
+                    @match &claims {
+                        Some(claims) => (tree(claims)),
+                        None => p .quiet { "None. Only claims that the device's own key has signed are shown." },
                     }
                 }
             }

@@ -37,6 +37,8 @@ fn form(next: &str, error: Option<&str>) -> Response {
         form #sign-in .stack method="post" action="/sign-in" {
             (mistake(error))
             input type="hidden" name="next" value=(next);
+            // So that a password manager can keep the token.
+            input name="username" autocomplete="username" value="avow" hidden;
             label for="token" { "Access token" }
             input #token name="token" type="password" autocomplete="current-password" required autofocus;
             button .primary { "Sign in" }

@@ -1,0 +1,197 @@
+//! Veraison's sessions and the dashboard's pages. The clients run on the fleet's core.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use avow_proto::cose::{Algorithm, SecretKey};
+use avow_proto::{Profile, psa};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+use serde_json::Value;
+use ureq::Agent;
+
+use crate::rig::{Fleet, OWN_CORE, Verifier, stand_aside, yardstick};
+use crate::{FLEET, TURNS, Targets};
+
+const UPLOADERS: usize = 10_000;
+const COMPONENTS: [(&str, [u8; 32]); 2] = [("BL", [1; 32]), ("App", [2; 32])];
+
+fn agent() -> Agent {
+    Agent::config_builder().proxy(None).max_redirects(0).build().into()
+}
+
+fn base_of(verifier: &Verifier) -> Result<String> {
+    for _ in 0..600 {
+        if let Some(base) = verifier.log()?.split("serving HTTP on ").nth(1).and_then(|rest| rest.lines().next()) {
+            return Ok(base.into());
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    anyhow::bail!("the verifier does not serve HTTP")
+}
+
+/// A new session, evidence, and an affirming result.
+fn session(agent: &Agent, base: &str, (key, instance_id): &(SecretKey, [u8; 33])) -> Result<()> {
+    let opened = agent.post(format!("{base}/challenge-response/v1/newSession")).send_empty()?;
+    let location = format!("{base}/challenge-response/v1/{}", opened.headers()["location"].to_str()?);
+    let opened: Value = serde_json::from_reader(opened.into_body().into_reader())?;
+    let nonce = BASE64_STANDARD.decode(opened["nonce"].as_str().context("no nonce")?).ok().context("no base64")?;
+    let software = COMPONENTS
+        .each_ref()
+        .map(|(kind, digest)| psa::Component::new(digest).with_kind(kind).with_signer_id(&[3; 32]));
+    let claims = psa::Claims::new(Profile::Psa, instance_id, &[4; 32]).with_components(&software).with_nonce(&nonce);
+    let mut token = [0; 1024];
+    let length = claims.sign(key, &mut token)?;
+    let answer = agent.post(location).content_type("application/psa-attestation-token").send(&token[..length])?;
+    let answer: Value = serde_json::from_slice(&answer.into_body().read_to_vec()?)?;
+    let payload = answer["result"].as_str().and_then(|jwt| jwt.split('.').nth(1)).context("no result")?;
+    let result = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(payload).ok().context("no base64")?)?;
+    ensure!(result.contains("affirming"), "{result}");
+    Ok(())
+}
+
+/// Runs `work` in each of `count` threads, and waits for all.
+fn together(count: usize, work: impl Fn() -> Result<()> + Sync) -> Result<()> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..count).map(|_| scope.spawn(|| stand_aside().and_then(|()| work()))).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().ok().context("a client has failed")?)
+    })
+}
+
+pub fn sessions(targets: &mut Targets) -> Result<()> {
+    let device = |number: usize| {
+        let key = SecretKey::new(Algorithm::Es256, &[&[1; 24][..], &(number as u64).to_be_bytes()].concat())?;
+        let instance_id = key.public_key().instance_id();
+        anyhow::Ok((key, instance_id))
+    };
+    let (fleet, devices) = (Fleet::start(1, "")?, (0..UPLOADERS).map(device).collect::<Result<Vec<_>>>()?);
+    let row = |(key, id): &(SecretKey, [u8; 33])| {
+        format!("{},{},web\n", hex::encode(id), hex::encode(key.public_key().as_bytes()))
+    };
+    fleet.write("web.csv", &format!("instance_id,key,model\n{}", devices.iter().map(row).collect::<String>()))?;
+    fleet.command("device import web.csv")?;
+    fleet.write("gw/verifier.toml", "veraison_rate = 1000000")?;
+    let token = fleet.command("token add bench --admin")?;
+    let verifier = fleet.verifier_with(OWN_CORE, "--http 127.0.0.1:0 --veraison")?;
+    let (base, done) = (base_of(&verifier)?, AtomicUsize::new(0));
+    let components = COMPONENTS.map(|(kind, digest)| serde_json::json!({"type": kind, "digest": hex::encode(digest)}));
+    let release = serde_json::json!({"name": "1.0", "model": "web", "components": components}).to_string();
+    agent()
+        .post(format!("{base}/api/v1/releases"))
+        .header("authorization", format!("Bearer {}", token.trim()))
+        .send(release)?;
+    let run = |clients: usize, count: usize| {
+        let goal = done.load(Ordering::Relaxed) + count;
+        together(clients, || {
+            let agent = agent();
+            let next = || {
+                done.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |done| (done < goal).then_some(done + 1)).ok()
+            };
+            std::iter::from_fn(next).try_for_each(|number| session(&agent, &base, &devices[number % UPLOADERS]))
+        })
+    };
+    // A device's first evidence is written in full.
+    run(16, UPLOADERS)?;
+    for clients in [16, 1] {
+        let (mut checks, mut processor, mut wall, mut rate) = (0.0, 0.0, 0.0, yardstick()?);
+        for _ in 0..TURNS {
+            let (before, started) = (verifier.processor_seconds()?, Instant::now());
+            run(clients, UPLOADERS)?;
+            let used = verifier.processor_seconds()? - before;
+            (processor, wall) = (processor + used, wall + started.elapsed().as_secs_f64());
+            checks += used * (std::mem::replace(&mut rate, yardstick()?) + rate) / 2.0;
+        }
+        let count = (TURNS * UPLOADERS) as f64;
+        println!(
+            "    {:.0} sessions/s, {:.0} µs each; yardstick {:.0}/s",
+            count / wall,
+            1e6 * processor / count,
+            checks / processor
+        );
+        targets.check(
+            count / checks >= 0.35,
+            format!("sessions, {clients} at once: {:.2} of the yardstick", count / checks),
+            "0.35",
+        );
+    }
+    Ok(())
+}
+
+const PAGES: [&str; 10] = [
+    "/",
+    "/devices",
+    "/devices?page=2000",
+    "/devices?search=sensor-4711",
+    "/devices?state=untrusted&reason=revoked-release",
+    "/devices?model=sensor&release=1.0&search=sensor",
+    "/devices/sensor-4711",
+    "/devices/sensor-4711/approve",
+    "/releases",
+    "/releases/revoke?model=sensor&name=1.0",
+];
+
+/// The milliseconds until the whole page has come.
+fn load(agent: &Agent, (base, cookie): (&str, &str), page: &str) -> Result<f64> {
+    let started = Instant::now();
+    let text = agent.get(format!("{base}{page}")).header("cookie", cookie).call()?.into_body().read_to_string()?;
+    ensure!(text.contains("Sign out"), "{page} is not shown");
+    Ok(started.elapsed().as_secs_f64() * 1000.0)
+}
+
+fn time_pages(targets: &mut Targets, visitor: (&str, &str), when: &str) -> Result<()> {
+    let (agent, mut slowest) = (agent(), 0f64);
+    for page in PAGES {
+        let mut times = Vec::new();
+        for _ in 0..5 {
+            // So that no count is reused.
+            std::thread::sleep(Duration::from_secs(1));
+            times.push(load(&agent, visitor, page)?);
+        }
+        times.sort_by(f64::total_cmp);
+        println!("    {:5.0} ms, at worst {:3.0}  {page}", times[2], times[4]);
+        slowest = slowest.max(times[4]);
+    }
+    targets.check(slowest <= 200.0, format!("{when}: the slowest of 50 loads took {slowest:.0} ms"), "200");
+    Ok(())
+}
+
+pub fn dashboard(targets: &mut Targets) -> Result<()> {
+    let (mut fleet, every) = (Fleet::start(FLEET, "")?, 30.0);
+    let token = fleet.command("token add bench --admin")?;
+    let verifier = fleet.verifier_with(OWN_CORE, &format!("--http 127.0.0.1:0 --every {every}s"))?;
+    let base = base_of(&verifier)?;
+    let signed_in = agent().post(format!("{base}/sign-in")).send_form([("token", token.trim())])?;
+    let visitor = (&*base, signed_in.headers()["set-cookie"].to_str()?.split(';').next().unwrap_or_default());
+    // The first lap writes every device in full, and may run late. The second makes up for that.
+    fleet.await_laps(2.0)?;
+    time_pages(targets, visitor, "all trusted")?;
+
+    let (is_over, pages, mut gaps) = (AtomicBool::new(false), AtomicUsize::new(0), Ok((f64::MAX, 0f64)));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let widen = |(least, worst): (f64, f64), _| {
+                let (low, high) = fleet.report()?.gaps.context("no device was challenged for a second")?;
+                anyhow::Ok((least.min(low), worst.max(high)))
+            };
+            gaps = (0..45).try_fold((f64::MAX, 0.0), widen);
+            is_over.store(true, Ordering::Relaxed);
+        });
+        together(4, || {
+            let agent = agent();
+            let next = || {
+                (!is_over.load(Ordering::Relaxed)).then(|| PAGES[pages.fetch_add(1, Ordering::Relaxed) % PAGES.len()])
+            };
+            std::iter::from_fn(next).try_for_each(|page| load(&agent, visitor, page).map(drop))
+        })
+    })?;
+    let ((least, worst), pages) = (gaps?, pages.into_inner());
+    let finding =
+        format!("while four clients load {pages} pages in 45 s, devices are asked every {least:.2} to {worst:.2} s");
+    targets.check(least > every * 0.99 && worst < every * 1.01, finding, "30 s");
+    println!("    {:.0} MiB at most", verifier.peak_memory()?);
+    targets.check_trusted(&fleet, &verifier)?;
+
+    fleet.command("release revoke 1.0")?;
+    fleet.await_laps(2.0)?;
+    time_pages(targets, visitor, "all untrusted")
+}
