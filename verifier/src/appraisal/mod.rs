@@ -195,6 +195,7 @@ impl Appraiser {
             form,
             notes,
             claims: Some(facts.shown()),
+            has_the_nonce: reasons.is_empty(),
             ..Verdict::untrusted(reasons)
         };
         let device = if let Subject::Device(device) = case.subject { Some(device) } else { None };

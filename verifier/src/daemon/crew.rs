@@ -14,17 +14,38 @@ use tokio::sync::{mpsc, oneshot};
 use super::TICK;
 use super::recorder::{Recorder, Surroundings, Update};
 use super::worker::{Assessed, Job, Task, Worker};
+use crate::gateway::Report;
 use crate::http::Registrar;
+use crate::model::Reason;
 use crate::push::Dispenser;
-use crate::store::Store;
+use crate::store::{DeviceId, Store};
 use crate::time::Time;
 
 pub(super) struct Crew {
     jobs: Sender<Job>,
-    reports: Sender<Assessed>,
+    tray: Tray,
     /// Rounds that have been handed over and not yet reached the recorder.
     backlog: Arc<AtomicUsize>,
     recorder: JoinHandle<Result<()>>,
+}
+
+#[derive(Clone)]
+struct Tray {
+    reports: Sender<Assessed>,
+    /// The recorder is not woken for these, and takes them at its next turn.
+    renewals: Sender<Assessed>,
+}
+
+impl Registrar for Tray {
+    fn record(&self, id: DeviceId, report: Report) -> oneshot::Receiver<Result<Vec<Reason>>> {
+        let (reply, objections) = oneshot::channel();
+        let _recorder_gone = self.reports.send(Assessed::Uploaded(id, report.into(), Some(reply)));
+        objections
+    }
+
+    fn renew(&self, id: DeviceId, report: Report) {
+        let _recorder_gone = self.renewals.send(Assessed::Uploaded(id, report.into(), None));
+    }
 }
 
 /// What comes back to the socket's thread.
@@ -57,6 +78,7 @@ impl Crew {
     pub(super) fn start(recorder: Recorder, dispenser: &Arc<Dispenser>) -> Result<(Self, Inbox)> {
         let (jobs, job_queue) = crossbeam_channel::unbounded();
         let (reports, report_queue) = crossbeam_channel::unbounded();
+        let (renewals, renewal_queue) = crossbeam_channel::unbounded();
         let (replies, reply_queue) = mpsc::unbounded_channel();
         for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get) {
             let (job_queue, reports, replies) = (job_queue.clone(), reports.clone(), replies.clone());
@@ -73,9 +95,13 @@ impl Crew {
         let (updates, update_queue) = mpsc::channel(4);
         let backlog = Arc::new(AtomicUsize::new(0));
         let counter = backlog.clone();
-        let keep = move || keep_records(recorder, &report_queue, Outbox { updates, replies }, &counter);
+        let keep =
+            move || keep_records(recorder, [&report_queue, &renewal_queue], Outbox { updates, replies }, &counter);
         let recorder = std::thread::Builder::new().name("recorder".into()).spawn(keep)?;
-        Ok((Self { jobs, reports, backlog, recorder }, Inbox { updates: update_queue, replies: reply_queue }))
+        Ok((
+            Self { jobs, tray: Tray { reports, renewals }, backlog, recorder },
+            Inbox { updates: update_queue, replies: reply_queue },
+        ))
     }
 
     pub(super) fn submit(&self, job: Job) {
@@ -86,13 +112,8 @@ impl Crew {
     }
 
     /// The way to the recorder for evidence from HTTP. [`Self::finish`] waits until it is dropped.
-    pub(super) fn registrar(&self) -> Registrar {
-        let reports = self.reports.clone();
-        Box::new(move |id, report| {
-            let (reply, objections) = oneshot::channel();
-            let _recorder_gone = reports.send(Assessed::Uploaded(id, report.into(), reply));
-            objections
-        })
+    pub(super) fn registrar(&self) -> Box<dyn Registrar> {
+        Box::new(self.tray.clone())
     }
 
     pub(super) fn backlog(&self) -> usize {
@@ -101,14 +122,14 @@ impl Crew {
 
     /// Waits until everything that was handed over is on disk.
     pub(super) fn finish(self) -> Result<()> {
-        drop((self.jobs, self.reports));
+        drop((self.jobs, self.tray));
         self.recorder.join().map_err(|_| anyhow!("the thread that writes the store has failed"))?
     }
 }
 
 fn keep_records(
     mut recorder: Recorder,
-    reports: &Receiver<Assessed>,
+    [reports, renewals]: [&Receiver<Assessed>; 2],
     mut outbox: Outbox,
     backlog: &AtomicUsize,
 ) -> Result<()> {
@@ -117,9 +138,12 @@ fn keep_records(
         let first = match reports.recv_deadline(next_tick) {
             Ok(first) => Some(first),
             Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) if !renewals.is_empty() => None,
             Err(RecvTimeoutError::Disconnected) => return recorder.finish(Time::now()),
         };
-        let found = first.into_iter().chain(reports.try_iter().take(reports.len())).inspect(|assessed| {
+        let waiting =
+            renewals.try_iter().take(renewals.len()).chain(first).chain(reports.try_iter().take(reports.len()));
+        let found = waiting.inspect(|assessed| {
             if let Assessed::Pulled(batch) = assessed {
                 backlog.fetch_sub(batch.len(), Ordering::Relaxed);
             }

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::recorder::{Caller, Recorder};
 use super::strangers::Strangers;
 use crate::appraisal::{Appraiser, Receipts};
-use crate::gateway::{Report, Round};
+use crate::gateway::{Report, Round, pass_for, staleness};
 use crate::meter::Meter;
 use crate::model::Reason;
 use crate::nonce::Nonces;
@@ -33,7 +33,7 @@ pub(super) enum Assessed {
     Pulled(Vec<(DeviceId, Report)>),
     Pushed(Box<Report>, Caller),
     /// Evidence from HTTP, and where to say why its device is untrusted once it is on record.
-    Uploaded(DeviceId, Box<Report>, oneshot::Sender<anyhow::Result<Vec<Reason>>>),
+    Uploaded(DeviceId, Box<Report>, Option<oneshot::Sender<anyhow::Result<Vec<Reason>>>>),
 }
 
 pub(super) struct Worker {
@@ -94,7 +94,7 @@ impl Worker {
                 return Err(self.refuse(push::unknown_device()));
             }
         };
-        if let Some(reason) = round.staleness(self.interval) {
+        if let Some(reason) = staleness(pass_for(&round.device, [round.asked_at, round.ended_at], self.interval)) {
             return Err(self.refuse(reason));
         }
         let (id, device, nonce) = (round.id, round.device.clone(), round.nonce);

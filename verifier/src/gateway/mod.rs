@@ -32,9 +32,8 @@ pub(crate) use self::ledger::{Ledger, load_appraiser};
 pub(crate) use self::listing::Filter;
 pub(crate) use self::parts::Place;
 pub(crate) use self::portrait::Portrait;
-pub(crate) use self::round::{Report, Round};
-pub(crate) use self::uploads::Upload;
-use crate::appraisal::Appraiser;
+pub(crate) use self::round::{Report, Round, pass_for, reference_watermark, staleness};
+pub(crate) use self::uploads::{Examination, Examined, Upload};
 use crate::config::Config;
 use crate::meter::Meter;
 use crate::model::{Enrolment, Event, Standing};
@@ -53,8 +52,7 @@ pub struct Gateway {
     pub(crate) store: Store,
     pub(crate) nonces: Nonces,
     pub(crate) meter: Arc<Meter>,
-    /// The releases and the policy as they were last read for an upload, with their revision.
-    appraiser: Option<(Option<i64>, Arc<Appraiser>)>,
+    appraiser: uploads::KnownAppraiser,
 }
 
 /// There is no device, release or token of that name.

@@ -18,10 +18,10 @@ use crate::time::Time;
 
 /// A challenge that has ended.
 #[derive(Clone)]
-pub(crate) struct Round<N = Nonce> {
+pub(crate) struct Round {
     pub(crate) id: DeviceId,
     pub(crate) device: Arc<Enrolment>,
-    pub(crate) nonce: N,
+    pub(crate) nonce: Nonce,
     pub(crate) asked_at: Time,
     pub(crate) ended_at: Time,
     pub(crate) answer: Answer,
@@ -34,13 +34,23 @@ pub(crate) enum Report {
     Silence(String),
 }
 
-impl<N: AsRef<[u8]>> Round<N> {
-    /// For a nonce that a device has fetched: the refusal, if a pass that counts from then would be over already.
-    pub(crate) fn staleness(&self, interval: Duration) -> Option<Reason> {
-        (self.asked_at + self.device.interval_or(interval) * PASS_INTERVALS <= self.ended_at)
-            .then(|| ReasonCode::NonceExpired.because("the nonce is older than a pass lasts"))
+impl Report {
+    pub(super) fn of(verdict: &Verdict, evidence: Evidence, pass: Pass) -> Self {
+        let (fingerprint, is_failure) = (verdict.fingerprint(), verdict.status == Status::Untrusted);
+        Self::Evidence(evidence, Sighting { fingerprint, is_failure, pass }, None)
     }
+}
 
+pub(crate) fn pass_for(device: &Enrolment, [asked_at, seen_at]: [Time; 2], interval: Duration) -> Pass {
+    Pass { asked_at, seen_at, expires_at: asked_at + device.interval_or(interval) * PASS_INTERVALS }
+}
+
+/// For a nonce that a device has fetched: the refusal, if the pass that counts from then is over already.
+pub(crate) fn staleness(pass: Pass) -> Option<Reason> {
+    (pass.expires_at <= pass.seen_at).then(|| ReasonCode::NonceExpired.because("the nonce is older than a pass lasts"))
+}
+
+impl Round {
     /// Appraises the answer. This is the costly part of a round, and needs no store.
     pub(crate) fn assess(
         self,
@@ -57,28 +67,24 @@ impl<N: AsRef<[u8]>> Round<N> {
                 return Report::Silence(trouble);
             }
         };
-        let lifetime = self.device.interval_or(interval) * PASS_INTERVALS;
-        let freshness = Freshness::Sent(self.nonce.as_ref(), nonces);
-        let watermark = reference_watermark(&self.device, self.nonce.as_ref());
+        let freshness = Freshness::Sent(&self.nonce, nonces);
+        let watermark = reference_watermark(&self.device, &self.nonce);
         let case = Case::new(Subject::Device(&self.device), &token, freshness, self.ended_at);
         let verdict = appraiser.examine(&Case { receipts: Some(&receipts), watermark: watermark.as_deref(), ..case });
         meter.count_round(verdict.status, &verdict.reasons);
-        let pass = Pass { asked_at: self.asked_at, seen_at: self.ended_at, expires_at: self.asked_at + lifetime };
-        let sighting =
-            Sighting { fingerprint: verdict.fingerprint(), is_failure: verdict.status == Status::Untrusted, pass };
         let evidence = Evidence {
             token,
-            nonce: self.nonce.as_ref().into(),
+            nonce: self.nonce.into(),
             received_at: self.ended_at,
             receipts: receipts.0.into_inner(),
             watermark,
         };
-        Report::Evidence(evidence, sighting, None)
+        Report::of(&verdict, evidence, pass_for(&self.device, [self.asked_at, self.ended_at], interval))
     }
 }
 
 /// Runs the device's reference command, if it has one. That is I/O, so it comes before the appraisal.
-pub(super) fn reference_watermark(device: &Enrolment, nonce: &[u8]) -> Option<Vec<u8>> {
+pub(crate) fn reference_watermark(device: &Enrolment, nonce: &[u8]) -> Option<Vec<u8>> {
     let outcome = device.watermark_command()?.watermark(Path::new("/"), nonce);
     outcome.inspect_err(|error| tracing::error!("no reference watermark for {}: {error:#}", device.name)).ok()
 }

@@ -1,14 +1,16 @@
 //! Evidence that anyone may have sent over HTTP.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use bytes::Bytes;
 
-use super::round::reference_watermark;
-use super::{Gateway, PASS_INTERVALS, Report, Round, load_appraiser};
-use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, signed_nonces};
-use crate::model::{Enrolment, Memory, Reason, ReasonCode, Verdict};
+use super::round::{pass_for, staleness};
+use super::{Gateway, PASS_INTERVALS, Report, load_appraiser};
+use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject};
+use crate::model::{Enrolment, Reason, ReasonCode, Verdict};
 use crate::push::{self, Author};
-use crate::store::DeviceId;
+use crate::store::{DeviceId, Evidence, Precedent, Transaction};
 use crate::time::Time;
 
 pub(crate) struct Upload {
@@ -16,6 +18,14 @@ pub(crate) struct Upload {
     pub(crate) nonce: Vec<u8>,
     /// When we made the nonce. None if the caller chose it.
     pub(crate) issued_at: Option<Time>,
+    /// What the device's reference command made of the nonce, once that has been run.
+    pub(crate) watermark: Option<Option<Vec<u8>>>,
+}
+
+pub(crate) enum Examination {
+    Done(Box<Examined>),
+    /// The device has signed the nonce. Run its reference command, and ask again.
+    NeedsWatermark(Box<Enrolment>),
 }
 
 pub(crate) struct Examined {
@@ -24,69 +34,83 @@ pub(crate) struct Examined {
     pub(crate) expires: Time,
     /// What must be recorded: only a good signature over a fresh nonce of our own gives one.
     pub(crate) report: Option<(DeviceId, Report)>,
+    /// Whether the store holds the same evidence, with a pass that is not about to end.
+    pub(crate) is_renewal: bool,
+}
+
+/// The releases and the policy as they were last read, with their revision.
+pub(super) type KnownAppraiser = Option<(Option<i64>, Arc<Appraiser>)>;
+
+fn present_appraiser(known: &mut KnownAppraiser, store: &Transaction<'_>) -> Result<Arc<Appraiser>> {
+    let revision = store.releases_revision()?;
+    Ok(match known {
+        Some((read_at, appraiser)) if *read_at == revision => appraiser.clone(),
+        _ => known.insert((revision, load_appraiser(store)?.into())).1.clone(),
+    })
 }
 
 impl Gateway {
-    /// Judges an upload, and writes nothing.
-    pub(crate) fn examine_upload(&mut self, upload: &Upload) -> Result<Examined> {
-        let (appraiser, found) = self.store.read(|view| {
-            let revision = view.releases_revision()?;
-            let appraiser = match &self.appraiser {
-                Some((known, appraiser)) if *known == revision => appraiser.clone(),
-                _ => self.appraiser.insert((revision, load_appraiser(view)?.into())).1.clone(),
-            };
-            let found = match push::author(&upload.token, |wanted| view.device_with(wanted))? {
-                Author::Enrolled(id, device) => Ok((id, *device, view.dossier(id)?.memory)),
+    /// Judges an upload. It writes nothing, and waits for nothing but a few reads.
+    pub(crate) fn examine_upload(&mut self, upload: &Upload) -> Result<Examination> {
+        let found = self.store.read(|view| {
+            Ok(match push::author(&upload.token, |wanted| view.device_with(wanted))? {
+                Author::Enrolled(id, device) => {
+                    Ok((present_appraiser(&mut self.appraiser, view)?, id, device, view.precedent(id)?))
+                }
                 Author::Unknown(_) => Err(push::unknown_device()),
                 Author::Unreadable(reason) => Err(reason),
-            };
-            Ok((appraiser, found))
+            })
         })?;
-        let examined =
-            found.and_then(|(id, device, memory)| self.judge_upload(&appraiser, upload, id, device, &memory));
-        // Whoever has not shown a token of the device is told nothing about it.
-        Ok(examined.unwrap_or_else(|reason| {
+        let judged =
+            found.and_then(|(appraiser, id, device, last)| self.judge_upload(&appraiser, upload, id, device, last));
+        // Whoever has not shown a fitting token of the device is told nothing about it.
+        Ok(judged.unwrap_or_else(|reason| {
             self.meter.count_refusal(reason.code());
-            let expires = Time::now() + self.config.interval() * PASS_INTERVALS;
-            Examined { verdict: Verdict::untrusted(vec![reason]), expires, report: None }
+            let (verdict, expires) =
+                (Verdict::untrusted(vec![reason]), Time::now() + self.config.interval() * PASS_INTERVALS);
+            Examination::Done(Examined { verdict, expires, report: None, is_renewal: false }.into())
         }))
     }
 
     fn judge_upload(
         &self,
         appraiser: &Appraiser,
-        Upload { token, nonce, issued_at }: &Upload,
+        Upload { token, nonce, issued_at, watermark }: &Upload,
         id: DeviceId,
-        device: Enrolment,
-        memory: &Memory,
-    ) -> Result<Examined, Reason> {
-        let (now, interval, receipts) = (Time::now(), self.config.interval(), Receipts::default());
-        // The signature comes first, so that a stranger cannot make us run the device's watermark command.
-        let signed = signed_nonces(&device, token, &receipts, now)?;
-        let is_fresh = issued_at.is_some() && signed.contains(nonce);
-        // Naming the nonce of a token that was overheard in one of our rounds does not make it new.
-        if !is_fresh && signed.iter().any(|signed| self.nonces.is_ours(signed)) {
-            return Err(ReasonCode::Replay.because("the token answers an earlier challenge"));
-        }
-        if !signed.contains(nonce) {
-            return Err(ReasonCode::NonceMismatch.because("the token does not carry the session's nonce"));
-        }
-        let (asked_at, answer) = (issued_at.unwrap_or(now), Ok(token.clone()));
-        let round = Round { id, device: device.into(), nonce, asked_at, ended_at: now, answer };
-        round.staleness(interval).map_or(Ok(()), Err)?;
-        let device = round.device.clone();
-        let report = issued_at.map(|_| round.assess(appraiser, &self.nonces, interval, receipts.clone(), &self.meter));
-        let watermark = match &report {
-            Some(Report::Evidence(evidence, ..)) => evidence.watermark.clone(),
-            _ => reference_watermark(&device, nonce),
-        };
+        device: Box<Enrolment>,
+        last: Precedent,
+    ) -> Result<Examination, Reason> {
+        let (now, receipts) = (Time::now(), Receipts::default());
+        let case = Case::new(Subject::Device(&device), token, Freshness::Sent(nonce, &self.nonces), now);
+        let reference = watermark.clone().flatten();
         let verdict = appraiser.examine(&Case {
             receipts: Some(&receipts),
-            memory: Some(memory),
-            watermark: watermark.as_deref(),
-            ..Case::new(Subject::Device(&device), token, Freshness::Given(nonce), now)
+            memory: Some(&last.memory),
+            watermark: reference.as_deref(),
+            ..case
         });
-        let expires = asked_at + device.interval_or(interval) * PASS_INTERVALS;
-        Ok(Examined { verdict, expires, report: report.map(|report| (id, report)) })
+        if !verdict.has_the_nonce {
+            // What the enrolment adds comes before the token's own fault, and is not for a stranger.
+            let of_enrolment = [ReasonCode::RevokedDevice, ReasonCode::Expired];
+            let fault = verdict.reasons.into_iter().find(|reason| !of_enrolment.contains(&reason.code()));
+            return Err(fault.unwrap_or_else(|| ReasonCode::Malformed.because("the token cannot be read")));
+        }
+        // Naming the nonce of a token that was overheard in one of our rounds does not make it new.
+        if issued_at.is_none() && self.nonces.is_ours(nonce) {
+            return Err(ReasonCode::Replay.because("the token answers an earlier challenge"));
+        }
+        let pass = pass_for(&device, [issued_at.unwrap_or(now), now], self.config.interval());
+        staleness(pass).map_or(Ok(()), Err)?;
+        if watermark.is_none() && device.watermark_command().is_some() {
+            return Ok(Examination::NeedsWatermark(device));
+        }
+        let report = issued_at.map(|_| {
+            self.meter.count_round(verdict.status, &verdict.reasons);
+            let (token, nonce, receipts) = (token.clone(), nonce.clone(), receipts.0.into_inner());
+            let evidence = Evidence { token, nonce, received_at: now, receipts, watermark: reference };
+            (id, Report::of(&verdict, evidence, pass))
+        });
+        let is_renewal = matches!(&report, Some((_, Report::Evidence(_, sighting, _))) if last.is_renewed_by(sighting));
+        Ok(Examination::Done(Examined { verdict, expires: pass.expires_at, report, is_renewal }.into()))
     }
 }

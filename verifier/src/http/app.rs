@@ -1,6 +1,5 @@
 //! What all handlers share.
 
-use std::num::NonZero;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
@@ -16,8 +15,13 @@ use crate::model::{AccessToken, Reason, Release};
 use crate::result::Issuer;
 use crate::store::{DeviceId, Sample};
 
-/// Hands evidence to the thread that writes the store. Once it is there, that tells why the device is untrusted.
-pub(crate) type Registrar = Box<dyn Fn(DeviceId, Report) -> oneshot::Receiver<Result<Vec<Reason>>> + Send + Sync>;
+/// Hands evidence to the thread that writes the store.
+pub(crate) trait Registrar: Send + Sync {
+    /// Once it is on record, this tells why the device is untrusted, if it is.
+    fn record(&self, id: DeviceId, report: Report) -> oneshot::Receiver<Result<Vec<Reason>>>;
+    /// For evidence that changes nothing, and can wait.
+    fn renew(&self, id: DeviceId, report: Report);
+}
 
 const MOST_STREAMS: usize = 64;
 /// A census is reused for this many times as long as it took, so any number of viewers take a fifth of a core.
@@ -112,11 +116,6 @@ pub(super) struct Pool {
 impl Pool {
     fn new(gateway: &Gateway, size: usize) -> Self {
         Self { turns: Semaphore::new(size).into(), idle: Arc::default(), open: Arc::new(gateway.opener()) }
-    }
-
-    /// Leaves half of the cores to the schedule.
-    pub(super) fn for_strangers(gateway: &Gateway) -> Self {
-        Self::new(gateway, std::thread::available_parallelism().map_or(1, NonZero::get).div_ceil(2))
     }
 
     pub(super) async fn run<T: Send + 'static>(

@@ -1,7 +1,7 @@
 //! HTTP: the API, the dashboard, the metrics and Veraison's routes.
 //!
-//! One thread speaks HTTP. Whatever touches the store or a signature runs on a few more, each with a connection of its
-//! own, so no request waits in the schedule's way.
+//! One thread speaks HTTP. Work that can take long runs on a few more, each with a connection to the store of its own,
+//! so no request waits in the schedule's way.
 
 mod access;
 mod address;
@@ -91,7 +91,7 @@ impl Server {
         self.address
     }
 
-    pub(crate) fn start(self, registrar: Registrar) -> Result<Serving> {
+    pub(crate) fn start(self, registrar: Box<dyn Registrar>) -> Result<Serving> {
         let Self { socket, address, tls, app, veraison } = self;
         let (stop, scheme) = (app.stop.clone(), if tls.is_some() { "https" } else { "http" });
         let routes = (api::routes().merge(metrics::routes()).merge(dashboard::routes()).with_state(app.clone()))

@@ -43,6 +43,8 @@ pub struct Verdict {
     /// Claims that no trusted key signed are never kept.
     pub(crate) claims: Option<Shown>,
     pub(crate) form: Option<Form>,
+    /// Whether the expected key has signed the expected nonce, in claims that can be read.
+    pub(crate) has_the_nonce: bool,
     /// Present if the token is fresh and the device's own.
     pub(crate) boot_count: Option<u64>,
     /// The boot seed or count, on the same condition.
@@ -94,6 +96,7 @@ impl Verdict {
             coverage: Coverage::default(),
             review_at: None,
             is_newest: false,
+            has_the_nonce: false,
             boot: None,
             reasons,
             notes: Notes::default(),

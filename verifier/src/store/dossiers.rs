@@ -106,6 +106,22 @@ impl Dossier {
     }
 }
 
+/// What new evidence is held against.
+pub(crate) struct Precedent {
+    pub(crate) memory: Memory,
+    /// The fingerprint and the pass, if the stored state rests on one.
+    passed: Option<(i64, Pass)>,
+}
+
+impl Precedent {
+    /// Whether the sighting changes nothing but the end of a pass, and that can wait for the store's next batch.
+    pub(crate) fn is_renewed_by(&self, new: &Sighting) -> bool {
+        self.passed.is_some_and(|(fingerprint, pass)| {
+            fingerprint == new.fingerprint && !new.is_failure && pass.is_current(new.pass.seen_at + CLOCK_SLACK)
+        })
+    }
+}
+
 /// A token as it came, with the nonce that it had to carry.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Evidence {
@@ -174,6 +190,15 @@ impl Transaction<'_> {
     pub(crate) fn dossier(&self, id: DeviceId) -> Result<Dossier> {
         self.first(select_dossiers!("WHERE id = ?1"), [id.0], read)?
             .context("the store is damaged: a device has no state")
+    }
+
+    pub(crate) fn precedent(&self, id: DeviceId) -> Result<Precedent> {
+        let sql = "SELECT memory, CASE WHEN state IN ('trusted', 'warning') THEN fingerprint END, asked_at, seen_at, expires_at
+                   FROM standings JOIN findings USING (device) WHERE device = ?1";
+        let read = |row: &Row<'_>| {
+            Ok(Precedent { memory: document(row, 0)?, passed: row.get::<_, Option<i64>>(1)?.zip(read_pass(row, 2)?) })
+        };
+        self.first(sql, [id.0], read)?.context("the store is damaged: a device has no state")
     }
 
     /// The device's reasons if it is untrusted, and else none.

@@ -20,7 +20,7 @@ use rusqlite::types::{FromSql, ToSql};
 use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 
 pub(crate) use self::devices::DeviceId;
-pub(crate) use self::dossiers::{Dossier, Evidence, Pass, Sighting};
+pub(crate) use self::dossiers::{Dossier, Evidence, Pass, Precedent, Sighting};
 pub(crate) use self::events::{Cursor, Retention};
 pub(crate) use self::fleet::{Entry, Walk};
 pub(crate) use self::samples::Sample;

@@ -37,7 +37,7 @@ impl Recorder {
                 }
                 Assessed::Uploaded(id, report, reply) => {
                     self.take(id, *report);
-                    uploaders.push((id, reply));
+                    uploaders.extend(reply.map(|reply| (id, reply)));
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! Veraison's routes, so that its clients work unchanged. The wire format is theirs, and the verdicts are ours.
 
+mod appraisal;
 mod discovery;
 mod media;
 mod provisioning;
@@ -20,7 +21,7 @@ use tokio::sync::Semaphore;
 
 use self::sessions::Sessions;
 use self::throttle::Throttle;
-use super::app::{App, Pool, Registrar};
+use super::app::{App, Registrar};
 use crate::gateway::Gateway;
 use crate::nonce::Nonces;
 use crate::result::Issuer;
@@ -43,7 +44,7 @@ pub(super) struct Veraison {
     app: Arc<App>,
     issuer: Issuer,
     nonces: Nonces,
-    appraisals: Pool,
+    gateway: Mutex<Gateway>,
     sessions: Mutex<Sessions>,
     throttle: Mutex<Throttle>,
     signers: Vec<PublicKey>,
@@ -66,7 +67,7 @@ impl Veraison {
             app,
             issuer: gateway.store.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
             nonces: gateway.nonces.clone(),
-            appraisals: Pool::for_strangers(gateway),
+            gateway: gateway.opener()()?.into(),
             sessions: Mutex::default(),
             throttle: Throttle::new(gateway.config.veraison_rate()).into(),
             signers: signers(gateway)?,
@@ -74,8 +75,8 @@ impl Veraison {
         })
     }
 
-    pub(super) fn routes(self, registrar: Registrar) -> Router {
-        let registrar = Arc::new(registrar);
+    pub(super) fn routes(self, registrar: Box<dyn Registrar>) -> Router {
+        let registrar = Arc::<dyn Registrar>::from(registrar);
         let submit =
             move |admitted, state, id, request| verification::submit(registrar.clone(), admitted, state, id, request);
         let session = post(submit).get(verification::show).delete(verification::delete);

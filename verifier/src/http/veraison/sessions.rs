@@ -36,7 +36,7 @@ pub(super) enum Progress {
 }
 
 impl Session {
-    fn size(&self) -> usize {
+    pub(super) fn size(&self) -> usize {
         let result = if let Progress::Complete(result) = &self.progress { result.len() } else { 0 };
         OVERHEAD + result + self.evidence.as_ref().map_or(0, |(kind, token)| kind.len() + token.len())
     }

@@ -1,37 +1,32 @@
 //! The challenge-response routes.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use avow_host::watermark::Uuid;
 use avow_proto::MAX_TOKEN_SIZE;
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
+use serde_json::json;
 
+use super::appraisal::appraise;
 use super::media::{self, BASE64URL, MediaType, require_accepted};
 use super::sessions::{LIFETIME, Progress, Session, SessionId};
 use super::{Alphabet, Veraison};
 use crate::gateway::Upload;
 use crate::http::app::{Registrar, lock};
 use crate::http::listener::Client;
-use crate::http::metrics::require_health;
 use crate::http::problem::Problem;
 use crate::http::request::{Query, read_body};
-use crate::model::{Status, Verdict};
-use crate::result::Finding;
 use crate::time::Time;
 
 const SESSION: &str = "application/vnd.veraison.challenge-response-session+json";
-/// Where Veraison's relying parties look. Those who look under a device's name can thus not be shown a result for a
-/// nonce that a stranger chose.
-const HEADING: &str = "PSA_IOT";
 /// A JSON wrapper holds the token in base64.
 const MAX_BODY: usize = MAX_TOKEN_SIZE * 4 / 3 + 1024;
 
@@ -58,39 +53,45 @@ pub(super) struct NonceWish {
     nonce_size: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Shown<'a> {
-    status: &'static str,
-    nonce: String,
-    expiry: Time,
-    accept: &'static [&'static str],
-    #[serde(skip_serializing_if = "Option::is_none")]
-    evidence: Option<Evidence<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    result: Option<&'a str>,
-}
-
-#[derive(Serialize)]
-struct Evidence<'a> {
-    r#type: &'a str,
-    value: String,
-}
-
+/// Written by hand, since only the media type can need escaping, and looking for that in the rest is a cost that shows.
 fn shown(veraison: &Veraison, session: &Session) -> Response {
+    static ACCEPT: LazyLock<String> = LazyLock::new(|| json!(media::EVIDENCE).to_string());
     let (status, result) = match &session.progress {
         Progress::Waiting => ("waiting", None),
         Progress::Processing => ("processing", None),
-        Progress::Complete(result) => ("complete", Some(&**result)),
+        Progress::Complete(result) => ("complete", Some(result)),
         Progress::Failed => ("failed", None),
     };
     let nonce = match veraison.app.config.veraison_nonce {
         Alphabet::Base64 => STANDARD.encode(&session.nonce),
         Alphabet::Base64url => BASE64URL.encode(&session.nonce),
     };
-    let evidence =
-        session.evidence.as_ref().map(|(kind, token)| Evidence { r#type: kind, value: STANDARD.encode(token) });
-    let body = Shown { status, nonce, expiry: session.expiry, accept: media::EVIDENCE, evidence, result };
-    ([(header::CONTENT_TYPE, SESSION)], Json(body)).into_response()
+    let mut body = String::with_capacity(session.size() * 4 / 3 + ACCEPT.len());
+    let expiry = session.expiry.to_string();
+    body.extend([
+        r#"{"status":""#,
+        status,
+        r#"","nonce":""#,
+        &nonce,
+        r#"","expiry":""#,
+        &expiry,
+        r#"","accept":"#,
+        &ACCEPT,
+    ]);
+    if let Some((kind, token)) = &session.evidence {
+        body.extend([
+            r#","evidence":{"type":"#,
+            &json!(kind).to_string(),
+            r#","value":""#,
+            &STANDARD.encode(token),
+            r#""}"#,
+        ]);
+    }
+    result.iter().for_each(|jwt| body.extend([r#","result":""#, jwt, r#"""#]));
+    body.push('}');
+    let mut response = Response::new(body.into());
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(SESSION));
+    response
 }
 
 fn parse_id(text: &str) -> Result<SessionId, Problem> {
@@ -154,7 +155,7 @@ pub(super) async fn delete(
 }
 
 pub(super) async fn submit(
-    registrar: Arc<Registrar>,
+    registrar: Arc<dyn Registrar>,
     _: Admitted,
     State(veraison): State<Arc<Veraison>>,
     Path(id): Path<String>,
@@ -177,34 +178,9 @@ pub(super) async fn submit(
         sessions.spend(id, (kind, token.clone()), now).ok_or_else(spent)?
     };
     let issued_at = session.is_ours.then(|| Time::now().back(now - session.opened));
-    let result = appraise(&veraison, registrar, Upload { token, nonce: session.nonce.clone(), issued_at }).await;
+    let upload = Upload { token, nonce: session.nonce.clone(), issued_at, watermark: None };
+    let result = appraise(&veraison, &*registrar, upload).await;
     session.progress = result.as_deref().map_or(Progress::Failed, |result| Progress::Complete(result.into()));
     lock(&veraison.sessions).conclude(id, session.progress.clone(), Instant::now());
     result.map(|_| shown(&veraison, &session))
-}
-
-/// Returns the signed result. What changes a state is on record before that.
-async fn appraise(veraison: &Veraison, registrar: Arc<Registrar>, upload: Upload) -> Result<String, Problem> {
-    let (nonce, is_ours) = (upload.nonce.clone(), upload.issued_at.is_some());
-    let examined = veraison.appraisals.run(move |gateway| {
-        let examined = gateway.examine_upload(&upload)?;
-        // From this thread, so that hanging up does not keep a failure off the record.
-        Ok((examined.verdict, examined.expires, examined.report.map(|(id, report)| registrar(id, report))))
-    });
-    let (mut verdict, expires, recording) = examined.await?;
-    match recording {
-        Some(recording) => {
-            let objections = recording.await.ok().and_then(Result::ok);
-            let objections = objections.ok_or_else(|| Problem::unavailable("the evidence could not be stored"))?;
-            // A later challenge may have found the device out while it held this token back.
-            if !objections.is_empty() && verdict.status != Status::Untrusted {
-                verdict = Verdict { status: Status::Untrusted, reasons: objections, ..verdict };
-            }
-        }
-        None => require_health(&veraison.app)?,
-    }
-    let remark = ("nonce_by", if is_ours { "verifier" } else { "caller" });
-    let finding = Finding { heading: Some((HEADING, remark)), ..Finding::of(&verdict, Some(&nonce), expires) };
-    let result = veraison.issuer.sign(&finding, Time::now(), true).map_err(Problem::internal)?;
-    String::from_utf8(result).map_err(Problem::internal)
 }
