@@ -1,8 +1,8 @@
 //! JSON Web Tokens in compact form (RFC 7519), with the same keys and the same strictness as COSE.
 
 use alloc::string::String;
+use alloc::vec;
 use alloc::vec::Vec;
-use alloc::{format, vec};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -79,10 +79,15 @@ pub fn sign(signer: &dyn Signer, payload: &[u8]) -> Result<String, Error> {
 
 pub(crate) fn sign_with_key_id(signer: &dyn Signer, key_id: Option<&str>, payload: &[u8]) -> Result<String, Error> {
     let key_id = key_id.map(|id| json::write(&id.into())).transpose()?;
-    let key_id = key_id.map(|quoted| format!(r#""kid":{quoted},"#)).unwrap_or_default();
-    let header = format!(r#"{{"alg":"{}",{key_id}"typ":"JWT"}}"#, signer.algorithm());
-    let signed_text = format!("{}.{}", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload));
+    let key_id = key_id.as_ref().map_or([""; 3], |quoted| [r#""kid":"#, quoted, ","]).concat();
+    let header = [r#"{"alg":""#, signer.algorithm().name(), r#"","#, &key_id, r#""typ":"JWT"}"#].concat();
     let mut signature = vec![0; signer.algorithm().signature_length()];
-    signer.sign(&[signed_text.as_bytes()], &mut signature)?;
-    Ok(format!("{signed_text}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    let mut token = String::with_capacity((header.len() + payload.len() + signature.len()) * 4 / 3 + 8);
+    URL_SAFE_NO_PAD.encode_string(header, &mut token);
+    token.push('.');
+    URL_SAFE_NO_PAD.encode_string(payload, &mut token);
+    signer.sign(&[token.as_bytes()], &mut signature)?;
+    token.push('.');
+    URL_SAFE_NO_PAD.encode_string(signature, &mut token);
+    Ok(token)
 }

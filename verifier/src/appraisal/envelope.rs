@@ -203,6 +203,13 @@ impl Claimed {
         let envelope = Envelope::open(token, None, &mut scratch)?;
         let key_id = envelope.form.key_id.clone();
         let Some(payload) = envelope.unverified_payload() else { return Ok(Self { key_id, instance_id: None }) };
+        // Most tokens are PSA's, whose ID can be read where it lies.
+        if let (false, Ok((claims, _))) = (envelope.form.is_json, Item::parse(payload))
+            && let Some(profile) = avow_proto::psa::profile_of(claims)
+            && let Some(id) = claims.get(if profile == Profile::PsaLegacy { -75009 } else { 256 }).and_then(Item::bytes)
+        {
+            return Ok(Self { key_id: None, instance_id: Some(id.into()) });
+        }
         let payload = Payload::parse(payload, envelope.form.is_json, None).map_err(refusal)?;
         let value = &payload.value;
         let in_json = || avow_host::binary::from_base64(value.get("ueid")?.text()?).ok();

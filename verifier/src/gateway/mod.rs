@@ -52,7 +52,7 @@ pub struct Gateway {
     pub(crate) store: Store,
     pub(crate) nonces: Nonces,
     pub(crate) meter: Arc<Meter>,
-    appraiser: uploads::KnownAppraiser,
+    known: uploads::Known,
 }
 
 /// There is no device, release or token of that name.
@@ -91,7 +91,8 @@ impl Gateway {
     pub(crate) fn new(dir: &Path, config: Config, mut store: Store) -> Result<Self> {
         let secret: Option<Vec<u8>> = store.read(|view| view.setting("nonce_secret"))?;
         let nonces = Nonces::new(&secret.context("the store is damaged; restore it from a backup")?);
-        let mut gateway = Self { dir: dir.into(), config, store, nonces, meter: Meter::new()?.into(), appraiser: None };
+        let mut gateway =
+            Self { dir: dir.into(), config, store, nonces, meter: Meter::new()?.into(), known: Default::default() };
         gateway.adopt_policy(&Policy::read(dir)?, Time::now())?;
         gateway.follow_dates(Time::now())?;
         Ok(gateway)
@@ -103,7 +104,7 @@ impl Gateway {
             (self.dir.clone(), self.config.clone(), self.nonces.clone(), self.meter.clone());
         move || {
             let (store, nonces, meter) = (Store::open(&dir)?, nonces.clone(), meter.clone());
-            Ok(Self { dir: dir.clone(), config: config.clone(), store, nonces, meter, appraiser: None })
+            Ok(Self { dir: dir.clone(), config: config.clone(), store, nonces, meter, known: Default::default() })
         }
     }
 

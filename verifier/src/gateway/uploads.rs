@@ -1,5 +1,6 @@
 //! Evidence that anyone may have sent over HTTP.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -25,7 +26,7 @@ pub(crate) struct Upload {
 pub(crate) enum Examination {
     Done(Box<Examined>),
     /// The device has signed the nonce. Run its reference command, and ask again.
-    NeedsWatermark(Box<Enrolment>),
+    NeedsWatermark(Arc<Enrolment>),
 }
 
 pub(crate) struct Examined {
@@ -38,31 +39,54 @@ pub(crate) struct Examined {
     pub(crate) is_renewal: bool,
 }
 
-/// The releases and the policy as they were last read, with their revision.
-pub(super) type KnownAppraiser = Option<(Option<i64>, Arc<Appraiser>)>;
+/// As many as keep their keys in parsed form.
+const MOST_KNOWN: usize = 20_000;
 
-fn present_appraiser(known: &mut KnownAppraiser, store: &Transaction<'_>) -> Result<Arc<Appraiser>> {
-    let revision = store.releases_revision()?;
-    Ok(match known {
-        Some((read_at, appraiser)) if *read_at == revision => appraiser.clone(),
-        _ => known.insert((revision, load_appraiser(store)?.into())).1.clone(),
-    })
+/// What has been read of the enrolments, releases and policy. It holds only until any of them changes.
+#[derive(Default)]
+pub(super) struct Known {
+    /// None until something has been read.
+    revision: Option<i64>,
+    appraiser: Appraiser,
+    devices: HashMap<Vec<u8>, (DeviceId, Arc<Enrolment>)>,
+}
+
+impl Known {
+    fn refresh(&mut self, store: &Transaction<'_>) -> Result<()> {
+        let revision = Some(store.revision()?);
+        if self.revision != revision {
+            *self = Self { revision, appraiser: load_appraiser(store)?, devices: HashMap::new() };
+        }
+        Ok(())
+    }
+
+    fn device_with(
+        &mut self,
+        store: &Transaction<'_>,
+        instance_id: &[u8],
+    ) -> Result<Option<(DeviceId, Arc<Enrolment>)>> {
+        if let Some(known) = self.devices.get(instance_id) {
+            return Ok(Some(known.clone()));
+        }
+        let found = store.device_with(instance_id)?.map(|(id, device)| (id, Arc::new(device)));
+        self.devices
+            .extend(found.clone().filter(|_| self.devices.len() < MOST_KNOWN).map(|found| (instance_id.into(), found)));
+        Ok(found)
+    }
 }
 
 impl Gateway {
     /// Judges an upload. It writes nothing, and waits for nothing but a few reads.
     pub(crate) fn examine_upload(&mut self, upload: &Upload) -> Result<Examination> {
         let found = self.store.read(|view| {
-            Ok(match push::author(&upload.token, |wanted| view.device_with(wanted))? {
-                Author::Enrolled(id, device) => {
-                    Ok((present_appraiser(&mut self.appraiser, view)?, id, device, view.precedent(id)?))
-                }
+            self.known.refresh(view)?;
+            Ok(match push::author(&upload.token, |wanted| self.known.device_with(view, wanted))? {
+                Author::Enrolled(id, device) => Ok((id, device, view.precedent(id)?)),
                 Author::Unknown(_) => Err(push::unknown_device()),
                 Author::Unreadable(reason) => Err(reason),
             })
         })?;
-        let judged =
-            found.and_then(|(appraiser, id, device, last)| self.judge_upload(&appraiser, upload, id, device, last));
+        let judged = found.and_then(|(id, device, last)| self.judge_upload(upload, id, device, last));
         // Whoever has not shown a fitting token of the device is told nothing about it.
         Ok(judged.unwrap_or_else(|reason| {
             self.meter.count_refusal(reason.code());
@@ -74,16 +98,15 @@ impl Gateway {
 
     fn judge_upload(
         &self,
-        appraiser: &Appraiser,
         Upload { token, nonce, issued_at, watermark }: &Upload,
         id: DeviceId,
-        device: Box<Enrolment>,
+        device: Arc<Enrolment>,
         last: Precedent,
     ) -> Result<Examination, Reason> {
         let (now, receipts) = (Time::now(), Receipts::default());
         let case = Case::new(Subject::Device(&device), token, Freshness::Sent(nonce, &self.nonces), now);
         let reference = watermark.clone().flatten();
-        let verdict = appraiser.examine(&Case {
+        let verdict = self.known.appraiser.examine(&Case {
             receipts: Some(&receipts),
             memory: Some(&last.memory),
             watermark: reference.as_deref(),

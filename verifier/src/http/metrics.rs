@@ -31,7 +31,7 @@ pub(super) fn require_health(app: &App) -> Result<(), Problem> {
 }
 
 async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
-    app.lookups.run(|gateway| gateway.store.read(|view| view.releases_revision())).await?;
+    app.lookups.run(|gateway| gateway.store.read(|view| view.revision())).await?;
     require_health(&app).map(|()| Json(serde_json::json!({"status": "ok"})))
 }
 

@@ -3,6 +3,7 @@
 mod nonces;
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::Result;
 use avow_transport::{Code, Incoming, Instant, OCTET_STREAM, Psk, Request, RequestId, Response};
@@ -106,7 +107,7 @@ impl Ticket {
 
 /// Whom a token names. Nothing has been verified.
 pub(crate) enum Author {
-    Enrolled(DeviceId, Box<Enrolment>),
+    Enrolled(DeviceId, Arc<Enrolment>),
     /// With the instance ID, if it has one of a sensible length.
     Unknown(Option<Vec<u8>>),
     Unreadable(Reason),
@@ -114,7 +115,7 @@ pub(crate) enum Author {
 
 pub(crate) fn author(
     token: &[u8],
-    mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
+    mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Arc<Enrolment>)>>,
 ) -> Result<Author> {
     let claimed = match Claimed::by(token) {
         Ok(claimed) => claimed,
@@ -123,7 +124,7 @@ pub(crate) fn author(
     for wanted in claimed.candidates() {
         // A submodule's token speaks for nothing without the one around it.
         if let Some((id, device)) = find(wanted)?.filter(|(_, device)| device.has_instance_id(wanted)) {
-            return Ok(Author::Enrolled(id, device.into()));
+            return Ok(Author::Enrolled(id, device));
         }
     }
     Ok(Author::Unknown(claimed.candidates().last().filter(|id| id.len() <= 64).map(Vec::from)))
@@ -134,10 +135,11 @@ impl Push {
     pub(crate) fn admit(
         &self,
         dispenser: &Dispenser,
-        find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
+        mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
     ) -> Result<Admission> {
         let (receipts, Moment { instant, time }) = (Receipts::default(), self.received);
-        Ok(match (author(&self.token, find)?, &self.session) {
+        let author = author(&self.token, |wanted| Ok(find(wanted)?.map(|(id, device)| (id, device.into()))))?;
+        Ok(match (author, &self.session) {
             (Author::Unreadable(reason), _) => Admission::Refused(reason),
             (Author::Unknown(_), Some(session)) => foreign(session),
             (Author::Unknown(id), None) => id.map_or_else(|| Admission::Refused(unknown_device()), Admission::Unknown),
@@ -145,7 +147,7 @@ impl Push {
             (Author::Enrolled(id, device), _) => signed_nonces(&device, &self.token, &receipts, time)
                 .and_then(|nonces| dispenser.redeem(instant, &nonces))
                 .map_or_else(Admission::Refused, |(nonce, age)| {
-                    let (device, answer) = (device.into(), Ok(self.token.clone()));
+                    let answer = Ok(self.token.clone());
                     let round = Round { id, device, nonce, asked_at: time.back(age), ended_at: time, answer };
                     Admission::Admitted(round, receipts)
                 }),

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use avow_host::key::Key;
 use avow_proto::Error;
 use avow_proto::cose::{Algorithm, Signer};
-use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::digest;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -43,7 +43,9 @@ impl Signer for FastSigner {
     }
 
     fn sign(&self, message: &[&[u8]], signature: &mut [u8]) -> Result<(), Error> {
-        let made = self.0.sign(&SystemRandom::new(), &message.concat()).map_err(|_| Error::Signer)?;
+        let hash = message.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
+        let made = digest::Digest::import_less_safe(&hash, &digest::SHA256).and_then(|hash| self.0.sign_digest(&hash));
+        let made = made.map_err(|_| Error::Signer)?;
         signature.copy_from_slice(made.as_ref());
         Ok(())
     }

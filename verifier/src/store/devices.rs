@@ -114,6 +114,11 @@ impl Transaction<'_> {
         Ok(changes)
     }
 
+    /// Rises with every change to an enrolment, a release or the policy.
+    pub(crate) fn revision(&self) -> Result<i64> {
+        Ok(self.first("SELECT max(revision) FROM changes", [], |row| Ok(row.get(0)?))?.flatten().unwrap_or(0))
+    }
+
     pub(crate) fn has_changes_since(&self, revision: i64) -> Result<bool> {
         Ok(self.first("SELECT 1 FROM changes WHERE revision > ?1 LIMIT 1", [revision], |_| Ok(()))?.is_some())
     }

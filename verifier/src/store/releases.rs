@@ -28,11 +28,6 @@ impl Transaction<'_> {
         self.announce(RELEASES).map(drop)
     }
 
-    /// Changes whenever the releases or the policy do.
-    pub(crate) fn releases_revision(&self) -> Result<Option<i64>> {
-        self.first("SELECT revision FROM changes WHERE device = ?1", [RELEASES.0], |row| Ok(row.get(0)?))
-    }
-
     /// Every release, by model and then in the order of adding.
     pub(crate) fn releases(&self) -> Result<Vec<Release>> {
         self.all("SELECT document FROM releases ORDER BY model, id", [], |row| document(row, 0))

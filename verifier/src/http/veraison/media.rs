@@ -68,7 +68,9 @@ impl<'a> MediaType<'a> {
     /// Parses `text`, which must be one of `supported`.
     pub(super) fn among(text: &'a str, supported: &[&str]) -> Result<Self, Problem> {
         let given = Self::parse(text).ok_or_else(|| Problem::bad_request(format!("{text:?} is no media type")))?;
-        if supported.iter().any(|one| MediaType::parse(one).is_some_and(|one| one == given)) {
+        if supported.contains(&text)
+            || supported.iter().any(|one| MediaType::parse(one).is_some_and(|one| one == given))
+        {
             return Ok(given);
         }
         let detail = format!("the media type {text:?} is not supported; the Accept header lists those that are");

@@ -92,9 +92,11 @@ impl Sessions {
         Some(session)
     }
 
-    pub(super) fn conclude(&mut self, id: SessionId, progress: Progress, now: Instant) {
-        if let Some(session) = self.used.remove(id) {
-            self.used.insert(id, Session { progress, ..session }, now);
+    pub(super) fn conclude(&mut self, id: SessionId, progress: Progress) {
+        if let Some(session) = self.used.sessions.get_mut(&id) {
+            self.used.size -= session.size();
+            session.progress = progress;
+            self.used.size += session.size();
         }
     }
 

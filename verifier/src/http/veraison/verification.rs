@@ -181,6 +181,6 @@ pub(super) async fn submit(
     let upload = Upload { token, nonce: session.nonce.clone(), issued_at, watermark: None };
     let result = appraise(&veraison, &*registrar, upload).await;
     session.progress = result.as_deref().map_or(Progress::Failed, |result| Progress::Complete(result.into()));
-    lock(&veraison.sessions).conclude(id, session.progress.clone(), Instant::now());
+    lock(&veraison.sessions).conclude(id, session.progress.clone());
     result.map(|_| shown(&veraison, &session))
 }
