@@ -8,7 +8,6 @@ use avow_host::config::Named;
 
 use super::{Gateway, setback};
 use crate::model::{Cause, Counts, ReasonCode, ReleaseCounts};
-use crate::store::Walk;
 use crate::time::Time;
 
 /// Devices can make up causes, so only the commonest are kept.
@@ -36,16 +35,14 @@ fn count(counts: &mut HashMap<String, u32>, key: &str, more: u32) {
 impl Gateway {
     pub(crate) fn census(&mut self) -> Result<Census> {
         let (mut census, mut lists, mut causes) = (Census::default(), HashMap::new(), HashMap::new());
-        census.releases = self.store.read(|view| {
-            view.walk(Walk::AsStored, Time::now(), !setback::is_marked(&self.dir), |entry| {
-                census.counts.0[entry.state as usize] += 1;
-                entry.model.into_iter().for_each(|model| count(&mut census.models, model, 1));
-                if !entry.causes.is_empty() {
-                    count(&mut lists, entry.causes, 1);
+        (census.models, census.releases) = self.store.read(|view| {
+            view.states(Time::now(), !setback::is_marked(&self.dir))?.for_each(|_, state, causes| {
+                census.counts.0[state as usize] += 1;
+                if !causes.is_empty() {
+                    count(&mut lists, causes, 1);
                 }
-                true
             })?;
-            view.release_counts()
+            Ok((view.model_counts()?.into_iter().collect(), view.release_counts()?))
         })?;
         census.reasons = ReasonCode::CHOICES.iter().map(|code| (*code, 0)).collect();
         for (list, devices) in lists {

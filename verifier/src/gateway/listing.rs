@@ -1,13 +1,13 @@
 //! Pages of the devices that match a filter.
 
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
 use avow_host::config::choose;
 
 use super::{Gateway, setback, standing_in};
 use crate::model::{Cause, Standing, State};
-use crate::store::{DeviceId, Entry, Transaction, Walk};
+use crate::store::{DeviceId, Entry, Transaction};
 use crate::time::Time;
 
 #[derive(Clone, Default)]
@@ -42,18 +42,24 @@ impl Filter {
         Ok(Self { states, model, release, reason, search })
     }
 
-    fn matcher(&self, store: &Transaction<'_>) -> Result<impl Fn(&Entry<'_>) -> bool> {
+    /// The test of a state and its causes.
+    fn of_state(&self) -> Result<impl Fn(State, &str) -> bool> {
+        let cause = self.reason.as_deref().map(Cause::parse).transpose()?;
+        Ok(move |state, causes: &str| {
+            (self.states.is_empty() || self.states.contains(&state)) && cause.is_none_or(|cause| cause.is_in(causes))
+        })
+    }
+
+    /// The test of all the rest.
+    fn of_entry(&self, store: &Transaction<'_>) -> Result<impl Fn(&Entry<'_>) -> bool> {
         let model = self.model.as_deref();
         // A release can be that of a submodule, whose model is not the device's.
         let on_release = self.release.as_ref().map(|name| store.devices_on(model, name)).transpose()?;
-        let cause = self.reason.as_deref().map(Cause::parse).transpose()?;
         let search = self.search.as_ref().map(|text| text.trim().to_lowercase());
         Ok(move |entry: &Entry<'_>| {
-            (self.states.is_empty() || self.states.contains(&entry.state))
-                && on_release.as_ref().map_or(model.is_none() || model == entry.model, |ids: &Vec<DeviceId>| {
-                    ids.binary_search(&entry.id).is_ok()
-                })
-                && cause.is_none_or(|cause| cause.is_in(entry.causes))
+            on_release
+                .as_ref()
+                .map_or(model.is_none() || model == entry.model, |ids| ids.binary_search(&entry.id).is_ok())
                 && search.as_ref().is_none_or(|text| is_found(entry, text))
         })
     }
@@ -69,37 +75,38 @@ impl Gateway {
     /// Up to `limit` matches whose names follow `after`. Going through all pages reads each device once.
     pub(crate) fn standings_after(&mut self, filter: &Filter, after: &str, limit: usize) -> Result<Vec<Standing>> {
         self.store.read(|view| {
-            let (matches, mut ids) = (filter.matcher(view)?, Vec::new());
-            view.walk(Walk::After(after), Time::now(), !setback::is_marked(&self.dir), |entry| {
-                ids.extend(matches(&entry).then_some(entry.id));
-                ids.len() < limit
+            let (of_entry, of_state, mut found) = (filter.of_entry(view)?, filter.of_state()?, Vec::new());
+            let states = view.states(Time::now(), !setback::is_marked(&self.dir))?;
+            view.walk_names(after, |entry| {
+                if of_entry(&entry) && states.meets(entry.id, &of_state)? {
+                    found.push(standing_in(view, &self.dir, entry.id)?);
+                }
+                Ok(found.len() < limit)
             })?;
-            ids.into_iter().map(|id| standing_in(view, &self.dir, id)).collect()
+            Ok(found)
         })
     }
 
     /// One page of the matches: the worst first, and then by name.
     pub(crate) fn worst_first(&mut self, filter: &Filter, skip: usize, limit: usize) -> Result<Listing> {
         self.store.read(|view| {
-            let (matches, mut total, mut models) = (filter.matcher(view)?, 0, BTreeSet::new());
-            let mut first = BinaryHeap::<(Option<usize>, String, DeviceId)>::new();
-            view.walk(Walk::AsStored, Time::now(), !setback::is_marked(&self.dir), |entry| {
+            let (of_entry, of_state, mut candidates) = (filter.of_entry(view)?, filter.of_state()?, Vec::new());
+            view.states(Time::now(), !setback::is_marked(&self.dir))?
+                .for_each(|id, state, causes| candidates.extend(of_state(state, causes).then_some((id, state))))?;
+            let (mut by_state, mut models) = (<[Vec<DeviceId>; 5]>::default(), BTreeSet::new());
+            view.walk_names("", |entry| {
                 let is_new = |model: &&str| models.len() < MOST_MODELS && !models.contains(*model);
                 models.extend(entry.model.filter(is_new).map(String::from));
-                if matches(&entry) {
-                    total += 1;
-                    let (urgency, is_full) = (entry.state.urgency(), first.len() >= skip.saturating_add(limit));
-                    if !is_full || first.peek().is_some_and(|last| (urgency, entry.name) < (last.0, &last.1)) {
-                        first.push((urgency, entry.name.into(), entry.id));
-                        is_full.then(|| first.pop());
-                    }
+                if of_entry(&entry)
+                    && let Ok(index) = candidates.binary_search_by_key(&entry.id, |(id, _)| *id)
+                {
+                    by_state[candidates[index].1 as usize].push(entry.id);
                 }
-                true
+                Ok(true)
             })?;
-            let mut page: Vec<_> = (skip..first.len()).filter_map(|_| first.pop()).map(|(.., id)| id).collect();
-            page.reverse();
-            let page = page.into_iter().map(|id| standing_in(view, &self.dir, id)).collect::<Result<_>>()?;
-            Ok(Listing { page, matches: total, models })
+            let matches = || State::WORST_FIRST.iter().flat_map(|state| &by_state[*state as usize]);
+            let page = matches().skip(skip).take(limit).map(|id| standing_in(view, &self.dir, *id));
+            Ok(Listing { page: page.collect::<Result<_>>()?, matches: matches().count(), models })
         })
     }
 }

@@ -1,102 +1,100 @@
-//! Passes over the whole fleet. They parse no document for each device, so that 100,000 take a fraction of a second.
+//! Passes over the whole fleet. Each reads one narrow table or index, so that 100,000 devices take a few hundredths of a
+//! second.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 
-use anyhow::Result;
-use avow_host::config::choose;
+use anyhow::{Context, Result};
+use rusqlite::Row;
 
 use super::dossiers::read_pass;
 use super::{DeviceId, Transaction, document};
 use crate::model::{ReasonCode, ReleaseCounts, State};
 use crate::time::Time;
 
-/// A device at one moment, in brief.
+type ReleaseSet = BTreeSet<(String, String)>;
+
+/// Who a device is.
 pub(crate) struct Entry<'a> {
     pub(crate) id: DeviceId,
     pub(crate) name: &'a str,
     pub(crate) instance_id: &'a [u8],
     pub(crate) model: Option<&'a str>,
-    pub(crate) state: State,
-    /// As [`Cause::list`](crate::model::Cause::list) makes them.
-    pub(crate) causes: &'a str,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Walk<'a> {
-    /// The quickest way to see them all.
-    AsStored,
-    /// In the order of their names, from the one after this.
-    After(&'a str),
+/// Reads states as they are at one moment, each with its causes as [`Cause::list`](crate::model::Cause::list) makes them.
+pub(crate) struct States<'a> {
+    store: &'a Transaction<'a>,
+    now: Time,
+    passes_count: bool,
+    overdue: HashSet<DeviceId>,
 }
 
-macro_rules! select_entries {
-    ($rest:literal) => {
-        concat!(
-            "SELECT id, name, instance_id, model, state, causes, asked_at, seen_at, expires_at
-             FROM devices CROSS JOIN standings WHERE device = id ",
-            $rest
-        )
-    };
+impl States<'_> {
+    fn read<'r>(&self, row: &'r Row<'_>) -> Result<(DeviceId, State, &'r str)> {
+        let (id, name) = (DeviceId(row.get(0)?), row.get_ref(1)?.as_bytes()?);
+        let state = State::WORST_FIRST.into_iter().find(|state| state.name().as_bytes() == name);
+        let state = state.context("the store is damaged; restore it from a backup")?;
+        let holds = || {
+            let is_current = read_pass(row, 3)?.is_some_and(|pass| pass.is_current(self.now));
+            anyhow::Ok(is_current && self.passes_count && !self.overdue.contains(&id))
+        };
+        Ok(match state.is_pass() && !holds()? {
+            true => (id, State::Unreachable, ReasonCode::NoEvidence.name()),
+            false => (id, state, row.get_ref(2)?.as_str()?),
+        })
+    }
+
+    /// In the order of their IDs.
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(DeviceId, State, &str)) -> Result<()> {
+        let sql = "SELECT device, state, causes, asked_at, seen_at, expires_at FROM standings ORDER BY device";
+        self.store.for_each(sql, [], |row| self.read(row).map(|(id, state, causes)| visit(id, state, causes)))
+    }
+
+    pub(crate) fn meets(&self, id: DeviceId, test: impl Fn(State, &str) -> bool) -> Result<bool> {
+        let sql = "SELECT device, state, causes, asked_at, seen_at, expires_at FROM standings WHERE device = ?1";
+        Ok(self.store.first(sql, [id.0], |row| self.read(row).map(|(_, state, causes)| test(state, causes)))?
+            == Some(true))
+    }
 }
 
 impl Transaction<'_> {
-    /// Visits devices for as long as `visit` returns true. Unless `passes_count`, none has a pass.
-    pub(crate) fn walk(
-        &self,
-        walk: Walk<'_>,
-        now: Time,
-        passes_count: bool,
-        mut visit: impl FnMut(Entry<'_>) -> bool,
-    ) -> Result<()> {
-        let overdue: HashSet<_> = self.due_for_review(now)?.into_iter().collect();
-        let (sql, after) = match walk {
-            Walk::AsStored => (select_entries!(""), None),
-            Walk::After(name) => (select_entries!("AND name > ?1 ORDER BY name"), Some(name)),
-        };
-        let mut statement = self.0.prepare_cached(sql)?;
-        let mut rows = statement.query(rusqlite::params_from_iter(after))?;
+    /// Unless `passes_count`, no device has a pass.
+    pub(crate) fn states(&self, now: Time, passes_count: bool) -> Result<States<'_>> {
+        Ok(States { store: self, now, passes_count, overdue: self.due_for_review(now)?.into_iter().collect() })
+    }
+
+    /// Visits the devices whose names follow `after`, in that order, for as long as `visit` returns true.
+    pub(crate) fn walk_names(&self, after: &str, mut visit: impl FnMut(Entry<'_>) -> Result<bool>) -> Result<()> {
+        let mut statement =
+            self.0.prepare_cached("SELECT id, name, instance_id, model FROM devices WHERE name > ?1 ORDER BY name")?;
+        let mut rows = statement.query([after])?;
         while let Some(row) = rows.next()? {
-            let (id, stored) = (DeviceId(row.get(0)?), choose::<State>(row.get_ref(4)?.as_str()?)?);
-            let holds = || {
-                let is_current = read_pass(row, 6)?.is_some_and(|pass| pass.is_current(now));
-                anyhow::Ok(is_current && passes_count && !overdue.contains(&id))
-            };
-            let (state, causes) = match stored.is_pass() && !holds()? {
-                true => (State::Unreachable, ReasonCode::NoEvidence.name()),
-                false => (stored, row.get_ref(5)?.as_str()?),
-            };
             let (name, instance_id) = (row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_blob()?);
-            if !visit(Entry { id, name, instance_id, model: row.get_ref(3)?.as_str_or_null()?, state, causes }) {
+            if !visit(Entry { id: DeviceId(row.get(0)?), name, instance_id, model: row.get_ref(3)?.as_str_or_null()? })?
+            {
                 break;
             }
         }
         Ok(())
     }
 
-    /// Visits each device with the models and releases that it and its submodules last showed.
-    fn walk_releases(&self, mut visit: impl FnMut(DeviceId, &BTreeSet<(String, String)>)) -> Result<()> {
-        let mut parsed = HashMap::new();
-        self.for_each("SELECT device, releases FROM findings", [], |row| {
-            let text = row.get_ref(1)?.as_str()?;
-            let releases = match parsed.get(text) {
-                Some(releases) => releases,
-                None => &*parsed.entry(text.to_string()).or_insert(document(row, 1)?),
-            };
-            visit(DeviceId(row.get(0)?), releases);
-            Ok(())
-        })
+    /// How many devices are enrolled with each model.
+    pub(crate) fn model_counts(&self) -> Result<Vec<(String, u32)>> {
+        let sql = "SELECT model, count(*) FROM devices WHERE model IS NOT NULL GROUP BY model";
+        self.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
+    /// Each combination of models and releases that devices and their submodules last showed: its text, and how often.
+    fn release_sets(&self) -> Result<Vec<(ReleaseSet, String, u32)>> {
+        let sql = "SELECT releases, count(*) FROM findings GROUP BY releases";
+        self.all(sql, [], |row| Ok((document(row, 0)?, row.get(0)?, row.get(1)?)))
     }
 
     pub(crate) fn release_counts(&self) -> Result<ReleaseCounts> {
         let mut counts = ReleaseCounts::new();
-        self.walk_releases(|_, releases| {
-            for release in releases {
-                match counts.get_mut(release) {
-                    Some(count) => *count += 1,
-                    None => _ = counts.insert(release.clone(), 1),
-                }
-            }
-        })?;
+        for (releases, _, devices) in self.release_sets()? {
+            releases.into_iter().for_each(|release| *counts.entry(release).or_default() += devices);
+        }
         Ok(counts)
     }
 
@@ -104,7 +102,11 @@ impl Transaction<'_> {
     pub(crate) fn devices_on(&self, model: Option<&str>, name: &str) -> Result<Vec<DeviceId>> {
         let is_wanted = |release: &(String, String)| release.1 == name && model.is_none_or(|model| model == release.0);
         let mut found = Vec::new();
-        self.walk_releases(|id, releases| found.extend(releases.iter().any(is_wanted).then_some(id)))?;
+        for (_, text, _) in self.release_sets()?.into_iter().filter(|(releases, ..)| releases.iter().any(is_wanted)) {
+            found.extend(
+                self.all("SELECT device FROM findings WHERE releases = ?1", [text], |row| Ok(DeviceId(row.get(0)?)))?,
+            );
+        }
         found.sort_unstable();
         Ok(found)
     }

@@ -22,7 +22,7 @@ use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
 pub(crate) use self::devices::DeviceId;
 pub(crate) use self::dossiers::{Dossier, Evidence, Pass, Precedent, Sighting};
 pub(crate) use self::events::{Cursor, Retention};
-pub(crate) use self::fleet::{Entry, Walk};
+pub(crate) use self::fleet::Entry;
 pub(crate) use self::samples::Sample;
 pub(crate) use self::strangers::{MOST_STRANGERS, Stranger};
 

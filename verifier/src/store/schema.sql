@@ -13,6 +13,9 @@ CREATE TABLE devices (
     model       TEXT,
     document    TEXT NOT NULL
 ) STRICT;
+-- With these, lists and counts leave the documents unread.
+CREATE INDEX devices_listed ON devices (name, instance_id, model);
+CREATE INDEX devices_by_model ON devices (model);
 
 -- The other instance IDs in a device's document: its submodules', and those that went with replaced keys.
 CREATE TABLE aliases (
@@ -54,6 +57,7 @@ CREATE TABLE findings (
     source    TEXT,
     review_at INTEGER
 ) STRICT;
+CREATE INDEX findings_by_releases ON findings (releases);
 CREATE INDEX findings_by_review ON findings (review_at) WHERE review_at IS NOT NULL;
 
 CREATE TABLE evidence (
