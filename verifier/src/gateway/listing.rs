@@ -1,7 +1,5 @@
 //! Pages of the devices that match a filter.
 
-use std::collections::BTreeSet;
-
 use anyhow::Result;
 use avow_host::config::choose;
 
@@ -22,14 +20,6 @@ pub(crate) struct Filter {
     pub(crate) search: Option<String>,
 }
 
-pub(crate) struct Listing {
-    pub(crate) page: Vec<Standing>,
-    pub(crate) matches: usize,
-    /// Some of the models in the whole fleet, to choose from.
-    pub(crate) models: BTreeSet<String>,
-}
-
-const MOST_MODELS: usize = 200;
 /// So that a search for "01" does not find every PSA device.
 const SHORTEST_ID_SEARCH: usize = 6;
 
@@ -51,35 +41,79 @@ impl Filter {
     }
 
     /// The test of all the rest.
-    fn of_entry(&self, store: &Transaction<'_>) -> Result<impl Fn(&Entry<'_>) -> bool> {
-        let model = self.model.as_deref();
+    fn of_entry(&self, store: &Transaction<'_>) -> Result<impl Fn(DeviceId, &Entry<'_>) -> Result<bool>> {
+        let (model, mut on_release) = (self.model.as_deref(), ById::default());
         // A release can be that of a submodule, whose model is not the device's.
-        let on_release = self.release.as_ref().map(|name| store.devices_on(model, name)).transpose()?;
-        let search = self.search.as_ref().map(|text| text.trim().to_lowercase());
-        Ok(move |entry: &Entry<'_>| {
-            on_release
-                .as_ref()
-                .map_or(model.is_none() || model == entry.model, |ids| ids.binary_search(&entry.id).is_ok())
-                && search.as_ref().is_none_or(|text| is_found(entry, text))
+        if let Some(name) = &self.release {
+            store.devices_on(model, name)?.into_iter().for_each(|id| on_release.set(id, ()));
+        }
+        let search = self.search.as_deref().map(Search::new);
+        Ok(move |id, entry: &Entry<'_>| {
+            let runs_it = match self.release {
+                Some(_) => on_release.get(id).is_some(),
+                None => model.is_none() || model == entry.model()?,
+            };
+            Ok(runs_it && search.as_ref().map_or(Ok(true), |search| search.finds(entry))?)
         })
     }
 }
 
-fn is_found(entry: &Entry<'_>, text: &str) -> bool {
-    let mut digits = entry.instance_id.iter().flat_map(|byte| [byte >> 4, byte & 15]).map(u32::from);
-    let starts_id = text.chars().all(|wanted| digits.next().is_some_and(|digit| wanted.to_digit(16) == Some(digit)));
-    (starts_id && text.len() >= SHORTEST_ID_SEARCH) || entry.name.to_lowercase().contains(text)
+struct Search {
+    text: String,
+    /// The same as hex digits, if it can be the start of an instance ID.
+    digits: Option<Vec<u8>>,
+}
+
+impl Search {
+    fn new(text: &str) -> Self {
+        let text = text.trim().to_lowercase();
+        let digits: Option<Vec<_>> = text.chars().map(|digit| digit.to_digit(16).map(|value| value as u8)).collect();
+        Self { digits: digits.filter(|digits| digits.len() >= SHORTEST_ID_SEARCH), text }
+    }
+
+    fn finds(&self, entry: &Entry<'_>) -> Result<bool> {
+        let name = entry.name()?;
+        if name.contains(&self.text)
+            || (name.chars().any(char::is_uppercase) && name.to_lowercase().contains(&self.text))
+        {
+            return Ok(true);
+        }
+        let Some(wanted) = &self.digits else { return Ok(false) };
+        let digits = entry.instance_id()?.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+        Ok(digits.take(wanted.len()).eq(wanted.iter().copied()))
+    }
+}
+
+/// A byte for each device that was ever enrolled, which is smaller and quicker than a map.
+struct ById<T>(Vec<Option<T>>);
+
+impl<T> Default for ById<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Copy> ById<T> {
+    fn set(&mut self, id: DeviceId, value: T) {
+        let index = id.0 as usize;
+        self.0.resize(self.0.len().max(index + 1), None);
+        self.0[index] = Some(value);
+    }
+
+    fn get(&self, id: DeviceId) -> Option<T> {
+        self.0.get(id.0 as usize).copied().flatten()
+    }
 }
 
 impl Gateway {
-    /// Up to `limit` matches whose names follow `after`. Going through all pages reads each device once.
+    /// Up to `limit` matches whose names follow `after`. It reads no further than the last of them.
     pub(crate) fn standings_after(&mut self, filter: &Filter, after: &str, limit: usize) -> Result<Vec<Standing>> {
         self.store.read(|view| {
             let (of_entry, of_state, mut found) = (filter.of_entry(view)?, filter.of_state()?, Vec::new());
             let states = view.states(Time::now(), !setback::is_marked(&self.dir))?;
-            view.walk_names(after, |entry| {
-                if of_entry(&entry) && states.meets(entry.id, &of_state)? {
-                    found.push(standing_in(view, &self.dir, entry.id)?);
+            view.walk_names(after, |id, entry| {
+                if of_entry(id, entry)? && states.meets(id, &of_state)? {
+                    found.push(standing_in(view, &self.dir, id)?);
                 }
                 Ok(found.len() < limit)
             })?;
@@ -87,26 +121,27 @@ impl Gateway {
         })
     }
 
-    /// One page of the matches: the worst first, and then by name.
-    pub(crate) fn worst_first(&mut self, filter: &Filter, skip: usize, limit: usize) -> Result<Listing> {
+    /// How many match, and one page of them: the worst first, and then by name.
+    pub(crate) fn worst_first(&mut self, filter: &Filter, skip: usize, limit: usize) -> Result<(usize, Vec<Standing>)> {
         self.store.read(|view| {
-            let (of_entry, of_state, mut candidates) = (filter.of_entry(view)?, filter.of_state()?, Vec::new());
-            view.states(Time::now(), !setback::is_marked(&self.dir))?
-                .for_each(|id, state, causes| candidates.extend(of_state(state, causes).then_some((id, state))))?;
-            let (mut by_state, mut models) = (<[Vec<DeviceId>; 5]>::default(), BTreeSet::new());
-            view.walk_names("", |entry| {
-                let is_new = |model: &&str| models.len() < MOST_MODELS && !models.contains(*model);
-                models.extend(entry.model.filter(is_new).map(String::from));
-                if of_entry(&entry)
-                    && let Ok(index) = candidates.binary_search_by_key(&entry.id, |(id, _)| *id)
+            let (of_entry, of_state, mut candidates) = (filter.of_entry(view)?, filter.of_state()?, ById::default());
+            view.states(Time::now(), !setback::is_marked(&self.dir))?.for_each(|id, state, causes| {
+                if of_state(state, causes) {
+                    candidates.set(id, state);
+                }
+            })?;
+            let mut by_state = <[Vec<DeviceId>; 5]>::default();
+            view.walk_names("", |id, entry| {
+                if let Some(state) = candidates.get(id)
+                    && of_entry(id, entry)?
                 {
-                    by_state[candidates[index].1 as usize].push(entry.id);
+                    by_state[state as usize].push(id);
                 }
                 Ok(true)
             })?;
             let matches = || State::WORST_FIRST.iter().flat_map(|state| &by_state[*state as usize]);
             let page = matches().skip(skip).take(limit).map(|id| standing_in(view, &self.dir, *id));
-            Ok(Listing { page: page.collect::<Result<_>>()?, matches: matches().count(), models })
+            Ok((matches().count(), page.collect::<Result<_>>()?))
         })
     }
 }

@@ -13,7 +13,7 @@ use crate::model::{Cause, Coverage, Memory, Reason, ReasonCode, Standing, State}
 use crate::time::{self, Time};
 
 /// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
-const CLOCK_SLACK: Duration = Duration::from_secs(2);
+pub(super) const CLOCK_SLACK: Duration = Duration::from_secs(2);
 const RUNNING_INTERVAL: &str = "running_interval";
 
 /// When evidence was last asked for and received, and how long it counts.
@@ -145,7 +145,7 @@ macro_rules! select_dossiers {
 }
 
 /// Reads the three times of a pass, from the column `first` on.
-pub(super) fn read_pass(row: &Row<'_>, first: usize) -> Result<Option<Pass>> {
+fn read_pass(row: &Row<'_>, first: usize) -> Result<Option<Pass>> {
     Ok(match (row.get(first)?, row.get(first + 1)?, row.get(first + 2)?) {
         (Some(asked), Some(seen), Some(expires)) => {
             Some(Pass { asked_at: Time(asked), seen_at: Time(seen), expires_at: Time(expires) })

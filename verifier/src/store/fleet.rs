@@ -3,22 +3,32 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use avow_host::config::Named;
 use rusqlite::Row;
 
-use super::dossiers::read_pass;
+use super::dossiers::CLOCK_SLACK;
 use super::{DeviceId, Transaction, document};
 use crate::model::{ReasonCode, ReleaseCounts, State};
 use crate::time::Time;
 
 type ReleaseSet = BTreeSet<(String, String)>;
 
-/// Who a device is.
-pub(crate) struct Entry<'a> {
-    pub(crate) id: DeviceId,
-    pub(crate) name: &'a str,
-    pub(crate) instance_id: &'a [u8],
-    pub(crate) model: Option<&'a str>,
+/// Who a device is. Reading a column is most of a walk's cost, so each is read only when asked for.
+pub(crate) struct Entry<'a>(&'a Row<'a>);
+
+impl Entry<'_> {
+    pub(crate) fn name(&self) -> Result<&str> {
+        Ok(self.0.get_ref(1)?.as_str()?)
+    }
+
+    pub(crate) fn instance_id(&self) -> Result<&[u8]> {
+        Ok(self.0.get_ref(2)?.as_blob()?)
+    }
+
+    pub(crate) fn model(&self) -> Result<Option<&str>> {
+        Ok(self.0.get_ref(3)?.as_str_or_null()?)
+    }
 }
 
 /// Reads states as they are at one moment, each with its causes as [`Cause::list`](crate::model::Cause::list) makes them.
@@ -29,31 +39,37 @@ pub(crate) struct States<'a> {
     overdue: HashSet<DeviceId>,
 }
 
+/// The state is null if it rests on a pass that is not current, as `Pass::is_current` decides that.
+macro_rules! select_states {
+    ($rest:literal) => {
+        concat!(
+            "SELECT device, CASE WHEN state NOT IN ('trusted', 'warning') OR (expires_at > ?1 AND seen_at <= ?2)
+             THEN state END, causes FROM standings ",
+            $rest
+        )
+    };
+}
+
 impl States<'_> {
     fn read<'r>(&self, row: &'r Row<'_>) -> Result<(DeviceId, State, &'r str)> {
-        let (id, name) = (DeviceId(row.get(0)?), row.get_ref(1)?.as_bytes()?);
-        let state = State::WORST_FIRST.into_iter().find(|state| state.name().as_bytes() == name);
-        let state = state.context("the store is damaged; restore it from a backup")?;
-        let holds = || {
-            let is_current = read_pass(row, 3)?.is_some_and(|pass| pass.is_current(self.now));
-            anyhow::Ok(is_current && self.passes_count && !self.overdue.contains(&id))
-        };
-        Ok(match state.is_pass() && !holds()? {
-            true => (id, State::Unreachable, ReasonCode::NoEvidence.name()),
-            false => (id, state, row.get_ref(2)?.as_str()?),
+        let (id, name) = (DeviceId(row.get(0)?), row.get_ref(1)?.as_bytes_or_null()?);
+        let state = State::CHOICES.iter().copied().find(|state| Some(state.name().as_bytes()) == name);
+        Ok(match state.filter(|state| !state.is_pass() || (self.passes_count && !self.overdue.contains(&id))) {
+            Some(State::Trusted) => (id, State::Trusted, ""),
+            Some(state) => (id, state, row.get_ref(2)?.as_str()?),
+            None => (id, State::Unreachable, ReasonCode::NoEvidence.name()),
         })
     }
 
-    /// In the order of their IDs.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(DeviceId, State, &str)) -> Result<()> {
-        let sql = "SELECT device, state, causes, asked_at, seen_at, expires_at FROM standings ORDER BY device";
-        self.store.for_each(sql, [], |row| self.read(row).map(|(id, state, causes)| visit(id, state, causes)))
+        let read = |row: &Row<'_>| self.read(row).map(|(id, state, causes)| visit(id, state, causes));
+        self.store.for_each(select_states!(""), (self.now.0, (self.now + CLOCK_SLACK).0), read)
     }
 
     pub(crate) fn meets(&self, id: DeviceId, test: impl Fn(State, &str) -> bool) -> Result<bool> {
-        let sql = "SELECT device, state, causes, asked_at, seen_at, expires_at FROM standings WHERE device = ?1";
-        Ok(self.store.first(sql, [id.0], |row| self.read(row).map(|(_, state, causes)| test(state, causes)))?
-            == Some(true))
+        let read = |row: &Row<'_>| self.read(row).map(|(_, state, causes)| test(state, causes));
+        let parameters = (self.now.0, (self.now + CLOCK_SLACK).0, id.0);
+        Ok(self.store.first(select_states!("WHERE device = ?3"), parameters, read)? == Some(true))
     }
 }
 
@@ -64,18 +80,33 @@ impl Transaction<'_> {
     }
 
     /// Visits the devices whose names follow `after`, in that order, for as long as `visit` returns true.
-    pub(crate) fn walk_names(&self, after: &str, mut visit: impl FnMut(Entry<'_>) -> Result<bool>) -> Result<()> {
+    pub(crate) fn walk_names(
+        &self,
+        after: &str,
+        mut visit: impl FnMut(DeviceId, &Entry<'_>) -> Result<bool>,
+    ) -> Result<()> {
         let mut statement =
             self.0.prepare_cached("SELECT id, name, instance_id, model FROM devices WHERE name > ?1 ORDER BY name")?;
         let mut rows = statement.query([after])?;
         while let Some(row) = rows.next()? {
-            let (name, instance_id) = (row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_blob()?);
-            if !visit(Entry { id: DeviceId(row.get(0)?), name, instance_id, model: row.get_ref(3)?.as_str_or_null()? })?
-            {
+            if !visit(DeviceId(row.get(0)?), &Entry(row))? {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// The first `limit` models, found by jumps through the index.
+    pub(crate) fn models(&self, limit: usize) -> Result<Vec<String>> {
+        let mut models: Vec<String> = Vec::new();
+        let next =
+            |last: &str| self.first("SELECT min(model) FROM devices WHERE model > ?1", [last], |row| Ok(row.get(0)?));
+        while models.len() < limit
+            && let Some(Some(model)) = next(models.last().map_or("", String::as_str))?
+        {
+            models.push(model);
+        }
+        Ok(models)
     }
 
     /// How many devices are enrolled with each model.
@@ -98,7 +129,7 @@ impl Transaction<'_> {
         Ok(counts)
     }
 
-    /// The devices that last showed a release of this name, in rising order.
+    /// The devices that last showed a release of this name.
     pub(crate) fn devices_on(&self, model: Option<&str>, name: &str) -> Result<Vec<DeviceId>> {
         let is_wanted = |release: &(String, String)| release.1 == name && model.is_none_or(|model| model == release.0);
         let mut found = Vec::new();
@@ -107,7 +138,6 @@ impl Transaction<'_> {
                 self.all("SELECT device FROM findings WHERE releases = ?1", [text], |row| Ok(DeviceId(row.get(0)?)))?,
             );
         }
-        found.sort_unstable();
         Ok(found)
     }
 }

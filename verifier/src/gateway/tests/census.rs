@@ -13,10 +13,8 @@ fn agreed_state(gateway: &mut Gateway) -> State {
     );
     for state in State::WORST_FIRST {
         let filter = Filter { states: vec![state], ..Filter::default() };
-        let found = [
-            gateway.standings_after(&filter, "", 9).unwrap().len(),
-            gateway.worst_first(&filter, 0, 9).unwrap().matches,
-        ];
+        let found =
+            [gateway.standings_after(&filter, "", 9).unwrap().len(), gateway.worst_first(&filter, 0, 9).unwrap().0];
         assert_eq!(found, [usize::from(state == standing.state); 2]);
     }
     standing.state

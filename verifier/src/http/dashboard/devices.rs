@@ -56,13 +56,11 @@ pub(super) async fn page(
     let filter = Filter::parse(choice.fields().map(|(_, value)| Some(value.into()))).map_err(Problem::bad_request)?;
     let page = choice.page.max(1) as usize;
     let found = app.scans.run(move |gateway| {
-        Ok((
-            gateway.worst_first(&filter, (page - 1).saturating_mul(PAGE), PAGE)?,
-            gateway.store.read(|view| view.releases())?,
-        ))
+        let listing = gateway.worst_first(&filter, (page - 1).saturating_mul(PAGE), PAGE)?;
+        gateway.store.read(|view| Ok((listing, view.models(MOST_CHOICES)?, view.releases()?)))
     });
-    let (listing, releases) = found.await?;
-    let models = listing.models.iter().chain(releases.iter().map(|release| &release.model));
+    let ((matches, shown), models, releases) = found.await?;
+    let models = models.iter().chain(releases.iter().map(|release| &release.model));
     let same = |values: BTreeSet<&String>| values.into_iter().map(|value| (value.clone(), value.clone())).collect();
     let phrase = |text: &str| (text.to_string(), Cause::parse(text).map_or(text.into(), Cause::phrase));
     let mut reasons: Vec<_> = ReasonCode::CHOICES.iter().map(|code| phrase(code.name())).collect();
@@ -79,10 +77,10 @@ pub(super) async fn page(
             button .primary { "Filter" }
         }
         div #devices data-live {
-            @if !listing.page.is_empty() {
-                (table(&listing.page))
-                (pager(&choice, page, listing.page.len(), listing.matches))
-            } @else if listing.matches > 0 {
+            @if !shown.is_empty() {
+                (table(&shown))
+                (pager(&choice, page, shown.len(), matches))
+            } @else if matches > 0 {
                 section .card.empty { h2 { "The list ends before this page" } p { a href=(choice.link_to(1)) { "Go to the first page" } } }
             } @else if choice.is_filtered() {
                 section .card.empty { h2 { "No device matches" } p { "Try a part of a name, or " a href="/devices" { "clear the filters" } "." } }
