@@ -6,6 +6,8 @@ use rand::{Rng, RngExt};
 /// 16 random bytes and their tag.
 pub(crate) type Nonce = [u8; 32];
 
+const TAG: usize = 16;
+
 #[derive(Clone)]
 pub(crate) struct Nonces(hmac::Key);
 
@@ -16,22 +18,24 @@ impl Nonces {
 
     pub(crate) fn make(&self, rng: &mut impl Rng) -> Nonce {
         let mut nonce = [0; 32];
-        let (random, tag) = nonce.split_at_mut(16);
-        rng.fill(random);
-        tag.copy_from_slice(&hmac::sign(&self.0, random).as_ref()[..16]);
+        self.fill(rng, &mut nonce);
         nonce
     }
 
-    /// One of any length. It can be recognised if it has 32 bytes or more.
-    pub(crate) fn make_sized(&self, rng: &mut impl Rng, length: usize) -> Vec<u8> {
-        self.make(rng).into_iter().chain(rng.random_iter()).take(length).collect()
+    /// Makes a nonce of any length. One of 32 bytes or more ends in a tag, by which it can be recognised.
+    pub(crate) fn fill(&self, rng: &mut impl Rng, nonce: &mut [u8]) {
+        let (random, tag) = nonce.split_at_mut(random_length(nonce));
+        rng.fill(random);
+        tag.copy_from_slice(&hmac::sign(&self.0, random).as_ref()[..tag.len()]);
     }
 
-    /// Whether we made this, at whatever time. That tells a replay from a wrong nonce, and is no ground for
-    /// trust.
+    /// Whether we made this, at whatever time. That tells a replay from a wrong nonce, and is no ground for trust.
     pub(crate) fn is_ours(&self, nonce: &[u8]) -> bool {
-        nonce.get(..32).map(|start| start.split_at(16)).is_some_and(|(random, tag)| {
-            constant_time::verify_slices_are_equal(&hmac::sign(&self.0, random).as_ref()[..16], tag).is_ok()
-        })
+        let (random, tag) = nonce.split_at(random_length(nonce));
+        constant_time::verify_slices_are_equal(&hmac::sign(&self.0, random).as_ref()[..TAG], tag).is_ok()
     }
+}
+
+fn random_length(nonce: &[u8]) -> usize {
+    if nonce.len() < 2 * TAG { nonce.len() } else { nonce.len() - TAG }
 }

@@ -45,7 +45,7 @@ impl Filter {
         let (model, mut on_release) = (self.model.as_deref(), ById::default());
         // A release can be that of a submodule, whose model is not the device's.
         if let Some(name) = &self.release {
-            store.devices_on(model, name)?.into_iter().for_each(|id| on_release.set(id, ()));
+            store.devices_on(model, name, |id| on_release.set(id, ()))?;
         }
         let search = self.search.as_deref().map(Search::new);
         Ok(move |id, entry: &Entry<'_>| {

@@ -12,6 +12,7 @@ use super::{DeviceId, Transaction, document};
 use crate::model::{ReasonCode, ReleaseCounts, State};
 use crate::time::Time;
 
+/// The models and releases that a device and its submodules last showed.
 type ReleaseSet = BTreeSet<(String, String)>;
 
 /// Who a device is. Reading a column is most of a walk's cost, so each is read only when asked for.
@@ -43,7 +44,7 @@ pub(crate) struct States<'a> {
 macro_rules! select_states {
     ($rest:literal) => {
         concat!(
-            "SELECT device, CASE WHEN state NOT IN ('trusted', 'warning') OR (expires_at > ?1 AND seen_at <= ?2)
+            "SELECT device, CASE WHEN (expires_at > ?1 AND seen_at <= ?2) OR state NOT IN ('trusted', 'warning')
              THEN state END, causes FROM standings ",
             $rest
         )
@@ -96,17 +97,20 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The first `limit` models, found by jumps through the index.
-    pub(crate) fn models(&self, limit: usize) -> Result<Vec<String>> {
-        let mut models: Vec<String> = Vec::new();
-        let next =
-            |last: &str| self.first("SELECT min(model) FROM devices WHERE model > ?1", [last], |row| Ok(row.get(0)?));
-        while models.len() < limit
-            && let Some(Some(model)) = next(models.last().map_or("", String::as_str))?
+    /// Up to `limit` different values of a column. `next` selects the least after its parameter, by a jump in an index.
+    fn distinct(&self, next: &str, limit: usize) -> Result<Vec<String>> {
+        let mut values: Vec<String> = Vec::new();
+        while values.len() < limit
+            && let Some(Some(value)) =
+                self.first(next, [values.last().map_or("", String::as_str)], |row| Ok(row.get(0)?))?
         {
-            models.push(model);
+            values.push(value);
         }
-        Ok(models)
+        Ok(values)
+    }
+
+    pub(crate) fn models(&self, limit: usize) -> Result<Vec<String>> {
+        self.distinct("SELECT min(model) FROM devices WHERE model > ?1", limit)
     }
 
     /// How many devices are enrolled with each model.
@@ -115,29 +119,25 @@ impl Transaction<'_> {
         self.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    /// Each combination of models and releases that devices and their submodules last showed: its text, and how often.
-    fn release_sets(&self) -> Result<Vec<(ReleaseSet, String, u32)>> {
-        let sql = "SELECT releases, count(*) FROM findings GROUP BY releases";
-        self.all(sql, [], |row| Ok((document(row, 0)?, row.get(0)?, row.get(1)?)))
-    }
-
     pub(crate) fn release_counts(&self) -> Result<ReleaseCounts> {
         let mut counts = ReleaseCounts::new();
-        for (releases, _, devices) in self.release_sets()? {
+        self.for_each("SELECT releases, count(*) FROM findings GROUP BY releases", [], |row| {
+            let (releases, devices): (ReleaseSet, u32) = (document(row, 0)?, row.get(1)?);
             releases.into_iter().for_each(|release| *counts.entry(release).or_default() += devices);
-        }
+            Ok(())
+        })?;
         Ok(counts)
     }
 
-    /// The devices that last showed a release of this name.
-    pub(crate) fn devices_on(&self, model: Option<&str>, name: &str) -> Result<Vec<DeviceId>> {
+    /// Visits the devices that last showed a release of this name.
+    pub(crate) fn devices_on(&self, model: Option<&str>, name: &str, mut visit: impl FnMut(DeviceId)) -> Result<()> {
         let is_wanted = |release: &(String, String)| release.1 == name && model.is_none_or(|model| model == release.0);
-        let mut found = Vec::new();
-        for (_, text, _) in self.release_sets()?.into_iter().filter(|(releases, ..)| releases.iter().any(is_wanted)) {
-            found.extend(
-                self.all("SELECT device FROM findings WHERE releases = ?1", [text], |row| Ok(DeviceId(row.get(0)?)))?,
-            );
+        for text in self.distinct("SELECT min(releases) FROM findings WHERE releases > ?1", usize::MAX)? {
+            if serde_json::from_str::<ReleaseSet>(&text)?.iter().any(is_wanted) {
+                let sql = "SELECT device FROM findings WHERE releases = ?1";
+                self.for_each(sql, [text], |row| Ok(row.get(0).map(DeviceId).map(&mut visit)?))?;
+            }
         }
-        Ok(found)
+        Ok(())
     }
 }

@@ -82,6 +82,36 @@ fn the_rfc_profile_and_mac0_and_eat_are_read() {
 }
 
 #[test]
+fn a_watermark_command_runs_only_for_a_nonce_that_the_device_has_signed() {
+    let Setting { admin, site, .. } = &start();
+    site.init("chip", "--profile aiss");
+    site.script("mark", &format!("echo run >> {}; echo 00112233", site.path("runs").display()));
+    let id = "7c9e6679-7425-40de-944b-e07fc1f90ae7";
+    site.append("chip/attester.toml", &format!("[watermark]\nid = '{id}'\ncommand = ['/bin/echo', '00112233']\n"));
+    site.ok(&format!("avow-verifier device add chip.json --watermark-id {id} --watermark-command mark"));
+    let [session, other] = [(); 2].map(|()| Session::open(admin, ""));
+    site.ok(&format!("avow-attester token --dir chip --watermark --nonce {} --out token", hex::encode(&session.nonce)));
+    assert_eq!((&*other.judge(&site.read("token")), site.path("runs").exists()), ("contraindicated replay", false));
+    assert_eq!((session.judge(&site.read("token")), site.read("runs")), ("affirming".into(), b"run\n".into()));
+    assert_eq!(state_of(admin, "chip"), "trusted");
+}
+
+#[test]
+fn sessions_keep_a_pass_alive_and_follow_a_revocation_at_once() {
+    let (site, seen) = (Site::new(), |web: &Web| web.get("/api/v1/devices/pump").json(200)["last_seen"].take());
+    let (_verifier, admin) = site.serve_http("--veraison --every 4s");
+    let board = Board::enrol(1, "pump", &admin);
+    approve(&admin, "1.0", V1);
+    board.show(&admin, V1);
+    let first = seen(&admin);
+    assert_eq!(board.show(&admin, V1), "affirming");
+    eventually(|| (seen(&admin) != first).then_some(())).unwrap();
+    site.ok("avow-verifier device revoke pump");
+    assert_eq!(board.show(&admin, V1), "contraindicated revoked-device");
+    assert_eq!(Board(Board::new(2).0, board.1).show(&admin, V1), "contraindicated bad-signature");
+}
+
+#[test]
 fn a_session_takes_evidence_once_even_in_a_race() {
     let Setting { admin, board, .. } = &start();
     let session = Session::open(admin, "");

@@ -114,7 +114,9 @@ fn nonce_for(veraison: &Veraison, wish: NonceWish) -> Result<(Vec<u8>, bool), &'
         }
         [None, size] => {
             let size = size.map_or(Some(32), |text| text.parse().ok()).filter(fits);
-            Ok((veraison.nonces.make_sized(&mut rand::rng(), size.ok_or("nonceSize must be from 8 to 64")?), true))
+            let mut nonce = vec![0; size.ok_or("nonceSize must be from 8 to 64")?];
+            veraison.nonces.fill(&mut rand::rng(), &mut nonce);
+            Ok((nonce, true))
         }
     }
 }
