@@ -10,10 +10,11 @@ groups:
           summary: The verifier has stopped, or refuses Prometheus's token. Without it, every pass runs out.
 
       - alert: AvowNoRounds
-        # Ten minutes suit intervals of up to five.
+        # The last line holds it back until there are ten minutes of data, and where intervals are too long for it.
         expr: |
           sum by (instance) (increase(avow_rounds_total[10m])) == 0
             and on (instance) sum by (instance) (avow_devices) > 0
+            and on (instance) avow_interval_seconds offset 10m <= 300
         for: 5m
         labels: { severity: critical }
         annotations:

@@ -14,6 +14,8 @@ tests:
       - { series: 'up{job="avow",instance="ill"}', values: 1+0x9 0+0x20 }
       - { series: 'avow_devices{instance="ill",state="unreachable"}', values: 9+0x30 }
       - { series: 'avow_devices{instance="ill",state="untrusted"}', values: 1+0x30 }
+      - { series: 'avow_interval_seconds{instance="well"}', values: 60+0x30 }
+      - { series: 'avow_interval_seconds{instance="ill"}', values: 60+0x30 }
       - { series: 'avow_rounds_total{instance="ill"}', values: 7+0x30 }
       - { series: 'avow_schedule_slip_seconds_total{instance="ill"}', values: 0+30x30 }
       - { series: 'avow_store_failing{instance="ill"}', values: 1+0x30 }

@@ -1,5 +1,6 @@
 //! The threads behind the socket's: one for each core to check signatures, and one for the store.
 
+use std::collections::HashMap;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,14 +10,14 @@ use std::time::Instant;
 use anyhow::{Result, anyhow};
 use avow_transport::{RequestId, Response};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::TICK;
 use super::recorder::{Recorder, Surroundings, Update};
+use super::tray::{Doubts, Tray};
 use super::worker::{Assessed, Job, Task, Worker};
 use crate::gateway::Report;
 use crate::http::Registrar;
-use crate::model::Reason;
 use crate::push::Dispenser;
 use crate::store::{DeviceId, Store};
 use crate::time::Time;
@@ -27,25 +28,6 @@ pub(super) struct Crew {
     /// Rounds that have been handed over and not yet reached the recorder.
     backlog: Arc<AtomicUsize>,
     recorder: JoinHandle<Result<()>>,
-}
-
-#[derive(Clone)]
-struct Tray {
-    reports: Sender<Assessed>,
-    /// The recorder is not woken for these, and takes them at its next turn.
-    renewals: Sender<Assessed>,
-}
-
-impl Registrar for Tray {
-    fn record(&self, id: DeviceId, report: Report) -> oneshot::Receiver<Result<Vec<Reason>>> {
-        let (reply, objections) = oneshot::channel();
-        let _recorder_gone = self.reports.send(Assessed::Uploaded(id, report.into(), Some(reply)));
-        objections
-    }
-
-    fn renew(&self, id: DeviceId, report: Report) {
-        let _recorder_gone = self.renewals.send(Assessed::Uploaded(id, report.into(), None));
-    }
 }
 
 /// What comes back to the socket's thread.
@@ -79,29 +61,28 @@ impl Crew {
         let (jobs, job_queue) = crossbeam_channel::unbounded();
         let (reports, report_queue) = crossbeam_channel::unbounded();
         let (renewals, renewal_queue) = crossbeam_channel::unbounded();
+        let tray = Tray { reports, renewals, doubts: Doubts::default() };
         let (replies, reply_queue) = mpsc::unbounded_channel();
         for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get) {
-            let (job_queue, reports, replies) = (job_queue.clone(), reports.clone(), replies.clone());
+            let (job_queue, tray, replies) = (job_queue.clone(), tray.clone(), replies.clone());
             let mut worker = Worker::new(&recorder, Store::open(&recorder.gateway.dir)?, dispenser.clone());
             std::thread::Builder::new().name("appraiser".into()).spawn(move || {
                 for job in job_queue {
-                    let _daemon_stopping = match worker.work(job) {
-                        Ok(assessed) => reports.send(assessed).is_err(),
-                        Err(reply) => replies.send(reply).is_err(),
-                    };
+                    match worker.work(job) {
+                        Ok(assessed) => tray.put(assessed),
+                        Err(reply) => _ = replies.send(reply),
+                    }
                 }
             })?;
         }
         let (updates, update_queue) = mpsc::channel(4);
         let backlog = Arc::new(AtomicUsize::new(0));
-        let counter = backlog.clone();
-        let keep =
-            move || keep_records(recorder, [&report_queue, &renewal_queue], Outbox { updates, replies }, &counter);
+        let (counter, doubts) = (backlog.clone(), tray.doubts.clone());
+        let keep = move || {
+            keep_records(recorder, (&report_queue, &renewal_queue), Outbox { updates, replies }, (&counter, &doubts))
+        };
         let recorder = std::thread::Builder::new().name("recorder".into()).spawn(keep)?;
-        Ok((
-            Self { jobs, tray: Tray { reports, renewals }, backlog, recorder },
-            Inbox { updates: update_queue, replies: reply_queue },
-        ))
+        Ok((Self { jobs, tray, backlog, recorder }, Inbox { updates: update_queue, replies: reply_queue }))
     }
 
     pub(super) fn submit(&self, job: Job) {
@@ -129,29 +110,31 @@ impl Crew {
 
 fn keep_records(
     mut recorder: Recorder,
-    [reports, renewals]: [&Receiver<Assessed>; 2],
+    (reports, renewals): (&Receiver<Assessed>, &Receiver<(DeviceId, Box<Report>)>),
     mut outbox: Outbox,
-    backlog: &AtomicUsize,
+    (backlog, doubts): (&AtomicUsize, &Doubts),
 ) -> Result<()> {
-    let mut next_tick = Instant::now();
+    let (mut next_tick, mut doubted) = (Instant::now(), HashMap::new());
     loop {
         let first = match reports.recv_deadline(next_tick) {
             Ok(first) => Some(first),
-            Err(RecvTimeoutError::Timeout) => None,
-            Err(RecvTimeoutError::Disconnected) if !renewals.is_empty() => None,
-            Err(RecvTimeoutError::Disconnected) => return recorder.finish(Time::now()),
+            Err(RecvTimeoutError::Disconnected) if renewals.is_empty() => return recorder.finish(Time::now()),
+            Err(_) => None,
         };
-        let waiting =
-            renewals.try_iter().take(renewals.len()).chain(first).chain(reports.try_iter().take(reports.len()));
-        let found = waiting.inspect(|assessed| {
+        let found = first.into_iter().chain(reports.try_iter().take(reports.len())).inspect(|assessed| {
+            assessed.doubted().into_iter().for_each(|id| *doubted.entry(id).or_default() += 1);
             if let Assessed::Pulled(batch) = assessed {
                 backlog.fetch_sub(batch.len(), Ordering::Relaxed);
             }
         });
+        let renewed = renewals.try_iter().take(renewals.len()).map(|(id, report)| Assessed::Uploaded(id, report, None));
         let is_tick = Instant::now() >= next_tick;
         if is_tick {
             next_tick = Instant::now() + TICK;
         }
-        recorder.turn(found, is_tick, &mut outbox);
+        recorder.turn(renewed.chain(found), is_tick, &mut outbox);
+        if !recorder.is_failing() {
+            doubts.settle(std::mem::take(&mut doubted));
+        }
     }
 }

@@ -15,6 +15,7 @@ mod strain;
 mod strangers;
 #[cfg(test)]
 mod tests;
+mod tray;
 mod worker;
 
 use std::net::SocketAddr;

@@ -126,3 +126,12 @@ fn a_good_answer_counts_at_once_after_one_that_was_held_back() {
     bench.recorder.take(ID, report(&mut bench.other, [5, 11], Some(V1)));
     assert_eq!([bench.tick(11), bench.round(12, Some(V1))], [vec![], vec![State::Trusted]]);
 }
+
+#[test]
+fn a_repeated_failure_counts_after_a_command_has_found_the_device_good() {
+    let mut bench = Bench::new();
+    bench.round(0, Some(V2));
+    let good = report(&mut bench.other, [1, 1], Some(V1));
+    bench.other.change(second(1), |ledger| ledger.record(ID, &good)).unwrap();
+    assert_eq!(bench.round(2, Some(V2)), [State::Untrusted]);
+}

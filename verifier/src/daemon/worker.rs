@@ -32,8 +32,20 @@ pub(super) enum Task {
 pub(super) enum Assessed {
     Pulled(Vec<(DeviceId, Report)>),
     Pushed(Box<Report>, Caller),
-    /// Evidence from HTTP, and where to say why its device is untrusted once it is on record.
+    /// Evidence from HTTP, and where to say what the store holds against its device once it is on record.
     Uploaded(DeviceId, Box<Report>, Option<oneshot::Sender<anyhow::Result<Vec<Reason>>>>),
+}
+
+impl Assessed {
+    /// The devices for which it has a failure or a warning.
+    pub(super) fn doubted(&self) -> Vec<DeviceId> {
+        match self {
+            Self::Pulled(batch) => batch.iter().filter(|(_, report)| report.has_reasons()).map(|(id, _)| *id).collect(),
+            Self::Pushed(report, Caller { id, .. }) | Self::Uploaded(id, report, _) => {
+                report.has_reasons().then_some(*id).into_iter().collect()
+            }
+        }
+    }
 }
 
 pub(super) struct Worker {

@@ -37,7 +37,16 @@ pub(crate) enum Report {
 impl Report {
     pub(super) fn of(verdict: &Verdict, evidence: Evidence, pass: Pass) -> Self {
         let (fingerprint, is_failure) = (verdict.fingerprint(), verdict.status == Status::Untrusted);
-        Self::Evidence(evidence, Sighting { fingerprint, is_failure, pass }, None)
+        Self::Evidence(
+            evidence,
+            Sighting { fingerprint, is_failure, has_reasons: !verdict.reasons.is_empty(), pass },
+            None,
+        )
+    }
+
+    /// Whether it is evidence with a failure or a warning.
+    pub(crate) fn has_reasons(&self) -> bool {
+        matches!(self, Self::Evidence(_, sighting, _) if sighting.has_reasons)
     }
 }
 

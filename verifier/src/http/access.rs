@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 
 use super::app::App;
 use super::problem::Problem;
-use super::request::header_text;
+use super::request::{NoParameters, Query, header_text};
 use crate::model::{AccessToken, Role};
 
 /// Whoever has any token, with its secret.
@@ -53,6 +53,8 @@ impl FromRequestParts<Arc<App>> for Admin {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
-        authenticate(app, credentials(&parts.headers, "Bearer"), BEARER).await.and_then(require_admin).map(Self)
+        let admin = require_admin(authenticate(app, credentials(&parts.headers, "Bearer"), BEARER).await?)?;
+        // No change takes any.
+        Query::<NoParameters>::from_request_parts(parts, app).await.map(|_| Self(admin))
     }
 }

@@ -17,11 +17,14 @@ use crate::store::{DeviceId, Sample};
 
 /// Hands evidence to the thread that writes the store.
 pub(crate) trait Registrar: Send + Sync {
-    /// Once it is on record, this tells why the device is untrusted, if it is.
-    fn record(&self, id: DeviceId, report: Report) -> oneshot::Receiver<Result<Vec<Reason>>>;
-    /// For evidence that changes nothing, and can wait.
-    fn renew(&self, id: DeviceId, report: Report);
+    /// A renewal changes nothing, so it need not be waited for.
+    fn record(&self, id: DeviceId, report: Report, is_renewal: bool) -> Option<Objections>;
+    /// Whether a failure or a warning of the device is on its way to the store.
+    fn is_doubted(&self, id: DeviceId) -> bool;
 }
+
+/// What the store holds against a device, once its evidence is on record.
+pub(crate) type Objections = oneshot::Receiver<Result<Vec<Reason>>>;
 
 const MOST_STREAMS: usize = 64;
 /// A census is reused for this many times as long as it took, so any number of viewers take a fifth of a core.

@@ -1,6 +1,7 @@
 //! The changes that both the API and the dashboard make.
 
 use anyhow::Result;
+use avow_host::process;
 
 use super::app::App;
 use super::problem::Problem;
@@ -9,6 +10,13 @@ use crate::model::{AccessToken, Release};
 use crate::time::{self, Time};
 
 impl App {
+    pub(super) async fn challenge(&self, admin: &AccessToken, device: String) -> Result<(), Problem> {
+        let name = device.clone();
+        let verdict = self.challenges.run(move |gateway| process::block_on(gateway.challenge(&name))).await?;
+        tracing::info!("token {}: challenged {device}, which is {}", admin.name, verdict.status);
+        Ok(())
+    }
+
     /// Returns the name of the device, or for a submodule, of the one around it.
     pub(super) async fn revoke_device(&self, admin: &AccessToken, device: String) -> Result<String, Problem> {
         let revoked = self.change(admin, format!("revoked {device}"), move |gateway| {

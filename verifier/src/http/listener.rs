@@ -113,6 +113,8 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, peer: Client, routes
         async { Ok::<_, Infallible>(answer.await) }
     });
     let mut builder = http1::Builder::new();
+    // So a request is finished even if its client hangs up, and no evidence is dropped halfway.
+    builder.half_close(true);
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD).max_header_size(MAX_HEAD);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {

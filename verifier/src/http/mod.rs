@@ -33,7 +33,7 @@ use tower_service::Service;
 
 pub(crate) use self::address::HttpAddress;
 use self::app::App;
-pub(crate) use self::app::Registrar;
+pub(crate) use self::app::{Objections, Registrar};
 use self::listener::Listener;
 use self::problem::Problem;
 use self::tls::Tls;
@@ -121,12 +121,20 @@ impl Drop for Serving {
 /// Answers one request. Every error leaves as problem details, or for a browser as a page.
 async fn answer(mut routes: Router, request: Request) -> Response {
     let wants_page = dashboard::is_for_browser(&request);
+    let missing = match wants_page {
+        true => "there is no such page",
+        false if veraison::owns(request.uri().path()) => {
+            "there is nothing at this address; Veraison's routes need --veraison"
+        }
+        false => "there is nothing at this address; /api/v1/openapi.json lists the API's routes",
+    };
     let Ok(mut response) = routes.call(request).await;
     let status = response.status();
     if status.is_client_error() || status.is_server_error() {
         let is_plain =
             response.headers().get(header::CONTENT_TYPE).is_none_or(|kind| kind.as_bytes().starts_with(b"text/plain"));
-        let problem = response.extensions_mut().remove::<Problem>().or(is_plain.then(|| router_problem(status)));
+        let problem =
+            response.extensions_mut().remove::<Problem>().or(is_plain.then(|| router_problem(status, missing)));
         if let Some(problem) = problem {
             let (parts, _) = response.into_parts();
             response = if wants_page { dashboard::error_page(&problem) } else { problem.to_json() };
@@ -141,9 +149,9 @@ async fn answer(mut routes: Router, request: Request) -> Response {
 }
 
 /// For what the router refuses before any handler runs.
-fn router_problem(status: StatusCode) -> Problem {
+fn router_problem(status: StatusCode, missing: &str) -> Problem {
     let detail = match status {
-        StatusCode::NOT_FOUND => "there is nothing at this address; /api/v1/openapi.json lists the API's routes",
+        StatusCode::NOT_FOUND => missing,
         StatusCode::METHOD_NOT_ALLOWED => "this address takes another method; see the Allow header",
         _ => "the address cannot be read; write names in UTF-8, and percent-encode them",
     };

@@ -66,10 +66,16 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let parsed = serde_urlencoded::from_str(parts.uri.query().unwrap_or_default());
+        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let parsed = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
         parsed.map(Self).map_err(|error| Problem::bad_request(format!("the query cannot be used: {error}")))
     }
 }
+
+/// For a route with no parameters, so that one such as `?dry_run` is refused rather than overlooked.
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NoParameters {}
 
 /// A body in JSON, whatever its Content-Type says. No cookie opens the API, so no other site can abuse that.
 pub(super) struct Document<T>(pub(super) T);
@@ -82,7 +88,9 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Document<T> {
         let text = avow_host::text::decode(&body).map_err(Problem::bad_request)?;
         serde_json::from_str(&text).map(Self).map_err(|error| match error.is_data() {
             true => Problem::invalid(error),
-            false => Problem::bad_request(format!("the body must be JSON: {error}")),
+            false => {
+                Problem::bad_request(format!("the body must be JSON, as /api/v1/openapi.json describes it: {error}"))
+            }
         })
     }
 }

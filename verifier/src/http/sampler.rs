@@ -18,15 +18,17 @@ pub(super) async fn run(app: &App) {
         () = keep_sampling(app) => {}
     }
     let last = lock(&app.sample).map(|sample| Sample { until: sample.until.min(Time::now()), ..sample });
-    store(app, [last, None]).await;
+    let _store_busy = tokio::time::timeout(Duration::from_secs(1), store(app, [last, None])).await;
 }
 
 async fn keep_sampling(app: &App) {
-    let mut stored_at = Instant::now();
+    let (begun, mut stored_at) = (Instant::now(), Instant::now());
     loop {
         let (started, census) = (Instant::now(), app.census().await);
         let cost = started.elapsed();
-        let pause = app.config.interval().max(cost * REST).clamp(Duration::from_secs(2), Duration::from_secs(60));
+        // States settle quickly after a start.
+        let wanted = app.config.interval().min(begun.elapsed() / 4);
+        let pause = wanted.max(cost * REST).clamp(Duration::from_secs(2), Duration::from_secs(60));
         if let Ok(counts) = census.map(|census| census.counts) {
             let now = Time::now();
             let last = lock(&app.sample).filter(|last| (last.from..last.until + pause).contains(&now));

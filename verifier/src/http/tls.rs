@@ -1,6 +1,6 @@
 //! The server's certificate. A renewed one is used without a restart.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -34,7 +34,10 @@ impl Tls {
         let modified = modified(&self.paths);
         if std::mem::replace(&mut self.modified, modified) != modified {
             match load(&self.paths) {
-                Ok(config) => self.config = config,
+                Ok(config) => {
+                    self.config = config;
+                    tracing::info!("using the new certificate in {}", self.paths[0].display());
+                }
                 Err(error) => tracing::warn!("{error:#}; the last good certificate is still in use"),
             }
         }
@@ -46,13 +49,19 @@ fn modified(paths: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
     paths.each_ref().map(|path| path.metadata().and_then(|file| file.modified()).ok())
 }
 
+fn read_pem(path: &Path) -> Result<String> {
+    let is_der = matches!(files::read_past(path, 2)?[..], [0x30, 0x81..=0x83, ..]);
+    ensure!(!is_der, "{} is in DER or PKCS #12; convert it to PEM with `openssl`", path.display());
+    files::read_text(path)
+}
+
 fn load([chain_path, key_path]: &[PathBuf; 2]) -> Result<Arc<ServerConfig>> {
     let (chain_name, key_name) = (chain_path.display(), key_path.display());
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(files::read_text(chain_path)?.as_bytes())
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(read_pem(chain_path)?.as_bytes())
         .collect::<Result<_, _>>()
         .with_context(|| format!("{chain_name} is not valid PEM"))?;
     ensure!(!chain.is_empty(), "{chain_name} has no certificate; --tls-cert takes the chain in PEM");
-    let key = PrivateKeyDer::from_pem_slice(files::read_text(key_path)?.as_bytes())
+    let key = PrivateKeyDer::from_pem_slice(read_pem(key_path)?.as_bytes())
         .ok()
         .with_context(|| format!("{key_name} has no private key; --tls-key takes one in PEM, with no password"))?;
     let mut config = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())

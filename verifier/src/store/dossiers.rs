@@ -41,6 +41,8 @@ impl Pass {
 pub(crate) struct Sighting {
     pub(crate) fingerprint: i64,
     pub(crate) is_failure: bool,
+    /// A failure or a warning.
+    pub(crate) has_reasons: bool,
     pub(crate) pass: Pass,
 }
 
@@ -193,19 +195,23 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn precedent(&self, id: DeviceId) -> Result<Precedent> {
-        let sql = "SELECT memory, CASE WHEN state IN ('trusted', 'warning') THEN fingerprint END, asked_at, seen_at, expires_at
-                   FROM standings JOIN findings USING (device) WHERE device = ?1";
+        let sql = "SELECT memory, CASE WHEN state IN ('trusted', 'warning') THEN fingerprint END,
+                   asked_at, seen_at, expires_at FROM standings JOIN findings USING (device) WHERE device = ?1";
         let read = |row: &Row<'_>| {
             Ok(Precedent { memory: document(row, 0)?, passed: row.get::<_, Option<i64>>(1)?.zip(read_pass(row, 2)?) })
         };
         self.first(sql, [id.0], read)?.context("the store is damaged: a device has no state")
     }
 
-    /// The device's reasons if it is untrusted, and else none.
-    pub(crate) fn objections(&self, id: DeviceId) -> Result<Vec<Reason>> {
-        let sql =
-            "SELECT reasons FROM standings JOIN findings USING (device) WHERE device = ?1 AND state = 'untrusted'";
-        Ok(self.first(sql, [id.0], |row| document(row, 0))?.unwrap_or_default())
+    pub(crate) fn fingerprint(&self, id: DeviceId) -> Result<Option<i64>> {
+        Ok(self.first("SELECT fingerprint FROM standings WHERE device = ?1", [id.0], |row| Ok(row.get(0)?))?.flatten())
+    }
+
+    /// What the device's stored evidence has against it. None if there is no such device.
+    pub(crate) fn objections(&self, id: DeviceId) -> Result<Option<Vec<Reason>>> {
+        let sql = "SELECT CASE WHEN state IN ('untrusted', 'warning') THEN reasons ELSE '[]' END
+                   FROM standings JOIN findings USING (device) WHERE device = ?1";
+        self.first(sql, [id.0], |row| document(row, 0))
     }
 
     pub(crate) fn put_dossier(&self, id: DeviceId, dossier: &Dossier) -> Result<()> {

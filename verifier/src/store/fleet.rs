@@ -1,5 +1,4 @@
-//! Passes over the whole fleet. Each reads one narrow table or index, so that 100,000 devices take a few hundredths of a
-//! second.
+//! Passes over the whole fleet. Each reads one narrow table or index, and no document.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -32,7 +31,7 @@ impl Entry<'_> {
     }
 }
 
-/// Reads states as they are at one moment, each with its causes as [`Cause::list`](crate::model::Cause::list) makes them.
+/// Reads states as they are at one moment, each with its list of causes.
 pub(crate) struct States<'a> {
     store: &'a Transaction<'a>,
     now: Time,

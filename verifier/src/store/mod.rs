@@ -30,7 +30,7 @@ pub(crate) const FILE: &str = "store.db";
 /// Marks the file as ours: "Avow".
 const APPLICATION_ID: i32 = 0x4176_6f77;
 /// The step at each index leads from that format to the next.
-const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("format-2.sql")];
 
 pub(crate) struct Store {
     connection: Connection,

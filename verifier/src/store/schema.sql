@@ -13,9 +13,6 @@ CREATE TABLE devices (
     model       TEXT,
     document    TEXT NOT NULL
 ) STRICT;
--- With these, lists and counts leave the documents unread.
-CREATE INDEX devices_listed ON devices (name, instance_id, model);
-CREATE INDEX devices_by_model ON devices (model);
 
 -- The other instance IDs in a device's document: its submodules', and those that went with replaced keys.
 CREATE TABLE aliases (
@@ -33,8 +30,7 @@ CREATE TABLE releases (
     UNIQUE (model, name)
 ) STRICT;
 
--- Narrow, because a round that changes nothing updates this table alone. `causes` is the gist of the reasons, so that a
--- fleet can be summed up without its findings.
+-- Narrow, because a round that changes nothing updates this table alone.
 CREATE TABLE standings (
     device      INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
     state       TEXT NOT NULL,
@@ -43,8 +39,7 @@ CREATE TABLE standings (
     fingerprint INTEGER,
     asked_at    INTEGER,
     seen_at     INTEGER,
-    expires_at  INTEGER,
-    causes      TEXT NOT NULL
+    expires_at  INTEGER
 ) STRICT;
 
 CREATE TABLE findings (
@@ -57,7 +52,6 @@ CREATE TABLE findings (
     source    TEXT,
     review_at INTEGER
 ) STRICT;
-CREATE INDEX findings_by_releases ON findings (releases);
 CREATE INDEX findings_by_review ON findings (review_at) WHERE review_at IS NOT NULL;
 
 CREATE TABLE evidence (
@@ -94,32 +88,6 @@ CREATE TABLE strangers (
     first_seen  INTEGER NOT NULL,
     last_seen   INTEGER NOT NULL,
     calls       INTEGER NOT NULL
-) STRICT;
-
--- Who may use HTTP. A secret is kept only as its SHA-256 hash.
-CREATE TABLE access_tokens (
-    name       TEXT PRIMARY KEY,
-    hash       BLOB NOT NULL UNIQUE,
-    role       TEXT NOT NULL,
-    created_at INTEGER NOT NULL,
-    expires_at INTEGER
-) STRICT;
-
-CREATE TABLE sign_ins (
-    hash    BLOB PRIMARY KEY,
-    token   TEXT NOT NULL REFERENCES access_tokens ON DELETE CASCADE,
-    ends_at INTEGER NOT NULL
-) STRICT;
-
--- How many devices were in each state, for the dashboard's chart.
-CREATE TABLE samples (
-    time        INTEGER PRIMARY KEY,
-    until       INTEGER NOT NULL,
-    trusted     INTEGER NOT NULL,
-    warning     INTEGER NOT NULL,
-    untrusted   INTEGER NOT NULL,
-    unreachable INTEGER NOT NULL,
-    pending     INTEGER NOT NULL
 ) STRICT;
 
 -- What a running daemon must read again. Device 0 stands for the releases and the policy.

@@ -58,3 +58,27 @@ fn changes_list_each_device_once_and_ids_are_not_reused() {
     };
     Store::in_memory().unwrap().write(check).unwrap();
 }
+
+#[test]
+fn a_store_of_format_1_opens_with_its_states_and_gains_their_causes() {
+    let dir = tempfile::tempdir().unwrap();
+    let old = Connection::open(dir.path().join(FILE)).unwrap();
+    old.execute_batch(&format!("{} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = 1", MIGRATIONS[0]))
+        .unwrap();
+    let reason = |code| format!(r#"{{"code": "{code}", "message": ""}}"#);
+    let failed = ["unknown-component", "unknown-component", "debug"].map(reason).join(",");
+    for (id, state, reasons) in [(1, "pending", ""), (2, "untrusted", &failed)] {
+        let rows = format!(
+            "INSERT INTO devices VALUES ({id}, '{id}', x'0{id}', NULL, '');
+             INSERT INTO standings (device, state, since) VALUES ({id}, '{state}', 0);
+             INSERT INTO findings VALUES ({id}, '[{reasons}]', NULL, '', '', '[]', NULL, NULL)"
+        );
+        old.execute_batch(&rows).unwrap();
+    }
+    let mut found = Vec::new();
+    let list = |view: &Transaction<'_>| {
+        view.states(Default::default(), true)?.for_each(|_, state, causes| found.push(format!("{state} {causes}")))
+    };
+    Store::open(dir.path()).unwrap().read(list).unwrap();
+    assert_eq!(found, ["pending ", "untrusted unknown-component\ndebug"]);
+}

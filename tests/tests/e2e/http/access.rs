@@ -26,6 +26,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
                 "GET" => assert_eq!(reader.get(&path).status, 200, "{path}"),
                 _ => reader.send(&method, &path, "{}").problem(403, "read-only"),
             }
+            admin.send(&method, &format!("{path}?dry_run"), "{}").problem(400, "dry_run");
             guarded += 1;
         }
     }
@@ -34,7 +35,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
     assert_eq!(stranger.get("/healthz").json(200), json!({"status": "ok"}));
     let keys = stranger.get("/api/v1/keys").json(200);
     assert_eq!((&keys["keys"][0], keys["keys"][0].get("d")), (&site.json("avow-verifier result-key"), None));
-    stranger.post(NEW_SESSION, "").problem(404, "nothing at this address");
+    stranger.post(NEW_SESSION, "").problem(404, "--veraison");
     stranger.post("/healthz", "").problem(405, "another method");
     admin.get("/api/v1/devices/%ff").problem(400, "UTF-8");
 }
@@ -64,12 +65,14 @@ fn a_token_is_stored_as_a_hash_and_ends_when_revoked_or_due() {
 fn settings_that_are_unsafe_or_idle_are_refused() {
     let site = Site::new();
     site.write("junk.pem", "junk");
+    site.write("cert.der", b"\x30\x82\x01\xff");
     for (flags, words) in [
         ("--http 0.0.0.0:0", "--behind-proxy"),
         ("--http [::]:0", "in the clear"),
         ("--veraison", "--http"),
         ("--http 0 --tls-cert junk.pem", "both"),
         ("--http 0 --tls-cert junk.pem --tls-key junk.pem", "no certificate"),
+        ("--http 0 --tls-cert cert.der --tls-key junk.pem", "convert it to PEM"),
         ("--http 127.0.0.1", "127.0.0.1:8080"),
     ] {
         site.refused(&format!("avow-verifier run {flags}"), words);

@@ -85,6 +85,7 @@ fn devices_are_filtered_and_paged() {
     for (query, words) in [
         ("state=fine", "choose one of"),
         ("limit=0", "1 to 1000"),
+        ("limit=x", "limit: invalid"),
         ("stat=trusted", "`stat`"),
         ("reason=x", "reason code"),
     ] {
@@ -120,7 +121,7 @@ fn releases_are_deprecated_and_revoked_and_bad_input_changes_nothing() {
     admin.post("/api/v1/devices/pump/challenge", "").problem(409, "no address");
     admin.get("/api/v1/devices/pump/result?nonce=00").problem(400, "8 to 64");
     admin.post(&format!("{release}/deprecate"), json!({"until": "soon"})).problem(422, "2027-01-31");
-    admin.post(&format!("{release}/revoke?dry_run=true"), "").problem(400, "dry_run");
+    admin.post(&format!("{release}/deprecate"), json!({"until": "2020-01-01"})).problem(422, "in the past");
     assert_eq!(
         (&*state_of(&admin, "pump"), &admin.get("/api/v1/summary").json(200)["devices"]),
         ("trusted", &1.into())

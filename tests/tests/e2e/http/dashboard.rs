@@ -111,7 +111,7 @@ fn pages_count_group_page_and_compare() {
     let site = Site::new();
     let (_verifier, admin) = site.serve_http("--veraison");
     let (visitor, _) = sign_in(&admin);
-    for (path, advice) in [("/", "device add"), ("/devices", "device add"), ("/releases", "release add")] {
+    for (path, advice) in [("/", "pi.json"), ("/devices", "pi.json"), ("/releases", "--from-device")] {
         shows(&visitor, path, &[advice]);
     }
     let boards: Vec<_> = (1..=53).map(|number| Board::enrol(number, &format!("p{number:02}"), &admin)).collect();
@@ -137,5 +137,6 @@ fn pages_count_group_page_and_compare() {
     shows(&visitor, "/devices/p53", &["extra</span>", "missing</span>"]);
     shows(&visitor, "/releases", &["<b>4%</b>", ">2 devices</a>", "51 devices"]);
     shows(&visitor, PAGES[6], &[">0 devices</a>", "up to <b>2 devices</b>"]);
+    shows(&visitor, "/releases?model=pump&changed=1.0&affected=2", &["Release 1.0 is approved."]);
     assert_eq!(admin.post("/api/v1/releases/pump/1.0/revoke", "").json(200)["affected"], 2);
 }

@@ -166,6 +166,49 @@ fn a_good_token_that_was_held_back_does_not_outweigh_a_later_bad_one() {
 }
 
 #[test]
+fn a_held_back_token_does_not_outweigh_a_later_warning() {
+    let Setting { admin, board, .. } = &start();
+    board.show(admin, V2);
+    let early = Session::open(admin, "");
+    std::thread::sleep(std::time::Duration::from_millis(20));
+    assert_eq!([board.show(admin, V1), early.judge(&board.token(&early.nonce, V2))], ["warning rollback"; 2]);
+}
+
+#[test]
+fn a_held_back_token_does_not_outweigh_a_failure_that_still_waits_for_the_store() {
+    let Setting { admin, board, site, .. } = &start();
+    board.show(admin, V1);
+    let (early, pause) =
+        (Session::open(admin, ""), |millis| std::thread::sleep(std::time::Duration::from_millis(millis)));
+    pause(20);
+    let writer = rusqlite::Connection::open(site.path("gw/store.db")).unwrap();
+    writer.execute_batch("BEGIN IMMEDIATE").unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| board.show(admin, &V1[..1]));
+        eventually(|| admin.get("/metrics").text().contains(r#"{outcome="untrusted"} 1"#).then_some(())).unwrap();
+        let held_back = scope.spawn(|| early.judge(&board.token(&early.nonce, V1)));
+        pause(300);
+        drop(writer);
+        assert_eq!(held_back.join().unwrap(), "contraindicated missing-component");
+    });
+}
+
+#[test]
+fn hanging_up_does_not_keep_evidence_off_the_record() {
+    use std::io::Write;
+    let Setting { admin, board, .. } = &start();
+    for (software, state) in [(V1, "trusted"), (&V1[..1], "untrusted missing-component")].repeat(3) {
+        let session = Session::open(admin, "");
+        let token = board.token(&session.nonce, software);
+        let head =
+            format!("POST {} HTTP/1.0\r\nContent-Type: {PSA}\r\nContent-Length: {}\r\n\r\n", session.path, token.len());
+        admin.raw(&head).write_all(&token).unwrap();
+        eventually(|| (session.web.get(&session.path).json(200)["status"] == "complete").then_some(())).unwrap();
+        assert_eq!(state_of(admin, "pump"), state);
+    }
+}
+
+#[test]
 fn both_keys_count_during_a_rotation() {
     let (Setting { admin, board, site, .. }, successor) = (&start(), Board::new(2));
     site.write("new.json", successor.record("pump").to_string());

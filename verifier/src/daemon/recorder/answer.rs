@@ -32,10 +32,10 @@ impl Recorder {
         }
     }
 
-    /// For evidence that came over HTTP: why the device is untrusted, if it is. Call it after the write, too.
+    /// For evidence that came over HTTP: what the store holds against its device. Call it after the write, too.
     pub(super) fn objections(&mut self, id: DeviceId) -> Result<Vec<Reason>> {
         self.check()?;
-        self.gateway.store.read(|view| view.objections(id))
+        Ok(self.gateway.store.read(|view| view.objections(id))?.unwrap_or_else(|| vec![push::unknown_device()]))
     }
 
     fn result_for(&mut self, Caller { ticket, id, device, nonce, sighting }: &Caller, now: Time) -> Result<Response> {

@@ -101,7 +101,19 @@ impl Recorder {
         recorder.write(now).map(|_| recorder)
     }
 
+    /// Forgets what was last written of the device, if a command has replaced it since the last tick.
+    fn compare_with_store(&mut self, id: DeviceId) {
+        let mut stored = || self.gateway.store.read(|view| view.fingerprint(id)).ok().flatten();
+        if self.recorded.get(&id).is_some_and(|(outcome, _)| Some(*outcome) != stored()) {
+            self.recorded.remove(&id);
+        }
+    }
+
     pub(super) fn take(&mut self, id: DeviceId, report: Report) {
+        // A renewal drops its evidence, so bad news must not be mistaken for one.
+        if report.has_reasons() {
+            self.compare_with_store(id);
+        }
         let outcome = outcome_of(&report);
         let pass = match &report {
             Report::Evidence(_, sighting, _) if !sighting.is_failure => Some(sighting.pass),

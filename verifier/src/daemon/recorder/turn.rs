@@ -36,6 +36,7 @@ impl Recorder {
                     callers.push(caller);
                 }
                 Assessed::Uploaded(id, report, reply) => {
+                    reply.iter().for_each(|_| self.compare_with_store(id));
                     self.take(id, *report);
                     uploaders.extend(reply.map(|reply| (id, reply)));
                 }

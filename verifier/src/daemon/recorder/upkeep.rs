@@ -25,7 +25,7 @@ impl Recorder {
         self.failure.iter().try_for_each(|failure| anyhow::bail!("{failure}"))
     }
 
-    pub(super) fn is_failing(&self) -> bool {
+    pub(in crate::daemon) fn is_failing(&self) -> bool {
         self.failure.is_some()
     }
 

@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use avow_host::duration;
 use avow_host::record::Record;
-use avow_host::{duration, process};
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
@@ -15,7 +15,7 @@ use crate::gateway::{Filter, Portrait};
 use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
-use crate::http::request::{Document, Query, segment};
+use crate::http::request::{Document, NoParameters, Query, segment};
 use crate::model::{Device, Enrolment, Event, Standing};
 
 const MAX_LIMIT: usize = 1000;
@@ -159,6 +159,7 @@ pub(super) async fn enrol(
     responses((status = OK, description = "The device.", body = DeviceDetails)))]
 pub(super) async fn show(
     _: Reader,
+    _: Query<NoParameters>,
     State(app): State<Arc<App>>,
     Path(Which { device }): Path<Which>,
 ) -> Result<Json<DeviceDetails>, Problem> {
@@ -166,8 +167,8 @@ pub(super) async fn show(
 }
 
 /// Forget a device. Its history stays.
-#[utoipa::path(delete, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "remove_device", params(Which),
-    responses((status = NO_CONTENT, description = "It is gone.")))]
+#[utoipa::path(delete, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "remove_device",
+    params(Which), responses((status = NO_CONTENT, description = "It is gone.")))]
 pub(super) async fn remove(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
@@ -182,6 +183,7 @@ pub(super) async fn remove(
     params(Which), responses((status = OK, description = "All that is kept.", body = History)))]
 pub(super) async fn history(
     _: Reader,
+    _: Query<NoParameters>,
     State(app): State<Arc<App>>,
     Path(Which { device }): Path<Which>,
 ) -> Result<Json<History>, Problem> {
@@ -190,14 +192,14 @@ pub(super) async fn history(
 
 /// Challenge a device now, and wait for the outcome.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/challenge", tag = "devices", operation_id = "challenge_device",
-    params(Which), responses((status = OK, description = "The device afterwards, in any state.", body = DeviceDetails)))]
+    params(Which),
+    responses((status = OK, description = "The device afterwards, in any state.", body = DeviceDetails)))]
 pub(super) async fn challenge(
-    _: Admin,
+    Admin(admin): Admin,
     State(app): State<Arc<App>>,
     Path(Which { device }): Path<Which>,
 ) -> Result<Json<DeviceDetails>, Problem> {
-    let name = device.clone();
-    app.challenges.run(move |gateway| process::block_on(gateway.challenge(&name))).await?;
+    app.challenge(&admin, device.clone()).await?;
     details(&app, device).await
 }
 

@@ -23,7 +23,7 @@ use crate::store::Cursor;
 
 const POLL_EVERY: Duration = Duration::from_millis(200);
 /// So that proxies keep the stream open, and either side notices that the other is gone.
-const COMMENT_EVERY: Duration = Duration::from_secs(15);
+const COMMENT_EVERY: Duration = Duration::from_secs(5);
 const EVENTS_AT_ONCE: u32 = 256;
 
 #[derive(Deserialize, IntoParams)]
@@ -44,7 +44,8 @@ struct Subscriber {
 /// Follow every device's changes, as server-sent events.
 #[utoipa::path(get, path = "/api/v1/events", tag = "fleet", operation_id = "follow_events",
     params(Start, ("Last-Event-ID" = Option<u64>, Header, description = "Like `after`, which it overrides.")),
-    responses((status = OK, description = "Each event's data is an Event.", body = Event, content_type = "text/event-stream")))]
+    responses((status = OK, description = "Each event's data is an Event.", body = Event,
+               content_type = "text/event-stream")))]
 pub(super) async fn stream(
     Reader(secret): Reader,
     State(app): State<Arc<App>>,

@@ -22,11 +22,12 @@ use utoipa_axum::routes;
 use super::access::Reader;
 use super::app::App;
 use super::problem::{self, Details, Problem};
+use super::request::{NoParameters, Query};
 use crate::model::{Cause, ReasonCode, State as DeviceState};
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "Avow", description = "Which devices are genuine and run approved software. GET needs any token, and every other method an admin token."),
+    info(title = "Avow", description = "GET needs any token, and every other method an admin token."),
     components(schemas(Details)),
     security(("token" = []))
 )]
@@ -85,8 +86,9 @@ struct CauseCount {
 }
 
 /// The fleet in numbers.
-#[utoipa::path(get, path = "/api/v1/summary", tag = "fleet", responses((status = OK, description = "The counts.", body = Summary)))]
-async fn summary(_: Reader, State(app): State<Arc<App>>) -> Result<Json<Summary>, Problem> {
+#[utoipa::path(get, path = "/api/v1/summary", tag = "fleet",
+    responses((status = OK, description = "The counts.", body = Summary)))]
+async fn summary(_: Reader, _: Query<NoParameters>, State(app): State<Arc<App>>) -> Result<Json<Summary>, Problem> {
     let census = app.census().await?;
     let cause = |(text, devices): &(String, u32)| {
         let cause = Cause::parse(text).ok()?;

@@ -13,7 +13,7 @@ use utoipa::{IntoParams, ToSchema};
 use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
-use crate::http::request::{Document, Query, segment};
+use crate::http::request::{Document, NoParameters, Query, segment};
 use crate::model::{Reference, Release, ReleaseReport};
 use crate::time::Time;
 
@@ -132,6 +132,7 @@ pub(super) async fn approve(
     params(Which), responses((status = OK, description = "The release.", body = ReleaseReport)))]
 pub(super) async fn show(
     _: Reader,
+    _: Query<NoParameters>,
     State(app): State<Arc<App>>,
     Path(which): Path<Which>,
 ) -> Result<Json<ReleaseReport>, Problem> {
@@ -162,6 +163,9 @@ pub(super) async fn deprecate(
     Document(Deadline { until }): Document<Deadline>,
 ) -> Result<Json<ReleaseReport>, Problem> {
     let until = Time::parse_end(&until).map_err(|error| Problem::invalid(error.context("until")))?;
+    if until <= Time::now() {
+        return Err(Problem::invalid(format!("{until} is in the past; to end the release now, revoke it")));
+    }
     app.deprecate(&admin, &which.model, &which.name, until).await?;
     report(&app, which).await.map(Json)
 }
@@ -173,13 +177,7 @@ pub(super) async fn revoke(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
     Path(which): Path<Which>,
-    // So that `?dry_run` is refused, rather than overlooked.
-    _: Query<NoParameters>,
 ) -> Result<Json<Revocation>, Problem> {
     let affected = app.revoke_release(&admin, &which.model, &which.name).await?;
     Ok(Json(Revocation { release: report(&app, which).await?, affected }))
 }
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct NoParameters {}

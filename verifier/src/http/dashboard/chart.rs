@@ -12,7 +12,7 @@ use crate::store::Sample;
 use crate::time::Time;
 
 const BARS: usize = 60;
-const SHORTEST_SPAN: Duration = Duration::from_secs(60);
+const SHORTEST_SPAN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -114,11 +114,20 @@ pub(super) fn card(samples: &[Sample], present: Counts, range: Range) -> Markup 
             div .amounts aria-hidden="true" { span { (number(top)) } span { "0" } }
             svg role="img" aria-label=(description) {
                 (patterns())
-                @for (index, bar) in bars.iter().enumerate() { @if let Some(counts) = bar { (stack(index, *counts, states, top.max(1))) } }
+                @for (index, bar) in bars.iter().enumerate() {
+                    @if let Some(counts) = bar { (stack(index, *counts, states, top.max(1))) }
+                }
             }
-            div .times aria-hidden="true" { span { (span) " ago" } span { "now" } }
+            div .times aria-hidden="true" {
+                span { (span) " ago" @if known < range.span() { ", when records begin" } } span { "now" }
+            }
             figcaption { @for state in states.iter().rev() {
-                span { svg aria-hidden="true" { rect width="100%" height="100%" rx="2" fill={ "url(#fill-" (state) ")" } {} } (state) }
+                span {
+                    svg aria-hidden="true" {
+                        rect width="100%" height="100%" rx="2" fill={ "url(#fill-" (state) ")" } {}
+                    }
+                    (state)
+                }
             } }
         }
     }

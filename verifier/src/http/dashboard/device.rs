@@ -43,7 +43,7 @@ pub(super) async fn page(
         p .crumbs { a href="/devices" { "Devices" } }
         @match done.as_deref() {
             Some("challenged") => p .notice.pending role="status" { "It was challenged. This page shows the outcome." },
-            Some("approved") => (widgets::success("The release is approved.")),
+            Some("approved") if standing.release.is_some() => (widgets::success("The release is approved.")),
             _ => {}
         }
         div #device data-live {
@@ -52,17 +52,25 @@ pub(super) async fn page(
                     h1 { (device.name) " " (badge(standing.state)) }
                     p .quiet {
                         "Changed " (when(standing.since)) " · "
-                        @if let Some(seen) = standing.last_seen { "last evidence " (when(seen)) } @else { "no evidence yet" }
+                        @if let Some(seen) = standing.last_seen {
+                            "last evidence " (when(seen))
+                        } @else {
+                            "no evidence yet"
+                        }
                         @if let Some(end) = standing.expires { " · its pass ends " (when(end)) }
                     }
                 }
                 @if visitor.is_admin() { (actions(&visitor, &portrait)) }
             }
-            @if !standing.reasons.is_empty() { section .card.reasons.(standing.state) { h2 { "Why" } (reasons(&standing.reasons, standing.state)) } }
+            @if !standing.reasons.is_empty() {
+                section .card.reasons.(standing.state) { h2 { "Why" } (reasons(&standing.reasons, standing.state)) }
+            }
             @if standing.state == State::Pending {
                 p .notice.pending { (icon(State::Pending)) span {
                     @if device.address.is_some() { "It has not been asked yet. Its turn comes within one interval." }
-                    @else { (with_code("It has no address, so the verifier waits for it to push. To challenge it, give it one with `avow-verifier device set`.")) }
+                    @else {
+                        (with_code("It has no address, so it must push. To give it one, use `device set`."))
+                    }
                 } }
             }
             @if let Some(software) = software { section .card { (software::comparison(software)) } }
@@ -89,7 +97,9 @@ fn actions(visitor: &Visitor, Portrait { device, verdict, software, .. }: &Portr
     let here = device_link(&device.name, &device.instance_id);
     let runs_no_release = software.is_some() && verdict.as_ref().is_some_and(|verdict| verdict.release.is_none());
     html! { div .actions {
-        @if device.address.is_some() { form method="post" action={ (here) "/challenge" } { (proof(visitor)) button .primary { "Challenge now" } } }
+        @if device.address.is_some() {
+            form method="post" action={ (here) "/challenge" } { (proof(visitor)) button .primary { "Challenge now" } }
+        }
         @if !device.revoked {
             @if runs_no_release { a .button href={ (here) "/approve" } { "Approve what it runs…" } }
             a .button.danger href={ (here) "/revoke" } { "Revoke…" }
@@ -99,7 +109,10 @@ fn actions(visitor: &Visitor, Portrait { device, verdict, software, .. }: &Portr
 
 fn reasons(reasons: &[Reason], state: State) -> Markup {
     html! { ul { @for reason in reasons { li {
-        h3 { (icon(if reason.code().is_warning() { State::Warning } else { state })) (printable(&Cause::of(reason).phrase())) " " code { (reason.code()) } }
+        h3 {
+            (icon(if reason.code().is_warning() { State::Warning } else { state }))
+            span { (printable(&Cause::of(reason).phrase())) " " code { (reason.code()) } }
+        }
         p { (with_code(&printable(reason.message()))) }
         dl { @for (label, value) in [("Expected", reason.expected()), ("Observed", reason.observed())] {
             @if let Some(value) = value { dt { (label) } dd { code { (printable(value)) } } }
@@ -127,10 +140,18 @@ fn submodules(parts: &[Part]) -> Markup {
 
 fn timeline(events: &[Event]) -> Markup {
     html! {
-        @if events.is_empty() { p .quiet { "Nothing has happened yet. Each change of state and each reboot will show here." } }
+        @if events.is_empty() {
+            p .quiet { "Nothing has happened yet. Each change of state and each reboot will show here." }
+        }
         ol .timeline { @for event in events.iter().rev().take(MOST_EVENTS) {
             @let (badge, note) = event_summary(event);
-            li { (moment(event.time)) div { (badge) " " (note) @if event.kind == EventKind::State { span .quiet { " (was " (event.previous) ")" } } } }
+            li {
+                (moment(event.time)) div {
+                    (badge) " " (note) @if event.kind == EventKind::State {
+                        span .quiet { " (was " (event.previous) ")" }
+                    }
+                }
+            }
         } }
     }
 }
@@ -138,9 +159,17 @@ fn timeline(events: &[Event]) -> Markup {
 fn enrolment(Portrait { device, .. }: &Portrait) -> Markup {
     let pushes = device.push_every.map(|every| avow_host::duration::exact(std::time::Duration::from_millis(every)));
     html! { dl {
-        @if let Some(model) = &device.model { dt { "Model" } dd { a href=(link("/devices", &[("model", model)])) { (model) } } }
+        @if let Some(model) = &device.model {
+            dt { "Model" } dd { a href=(link("/devices", &[("model", model)])) { (model) } }
+        }
         dt { "Address" }
-        dd { @if let Some(address) = &device.address { code { (address) } } @else { "None: it pushes" @if let Some(every) = pushes { " every " (every) } } }
+        dd {
+            @if let Some(address) = &device.address {
+                code { (address) }
+            } @else {
+                "None: it pushes" @if let Some(every) = pushes { " every " (every) }
+            }
+        }
         dt { "Profile" } dd { (device.profile.0) }
         dt { "Key holder" } dd { (device.key_holder.0.label()) }
         dt { "Instance ID" } dd { code { (device.instance_id) } }

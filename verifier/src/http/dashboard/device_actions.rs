@@ -32,9 +32,8 @@ pub(super) async fn challenge(
     Path(device): Path<String>,
     Submitted(visitor, _): Submitted<NoFields>,
 ) -> Result<Redirect, Problem> {
-    visitor.admin()?;
-    let (_, back) = find(&app, device.clone()).await?;
-    app.challenges.run(move |gateway| process::block_on(gateway.challenge(&device))).await?;
+    app.challenge(&visitor.admin()?, device.clone()).await?;
+    let (_, back) = find(&app, device).await?;
     Ok(Redirect::to(&format!("{back}?done=challenged")))
 }
 
@@ -49,7 +48,9 @@ pub(super) async fn ask_revoke(
         h1 { "Revoke " (device.name) "?" }
         p { "It becomes untrusted at once, whatever evidence it gives." }
         p .quiet { (with_code("To trust it again, you must `device remove` it and enrol it afresh.")) }
-        form .actions method="post" { (proof(&visitor)) button .destructive { "Revoke the device" } a .button href=(back) { "Cancel" } }
+        form .actions method="post" {
+            (proof(&visitor)) button .destructive { "Revoke the device" } a .button href=(back) { "Cancel" }
+        }
     } };
     Ok(layout::page(&visitor, Section::Devices, "Revoke a device", content))
 }
@@ -96,7 +97,11 @@ async fn approval_form(
     })?;
     let content = html! { section .card.question {
         h1 { "Approve what " (device.name) " runs?" }
-        p { "Every device of model " b { (software.model) } " with exactly these components will be trusted. Approve them only if you know where they came from." }
+        p {
+            "Every device of model " b { (software.model) }
+            " with exactly these components will be trusted. "
+            "Approve them only if you know where they came from."
+        }
         (software::components(&software.running))
         form .stack method="post" {
             (proof(visitor))

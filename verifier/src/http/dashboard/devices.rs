@@ -66,11 +66,15 @@ pub(super) async fn page(
     let mut reasons: Vec<_> = ReasonCode::CHOICES.iter().map(|code| phrase(code.name())).collect();
     reasons.extend(choice.reason.contains(':').then(|| phrase(&choice.reason)));
     reasons.sort_by(|one, other| one.1.cmp(&other.1));
+    let states = State::CHOICES.iter().map(|state| (state.to_string(), state.to_string())).collect();
     let content = html! {
         h1 { "Devices" }
         form .filters role="search" action="/devices" {
-            label .wide { "Search" input #search type="search" name="search" value=(choice.search) placeholder="Name or instance ID"; }
-            (select("State", &choice.state, State::CHOICES.iter().map(|state| (state.to_string(), state.to_string())).collect()))
+            label .wide {
+                "Search"
+                input #search type="search" name="search" value=(choice.search) placeholder="Name or instance ID";
+            }
+            (select("State", &choice.state, states))
             (select("Model", &choice.model, same(models.collect())))
             (select("Release", &choice.release, same(releases.iter().map(|release| &release.name).collect())))
             (select("Reason", &choice.reason, reasons))
@@ -81,9 +85,14 @@ pub(super) async fn page(
                 (table(&shown))
                 (pager(&choice, page, shown.len(), matches))
             } @else if matches > 0 {
-                section .card.empty { h2 { "The list ends before this page" } p { a href=(choice.link_to(1)) { "Go to the first page" } } }
+                section .card.empty {
+                    h2 { "The list ends before this page" } p { a href=(choice.link_to(1)) { "Go to the first page" } }
+                }
             } @else if choice.is_filtered() {
-                section .card.empty { h2 { "No device matches" } p { "Try a part of a name, or " a href="/devices" { "clear the filters" } "." } }
+                section .card.empty {
+                    h2 { "No device matches" }
+                    p { "Try a part of a name, or " a href="/devices" { "clear the filters" } "." }
+                }
             } @else {
                 (widgets::first_steps())
             }
@@ -105,7 +114,11 @@ fn select(label: &str, chosen: &str, mut choices: Vec<(String, String)>) -> Mark
 
 fn table(standings: &[Standing]) -> Markup {
     html! { div .card.flush { table .devices {
-        thead { tr { @for name in ["Device", "State", "Why", "Model", "Release", "Last seen"] { th scope="col" { (name) } } } }
+        thead {
+            tr {
+                @for name in ["Device", "State", "Why", "Model", "Release", "Last seen"] { th scope="col" { (name) } }
+            }
+        }
         tbody { @for device in standings { tr {
             th scope="row" { a href=(device_link(&device.name, &device.instance_id)) { (device.name) } }
             td { (badge(device.state)) }

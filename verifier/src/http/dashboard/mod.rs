@@ -50,7 +50,8 @@ pub(super) fn routes() -> Router<Arc<App>> {
 
 /// Whether an error should be a page. Some programs ask for HTML by default, and their routes never give it.
 pub(super) fn is_for_browser(request: &Request) -> bool {
-    const FOR_PROGRAMS: [&str; 6] = ["/api/", "/metrics", "/healthz", "/.well-known/", "/challenge-", "/endorsement-"];
+    let path = request.uri().path();
     header_text(request.headers(), header::ACCEPT).is_some_and(|accept| accept.contains("text/html"))
-        && !FOR_PROGRAMS.iter().any(|start| request.uri().path().starts_with(start))
+        && !["/api/", "/metrics", "/healthz", "/.well-known/"].iter().any(|start| path.starts_with(start))
+        && !super::veraison::owns(path)
 }

@@ -22,6 +22,7 @@ use crate::model::{Cause, Counts, Event, ReasonCode, State};
 use crate::time::Time;
 
 const MOST_CAUSES: usize = 8;
+const STORE_FAILING: &str = "The store cannot be written, so no device counts as trusted. Free some space on its disk.";
 const MOST_CHANGES: u32 = 8;
 
 #[derive(Deserialize)]
@@ -44,7 +45,7 @@ pub(super) async fn page(
     samples.extend(*lock(&app.sample));
     let content = html! {
         div #overview data-live {
-            (widgets::mistake(require_health(&app).err().map(|_| "The store cannot be written, so no device counts as trusted. Free some space on its disk.")))
+            (widgets::mistake(require_health(&app).err().map(|_| STORE_FAILING)))
             @if census.counts.total() == 0 {
                 h1 { "Overview" }
                 (widgets::first_steps())
@@ -111,9 +112,15 @@ fn causes(census: &Census) -> Markup {
     html! {
         @if causes.is_empty() { p .quiet { "Nothing. No device has failed a check or fallen silent." } }
         ul .rows { @for (text, cause, count) in &shown {
-            li { a href=(link("/devices", &[("reason", text)])) { (icon(look(*cause))) span { b { (devices(count)) ":" } " " (cause.phrase()) } } }
+            li {
+                a href=(link("/devices", &[("reason", text)])) {
+                    (icon(look(*cause))) span { b { (devices(count)) ":" } " " (cause.phrase()) }
+                }
+            }
         } }
-        @if shown.len() < causes.len() { p .more { a href="/devices" { "There are more causes. See the devices, worst first" } } }
+        @if shown.len() < causes.len() {
+            p .more { a href="/devices" { "There are more causes. See the devices, worst first" } }
+        }
     }
 }
 
@@ -123,7 +130,11 @@ fn recent(changes: &[Event]) -> Markup {
         ul .rows.changes { @for event in changes {
             @let (badge, note) = event_summary(event);
             li {
-                @if event.state.is_some() { a href=(device_link(&event.device, &event.instance_id)) { (event.device) } } @else { span { (event.device) } }
+                @if event.state.is_some() {
+                    a href=(device_link(&event.device, &event.instance_id)) { (event.device) }
+                } @else {
+                    span { (event.device) }
+                }
                 (badge)
                 span .note { (note) }
                 (when(event.time))

@@ -41,11 +41,16 @@ async fn reach(app: &App, which: &Which) -> Result<Markup, Problem> {
     Ok(html! {
         p .reach {
             "This affects "
-            a href=(link("/devices", &[("model", &release.model), ("release", &release.name)])) { (devices(count(&release))) }
+            a href=(link("/devices", &[("model", &release.model), ("release", &release.name)])) {
+                (devices(count(&release)))
+            }
             " of model " (release.model) "."
         }
         @for twin in twins.filter(|twin| count(twin) > 0) {
-            p { "Release " b { (twin.name) } " can cover the same software, so up to " b { (devices(count(twin))) } " on it may be affected too." }
+            p {
+                "Release " b { (twin.name) }
+                " can cover the same software, so up to " b { (devices(count(twin))) } " on it may be affected too."
+            }
         }
     })
 }
@@ -61,7 +66,9 @@ pub(super) async fn ask_revoke(
         (reach(&app, &which).await?)
         p { "Each device that runs it becomes untrusted at once. To give them time to update, deprecate it instead." }
         p .quiet { (with_code("To approve it again, you must `release remove` it and add it afresh.")) }
-        form .actions method="post" { (proof(&visitor)) button .destructive { "Revoke the release" } a .button href="/releases" { "Cancel" } }
+        form .actions method="post" {
+            (proof(&visitor)) button .destructive { "Revoke the release" } a .button href="/releases" { "Cancel" }
+        }
     } };
     Ok(layout::page(&visitor, Section::Releases, "Revoke a release", content))
 }
@@ -72,7 +79,7 @@ pub(super) async fn revoke(
     Submitted(visitor, _): Submitted<NoFields>,
 ) -> Result<Redirect, Problem> {
     let affected = app.revoke_release(&visitor.admin()?, &model, &name).await?;
-    Ok(Redirect::to(&format!("/releases?revoked={affected}")))
+    Ok(Redirect::to(&link("/releases", &[("model", &model), ("changed", &name), ("affected", &affected.to_string())])))
 }
 
 pub(super) async fn ask_deprecate(
@@ -94,7 +101,8 @@ async fn deadline_form(visitor: &Visitor, app: &App, which: &Which, error: Optio
             (proof(visitor))
             (mistake(error))
             label for="until" { "Last day, in UTC" }
-            input #until name="until" type="date" min=(date(Time::now())) value=(date(Time::now() + USUAL_NOTICE)) required;
+            input #until name="until" type="date" min=(date(Time::now()))
+                value=(date(Time::now() + USUAL_NOTICE)) required;
             div .actions { button .primary { "Deprecate the release" } a .button href="/releases" { "Cancel" } }
         }
     } };
@@ -112,5 +120,5 @@ pub(super) async fn deprecate(
         return Ok((StatusCode::UNPROCESSABLE_ENTITY, form).into_response());
     };
     app.deprecate(&visitor.admin()?, &which.model, &which.name, until).await?;
-    Ok(Redirect::to("/releases?deprecated=true").into_response())
+    Ok(Redirect::to(&link("/releases", &[("model", &which.model), ("changed", &which.name)])).into_response())
 }

@@ -55,13 +55,15 @@ fn look(status: Approval) -> State {
     }
 }
 
-fn share(count: u32, whole: u32, look: State, path: Option<String>) -> Markup {
+fn share(count: u32, whole: u32, look: State, path: String) -> Markup {
     let width = f64::from(count) * 100.0 / f64::from(whole.max(1));
     html! {
-        svg .bar.(look) aria-hidden="true" { rect width="100%" height="100%" {} rect width=(format!("{width:.1}%")) height="100%" {} }
+        svg .bar.(look) aria-hidden="true" {
+            rect width="100%" height="100%" {} rect width=(format!("{width:.1}%")) height="100%" {}
+        }
         span .amount {
             b { (percent(count, whole)) } " "
-            @if let Some(path) = path.filter(|_| count > 0) { a href=(path) { (devices(count)) } } @else { span .quiet { (devices(count)) } }
+            @if count > 0 { a href=(path) { (devices(count)) } } @else { span .quiet { (devices(count)) } }
         }
     }
 }
@@ -70,19 +72,25 @@ fn line(release: &ReleaseReport, whole: u32) -> Markup {
     let ReleaseReport { name, model, status, devices, .. } = release;
     html! {
         span .release { b { (name) } (tag(look(*status), status.name())) }
-        (share(*devices, whole, look(*status), Some(link("/devices", &[("model", model), ("release", name)]))))
+        (share(*devices, whole, look(*status), link("/devices", &[("model", model), ("release", name)])))
     }
 }
 
 fn others(rollout: &Rollout) -> Markup {
     html! { @if rollout.others > 0 {
-        li { span .release.quiet { "No known release" } (share(rollout.others, rollout.devices, State::Pending, None)) }
+        li {
+            span .release.quiet { "No known release" }
+            (share(rollout.others, rollout.devices, State::Pending, link("/devices", &[("model", &rollout.model)])))
+        }
     } }
 }
 
 fn none_yet() -> Markup {
     html! {
-        p { "No device is trusted until its software is approved. Open " a href="/devices" { "a device" } " that you know to be good, and choose “Approve what it runs”. Or on the gateway:" }
+        p {
+            "No device is trusted until its software is approved. Open " a href="/devices" { "a device" }
+            " that you know to be good, and choose “Approve what it runs”. Or on the gateway:"
+        }
         (command("avow-verifier release add 1.0 --from-device NAME"))
     }
 }
@@ -92,9 +100,12 @@ pub(super) fn in_brief(census: &Census, releases: &[Release]) -> Markup {
     html! {
         @if releases.is_empty() { (none_yet()) }
         @for rollout in rollouts(census, releases).iter().take(MODELS_IN_BRIEF) {
-            @let in_use = rollout.releases.iter().enumerate().filter(|(index, release)| *index == 0 || release.devices > 0);
+            @let in_use = rollout.releases.iter().enumerate().filter(|(index, one)| *index == 0 || one.devices > 0);
             h3 { "Model " (rollout.model) }
-            ul .shares { @for (_, release) in in_use.take(RELEASES_IN_BRIEF) { li { (line(release, rollout.devices)) } } (others(rollout)) }
+            ul .shares {
+                @for (_, release) in in_use.take(RELEASES_IN_BRIEF) { li { (line(release, rollout.devices)) } }
+                (others(rollout))
+            }
         }
     }
 }
@@ -116,9 +127,25 @@ fn entry(visitor: &Visitor, release: &ReleaseReport, whole: u32) -> Markup {
 
 #[derive(Deserialize)]
 pub(super) struct Done {
-    deprecated: Option<bool>,
-    /// How many devices a revocation has made untrusted.
-    revoked: Option<u32>,
+    model: Option<String>,
+    /// The release that was just deprecated or revoked.
+    changed: Option<String>,
+    /// How many devices that has made untrusted.
+    affected: Option<u32>,
+}
+
+impl Done {
+    /// Says what the store holds, so that no link can pretend that a release has ended.
+    fn notice(&self, releases: &[Release]) -> Option<Markup> {
+        let is_it = |release: &&Release| {
+            Some((&release.model, &release.name)) == self.model.as_ref().zip(self.changed.as_ref())
+        };
+        let release = releases.iter().find(is_it)?;
+        let effect =
+            self.affected.filter(|_| release.revoked).map(|count| format!(", and {} became untrusted", devices(count)));
+        let status = release.approval(Time::now()).name();
+        Some(widgets::success(&format!("Release {} is {status}{}.", release.name, effect.unwrap_or_default())))
+    }
 }
 
 pub(super) async fn page(
@@ -136,19 +163,34 @@ pub(super) async fn page(
     bare.sort_unstable_by_key(|(model, count)| (Reverse(**count), *model));
     let content = html! {
         h1 { "Releases" }
-        @if done.deprecated.is_some() { (widgets::success("The release is deprecated.")) }
-        @if let Some(count) = done.revoked { (widgets::success(&format!("The release is revoked, and {} became untrusted.", devices(count)))) }
+        (done.notice(&releases).unwrap_or_default())
         div #releases data-live {
             @if releases.is_empty() { section .card.empty { h2 { "No releases yet" } (none_yet()) } }
             @for rollout in rollouts.iter().take(MOST_MODELS) { section .card {
-                header { h2 { "Model " (rollout.model) } a href=(link("/devices", &[("model", &rollout.model)])) { (devices(rollout.devices)) } }
-                ul .shares.full { @for release in &rollout.releases { (entry(&visitor, release, rollout.devices)) } (others(rollout)) }
+                header {
+                    h2 { "Model " (rollout.model) }
+                    a href=(link("/devices", &[("model", &rollout.model)])) { (devices(rollout.devices)) }
+                }
+                ul .shares.full {
+                    @for release in &rollout.releases { (entry(&visitor, release, rollout.devices)) } (others(rollout))
+                }
             } }
-            @if rollouts.len() > MOST_MODELS { p { "There are " (number(rollouts.len() - MOST_MODELS)) " smaller models. See " code { "avow-verifier release list" } "." } }
+            @if rollouts.len() > MOST_MODELS {
+                p {
+                    "There are " (number(rollouts.len() - MOST_MODELS)) " smaller models. See " code {
+                        "avow-verifier release list"
+                    }
+                    "."
+                }
+            }
             @if !bare.is_empty() { section .card {
                 h2 { "Models with no release" }
                 ul .rows { @for (model, count) in bare.iter().take(MOST_MODELS) {
-                    li { a href=(link("/devices", &[("model", model)])) { span { b { (devices(count)) ":" } " " (model) } } }
+                    li {
+                        a href=(link("/devices", &[("model", model)])) {
+                            span { b { (devices(count)) ":" } " " (model) }
+                        }
+                    }
                 } }
             } }
         }

@@ -25,12 +25,18 @@ fn cell(component: &Reference, other: Option<&Reference>) -> Markup {
     let other_signer = differs(&|other| other.signer_id.is_some() && other.signer_id != component.signer_id);
     let version = component.min_version.as_ref().map(|least| format!("{least} or later")).or(component.version.clone());
     html! {
-        @if differs(&|other| other.kind.is_some() && other.kind != component.kind) { div { "as " mark { (printable(component.label())) } } }
+        @if differs(&|other| other.kind.is_some() && other.kind != component.kind) {
+            div { "as " mark { (printable(component.label())) } }
+        }
         @if let Some(digest) = &component.digest { div { (short(digest, other_digest)) } }
         @if let Some(version) = version.as_deref().map(printable) {
-            div { "version " @if other.is_some() && by_rule && !other_signer { mark { (version) } } @else { (version) } }
+            div {
+                "version " @if other.is_some() && by_rule && !other_signer { mark { (version) } } @else { (version) }
+            }
         }
-        @if let Some(signer) = component.signer_id.as_ref().filter(|_| by_rule || other_signer) { div { "signer " (short(signer, other_signer)) } }
+        @if let Some(signer) = component.signer_id.as_ref().filter(|_| by_rule || other_signer) {
+            div { "signer " (short(signer, other_signer)) }
+        }
     }
 }
 
@@ -76,6 +82,9 @@ pub(super) fn comparison(Comparison { model, release, lines, .. }: &Comparison) 
 pub(super) fn components(components: &[Reference]) -> Markup {
     html! { dl { @for component in components {
         dt { (printable(component.label())) }
-        dd { code { (component.demand()) } @if let Some(version) = &component.version { " version " (printable(version)) } }
+        dd {
+            code { (component.demand()) }
+            @if let Some(version) = &component.version { " version " (printable(version)) }
+        }
     } } }
 }

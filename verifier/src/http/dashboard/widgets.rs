@@ -77,15 +77,22 @@ pub(super) fn sentence(message: &str) -> Markup {
 }
 
 pub(super) fn with_code(text: &str) -> Markup {
-    html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
+    html! {
+        @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } }
+    }
 }
 
 pub(super) fn command(line: &str) -> Markup {
-    html! { pre { code { (line) } } }
+    // So that a narrow page breaks it between words, and not inside a flag.
+    html! { pre { code { @for word in line.split(' ') { span { (word) } " " } } } }
 }
 
 pub(super) fn mistake(error: Option<&str>) -> Markup {
-    html! { @if let Some(error) = error { p .notice.untrusted role="alert" { (icon(State::Untrusted)) span { (with_code(error)) } } } }
+    html! {
+        @if let Some(error) = error {
+            p .notice.untrusted role="alert" { (icon(State::Untrusted)) span { (with_code(error)) } }
+        }
+    }
 }
 
 pub(super) fn success(text: &str) -> Markup {
@@ -136,7 +143,8 @@ pub(super) fn first_steps() -> Markup {
         section .card.empty {
             h2 { "No devices yet" }
             p { "On a device, write its enrolment record and start the attester:" }
-            (command("avow-attester init --name pi --model demo --measure App=/usr/bin/app > pi.json\navow-attester run"))
+            (command("avow-attester init --name pi --model demo --measure App=/usr/bin/app > pi.json"))
+            (command("avow-attester run"))
             p { "Then enrol it on the gateway. It appears here by itself." }
             (command("avow-verifier device add pi.json --address coaps://pi.local"))
         }

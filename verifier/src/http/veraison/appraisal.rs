@@ -7,7 +7,7 @@ use crate::gateway::{Examination, Examined, Upload, reference_watermark};
 use crate::http::app::{Registrar, lock};
 use crate::http::metrics::require_health;
 use crate::http::problem::Problem;
-use crate::model::{Status, Verdict};
+use crate::model::Status;
 use crate::result::Finding;
 use crate::time::Time;
 
@@ -23,14 +23,16 @@ async fn examine(veraison: &Veraison, upload: &mut Upload) -> Result<Box<Examine
             Examination::Done(examined) => return Ok(examined),
             Examination::NeedsWatermark(device) => (device, upload.nonce.clone()),
         };
-        upload.watermark = Some(veraison.app.challenges.run(move |_| Ok(reference_watermark(&device, &nonce))).await?);
+        let _turn = veraison.commands.acquire().await.map_err(Problem::internal)?;
+        let command = tokio::task::spawn_blocking(move || reference_watermark(&device, &nonce));
+        upload.watermark = Some(command.await.map_err(Problem::internal)?);
     }
 }
 
 /// Returns the JWT. What changes a state is on record before that.
 ///
-/// It yields between its steps, so that sessions which arrive together take each step together. With that step's code in the
-/// processor's caches, they cost a seventh less.
+/// It yields between its steps, so that sessions which arrive together take each step together, with that step's code
+/// in the processor's caches.
 pub(super) async fn appraise(
     veraison: &Veraison,
     registrar: &dyn Registrar,
@@ -38,17 +40,15 @@ pub(super) async fn appraise(
 ) -> Result<String, Problem> {
     yield_now().await;
     let Examined { mut verdict, expires, report, is_renewal } = *examine(veraison, &mut upload).await?;
-    match report {
-        Some((id, report)) if is_renewal => registrar.renew(id, report),
-        Some((id, report)) => {
-            let objections = registrar.record(id, report).await.ok().and_then(Result::ok);
-            let objections = objections.ok_or_else(|| Problem::unavailable("the evidence could not be stored"))?;
-            // A later challenge may have found the device out while it held this token back.
-            if !objections.is_empty() && verdict.status != Status::Untrusted {
-                verdict = Verdict { status: Status::Untrusted, reasons: objections, ..verdict };
-            }
-        }
-        None => {}
+    let recording =
+        report.and_then(|(id, report)| registrar.record(id, report, is_renewal && !registrar.is_doubted(id)));
+    if let Some(objections) = recording {
+        let objections = objections.await.ok().and_then(Result::ok);
+        let mut objections = objections.ok_or_else(|| Problem::unavailable("the evidence could not be stored"))?;
+        // A later challenge may have found the device out while it held this token back.
+        objections.retain(|objection| !verdict.reasons.contains(objection));
+        verdict.reasons.extend(objections);
+        verdict.conclude(Status::Trusted);
     }
     yield_now().await;
     require_health(&veraison.app)?;

@@ -50,6 +50,14 @@ pub(super) struct Veraison {
     signers: Vec<PublicKey>,
     /// A CoRIM can be large, so one is held at a time.
     provisioning: Semaphore,
+    /// For watermark commands, which whoever has an old token can set off.
+    commands: Semaphore,
+}
+
+pub(super) fn owns(path: &str) -> bool {
+    ["/challenge-response/", "/endorsement-provisioning/", "/.well-known/veraison/"]
+        .iter()
+        .any(|start| path.starts_with(start))
 }
 
 /// The keys in `corim_signers`.
@@ -72,6 +80,7 @@ impl Veraison {
             throttle: Throttle::new(gateway.config.veraison_rate()).into(),
             signers: signers(gateway)?,
             provisioning: Semaphore::new(1),
+            commands: Semaphore::new(2),
         })
     }
 

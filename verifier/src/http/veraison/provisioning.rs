@@ -40,10 +40,11 @@ pub(super) async fn submit(
     request: Request,
 ) -> Result<impl IntoResponse, Problem> {
     let (Parts { headers, .. }, body) = request.into_parts();
-    let admin =
-        require_admin(authenticate(&veraison.app, secret_in(&headers).as_deref(), "Basic realm=veraison").await?)?;
+    let token = authenticate(&veraison.app, secret_in(&headers).as_deref(), "Basic realm=veraison").await?;
+    let admin = require_admin(token).map_err(log_refusal)?;
     require_accepted(&headers, PROVISIONING)?;
-    let MediaType { essence, profile } = MediaType::among(media::content_type(&headers), media::CORIM)?;
+    let MediaType { essence, profile } =
+        MediaType::among(media::content_type(&headers), media::CORIM).map_err(log_refusal)?;
     let _turn = veraison.provisioning.acquire().await.map_err(Problem::internal)?;
     let body = read_body(body, corim::MAX_SIZE).await?;
     if body.is_empty() {
@@ -57,11 +58,18 @@ pub(super) async fn submit(
     let answer = match import.await {
         Ok(import) => json!({"status": "success", "expiry": Time::now(), "skipped": import.skipped}),
         Err(refusal) if refusal.status == StatusCode::CONFLICT => {
+            let refusal = log_refusal(refusal);
             json!({"status": "failed", "expiry": Time::now(), "failure-reason": refusal.detail})
         }
         Err(failure) => return Err(failure),
     };
     Ok(([(header::CONTENT_TYPE, PROVISIONING)], Json(answer)))
+}
+
+/// cocli shows only the number of a 4xx. Strangers get no line, or they could fill the log.
+fn log_refusal(refusal: Problem) -> Problem {
+    tracing::warn!("refused a CoRIM: {}", avow_host::output::printable(&refusal.detail));
+    refusal
 }
 
 fn read(body: &[u8], is_said_signed: bool, profile: Option<&str>, signers: &[PublicKey]) -> Result<Endorsements> {
@@ -93,6 +101,11 @@ fn store(gateway: &mut Gateway, offered: Endorsements) -> Result<Import> {
         ensure!(usable > 0, "it has no PSA key or reference value that can be used{}", named(&import.skipped));
         Ok(import)
     })?;
+    tracing::info!(
+        "a CoRIM has added {} devices and {} releases",
+        import.devices.added.len(),
+        import.releases.added.len()
+    );
     if unread > 0 {
         tracing::warn!("skipped {unread} entries of a CoRIM{}", avow_host::output::printable(&named(&import.skipped)));
     }

@@ -52,7 +52,7 @@ function keepCurrent(pause, stale) {
   let [currentAt, isPaused, isLoading] = [new Date(), false, false];
   /** @type {(why: string) => void} */
   const warn = (why) => {
-    const text = why && `${why} This page shows the state at ${currentAt.toLocaleTimeString()}.`;
+    const text = why && `${why} This page shows the state at ${currentAt.toISOString().slice(0, 19).replace("T", " ")} UTC.`;
     if (stale.textContent !== text) stale.textContent = text;
   };
   /** @type {() => Promise<void>} */
