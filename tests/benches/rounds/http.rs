@@ -12,7 +12,7 @@ use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::Value;
 use ureq::Agent;
 
-use crate::rig::{Fleet, OWN_CORE, Verifier, stand_aside, yardstick};
+use crate::rig::{BOTH_CORES, Fleet, OWN_CORE, Verifier, stand_aside, yardstick};
 use crate::{FLEET, TURNS, Targets};
 
 const UPLOADERS: usize = 10_000;
@@ -170,7 +170,7 @@ fn time_pages(targets: &mut Targets, visitor: (&str, &str), when: &str) -> Resul
 pub fn dashboard(targets: &mut Targets) -> Result<()> {
     let (mut fleet, every) = (Fleet::start(FLEET, "")?, 30.0);
     let token = fleet.command("token add bench --admin")?;
-    let verifier = fleet.verifier_with(OWN_CORE, &format!("--http 127.0.0.1:0 --every {every}s"))?;
+    let verifier = fleet.verifier_with(BOTH_CORES, &format!("--http 127.0.0.1:0 --every {every}s"))?;
     let base = base_of(&verifier)?;
     let signed_in = agent().post(format!("{base}/sign-in")).send_form([("token", token.trim())])?;
     let visitor = (&*base, signed_in.headers()["set-cookie"].to_str()?.split(';').next().unwrap_or_default());
