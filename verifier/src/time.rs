@@ -57,6 +57,12 @@ impl From<SystemTime> for Time {
     }
 }
 
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        UNIX_EPOCH + from_millis(time.0)
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
 

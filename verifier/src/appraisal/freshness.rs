@@ -30,6 +30,10 @@ impl<'a> Verified<'a> {
     }
 }
 
+pub(crate) fn replay() -> Reason {
+    ReasonCode::Replay.because("the token answers an earlier challenge")
+}
+
 impl Freshness<'_> {
     pub(super) fn check(self, facts: Facts<'_>) -> Verified<'_> {
         let mismatch = || ReasonCode::NonceMismatch.because("the token does not carry the nonce of this challenge");
@@ -47,9 +51,7 @@ impl Freshness<'_> {
                     .seeing(facts.nonces.first().map_or("none".into(), hex::encode)),
             ),
             // Our own nonce is left out: it differs each round, while the fault stays the same.
-            Self::Sent(_, ours) if facts.nonces.iter().any(|nonce| ours.is_ours(nonce)) => {
-                Some(ReasonCode::Replay.because("the token answers an earlier challenge"))
-            }
+            Self::Sent(_, ours) if facts.nonces.iter().any(|nonce| ours.is_ours(nonce)) => Some(replay()),
             Self::Sent(..) => Some(mismatch()),
         };
         Verified { facts, fault }

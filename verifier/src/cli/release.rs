@@ -1,7 +1,5 @@
 //! `release …`
 
-use std::time::UNIX_EPOCH;
-
 use anyhow::Result;
 use avow_host::{output, process};
 use serde_json::{Value, json};
@@ -11,7 +9,7 @@ use super::release_add::Add;
 use super::show::{self, cell, count};
 use crate::gateway::Gateway;
 use crate::model::{Event, Reference, Release, ReleaseCounts, ReleaseReport};
-use crate::time::{self, Time};
+use crate::time::Time;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -84,8 +82,7 @@ impl Command {
             }
             Self::Deprecate { which, until } => {
                 let (mut gateway, release) = find(which)?;
-                let moment = UNIX_EPOCH + time::from_millis(until.0);
-                gateway.deprecate_release(&release.model, &release.name, moment)?;
+                gateway.deprecate_release(&release.model, &release.name, until.into())?;
                 if until <= Time::now() {
                     process::remark(
                         "That is in the past, so its devices are untrusted now. A later --until undoes this.",

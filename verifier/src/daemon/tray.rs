@@ -47,16 +47,12 @@ impl Tray {
 
 impl Registrar for Tray {
     fn record(&self, id: DeviceId, report: Report, is_renewal: bool) -> Option<Objections> {
-        if is_renewal {
+        if is_renewal && !self.doubts.lock().contains_key(&id) {
             let _daemon_stopping = self.renewals.send((id, report.into()));
             return None;
         }
         let (reply, objections) = oneshot::channel();
         self.put(Assessed::Uploaded(id, report.into(), Some(reply)));
         Some(objections)
-    }
-
-    fn is_doubted(&self, id: DeviceId) -> bool {
-        self.doubts.lock().contains_key(&id)
     }
 }

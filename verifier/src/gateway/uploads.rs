@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::round::{pass_for, staleness};
 use super::{Gateway, PASS_INTERVALS, Report, load_appraiser};
-use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject};
+use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, replay};
 use crate::model::{Enrolment, Reason, ReasonCode, Verdict};
 use crate::push::{self, Author};
 use crate::store::{DeviceId, Evidence, Precedent, Transaction};
@@ -120,7 +120,7 @@ impl Gateway {
         }
         // Naming the nonce of a token that was overheard in one of our rounds does not make it new.
         if issued_at.is_none() && self.nonces.is_ours(nonce) {
-            return Err(ReasonCode::Replay.because("the token answers an earlier challenge"));
+            return Err(replay());
         }
         let pass = pass_for(&device, [issued_at.unwrap_or(now), now], self.config.interval());
         staleness(pass).map_or(Ok(()), Err)?;

@@ -17,10 +17,8 @@ use crate::store::{DeviceId, Sample};
 
 /// Hands evidence to the thread that writes the store.
 pub(crate) trait Registrar: Send + Sync {
-    /// A renewal changes nothing, so it need not be waited for.
+    /// A renewal need not be waited for, unless a failure or a warning of the device is on its way to the store.
     fn record(&self, id: DeviceId, report: Report, is_renewal: bool) -> Option<Objections>;
-    /// Whether a failure or a warning of the device is on its way to the store.
-    fn is_doubted(&self, id: DeviceId) -> bool;
 }
 
 /// What the store holds against a device, once its evidence is on record.

@@ -7,7 +7,7 @@ use super::app::App;
 use super::problem::Problem;
 use crate::gateway::Place;
 use crate::model::{AccessToken, Release};
-use crate::time::{self, Time};
+use crate::time::Time;
 
 impl App {
     pub(super) async fn challenge(&self, admin: &AccessToken, device: String) -> Result<(), Problem> {
@@ -40,9 +40,8 @@ impl App {
         until: Time,
     ) -> Result<(), Problem> {
         let deed = format!("deprecated release {name} of model {model} until {until}");
-        let (model, name, until) =
-            (model.to_string(), name.to_string(), std::time::UNIX_EPOCH + time::from_millis(until.0));
-        self.change(admin, deed, move |gateway| gateway.deprecate_release(&model, &name, until)).await
+        let (model, name) = (model.to_string(), name.to_string());
+        self.change(admin, deed, move |gateway| gateway.deprecate_release(&model, &name, until.into())).await
     }
 
     /// Returns how many devices have become untrusted.

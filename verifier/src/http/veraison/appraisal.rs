@@ -40,8 +40,7 @@ pub(super) async fn appraise(
 ) -> Result<String, Problem> {
     yield_now().await;
     let Examined { mut verdict, expires, report, is_renewal } = *examine(veraison, &mut upload).await?;
-    let recording =
-        report.and_then(|(id, report)| registrar.record(id, report, is_renewal && !registrar.is_doubted(id)));
+    let recording = report.and_then(|(id, report)| registrar.record(id, report, is_renewal));
     if let Some(objections) = recording {
         let objections = objections.await.ok().and_then(Result::ok);
         let mut objections = objections.ok_or_else(|| Problem::unavailable("the evidence could not be stored"))?;
