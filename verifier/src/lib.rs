@@ -27,6 +27,7 @@
 mod alerts;
 mod appraisal;
 mod cli;
+mod cluster;
 mod config;
 mod corim;
 mod daemon;
@@ -45,6 +46,7 @@ mod store;
 #[cfg(test)]
 mod testing;
 mod time;
+mod tls;
 
 pub use appraisal::Appraiser;
 pub use cli::main;

@@ -29,6 +29,13 @@ impl Nonces {
         tag.copy_from_slice(&hmac::sign(&self.0, random).as_ref()[..tag.len()]);
     }
 
+    /// The key with which all verifiers of a store seal the nonces for pushes. No tag is ever made of so short a text.
+    pub(crate) fn sealing_key(&self) -> [u8; 32] {
+        let mut key = [0; 32];
+        key.copy_from_slice(hmac::sign(&self.0, b"push").as_ref());
+        key
+    }
+
     /// Whether we made this, at whatever time. That tells a replay from a wrong nonce, and is no ground for trust.
     pub(crate) fn is_ours(&self, nonce: &[u8]) -> bool {
         let (random, tag) = nonce.split_at(random_length(nonce));

@@ -115,6 +115,23 @@ impl utoipa::PartialSchema for Time {
     }
 }
 
+/// Tells the time when it is needed, since a writer may have waited long for its turn. A time is a clock that stands.
+pub(crate) trait Clock: Copy {
+    fn read(&self) -> Time;
+}
+
+impl Clock for Time {
+    fn read(&self) -> Time {
+        *self
+    }
+}
+
+impl<F: Fn() -> Time + Copy> Clock for F {
+    fn read(&self) -> Time {
+        self()
+    }
+}
+
 /// The present on both clocks.
 #[derive(Clone, Copy)]
 pub(crate) struct Moment {

@@ -2,7 +2,10 @@
 //!
 //! It exits 1 if a target is missed. docs/performance.md explains the method.
 
+mod database;
 mod http;
+#[path = "../../../verifier/src/testing/postgres.rs"]
+mod postgres;
 mod rig;
 
 use std::process::ExitCode;
@@ -214,7 +217,7 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 9] = [
     ("load", load),
     ("dtls", dtls),
     ("cores", cores),
@@ -223,6 +226,7 @@ const PARTS: [Part; 8] = [
     ("million", million),
     ("sessions", http::sessions),
     ("dashboard", http::dashboard),
+    ("database", database::database),
 ];
 
 fn main() -> Result<ExitCode> {

@@ -28,7 +28,12 @@ impl Drop for Process {
 
 fn pinned(cores: &str, program: &str, arguments: &str, dir: &Path) -> Command {
     let mut command = Command::new("taskset");
-    command.args(["-c", cores, program]).args(arguments.split_whitespace()).current_dir(dir).env("AVOW_DIR", "gw");
+    command
+        .args(["-c", cores, program])
+        .args(arguments.split_whitespace())
+        .current_dir(dir)
+        .env("AVOW_DIR", "gw")
+        .env_remove("AVOW_DATABASE");
     command
 }
 
@@ -53,6 +58,8 @@ pub struct Fleet {
     started: Instant,
     pub devices: u32,
     dir: tempfile::TempDir,
+    /// The flag that names the store, if that is a database.
+    store: String,
 }
 
 /// What the devices have seen in one second.
@@ -67,20 +74,32 @@ pub struct Report {
 impl Fleet {
     /// Starts the devices, and enrols them. The store is on the disk that holds the build.
     pub fn start(devices: u32, flags: &str) -> Result<Self> {
+        let fleet = Self::unenrolled(devices, flags)?;
+        fleet.enrol().map(|()| fleet)
+    }
+
+    pub fn unenrolled(devices: u32, flags: &str) -> Result<Self> {
         let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let arguments = format!("fleet --json --dir . --devices {devices} {flags}");
         let mut child = pinned(FLEET_CORE, NETSIM, &arguments, dir.path()).stdout(Stdio::piped()).spawn()?;
         let mut reports = BufReader::new(child.stdout.take().context("no pipe")?).lines();
         let process = Process(child);
         reports.next().context("the fleet did not start; this benchmark needs two cores")??;
-        let fleet = Self { _process: process, reports, started: Instant::now(), devices, dir };
-        fleet.command("device import devices.csv")?;
-        fleet.command("release add 1.0 --model sensor --component BL=BL.bin --component App=App.bin")?;
-        Ok(fleet)
+        Ok(Self { _process: process, reports, started: Instant::now(), devices, dir, store: String::new() })
+    }
+
+    pub fn enrol(&self) -> Result<()> {
+        self.command("device import devices.csv")?;
+        self.command("release add 1.0 --model sensor --component BL=BL.bin --component App=App.bin").map(drop)
+    }
+
+    /// From now on, commands and verifiers use this database, or with none the file.
+    pub fn use_database(&mut self, url: Option<&str>) {
+        self.store = url.map(|url| format!("--database {url}")).unwrap_or_default();
     }
 
     pub fn command(&self, arguments: &str) -> Result<String> {
-        let output = pinned(FLEET_CORE, VERIFIER, arguments, self.dir.path()).output()?;
+        let output = pinned(FLEET_CORE, VERIFIER, &format!("{arguments} {}", self.store), self.dir.path()).output()?;
         ensure!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
         Ok(String::from_utf8(output.stdout)?)
     }
@@ -131,7 +150,7 @@ impl Fleet {
     }
 
     pub fn verifier_with(&self, cores: &str, flags: &str) -> Result<Verifier> {
-        let (arguments, log) = (format!("run {flags}"), self.dir.path().join("log"));
+        let (arguments, log) = (format!("run {flags} {}", self.store), self.dir.path().join("log"));
         let child = pinned(cores, VERIFIER, &arguments, self.dir.path()).stderr(File::create(&log)?).spawn()?;
         Ok(Verifier { folder: format!("/proc/{}", child.id()).into(), process: Process(child), log })
     }

@@ -87,14 +87,7 @@ fn a_broker_retains_each_state_behind_tls_and_a_password() {
     let (site, port) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port());
     let _attester = site.approved_device("pi", "");
     site.ok("avow-verifier device set pi --name a/#");
-    let request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
-    for name in ["ca", "other"] {
-        site.ok(&format!("{request} -subj /CN={name} -keyout {name}.key -out {name}.pem"));
-    }
-    site.ok(&format!(
-        "{request} -subj /CN=broker -keyout broker.key -out broker.pem -CA ca.pem -CAkey ca.key \
-         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
-    ));
+    site.certify(&[("broker", "IP:127.0.0.1")]);
     site.ok("mosquitto_passwd -b -c passwords gateway s3cret");
     let settings =
         "user root\npassword_file passwords\nlistener PORT 127.0.0.1\ncertfile broker.pem\nkeyfile broker.key\n";

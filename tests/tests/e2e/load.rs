@@ -2,14 +2,6 @@
 
 use crate::support::{Daemon, Site, eventually};
 
-/// Serves a fleet, and types the commands that it prints, but for `run`.
-fn enrolled_fleet(site: &Site, flags: &str) -> Daemon {
-    let fleet = Daemon::start(site, &format!("avow-netsim fleet --dir . {flags}"), "gateway run");
-    let log = fleet.log();
-    log.lines().filter(|line| line.starts_with("avow-verifier")).take(2).for_each(|line| drop(site.ok(line)));
-    fleet
-}
-
 #[track_caller]
 fn await_summary(site: &Site, expected: &str) {
     let summary = || site.ok("avow-verifier --dir gateway status --limit 1");
@@ -20,7 +12,7 @@ fn await_summary(site: &Site, expected: &str) {
 fn a_real_verifier_attests_a_fleet_on_loopback_of_which_some_are_silent() {
     for flags in ["", "--dtls"] {
         let site = Site::new();
-        let _fleet = enrolled_fleet(&site, &format!("--devices 60 --silent 20 {flags}"));
+        let _fleet = site.enrolled_fleet(&format!("--devices 60 --silent 20 {flags}"));
         let _verifier = Daemon::start(&site, "avow-verifier --dir gateway run --every 2s", "challenging");
         await_summary(&site, "60 devices: 40 trusted, 20 unreachable");
     }
@@ -29,7 +21,7 @@ fn a_real_verifier_attests_a_fleet_on_loopback_of_which_some_are_silent() {
 #[test]
 fn an_overloaded_verifier_says_so() {
     let site = Site::new();
-    let _fleet = enrolled_fleet(&site, "--devices 200");
+    let _fleet = site.enrolled_fleet("--devices 200");
     // No machine checks 200,000 signatures a second for it.
     let verifier = Daemon::start(&site, "avow-verifier --dir gateway run --every 1ms --timeout 9s", "challenging");
     verifier.await_log("the verifier is overloaded");

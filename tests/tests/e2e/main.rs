@@ -19,6 +19,7 @@ mod profiles;
 mod push;
 mod results;
 mod rollouts;
+mod several;
 mod signers;
 mod simulation;
 mod support;

@@ -187,6 +187,34 @@ fn evidence_that_is_older_than_a_pass_changes_no_state() {
 }
 
 #[test]
+#[ignore = "needs postgresql"]
+fn a_nonce_is_good_once_across_verifiers_also_after_a_restart() {
+    let site = Site::on_postgres();
+    enrol(&site, "pi", "");
+    let [first, second] = ["a", "b"].map(|name| site.member(name, SERVE));
+    let (mut one, mut other) = (Wire::new(&first), Wire::new(&second));
+    let [used, moved, kept, raced] = [(); 4].map(|()| one.evidence(&site, "pi"));
+    assert_eq!((one.send(2, "evidence", &used).0, other.refusal(&used)), (24, "replay".into()));
+    assert_eq!((other.send(2, "evidence", &moved).0, one.refusal(&moved)), (24, "replay".into()));
+    let mut codes = std::thread::scope(|scope| {
+        [&mut one, &mut other]
+            .map(|wire| scope.spawn(|| wire.send(2, "evidence", &raced).0))
+            .map(|push| push.join().unwrap())
+    });
+    codes.sort();
+    assert_eq!(codes, [24, 43]);
+    drop(first);
+    let again = site.member("a", SERVE);
+    let mut one = Wire::new(&again);
+    assert_eq!((one.refusal(&used), one.send(2, "evidence", &kept).0), ("replay".into(), 24));
+
+    let held_back = one.evidence(&site, "pi");
+    site.write("pi.bin", "changed");
+    let failure = one.evidence(&site, "pi");
+    assert_eq!([other.refusal(&failure), one.refusal(&held_back)], ["unknown-component"; 2]);
+}
+
+#[test]
 #[ignore = "needs libcoap"]
 fn libcoap_pushes_in_small_blocks_from_two_ports() {
     let site = Site::new();

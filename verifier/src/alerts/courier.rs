@@ -1,6 +1,5 @@
 //! Brings one sink its events: in order, and each at least once.
 
-use std::path::PathBuf;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -8,9 +7,12 @@ use anyhow::Result;
 use avow_host::output::printable;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
-use super::{Alert, Sink};
-use crate::gateway::{Gateway, setback};
-use crate::store::{Cursor, Store};
+use super::Sink;
+use super::duty::{Duty, Turn};
+use crate::cluster::Membership;
+use crate::gateway::{Gateway, Setbacks};
+use crate::model::Event;
+use crate::store::{self, Cursor, Store};
 
 const BATCH: u32 = 256;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -18,12 +20,16 @@ const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// How long a stopping daemon waits for its sinks. What is left goes out at its next start.
 const LAST_CALL: Duration = Duration::from_secs(2);
+/// A broker should hear soon that its states are no longer kept current.
+const STORE_PATIENCE: Duration = Duration::from_secs(5);
 
 struct Courier {
     sink: Box<dyn Sink>,
     name: String,
-    dir: PathBuf,
+    setbacks: Setbacks,
     store: Store,
+    /// None if no other verifier can share the store.
+    duty: Option<Duty>,
     cursor: Cursor,
     /// How far the store has the cursor.
     saved: i64,
@@ -37,20 +43,18 @@ pub(crate) struct Running {
 }
 
 impl Couriers {
-    /// From now on, events are kept for the configured sinks and for no others.
-    pub(crate) fn prepare(gateway: &mut Gateway) -> Result<Self> {
+    /// From now on, events are kept for the configured sinks, and for no others but those of other verifiers.
+    pub(crate) fn prepare(gateway: &mut Gateway, membership: Option<&Membership>) -> Result<Self> {
         let sinks = super::sinks(gateway)?;
-        let names: Vec<_> = gateway.config.alerts.iter().map(Alert::name).collect();
-        let cursors = gateway.store.write(|store| store.register_sinks(&names))?;
+        let names: Vec<_> = gateway.config.alerts.iter().map(|alert| alert.name(&gateway.config)).collect();
+        let cursors: Vec<_> = gateway.store.write(|store| {
+            store.forget_sinks_but(&names)?;
+            names.iter().map(|name| store.register_sink(name)).collect()
+        })?;
         let courier = |((sink, name), cursor): ((Box<dyn Sink>, String), Cursor)| {
-            Ok(Courier {
-                sink,
-                name,
-                dir: gateway.dir.clone(),
-                store: Store::open(&gateway.dir)?,
-                cursor,
-                saved: cursor.delivered,
-            })
+            let duty = membership.map(|membership| Duty::new(name.clone(), membership.clone()));
+            let (setbacks, store) = (gateway.setbacks.clone(), gateway.store.another()?.with_patience(STORE_PATIENCE));
+            Ok(Courier { sink, name, setbacks, store, duty, cursor, saved: cursor.delivered })
         };
         sinks.into_iter().zip(names).zip(cursors).map(courier).collect::<Result<_>>().map(Self)
     }
@@ -79,8 +83,14 @@ impl Courier {
     fn run(mut self, stopped: &Receiver<()>) {
         let (mut retry, mut failure, mut is_stopping) = (FIRST_RETRY, None, false);
         loop {
-            let outcome = self.catch_up().and_then(|()| self.sink.rest(!is_stopping && !setback::is_marked(&self.dir)));
+            let outcome = self.work(is_stopping);
             self.save();
+            if let (Err(error), Some(duty)) = (&outcome, &mut self.duty) {
+                self.sink.hang_up();
+                duty.resign(&mut self.store);
+                // The database may be back at any moment.
+                retry = if store::is_own_fault(error) { FIRST_RETRY } else { retry };
+            }
             let (label, error) = (self.sink.label(), outcome.err().map(|error| format!("{error:#}")));
             match (&error, &failure) {
                 (Some(error), before) if before.as_ref() != Some(error) => {
@@ -98,6 +108,26 @@ impl Courier {
         }
     }
 
+    fn work(&mut self, is_stopping: bool) -> Result<()> {
+        match self.duty.as_mut().map_or(Ok(Turn::GoesOn), |duty| duty.look(&mut self.store))? {
+            Turn::Theirs => {
+                self.sink.hang_up();
+                return Ok(());
+            }
+            Turn::Begins(cursor) => (self.cursor, self.saved) = (cursor, cursor.delivered),
+            Turn::GoesOn => {}
+        }
+        self.catch_up()?;
+        self.sink.rest(!is_stopping && !self.setbacks.any())
+    }
+
+    fn deliver(&mut self, event: &Event) -> Result<()> {
+        match &mut self.duty {
+            Some(duty) => duty.guard(event.id, || self.sink.deliver(event)),
+            None => self.sink.deliver(event),
+        }
+    }
+
     fn catch_up(&mut self) -> Result<()> {
         if self.sink.connect()? {
             self.remind()?;
@@ -108,7 +138,7 @@ impl Courier {
             let mut saved_at = Instant::now();
             for event in &events {
                 if event.id <= self.cursor.joined || self.sink.wants(event.kind) {
-                    self.sink.deliver(event)?;
+                    self.deliver(event)?;
                 }
                 self.cursor.delivered = event.id;
                 if saved_at.elapsed() > Duration::from_secs(1) {
@@ -130,7 +160,7 @@ impl Courier {
         loop {
             let mut events = self.store.read(|view| view.events_after(cursor, BATCH))?;
             events.retain(|event| event.id <= cursor.joined);
-            events.iter().try_for_each(|event| self.sink.deliver(event))?;
+            events.iter().try_for_each(|event| self.deliver(event))?;
             let Some(last) = events.last() else { return Ok(()) };
             cursor.delivered = last.id;
         }
@@ -139,7 +169,11 @@ impl Courier {
     /// A failure only means that some events may go out twice.
     fn save(&mut self) {
         let delivered = self.cursor.delivered;
-        if delivered != self.saved && self.store.write(|store| store.set_delivered(&self.name, delivered)).is_ok() {
+        let mut write = || match &self.duty {
+            Some(duty) => duty.save(&mut self.store, delivered),
+            None => self.store.write(|store| store.set_delivered(&self.name, delivered)),
+        };
+        if delivered != self.saved && write().is_ok() {
             self.saved = delivered;
         }
     }

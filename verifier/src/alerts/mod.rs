@@ -1,9 +1,9 @@
 //! Tells others of events. Each sink reads them from the store at its own pace, so none can slow attestation.
 
 mod courier;
+mod duty;
 mod hook;
 mod mqtt;
-mod tls;
 mod webhook;
 
 use std::path::{Path, PathBuf};
@@ -16,8 +16,10 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 pub(crate) use self::courier::Couriers;
+use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::model::{Event, EventKind};
+use crate::tls::{self, Certificates};
 
 /// An `[[alert]]` of `verifier.toml`.
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -33,6 +35,7 @@ pub(crate) struct Alert {
     username: Option<String>,
     password_file: Option<PathBuf>,
     ca_file: Option<PathBuf>,
+    per_verifier: bool,
 }
 
 pub(crate) trait Sink: Send {
@@ -51,6 +54,9 @@ pub(crate) trait Sink: Send {
         Ok(false)
     }
 
+    /// Called when no deliveries can follow for now.
+    fn hang_up(&mut self) {}
+
     /// Called while nothing waits. `is_current` says whether states are being kept up to date.
     fn rest(&mut self, _is_current: bool) -> Result<()> {
         Ok(())
@@ -59,16 +65,30 @@ pub(crate) trait Sink: Send {
 
 impl Alert {
     /// Stands for the receiver, so that its place among the events survives a restart.
-    pub(crate) fn name(&self) -> String {
-        let target = serde_json::json!([self.command, self.webhook, self.mqtt, self.topic]);
-        hex::encode(&Sha256::digest(target.to_string())[..8])
+    pub(crate) fn name(&self, config: &Config) -> String {
+        let target = serde_json::json!([self.command, self.webhook, self.mqtt, self.topic]).to_string();
+        let verifier = if self.per_verifier { config.name() } else { String::new() };
+        hex::encode(&Sha256::digest(target + &verifier)[..8])
+    }
+
+    /// The authorities in its `ca_file`, or else the system's. There are none without TLS.
+    fn authorities(&self, dir: &Path, is_tls: bool) -> Result<Certificates> {
+        ensure!(is_tls || self.ca_file.is_none(), "ca_file goes with https:// or mqtts://");
+        let file = self.ca_file.as_ref().map(|name| dir.join(name));
+        let found = if is_tls { tls::authorities(file.as_deref())? } else { Vec::new() };
+        ensure!(
+            !is_tls || !found.is_empty(),
+            "there is no certificate to trust; give the authority's, in PEM, as ca_file"
+        );
+        Ok(found)
     }
 
     fn timeout(&self) -> Duration {
         self.timeout.unwrap_or(Duration::from_secs(10))
     }
 
-    fn sink(&self, dir: &Path, gateway_key: &str) -> Result<Box<dyn Sink>> {
+    /// `identity` is the same for whoever delivers to it, and differs from that of any other store or sink.
+    fn sink(&self, dir: &Path, identity: &str) -> Result<Box<dyn Sink>> {
         let is_for_mqtt = self.topic.is_some() || self.username.is_some() || self.password_file.is_some();
         ensure!(self.mqtt.is_some() || !is_for_mqtt, "topic, username and password_file go with mqtt");
         ensure!(
@@ -78,7 +98,7 @@ impl Alert {
         Ok(match (&self.command, &self.webhook, &self.mqtt) {
             (Some(command), None, None) => Box::new(hook::Hook::new(command, self, dir)?),
             (None, Some(url), None) => Box::new(webhook::Webhook::new(url, self, dir)?),
-            (None, None, Some(url)) => Box::new(mqtt::Mqtt::new(url, self, dir, gateway_key)?),
+            (None, None, Some(url)) => Box::new(mqtt::Mqtt::new(url, self, dir, identity)?),
             _ => bail!("give it one of command, webhook and mqtt"),
         })
     }
@@ -87,11 +107,11 @@ impl Alert {
 /// Checks the settings and reads the files that they name. Nothing is contacted.
 pub(crate) fn sinks(gateway: &mut Gateway) -> Result<Vec<Box<dyn Sink>>> {
     let (dir, gateway_key) = (std::path::absolute(&gateway.dir)?, gateway.issuer()?.public_key().to_text());
-    let alerts = &gateway.config.alerts;
+    let (config, alerts) = (&gateway.config, &gateway.config.alerts);
     let sink = |(index, alert): (usize, &Alert)| {
-        let is_new = alerts[..index].iter().all(|other| other.name() != alert.name());
+        let is_new = alerts[..index].iter().all(|other| other.name(config) != alert.name(config));
         let sink = if is_new {
-            alert.sink(&dir, &gateway_key)
+            alert.sink(&dir, &(gateway_key.clone() + &alert.name(config)))
         } else {
             Err(anyhow::anyhow!("it repeats an earlier one; remove it"))
         };

@@ -3,12 +3,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rumqttc::{Client, Connection, Incoming, LastWill, MqttOptions, NetworkOptions, QoS, TlsConfiguration, Transport};
-use rustls::{ClientConfig, RootCertStore};
 use sha2::{Digest, Sha256};
 use ureq::http::Uri;
 
-use super::{Alert, Sink, read_secret, tls};
+use super::{Alert, Sink, read_secret};
 use crate::model::{Event, EventKind};
+use crate::tls;
 
 /// A broker, which retains each device's latest event and whether those can be relied on.
 pub(super) struct Mqtt {
@@ -32,7 +32,7 @@ fn level(name: &str) -> String {
 }
 
 impl Mqtt {
-    pub(super) fn new(url: &str, alert: &Alert, dir: &Path, gateway_key: &str) -> Result<Self> {
+    pub(super) fn new(url: &str, alert: &Alert, dir: &Path, identity: &str) -> Result<Self> {
         let is_bare = |uri: &Uri| {
             matches!(uri.scheme_str(), Some("mqtt" | "mqtts")) && uri.path().len() <= 1 && !url.contains('@')
         };
@@ -47,7 +47,7 @@ impl Mqtt {
         ensure!(is_valid, "the topic must have 1 to 256 bytes, and none of + # $");
         let port = url.port_u16().unwrap_or(if is_tls { 8883 } else { 1883 });
         // With the same ID, a new run takes over the old connection, whose last will could otherwise come late.
-        let id = Sha256::new().chain_update(gateway_key).chain_update(alert.name()).finalize();
+        let id = Sha256::digest(identity);
         let mut options =
             MqttOptions::new(format!("avow{}", hex::encode(&id[..8])), url.host().unwrap_or_default(), port);
         options.set_keep_alive(Duration::from_secs(30)).set_max_packet_size(1024, 16 << 20);
@@ -57,11 +57,9 @@ impl Mqtt {
             let password = alert.password_file.as_ref().map(|path| read_secret(&dir.join(path))).transpose()?;
             options.set_credentials(username, password.unwrap_or_default());
         }
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(tls::authorities(alert, dir, is_tls)?);
+        let authorities = alert.authorities(dir, is_tls)?;
         if is_tls {
-            let config = ClientConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions()?;
-            let config = config.with_root_certificates(roots).with_no_client_auth();
+            let config = tls::client_trusting(authorities)?.with_no_client_auth();
             options.set_transport(Transport::Tls(TlsConfiguration::Rustls(config.into())));
         }
         Ok(Self { options, topic, timeout: alert.timeout(), session: None })
@@ -116,6 +114,11 @@ impl Sink for Mqtt {
     fn deliver(&mut self, event: &Event) -> Result<()> {
         let payload = if event.kind == EventKind::Removed { Vec::new() } else { serde_json::to_vec(event)? };
         self.publish(&format!("devices/{}/state", level(&event.device)), payload)
+    }
+
+    fn hang_up(&mut self) {
+        // The broker then publishes the last will.
+        self.session = None;
     }
 
     fn rest(&mut self, is_current: bool) -> Result<()> {

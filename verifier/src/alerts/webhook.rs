@@ -6,8 +6,9 @@ use ureq::Agent;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-use super::{Alert, Sink, read_secret, tls};
+use super::{Alert, Sink, read_secret};
 use crate::model::Event;
+use crate::tls;
 
 /// An HTTP server, which gets each event as a signed POST.
 pub(super) struct Webhook {
@@ -22,7 +23,7 @@ impl Webhook {
         let url = url.context("write the webhook like https://ops.example/avow")?;
         let secret = read_secret(&dir.join(alert.secret_file.as_deref().unwrap_or(Path::new(""))))?;
         ensure!(secret.len() >= 16, "the secret can be guessed; make one with `openssl rand -hex 32`");
-        let authorities = tls::authorities(alert, dir, url.scheme_str() == Some("https"))?;
+        let authorities = alert.authorities(dir, url.scheme_str() == Some("https"))?;
         let roots: Vec<_> = authorities.iter().map(|authority| Certificate::from_der(authority).to_owned()).collect();
         let tls = TlsConfig::builder()
             .unversioned_rustls_crypto_provider(tls::provider())

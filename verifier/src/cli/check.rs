@@ -9,7 +9,6 @@ use serde_json::json;
 
 use super::{Context, show};
 use crate::alerts;
-use crate::gateway::setback;
 use crate::model::Approval;
 use crate::policy::Policy;
 use crate::time::Time;
@@ -17,7 +16,11 @@ use crate::time::Time;
 /// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
 pub(super) fn run(context: &Context) -> Result<()> {
     let dir = context.dir()?;
-    anyhow::ensure!(dir.exists(), "there is no folder {}; pass --dir, or start with `device add`", dir.display());
+    anyhow::ensure!(
+        dir.exists() || context.is_shared()?,
+        "there is no folder {}; pass --dir, or start with `device add`",
+        dir.display()
+    );
     let mut gateway = context.open()?;
     let (devices, releases) = gateway.store.read(|view| {
         view.check_integrity()?;
@@ -51,19 +54,24 @@ pub(super) fn run(context: &Context) -> Result<()> {
             show::count(published, "device") + if published == 1 { " has" } else { " have" }
         )
     }));
-    advice.extend(
-        setback::is_marked(&dir).then(|| "a write to the store has failed, so no pass counts; free some space".into()),
-    );
+    advice.extend(gateway.setbacks.explain().map(|trouble| format!("no pass counts, since {trouble}")));
+    if gateway.store.is_shared() {
+        advice.extend(gateway.check_idle_policy()?);
+        advice
+            .extend(gateway.roster()?.unattended.iter().filter(|group| group.site.is_some()).map(ToString::to_string));
+    }
+    gateway.config.check_cluster(context.is_shared()?)?;
     crate::http::check(&gateway)?;
     let sinks = alerts::sinks(&mut gateway)?;
     let backlog = |(alert, sink): (&alerts::Alert, Box<dyn alerts::Sink>)| {
-        let behind = gateway.store.read(|view| view.undelivered(&alert.name()))?;
+        let behind = gateway.store.read(|view| view.undelivered(&alert.name(&gateway.config)))?;
         Ok(json!({"to": sink.label(), "events_behind": behind}))
     };
     let alerts = gateway.config.alerts.iter().zip(sinks).map(backlog).collect::<Result<Vec<_>>>()?;
     let report = json!({
         "ok": true,
         "dir": gateway.dir.to_string_lossy(),
+        "database": context.database()?.map(|url| url.to_string()),
         "every": duration::brief(gateway.config.interval()),
         "models_with_rules": policy.models().count(),
         "has_default_rules": !policy.for_model(None).is_empty(),

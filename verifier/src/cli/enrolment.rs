@@ -63,6 +63,12 @@ pub(super) struct Fields {
     /// Where it is challenged, such as coaps://192.0.2.7
     #[arg(long, value_name = "URI")]
     address: Option<Uri>,
+    /// Of several verifiers, let only those at this site challenge it
+    #[arg(long, value_name = "NAME")]
+    site: Option<String>,
+    /// Let any verifier challenge it
+    #[arg(long, conflicts_with = "site")]
+    any_site: bool,
     /// The file with its pre-shared key for DTLS, in hex; a record brings its own
     #[arg(long, value_name = "FILE")]
     psk: Option<PathBuf>,
@@ -137,6 +143,7 @@ impl Fields {
         device.address.take_if(|_| self.push || self.push_every.is_some());
         device.push_every.take_if(|_| self.address.is_some());
         device.address = self.address.or(device.address.take());
+        device.site = self.site.or(device.site.take()).filter(|_| !self.any_site);
         device.push_every = self.push_every.map(|every| every.as_millis() as u64).or(device.push_every);
         device.implementation_id = self.implementation_id.or(device.implementation_id.take());
         device.client_id = self.client_id.or(device.client_id);

@@ -1,18 +1,21 @@
 //! The command line.
 
 mod check;
+mod context;
 mod corim;
 mod device;
 mod device_list;
 mod enrolment;
 mod history;
 mod inspect;
+mod policy;
 mod release;
 mod release_add;
 mod results;
 mod run;
 mod show;
 mod status;
+mod stores;
 mod token;
 mod verify;
 
@@ -26,7 +29,7 @@ use avow_host::{binary, files, process, service};
 use avow_proto::MAX_TOKEN_SIZE;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::Gateway;
+use self::context::Context;
 use crate::model::{Reason, ReasonCode};
 
 /// Knows which devices are genuine and run approved software, and says why when they don't.
@@ -34,12 +37,8 @@ use crate::model::{Reason, ReasonCode};
 #[command(name = "avow-verifier", version)]
 #[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable.")]
 struct Cli {
-    /// The folder with the store and verifier.toml [default: /var/lib/avow-verifier, else ~/.local/share/avow-verifier]
-    #[arg(long, global = true, env = "AVOW_DIR")]
-    dir: Option<PathBuf>,
-    /// Report as JSON
-    #[arg(long, global = true)]
-    json: bool,
+    #[command(flatten)]
+    context: Context,
     #[command(subcommand)]
     command: Command,
 }
@@ -61,6 +60,9 @@ enum Command {
     /// Import and export endorsements: keys and reference values
     #[command(subcommand)]
     Corim(corim::Command),
+    /// Show the policy, or put one in force
+    #[command(subcommand)]
+    Policy(policy::Command),
     /// Challenge every device, again and again, until stopped
     Run(run::Run),
     /// Show which devices are trusted, and why the others are not
@@ -77,48 +79,20 @@ enum Command {
         /// To restore it, copy it into an empty folder as store.db
         file: PathBuf,
     },
+    /// Copy the folder's whole store into the empty PostgreSQL database in --database
+    CopyStore,
     /// Check the configuration and the store
     Check,
     #[command(hide = true)]
     Manual(Manual),
 }
 
-/// The flags that every command takes.
-struct Context {
-    dir: Option<PathBuf>,
-    json: bool,
-}
-
-impl Context {
-    fn dir(&self) -> Result<PathBuf> {
-        avow_host::config::directory(self.dir.clone(), "avow-verifier")
-    }
-
-    /// The gateway, for a command that adds to it.
-    fn create(&self) -> Result<Gateway> {
-        Gateway::open(&self.dir()?)
-    }
-
-    /// The gateway, for a command that has no reason to make one.
-    fn open(&self) -> Result<Gateway> {
-        let dir = self.dir()?;
-        if !Gateway::exists(&dir) {
-            process::remark(&format!(
-                "There is no store in {}. Pass --dir, or start with `device add`.",
-                dir.display()
-            ));
-        }
-        Gateway::open_existing(&dir)
-    }
-}
-
 /// Runs `avow-verifier` with the arguments of this process.
 pub fn main() -> ExitCode {
-    let Cli { dir, json, command } = Cli::parse();
-    let context = &Context { dir, json };
+    let Cli { context, command } = Cli::parse();
     let owned = context.dir().ok().filter(|_| !matches!(command, Command::Manual(_)));
     let reach = if matches!(command, Command::Run(_)) { Reach::Service } else { Reach::ReadsAll };
-    process::run(|| service::as_owner(owned, reach, || dispatch(command, context)))
+    process::run(|| service::as_owner(owned, reach, || dispatch(command, &context)))
 }
 
 fn dispatch(command: Command, context: &Context) -> Result<u8> {
@@ -134,19 +108,12 @@ fn dispatch(command: Command, context: &Context) -> Result<u8> {
         Command::History(history) => history.run(context).map(|()| 0),
         Command::Token(command) => command.run(context).map(|()| 0),
         Command::ResultKey => results::print_key(context).map(|()| 0),
-        Command::Backup { file } => backup(context, &file).map(|()| 0),
+        Command::Backup { file } => stores::backup(context, &file).map(|()| 0),
+        Command::CopyStore => stores::copy(context).map(|()| 0),
+        Command::Policy(command) => command.run(context).map(|()| 0),
         Command::Check => check::run(context).map(|()| 0),
         Command::Manual(manual) => manual.write(Cli::command()).map(|()| 0),
     }
-}
-
-fn backup(context: &Context, file: &Path) -> Result<()> {
-    let dir = context.dir()?;
-    anyhow::ensure!(Gateway::exists(&dir), "there is no store in {}; pass --dir", dir.display());
-    anyhow::ensure!(file != Path::new("-"), "a backup goes to a file; name one");
-    context.open()?.backup(file)?;
-    let sentence = format!("Wrote {}. It holds secret keys.", file.display());
-    avow_host::output::report(context.json, &serde_json::json!({"file": file.to_string_lossy()}), &sentence)
 }
 
 /// Reads a token in any form. A file that cannot be read is an error; content that is no token is a reason.

@@ -101,7 +101,7 @@ impl Command {
             }
             Self::Revoke { which, dry_run: false } => {
                 let (mut gateway, release) = find(which)?;
-                let affected = gateway.change(Time::now(), |ledger| ledger.revoke(&release.model, &release.name))?;
+                let affected = gateway.change(Time::now, |ledger| ledger.revoke(&release.model, &release.name))?;
                 let ending = format!("; {} became untrusted", count(affected, "device"));
                 report(&mut gateway, &Release { revoked: true, ..release }, "Revoked", &ending)
             }

@@ -8,7 +8,6 @@ use avow_proto::ear::{Appraisal, Category, Claims};
 use serde_json::{Map, Value, json};
 
 use super::Context;
-use crate::Gateway;
 use crate::time::Time;
 
 pub(super) fn parse_path(text: &str) -> Result<PathBuf> {
@@ -21,11 +20,11 @@ pub(super) fn is_jwt(path: &Path) -> bool {
 }
 
 pub(super) fn print_key(context: &Context) -> Result<()> {
-    let dir = context.dir()?;
-    if !Gateway::exists(&dir) {
-        avow_host::process::remark(&format!("Starting a new store, with a new key, in {}.", dir.display()));
-    }
-    let issuer = context.create()?.issuer()?;
+    let start = || {
+        avow_host::process::remark(&format!("Starting a new store, with a new key, in {}.", context.place()?));
+        context.create()
+    };
+    let issuer = context.find()?.map_or_else(start, Ok)?.issuer()?;
     if context.json { output::json(&issuer.jwk()) } else { output::write(issuer.public_key().to_text().as_bytes()) }
 }
 

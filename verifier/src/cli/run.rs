@@ -36,6 +36,15 @@ pub(super) struct Run {
     /// Also serve Veraison's routes, of which those for verification need no token
     #[arg(long)]
     veraison: bool,
+    /// With --database: what this verifier is called among the others [default: the machine's name]
+    #[arg(long)]
+    name: Option<String>,
+    /// With --database: a site whose devices it reaches, besides those with none; repeat for more
+    #[arg(long, value_name = "NAME")]
+    site: Vec<String>,
+    /// With --database: how long it may be silent before others take over [default: a third of the interval, 2s to 20s]
+    #[arg(long, value_name = "T", value_parser = duration::parse)]
+    lease: Option<Duration>,
 }
 
 impl Run {
@@ -53,6 +62,10 @@ impl Run {
         config.tls_key = self.tls_key.map(std::path::absolute).transpose()?.or(config.tls_key.take());
         config.behind_proxy |= self.behind_proxy;
         config.veraison |= self.veraison;
+        (config.name, config.lease) = (self.name.or(config.name.take()), self.lease.or(config.lease));
+        if !self.site.is_empty() {
+            config.sites = self.site;
+        }
         Daemon::new(gateway).run(stop).await
     }
 }

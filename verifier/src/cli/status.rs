@@ -4,14 +4,14 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use avow_host::binary::Hex;
 use avow_host::config::{Named, choose};
 use avow_host::{duration, files, output, process};
 
 use super::show::{self, cell, count};
 use super::{Context, results};
-use crate::Gateway;
+use crate::gateway::{Gateway, Roster};
 use crate::model::{Standing, State, code_list};
 use crate::time::Time;
 
@@ -39,6 +39,9 @@ pub(super) struct Status {
     /// List them all
     #[arg(long, conflicts_with = "limit")]
     all: bool,
+    /// List the verifiers and their shares, in place of the devices
+    #[arg(long, conflicts_with_all = ["device", "state", "model", "release", "limit", "all", "watch"])]
+    verifiers: bool,
     /// Keep showing changes until stopped; with --json, one line for each
     #[arg(long)]
     watch: bool,
@@ -56,6 +59,11 @@ impl Status {
             return process::block_on(self.watch(context)).map(|()| 0);
         }
         let mut gateway = context.open()?;
+        if self.verifiers {
+            let roster = gateway.roster()?;
+            return if context.json { output::json(&roster) } else { output::write(verifiers(&roster).as_bytes()) }
+                .map(|()| 0);
+        }
         let standings = match self.device.as_ref().zip(self.ear.as_ref()) {
             Some((device, path)) => {
                 let nonce = self.nonce.as_ref().map(|nonce| &nonce.0[..]);
@@ -68,7 +76,7 @@ impl Status {
         if context.json {
             output::json(&worst(&standings, self.limit))
         } else {
-            output::write(self.render(&standings).as_bytes())
+            output::write((self.render(&standings) + &self.footer(&mut gateway)?).as_bytes())
         }?;
         Ok(match self.device.and(standings.first()).map(Standing::state) {
             None | Some(State::Trusted | State::Warning) => 0,
@@ -100,22 +108,28 @@ impl Status {
         }
     }
 
+    /// The verifiers, if there can be several.
+    fn footer(&self, gateway: &mut Gateway) -> Result<String> {
+        let is_wanted = gateway.store.is_shared() && self.device.is_none();
+        Ok(if is_wanted { format!("\n{}", verifiers(&gateway.roster()?)) } else { String::new() })
+    }
+
     /// A terminal is redrawn. Anything else gets the status again whenever more than its times has changed.
     async fn watch(&self, context: &Context) -> Result<()> {
         let (mut stop, mut last) = (std::pin::pin!(process::stop_signal()?), None);
         let redraws = std::io::stdout().is_terminal() && !context.json;
-        let mut gateway = context.open()?;
-        anyhow::ensure!(Gateway::exists(&gateway.dir), "there is nothing to watch");
+        let mut gateway = context.require().context("there is nothing to watch")?;
         while output::is_read() {
             let started = std::time::Instant::now();
             let standings = self.select(&mut gateway)?;
             let gist = |one: &Standing| (one.name.clone(), one.state, one.release.clone(), one.reasons.clone());
-            let seen = Some(standings.iter().map(gist).collect::<Vec<_>>());
+            let footer = if context.json { String::new() } else { self.footer(&mut gateway)? };
+            let seen = Some((standings.iter().map(gist).collect::<Vec<_>>(), footer.clone()));
             match context.json {
-                _ if redraws => output::write(format!("\x1b[H\x1b[2J{}", self.render(&standings)).as_bytes())?,
+                _ if redraws => output::write(format!("\x1b[H\x1b[2J{}{footer}", self.render(&standings)).as_bytes())?,
                 _ if seen == last => {}
                 true => output::json_line(&worst(&standings, self.limit))?,
-                false => output::write(format!("{}\n{}\n", Time::now(), self.render(&standings)).as_bytes())?,
+                false => output::write(format!("{}\n{}{footer}\n", Time::now(), self.render(&standings)).as_bytes())?,
             }
             last = seen;
             // A large fleet is read less often, so that watching it does not take a core.
@@ -175,6 +189,19 @@ fn fleet(standings: &[Standing], limit: Option<usize>) -> String {
         return text + "\n" + &causes(&troubled);
     }
     text.extend(troubled.iter().map(|standing| format!("\n{}\n{}", standing.name, show::reasons(&standing.reasons))));
+    text
+}
+
+fn verifiers(Roster { verifiers, unattended }: &Roster) -> String {
+    let rows = verifiers.iter().map(|one| {
+        let sites = cell(Some(one.sites.join(",")).filter(|sites| !sites.is_empty()));
+        [one.name.clone(), one.state.into(), one.devices.to_string(), sites, one.every.clone(), cell(one.since)]
+    });
+    let mut text = match verifiers.is_empty() {
+        true => "No verifier is running.\n".into(),
+        false => output::table(["VERIFIER", "STATE", "DEVICES", "SITES", "EVERY", "SINCE"], rows),
+    };
+    text.extend(unattended.iter().map(|group| format!("Warning: {group}.\n")));
     text
 }
 

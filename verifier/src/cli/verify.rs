@@ -87,7 +87,10 @@ impl Grounds {
     fn judge(&self, context: &Context) -> Result<(Judge, Appraiser)> {
         let (judge, appraiser) = match &self.key {
             Some(path) => {
-                let policy = context.dir().map_or(Ok(String::new()), |dir| Policy::read(&dir))?;
+                let policy = match context.is_shared()? {
+                    true => context.open()?.store.read(|view| view.policy()),
+                    false => context.dir().map_or(Ok(String::new()), |dir| Policy::read(&dir)),
+                }?;
                 (Judge::Keys(self.anchor(path)?), Appraiser::default().with_policy(&policy)?)
             }
             None => {

@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use avow_transport::{RequestId, Response};
@@ -19,8 +19,11 @@ use super::worker::{Assessed, Job, Task, Worker};
 use crate::gateway::Report;
 use crate::http::Registrar;
 use crate::push::Dispenser;
-use crate::store::{DeviceId, Store};
+use crate::store::DeviceId;
 use crate::time::Time;
+
+/// A worker that waits for the database appraises nothing.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Crew {
     jobs: Sender<Job>,
@@ -65,7 +68,11 @@ impl Crew {
         let (replies, reply_queue) = mpsc::unbounded_channel();
         for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get) {
             let (job_queue, tray, replies) = (job_queue.clone(), tray.clone(), replies.clone());
-            let mut worker = Worker::new(&recorder, Store::open(&recorder.gateway.dir)?, dispenser.clone());
+            let mut worker = Worker::new(
+                &recorder,
+                recorder.gateway.store.another()?.with_patience(LOOKUP_PATIENCE),
+                dispenser.clone(),
+            );
             std::thread::Builder::new().name("appraiser".into()).spawn(move || {
                 for job in job_queue {
                     match worker.work(job) {
@@ -118,7 +125,7 @@ fn keep_records(
     loop {
         let first = match reports.recv_deadline(next_tick) {
             Ok(first) => Some(first),
-            Err(RecvTimeoutError::Disconnected) if renewals.is_empty() => return recorder.finish(Time::now()),
+            Err(RecvTimeoutError::Disconnected) if renewals.is_empty() => return recorder.finish(Time::now),
             Err(_) => None,
         };
         let found = first.into_iter().chain(reports.try_iter().take(reports.len())).inspect(|assessed| {
@@ -133,7 +140,7 @@ fn keep_records(
             next_tick = Instant::now() + TICK;
         }
         recorder.turn(renewed.chain(found), is_tick, &mut outbox);
-        if !recorder.is_failing() {
+        if recorder.has_caught_up() {
             doubts.settle(std::mem::take(&mut doubted));
         }
     }

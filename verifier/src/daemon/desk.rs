@@ -134,6 +134,10 @@ impl Desk {
         if let Some(appraiser) = update.appraiser {
             self.appraiser = appraiser.into();
         }
-        self.puller.update(now, update.devices, update.is_last);
+        self.puller.release(&update.released);
+        self.puller.update(update.devices, update.due_within);
+        if update.is_last {
+            self.puller.schedule_newcomers(now);
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Challenges devices as they fall due. It does no I/O: it is given the time and an endpoint.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::gateway::{PASS_INTERVALS, Round};
 use crate::model::Enrolment;
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer, Manner, Step, Target};
-use crate::store::DeviceId;
+use crate::store::{DeviceId, Lot};
 use crate::time::{Moment, Time};
 
 struct Member {
@@ -49,6 +49,7 @@ pub(super) struct Puller {
     rng: StdRng,
     members: HashMap<DeviceId, Member>,
     joining: Vec<DeviceId>,
+    overdue: Option<(Duration, Vec<DeviceId>)>,
     flights: HashMap<ExchangeId, Flight>,
     lookups: VecDeque<(DeviceId, Uri)>,
     ended: Vec<Round>,
@@ -65,16 +66,29 @@ impl Puller {
             rng: StdRng::from_seed(seed),
             members: HashMap::new(),
             joining: Vec::new(),
+            overdue: None,
             flights: HashMap::new(),
             lookups: VecDeque::new(),
             ended: Vec::new(),
         }
     }
 
-    /// Takes devices that were added, changed or removed. New ones are scheduled with the last piece of a change.
-    pub(super) fn update(&mut self, now: Instant, devices: Vec<(DeviceId, Option<Enrolment>)>, is_last: bool) {
+    /// Forgets the devices that other verifiers have taken over.
+    pub(super) fn release(&mut self, lots: &BTreeSet<Lot>) {
+        if !lots.is_empty() {
+            let gone = self.members.extract_if(|id, member| lots.contains(&Lot::of(*id, &member.device)));
+            gone.for_each(|(id, _)| self.schedule.remove(id));
+            self.members.shrink_to_fit();
+        }
+    }
+
+    /// Takes devices that were added, changed or removed. Those that nobody has asked lately are `due_within` a time.
+    pub(super) fn update(&mut self, devices: Vec<(DeviceId, Option<Enrolment>)>, due_within: Option<Duration>) {
+        if let Some(span) = due_within {
+            self.overdue.get_or_insert((span, Vec::new())).1.extend(devices.iter().map(|(id, _)| id));
+        }
         for (id, device) in devices {
-            let Some(device) = device.filter(|device| device.address.is_some() && !device.revoked) else {
+            let Some(device) = device.filter(Enrolment::is_pulled) else {
                 self.members.remove(&id);
                 self.schedule.remove(id);
                 continue;
@@ -97,7 +111,12 @@ impl Puller {
                 }
             }
         }
-        if is_last && !self.joining.is_empty() {
+    }
+
+    /// Call it after the last piece of a change.
+    pub(super) fn schedule_newcomers(&mut self, now: Instant) {
+        self.overdue.take().into_iter().for_each(|(span, ids)| self.schedule.hurry(now, &ids, span));
+        if !self.joining.is_empty() {
             let mut joining = std::mem::take(&mut self.joining);
             joining.retain(|id| self.members.contains_key(id));
             self.schedule.add(now, &joining);
@@ -228,7 +247,8 @@ mod tests {
         let (interval, ms) = (Duration::from_secs(10), Duration::from_millis);
         let mut puller = Puller::new(interval, interval, Nonces::new(b"secret"), [1; 32]);
         let device = crate::testing::Board::new(1).device().with_address("coap://127.0.0.1".parse().unwrap()).0;
-        puller.update(Instant::ZERO, (1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect(), true);
+        puller.update((1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect(), None);
+        puller.schedule_newcomers(Instant::ZERO);
         let (mut endpoint, mut free) = (Endpoint::new(Config::default(), [2; 32]), Instant::ZERO);
         let mut renewed = HashMap::new();
         while free < Instant::ZERO + 30 * interval {

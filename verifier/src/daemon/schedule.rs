@@ -12,6 +12,7 @@ use crate::store::DeviceId;
 
 /// New devices are first asked this far apart, so a small fleet need not wait a whole interval for its verdicts.
 const FIRST_SPACING: Duration = Duration::from_millis(250);
+const HURRIED_SPACING: Duration = Duration::from_micros(400);
 const LEAST_TOLERANCE: Duration = Duration::from_millis(100);
 /// The longest lap, in half intervals, that leaves time to renew a pass.
 const SLOWEST_LAP: u32 = 5;
@@ -66,8 +67,20 @@ impl Schedule {
         self.find_next();
         let span = FIRST_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX));
         if span <= self.interval / 2 {
-            self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(place(*id, span).0), *id)));
+            self.spread(now, ids, span);
         }
+    }
+
+    /// Gives devices a turn within `span`, or if they are too many for that, as soon as is bearable.
+    pub(super) fn hurry(&mut self, now: Instant, ids: &[DeviceId], span: Duration) {
+        let span = span.max(HURRIED_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX)));
+        if span < self.interval {
+            self.spread(now, ids, span);
+        }
+    }
+
+    fn spread(&mut self, now: Instant, ids: &[DeviceId], span: Duration) {
+        self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(place(*id, span).0), *id)));
     }
 
     pub(super) fn add_turn(&mut self, due: Instant, id: DeviceId) {

@@ -22,7 +22,7 @@ use crate::gateway::{Gateway, Report, find_device};
 use crate::model::{Device, Event, Release, State};
 use crate::policy::Policy;
 use crate::push::Dispenser;
-use crate::store::{DeviceId, Store};
+use crate::store::{DeviceId, Setting, Store};
 use crate::time::{Moment, Time};
 
 /// The link on which devices push in the clear.
@@ -74,8 +74,8 @@ impl Site {
         let (mut rng, mut store) = (StdRng::from_seed(seed), Store::scratch(dir)?);
         let result_key = p256::SecretKey::from_slice(&rng.random::<[u8; 32]>())?.to_pkcs8_pem(LineEnding::LF)?;
         store.write(|store| {
-            store.set("nonce_secret", Some(rng.random::<[u8; 32]>()))?;
-            store.set("result_key", Some(result_key.as_str()))
+            store.set(Setting::NonceSecret, rng.random::<[u8; 32]>())?;
+            store.set(Setting::ResultKey, result_key.as_str())
         })?;
         Policy::create(dir, policy)?;
         let mut settings = Config::default();
@@ -116,12 +116,16 @@ impl Site {
     pub fn start(&self, now: Instant, seed: [u8; 32]) -> Result<Running> {
         let (mut rng, Gateway { dir, config, .. }) = (StdRng::from_seed(seed), &self.0);
         let mut endpoint = Endpoint::new(transport_config(config).with_predictable_dtls(), rng.random());
-        let keys = StoredKeys { store: Store::scratch(dir)?.into(), clock: || Time::default() + START };
+        let keys = StoredKeys {
+            store: Store::scratch(dir)?.into(),
+            clock: || Time::default() + START,
+            membership: Arc::default(),
+        };
         endpoint.serve_dtls(SECURE_LINK, Arc::new(keys));
         let gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?)?;
         let dispenser = Arc::new(Dispenser::new(rng.random(), config.nonce_lifetime())?);
         let desk = desk_for(&gateway, dispenser.clone(), rng.random());
-        let recorder = Recorder::start(gateway, wall(now), true)?;
+        let recorder = Recorder::start(gateway, wall(now), true, None)?;
         let worker = Worker::new(&recorder, Store::scratch(dir)?, dispenser);
         Ok(Running { wire: Links(endpoint), desk, worker, recorder, next_tick: now, retransmissions: 0 })
     }

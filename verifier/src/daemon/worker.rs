@@ -117,7 +117,8 @@ impl Worker {
         };
         // So that a new address is written down.
         sighting.fingerprint ^= BuildHasherDefault::<DefaultHasher>::default().hash_one(push.source) as i64;
-        let caller = Caller { ticket: push.ticket, id, device, nonce, sighting };
+        let shared_since = self.dispenser.shared_since(&nonce);
+        let caller = Caller { ticket: push.ticket, id, device, nonce, shared_since, sighting };
         Ok(Assessed::Pushed(Report::Evidence(evidence, sighting, Some(push.source)).into(), caller))
     }
 }

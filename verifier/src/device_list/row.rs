@@ -16,7 +16,7 @@ use avow_transport::Uri;
 use crate::model::{Enrolment, TrustedKey};
 use crate::time::Time;
 
-pub(super) const COLUMNS: [&str; 16] = [
+pub(super) const COLUMNS: [&str; 17] = [
     "name",
     "instance_id",
     "key",
@@ -33,6 +33,7 @@ pub(super) const COLUMNS: [&str; 16] = [
     "psk",
     "psk_identity",
     "omitted",
+    "site",
 ];
 const ANY_PSA: &str = "psa-any";
 
@@ -47,6 +48,7 @@ pub(crate) struct Row {
     /// With whether any generation of PSA will do.
     profile: Option<(Profile, bool)>,
     address: Option<Uri>,
+    site: Option<String>,
     implementation_id: Option<Hex>,
     client_id: Option<i32>,
     key_holder: Option<KeyHolder>,
@@ -118,6 +120,7 @@ impl Row {
             psk,
             psk_identity,
             omitted,
+            site,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         let generation = |name: &str| {
@@ -144,7 +147,13 @@ impl Row {
             psk: cell("psk", psk, parse_id)?.map(|key| SecretHex(key.0)),
             psk_identity: text(psk_identity),
             omitted: text(omitted),
+            site: text(site),
         })
+    }
+
+    /// The name and the instance ID that it would be enrolled with.
+    pub(crate) fn identity(&self) -> (String, Vec<u8>) {
+        (self.name.clone().unwrap_or_else(|| self.instance_id.to_string()), self.instance_id.0.clone())
     }
 
     pub(crate) fn enrolment(&self) -> Result<Enrolment> {
@@ -158,6 +167,7 @@ impl Row {
             profile: self.profile.map_or(defaults.profile, |(profile, _)| ByName(profile)),
             any_psa_generation: self.profile.is_some_and(|(_, is_any)| is_any),
             address: self.address.clone(),
+            site: self.site.clone(),
             implementation_id: self.implementation_id.clone(),
             client_id: self.client_id,
             key_holder: self.key_holder.map_or(defaults.key_holder, ByName),
@@ -181,6 +191,7 @@ impl Row {
             ("model", differs(&self.model, device.model.as_ref())),
             ("profile", differs(&self.profile, Some(&(device.profile.0, device.any_psa_generation)))),
             ("address", differs(&self.address, device.address.as_ref())),
+            ("site", differs(&self.site, device.site.as_ref())),
             ("implementation_id", differs(&self.implementation_id, device.implementation_id.as_ref())),
             ("client_id", differs(&self.client_id, device.client_id.as_ref())),
             ("key_holder", differs(&self.key_holder, Some(&device.key_holder.0))),
@@ -221,5 +232,6 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(device.psk.as_ref().filter(|_| with_secrets).map(|psk| hex::encode(&psk.0))),
         text(device.psk_identity.as_ref()),
         omitted.iter().filter(|entry| entry.1).map(|entry| entry.0).collect::<Vec<_>>().join(" and "),
+        text(device.site.as_ref()),
     ]
 }

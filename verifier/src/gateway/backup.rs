@@ -8,10 +8,7 @@ use avow_host::files;
 use super::Gateway;
 use crate::config::Config;
 use crate::policy::Policy;
-use crate::store::{self, Store};
-
-/// The text of `verifier.toml`. Only a backup has this setting.
-const SETTINGS: &str = "backed_up_settings";
+use crate::store::{self, Setting, Store};
 
 impl Gateway {
     /// Writes a backup, also while a daemon runs. To restore it, copy it into an empty folder as `store.db`.
@@ -24,9 +21,10 @@ impl Gateway {
             "{} is there already, and is no backup; choose another name",
             path.display()
         );
-        let write = || {
+        let mut write = || {
             let staged = files::temporary_beside(&std::path::absolute(path)?, files::PRIVATE)?;
-            self.store.copy_to(staged.path(), (SETTINGS, &Config::text(&self.dir)?))?;
+            let settings = Config::text_for_backup(&self.dir)?;
+            self.store.copy_to(staged.path())?.write(|copy| copy.set(Setting::BackedUpSettings, settings))?;
             staged.as_file().sync_all()?;
             staged.persist(path)?;
             anyhow::Ok(std::fs::File::open(files::folder_of(path))?.sync_all()?)
@@ -37,10 +35,10 @@ impl Gateway {
 
 /// Puts back the files that go with a restored store. Without that, its policy would count as deleted.
 pub(super) fn finish_restoring(dir: &Path, store: &mut Store) -> Result<()> {
-    let Some(settings) = store.read(|view| view.setting::<String>(SETTINGS))? else { return Ok(()) };
+    let Some(settings) = store.read(|view| view.setting::<String>(Setting::BackedUpSettings))? else { return Ok(()) };
     Config::create(dir, &settings)?;
     store.write(|store| {
         Policy::create(dir, &store.policy()?)?;
-        store.set(SETTINGS, None::<String>)
+        store.unset(Setting::BackedUpSettings)
     })
 }

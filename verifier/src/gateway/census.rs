@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use anyhow::Result;
 use avow_host::config::Named;
 
-use super::{Gateway, setback};
+use super::{Gateway, Roster};
 use crate::model::{Cause, Counts, ReasonCode, ReleaseCounts};
 use crate::time::Time;
 
@@ -23,6 +23,8 @@ pub(crate) struct Census {
     /// How many devices are enrolled with each model.
     pub(crate) models: HashMap<String, u32>,
     pub(crate) releases: ReleaseCounts,
+    /// Only if the store is in a database.
+    pub(crate) roster: Option<Roster>,
 }
 
 fn count(counts: &mut HashMap<String, u32>, key: &str, more: u32) {
@@ -36,7 +38,7 @@ impl Gateway {
     pub(crate) fn census(&mut self) -> Result<Census> {
         let (mut census, mut lists, mut causes) = (Census::default(), HashMap::new(), HashMap::new());
         (census.models, census.releases) = self.store.read(|view| {
-            view.states(Time::now(), !setback::is_marked(&self.dir))?.for_each(|_, state, causes| {
+            view.states(Time::now(), !self.setbacks.any())?.for_each(|_, state, causes| {
                 census.counts.0[state as usize] += 1;
                 if !causes.is_empty() {
                     count(&mut lists, causes, 1);
@@ -44,6 +46,7 @@ impl Gateway {
             })?;
             Ok((view.model_counts()?.into_iter().collect(), view.release_counts()?))
         })?;
+        census.roster = self.store.is_shared().then(|| self.roster()).transpose()?;
         census.reasons = ReasonCode::CHOICES.iter().map(|code| (*code, 0)).collect();
         for (list, devices) in lists {
             let codes: BTreeSet<_> = list.lines().flat_map(Cause::parse).map(|cause| cause.code).collect();

@@ -13,12 +13,12 @@ use crate::time::Time;
 impl Gateway {
     /// Enrols a device. Returns false if exactly this device is enrolled already.
     pub fn add_device(&mut self, device: &Device) -> Result<bool> {
-        self.change(Time::now(), |ledger| ledger.enrol(&device.0))
+        self.change(Time::now, |ledger| ledger.enrol(&device.0))
     }
 
     /// Enrols a device as a submodule of `parent`, whose tokens must from now on carry one of its.
     pub fn add_submodule(&mut self, parent: &str, device: &Device) -> Result<bool> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             let mut place = Place::find(ledger.store, parent)?;
             let is_new = !place.part().submodules.contains(&device.0);
             place.part_mut().submodules.extend(is_new.then(|| device.0.clone()));
@@ -37,7 +37,7 @@ impl Gateway {
 
     /// Forgets a device and its state, or a submodule.
     pub fn remove_device(&mut self, device: &str) -> Result<()> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             let mut place = Place::find(ledger.store, device)?;
             let Some(index) = place.path.pop() else {
                 ledger.log_removal(place.id, &place.root)?;
@@ -57,7 +57,7 @@ impl Gateway {
         device: &str,
         amend: impl FnOnce(&mut Enrolment) -> Result<()>,
     ) -> Result<Enrolment> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             let mut place = Place::find(ledger.store, device)?;
             let former_id = place.part().instance_id.clone();
             amend(place.part_mut())?;
@@ -108,7 +108,7 @@ impl Gateway {
 
     /// Changes what is remembered of a device, given its instance ID in hex.
     pub(crate) fn amend_memory(&mut self, device: &str, amend: impl Fn(&mut Memory, &str)) -> Result<()> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             let place = Place::find(ledger.store, device)?;
             let mut dossier = ledger.store.dossier(place.id)?;
             place.part().instance_ids().for_each(|id| amend(&mut dossier.memory, &id.to_string()));

@@ -40,23 +40,24 @@ fn outlasts(new: Option<Time>, old: Option<Time>) -> bool {
 impl Gateway {
     /// Enrols every row, or none if there is any problem. Returns how many are new.
     pub(crate) fn import_list(&mut self, rows: &[Row], mut problems: Problems, progress: impl Fn()) -> Result<usize> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             let mut added = 0;
-            for row in rows {
+            ledger.store.with_each_newcomer(rows, Row::identity, |row| {
                 match ledger.import_row(row) {
                     Ok(is_new) => added += usize::from(is_new),
                     Err(error) if crate::store::is_own_fault(&error) => return Err(error),
                     Err(error) => problems.add(row.line, &error),
                 }
                 progress();
-            }
+                Ok(())
+            })?;
             problems.check().map(|()| added)
         })
     }
 
     /// Adds what is new, and skips what contradicts the store.
     pub(crate) fn import_endorsements(&mut self, offered: Endorsements) -> Result<Import> {
-        self.change(Time::now(), |ledger| ledger.endorse(offered))
+        self.change(Time::now, |ledger| ledger.endorse(offered))
     }
 }
 
@@ -78,9 +79,10 @@ impl Ledger<'_> {
             let models: BTreeSet<_> = releases.iter().map(|release| &release.model).collect();
             models.into_iter().try_for_each(|model| self.reconsider_model(Some(model)))?;
         }
-        for device in &devices {
-            skip("device", &device.name, self.endorse_device(device, &mut import.devices))?;
-        }
+        let identity = |device: &Enrolment| (device.name.clone(), device.instance_id.0.clone());
+        self.store.with_each_newcomer(&devices, identity, |device| {
+            skip("device", &device.name, self.endorse_device(device, &mut import.devices))
+        })?;
         Ok(import)
     }
 

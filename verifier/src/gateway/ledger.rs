@@ -12,7 +12,7 @@ use super::{Report, history};
 use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, revoked_device};
 use crate::model::{Enrolment, Event, EventKind, Memory, ReasonCode, State, Status, Verdict};
 use crate::nonce::Nonces;
-use crate::store::{DeviceId, Dossier, Evidence, Pass, Transaction};
+use crate::store::{CLOCK_SLACK, DeviceId, Dossier, Evidence, Pass, Transaction};
 use crate::time::Time;
 
 pub(crate) struct Ledger<'a> {
@@ -21,10 +21,8 @@ pub(crate) struct Ledger<'a> {
     pub(crate) now: Time,
     /// Read when it is first needed.
     appraiser: Option<Appraiser>,
-    /// How many events each device keeps.
-    history: u32,
-    /// The last event that no sink waits for, once it has been read.
-    delivered: Option<i64>,
+    /// The devices that have got a change, and those that have got a reboot.
+    logged: [Vec<DeviceId>; 2],
     /// The changes of state that have been made.
     pub(crate) transitions: Vec<Event>,
     /// The devices whose evidence was not taken, since that of a later challenge is on record.
@@ -36,14 +34,13 @@ pub(crate) fn load_appraiser(store: &Transaction<'_>) -> Result<Appraiser> {
 }
 
 impl<'a> Ledger<'a> {
-    pub(super) fn new(store: &'a Transaction<'a>, nonces: &'a Nonces, history: u32, now: Time) -> Self {
+    pub(super) fn new(store: &'a Transaction<'a>, nonces: &'a Nonces, now: Time) -> Self {
         Self {
             store,
             nonces,
             now,
             appraiser: None,
-            history,
-            delivered: None,
+            logged: Default::default(),
             transitions: Vec::new(),
             passed_over: Vec::new(),
         }
@@ -55,13 +52,13 @@ impl<'a> Ledger<'a> {
         let before = self.store.dossier(id)?;
         let mut dossier = before.clone();
         match report {
-            Report::Silence(trouble) => (dossier.trouble, dossier.fingerprint) = (Some(trouble.clone()), None),
+            Report::Silence(trouble, _) => (dossier.trouble, dossier.fingerprint) = (Some(trouble.clone()), None),
             Report::Evidence(evidence, sighting, source) => {
                 // A device could hold back a good answer until a later challenge has found it out.
                 let later = before
                     .pass
                     .map(|pass| pass.asked_at)
-                    .filter(|asked| sighting.pass.asked_at < *asked && *asked <= self.now);
+                    .filter(|asked| sighting.pass.asked_at < *asked && *asked <= self.now + CLOCK_SLACK);
                 if later.is_none() || self.judge(&device, evidence, None)?.status == Status::Untrusted {
                     self.store.put_evidence(id, evidence)?;
                     dossier.pass = Some(Pass { asked_at: later.unwrap_or(sighting.pass.asked_at), ..sighting.pass });
@@ -89,15 +86,19 @@ impl<'a> Ledger<'a> {
         self.settle(id, &device, &dossier, dossier.clone())
     }
 
+    pub(crate) fn reconsider_all(&mut self, ids: &[DeviceId]) -> Result<()> {
+        self.store.with_each(ids, |id| self.reconsider(id).map(drop))
+    }
+
     /// Follows the dates that have passed.
     pub(super) fn review_due(&mut self) -> Result<()> {
-        self.store.due_for_review(self.now)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
+        self.reconsider_all(&self.store.due_for_review(self.now)?)
     }
 
     /// Follows a change to the releases of `model`, or with no model, to the policy.
     pub(crate) fn reconsider_model(&mut self, model: Option<&str>) -> Result<()> {
         self.appraiser = None;
-        self.store.devices_judged_by(model)?.into_iter().try_for_each(|id| self.reconsider(id).map(drop))
+        self.reconsider_all(&self.store.devices_judged_by(model)?)
     }
 
     pub(super) fn appraiser(&mut self) -> Result<&Appraiser> {
@@ -176,12 +177,19 @@ impl<'a> Ledger<'a> {
         Ok(verdict)
     }
 
+    /// Lets each device that has got an event keep `count` like it.
+    pub(super) fn trim_histories(self, count: u32) -> Result<()> {
+        for (devices, of_reboots) in self.logged.iter().zip([false, true]).filter(|(devices, _)| !devices.is_empty()) {
+            self.store.trim_histories(devices, of_reboots, count, self.store.last_delivered()?)?;
+        }
+        Ok(())
+    }
+
     /// Stores an event, with the evidence behind it.
     pub(super) fn log(&mut self, id: DeviceId, mut event: Event, evidence: Option<&Evidence>) -> Result<()> {
         event.nonce = evidence.map(|evidence| Hex(evidence.nonce.clone()));
-        let delivered = *self.delivered.insert(self.delivered.map_or_else(|| self.store.last_delivered(), Ok)?);
         self.store.add_event(id, &event, evidence.map(|evidence| &evidence.token[..]))?;
-        self.store.trim_history(id, event.kind, self.history, delivered)?;
+        self.logged[usize::from(event.kind == EventKind::Reboot)].push(id);
         self.transitions.extend((event.kind == EventKind::State).then_some(event));
         Ok(())
     }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use avow_host::config::choose;
 
-use super::{Gateway, setback, standing_in};
+use super::{Gateway, standings_in};
 use crate::model::{Cause, Standing, State};
 use crate::store::{DeviceId, Entry, Transaction};
 use crate::time::Time;
@@ -22,6 +22,7 @@ pub(crate) struct Filter {
 
 /// So that a search for "01" does not find every PSA device.
 const SHORTEST_ID_SEARCH: usize = 6;
+const NAMES_AT_ONCE: u32 = 1024;
 
 impl Filter {
     /// Takes the texts of the fields in their order, with commas between states. An empty one filters nothing.
@@ -106,18 +107,23 @@ impl<T: Copy> ById<T> {
 }
 
 impl Gateway {
-    /// Up to `limit` matches whose names follow `after`. It reads no further than the last of them.
+    /// Up to `limit` matches whose names follow `after`. It reads little further than the last of them.
     pub(crate) fn standings_after(&mut self, filter: &Filter, after: &str, limit: usize) -> Result<Vec<Standing>> {
         self.store.read(|view| {
             let (of_entry, of_state, mut found) = (filter.of_entry(view)?, filter.of_state()?, Vec::new());
-            let states = view.states(Time::now(), !setback::is_marked(&self.dir))?;
-            view.walk_names(after, |id, entry| {
-                if of_entry(id, entry)? && states.meets(id, &of_state)? {
-                    found.push(standing_in(view, &self.dir, id)?);
-                }
-                Ok(found.len() < limit)
-            })?;
-            Ok(found)
+            let (states, mut next) = (view.states(Time::now(), !self.setbacks.any())?, Some(after.to_string()));
+            while let Some(after) = next.take().filter(|_| found.len() < limit) {
+                let (mut candidates, mut left) = (Vec::new(), NAMES_AT_ONCE);
+                view.walk_names(&after, NAMES_AT_ONCE, |id, entry| {
+                    candidates.extend(of_entry(id, entry)?.then_some(id));
+                    left -= 1;
+                    next = (left == 0).then(|| entry.name().map(String::from)).transpose()?;
+                    Ok(())
+                })?;
+                states.retain(&mut candidates, &of_state)?;
+                found.extend(candidates.into_iter().take(limit - found.len()));
+            }
+            standings_in(view, &self.setbacks, &found)
         })
     }
 
@@ -125,23 +131,23 @@ impl Gateway {
     pub(crate) fn worst_first(&mut self, filter: &Filter, skip: usize, limit: usize) -> Result<(usize, Vec<Standing>)> {
         self.store.read(|view| {
             let (of_entry, of_state, mut candidates) = (filter.of_entry(view)?, filter.of_state()?, ById::default());
-            view.states(Time::now(), !setback::is_marked(&self.dir))?.for_each(|id, state, causes| {
+            view.states(Time::now(), !self.setbacks.any())?.for_each(|id, state, causes| {
                 if of_state(state, causes) {
                     candidates.set(id, state);
                 }
             })?;
             let mut by_state = <[Vec<DeviceId>; 5]>::default();
-            view.walk_names("", |id, entry| {
+            view.walk_names("", u32::MAX, |id, entry| {
                 if let Some(state) = candidates.get(id)
                     && of_entry(id, entry)?
                 {
                     by_state[state as usize].push(id);
                 }
-                Ok(true)
+                Ok(())
             })?;
             let matches = || State::WORST_FIRST.iter().flat_map(|state| &by_state[*state as usize]);
-            let page = matches().skip(skip).take(limit).map(|id| standing_in(view, &self.dir, *id));
-            Ok((matches().count(), page.collect::<Result<_>>()?))
+            let page: Vec<_> = matches().skip(skip).take(limit).copied().collect();
+            Ok((matches().count(), standings_in(view, &self.setbacks, &page)?))
         })
     }
 }

@@ -17,10 +17,10 @@ pub(crate) struct Portrait {
 
 impl Gateway {
     pub(crate) fn portrait(&mut self, device: &str) -> Result<Portrait> {
-        let (dir, now) = (self.dir.clone(), Time::now());
+        let (setbacks, now) = (self.setbacks.clone(), Time::now());
         self.review(now, |ledger| {
             let (id, device) = find_device(ledger.store, device)?;
-            let standing = standing_in(ledger.store, &dir, id)?;
+            let standing = standing_in(ledger.store, &setbacks, id)?;
             let Some(evidence) = ledger.store.evidence(id)? else {
                 return Ok(Portrait { device, standing, verdict: None, software: None });
             };

@@ -13,12 +13,12 @@ use crate::time::Time;
 impl Gateway {
     /// Approves a release. Returns false if exactly this release is there already.
     pub fn add_release(&mut self, release: &Release) -> Result<bool> {
-        self.change(Time::now(), |ledger| ledger.approve(release))
+        self.change(Time::now, |ledger| ledger.approve(release))
     }
 
     /// Warns of every device that runs the release, and makes it untrusted at `until`.
     pub fn deprecate_release(&mut self, model: &str, name: &str, until: SystemTime) -> Result<()> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             let release = find_release(ledger.store, Some(model), name)?;
             ensure!(!release.revoked, "release {name} is revoked; to approve it again, `release remove` it first");
             ledger.replace_release(&Release { deprecated_until: Some(until.into()), ..release })
@@ -27,12 +27,12 @@ impl Gateway {
 
     /// Makes every device that runs the release untrusted.
     pub fn revoke_release(&mut self, model: &str, name: &str) -> Result<()> {
-        self.change(Time::now(), |ledger| ledger.revoke(model, name).map(drop))
+        self.change(Time::now, |ledger| ledger.revoke(model, name).map(drop))
     }
 
     /// Forgets a release.
     pub fn remove_release(&mut self, model: &str, name: &str) -> Result<()> {
-        self.change(Time::now(), |ledger| {
+        self.change(Time::now, |ledger| {
             ledger.store.delete_release(&find_release(ledger.store, Some(model), name)?)?;
             ledger.reconsider_model(Some(model))
         })

@@ -35,7 +35,7 @@ impl Gateway {
         let (issuer, lifetime) = (self.issuer()?, self.interval_in_force()? * PASS_INTERVALS);
         self.store.read(|view| {
             let (id, _) = find_device(view, device)?;
-            let (standing, evidence) = (standing_in(view, &self.dir, id)?, view.evidence(id)?);
+            let (standing, evidence) = (standing_in(view, &self.setbacks, id)?, view.evidence(id)?);
             let finding = Finding {
                 heading: None,
                 device: Some(&standing.name),

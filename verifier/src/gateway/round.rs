@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Gateway, PASS_INTERVALS, find_device, load_appraiser, lock, setback};
+use super::{Gateway, PASS_INTERVALS, Setback, find_device, load_appraiser, lock};
 use crate::appraisal::{Anchor, Appraiser, Case, Claimed, Freshness, Receipts, Subject};
+use crate::cluster::ask_through_site;
 use crate::meter::Meter;
 use crate::model::{Enrolment, Memory, Reason, ReasonCode, Status, Verdict};
 use crate::nonce::{Nonce, Nonces};
 use crate::pull::{self, Answer, Target};
-use crate::store::{DeviceId, Evidence, Pass, Sighting};
+use crate::store::{DeviceId, Errand, Evidence, Pass, Sighting};
 use crate::time::Time;
 
 /// A challenge that has ended.
@@ -31,7 +32,8 @@ pub(crate) struct Round {
 pub(crate) enum Report {
     /// With the address that pushed it.
     Evidence(Evidence, Sighting, Option<IpAddr>),
-    Silence(String),
+    /// Why no evidence came, and when it was asked for.
+    Silence(String, Time),
 }
 
 impl Report {
@@ -73,7 +75,7 @@ impl Round {
             Ok(token) => token,
             Err(trouble) => {
                 meter.count_round(Status::Unreachable, &[ReasonCode::NoEvidence.because("")]);
-                return Report::Silence(trouble);
+                return Report::Silence(trouble, self.asked_at);
             }
         };
         let freshness = Freshness::Sent(&self.nonce, nonces);
@@ -112,16 +114,16 @@ impl Gateway {
         let interval = self.interval_in_force()?;
         let report = round.assess(&appraiser, &self.nonces, interval, Receipts::default(), &self.meter);
         // A running daemon clears the mark itself.
-        let makes_up = setback::is_marked(&self.dir) && !lock::is_held(&self.dir);
+        let makes_up = self.setbacks.need_making_up() && !lock::is_held(&self.dir);
         let mut is_removed = false;
-        let recorded = self.change(Time::now(), |ledger| {
+        let recorded = self.change(Time::now, |ledger| {
             is_removed = ledger.store.device(id)?.is_none();
             ensure!(!is_removed, "{} has just been removed", enrolment.name);
             if makes_up {
                 ledger.store.end_passes(ledger.now)?;
             }
             ledger.store.announce(id)?;
-            let Report::Silence(trouble) = &report else {
+            let Report::Silence(trouble, _) = &report else {
                 return ledger.record(id, &report)?.context("the store lost the evidence");
             };
             // The operator is told "unreachable", and `status` should not contradict that.
@@ -131,8 +133,8 @@ impl Gateway {
             Ok(Verdict { device, instance_id, ..Verdict::unreachable(trouble) })
         });
         match recorded {
-            Ok(_) if makes_up => setback::clear_all(&self.dir),
-            Err(_) if !is_removed => setback::LOST.set(&self.dir),
+            Ok(_) if makes_up => self.setbacks.clear_all(),
+            Err(_) if !is_removed => self.setbacks.note(Setback::Lost),
             _ => {}
         }
         recorded
@@ -148,7 +150,12 @@ impl Gateway {
             )
         })?;
         let (nonce, asked_at) = (self.nonces.make(&mut rand::rng()), Time::now());
-        let answer = target.ask(&nonce, self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await;
+        let timeout = self.config.timeout.unwrap_or(pull::MANUAL_TIMEOUT);
+        let answer =
+            match device.site.as_ref().filter(|site| self.store.is_shared() && !self.config.sites.contains(site)) {
+                Some(site) => ask_through_site(&mut self.store, site, Errand { device: id, nonce, timeout }).await?,
+                None => target.ask(&nonce, timeout).await,
+            };
         Ok(Round { id, device: device.into(), nonce, asked_at, ended_at: Time::now(), answer })
     }
 

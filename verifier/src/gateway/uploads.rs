@@ -14,6 +14,7 @@ use crate::push::{self, Author};
 use crate::store::{DeviceId, Evidence, Precedent, Transaction};
 use crate::time::Time;
 
+#[derive(Clone)]
 pub(crate) struct Upload {
     pub(crate) token: Bytes,
     pub(crate) nonce: Vec<u8>,
@@ -69,8 +70,9 @@ impl Known {
             return Ok(Some(known.clone()));
         }
         let found = store.device_with(instance_id)?.map(|(id, device)| (id, Arc::new(device)));
-        self.devices
-            .extend(found.clone().filter(|_| self.devices.len() < MOST_KNOWN).map(|found| (instance_id.into(), found)));
+        // One of several verifiers holds no devices but its share.
+        let has_room = self.devices.len() < MOST_KNOWN && !store.is_shared();
+        self.devices.extend(found.clone().filter(|_| has_room).map(|found| (instance_id.into(), found)));
         Ok(found)
     }
 }

@@ -1,6 +1,5 @@
 //! What all handlers share.
 
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -9,7 +8,7 @@ use tokio::sync::{Semaphore, oneshot, watch};
 
 use super::problem::Problem;
 use crate::config::Config;
-use crate::gateway::{Census, Gateway, Report};
+use crate::gateway::{Census, Gateway, Report, Setback, Setbacks};
 use crate::meter::Meter;
 use crate::model::{AccessToken, Reason, Release};
 use crate::result::Issuer;
@@ -29,7 +28,7 @@ const MOST_STREAMS: usize = 64;
 const CENSUS_REUSE: u32 = 4;
 
 pub(super) struct App {
-    pub(super) dir: PathBuf,
+    pub(super) setbacks: Setbacks,
     pub(super) config: Config,
     /// Whether browsers reach us over TLS.
     pub(super) is_secure: bool,
@@ -52,7 +51,7 @@ pub(super) struct App {
 impl App {
     pub(super) fn new(gateway: &mut Gateway, has_tls: bool) -> Result<Self> {
         Ok(Self {
-            dir: gateway.dir.clone(),
+            setbacks: gateway.setbacks.clone(),
             config: gateway.config.clone(),
             is_secure: has_tls || gateway.config.behind_proxy,
             issuer: gateway.issuer()?,
@@ -111,18 +110,24 @@ impl App {
 pub(super) struct Pool {
     turns: Arc<Semaphore>,
     idle: Arc<Mutex<Vec<Gateway>>>,
+    setbacks: Setbacks,
     open: Arc<dyn Fn() -> Result<Gateway> + Send + Sync>,
 }
 
 impl Pool {
-    fn new(gateway: &Gateway, size: usize) -> Self {
-        Self { turns: Semaphore::new(size).into(), idle: Arc::default(), open: Arc::new(gateway.opener()) }
+    pub(super) fn new(gateway: &Gateway, size: usize) -> Self {
+        let (setbacks, open) = (gateway.setbacks.clone(), Arc::new(gateway.opener()));
+        Self { turns: Semaphore::new(size).into(), idle: Arc::default(), setbacks, open }
     }
 
     pub(super) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Gateway) -> Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
+        // Each attempt could take long, and would add to the log.
+        if self.setbacks.has(Setback::Away) {
+            return Err(Problem::unavailable("the database cannot be reached; the verifier's log says why"));
+        }
         let turn = self.turns.clone().acquire_owned().await.map_err(Problem::internal)?;
         let (idle, open) = (self.idle.clone(), self.open.clone());
         let task = tokio::task::spawn_blocking(move || {

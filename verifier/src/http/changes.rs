@@ -48,7 +48,6 @@ impl App {
     pub(super) async fn revoke_release(&self, admin: &AccessToken, model: &str, name: &str) -> Result<usize, Problem> {
         let (deed, model, name) =
             (format!("revoked release {name} of model {model}"), model.to_string(), name.to_string());
-        self.change(admin, deed, move |gateway| gateway.change(Time::now(), |ledger| ledger.revoke(&model, &name)))
-            .await
+        self.change(admin, deed, move |gateway| gateway.change(Time::now, |ledger| ledger.revoke(&model, &name))).await
     }
 }

@@ -1,6 +1,7 @@
 //! `/metrics` and `/healthz`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use avow_host::config::Named;
@@ -14,9 +15,11 @@ use prometheus::{Gauge, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use super::access::Reader;
 use super::app::App;
 use super::problem::Problem;
-use crate::gateway::{Census, setback};
+use crate::gateway::{Census, Roster};
 use crate::meter::register;
 use crate::model::State as DeviceState;
+
+const LONGEST_CHECK: Duration = Duration::from_secs(3);
 
 pub(super) fn routes() -> Router<Arc<App>> {
     Router::new().route("/metrics", get(metrics)).route("/healthz", get(health))
@@ -24,21 +27,23 @@ pub(super) fn routes() -> Router<Arc<App>> {
 
 /// Fails while findings cannot be stored, since no state is current then.
 pub(super) fn require_health(app: &App) -> Result<(), Problem> {
-    match setback::is_marked(&app.dir) {
+    match app.setbacks.any() {
         true => Err(Problem::unavailable("the store cannot be written, so no device is trusted; the log says why")),
         false => Ok(()),
     }
 }
 
 async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
-    app.lookups.run(|gateway| gateway.store.read(|view| view.revision())).await?;
+    let look = app.lookups.run(|gateway| gateway.store.read(|view| view.revision()));
+    let silence = |_| Problem::unavailable("the store or its database does not answer");
+    tokio::time::timeout(LONGEST_CHECK, look).await.map_err(silence)??;
     require_health(&app).map(|()| Json(serde_json::json!({"status": "ok"})))
 }
 
 async fn metrics(_: Reader, State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
     let undelivered = app.lookups.run(|gateway| {
         let alerts = &gateway.config.alerts;
-        gateway.store.read(|view| alerts.iter().map(|alert| view.undelivered(&alert.name())).collect())
+        gateway.store.read(|view| alerts.iter().map(|alert| view.undelivered(&alert.name(&gateway.config))).collect())
     });
     let undelivered: Vec<_> = undelivered.await?;
     let text = render(&app, &*app.census().await?, &undelivered).map_err(Problem::internal)?;
@@ -59,6 +64,12 @@ fn render(app: &App, census: &Census, undelivered: &[Option<i64>]) -> Result<Str
     let mut alerts =
         undelivered.iter().zip(1..).map(|(events, number): (_, u32)| (number.to_string(), events.unwrap_or(0)));
     gauges("avow_undelivered_events", "Events that wait for each [[alert]], by its number.", "alert", &mut alerts)?;
+    if let Some(Roster { verifiers, unattended }) = &census.roster {
+        let running = register(&registry, IntGauge::new("avow_verifiers", "Verifiers that run on the database."))?;
+        running.set(verifiers.iter().filter(|verifier| verifier.is_running()).count() as i64);
+        let left = IntGauge::new("avow_devices_unattended", "Devices with an address that no verifier challenges.");
+        register(&registry, left)?.set(unattended.iter().map(|group| i64::from(group.devices)).sum());
+    }
     gauges("avow_build_info", "Always 1.", "version", &mut [(env!("CARGO_PKG_VERSION").into(), 1)].into_iter())?;
     let interval = register(&registry, Gauge::new("avow_interval_seconds", "How often each device is challenged."))?;
     interval.set(app.config.interval().as_secs_f64());

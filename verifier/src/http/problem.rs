@@ -52,7 +52,7 @@ impl Problem {
     /// The client may be anyone, so the cause goes to the log alone.
     pub(super) fn store_failure(error: &anyhow::Error) -> Self {
         tracing::error!("{error:#}");
-        Self::unavailable("the verifier's store has failed; its log says why")
+        Self::unavailable("the verifier's store or its database has failed; its log says why")
     }
 
     pub(super) fn internal(error: impl Display) -> Self {

@@ -1,17 +1,15 @@
 //! The server's certificate. A renewed one is used without a restart.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
-use avow_host::files;
+use anyhow::{Context, Result, bail};
 use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
 use crate::gateway::Gateway;
+use crate::tls;
 
 pub(super) struct Tls {
     /// The certificate chain and the key.
@@ -49,25 +47,12 @@ fn modified(paths: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
     paths.each_ref().map(|path| path.metadata().and_then(|file| file.modified()).ok())
 }
 
-fn read_pem(path: &Path) -> Result<String> {
-    let is_der = matches!(files::read_past(path, 2)?[..], [0x30, 0x81..=0x83, ..]);
-    ensure!(!is_der, "{} is in DER or PKCS #12; convert it to PEM with `openssl`", path.display());
-    files::read_text(path)
-}
-
 fn load([chain_path, key_path]: &[PathBuf; 2]) -> Result<Arc<ServerConfig>> {
     let (chain_name, key_name) = (chain_path.display(), key_path.display());
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(read_pem(chain_path)?.as_bytes())
-        .collect::<Result<_, _>>()
-        .with_context(|| format!("{chain_name} is not valid PEM"))?;
-    ensure!(!chain.is_empty(), "{chain_name} has no certificate; --tls-cert takes the chain in PEM");
-    let key = PrivateKeyDer::from_pem_slice(read_pem(key_path)?.as_bytes())
-        .ok()
-        .with_context(|| format!("{key_name} has no private key; --tls-key takes one in PEM, with no password"))?;
-    let mut config = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+    let mut config = ServerConfig::builder_with_provider(tls::provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_single_cert(chain, key)
+        .with_single_cert(tls::certificates(chain_path)?, tls::private_key(key_path)?)
         .with_context(|| {
             format!("cannot use {key_name} with {chain_name}; it must be the key of the first certificate")
         })?;

@@ -32,6 +32,9 @@ pub(crate) struct Enrolment {
     pub(crate) model: Option<String>,
     #[serde(with = "optional_text")]
     pub(crate) address: Option<Uri>,
+    /// Of several verifiers, only those at this site challenge it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) site: Option<String>,
     pub(crate) implementation_id: Option<Hex>,
     pub(crate) client_id: Option<i32>,
     pub(crate) key_holder: ByName<KeyHolder>,
@@ -118,6 +121,12 @@ impl Device {
         Self(Enrolment { address: Some(address), ..self.0 })
     }
 
+    /// Lets only the verifiers at this site challenge it, where several share a database.
+    #[must_use]
+    pub fn with_site(self, site: &str) -> Self {
+        Self(Enrolment { site: Some(site.into()), ..self.0 })
+    }
+
     /// Sets its pre-shared key for DTLS, which a `coaps://` address needs.
     #[must_use]
     pub fn with_psk(self, key: &[u8]) -> Self {
@@ -139,6 +148,7 @@ impl Enrolment {
             profile: ByName(Profile::Psa),
             model: None,
             address: None,
+            site: None,
             implementation_id: None,
             client_id: None,
             key_holder: ByName(KeyHolder::Software),
@@ -210,6 +220,11 @@ impl Enrolment {
         self.push_every.map_or(usual, Duration::from_millis)
     }
 
+    /// Whether it is on a verifier's schedule.
+    pub(crate) fn is_pulled(&self) -> bool {
+        self.address.is_some() && !self.revoked
+    }
+
     pub(crate) fn wants_watermark(&self) -> bool {
         self.watermark.is_some() || self.submodules.iter().any(Self::wants_watermark)
     }
@@ -227,6 +242,7 @@ impl Enrolment {
         check_name("device name", &self.name)?;
         ensure!(!self.name.contains("://"), "the device name {:?} reads as an address; choose another", self.name);
         self.model.iter().try_for_each(|model| check_name("model", model))?;
+        self.site.iter().try_for_each(|site| check_name("site", site))?;
         let length = self.instance_id.0.len();
         ensure!((7..=33).contains(&length), "the instance ID has {length} bytes, but must have 7 to 33 (33 for PSA)");
         ensure!(self.client_id != Some(0), "no token can have the client ID 0; the non-secure side is usually -1");
@@ -290,6 +306,7 @@ impl Enrolment {
             "model": self.model,
             "profile": self.profile,
             "address": self.address.as_ref().map(Uri::to_string),
+            "site": self.site,
             "push_every": self.push_every.map(|millis| avow_host::duration::exact(Duration::from_millis(millis))),
             "keys": Some(self.key.describe()).into_iter().chain(former).collect::<Value>(),
             "endorsed_until": self.expires,

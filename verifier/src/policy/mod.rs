@@ -21,7 +21,7 @@ use self::claims::Circle;
 use self::form::{Encoding, KeyIdentification, Protection};
 use self::names::ClaimName;
 
-const FILE: &str = "policy.toml";
+pub(crate) const FILE: &str = "policy.toml";
 const CONSTRAINED_PROFILE: &str = "urn:ietf:rfc:rfc9711";
 
 /// The constrained device profile of RFC 9711, section 6.4.
@@ -97,6 +97,14 @@ impl Policy {
     /// Writes the file, unless it is there.
     pub(crate) fn create(dir: &Path, text: &str) -> Result<()> {
         files::create(&dir.join(FILE), text.as_bytes(), files::SHARED).map(drop)
+    }
+
+    pub(crate) fn replace(dir: &Path, text: &str) -> Result<()> {
+        files::replace(&dir.join(FILE), text.as_bytes(), files::SHARED)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.default.is_none() && self.model.is_empty() && self.profile.is_empty()
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self> {

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::Result;
-use avow_transport::{Code, Incoming, Instant, OCTET_STREAM, Psk, Request, RequestId, Response};
+use avow_transport::{Code, Incoming, OCTET_STREAM, Psk, Request, RequestId, Response};
 use bytes::Bytes;
 
 pub(crate) use self::nonces::Dispenser;
@@ -52,8 +52,11 @@ pub(crate) enum Admission {
 /// The evidence in a request, or else the response to it. `serial` must differ from call to call.
 pub(crate) fn receive(now: Moment, incoming: &Incoming, dispenser: &Dispenser, serial: u64) -> Result<Push, Response> {
     let request = incoming.request();
+    if !dispenser.is_open() {
+        return Err(unavailable().repeatable());
+    }
     if !request.is_for("/evidence") {
-        return Err(serve(now.instant, request, dispenser, serial).unwrap_or_else(|refusal| refusal).repeatable());
+        return Err(serve(now, request, dispenser, serial).unwrap_or_else(|refusal| refusal).repeatable());
     }
     require(request.method() == Code::POST, Code::METHOD_NOT_ALLOWED, "use POST")?;
     let is_token = request.content_format().is_none_or(|format| EVIDENCE_FORMATS.contains(&format));
@@ -68,7 +71,7 @@ pub(crate) fn receive(now: Moment, incoming: &Incoming, dispenser: &Dispenser, s
     })
 }
 
-fn serve(now: Instant, request: &Request, dispenser: &Dispenser, serial: u64) -> Result<Response, Response> {
+fn serve(now: Moment, request: &Request, dispenser: &Dispenser, serial: u64) -> Result<Response, Response> {
     if request.is_for("/.well-known/core") {
         return Ok(Response::discovery(request, &LINKS));
     }
@@ -137,7 +140,7 @@ impl Push {
         dispenser: &Dispenser,
         mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Enrolment)>>,
     ) -> Result<Admission> {
-        let (receipts, Moment { instant, time }) = (Receipts::default(), self.received);
+        let (receipts, time) = (Receipts::default(), self.received.time);
         let author = author(&self.token, |wanted| Ok(find(wanted)?.map(|(id, device)| (id, device.into()))))?;
         Ok(match (author, &self.session) {
             (Author::Unreadable(reason), _) => Admission::Refused(reason),
@@ -145,7 +148,7 @@ impl Push {
             (Author::Unknown(id), None) => id.map_or_else(|| Admission::Refused(unknown_device()), Admission::Unknown),
             (Author::Enrolled(_, device), Some(session)) if !device.owns_session(session, time) => foreign(session),
             (Author::Enrolled(id, device), _) => signed_nonces(&device, &self.token, &receipts, time)
-                .and_then(|nonces| dispenser.redeem(instant, &nonces))
+                .and_then(|nonces| dispenser.redeem(self.received, &nonces))
                 .map_or_else(Admission::Refused, |(nonce, age)| {
                     let answer = Ok(self.token.clone());
                     let round = Round { id, device, nonce, asked_at: time.back(age), ended_at: time, answer };

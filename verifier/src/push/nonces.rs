@@ -1,5 +1,7 @@
-//! Nonces for whoever asks. Each is its own time of issue, sealed under a key that lasts one run, so handing one out
-//! stores nothing.
+//! Nonces for whoever asks. Each is its own time of issue, sealed, so handing one out stores nothing.
+//!
+//! A lone verifier seals under a key that lasts one run, and alone remembers which are spent. Several share a key, time
+//! nonces by the wall clock, and have the recorder spend each in the database too.
 
 use std::collections::BTreeSet;
 use std::sync::{Mutex, PoisonError};
@@ -9,8 +11,11 @@ use anyhow::{Result, anyhow};
 use avow_transport::Instant;
 use aws_lc_rs::aead::{self, AES_256_GCM_SIV, Aad, LessSafeKey, UnboundKey};
 
+use crate::cluster::Membership;
 use crate::model::{Reason, ReasonCode};
 use crate::nonce::Nonce;
+use crate::store::CLOCK_SLACK;
+use crate::time::{Moment, Time};
 
 /// Only an enrolled key can spend a nonce. Beyond this many, the oldest expire early.
 const MOST_SPENT: usize = 1 << 18;
@@ -22,6 +27,8 @@ pub(crate) struct Dispenser {
     key: LessSafeKey,
     lifetime: Duration,
     spent: Mutex<Spent>,
+    /// With the serial number that sets its nonces apart from those of the others.
+    shared: Option<(Membership, u64)>,
 }
 
 #[derive(Default)]
@@ -37,10 +44,29 @@ fn fixed() -> aead::Nonce {
 }
 
 impl Dispenser {
-    /// `secret` must be new at every start.
+    /// Unless it is shared, `secret` must be new at every start.
     pub(crate) fn new(secret: [u8; 32], lifetime: Duration) -> Result<Self> {
         let key = UnboundKey::new(&AES_256_GCM_SIV, &secret).map_err(|_| anyhow!("cannot make the key for nonces"))?;
-        Ok(Self { key: LessSafeKey::new(key), lifetime, spent: Mutex::default() })
+        Ok(Self { key: LessSafeKey::new(key), lifetime, spent: Mutex::default(), shared: None })
+    }
+
+    pub(crate) fn shared_by(self, membership: Membership) -> Self {
+        Self { shared: Some((membership, rand::random())), ..self }
+    }
+
+    /// Out of touch with the database, no nonce can be spent, and our clock may be wrong.
+    pub(crate) fn is_open(&self) -> bool {
+        self.shared.as_ref().is_none_or(|(membership, _)| membership.is_in_touch(std::time::Instant::now()))
+    }
+
+    fn reading(&self, now: Moment) -> Instant {
+        if self.shared.is_some() { Instant::ZERO + (now.time - Time::default()) } else { now.instant }
+    }
+
+    /// When a nonce was issued, if other verifiers know it too.
+    pub(crate) fn shared_since(&self, nonce: &Nonce) -> Option<Time> {
+        self.shared.as_ref()?;
+        self.open(nonce).map(|(_, (micros, _))| Time::default() + Duration::from_micros(micros))
     }
 
     pub(super) fn lifetime(&self) -> Duration {
@@ -48,8 +74,9 @@ impl Dispenser {
     }
 
     /// `serial` must differ from call to call.
-    pub(super) fn issue(&self, now: Instant, serial: u64) -> Option<Nonce> {
-        let mut sealed = [now.as_micros(), serial].map(u64::to_be_bytes).concat();
+    pub(super) fn issue(&self, now: Moment, serial: u64) -> Option<Nonce> {
+        let serial = self.shared.as_ref().map_or(serial, |(_, first)| first.wrapping_add(serial));
+        let mut sealed = [self.reading(now).as_micros(), serial].map(u64::to_be_bytes).concat();
         self.key.seal_in_place_append_tag(fixed(), Aad::empty(), &mut sealed).ok()?;
         sealed.try_into().ok()
     }
@@ -62,12 +89,18 @@ impl Dispenser {
     }
 
     /// Spends the first of a token's nonces that is ours, and returns it with its age.
-    pub(super) fn redeem(&self, now: Instant, nonces: &[Vec<u8>]) -> Result<(Nonce, Duration), Reason> {
+    pub(super) fn redeem(&self, now: Moment, nonces: &[Vec<u8>]) -> Result<(Nonce, Duration), Reason> {
         let (nonce, stamp) = (nonces.iter().find_map(|nonce| self.open(nonce)))
             .ok_or_else(|| ReasonCode::NonceMismatch.because("the token has no nonce from this run of the verifier"))?;
+        let now = self.reading(now);
         let age = |stamp: &Stamp| now - Instant::from_micros(stamp.0);
+        // Only a wall clock that has been set back gives these, and their age is unknown.
+        let is_ahead = |stamp: &Stamp| self.shared.is_some() && Instant::from_micros(stamp.0) > now + CLOCK_SLACK;
         let mut spent = self.spent.lock().unwrap_or_else(PoisonError::into_inner);
-        if age(&stamp) >= self.lifetime || Some(stamp) <= spent.forgotten {
+        if age(&stamp) >= self.lifetime
+            || is_ahead(&stamp)
+            || Some(stamp) <= spent.forgotten.filter(|last| !is_ahead(last))
+        {
             return Err(ReasonCode::NonceExpired.because("the nonce is past its lifetime"));
         }
         if !spent.stamps.insert(stamp) {
@@ -85,8 +118,8 @@ impl Dispenser {
 mod tests {
     use super::*;
 
-    fn at(seconds: u64) -> Instant {
-        Instant::ZERO + Duration::from_secs(seconds)
+    fn at(seconds: u64) -> Moment {
+        Moment { instant: Instant::ZERO + Duration::from_secs(seconds), time: Time::from_seconds(seconds as i64) }
     }
 
     fn dispenser(run: u8) -> Dispenser {

@@ -12,13 +12,13 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use sha2::{Digest, Sha256};
 
-use crate::store::Transaction;
+use crate::store::{Setting, Transaction};
 
 pub(super) const DAMAGED: &str = "the store is damaged; restore it from a backup";
 
 /// The private key, as PKCS #8 in PEM.
 pub(super) fn stored(store: &Transaction<'_>) -> Result<String> {
-    store.setting("result_key")?.context(DAMAGED)
+    store.setting(Setting::ResultKey)?.context(DAMAGED)
 }
 
 /// As in RFC 7638.

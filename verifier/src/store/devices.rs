@@ -1,7 +1,9 @@
+use super::tables::{ALIASES, CHANGES, DEVICES};
+use super::transaction::Row;
+use super::value::{Parameters, params};
 use anyhow::Result;
-use rusqlite::Row;
 
-use super::{Transaction, document};
+use super::Transaction;
 use crate::model::Enrolment;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,14 +22,27 @@ pub(crate) struct Changes {
 pub(super) const RELEASES: DeviceId = DeviceId(0);
 
 fn read(row: &Row<'_>) -> Result<(DeviceId, Enrolment)> {
-    Ok((DeviceId(row.get(0)?), document(row, 1)?))
+    Ok((row.get(0)?, row.document(1)?))
+}
+
+/// Gives `work` the columns of a device, after its ID.
+fn with_columns<T>(device: &Enrolment, work: impl FnOnce(Parameters<'_>) -> Result<T>) -> Result<T> {
+    let (document, site) = (serde_json::to_string(device)?, device.site.as_deref().unwrap_or_default());
+    let push_every = device.push_every.map(i64::try_from).transpose()?;
+    work(params![device.name, device.instance_id.0, device.model, document, site, device.is_pulled(), push_every])
 }
 
 impl Transaction<'_> {
     pub(crate) fn insert_device(&self, device: &Enrolment) -> Result<DeviceId> {
-        let values = (&device.name, &device.instance_id.0, &device.model, serde_json::to_string(device)?);
-        self.execute("INSERT INTO devices (name, instance_id, model, document) VALUES (?1, ?2, ?3, ?4)", values)?;
-        let id = DeviceId(self.0.last_insert_rowid());
+        let id = DeviceId(with_columns(device, |columns| self.add(&DEVICES, columns))?);
+        if self.is_shared() {
+            let mut ahead = self.preloaded.borrow_mut();
+            ahead.names.remove(&device.name);
+            device.with_submodules().iter().flat_map(|part| part.instance_ids()).for_each(|taken| {
+                ahead.instance_ids.remove(&taken.0);
+            });
+            ahead.devices.remove(&id);
+        }
         self.index_aliases(id, device)?;
         self.announce(id)
     }
@@ -35,66 +50,80 @@ impl Transaction<'_> {
     fn index_aliases(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
         for part in device.with_submodules() {
             for alias in part.instance_ids().filter(|alias| **alias != device.instance_id) {
-                self.execute("INSERT INTO aliases VALUES (?1, ?2, ?3)", (&alias.0, &part.model, id.0))?;
+                self.put(&ALIASES, &[&alias.0, &part.model, &id])?;
             }
         }
         Ok(())
     }
 
     pub(crate) fn update_device(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
-        let values = (id.0, &device.name, &device.instance_id.0, &device.model, serde_json::to_string(device)?);
-        self.execute(
-            "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5 WHERE id = ?1",
-            values,
-        )?;
-        self.execute("DELETE FROM aliases WHERE device = ?1", [id.0])?;
+        let sql =
+            "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5, site = ?6, is_pulled = ?7,
+                   push_every = ?8 WHERE id = ?1";
+        with_columns(device, |columns| self.execute(sql, &[params![id], columns].concat()))?;
+        self.execute("DELETE FROM aliases WHERE device = ?1", &[&id])?;
         self.index_aliases(id, device)?;
         self.announce(id).map(drop)
     }
 
     pub(crate) fn delete_device(&self, id: DeviceId) -> Result<()> {
-        self.execute("DELETE FROM devices WHERE id = ?1", [id.0])?;
+        self.execute("DELETE FROM devices WHERE id = ?1", &[&id])?;
         self.announce(id).map(drop)
     }
 
     pub(crate) fn device(&self, id: DeviceId) -> Result<Option<Enrolment>> {
-        self.first("SELECT document FROM devices WHERE id = ?1", [id.0], |row| document(row, 0))
+        let ahead = self.preloaded.borrow().devices.get(&id).cloned();
+        ahead
+            .map_or_else(|| self.first("SELECT document FROM devices WHERE id = ?1", &[&id], |row| row.document(0)), Ok)
+    }
+
+    pub(super) fn devices_among(&self, ids: &[DeviceId], mut visit: impl FnMut(DeviceId, Enrolment)) -> Result<()> {
+        let sql = "SELECT id, document FROM devices WHERE id = ?1";
+        self.for_each_among(sql, ids, &[], |row| read(row).map(|(id, device)| visit(id, device)))
+    }
+
+    fn with_id(&self, id: Option<DeviceId>) -> Result<Option<(DeviceId, Enrolment)>> {
+        Ok(id.zip(id.map(|id| self.device(id)).transpose()?.flatten()))
     }
 
     pub(crate) fn device_named(&self, name: &str) -> Result<Option<(DeviceId, Enrolment)>> {
-        self.first("SELECT id, document FROM devices WHERE name = ?1", [name], read)
+        let ahead = self.preloaded.borrow().names.get(name).copied();
+        let sql = "SELECT id, document FROM devices WHERE name = ?1";
+        ahead.map_or_else(|| self.first(sql, &[&name], read), |id| self.with_id(id))
     }
 
     /// The device that has or had this instance ID, itself or in a submodule.
     pub(crate) fn device_with(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
+        let ahead = self.preloaded.borrow().instance_ids.get(instance_id).copied();
         let sql = "SELECT id, document FROM devices
                    WHERE instance_id = ?1 OR id = (SELECT device FROM aliases WHERE instance_id = ?1)";
-        self.first(sql, [instance_id], read)
+        ahead.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
     }
 
     /// Every device, by name.
     pub(crate) fn devices(&self) -> Result<Vec<Enrolment>> {
-        self.all("SELECT document FROM devices ORDER BY name", [], |row| document(row, 0))
+        self.all("SELECT document FROM devices ORDER BY name", &[], |row| row.document(0))
     }
 
     /// The devices that have evidence, and whose verdict the releases of `model` may decide; with no model, all of them.
     pub(crate) fn devices_judged_by(&self, model: Option<&str>) -> Result<Vec<DeviceId>> {
         let sql = "SELECT id FROM devices JOIN standings ON device = id WHERE seen_at IS NOT NULL
-                   AND (?1 IS NULL OR model = ?1 OR model IS NULL
-                        OR id IN (SELECT device FROM aliases WHERE model = ?1 OR model IS NULL))";
-        self.all(sql, [model], |row| Ok(DeviceId(row.get(0)?)))
+                   AND (model = ?1 OR ?1 IS NULL OR model IS NULL
+                        OR id IN (SELECT device FROM aliases WHERE model = ?1 OR model IS NULL)) ORDER BY id";
+        self.all(sql, &[&model], |row| row.get(0))
     }
 
     /// Whether devices are enrolled, and none of them can be of this model.
     pub(crate) fn lacks_model(&self, model: &str) -> Result<bool> {
         let sql = "SELECT EXISTS (SELECT 1 FROM devices) AND NOT EXISTS (SELECT 1 FROM
-                   (SELECT model FROM devices UNION ALL SELECT model FROM aliases) WHERE model = ?1 OR model IS NULL)";
-        Ok(self.first(sql, [model], |row| Ok(row.get(0)?))?.unwrap_or(false))
+                   (SELECT model FROM devices UNION ALL SELECT model FROM aliases) AS models
+                   WHERE model = ?1 OR model IS NULL)";
+        Ok(self.value(sql, &[&model])?.unwrap_or(false))
     }
 
     /// Makes a running daemon read the device again.
     pub(crate) fn announce(&self, id: DeviceId) -> Result<DeviceId> {
-        self.execute("INSERT OR REPLACE INTO changes (device) VALUES (?1)", [id.0]).map(|_| id)
+        self.add(&CHANGES, &[&id]).map(|_| id)
     }
 
     /// Up to `limit` changes after `revision`. From revision 0 on, they add up to everything.
@@ -102,12 +131,12 @@ impl Transaction<'_> {
         let mut changes = Changes { revision, ..Changes::default() };
         let sql = "SELECT revision, device, document FROM changes LEFT JOIN devices ON id = device
                    WHERE revision > ?1 ORDER BY revision LIMIT ?2";
-        self.for_each(sql, (revision, limit), |row| {
+        self.for_each(sql, &[&revision, &limit], |row| {
             changes.revision = row.get(0)?;
-            match DeviceId(row.get(1)?) {
+            match row.get(1)? {
                 RELEASES => changes.releases = true,
                 id if row.get_ref(2)?.as_str_or_null()?.is_none() => changes.devices.push((id, None)),
-                id => changes.devices.push((id, Some(document(row, 2)?))),
+                id => changes.devices.push((id, Some(row.document(2)?))),
             }
             Ok(())
         })?;
@@ -116,10 +145,6 @@ impl Transaction<'_> {
 
     /// Rises with every change to an enrolment, a release or the policy.
     pub(crate) fn revision(&self) -> Result<i64> {
-        Ok(self.first("SELECT max(revision) FROM changes", [], |row| Ok(row.get(0)?))?.flatten().unwrap_or(0))
-    }
-
-    pub(crate) fn has_changes_since(&self, revision: i64) -> Result<bool> {
-        Ok(self.first("SELECT 1 FROM changes WHERE revision > ?1 LIMIT 1", [revision], |_| Ok(()))?.is_some())
+        Ok(self.value("SELECT max(revision) FROM changes", &[])?.unwrap_or(0))
     }
 }

@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use super::transaction::Row;
 use anyhow::Result;
 use avow_host::config::Named;
-use rusqlite::Row;
 
-use super::dossiers::CLOCK_SLACK;
-use super::{DeviceId, Transaction, document};
+use super::{CLOCK_SLACK, DeviceId, Transaction};
 use crate::model::{ReasonCode, ReleaseCounts, State};
 use crate::time::Time;
 
@@ -43,7 +42,7 @@ pub(crate) struct States<'a> {
 macro_rules! select_states {
     ($rest:literal) => {
         concat!(
-            "SELECT device, CASE WHEN (expires_at > ?1 AND seen_at <= ?2) OR state NOT IN ('trusted', 'warning')
+            "SELECT device, CASE WHEN (expires_at > ?2 AND seen_at <= ?3) OR state NOT IN ('trusted', 'warning')
              THEN state END, causes FROM standings ",
             $rest
         )
@@ -52,7 +51,7 @@ macro_rules! select_states {
 
 impl States<'_> {
     fn read<'r>(&self, row: &'r Row<'_>) -> Result<(DeviceId, State, &'r str)> {
-        let (id, name) = (DeviceId(row.get(0)?), row.get_ref(1)?.as_bytes_or_null()?);
+        let (id, name) = (row.get(0)?, row.get_ref(1)?.as_bytes_or_null()?);
         let state = State::CHOICES.iter().copied().find(|state| Some(state.name().as_bytes()) == name);
         Ok(match state.filter(|state| !state.is_pass() || (self.passes_count && !self.overdue.contains(&id))) {
             Some(State::Trusted) => (id, State::Trusted, ""),
@@ -63,13 +62,21 @@ impl States<'_> {
 
     pub(crate) fn for_each(&self, mut visit: impl FnMut(DeviceId, State, &str)) -> Result<()> {
         let read = |row: &Row<'_>| self.read(row).map(|(id, state, causes)| visit(id, state, causes));
-        self.store.for_each(select_states!(""), (self.now.0, (self.now + CLOCK_SLACK).0), read)
+        self.store.for_each(
+            select_states!("WHERE device > ?1"),
+            &[&DeviceId(0), &self.now, &(self.now + CLOCK_SLACK)],
+            read,
+        )
     }
 
-    pub(crate) fn meets(&self, id: DeviceId, test: impl Fn(State, &str) -> bool) -> Result<bool> {
-        let read = |row: &Row<'_>| self.read(row).map(|(_, state, causes)| test(state, causes));
-        let parameters = (self.now.0, (self.now + CLOCK_SLACK).0, id.0);
-        Ok(self.store.first(select_states!("WHERE device = ?3"), parameters, read)? == Some(true))
+    /// Keeps those of the devices that pass the test.
+    pub(crate) fn retain(&self, ids: &mut Vec<DeviceId>, test: impl Fn(State, &str) -> bool) -> Result<()> {
+        let (mut passed, latest) = (HashSet::new(), self.now + CLOCK_SLACK);
+        let read =
+            |row: &Row<'_>| self.read(row).map(|(id, state, causes)| passed.extend(test(state, causes).then_some(id)));
+        self.store.for_each_among(select_states!("WHERE device = ?1"), ids, &[&self.now, &latest], read)?;
+        ids.retain(|id| passed.contains(id));
+        Ok(())
     }
 }
 
@@ -79,49 +86,47 @@ impl Transaction<'_> {
         Ok(States { store: self, now, passes_count, overdue: self.due_for_review(now)?.into_iter().collect() })
     }
 
-    /// Visits the devices whose names follow `after`, in that order, for as long as `visit` returns true.
+    /// Visits up to `limit` devices whose names follow `after`, in that order. `visit` must leave the store alone.
     pub(crate) fn walk_names(
         &self,
         after: &str,
-        mut visit: impl FnMut(DeviceId, &Entry<'_>) -> Result<bool>,
+        limit: u32,
+        mut visit: impl FnMut(DeviceId, &Entry<'_>) -> Result<()>,
     ) -> Result<()> {
-        let mut statement =
-            self.0.prepare_cached("SELECT id, name, instance_id, model FROM devices WHERE name > ?1 ORDER BY name")?;
-        let mut rows = statement.query([after])?;
-        while let Some(row) = rows.next()? {
-            if !visit(DeviceId(row.get(0)?), &Entry(row))? {
-                break;
-            }
-        }
-        Ok(())
+        let sql = "SELECT id, name, instance_id, model FROM devices WHERE name > ?1 ORDER BY name LIMIT ?2";
+        self.for_each(sql, &[&after, &limit], |row| visit(row.get(0)?, &Entry(row)))
     }
 
-    /// Up to `limit` different values of a column. `next` selects the least after its parameter, by a jump in an index.
-    fn distinct(&self, next: &str, limit: usize) -> Result<Vec<String>> {
-        let mut values: Vec<String> = Vec::new();
-        while values.len() < limit
-            && let Some(Some(value)) =
-                self.first(next, [values.last().map_or("", String::as_str)], |row| Ok(row.get(0)?))?
+    /// Up to `limit` different values of a column, the least first.
+    fn distinct(&self, table: &str, column: &str, limit: u32) -> Result<Vec<String>> {
+        if self.is_shared() {
+            let sql = format!("SELECT DISTINCT {column} FROM {table} WHERE {column} IS NOT NULL ORDER BY 1 LIMIT ?1");
+            return self.all(&sql, &[&limit], |row| row.get(0));
+        }
+        // Each is one jump in an index.
+        let (next, mut values) = (format!("SELECT min({column}) FROM {table} WHERE {column} > ?1"), Vec::new());
+        while values.len() < limit as usize
+            && let Some(value) = self.value(&next, &[&values.last().map_or("", String::as_str)])?
         {
             values.push(value);
         }
         Ok(values)
     }
 
-    pub(crate) fn models(&self, limit: usize) -> Result<Vec<String>> {
-        self.distinct("SELECT min(model) FROM devices WHERE model > ?1", limit)
+    pub(crate) fn models(&self, limit: u32) -> Result<Vec<String>> {
+        self.distinct("devices", "model", limit)
     }
 
     /// How many devices are enrolled with each model.
     pub(crate) fn model_counts(&self) -> Result<Vec<(String, u32)>> {
         let sql = "SELECT model, count(*) FROM devices WHERE model IS NOT NULL GROUP BY model";
-        self.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.all(sql, &[], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub(crate) fn release_counts(&self) -> Result<ReleaseCounts> {
         let mut counts = ReleaseCounts::new();
-        self.for_each("SELECT releases, count(*) FROM findings GROUP BY releases", [], |row| {
-            let (releases, devices): (ReleaseSet, u32) = (document(row, 0)?, row.get(1)?);
+        self.for_each("SELECT releases, count(*) FROM findings GROUP BY releases", &[], |row| {
+            let (releases, devices): (ReleaseSet, u32) = (row.document(0)?, row.get(1)?);
             releases.into_iter().for_each(|release| *counts.entry(release).or_default() += devices);
             Ok(())
         })?;
@@ -131,10 +136,10 @@ impl Transaction<'_> {
     /// Visits the devices that last showed a release of this name.
     pub(crate) fn devices_on(&self, model: Option<&str>, name: &str, mut visit: impl FnMut(DeviceId)) -> Result<()> {
         let is_wanted = |release: &(String, String)| release.1 == name && model.is_none_or(|model| model == release.0);
-        for text in self.distinct("SELECT min(releases) FROM findings WHERE releases > ?1", usize::MAX)? {
+        for text in self.distinct("findings", "releases", u32::MAX)? {
             if serde_json::from_str::<ReleaseSet>(&text)?.iter().any(is_wanted) {
                 let sql = "SELECT device FROM findings WHERE releases = ?1";
-                self.for_each(sql, [text], |row| Ok(row.get(0).map(DeviceId).map(&mut visit)?))?;
+                self.for_each(sql, &[&text], |row| row.get(0).map(&mut visit))?;
             }
         }
         Ok(())

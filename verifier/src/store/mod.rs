@@ -1,134 +1,160 @@
-//! The store: SQLite, shared by the commands and the daemon. All SQL is in this module.
+//! The store, which the commands and the daemons share: SQLite in a folder, or PostgreSQL. All SQL is in this module.
+//!
+//! On both, writers take turns and a reader sees one moment. So the code above has one behaviour to reason about.
 
 mod access;
+mod cluster;
+mod copy;
 mod devices;
 mod dossiers;
 mod events;
 mod fleet;
+mod passes;
+mod postgres;
+mod preloaded;
 mod releases;
 mod samples;
+mod settings;
+mod sqlite;
 mod strangers;
+mod tables;
 #[cfg(test)]
 mod tests;
+mod transaction;
+mod value;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use avow_host::files;
-use rusqlite::types::{FromSql, ToSql};
-use rusqlite::{Connection, ErrorCode, Params, Row, TransactionBehavior};
+use anyhow::Result;
 
-pub(crate) use self::devices::DeviceId;
-pub(crate) use self::dossiers::{Dossier, Evidence, Pass, Precedent, Sighting};
+pub(crate) use self::cluster::{Errand, Holding, Introduction, Lease, Lot, Member, SLOTS};
+pub(crate) use self::devices::{Changes, DeviceId};
+pub(crate) use self::dossiers::{Dossier, Evidence, Precedent};
 pub(crate) use self::events::{Cursor, Retention};
 pub(crate) use self::fleet::Entry;
+pub(crate) use self::passes::{CLOCK_SLACK, Pass, Sighting};
+use self::postgres::Postgres;
+pub(crate) use self::postgres::{Database, DatabaseUrl};
 pub(crate) use self::samples::Sample;
+pub(crate) use self::settings::Setting;
+use self::sqlite::Sqlite;
+pub(crate) use self::sqlite::{FILE, is_ours};
 pub(crate) use self::strangers::{MOST_STRANGERS, Stranger};
+pub(crate) use self::transaction::Transaction;
 
-pub(crate) const FILE: &str = "store.db";
-/// Marks the file as ours: "Avow".
-const APPLICATION_ID: i32 = 0x4176_6f77;
-/// The step at each index leads from that format to the next.
-const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("format-2.sql")];
+/// The same for both kinds of store.
+const FORMAT: i64 = 3;
 
-pub(crate) struct Store {
-    connection: Connection,
-    path: PathBuf,
+/// One connection to the store.
+pub(crate) struct Store(Backend);
+
+enum Backend {
+    Sqlite(Sqlite),
+    Postgres(Box<Postgres>),
 }
 
-/// One consistent view of the store.
-pub(crate) struct Transaction<'a>(rusqlite::Transaction<'a>);
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Read,
+    Write,
+    Rehearse,
+    Aside,
+}
+
+/// Makes further connections to a store.
+pub(crate) type Opener = Arc<dyn Fn() -> Result<Store> + Send + Sync>;
 
 impl Store {
     /// Opens the store in `dir`, and makes it if it is not there.
     pub(crate) fn open(dir: &Path) -> Result<Self> {
-        let path = dir.join(FILE);
-        // It holds secret keys. SQLite gives its journal the same mode.
-        files::create(&path, &[], files::PRIVATE)?;
-        let connection = Connection::open(&path).map_err(|error| explain(&path, error.into()))?;
-        Self::prepare(connection, path)
+        Sqlite::open(dir).map(Backend::Sqlite).map(Self)
     }
 
     /// Like [`Self::open`], for a store that need not outlast the process.
     pub(crate) fn scratch(dir: &Path) -> Result<Self> {
-        let store = Self::open(dir)?;
-        store.connection.pragma_update(None, "synchronous", "OFF")?;
-        Ok(store)
+        Sqlite::open(dir)?.without_syncing().map(Backend::Sqlite).map(Self)
     }
 
     pub(crate) fn in_memory() -> Result<Self> {
-        Self::prepare(Connection::open_in_memory()?, "memory".into())
+        Sqlite::in_memory().map(Backend::Sqlite).map(Self)
     }
 
-    fn prepare(connection: Connection, path: PathBuf) -> Result<Self> {
-        connection.busy_timeout(Duration::from_secs(30))?;
-        connection.set_prepared_statement_cache_capacity(64);
-        let mut store = Self { connection, path };
-        let format =
-            store.read(|view| view.format()).with_context(|| format!("cannot open {}", store.path.display()))?;
-        store.configure().map_err(|error| explain(&store.path, error.into()))?;
-        if format < MIGRATIONS.len() {
-            store.write(|change| change.migrate())?;
-        }
-        Ok(store)
+    /// Opens the store in a database, and makes it if it is not there.
+    pub(crate) fn connect(database: Database) -> Result<Self> {
+        let mut postgres = Postgres::new(database.into());
+        postgres.migrate().map(|()| Self(Backend::Postgres(postgres.into())))
     }
 
-    fn configure(&self) -> rusqlite::Result<()> {
-        let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
-                        PRAGMA secure_delete = FAST; PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY";
-        // When two processes make the store at once, SQLite refuses one the switch to WAL without waiting.
-        for _ in 0..100 {
-            match self.connection.execute_batch(settings) {
-                Err(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) => {
-                    std::thread::sleep(Duration::from_millis(20));
-                }
-                outcome => return outcome,
+    /// Like [`Self::connect`], but leaves a database with no store as it is.
+    pub(crate) fn connect_existing(database: Database) -> Result<Option<Self>> {
+        let mut postgres = Postgres::new(database.into());
+        let is_there = postgres.has_store()?;
+        is_there.then(|| postgres.migrate().map(|()| Self(Backend::Postgres(postgres.into())))).transpose()
+    }
+
+    /// A connection to a database is made at its first use, and again whenever it has been lost.
+    pub(crate) fn opener(&self) -> Opener {
+        match &self.0 {
+            Backend::Sqlite(sqlite) => {
+                let dir = sqlite.dir().to_path_buf();
+                Arc::new(move || Self::open(&dir))
+            }
+            Backend::Postgres(postgres) => {
+                let database = postgres.database.clone();
+                Arc::new(move || Ok(Self(Backend::Postgres(Postgres::new(database.clone()).into()))))
             }
         }
-        self.connection.execute_batch(settings)
+    }
+
+    pub(crate) fn another(&self) -> Result<Self> {
+        self.opener()()
+    }
+
+    /// Sets how long it waits for a database that does not answer.
+    pub(crate) fn with_patience(mut self, patience: Duration) -> Self {
+        if let Backend::Postgres(postgres) = &mut self.0 {
+            postgres.set_patience(patience);
+        }
+        self
+    }
+
+    pub(crate) fn database(&self) -> Option<&Database> {
+        if let Backend::Postgres(postgres) = &self.0 { Some(&postgres.database) } else { None }
+    }
+
+    /// Whether several verifiers may be writing to it.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.database().is_some()
     }
 
     pub(crate) fn read<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(TransactionBehavior::Deferred, false, work)
+        self.transact(Mode::Read, work)
     }
 
     /// All of `work` is on disk when this returns, or none of it is.
     pub(crate) fn write<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(TransactionBehavior::Immediate, true, work)
+        self.transact(Mode::Write, work)
     }
 
     /// Like [`Self::write`], but takes it all back.
     pub(crate) fn rehearse<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(TransactionBehavior::Immediate, false, work)
+        self.transact(Mode::Rehearse, work)
     }
 
-    /// Writes the store as it is at one moment into the empty file `path`, with one more setting.
-    pub(crate) fn copy_to(&self, path: &Path, setting: (&str, &str)) -> Result<()> {
-        self.connection.execute("VACUUM INTO ?1", [path.to_str().context("the path is not UTF-8")?])?;
-        Connection::open(path)?.execute("INSERT OR REPLACE INTO settings VALUES (?1, ?2)", setting)?;
-        Ok(())
+    /// For statements that each stand alone and touch no state. On PostgreSQL they wait for no writer, and a process
+    /// that is paused between two of them holds no lock.
+    pub(crate) fn aside<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Mode::Aside, work)
     }
 
-    fn transact<T>(
-        &mut self,
-        behavior: TransactionBehavior,
-        is_kept: bool,
-        work: impl FnOnce(&Transaction<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let run = || {
-            let transaction = Transaction(self.connection.transaction_with_behavior(behavior)?);
-            let value = work(&transaction)?;
-            if is_kept { transaction.0.commit() } else { transaction.0.rollback() }?;
-            Ok(value)
-        };
-        run().map_err(|error| explain(&self.path, error))
+    fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        match &mut self.0 {
+            Backend::Sqlite(sqlite) => sqlite.transact(mode, work),
+            Backend::Postgres(postgres) => postgres.transact(mode, work),
+        }
     }
-}
-
-/// Whether these are the first bytes of a store.
-pub(crate) fn is_ours(start: &[u8]) -> bool {
-    start.starts_with(b"SQLite format 3") && start.get(68..72) == Some(&APPLICATION_ID.to_be_bytes())
 }
 
 /// A failure of the store, with its remedy.
@@ -136,106 +162,18 @@ pub(crate) fn is_ours(start: &[u8]) -> bool {
 #[error("{0}")]
 struct Fault(String);
 
+impl Fault {
+    fn damage() -> Self {
+        Self("the store is damaged; restore it from a backup".into())
+    }
+
+    fn unless_known(format: i64) -> Result<(), Self> {
+        let message = || format!("it has format {format}, and this version of Avow reads up to {FORMAT}; upgrade Avow");
+        (0..=FORMAT).contains(&format).then_some(()).ok_or_else(|| Self(message()))
+    }
+}
+
 /// Whether an error is the store's, rather than one of what was to be stored.
 pub(crate) fn is_own_fault(error: &anyhow::Error) -> bool {
     error.is::<rusqlite::Error>() || error.is::<Fault>()
-}
-
-/// Adds the place and the remedy to an error of SQLite's.
-fn explain(path: &Path, error: anyhow::Error) -> anyhow::Error {
-    let Some(failure) = error.downcast_ref::<rusqlite::Error>() else { return error };
-    let remedy = match failure.sqlite_error_code() {
-        Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => "free some space on its disk, and check the disk",
-        Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied) => {
-            "run as the user who owns its folder, on a writable disk"
-        }
-        Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => "another program holds it; try again",
-        _ => "it is damaged; restore it from a backup",
-    };
-    Fault(format!("the store {}: {failure}; {remedy}", path.display())).into()
-}
-
-impl Transaction<'_> {
-    fn format(&self) -> Result<usize> {
-        let number = |sql: &str| self.0.query_row(sql, [], |row| row.get::<_, i32>(0));
-        let is_new = number("SELECT count(*) FROM sqlite_schema")? == 0;
-        ensure!(
-            is_new || number("PRAGMA application_id")? == APPLICATION_ID,
-            "it is another program's; pass another --dir"
-        );
-        let (format, known) = (usize::try_from(number("PRAGMA user_version")?)?, MIGRATIONS.len());
-        ensure!(format <= known, "it has format {format}, and this version of Avow reads up to {known}; upgrade Avow");
-        Ok(format)
-    }
-
-    fn migrate(&self) -> Result<()> {
-        let format = self.format()?;
-        MIGRATIONS[format..].iter().try_for_each(|step| self.0.execute_batch(step))?;
-        self.0.pragma_update(None, "application_id", APPLICATION_ID)?;
-        self.0.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
-        if format == 0 {
-            self.set("nonce_secret", Some(rand::random::<[u8; 32]>()))?;
-            self.set("result_key", Some(avow_host::key::Key::generate(avow_proto::cose::Algorithm::Es256)?.as_str()))?;
-        }
-        Ok(())
-    }
-
-    /// Reads every page, and fails if any is damaged.
-    pub(crate) fn check_integrity(&self) -> Result<()> {
-        let finding: String = self.0.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
-        ensure!(finding == "ok", "the store is damaged ({finding}); restore it from a backup");
-        Ok(())
-    }
-
-    pub(crate) fn setting<T: FromSql>(&self, name: &str) -> Result<Option<T>> {
-        self.first("SELECT value FROM settings WHERE name = ?1", [name], |row| Ok(row.get(0)?))
-    }
-
-    pub(crate) fn set(&self, name: &str, value: Option<impl ToSql>) -> Result<()> {
-        match value {
-            Some(value) => self.execute("INSERT OR REPLACE INTO settings VALUES (?1, ?2)", (name, value)),
-            None => self.execute("DELETE FROM settings WHERE name = ?1", [name]),
-        }
-        .map(drop)
-    }
-
-    /// Returns how many rows changed.
-    fn execute(&self, sql: &str, parameters: impl Params) -> Result<usize> {
-        Ok(self.0.prepare_cached(sql)?.execute(parameters)?)
-    }
-
-    fn for_each(
-        &self,
-        sql: &str,
-        parameters: impl Params,
-        mut visit: impl FnMut(&Row<'_>) -> Result<()>,
-    ) -> Result<()> {
-        let mut statement = self.0.prepare_cached(sql)?;
-        let mut rows = statement.query(parameters)?;
-        while let Some(row) = rows.next()? {
-            visit(row)?;
-        }
-        Ok(())
-    }
-
-    fn all<T>(&self, sql: &str, parameters: impl Params, read: impl Fn(&Row<'_>) -> Result<T>) -> Result<Vec<T>> {
-        let mut values = Vec::new();
-        self.for_each(sql, parameters, |row| read(row).map(|value| values.push(value)))?;
-        Ok(values)
-    }
-
-    fn first<T>(
-        &self,
-        sql: &str,
-        parameters: impl Params,
-        read: impl FnOnce(&Row<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        self.0.prepare_cached(sql)?.query(parameters)?.next()?.map(read).transpose()
-    }
-}
-
-/// Reads the JSON in a column.
-fn document<T: serde::de::DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
-    serde_json::from_str(row.get_ref(column)?.as_str()?)
-        .with_context(|| Fault("the store is damaged; restore it from a backup".into()))
 }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::Transaction;
+use super::tables::SAMPLES;
 use crate::model::Counts;
 use crate::time::Time;
 
@@ -18,22 +19,20 @@ impl Transaction<'_> {
     /// Adds the sample, or replaces the one with its start.
     pub(crate) fn put_sample(&self, Sample { from, until, counts }: Sample) -> Result<()> {
         let [trusted, warning, untrusted, unreachable, pending] = counts.0;
-        let values = (from.0, until.0, trusted, warning, untrusted, unreachable, pending);
-        self.execute("INSERT OR REPLACE INTO samples VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)", values).map(drop)
+        self.put(&SAMPLES, &[&from, &until, &trusted, &warning, &untrusted, &unreachable, &pending])
     }
 
     pub(crate) fn forget_samples_before(&self, time: Time) -> Result<()> {
-        self.execute("DELETE FROM samples WHERE time < ?1 AND until < ?1", [time.0]).map(drop)
+        self.execute("DELETE FROM samples WHERE time < ?1 AND until < ?1", &[&time]).map(drop)
     }
 
     /// Those that reach past `start`, oldest first.
     pub(crate) fn samples_since(&self, start: Time) -> Result<Vec<Sample>> {
         let sql = "SELECT time, until, trusted, warning, untrusted, unreachable, pending FROM samples
-                   WHERE time >= coalesce((SELECT max(time) FROM samples WHERE time <= ?1), ?1) AND until > ?1
-                   ORDER BY time";
-        self.all(sql, [start.0], |row| {
+                   WHERE until > ?1 ORDER BY time";
+        self.all(sql, &[&start], |row| {
             let counts = Counts([row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?, row.get(6)?]);
-            Ok(Sample { from: Time(row.get(0)?), until: Time(row.get(1)?), counts })
+            Ok(Sample { from: row.get(0)?, until: row.get(1)?, counts })
         })
     }
 }

@@ -20,21 +20,22 @@ pub(crate) struct Stranger {
 impl Transaction<'_> {
     pub(crate) fn note_strangers<'a>(&self, strangers: impl IntoIterator<Item = &'a Stranger>) -> Result<()> {
         let sql = "INSERT INTO strangers VALUES (?1, ?2, ?3, ?4, ?5)
-                   ON CONFLICT DO UPDATE SET source = ?2, last_seen = ?4, calls = calls + ?5";
+                   ON CONFLICT (instance_id) DO UPDATE SET source = ?2, last_seen = ?4, calls = strangers.calls + ?5";
         for Stranger { instance_id, source, first_seen, last_seen, calls } in strangers {
-            self.execute(sql, (&instance_id.0, source, first_seen.0, last_seen.0, calls))?;
+            self.execute(sql, &[&instance_id.0, source, first_seen, last_seen, calls])?;
         }
-        let sql =
-            "DELETE FROM strangers WHERE rowid NOT IN (SELECT rowid FROM strangers ORDER BY last_seen DESC LIMIT ?1)";
-        self.execute(sql, [MOST_STRANGERS as i64]).map(drop)
+        let sql = "DELETE FROM strangers WHERE instance_id NOT IN
+                   (SELECT instance_id FROM strangers ORDER BY last_seen DESC LIMIT ?1)";
+        self.execute(sql, &[&(MOST_STRANGERS as i64)]).map(drop)
     }
 
     /// Those that have not been enrolled since, the latest first.
     pub(crate) fn strangers(&self) -> Result<Vec<Stranger>> {
         let sql = "SELECT instance_id, source, first_seen, last_seen, calls FROM strangers
-                   WHERE instance_id NOT IN (SELECT instance_id FROM devices) ORDER BY last_seen DESC";
-        self.all(sql, [], |row| {
-            let (first_seen, last_seen) = (Time(row.get(2)?), Time(row.get(3)?));
+                   WHERE NOT EXISTS (SELECT 1 FROM devices WHERE devices.instance_id = strangers.instance_id)
+                   ORDER BY last_seen DESC";
+        self.all(sql, &[], |row| {
+            let (first_seen, last_seen) = (row.get(2)?, row.get(3)?);
             Ok(Stranger {
                 instance_id: Hex(row.get(0)?),
                 source: row.get(1)?,

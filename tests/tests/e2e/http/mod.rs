@@ -6,6 +6,7 @@ mod browser;
 mod dashboard;
 mod limits;
 mod metrics;
+mod several;
 mod veraison_clients;
 mod veraison_verdicts;
 
@@ -95,6 +96,7 @@ fn verified(web: &Web, result: &[u8]) -> Claims {
     ear::verify(result, &Key::parse(jwk.as_bytes(), None).unwrap().public().unwrap(), now).unwrap()
 }
 
+#[derive(Clone)]
 struct Session {
     web: Web,
     path: String,

@@ -3,7 +3,7 @@ use std::process::{Child, ExitStatus};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::{Site, eventually};
+use super::{Site, Web, eventually};
 
 /// A program in the background. It is killed when this is dropped.
 pub struct Daemon {
@@ -46,21 +46,30 @@ impl Daemon {
         self.uri().split_once("://").unwrap().1.into()
     }
 
+    /// A client for its HTTP address.
+    pub fn web(&self) -> Web {
+        Web::new(&self.word_after("serving HTTP on "))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     pub fn pause(&self, time: std::time::Duration) {
-        kill_process(Pid::from_child(&self.child), Signal::STOP).unwrap();
+        self.signal(Signal::STOP);
         std::thread::sleep(time);
-        kill_process(Pid::from_child(&self.child), Signal::CONT).unwrap();
+        self.signal(Signal::CONT);
     }
 
     /// As Ctrl-C does.
     pub fn interrupt(mut self) -> ExitStatus {
-        kill_process(Pid::from_child(&self.child), Signal::INT).unwrap();
+        self.signal(Signal::INT);
         eventually(|| self.child.try_wait().unwrap()).unwrap()
     }
 
     /// Sends SIGTERM, and expects a clean end.
     pub fn stop(mut self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
         let status = eventually(|| self.child.try_wait().unwrap());
         assert!(status.is_some_and(|status| status.success()) && self.log().contains("stopped"), "{}", self.log());
     }

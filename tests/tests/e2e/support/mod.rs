@@ -3,20 +3,31 @@
 mod browser;
 mod daemon;
 mod nat;
+#[path = "../../../../verifier/src/testing/postgres.rs"]
+mod postgres;
+mod receiver;
 mod web;
 
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use rustix::process::Signal;
 use serde_json::Value;
 
 pub use self::browser::Browser;
 pub use self::daemon::Daemon;
 pub use self::nat::Nat;
+pub use self::postgres::Postgres;
+pub use self::receiver::Receiver;
 pub use self::web::{Reply, Web};
 
-pub struct Site(tempfile::TempDir, Vec<(&'static str, String)>);
+pub struct Site {
+    dir: tempfile::TempDir,
+    variables: Vec<(&'static str, String)>,
+    _server: Option<Arc<Postgres>>,
+}
 
 #[derive(Debug)]
 pub struct Outcome {
@@ -33,17 +44,38 @@ impl Outcome {
 }
 
 impl Site {
+    /// Its store is a file, or with AVOW_TEST_POSTGRES set, in a database.
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap(), Vec::new())
+        if std::env::var_os("AVOW_TEST_POSTGRES").is_none() {
+            return Self::on_sqlite();
+        }
+        let site = Self::on_postgres();
+        site.ok("mkdir gw");
+        site.write("gw/verifier.toml", "");
+        site
+    }
+
+    pub fn on_sqlite() -> Self {
+        Self { dir: tempfile::tempdir().unwrap(), variables: Vec::new(), _server: None }
+    }
+
+    pub fn on_postgres() -> Self {
+        let server = Postgres::shared();
+        Self { _server: Some(server.clone()), ..Self::on(&server.new_database()) }
+    }
+
+    /// Its store is in this database.
+    pub fn on(url: &str) -> Self {
+        Self { variables: vec![("AVOW_DATABASE", url.into())], ..Self::on_sqlite() }
     }
 
     /// Sets a variable for every later command.
     pub fn export(&mut self, name: &'static str, value: impl ToString) {
-        self.1.push((name, value.to_string()));
+        self.variables.push((name, value.to_string()));
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.dir.path().join(name)
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
@@ -86,11 +118,12 @@ impl Site {
         };
         command
             .args(words.map(expand))
-            .current_dir(&self.0)
+            .current_dir(&self.dir)
             .env("AVOW_DIR", "gw")
             .env("AVOW_ROOT", self.path(""))
+            .env_remove("AVOW_DATABASE")
             .env_remove("AVOW_LOG");
-        command.envs(self.1.clone());
+        command.envs(self.variables.clone());
         command
     }
 
@@ -169,11 +202,37 @@ impl Site {
         Daemon::start(self, &format!("avow-verifier run --every 1s --timeout 1s {flags}"), "challenging")
     }
 
+    /// One of several verifiers, in a folder of its name.
+    pub fn member(&self, name: &str, flags: &str) -> Daemon {
+        Daemon::start(self, &format!("avow-verifier run --dir {name} --name {name} {flags}"), "challenging")
+    }
+
+    /// Serves a fleet, and types the commands that it prints, but for `run`.
+    pub fn enrolled_fleet(&self, flags: &str) -> Daemon {
+        let fleet = Daemon::start(self, &format!("avow-netsim fleet --dir . {flags}"), "gateway run");
+        let log = fleet.log();
+        log.lines().filter(|line| line.starts_with("avow-verifier")).take(2).for_each(|line| drop(self.ok(line)));
+        fleet
+    }
+
+    /// Makes `NAME.pem` and `NAME.key` for the authorities `ca` and `other`, and from the first for each subject.
+    pub fn certify(&self, subjects: &[(&str, &str)]) {
+        let request = |name: &str, more: &str| {
+            let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+            self.ok(&format!("openssl req -x509 {key} -subj /CN={name} -keyout {name}.key -out {name}.pem {more}"));
+        };
+        ["ca", "other"].into_iter().for_each(|name| request(name, ""));
+        for (name, alternative) in subjects {
+            let extensions = format!("-addext subjectAltName={alternative} -addext basicConstraints=CA:FALSE");
+            request(name, &format!("-CA ca.pem -CAkey ca.key {extensions}"));
+        }
+    }
+
     /// A verifier with HTTP, and a client that has the admin token `ops`.
     pub fn serve_http(&self, flags: &str) -> (Daemon, Web) {
         let token = self.token("ops --admin");
         let daemon = Daemon::start(self, &format!("avow-verifier run --http 127.0.0.1:0 {flags}"), "challenging");
-        let web = Web::new(&daemon.word_after("serving HTTP on ")).bearing(&token);
+        let web = daemon.web().bearing(&token);
         (daemon, web)
     }
 

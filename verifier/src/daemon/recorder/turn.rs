@@ -4,10 +4,12 @@ use anyhow::Result;
 use avow_host::output::printable;
 use avow_transport::{RequestId, Response};
 
-use super::{Recorder, Update};
+use super::{Origin, Recorder, Update};
 use crate::daemon::worker::Assessed;
 use crate::model::{Event, Reason};
-use crate::time::Time;
+use crate::time::{Clock, Time};
+
+const MOST_HELD_BACK: usize = 4096;
 
 /// Where a turn's results go, and its clock. A turn may wait long for the store, so it asks for the time at each step.
 pub(in crate::daemon) trait Surroundings {
@@ -27,34 +29,28 @@ impl Recorder {
         is_tick: bool,
         around: &mut impl Surroundings,
     ) {
-        let (mut callers, mut uploaders) = (Vec::new(), Vec::new());
+        let (mut pushes, mut uploaders) = (Vec::new(), Vec::new());
         for assessed in found {
             match assessed {
                 Assessed::Pulled(batch) => batch.into_iter().for_each(|(id, report)| self.take(id, report)),
-                Assessed::Pushed(report, caller) => {
-                    self.take(caller.id, *report);
-                    callers.push(caller);
-                }
+                Assessed::Pushed(report, caller) => pushes.push((report, caller)),
                 Assessed::Uploaded(id, report, reply) => {
                     reply.iter().for_each(|_| self.compare_with_store(id));
-                    self.take(id, *report);
+                    self.take_from(Origin::Caller, id, *report);
                     uploaders.extend(reply.map(|reply| (id, reply)));
                 }
             }
         }
+        let callers = self.admit(pushes, around);
+        // All verifiers wait for each write to a database, so there the rest is written once a tick.
+        let is_due = self.share.is_none() || self.has_news || self.urgent.len() >= MOST_HELD_BACK;
         // A failing store is tried once a tick.
-        if is_tick || !self.is_failing() {
+        if is_tick || (is_due && !self.is_failing()) {
             let followed = if is_tick { self.follow(around) } else { Ok(()) };
-            let outcome = self.write(around.now()).map(|transitions| around.announce(&transitions)).and(followed);
+            let outcome = self.write(|| around.now()).map(|transitions| around.announce(&transitions)).and(followed);
             self.note_outcome(&outcome);
         }
-        for caller in callers {
-            let response = self.answer(&caller, around.now());
-            around.reply((caller.ticket.request, response));
-        }
-        for (id, reply) in uploaders {
-            let _client_gone = reply.send(self.objections(id));
-        }
+        self.answer(&callers, uploaders, around);
     }
 
     /// Takes in what commands and the passing of time have changed.
@@ -62,17 +58,18 @@ impl Recorder {
         while let Some(update) = self.poll_update()? {
             around.update(update);
         }
-        let by_policy = self.follow_policy(around.now())?;
+        self.follow_share(around)?;
+        let by_policy = self.follow_policy(|| around.now())?;
         around.announce(&by_policy);
-        let by_date = self.gateway.follow_dates(around.now())?;
+        let by_date = self.gateway.follow_dates(|| around.now())?;
         around.announce(&by_date);
         self.tidy(around.now())
     }
 
     /// Writes everything that is left.
-    pub(in crate::daemon) fn finish(&mut self, now: Time) -> Result<()> {
+    pub(in crate::daemon) fn finish(&mut self, clock: impl Clock) -> Result<()> {
         self.lapses = Default::default();
-        let outcome = self.write(now).map(|last| log(&last));
+        let outcome = self.write(clock).map(|last| log(&last));
         self.note_outcome(&outcome);
         outcome
     }

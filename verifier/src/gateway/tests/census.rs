@@ -5,7 +5,7 @@ use super::*;
 /// The state by the census, by each kind of list, and by the dossier.
 #[track_caller]
 fn agreed_state(gateway: &mut Gateway) -> State {
-    let standing = gateway.store.read(|view| standing_in(view, &gateway.dir, ID)).unwrap();
+    let standing = gateway.store.read(|view| standing_in(view, &gateway.setbacks, ID)).unwrap();
     let census = gateway.census().unwrap();
     assert_eq!((census.counts.of(standing.state), census.counts.total()), (1, 1));
     assert!(
@@ -20,28 +20,28 @@ fn agreed_state(gateway: &mut Gateway) -> State {
     standing.state
 }
 
-#[test]
-fn a_pass_that_has_ended_in_any_way_is_not_counted() {
+fn a_pass_that_has_ended_in_any_way_is_not_counted(home: &Home) {
     let now = (Time::now() - second(0)).as_secs() as i64;
     for (seen, expected) in [(now, State::Trusted), (now - 181, State::Unreachable), (now + 3600, State::Unreachable)] {
-        let dir = tempfile::tempdir().unwrap();
-        let gateway = &mut gateway(dir.path());
+        let home = &home.another();
+        let (gateway, _daemon) = (&mut gateway(home), lock::take(home.dir()).unwrap());
         assert_eq!(agreed_state(gateway), State::Pending);
         assert_eq!(play(gateway, [seen, seen], Some(V1)), State::Trusted);
         assert_eq!(agreed_state(gateway), expected);
-        setback::LOST.set(dir.path());
+        gateway.setbacks.note(Setback::Behind);
         assert_eq!(agreed_state(gateway), State::Unreachable);
     }
 }
 
-#[test]
-fn a_deadline_counts_before_the_device_is_judged_again() {
-    let (dir, now) = (tempfile::tempdir().unwrap(), (Time::now() - second(0)).as_secs() as i64);
-    let gateway = &mut gateway(dir.path());
+fn a_deadline_counts_before_the_device_is_judged_again(home: &Home) {
+    let now = (Time::now() - second(0)).as_secs() as i64;
+    let gateway = &mut gateway(home);
     let deprecated = crate::Release { deprecated_until: Some(second(now - 5)), ..release("1.0", V1) };
     gateway.store.write(|store| store.put_release(&deprecated)).unwrap();
     assert_eq!(play(gateway, [now - 9, now - 9], Some(V1)), State::Warning);
     assert_eq!(agreed_state(gateway), State::Unreachable);
-    gateway.follow_dates(Time::now()).unwrap();
+    gateway.follow_dates(Time::now).unwrap();
     assert_eq!(agreed_state(gateway), State::Untrusted);
 }
+
+on_both_stores!(a_pass_that_has_ended_in_any_way_is_not_counted, a_deadline_counts_before_the_device_is_judged_again,);

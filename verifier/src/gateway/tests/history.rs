@@ -6,20 +6,16 @@ fn story(gateway: &mut Gateway) -> Vec<(EventKind, Option<State>)> {
     gateway.history("pump-1").unwrap().iter().map(|event| (event.kind, event.state)).collect()
 }
 
-#[test]
-fn a_pass_that_ran_out_unseen_is_an_event_too() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_pass_that_ran_out_unseen_is_an_event_too(home: &Home) {
+    let gateway = &mut gateway(home);
     assert_eq!([0, 60, 900].map(|at| play(gateway, [at, at], Some(V1))), [State::Trusted; 3]);
     let states = [State::Trusted, State::Unreachable, State::Trusted];
     assert_eq!(story(gateway), states.map(|state| (EventKind::State, Some(state))));
     assert_eq!(gateway.history("pump-1").unwrap()[1].time, second(240));
 }
 
-#[test]
-fn a_change_that_fails_leaves_no_event() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_change_that_fails_leaves_no_event(home: &Home) {
+    let gateway = &mut gateway(home);
     let report = report(gateway, [0, 0], Some(V1));
     assert!(
         gateway
@@ -29,17 +25,15 @@ fn a_change_that_fails_leaves_no_event() {
     assert_eq!((story(gateway), state(gateway, 0)), (vec![], State::Pending));
 }
 
-#[test]
-fn retention_spares_what_is_undelivered_and_the_latest_change() {
-    let dir = tempfile::tempdir().unwrap();
-    std::fs::write(dir.path().join("verifier.toml"), "history_events = 3").unwrap();
-    let gateway = &mut gateway(dir.path());
+fn retention_spares_what_is_undelivered_and_the_latest_change(home: &Home) {
+    std::fs::write(home.dir().join("verifier.toml"), "history_events = 3").unwrap();
+    let gateway = &mut gateway(home);
     let flap = |gateway: &mut Gateway, times: std::ops::Range<i64>| {
         times.for_each(|at| _ = play(gateway, [at, at], Some([V1, V2][at as usize % 2])));
         gateway.history("pump-1").unwrap().iter().map(|event| event.id).collect::<Vec<_>>()
     };
     assert_eq!(flap(gateway, 0..5), [3, 4, 5]);
-    let cursor = gateway.store.write(|store| store.register_sinks(&["hook".into()])).unwrap()[0];
+    let cursor = gateway.store.write(|store| store.register_sink("hook")).unwrap();
     let due = gateway.store.read(|view| view.events_after(cursor, 9)).unwrap();
     assert_eq!((cursor, due.len(), due[0].id), (Cursor { joined: 5, delivered: 0 }, 1, 5));
     gateway.store.write(|store| store.set_delivered("hook", 5)).unwrap();
@@ -54,10 +48,8 @@ fn retention_spares_what_is_undelivered_and_the_latest_change() {
     assert_eq!([age(gateway, 7), age(gateway, 10)], [vec![8, 9, 10], vec![10]]);
 }
 
-#[test]
-fn a_date_ends_a_pass_before_anything_is_written() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_date_ends_a_pass_before_anything_is_written(home: &Home) {
+    let gateway = &mut gateway(home);
     gateway.deprecate_release(MODEL, "1.0", std::time::UNIX_EPOCH + (second(50) - Time(0))).unwrap();
     assert_eq!(play(gateway, [0, 0], Some(V1)), State::Warning);
     assert_eq!([49, 50].map(|at| state(gateway, at)), [State::Warning, State::Unreachable]);
@@ -65,12 +57,18 @@ fn a_date_ends_a_pass_before_anything_is_written() {
     assert_eq!(state(gateway, 51), State::Untrusted);
 }
 
-#[test]
-fn a_new_sink_is_told_of_a_device_that_is_gone() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_new_sink_is_told_of_a_device_that_is_gone(home: &Home) {
+    let gateway = &mut gateway(home);
     play(gateway, [0, 0], Some(V1));
     gateway.remove_device("pump-1").unwrap();
-    let due = gateway.store.write(|store| store.events_after(store.register_sinks(&["new".into()])?[0], 9)).unwrap();
+    let due = gateway.store.write(|store| store.events_after(store.register_sink("new")?, 9)).unwrap();
     assert_eq!(due.iter().map(|event| event.kind).collect::<Vec<_>>(), [EventKind::Removed]);
 }
+
+on_both_stores!(
+    a_pass_that_ran_out_unseen_is_an_event_too,
+    a_change_that_fails_leaves_no_event,
+    retention_spares_what_is_undelivered_and_the_latest_change,
+    a_date_ends_a_pass_before_anything_is_written,
+    a_new_sink_is_told_of_a_device_that_is_gone,
+);

@@ -1,5 +1,6 @@
 mod census;
 mod history;
+mod moving;
 
 use super::*;
 use crate::model::{ReasonCode, State};
@@ -15,8 +16,8 @@ pub(crate) fn second(number: i64) -> Time {
 }
 
 /// A gateway with one device and release 1.0.
-pub(crate) fn gateway(dir: &Path) -> Gateway {
-    let mut gateway = Gateway::open(dir).unwrap();
+pub(crate) fn gateway(home: &Home) -> Gateway {
+    let mut gateway = home.gateway();
     gateway.add_device(&Board::new(1).device()).unwrap();
     gateway.add_release(&release("1.0", V1)).unwrap();
     gateway
@@ -53,10 +54,8 @@ fn play(gateway: &mut Gateway, times: [i64; 2], software: Option<Software<'_>>) 
     state(gateway, times[1])
 }
 
-#[test]
-fn a_pass_outlives_silence_and_expires_with_no_daemon() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_pass_outlives_silence_and_expires_with_no_daemon(home: &Home) {
+    let gateway = &mut gateway(home);
     assert_eq!(state(gateway, 0), State::Pending);
     assert_eq!(play(gateway, [0, 0], None), State::Unreachable);
     assert_eq!(play(gateway, [10, 10], Some(V1)), State::Trusted);
@@ -64,28 +63,22 @@ fn a_pass_outlives_silence_and_expires_with_no_daemon() {
     assert_eq!([189, 190].map(|at| state(gateway, at)), [State::Trusted, State::Unreachable]);
 }
 
-#[test]
-fn a_clock_set_back_ends_a_pass_until_the_next_round() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_clock_set_back_ends_a_pass_until_the_next_round(home: &Home) {
+    let gateway = &mut gateway(home);
     play(gateway, [500, 500], Some(V1));
     assert_eq!(state(gateway, 100), State::Unreachable);
     assert_eq!(play(gateway, [100, 100], Some(V1)), State::Trusted);
 }
 
-#[test]
-fn silence_never_clears_untrusted_and_good_evidence_does() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn silence_never_clears_untrusted_and_good_evidence_does(home: &Home) {
+    let gateway = &mut gateway(home);
     assert_eq!(play(gateway, [0, 0], Some(V2)), State::Untrusted);
     assert_eq!(play(gateway, [900, 900], None), State::Untrusted);
     assert_eq!(play(gateway, [960, 960], Some(V1)), State::Trusted);
 }
 
-#[test]
-fn a_good_answer_that_was_held_back_does_not_undo_a_later_failure() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_good_answer_that_was_held_back_does_not_undo_a_later_failure(home: &Home) {
+    let gateway = &mut gateway(home);
     assert_eq!(play(gateway, [5, 6], Some(V2)), State::Untrusted);
     assert_eq!(play(gateway, [0, 9], Some(V1)), State::Untrusted);
     assert_eq!(play(gateway, [20, 21], Some(V1)), State::Trusted);
@@ -93,27 +86,23 @@ fn a_good_answer_that_was_held_back_does_not_undo_a_later_failure() {
     assert_eq!(play(gateway, [17, 23], Some(V1)), State::Untrusted);
 }
 
-#[test]
-fn a_pass_counts_from_its_challenge() {
-    let dir = tempfile::tempdir().unwrap();
-    assert_eq!(play(&mut gateway(dir.path()), [0, 180], Some(V1)), State::Unreachable);
+fn a_pass_counts_from_its_challenge(home: &Home) {
+    assert_eq!(play(&mut gateway(home), [0, 180], Some(V1)), State::Unreachable);
 }
 
 #[test]
 fn only_a_running_daemon_sets_the_length_of_passes() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+    let home = &Home::sqlite();
+    let gateway = &mut gateway(home);
     gateway.store.write(|store| store.set_running_interval(Duration::from_millis(3_600_000))).unwrap();
-    let held = lock::take(dir.path()).unwrap();
+    let held = lock::take(home.dir()).unwrap();
     assert_eq!(gateway.interval_in_force().unwrap(), Duration::from_secs(3600));
     drop(held);
     assert_eq!(gateway.interval_in_force().unwrap(), INTERVAL);
 }
 
-#[test]
-fn approving_a_release_does_not_make_old_evidence_fresh() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn approving_a_release_does_not_make_old_evidence_fresh(home: &Home) {
+    let gateway = &mut gateway(home);
     play(gateway, [0, 0], Some(V2));
     gateway.add_release(&release("2.0", V2)).unwrap();
     let standing = gateway.standing("pump-1").unwrap();
@@ -122,20 +111,16 @@ fn approving_a_release_does_not_make_old_evidence_fresh() {
     assert_eq!(codes(gateway.standing("pump-1").unwrap().reasons()), [ReasonCode::RevokedRelease]);
 }
 
-#[test]
-fn a_round_that_began_before_a_revocation_is_judged_after_it() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_round_that_began_before_a_revocation_is_judged_after_it(home: &Home) {
+    let gateway = &mut gateway(home);
     let report = report(gateway, [0, 0], Some(V1));
     gateway.revoke_device("pump-1").unwrap();
     gateway.change(second(1), |ledger| ledger.record(ID, &report)).unwrap();
     assert_eq!(state(gateway, 1), State::Untrusted);
 }
 
-#[test]
-fn repeating_is_harmless_and_conflicts_are_refused() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn repeating_is_harmless_and_conflicts_are_refused(home: &Home) {
+    let gateway = &mut gateway(home);
     let refusal = |outcome: Result<bool>| outcome.unwrap_err().to_string();
     let mut device = Board::new(1).device();
     assert!(!gateway.add_device(&device).unwrap() && !gateway.add_release(&release("1.0", V1)).unwrap());
@@ -148,10 +133,8 @@ fn repeating_is_harmless_and_conflicts_are_refused() {
     assert!(refusal(gateway.add_release(&release("again", V1))).contains("revoked release 1.0"));
 }
 
-#[test]
-fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release(home: &Home) {
+    let gateway = &mut gateway(home);
     play(gateway, [0, 0], Some(V1));
     let expired = Enrolment { expires: Some(second(9)), ..Board::new(1).device().0 };
     gateway.change(second(1), |ledger| ledger.amend(ID, &expired)).unwrap();
@@ -161,21 +144,31 @@ fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release() {
     assert_eq!(memory.newest_release(&rotated.instance_id.0), Some("1.0"));
 }
 
-#[test]
-fn a_shorter_push_interval_shortens_the_pass() {
-    let dir = tempfile::tempdir().unwrap();
-    let gateway = &mut gateway(dir.path());
+fn a_shorter_push_interval_shortens_the_pass(home: &Home) {
+    let gateway = &mut gateway(home);
     play(gateway, [0, 0], Some(V1));
     let device = Enrolment { address: None, push_every: Some(2000), ..Board::new(1).device().0 };
     gateway.change(second(1), |ledger| ledger.amend(ID, &device)).unwrap();
     assert_eq!([5, 6].map(|at| state(gateway, at)), [State::Trusted, State::Unreachable]);
 }
 
-#[test]
-fn a_backup_replaces_a_backup_and_no_other_database() {
-    let dir = tempfile::tempdir().unwrap();
-    let (mut gateway, [ours, theirs]) = (gateway(dir.path()), ["a", "b"].map(|name| dir.path().join(name)));
+fn a_backup_replaces_a_backup_and_no_other_database(home: &Home) {
+    let (mut gateway, [ours, theirs]) = (gateway(home), ["a", "b"].map(|name| home.dir().join(name)));
     gateway.backup(&ours).and(gateway.backup(&ours)).unwrap();
     rusqlite::Connection::open(&theirs).unwrap().execute_batch("CREATE TABLE precious (a)").unwrap();
     assert!(gateway.backup(&theirs).unwrap_err().to_string().contains("is no backup"));
 }
+
+on_both_stores!(
+    a_pass_outlives_silence_and_expires_with_no_daemon,
+    a_clock_set_back_ends_a_pass_until_the_next_round,
+    silence_never_clears_untrusted_and_good_evidence_does,
+    a_good_answer_that_was_held_back_does_not_undo_a_later_failure,
+    a_pass_counts_from_its_challenge,
+    approving_a_release_does_not_make_old_evidence_fresh,
+    a_round_that_began_before_a_revocation_is_judged_after_it,
+    repeating_is_harmless_and_conflicts_are_refused,
+    rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release,
+    a_shorter_push_interval_shortens_the_pass,
+    a_backup_replaces_a_backup_and_no_other_database,
+);

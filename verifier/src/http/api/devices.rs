@@ -85,6 +85,8 @@ pub(super) struct NewDevice {
     key: Value,
     /// Where it is challenged, such as `coaps://192.0.2.7`. Without one, it must push.
     address: Option<String>,
+    /// Of several verifiers, only those at this site challenge it.
+    site: Option<String>,
     /// How often it pushes, such as `5m`, if not at the verifier's interval.
     push_every: Option<String>,
     /// The record's other fields, such as `name`, `model`, `profile` and `psk`.
@@ -105,7 +107,7 @@ impl NewDevice {
         let address = self.address.map(|address| address.parse()).transpose().context("address")?;
         let push_every = self.push_every.map(|every| duration::parse(&every)).transpose().context("push_every")?;
         let push_every = push_every.map(|every| every.as_millis() as u64);
-        let device = Enrolment { address, push_every, ..Enrolment::from_record(record, None)? };
+        let device = Enrolment { address, site: self.site, push_every, ..Enrolment::from_record(record, None)? };
         device.check().map(|()| device)
     }
 }

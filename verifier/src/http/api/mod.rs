@@ -23,6 +23,7 @@ use super::access::Reader;
 use super::app::App;
 use super::problem::{self, Details, Problem};
 use super::request::{NoParameters, Query};
+use crate::gateway::Roster;
 use crate::model::{Cause, ReasonCode, State as DeviceState};
 
 #[derive(OpenApi)]
@@ -36,6 +37,7 @@ struct Frame;
 pub(super) fn routes() -> Router<Arc<App>> {
     let (routes, mut document) = OpenApiRouter::with_openapi(Frame::openapi())
         .routes(routes!(summary))
+        .routes(routes!(verifiers))
         .routes(routes!(devices::list, devices::enrol))
         .routes(routes!(devices::show, devices::remove))
         .routes(routes!(devices::history))
@@ -104,4 +106,11 @@ async fn summary(_: Reader, _: Query<NoParameters>, State(app): State<Arc<App>>)
         states: DeviceState::CHOICES.iter().map(|state| (state.name(), census.counts.of(*state))).collect(),
         causes: census.causes.iter().filter_map(cause).collect(),
     }))
+}
+
+/// List the verifiers and their shares.
+#[utoipa::path(get, path = "/api/v1/verifiers", tag = "fleet", operation_id = "list_verifiers",
+    responses((status = OK, description = "All that share the store.", body = Roster)))]
+async fn verifiers(_: Reader, _: Query<NoParameters>, State(app): State<Arc<App>>) -> Result<Json<Roster>, Problem> {
+    app.scans.run(|gateway| gateway.roster().map(Json)).await
 }

@@ -170,6 +170,7 @@ fn enrolment(Portrait { device, .. }: &Portrait) -> Markup {
                 "None: it pushes" @if let Some(every) = pushes { " every " (every) }
             }
         }
+        @if let Some(site) = &device.site { dt { "Site" } dd { (site) } }
         dt { "Profile" } dd { (device.profile.0) }
         dt { "Key holder" } dd { (device.key_holder.0.label()) }
         dt { "Instance ID" } dd { code { (device.instance_id) } }

@@ -57,7 +57,7 @@ pub(super) async fn page(
     let page = choice.page.max(1) as usize;
     let found = app.scans.run(move |gateway| {
         let listing = gateway.worst_first(&filter, (page - 1).saturating_mul(PAGE), PAGE)?;
-        gateway.store.read(|view| Ok((listing, view.models(MOST_CHOICES)?, view.releases()?)))
+        gateway.store.read(|view| Ok((listing, view.models(MOST_CHOICES as u32)?, view.releases()?)))
     });
     let ((matches, shown), models, releases) = found.await?;
     let models = models.iter().chain(releases.iter().map(|release| &release.model));

@@ -10,6 +10,7 @@ mod release_actions;
 mod releases;
 mod sign_in;
 mod software;
+mod verifiers;
 mod visitor;
 mod widgets;
 

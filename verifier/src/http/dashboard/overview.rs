@@ -10,19 +10,17 @@ use serde::Deserialize;
 
 use super::chart::{self, Range};
 use super::layout::{self, Section};
-use super::releases;
 use super::visitor::Visitor;
 use super::widgets::{self, device_link, devices, event_summary, icon, link, number, percent, when};
+use super::{releases, verifiers};
 use crate::gateway::Census;
 use crate::http::app::{App, lock};
-use crate::http::metrics::require_health;
 use crate::http::problem::Problem;
 use crate::http::request::Query;
 use crate::model::{Cause, Counts, Event, ReasonCode, State};
 use crate::time::Time;
 
 const MOST_CAUSES: usize = 8;
-const STORE_FAILING: &str = "The store cannot be written, so no device counts as trusted. Free some space on its disk.";
 const MOST_CHANGES: u32 = 8;
 
 #[derive(Deserialize)]
@@ -43,9 +41,10 @@ pub(super) async fn page(
     });
     let (mut samples, changes) = read.await?;
     samples.extend(*lock(&app.sample));
+    let trouble = app.setbacks.explain().map(|trouble| format!("no device counts as trusted, since {trouble}"));
     let content = html! {
         div #overview data-live {
-            (widgets::mistake(require_health(&app).err().map(|_| STORE_FAILING)))
+            (widgets::mistake(trouble.as_deref()))
             @if census.counts.total() == 0 {
                 h1 { "Overview" }
                 (widgets::first_steps())
@@ -62,6 +61,7 @@ pub(super) async fn page(
                     section .card { h2 { "Recent changes" } (recent(&changes)) }
                 }
             }
+            @if let Some(roster) = &census.roster { (verifiers::card(roster)) }
         }
     };
     Ok(layout::page(&visitor, Section::Overview, "Overview", content))

@@ -3,6 +3,7 @@
 use tokio::task::yield_now;
 
 use super::Veraison;
+use super::sessions::Sessions;
 use crate::gateway::{Examination, Examined, Upload, reference_watermark};
 use crate::http::app::{Registrar, lock};
 use crate::http::metrics::require_health;
@@ -15,11 +16,19 @@ use crate::time::Time;
 /// nonce that a stranger chose.
 const HEADING: &str = "PSA_IOT";
 
-/// This runs on the HTTP thread. It is shorter than handing it over would be, and strangers get one core at most.
+/// With a file, this runs on the HTTP thread: it is shorter than handing it over, and strangers get one core at most.
 async fn examine(veraison: &Veraison, upload: &mut Upload) -> Result<Box<Examined>, Problem> {
     loop {
-        let examination = lock(&veraison.gateway).examine_upload(upload);
-        let (device, nonce) = match examination.map_err(|error| Problem::store_failure(&error))? {
+        let examination = match &veraison.sessions {
+            Sessions::Own(_) => {
+                lock(&veraison.gateway).examine_upload(upload).map_err(|error| Problem::store_failure(&error))?
+            }
+            Sessions::Shared(shared) => {
+                let upload = upload.clone();
+                shared.pool.run(move |gateway| gateway.examine_upload(&upload)).await?
+            }
+        };
+        let (device, nonce) = match examination {
             Examination::Done(examined) => return Ok(examined),
             Examination::NeedsWatermark(device) => (device, upload.nonce.clone()),
         };

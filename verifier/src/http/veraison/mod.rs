@@ -3,6 +3,7 @@
 mod appraisal;
 mod discovery;
 mod media;
+mod own_sessions;
 mod provisioning;
 mod sessions;
 mod throttle;
@@ -45,7 +46,7 @@ pub(super) struct Veraison {
     issuer: Issuer,
     nonces: Nonces,
     gateway: Mutex<Gateway>,
-    sessions: Mutex<Sessions>,
+    sessions: Sessions,
     throttle: Mutex<Throttle>,
     signers: Vec<PublicKey>,
     /// A CoRIM can be large, so one is held at a time.
@@ -76,7 +77,7 @@ impl Veraison {
             issuer: gateway.store.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
             nonces: gateway.nonces.clone(),
             gateway: gateway.opener()()?.into(),
-            sessions: Mutex::default(),
+            sessions: Sessions::new(gateway),
             throttle: Throttle::new(gateway.config.veraison_rate()).into(),
             signers: signers(gateway)?,
             provisioning: Semaphore::new(1),

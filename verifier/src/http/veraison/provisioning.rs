@@ -94,7 +94,7 @@ fn store(gateway: &mut Gateway, offered: Endorsements) -> Result<Import> {
     let unread = offered.skipped.len();
     let named =
         |skipped: &[String]| skipped.iter().take(MOST_NAMED).map(|entry| format!("; {entry}")).collect::<String>();
-    let import = gateway.change(Time::now(), |ledger| {
+    let import = gateway.change(Time::now, |ledger| {
         let import = ledger.endorse(offered)?;
         let (contradictions, usable) = (&import.skipped[unread..], import.devices.total() + import.releases.total());
         ensure!(contradictions.is_empty(), "it contradicts the store, so nothing was added{}", named(contradictions));

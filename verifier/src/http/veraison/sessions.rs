@@ -1,141 +1,100 @@
-//! The open sessions. Anyone can make one, so they have a lifetime and a cap, past which the oldest end early.
+//! Where the sessions are kept: in memory, or for several verifiers in their database.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
+use anyhow::Result;
 use axum::body::Bytes;
 
-use crate::time::Time;
+use super::own_sessions::OwnSessions;
+use crate::gateway::Gateway;
+use crate::http::app::{Pool, lock};
+use crate::http::problem::Problem;
+use crate::model::{Progress, Session, SessionId};
+use crate::store::Transaction;
 
-pub(super) const LIFETIME: Duration = Duration::from_secs(150);
-/// For those that wait, and as much again for those with evidence, so that large tokens push out no waiting session.
-const MOST_BYTES: usize = 8 << 20;
-const OVERHEAD: usize = 256;
+const CONNECTIONS: usize = 4;
+/// Each verifier may take the database this far past the cap before it prunes.
+const PRUNE_EVERY: usize = Session::MOST_BYTES / 8;
 
-pub(super) type SessionId = [u8; 16];
-
-#[derive(Clone)]
-pub(super) struct Session {
-    pub(super) nonce: Vec<u8>,
-    /// Whether we made the nonce.
-    pub(super) is_ours: bool,
-    pub(super) opened: Instant,
-    pub(super) expiry: Time,
-    /// The media type and the token.
-    pub(super) evidence: Option<(String, Bytes)>,
-    pub(super) progress: Progress,
+pub(super) enum Sessions {
+    Own(Mutex<OwnSessions>),
+    Shared(SharedSessions),
 }
 
-#[derive(Clone)]
-pub(super) enum Progress {
-    Waiting,
-    Processing,
-    Complete(Arc<str>),
-    Failed,
+pub(super) struct SharedSessions {
+    pub(super) pool: Pool,
+    /// How many bytes this verifier has added since it pruned.
+    added: AtomicUsize,
 }
 
-impl Session {
-    pub(super) fn size(&self) -> usize {
-        let result = if let Progress::Complete(result) = &self.progress { result.len() } else { 0 };
-        OVERHEAD + result + self.evidence.as_ref().map_or(0, |(kind, token)| kind.len() + token.len())
-    }
-}
-
-#[derive(Default)]
-struct Table {
-    sessions: HashMap<SessionId, Session>,
-    by_age: BTreeSet<(Instant, SessionId)>,
-    size: usize,
-}
-
-impl Table {
-    fn insert(&mut self, id: SessionId, session: Session, now: Instant) {
-        self.size += session.size();
-        self.by_age.insert((session.opened, id));
-        self.sessions.insert(id, session);
-        while let Some((opened, oldest)) = self.by_age.first().copied()
-            && (self.size > MOST_BYTES || now >= opened + LIFETIME)
-        {
-            self.remove(oldest);
+impl SharedSessions {
+    /// `work` adds this many bytes.
+    async fn run<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&Transaction<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let prunes = self.added.fetch_add(bytes, Ordering::Relaxed) >= PRUNE_EVERY;
+        if prunes {
+            self.added.store(bytes, Ordering::Relaxed);
         }
+        let both =
+            move |store: &Transaction<'_>| prunes.then(|| store.prune_sessions()).transpose().and_then(|_| work(store));
+        self.pool.run(move |gateway| gateway.store.aside(both)).await
     }
-
-    fn remove(&mut self, id: SessionId) -> Option<Session> {
-        let session = self.sessions.remove(&id)?;
-        self.size -= session.size();
-        self.by_age.remove(&(session.opened, id));
-        Some(session)
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Sessions {
-    waiting: Table,
-    used: Table,
 }
 
 impl Sessions {
-    pub(super) fn open(&mut self, id: SessionId, session: Session, now: Instant) {
-        self.waiting.insert(id, session, now);
-    }
-
-    pub(super) fn get(&self, id: SessionId, now: Instant) -> Option<&Session> {
-        self.waiting.sessions.get(&id).or(self.used.sessions.get(&id)).filter(|session| now < session.opened + LIFETIME)
-    }
-
-    /// Gives a waiting session its evidence. This succeeds once: no session goes back to waiting.
-    pub(super) fn spend(&mut self, id: SessionId, evidence: (String, Bytes), now: Instant) -> Option<Session> {
-        let session = self.waiting.remove(id).filter(|session| now < session.opened + LIFETIME)?;
-        let session = Session { evidence: Some(evidence), progress: Progress::Processing, ..session };
-        self.used.insert(id, session.clone(), now);
-        Some(session)
-    }
-
-    pub(super) fn conclude(&mut self, id: SessionId, progress: Progress) {
-        if let Some(session) = self.used.sessions.get_mut(&id) {
-            self.used.size -= session.size();
-            session.progress = progress;
-            self.used.size += session.size();
+    pub(super) fn new(gateway: &Gateway) -> Self {
+        match gateway.store.is_shared() {
+            true => Self::Shared(SharedSessions { pool: Pool::new(gateway, CONNECTIONS), added: PRUNE_EVERY.into() }),
+            false => Self::Own(Mutex::default()),
         }
     }
 
-    pub(super) fn delete(&mut self, id: SessionId) {
-        self.waiting.remove(id);
-        self.used.remove(id);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn open(sessions: &mut Sessions, number: u128, now: Instant) -> SessionId {
-        let (nonce, expiry, progress) = (vec![], Time::default(), Progress::Waiting);
-        let id = number.to_be_bytes();
-        sessions.open(id, Session { nonce, is_ours: true, opened: now, expiry, evidence: None, progress }, now);
-        id
-    }
-
-    #[test]
-    fn a_session_is_spent_once_and_only_within_its_lifetime() {
-        let (mut sessions, now) = (Sessions::default(), Instant::now());
-        let [first, late] = [1, 2].map(|number| open(&mut sessions, number, now));
-        let mut spend = |id, at| sessions.spend(id, Default::default(), at).is_some();
-        assert_eq!([spend(first, now), spend(first, now), spend(late, now + LIFETIME)], [true, false, false]);
-        assert_eq!([now, now + LIFETIME].map(|at| sessions.get(first, at).is_some()), [true, false]);
-    }
-
-    #[test]
-    fn large_tokens_stay_within_the_cap_and_push_out_no_waiting_session() {
-        let (mut sessions, now) = (Sessions::default(), Instant::now());
-        let patient = open(&mut sessions, 0, now);
-        for number in 1..500 {
-            let id = open(&mut sessions, number, now);
-            sessions.spend(id, (String::new(), vec![0; 65536].into()), now).unwrap();
+    pub(super) async fn open(&self, id: SessionId, session: Session) -> Result<(), Problem> {
+        match self {
+            Self::Own(own) => lock(own).open(id, session, Instant::now()),
+            Self::Shared(shared) => shared.run(session.size(), move |store| store.open_session(id, &session)).await?,
         }
-        assert!(sessions.used.sessions.len() < 128 && sessions.get(patient, now).is_some());
-        (500..40_000).for_each(|number| _ = open(&mut sessions, number, now));
-        assert_eq!((sessions.waiting.sessions.len(), sessions.get(patient, now).is_some()), (32_768, false));
+        Ok(())
+    }
+
+    pub(super) async fn get(&self, id: SessionId) -> Result<Option<Session>, Problem> {
+        match self {
+            Self::Own(own) => Ok(lock(own).get(id, Instant::now()).cloned()),
+            Self::Shared(shared) => shared.run(0, move |store| store.session(id)).await,
+        }
+    }
+
+    /// Gives a waiting session its evidence. This succeeds once.
+    pub(super) async fn spend(&self, id: SessionId, evidence: (String, Bytes)) -> Result<Option<Session>, Problem> {
+        match self {
+            Self::Own(own) => Ok(lock(own).spend(id, evidence, Instant::now())),
+            Self::Shared(shared) => {
+                shared.run(evidence.0.len() + evidence.1.len(), move |store| store.spend_session(id, &evidence)).await
+            }
+        }
+    }
+
+    pub(super) async fn conclude(&self, id: SessionId, progress: Progress) -> Result<(), Problem> {
+        match self {
+            Self::Own(own) => lock(own).conclude(id, progress),
+            Self::Shared(shared) => {
+                let bytes = progress.result().map_or(0, str::len);
+                shared.run(bytes, move |store| store.conclude_session(id, &progress)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn delete(&self, id: SessionId) -> Result<(), Problem> {
+        match self {
+            Self::Own(own) => lock(own).delete(id),
+            Self::Shared(shared) => shared.run(0, move |store| store.delete_session(id)).await?,
+        }
+        Ok(())
     }
 }

@@ -17,13 +17,13 @@ use serde_json::json;
 
 use super::appraisal::appraise;
 use super::media::{self, BASE64URL, MediaType, require_accepted};
-use super::sessions::{LIFETIME, Progress, Session, SessionId};
 use super::{Alphabet, Veraison};
 use crate::gateway::Upload;
 use crate::http::app::{Registrar, lock};
 use crate::http::listener::Client;
 use crate::http::problem::Problem;
 use crate::http::request::{Query, read_body};
+use crate::model::{Progress, Session, SessionId};
 use crate::time::Time;
 
 const SESSION: &str = "application/vnd.veraison.challenge-response-session+json";
@@ -56,12 +56,6 @@ pub(super) struct NonceWish {
 /// Written by hand, since only the media type can need escaping, and looking for that in the rest is a cost that shows.
 fn shown(veraison: &Veraison, session: &Session) -> Response {
     static ACCEPT: LazyLock<String> = LazyLock::new(|| json!(media::EVIDENCE).to_string());
-    let (status, result) = match &session.progress {
-        Progress::Waiting => ("waiting", None),
-        Progress::Processing => ("processing", None),
-        Progress::Complete(result) => ("complete", Some(result)),
-        Progress::Failed => ("failed", None),
-    };
     let nonce = match veraison.app.config.veraison_nonce {
         Alphabet::Base64 => STANDARD.encode(&session.nonce),
         Alphabet::Base64url => BASE64URL.encode(&session.nonce),
@@ -70,7 +64,7 @@ fn shown(veraison: &Veraison, session: &Session) -> Response {
     let expiry = session.expiry.to_string();
     body.extend([
         r#"{"status":""#,
-        status,
+        session.progress.name(),
         r#"","nonce":""#,
         &nonce,
         r#"","expiry":""#,
@@ -87,7 +81,7 @@ fn shown(veraison: &Veraison, session: &Session) -> Response {
             r#""}"#,
         ]);
     }
-    result.iter().for_each(|jwt| body.extend([r#","result":""#, jwt, r#"""#]));
+    session.progress.result().iter().for_each(|jwt| body.extend([r#","result":""#, jwt, r#"""#]));
     body.push('}');
     let mut response = Response::new(body.into());
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(SESSION));
@@ -129,10 +123,9 @@ pub(super) async fn open(
 ) -> Result<impl IntoResponse, Problem> {
     require_accepted(&headers, SESSION)?;
     let (nonce, is_ours) = nonce_for(&veraison, wish?.0).map_err(Problem::bad_request)?;
-    let (opened, expiry) = (Instant::now(), Time::now() + LIFETIME);
-    let session = Session { nonce, is_ours, opened, expiry, evidence: None, progress: Progress::Waiting };
+    let session = Session::new(nonce, is_ours, Instant::now());
     let (id, body) = (Uuid::random(), shown(&veraison, &session));
-    lock(&veraison.sessions).open(id.0, session, opened);
+    veraison.sessions.open(id.0, session).await?;
     Ok((StatusCode::CREATED, [(header::LOCATION, format!("session/{}", String::from(id)))], body))
 }
 
@@ -143,7 +136,7 @@ pub(super) async fn show(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     require_accepted(&headers, SESSION)?;
-    let session = lock(&veraison.sessions).get(parse_id(&id)?, Instant::now()).cloned();
+    let session = veraison.sessions.get(parse_id(&id)?).await?;
     Ok(shown(&veraison, &session.ok_or_else(no_session)?))
 }
 
@@ -152,7 +145,7 @@ pub(super) async fn delete(
     State(veraison): State<Arc<Veraison>>,
     Path(id): Path<String>,
 ) -> Result<StatusCode, Problem> {
-    lock(&veraison.sessions).delete(parse_id(&id)?);
+    veraison.sessions.delete(parse_id(&id)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -172,17 +165,16 @@ pub(super) async fn submit(
     let (kind, token) = media::unwrap(media::content_type(&headers), body)?;
     MediaType::among(&kind, media::EVIDENCE)?;
     // A copy, since the body shares the connection's whole buffer.
-    let (id, token, now) = (parse_id(&id)?, Bytes::copy_from_slice(&token), Instant::now());
-    let mut session = {
-        let mut sessions = lock(&veraison.sessions);
-        sessions.get(id, now).ok_or_else(no_session)?;
-        let spent = || Problem::new(StatusCode::CONFLICT, "a session takes evidence once; open a new one");
-        sessions.spend(id, (kind, token.clone()), now).ok_or_else(spent)?
+    let (id, token, asked) = (parse_id(&id)?, Bytes::copy_from_slice(&token), Time::now());
+    let Some(mut session) = veraison.sessions.spend(id, (kind, token.clone())).await? else {
+        veraison.sessions.get(id).await?.ok_or_else(no_session)?;
+        return Err(Problem::new(StatusCode::CONFLICT, "a session takes evidence once; open a new one"));
     };
-    let issued_at = session.is_ours.then(|| Time::now().back(now - session.opened));
+    // Counted from before the look-up, so that no delay in it makes the nonce seem younger.
+    let issued_at = session.is_ours.then(|| asked.back(session.opened.elapsed()));
     let upload = Upload { token, nonce: session.nonce.clone(), issued_at, watermark: None };
     let result = appraise(&veraison, &*registrar, upload).await;
     session.progress = result.as_deref().map_or(Progress::Failed, |result| Progress::Complete(result.into()));
-    lock(&veraison.sessions).conclude(id, session.progress.clone());
-    result.map(|_| shown(&veraison, &session))
+    let concluded = veraison.sessions.conclude(id, session.progress.clone()).await;
+    result.and(concluded).map(|()| shown(&veraison, &session))
 }

@@ -1,6 +1,7 @@
 use std::os::unix::fs::PermissionsExt;
 
 use super::*;
+use crate::store::{DeviceId, Setting, Store};
 use crate::testing::Board;
 
 fn refusal(dir: &Path) -> String {
@@ -8,17 +9,12 @@ fn refusal(dir: &Path) -> String {
 }
 
 #[test]
-fn a_failed_change_leaves_nothing_and_a_good_one_survives_reopening() {
-    let (dir, device) = (tempfile::tempdir().unwrap(), Board::new(1).device().0);
-    let mut store = Store::open(dir.path()).unwrap();
-    assert!(store.write(|change| change.insert_device(&device).and(Err::<(), _>(anyhow::anyhow!("no")))).is_err());
-    assert_eq!(store.read(|view| view.devices()).unwrap(), []);
-    store.write(|change| change.insert_device(&device)).unwrap();
+fn only_its_owner_can_read_the_file() {
+    let dir = tempfile::tempdir().unwrap();
+    let _store = Store::open(dir.path()).unwrap();
     for name in [FILE, "store.db-wal"] {
         assert_eq!(dir.path().join(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
-    drop(store);
-    assert_eq!(Store::open(dir.path()).unwrap().read(|view| view.devices()).unwrap(), [device]);
 }
 
 #[test]
@@ -35,31 +31,6 @@ fn a_newer_a_foreign_and_a_damaged_store_are_named() {
 }
 
 #[test]
-fn several_may_make_the_store_at_once() {
-    let dir = tempfile::tempdir().unwrap();
-    let secret =
-        || Store::open(dir.path()).unwrap().read(|view| view.setting::<Vec<u8>>("nonce_secret")).unwrap().unwrap();
-    let secrets =
-        std::thread::scope(|scope| [(); 8].map(|()| scope.spawn(secret)).map(|thread| thread.join().unwrap()));
-    assert!(secrets.iter().all(|secret| *secret == secrets[0]));
-}
-
-#[test]
-fn changes_list_each_device_once_and_ids_are_not_reused() {
-    let (first, second) = (Board::new(1).device().0, Board::new(2).device().0);
-    let check = |change: &Transaction<'_>| {
-        let old = change.insert_device(&first)?;
-        let seen = change.changes_since(0, 9)?.revision;
-        change.update_device(old, &first)?;
-        change.delete_device(old)?;
-        let new = change.insert_device(&second)?;
-        assert_eq!(change.changes_since(seen, 9)?.devices, [(old, None), (new, Some(second.clone()))]);
-        Ok(())
-    };
-    Store::in_memory().unwrap().write(check).unwrap();
-}
-
-#[test]
 fn a_store_of_format_1_opens_with_its_states_and_gains_their_causes() {
     let dir = tempfile::tempdir().unwrap();
     let old = Connection::open(dir.path().join(FILE)).unwrap();
@@ -69,7 +40,7 @@ fn a_store_of_format_1_opens_with_its_states_and_gains_their_causes() {
     let failed = ["unknown-component", "unknown-component", "debug"].map(reason).join(",");
     for (id, state, reasons) in [(1, "pending", ""), (2, "untrusted", &failed)] {
         let rows = format!(
-            "INSERT INTO devices VALUES ({id}, '{id}', x'0{id}', NULL, '');
+            "INSERT INTO devices VALUES ({id}, '{id}', x'0{id}', NULL, '{{\"revoked\": false}}');
              INSERT INTO standings (device, state, since) VALUES ({id}, '{state}', 0);
              INSERT INTO findings VALUES ({id}, '[{reasons}]', NULL, '', '', '[]', NULL, NULL)"
         );
@@ -81,4 +52,35 @@ fn a_store_of_format_1_opens_with_its_states_and_gains_their_causes() {
     };
     Store::open(dir.path()).unwrap().read(list).unwrap();
     assert_eq!(found, ["pending ", "untrusted unknown-component\ndebug"]);
+}
+
+#[test]
+fn a_store_of_format_2_opens_with_its_settings_and_knows_which_devices_push() {
+    let dir = tempfile::tempdir().unwrap();
+    let old = Connection::open(dir.path().join(FILE)).unwrap();
+    let (steps, mark) = (MIGRATIONS[..2].concat(), format!("PRAGMA application_id = {APPLICATION_ID}"));
+    old.execute_batch(&format!("{steps} {mark}; PRAGMA user_version = 2")).unwrap();
+    old.execute_batch(
+        "INSERT INTO settings VALUES ('policy', 'é'), ('running_interval', 5000), ('nonce_secret', x'00ff')",
+    )
+    .unwrap();
+    let pulled = |number| Board::new(number).device().with_address("coap://192.0.2.1".parse().unwrap()).0;
+    let (mut devices, sql) =
+        ([pulled(1), pulled(2), Board::new(3).device().0], "INSERT INTO devices VALUES (NULL, ?1, ?2, NULL, ?3)");
+    (devices[1].revoked, devices[2].push_every) = (true, Some(7000));
+    for device in &devices {
+        old.execute(sql, (&device.name, &device.instance_id.0, serde_json::to_string(device).unwrap())).unwrap();
+    }
+    old.execute_batch("INSERT INTO standings (device, state, since) VALUES (1, 'pending', 0), (3, 'pending', 0)")
+        .unwrap();
+    let check = |view: &Transaction<'_>| {
+        assert_eq!((view.devices()?, view.nonce_secret()?), (devices.into(), vec![0, 255]));
+        assert_eq!(
+            (view.setting(Setting::Policy)?, view.running_interval()?),
+            (Some('é'), Some(Duration::from_secs(5)))
+        );
+        assert_eq!(view.awaited()?, [(DeviceId(3), Default::default(), Some(Duration::from_secs(7)))]);
+        view.shares()
+    };
+    assert_eq!(Store::open(dir.path()).unwrap().read(check).unwrap(), [(None, String::new(), 1)]);
 }

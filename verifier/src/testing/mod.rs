@@ -1,8 +1,12 @@
 //! A device for tests, which signs whatever it is told to.
 
+mod home;
+mod postgres;
+
 use avow_proto::cose::{Algorithm, SecretKey};
 use avow_proto::{Profile, psa};
 
+pub(crate) use self::home::{Home, on_both_stores};
 use crate::model::{Device, ReasonCode, Release};
 
 pub(crate) const NONCE: [u8; 32] = [9; 32];

@@ -1,8 +1,10 @@
+mod several;
+
 use std::time::Duration;
 
 use super::recorder::Recorder;
 use crate::gateway::tests::{ID, gateway, report, second, state};
-use crate::gateway::{Gateway, setback};
+use crate::gateway::{Gateway, Setback};
 use crate::model::State;
 use crate::testing::*;
 
@@ -10,14 +12,12 @@ struct Bench {
     recorder: Recorder,
     /// The view of a command.
     other: Gateway,
-    _dir: tempfile::TempDir,
 }
 
 impl Bench {
-    fn new() -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let recorder = Recorder::start(gateway(dir.path()), second(0), false).unwrap();
-        Self { recorder, other: Gateway::open(dir.path()).unwrap(), _dir: dir }
+    fn new(home: &Home) -> Self {
+        let recorder = Recorder::start(gateway(home), second(0), false, None).unwrap();
+        Self { recorder, other: home.gateway() }
     }
 
     /// Returns the changes of state that the round brought.
@@ -35,9 +35,8 @@ impl Bench {
     }
 }
 
-#[test]
-fn a_change_is_written_at_once_and_the_rest_in_batches() {
-    let mut bench = Bench::new();
+fn a_change_is_written_at_once_and_the_rest_in_batches(home: &Home) {
+    let mut bench = Bench::new(home);
     assert_eq!(bench.round(0, Some(V1)), [State::Trusted]);
     assert_eq!((bench.round(10, Some(V1)), bench.last_seen()), (vec![], 0));
     assert_eq!((bench.tick(30), bench.last_seen()), (vec![], 10));
@@ -45,18 +44,16 @@ fn a_change_is_written_at_once_and_the_rest_in_batches() {
     assert_eq!(bench.round(32, Some(V1)), [State::Trusted]);
 }
 
-#[test]
-fn a_silent_device_lapses_three_intervals_after_its_last_answer_and_recovers_at_once() {
-    let mut bench = Bench::new();
+fn a_silent_device_lapses_three_intervals_after_its_last_answer_and_recovers_at_once(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.round(0, Some(V1));
     bench.round(10, Some(V1));
     assert_eq!([bench.round(20, None), bench.tick(189), bench.tick(190)], [vec![], vec![], vec![State::Unreachable]]);
     assert_eq!(bench.round(191, Some(V1)), [State::Trusted]);
 }
 
-#[test]
-fn a_gathered_pass_does_not_undo_what_a_command_found() {
-    let mut bench = Bench::new();
+fn a_gathered_pass_does_not_undo_what_a_command_found(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.round(0, Some(V1));
     bench.round(10, Some(V1));
     let failure = report(&mut bench.other, [11, 11], Some(V2));
@@ -66,9 +63,8 @@ fn a_gathered_pass_does_not_undo_what_a_command_found() {
     assert_eq!(bench.round(70, Some(V1)), [State::Trusted]);
 }
 
-#[test]
-fn a_failure_is_recorded_even_if_better_evidence_comes_before_the_write() {
-    let mut bench = Bench::new();
+fn a_failure_is_recorded_even_if_better_evidence_comes_before_the_write(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.round(10, Some(V1));
     for (times, software) in [([5, 11], V2), ([7, 11], V1)] {
         bench.recorder.take(ID, report(&mut bench.other, times, Some(software)));
@@ -76,10 +72,10 @@ fn a_failure_is_recorded_even_if_better_evidence_comes_before_the_write() {
     assert_eq!(bench.tick(11), [State::Untrusted]);
 }
 
-#[test]
-fn a_delayed_answer_does_not_shorten_a_pass() {
+fn a_delayed_answer_does_not_shorten_a_pass(home: &Home) {
     for written_between in [false, true] {
-        let mut bench = Bench::new();
+        let home = &home.another();
+        let mut bench = Bench::new(home);
         bench.round(0, Some(V1));
         bench.tick(39);
         bench.recorder.take(ID, report(&mut bench.other, [50, 50], Some(V1)));
@@ -93,18 +89,18 @@ fn a_delayed_answer_does_not_shorten_a_pass() {
 
 #[test]
 fn a_finding_that_a_command_lost_ends_the_passes_also_when_the_daemon_catches_up() {
-    let mut bench = Bench::new();
+    let home = &Home::sqlite();
+    let mut bench = Bench::new(home);
     bench.round(0, Some(V1));
     bench.recorder.note_outcome(&Err(anyhow::anyhow!("full")));
-    setback::LOST.set(&bench.other.dir);
+    bench.other.setbacks.note(Setback::Lost);
     bench.recorder.note_outcome(&Ok(()));
     bench.recorder.tidy(second(1)).unwrap();
-    assert_eq!((bench.tick(1), setback::is_marked(&bench.other.dir)), (vec![State::Unreachable], false));
+    assert_eq!((bench.tick(1), bench.other.setbacks.any()), (vec![State::Unreachable], false));
 }
 
-#[test]
-fn a_renewal_is_written_before_the_stored_pass_ends() {
-    let mut bench = Bench::new();
+fn a_renewal_is_written_before_the_stored_pass_ends(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.round(0, Some(V1));
     bench.recorder.take(ID, report(&mut bench.other, [10, 175], Some(V1)));
     assert_eq!((bench.tick(175), bench.round(189, Some(V1)), bench.last_seen()), (vec![], vec![], 175));
@@ -112,26 +108,35 @@ fn a_renewal_is_written_before_the_stored_pass_ends() {
     assert_eq!(bench.last_seen(), 189);
 }
 
-#[test]
-fn a_good_answer_counts_at_once_after_one_that_came_too_late() {
-    let mut bench = Bench::new();
+fn a_good_answer_counts_at_once_after_one_that_came_too_late(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.recorder.take(ID, report(&mut bench.other, [0, 200], Some(V1)));
     assert_eq!([bench.tick(200), bench.round(201, Some(V1))], [[State::Unreachable], [State::Trusted]]);
 }
 
-#[test]
-fn a_good_answer_counts_at_once_after_one_that_was_held_back() {
-    let mut bench = Bench::new();
+fn a_good_answer_counts_at_once_after_one_that_was_held_back(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.round(10, Some(V2));
     bench.recorder.take(ID, report(&mut bench.other, [5, 11], Some(V1)));
     assert_eq!([bench.tick(11), bench.round(12, Some(V1))], [vec![], vec![State::Trusted]]);
 }
 
-#[test]
-fn a_repeated_failure_counts_after_a_command_has_found_the_device_good() {
-    let mut bench = Bench::new();
+fn a_repeated_failure_counts_after_a_command_has_found_the_device_good(home: &Home) {
+    let mut bench = Bench::new(home);
     bench.round(0, Some(V2));
     let good = report(&mut bench.other, [1, 1], Some(V1));
     bench.other.change(second(1), |ledger| ledger.record(ID, &good)).unwrap();
     assert_eq!(bench.round(2, Some(V2)), [State::Untrusted]);
 }
+
+on_both_stores!(
+    a_change_is_written_at_once_and_the_rest_in_batches,
+    a_silent_device_lapses_three_intervals_after_its_last_answer_and_recovers_at_once,
+    a_gathered_pass_does_not_undo_what_a_command_found,
+    a_failure_is_recorded_even_if_better_evidence_comes_before_the_write,
+    a_delayed_answer_does_not_shorten_a_pass,
+    a_renewal_is_written_before_the_stored_pass_ends,
+    a_good_answer_counts_at_once_after_one_that_came_too_late,
+    a_good_answer_counts_at_once_after_one_that_was_held_back,
+    a_repeated_failure_counts_after_a_command_has_found_the_device_good,
+);

@@ -1,0 +1,90 @@
+//! Getting onto a database.
+
+use super::*;
+
+#[test]
+fn a_bad_url_is_named_without_its_password_and_sites_need_a_database() {
+    let site = Site::on("");
+    for url in ["mysql://ops:s3cret@db/avow", "postgres://ops:s3cret/x@db", "postgres://ops:s3cret@127.0.0.1:0/avow"] {
+        let outcome = site.run(&format!("avow-verifier status --database {url}"));
+        assert!(
+            outcome.code == 2 && outcome.stderr.contains("database") && !outcome.stderr.contains("s3cret"),
+            "{outcome:?}"
+        );
+    }
+    // An empty variable must not lead to some other store.
+    site.refused("avow-verifier status", "AVOW_DATABASE");
+    assert!(!Site::on("postgres://ops:s3cret@db").ok("avow-verifier --help").contains("s3cret"));
+    Site::on_sqlite().refused("avow-verifier run --site north", "add --database");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn verifiers_that_start_at_once_on_an_empty_database_make_one_store() {
+    let (site, names) = (Site::on_postgres(), ["a", "b", "c", "d"]);
+    assert!(site.run("avow-verifier status").stderr.contains("There is no store in postgres://"));
+    let verifiers = std::thread::scope(|scope| {
+        names.map(|name| scope.spawn(|| site.member(name, "--http 127.0.0.1:0"))).map(|start| start.join().unwrap())
+    });
+    await_roster(&site, &names, |_| true);
+    let key = site.json("avow-verifier result-key");
+    assert!(verifiers.iter().all(|verifier| verifier.web().get("/.well-known/jwks.json").json(200)["keys"][0] == key));
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_gateway_moves_to_a_database_and_goes_on() {
+    let (site, postgres) = (Site::on_sqlite(), Postgres::shared());
+    let (_attester, url) = (site.approved_device("pi", ""), postgres.new_database());
+    site.ok("avow-verifier device set pi --site north");
+    let token = site.token("ops");
+    let all = || {
+        ["status", "history pi", "device list", "release list", "result-key"]
+            .map(|line| site.json(&format!("avow-verifier {line}")))
+    };
+    let before = all();
+    site.refused("avow-verifier copy-store", "--database");
+    assert_eq!(site.json(&format!("avow-verifier copy-store --database {url}"))["devices"], 1);
+    assert!(site.run("avow-verifier status").stderr.contains("has been copied to postgres://"));
+    site.configure("gw/verifier.toml", &format!("database = '{url}'\nsites = ['north']\nname = 'one'"));
+    assert_eq!(all(), before);
+    site.refused("avow-verifier copy-store", "in use");
+    site.write("pi.bin", "changed");
+    let verifier = site.watch("--http 127.0.0.1:0");
+    site.await_state("pi", "untrusted unknown-component");
+    assert_eq!(verifier.web().bearing(&token).get("/api/v1/verifiers").json(200)["verifiers"][0]["name"], "one");
+}
+
+#[test]
+#[ignore = "needs postgresql and openssl"]
+fn tls_is_checked_and_a_password_or_a_certificate_gets_in() {
+    let (site, mut postgres) = (Site::on_sqlite(), Postgres::start(""));
+    site.certify(&[("server", "IP:127.0.0.1"), ("ops", "DNS:ops")]);
+    postgres.sql(&postgres.url("postgres"), "CREATE USER ops PASSWORD 's3/cret'");
+    for name in ["by_password", "by_certificate"] {
+        postgres.sql(&postgres.url("postgres"), &format!("CREATE DATABASE {name} OWNER ops"));
+    }
+    let port = postgres.port;
+    let line = |user: &str, host: &str, rest: &str| {
+        format!("avow-verifier result-key --database postgres://{user}@{host}:{port}/{rest}")
+    };
+    site.refused(&line("ops", "127.0.0.1", "by_password?sslrootcert=ca.pem"), "does not support TLS");
+    postgres.crash();
+    for (name, file) in [("server.crt", "server.pem"), ("server.key", "server.key"), ("ca.crt", "ca.pem")] {
+        postgres.write(name, site.read(file));
+    }
+    postgres.write("postgresql.conf", "ssl = on\nssl_ca_file = 'ca.crt'");
+    postgres.write("pg_hba.conf", "hostssl by_password all all scram-sha-256\nhostssl by_certificate all all cert");
+    postgres.resume();
+
+    let user = "ops:s3%2Fcret";
+    site.ok(&line(user, "127.0.0.1", "by_password?sslrootcert=ca.pem&channel_binding=require"));
+    site.ok(&line("ops", "127.0.0.1", "by_certificate?sslrootcert=ca.pem&sslcert=ops.pem&sslkey=ops.key"));
+    site.refused(&line(user, "127.0.0.1", "by_password?sslrootcert=other.pem&sslmode=require"), "UnknownIssuer");
+    site.refused(&line(user, "localhost", "by_password?sslrootcert=ca.pem"), "must name this host");
+    site.refused(&line(user, "127.0.0.1", "by_password"), "pg_hba.conf");
+    site.refused(&line("ops:wrong", "127.0.0.1", "by_password?sslrootcert=ca.pem"), "check the user and the password");
+    site.refused(&line("ops", "127.0.0.1", "by_password?sslrootcert=ca.pem"), "PGPASSWORD");
+    let mut by_variable = site.command(&line("ops", "127.0.0.1", "by_password?sslrootcert=ca.pem"));
+    assert!(by_variable.env("PGPASSWORD", "s3/cret").output().unwrap().status.success());
+}

@@ -1,0 +1,139 @@
+//! Three verifiers and 10,000 devices, while one thing after another fails.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use super::*;
+
+const DEVICES: usize = 10_000;
+const LEASE_MILLIS: i64 = 4000;
+/// The interval is longer than three leases, so the devices' regular turns would not do.
+const FLAGS: &str = "--every 20s --lease 4s";
+
+struct Cluster {
+    verifiers: BTreeMap<String, Daemon>,
+    receiver: Receiver,
+    site: Site,
+    postgres: Postgres,
+    url: String,
+}
+
+impl Cluster {
+    fn sql(&self, sql: &str) -> String {
+        self.postgres.sql(&self.url, &format!("SET search_path = avow; {sql}")).trim_start_matches("SET").trim().into()
+    }
+
+    fn clock(&self) -> i64 {
+        self.sql("SELECT clock()").parse().unwrap()
+    }
+
+    fn start(&mut self, name: &str) {
+        add_webhook(&self.site, name, &self.receiver, "timeout = '10m'");
+        self.verifiers.insert(name.into(), self.site.member(name, FLAGS));
+    }
+
+    #[track_caller]
+    fn await_even_shares(&self) {
+        let names: Vec<_> = self.verifiers.keys().map(String::as_str).collect();
+        let is_even = |share: &u64| share.abs_diff((DEVICES / names.len()) as u64) < 50;
+        await_roster(&self.site, &names, |shares| {
+            shares.iter().sum::<u64>() == DEVICES as u64 && shares.iter().all(is_even)
+        });
+    }
+
+    #[track_caller]
+    fn await_all(&self, condition: &str) {
+        let count = || self.sql(&format!("SELECT count(*) FROM standings WHERE {condition}"));
+        // A loaded machine may take longer for so many than for anything else.
+        let is_met = (0..3).any(|_| patiently(|| (count() == DEVICES.to_string()).then_some(())).is_some());
+        assert!(is_met, "only {} have {condition}", count());
+    }
+
+    /// Makes the verifier fail that is amid delivering events, and waits until others have challenged its devices.
+    fn fail_courier(&mut self, fail: impl FnOnce(&Daemon)) -> (String, Daemon) {
+        eventually(|| self.receiver.is_full().then_some(())).unwrap();
+        let name = self.sql("SELECT document::json ->> 'name' FROM verifiers JOIN sinks ON id = courier");
+        let share = "SELECT id FROM devices JOIN leases ON slot = id % 256 JOIN sinks ON courier = verifier";
+        let mut waiting: HashSet<_> = self.sql(share).lines().map(String::from).collect();
+        assert!(waiting.len() > 3000);
+        let verifier = self.verifiers.remove(&name).unwrap();
+        fail(&verifier);
+        let (failed_at, mut last) = (self.clock(), 0);
+        self.receiver.hold_at(usize::MAX);
+        let all_asked = patiently(|| {
+            let asked = self.sql(&format!("SELECT device, asked_at FROM standings WHERE asked_at > {failed_at}"));
+            for (_, at) in asked.lines().flat_map(|row| row.split_once('|')).filter(|(id, _)| waiting.remove(*id)) {
+                last = last.max(at.parse().unwrap());
+            }
+            waiting.is_empty().then_some(())
+        });
+        println!("the last of {name}'s devices was challenged {} ms after it failed", last - failed_at);
+        assert!(all_asked.is_some() && last - failed_at <= 3 * LEASE_MILLIS, "{} are left", waiting.len());
+        self.await_even_shares();
+        (name, verifier)
+    }
+
+    /// Each device has had these states and no other. The receiver has heard of each in order, and of the last last.
+    #[track_caller]
+    fn check_events(&self, states: &[&str]) {
+        let stories =
+            "SELECT story, count(*) FROM (SELECT string_agg(document::json ->> 'state', ' ' ORDER BY id) AS story
+                       FROM events GROUP BY device) AS stories GROUP BY story";
+        assert_eq!(self.sql(stories), format!("{}|{DEVICES}", states.join(" ")));
+        let is_delivered = || self.sql("SELECT delivered = event AND resume_at IS NULL FROM sinks, counters") == "t";
+        let is_told = || {
+            let mut told = HashMap::<_, (Vec<_>, _)>::new();
+            for mut event in self.receiver.events() {
+                let (news, last) = told.entry(event["device"].take()).or_default();
+                *last = event["state"].take();
+                news.extend((!news.contains(last)).then(|| last.clone()));
+            }
+            told.values().filter(|(news, last)| news == states && news.last() == Some(last)).count() == DEVICES
+        };
+        assert!((0..3).any(|_| patiently(|| (is_delivered() && is_told()).then_some(())).is_some()));
+    }
+}
+
+/// Leaves the processors to the verifiers.
+fn patiently<T>(mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+    eventually(|| {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        probe()
+    })
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database() {
+    let postgres = Postgres::start("");
+    let url = postgres.new_database();
+    let (site, receiver) = (Site::on(&url), Receiver::start());
+    let _fleet = site.enrolled_fleet(&format!("--devices {DEVICES}"));
+    let mut cluster = Cluster { verifiers: BTreeMap::new(), receiver, site, postgres, url };
+    cluster.receiver.hold_at(DEVICES / 2);
+    ["a", "b", "c"].into_iter().for_each(|name| cluster.start(name));
+    cluster.await_even_shares();
+    cluster.await_all("state = 'trusted'");
+
+    let (name, _) = cluster.fail_courier(|verifier| verifier.signal(Signal::KILL));
+    cluster.check_events(&["trusted"]);
+    cluster.start(&name);
+    cluster.await_even_shares();
+
+    cluster.receiver.hold_at(cluster.receiver.events().len() + DEVICES / 2);
+    cluster.site.ok("avow-verifier release deprecate 1.0 --until 1d");
+    let (name, paused) = cluster.fail_courier(|verifier| verifier.signal(Signal::STOP));
+    cluster.check_events(&["trusted", "warning"]);
+    paused.signal(Signal::CONT);
+    cluster.verifiers.insert(name, paused);
+    cluster.await_even_shares();
+
+    cluster.postgres.crash();
+    cluster.verifiers.values().for_each(|verifier| verifier.await_log("cannot renew the leases"));
+    cluster.postgres.resume();
+    cluster.await_all(&format!("asked_at > {}", cluster.clock()));
+    cluster.await_even_shares();
+    cluster.check_events(&["trusted", "warning"]);
+    assert!(cluster.site.ok("avow-verifier status").starts_with("10000 devices: 10000 warning\n"));
+    std::mem::take(&mut cluster.verifiers).into_values().for_each(Daemon::stop);
+    assert_eq!(await_roster(&cluster.site, &[], |_| true)["unattended"][0]["devices"], DEVICES);
+}

@@ -1,0 +1,66 @@
+//! While the database is away.
+
+use std::time::Duration;
+
+use super::*;
+
+#[test]
+#[ignore = "needs postgresql"]
+fn nothing_is_trusted_meanwhile_and_what_has_happened_is_on_record_afterwards() {
+    let mut postgres = Postgres::start("");
+    let (site, receiver) = (Site::on(&postgres.new_database()), Receiver::start());
+    let [_steady, _changed, silent] = ["steady", "changed", "silent"].map(|name| site.approved_device(name, ""));
+    let token = site.token("ops");
+    let verifiers = ["a", "b"].map(|name| {
+        add_webhook(&site, name, &receiver, "");
+        site.member(name, "--every 1s --timeout 1s --lease 3s --http 127.0.0.1:0 --veraison")
+    });
+    let webs = verifiers.each_ref().map(|verifier| verifier.web().bearing(&token));
+    let await_health = |status: u16| {
+        webs.iter().for_each(|web| eventually(|| (web.get("/healthz").status == status).then_some(())).unwrap())
+    };
+    await_roster(&site, &["a", "b"], |shares| shares.iter().all(|share| *share > 0));
+    await_health(200);
+
+    postgres.crash();
+    drop(silent);
+    site.write("changed.bin", "changed");
+    for web in &webs {
+        for path in ["/healthz", "/api/v1/devices/steady", "/api/v1/devices/steady/result", "/api/v1/summary"] {
+            web.get(path).problem(503, "database");
+        }
+        web.post("/challenge-response/v1/newSession", "").problem(503, "database");
+    }
+    site.refused("avow-verifier status", "check that the server runs");
+    // Longer than both a lease and a pass.
+    std::thread::sleep(Duration::from_secs(4));
+    postgres.resume();
+
+    assert_ne!(site.json("avow-verifier status silent")[0]["state"], "trusted");
+    await_health(200);
+    for (name, summary) in
+        [("steady", "trusted"), ("changed", "untrusted unknown-component"), ("silent", "unreachable no-evidence")]
+    {
+        site.await_state(name, summary);
+        let last_told = || receiver.events().iter().rfind(|event| event["device"] == name).map(crate::support::summary);
+        assert!(eventually(|| last_told().filter(|told| told == summary)).is_some(), "{:?}", last_told());
+    }
+    assert!(verifiers.iter().all(|verifier| !verifier.log().contains("so others take over")));
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_database_that_can_be_read_but_not_written_shows_no_pass_where_a_verifier_runs() {
+    let postgres = Postgres::shared();
+    let url = postgres.new_database();
+    let site = Site::on(&url);
+    let _attester = site.approved_device("pi", "");
+    let (_verifier, web) = site.serve_http("");
+    let full = "CREATE FUNCTION full_disk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+                CREATE TRIGGER full_disk BEFORE UPDATE ON avow.verifiers EXECUTE FUNCTION full_disk()";
+    postgres.sql(&url, full);
+    site.await_state("pi", "unreachable no-evidence");
+    web.get("/healthz").problem(503, "database");
+    postgres.sql(&url, "DROP FUNCTION full_disk CASCADE");
+    site.await_state("pi", "trusted");
+}

@@ -1,0 +1,84 @@
+//! The flags that every command takes, and the gateway that they name.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+use avow_host::process;
+
+use crate::Gateway;
+use crate::gateway::database_of;
+use crate::store::DatabaseUrl;
+
+#[derive(clap::Args)]
+pub(super) struct Context {
+    /// The folder with the store and verifier.toml [default: /var/lib/avow-verifier, else ~/.local/share/avow-verifier]
+    #[arg(long, global = true, env = "AVOW_DIR")]
+    dir: Option<PathBuf>,
+    /// Keep the store in PostgreSQL, for several verifiers: postgres://USER:PASSWORD@HOST/DATABASE
+    // It is parsed later, since clap would repeat the password in its error.
+    #[arg(long, global = true, env = "AVOW_DATABASE", hide_env_values = true, value_name = "URL")]
+    database: Option<String>,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    pub(super) json: bool,
+}
+
+impl Context {
+    pub(super) fn dir(&self) -> Result<PathBuf> {
+        avow_host::config::directory(self.dir.clone(), "avow-verifier")
+    }
+
+    fn given_database(&self) -> Result<Option<DatabaseUrl>> {
+        self.database.as_deref().map(str::parse).transpose().context("--database or AVOW_DATABASE")
+    }
+
+    pub(super) fn database(&self) -> Result<Option<DatabaseUrl>> {
+        database_of(&self.dir()?, self.given_database()?.as_ref())
+    }
+
+    /// Whether the store is in a database. That needs no folder to tell.
+    pub(super) fn is_shared(&self) -> Result<bool> {
+        Ok(self.database.is_some() || (self.dir().is_ok() && self.database()?.is_some()))
+    }
+
+    /// Where the store is, for people.
+    pub(super) fn place(&self) -> Result<String> {
+        Ok(self.database()?.map_or(self.dir()?.display().to_string(), |url| url.to_string()))
+    }
+
+    /// The gateway, for a command that adds to it.
+    pub(super) fn create(&self) -> Result<Gateway> {
+        with_remarks(Gateway::create(&self.dir()?, self.given_database()?.as_ref())?)
+    }
+
+    pub(super) fn find(&self) -> Result<Option<Gateway>> {
+        Gateway::find(&self.dir()?, self.given_database()?.as_ref())?.map(with_remarks).transpose()
+    }
+
+    /// The gateway, for a command that has no reason to make one. If it is not there, it reads as empty.
+    pub(super) fn open(&self) -> Result<Gateway> {
+        if let Some(gateway) = self.find()? {
+            return Ok(gateway);
+        }
+        process::remark(&format!(
+            "There is no store in {}. Pass {}, or start with `device add`.",
+            self.place()?,
+            self.flag()?
+        ));
+        Gateway::blank(&self.dir()?)
+    }
+
+    pub(super) fn require(&self) -> Result<Gateway> {
+        let missing = format!("there is no store in {}; pass {}", self.place()?, self.flag()?);
+        self.find()?.context(missing)
+    }
+
+    fn flag(&self) -> Result<&'static str> {
+        Ok(if self.is_shared()? { "another --database" } else { "--dir" })
+    }
+}
+
+fn with_remarks(mut gateway: Gateway) -> Result<Gateway> {
+    gateway.check_moved()?.iter().for_each(|warning| process::remark(warning));
+    Ok(gateway)
+}

@@ -1,0 +1,100 @@
+//! Renews a verifier's leases. It has a thread of its own and waits for no writer, so a long import costs no lease.
+
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+
+use super::Membership;
+use crate::gateway::{Gateway, Setback, Setbacks};
+use crate::store::{Introduction, Store};
+
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_WAIT: Duration = Duration::from_secs(3);
+
+/// Dropping it lets the leases run out.
+pub(crate) struct Attendance {
+    pub(crate) membership: Membership,
+    stop: Sender<()>,
+    thread: JoinHandle<Attendant>,
+}
+
+struct Attendant {
+    store: Store,
+    introduction: Introduction,
+    membership: Membership,
+    setbacks: Setbacks,
+}
+
+impl Attendance {
+    /// Joins the verifiers on the gateway's database, if it has one.
+    pub(crate) fn begin(gateway: &Gateway) -> Result<Option<Self>> {
+        let Some(database) = gateway.store.database() else { return Ok(None) };
+        let (config, membership) =
+            (&gateway.config, Membership::new(database.run_id.clone(), gateway.config.lease(), Instant::now()));
+        let introduction = Introduction {
+            name: config.name(),
+            sites: config.sites.clone(),
+            every: config.interval().as_millis() as u64,
+            version: env!("CARGO_PKG_VERSION").into(),
+        };
+        let mut store = gateway.store.another()?;
+        store.aside(|store| store.attend(&membership.id, &introduction, membership.lease))?;
+        gateway.setbacks.clear_all();
+        tracing::info!("joined the verifiers on {} as {}", database.url, introduction.name);
+        let (store, setbacks) = (store.with_patience(membership.lease.min(LONGEST_WAIT)), gateway.setbacks.clone());
+        let (attendant, (stop, stopped)) = (
+            Attendant { store, introduction, membership: membership.clone(), setbacks },
+            crossbeam_channel::bounded(0),
+        );
+        let thread = std::thread::Builder::new().name("leases".into()).spawn(move || attendant.run(&stopped))?;
+        Ok(Some(Self { membership, stop, thread }))
+    }
+
+    /// Hands its devices to the others.
+    pub(crate) fn finish(self) {
+        drop(self.stop);
+        let Ok(mut attendant) = self.thread.join() else { return };
+        if let Err(error) = attendant.store.write(|store| super::leave(store, &self.membership.id)) {
+            tracing::warn!("{error:#}; the others will take over when the leases have run out");
+        }
+        attendant.setbacks.clear_all();
+    }
+}
+
+impl Attendant {
+    fn run(mut self, stopped: &Receiver<()>) -> Self {
+        let mut is_away = false;
+        while stopped.recv_timeout(LONGEST_PAUSE.min(self.membership.lease / 8)) == Err(RecvTimeoutError::Timeout) {
+            let outcome = self.renew();
+            match (&outcome, std::mem::replace(&mut is_away, outcome.is_err())) {
+                (Err(error), was_away) => {
+                    self.membership.note_failure();
+                    self.setbacks.note(Setback::Away);
+                    if !was_away {
+                        tracing::error!("cannot renew the leases: {error:#}");
+                    }
+                }
+                (Ok(()), true) => {
+                    self.setbacks.clear(Setback::Away);
+                    tracing::info!("the database is back");
+                }
+                (Ok(()), false) => {}
+            }
+        }
+        self
+    }
+
+    fn renew(&mut self) -> Result<()> {
+        // This fails if our clock is wrong or our version too old, and then others should take over.
+        let (members, own) = (self.store.read(|view| view.members())?, &self.membership);
+        let sent = Instant::now();
+        self.store.aside(|store| {
+            store.attend(&own.id, &self.introduction, own.lease)?;
+            own.note_renewal(sent, Instant::now());
+            let lapsed = members.iter().filter(|member| member.has_lapsed && member.id != own.id);
+            lapsed.filter(|_| own.may_dismiss(Instant::now())).try_for_each(|member| store.interrupt_member(&member.id))
+        })
+    }
+}

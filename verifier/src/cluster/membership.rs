@@ -1,0 +1,91 @@
+//! What a verifier knows of its own leases, without asking the database.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+/// A stretch of time in which the leases have not run out, named by its start.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Term(Instant);
+
+#[derive(Clone)]
+pub(crate) struct Membership {
+    pub(crate) id: String,
+    pub(crate) lease: Duration,
+    contact: Arc<Mutex<Contact>>,
+}
+
+struct Contact {
+    term: Term,
+    /// No later than the database has it, since this counts from before each renewal was sent.
+    ends: Instant,
+    has_failed: bool,
+    /// When the others have had a whole lease to come back from whatever has kept us away.
+    settled_at: Instant,
+}
+
+impl Membership {
+    /// For a verifier that has sent its first renewal at `sent`.
+    pub(super) fn new(id: String, lease: Duration, sent: Instant) -> Self {
+        let contact = Contact { term: Term(sent), ends: sent + lease, has_failed: false, settled_at: sent };
+        Self { id, lease, contact: Arc::new(contact.into()) }
+    }
+
+    fn contact(&self) -> MutexGuard<'_, Contact> {
+        self.contact.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn note_renewal(&self, sent: Instant, answered: Instant) {
+        let mut contact = self.contact();
+        let has_lapsed = answered >= contact.ends;
+        if has_lapsed {
+            contact.term = Term(answered);
+        }
+        if has_lapsed || contact.has_failed {
+            contact.settled_at = answered + self.lease;
+        }
+        (contact.ends, contact.has_failed) = (sent + self.lease, false);
+    }
+
+    pub(super) fn note_failure(&self) {
+        self.contact().has_failed = true;
+    }
+
+    /// None while the leases may have run out.
+    pub(crate) fn term(&self, now: Instant) -> Option<Term> {
+        let contact = self.contact();
+        (now < contact.ends).then_some(contact.term)
+    }
+
+    pub(crate) fn is_in_touch(&self, now: Instant) -> bool {
+        let contact = self.contact();
+        now < contact.ends && !contact.has_failed
+    }
+
+    /// After an outage every lease has run out, and the first to be back must not take the whole fleet.
+    pub(crate) fn may_dismiss(&self, now: Instant) -> bool {
+        self.is_in_touch(now) && now >= self.contact().settled_at
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_ends_the_term_and_an_outage_gives_the_others_a_lease_to_come_back() {
+        let start = Instant::now();
+        let at = |second: u64| start + Duration::from_secs(second);
+        let own = Membership::new(String::new(), Duration::from_secs(10), start);
+        let first = own.term(start);
+        own.note_renewal(at(5), at(9));
+        assert_eq!((own.term(at(14)), own.term(at(15)), own.may_dismiss(at(9))), (first, None, true));
+        own.note_failure();
+        assert!(!own.is_in_touch(at(10)) && own.term(at(10)) == first);
+        for second in [12, 20] {
+            own.note_renewal(at(second), at(second));
+        }
+        assert_eq!([21, 22].map(|second| own.may_dismiss(at(second))), [false, true]);
+        own.note_renewal(at(29), at(30));
+        assert!(own.term(at(30)).is_some_and(|term| Some(term) != first) && !own.may_dismiss(at(30)));
+    }
+}

@@ -1,0 +1,73 @@
+//! Two recorders on one database, which hear nothing of each other.
+
+use super::*;
+use crate::cluster::{Attendance, divide};
+use crate::time::Time;
+
+struct Verifier {
+    recorder: Recorder,
+    attendance: Attendance,
+}
+
+impl Verifier {
+    /// The first to join holds the test's device, and the second takes it over.
+    fn join(home: &Home) -> Self {
+        let mut gateway = gateway(home);
+        let attendance = Attendance::begin(&gateway).unwrap().unwrap();
+        gateway.store.write(|store| divide(store, false)).unwrap();
+        let recorder = Recorder::start(gateway, Time::now, false, Some(attendance.membership.clone())).unwrap();
+        Self { recorder, attendance }
+    }
+
+    /// A round that was asked for and ended so many seconds ago. Returns the state after it.
+    fn round(&mut self, ago: [i64; 2], software: Option<Software<'_>>) -> State {
+        let now = (Time::now() - second(0)).as_secs() as i64;
+        let report = report(&mut self.recorder.gateway, ago.map(|ago| now - ago), software);
+        self.recorder.take(ID, report);
+        self.recorder.write(Time::now).unwrap();
+        self.recorder.gateway.standing("pump-1").unwrap().state
+    }
+}
+
+fn two(home: &Home) -> [Verifier; 2] {
+    let verifiers = [(); 2].map(|()| Verifier::join(home));
+    home.sql("UPDATE avow.leases SET since = since - 60000");
+    let held = home.store().read(|view| view.held_since(&verifiers[1].attendance.membership.id, &[ID]));
+    assert_eq!(held.unwrap().len(), 1);
+    verifiers
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_verifier_that_has_lost_its_lease_overwrites_nothing_newer() {
+    let home = Home::postgres();
+    let [mut former, mut holder] = two(&home);
+    assert_eq!(former.round([50, 0], None), State::Pending);
+    assert_eq!(holder.round([20, 20], Some(V1)), State::Trusted);
+    assert_eq!(former.round([30, 0], Some(V2)), State::Trusted);
+    assert_eq!(holder.round([10, 10], Some(V2)), State::Untrusted);
+    assert_eq!(former.round([15, 0], Some(V1)), State::Untrusted);
+    assert_eq!(holder.round([8, 8], Some(V1)), State::Trusted);
+    // Nor does getting the lease back revive what it has found before.
+    holder.attendance.finish();
+    assert_eq!(former.round([9, 0], Some(V2)), State::Trusted);
+    assert_eq!(former.recorder.gateway.history("pump-1").unwrap().len(), 3);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_failure_that_a_former_holder_has_found_last_still_counts() {
+    let home = Home::postgres();
+    let [mut former, mut holder] = two(&home);
+    assert_eq!([holder.round([20, 20], Some(V1)), former.round([10, 9], Some(V2))], [State::Trusted, State::Untrusted]);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_repeated_failure_is_on_record_before_another_verifier_gets_a_token_that_was_held_back() {
+    let home = Home::postgres();
+    let [mut other, mut holder] = two(&home);
+    assert_eq!([30, 10].map(|ago| holder.round([ago, ago], Some(V2))), [State::Untrusted; 2]);
+    assert_eq!([20, 8].map(|ago| other.round([ago, 0], Some(V1))), [State::Untrusted, State::Trusted]);
+    assert_eq!(holder.round([5, 5], Some(V2)), State::Untrusted);
+}

@@ -1,0 +1,89 @@
+//! Work on many devices would cost several round trips to a database for each. So what it needs is read ahead.
+//!
+//! Writing a row keeps this current, and any other change empties it.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+
+use super::{DeviceId, Dossier, Evidence, Transaction};
+use crate::model::Enrolment;
+
+const AT_ONCE: usize = 1024;
+
+/// None stands for what is known not to be there.
+#[derive(Default)]
+pub(super) struct Preloaded {
+    pub(super) devices: HashMap<DeviceId, Option<Enrolment>>,
+    pub(super) dossiers: HashMap<DeviceId, Option<Dossier>>,
+    pub(super) evidence: HashMap<DeviceId, Option<Evidence>>,
+    pub(super) names: HashMap<String, Option<DeviceId>>,
+    pub(super) instance_ids: HashMap<Vec<u8>, Option<DeviceId>>,
+}
+
+/// Brings an entry up to date, if it is there.
+pub(super) fn refresh<T: Clone>(entry: Option<&mut Option<T>>, value: &T) {
+    if let Some(entry) = entry {
+        *entry = Some(value.clone());
+    }
+}
+
+fn absent<K: Clone + Eq + std::hash::Hash, T>(keys: &[K]) -> HashMap<K, Option<T>> {
+    keys.iter().map(|key| (key.clone(), None)).collect()
+}
+
+impl Transaction<'_> {
+    /// Does `work` for each device, with its enrolment, dossier and evidence at hand.
+    pub(crate) fn with_each(&self, ids: &[DeviceId], mut work: impl FnMut(DeviceId) -> Result<()>) -> Result<()> {
+        for ids in ids.chunks(AT_ONCE) {
+            if self.is_shared() {
+                let mut ahead = Preloaded {
+                    devices: absent(ids),
+                    dossiers: absent(ids),
+                    evidence: absent(ids),
+                    ..Default::default()
+                };
+                self.devices_among(ids, |id, device| _ = ahead.devices.insert(id, Some(device)))?;
+                self.dossiers_among(ids, |id, dossier| _ = ahead.dossiers.insert(id, Some(dossier)))?;
+                self.evidence_among(ids, |id, evidence| _ = ahead.evidence.insert(id, Some(evidence)))?;
+                self.preloaded.replace(ahead);
+            }
+            ids.iter().try_for_each(|id| work(*id))?;
+        }
+        Ok(())
+    }
+
+    /// Does `work` for each item, with whoever has the name and the instance ID that it would enrol at hand.
+    pub(crate) fn with_each_newcomer<T>(
+        &self,
+        items: &[T],
+        identity: impl Fn(&T) -> (String, Vec<u8>),
+        mut work: impl FnMut(&T) -> Result<()>,
+    ) -> Result<()> {
+        for items in items.chunks(AT_ONCE) {
+            if self.is_shared() {
+                let (names, instance_ids): (Vec<_>, Vec<_>) = items.iter().map(&identity).unzip();
+                self.preloaded.replace(self.owners_of(&names, &instance_ids)?);
+            }
+            items.iter().try_for_each(&mut work)?;
+        }
+        Ok(())
+    }
+
+    fn owners_of(&self, names: &[String], instance_ids: &[Vec<u8>]) -> Result<Preloaded> {
+        let mut ahead = Preloaded { names: absent(names), instance_ids: absent(instance_ids), ..Default::default() };
+        self.for_each_among("SELECT name, id FROM devices WHERE name = ?1", names, &[], |row| {
+            ahead.names.insert(row.get(0)?, row.get(1)?);
+            Ok(())
+        })?;
+        let sql = "SELECT instance_id, id FROM devices WHERE instance_id = ?1
+                   UNION ALL SELECT instance_id, device FROM aliases WHERE instance_id = ?1";
+        self.for_each_among(sql, instance_ids, &[], |row| {
+            ahead.instance_ids.insert(row.get(0)?, row.get(1)?);
+            Ok(())
+        })?;
+        let owners: Vec<_> = ahead.names.values().chain(ahead.instance_ids.values()).flatten().copied().collect();
+        self.devices_among(&owners, |id, device| _ = ahead.devices.insert(id, Some(device)))?;
+        Ok(ahead)
+    }
+}

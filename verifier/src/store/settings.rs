@@ -1,0 +1,67 @@
+//! Single values, each stored as bytes.
+
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use avow_host::key::Key;
+use avow_proto::cose::Algorithm;
+
+use super::{Fault, Transaction};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Setting {
+    NonceSecret,
+    ResultKey,
+    Policy,
+    /// The interval of the daemon that started last, in milliseconds.
+    RunningInterval,
+    /// The text of `verifier.toml`. Only a backup has it.
+    BackedUpSettings,
+    /// The database that a file's store has been copied into.
+    CopiedTo,
+    /// No nonce that was issued up to this time is accepted, since those that were spent are forgotten.
+    NoncesForgottenUntil,
+}
+
+impl Setting {
+    fn name(self) -> &'static str {
+        match self {
+            Self::NonceSecret => "nonce_secret",
+            Self::ResultKey => "result_key",
+            Self::Policy => "policy",
+            Self::RunningInterval => "running_interval",
+            Self::BackedUpSettings => "backed_up_settings",
+            Self::CopiedTo => "copied_to",
+            Self::NoncesForgottenUntil => "nonces_forgotten_until",
+        }
+    }
+}
+
+impl Transaction<'_> {
+    pub(super) fn make_secrets(&self) -> Result<()> {
+        self.set(Setting::NonceSecret, rand::random::<[u8; 32]>())?;
+        self.set(Setting::ResultKey, Key::generate(Algorithm::Es256)?.as_str())
+    }
+
+    pub(crate) fn nonce_secret(&self) -> Result<Vec<u8>> {
+        self.bytes(Setting::NonceSecret)?.with_context(Fault::damage)
+    }
+
+    fn bytes(&self, setting: Setting) -> Result<Option<Vec<u8>>> {
+        self.value("SELECT value FROM settings WHERE name = ?1", &[&setting.name()])
+    }
+
+    pub(crate) fn setting<T: FromStr>(&self, setting: Setting) -> Result<Option<T>> {
+        let parse = |bytes: Vec<u8>| str::from_utf8(&bytes).ok().and_then(|text| text.parse().ok());
+        self.bytes(setting)?.map(|bytes| parse(bytes).with_context(Fault::damage)).transpose()
+    }
+
+    pub(crate) fn set(&self, setting: Setting, value: impl AsRef<[u8]>) -> Result<()> {
+        let sql = "INSERT INTO settings VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = ?2";
+        self.execute(sql, &[&setting.name(), &value.as_ref()]).map(drop)
+    }
+
+    pub(crate) fn unset(&self, setting: Setting) -> Result<()> {
+        self.execute("DELETE FROM settings WHERE name = ?1", &[&setting.name()]).map(drop)
+    }
+}

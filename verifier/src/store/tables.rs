@@ -1,0 +1,121 @@
+//! The tables that both kinds of store have, for statements that take whole rows.
+
+use std::sync::OnceLock;
+
+pub(super) struct Table {
+    pub(super) name: &'static str,
+    /// Each name, and after a colon its type if that is not `int8`.
+    columns: &'static str,
+    /// The column by whose number a new row replaces an old one.
+    pub(super) key: Option<usize>,
+    /// Whether its first column is an ID that the store gives out, and if so, its counter on PostgreSQL.
+    pub(super) counter: Option<Counter>,
+    sqlite_insert: OnceLock<String>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Counter {
+    Device,
+    Event,
+    Release,
+    Revision,
+}
+
+impl Table {
+    const fn new(name: &'static str, key: Option<usize>, counter: Option<Counter>, columns: &'static str) -> Self {
+        Self { name, columns, key, counter, sqlite_insert: OnceLock::new() }
+    }
+
+    fn columns(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.columns.split_whitespace().map(|column| column.split_once(':').unwrap_or((column, "int8")))
+    }
+
+    fn list(&self, item: impl Fn(usize, &str, &str) -> String) -> String {
+        self.columns().zip(1..).map(|((name, kind), number)| item(number, name, kind)).collect::<Vec<_>>().join(", ")
+    }
+
+    fn names(&self) -> String {
+        self.list(|_, name, _| name.into())
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.columns().count()
+    }
+
+    pub(super) fn select(&self) -> String {
+        format!("SELECT {} FROM {}", self.names(), self.name)
+    }
+
+    /// Takes one row.
+    pub(super) fn sqlite_insert(&self) -> &str {
+        self.sqlite_insert.get_or_init(|| {
+            let (verb, values) =
+                (self.key.map_or("INSERT", |_| "REPLACE"), self.list(|number, _, _| format!("?{number}")));
+            format!("{verb} INTO {} ({}) VALUES ({values})", self.name, self.names())
+        })
+    }
+
+    /// Takes an array for each column.
+    pub(super) fn postgres_insert(&self) -> String {
+        let arrays = self.list(|number, _, kind| format!("?{number}::{kind}[]"));
+        let insert = format!("INSERT INTO {} ({}) SELECT * FROM unnest({arrays})", self.name, self.names());
+        let Some((key, _)) = self.key.and_then(|key| self.columns().nth(key)) else { return insert };
+        let others =
+            self.columns().filter(|(name, _)| *name != key).map(|(name, _)| format!("{name} = excluded.{name}"));
+        format!("{insert} ON CONFLICT ({key}) DO UPDATE SET {}", others.collect::<Vec<_>>().join(", "))
+    }
+}
+
+pub(super) static DEVICES: Table = Table::new(
+    "devices",
+    None,
+    Some(Counter::Device),
+    "id name:text instance_id:bytea model:text document:text site:text is_pulled push_every",
+);
+pub(super) static ALIASES: Table = Table::new("aliases", None, None, "instance_id:bytea model:text device");
+pub(super) static RELEASES: Table =
+    Table::new("releases", None, Some(Counter::Release), "id model:text name:text document:text");
+pub(super) static STANDINGS: Table = Table::new(
+    "standings",
+    Some(0),
+    None,
+    "device state:text since release:text fingerprint asked_at seen_at expires_at causes:text",
+);
+pub(super) static FINDINGS: Table = Table::new(
+    "findings",
+    Some(0),
+    None,
+    "device reasons:text trouble:text memory:text coverage:text releases:text source:text review_at",
+);
+pub(super) static EVIDENCE: Table =
+    Table::new("evidence", Some(0), None, "device token:bytea nonce:bytea received_at receipts:bytea watermark:bytea");
+pub(super) static EVENTS: Table =
+    Table::new("events", None, Some(Counter::Event), "id device time kind:text document:text token:bytea");
+pub(super) static CHANGES: Table = Table::new("changes", Some(1), Some(Counter::Revision), "revision device");
+pub(super) static SAMPLES: Table =
+    Table::new("samples", Some(0), None, "time until trusted warning untrusted unreachable pending");
+static SETTINGS: Table = Table::new("settings", None, None, "name:text value:bytea");
+static SINKS: Table = Table::new("sinks", None, None, "name:text joined delivered");
+static STRANGERS: Table =
+    Table::new("strangers", None, None, "instance_id:bytea source:text first_seen last_seen calls");
+static ACCESS_TOKENS: Table =
+    Table::new("access_tokens", None, None, "name:text hash:bytea role:text created_at expires_at");
+static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
+
+/// Each comes after those that it refers to.
+pub(super) static ALL: [&Table; 14] = [
+    &SETTINGS,
+    &DEVICES,
+    &ALIASES,
+    &RELEASES,
+    &STANDINGS,
+    &FINDINGS,
+    &EVIDENCE,
+    &EVENTS,
+    &CHANGES,
+    &SAMPLES,
+    &SINKS,
+    &STRANGERS,
+    &ACCESS_TOKENS,
+    &SIGN_INS,
+];

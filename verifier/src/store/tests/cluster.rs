@@ -1,0 +1,140 @@
+//! What only PostgreSQL does.
+
+use std::time::Instant;
+
+use super::*;
+use crate::model::{Progress, ReasonCode, Session};
+
+fn attend(store: &mut Store, id: &str) {
+    let introduction = Introduction { name: id.into(), sites: Vec::new(), every: 1, version: String::new() };
+    store.aside(|store| store.attend(id, &introduction, Duration::from_secs(600))).unwrap();
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_newer_store_a_foreign_schema_and_a_wrong_clock_are_named() {
+    let (home, text) = (Home::postgres(), |error: anyhow::Error| format!("{error:#}"));
+    let mut store = home.store();
+    home.sql("UPDATE avow.counters SET format = 99");
+    assert!(text(home.try_store().err().unwrap()).contains("has format 99"));
+    assert!(text(store.write(|_| Ok(())).unwrap_err()).contains("has format 99"));
+    home.sql("UPDATE avow.counters SET format = 3");
+    for shift in ["+ 90500", "- 90500"] {
+        let clock = "CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT)";
+        home.sql(&format!(
+            "CREATE OR REPLACE FUNCTION avow.clock() RETURNS BIGINT LANGUAGE sql RETURN {clock} {shift}"
+        ));
+        assert!(text(store.read(|_| Ok(())).unwrap_err()).contains("synchronise both"));
+    }
+    home.sql("DROP TABLE avow.counters");
+    assert!(text(home.try_store().err().unwrap()).contains("another program's"));
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn an_error_that_is_overlooked_still_fails_the_change() {
+    let home = Home::postgres();
+    let careless = |change: &Transaction<'_>| {
+        change.set(Setting::Policy, "new")?;
+        assert!(change.execute("SELECT 1 / 0", &[]).is_err());
+        Ok(())
+    };
+    let mut store = home.store();
+    assert!(store.write(careless).is_err());
+    assert_eq!(store.read(|view| view.policy()).unwrap(), "");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_server_that_does_not_answer_is_given_up_also_within_a_busy_task() {
+    let home = Home::postgres();
+    let mut store = home.store().with_patience(Duration::from_secs(2));
+    let work = async {
+        (0..300).try_for_each(|_| store.read(|view| view.revision()).map(drop))?;
+        let error = store.aside(|store| store.execute("SELECT pg_sleep(30)", &[])).unwrap_err();
+        assert!(error.to_string().contains("no answer within 2s"), "{error}");
+        store.read(|view| view.revision())
+    };
+    assert_eq!(avow_host::process::block_on(work).unwrap(), 0);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_writer_that_is_paused_in_its_turn_is_cut_off_and_writes_nothing() {
+    let home = Home::postgres();
+    let (mut paused, mut other) = (home.store(), home.store());
+    let id = paused.database().unwrap().run_id.clone();
+    for is_interrupted in [true, false] {
+        let outcome = paused.write(|change| {
+            change.set(Setting::Policy, "old")?;
+            other.aside(|store| store.interrupt_member(if is_interrupted { &id } else { "nobody" }))?;
+            other.write(|change| change.set(Setting::Policy, "new"))
+        });
+        assert!(is_own_fault(&outcome.unwrap_err()));
+        assert_eq!(paused.read(|view| view.policy()).unwrap(), "new");
+    }
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_nonce_is_spent_once_and_never_after_it_is_forgotten() {
+    let (home, now) = (Home::postgres(), Time(10_000));
+    let spend = |numbers: &[u8]| {
+        let nonces: Vec<_> = numbers.iter().map(|number| (Time((*number).into()), [*number; 32])).collect();
+        home.store().write(|change| change.spend_nonces(&nonces, now)).unwrap()
+    };
+    let (replay, expired) = (Some(ReasonCode::Replay), Some(ReasonCode::NonceExpired));
+    assert_eq!([spend(&[1, 1, 5]), spend(&[5, 6, 1])], [[None, replay, None], [replay, None, replay]]);
+    home.store()
+        .write(|change| change.forget_nonces_until(Time(5), now).and(change.forget_nonces_until(Time(2), now)))
+        .unwrap();
+    assert_eq!(home.sql("SELECT count(*) FROM avow.spent_nonces"), "1");
+    assert_eq!(spend(&[1, 5, 6, 7]), [expired, expired, replay, None]);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_cap() {
+    let home = Home::postgres();
+    let (mut store, session) = (home.store(), Session::new(vec![1; 32], true, Instant::now()));
+    let (id, evidence) = (|number: u128| number.to_be_bytes(), ("type".to_string(), vec![0; 65536].into()));
+    store.aside(|store| (0..200).try_for_each(|number| store.open_session(id(number), &session))).unwrap();
+    let spend = || home.store().aside(|store| store.spend_session(id(0), &evidence)).unwrap().is_some();
+    let spent = std::thread::scope(|scope| [(); 6].map(|()| scope.spawn(spend)).map(|thread| thread.join().unwrap()));
+    assert_eq!(spent.iter().filter(|is_spent| **is_spent).count(), 1);
+    home.sql("UPDATE avow.sessions SET opened_at = opened_at - 151000 WHERE get_byte(id, 15) = 1");
+    let check = |store: &Transaction<'_>| {
+        store.conclude_session(id(0), &Progress::Complete("jwt".into()))?;
+        assert_eq!(store.session(id(0))?.unwrap().progress.result(), Some("jwt"));
+        assert!(store.session(id(1))?.is_none() && store.spend_session(id(1), &evidence)?.is_none());
+        (3..200).try_for_each(|number| store.spend_session(id(number), &evidence).map(drop))?;
+        store.prune_sessions()
+    };
+    store.aside(check).unwrap();
+    assert_eq!(home.sql("SELECT count(*) - count(token), count(token) FROM avow.sessions"), "1|127");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it() {
+    let home = Home::postgres();
+    let mut store = home.store();
+    ["a", "b"].into_iter().for_each(|id| attend(&mut store, id));
+    let check = |store: &Transaction<'_>| {
+        let claim = |id: &str| store.claim_sink("hook", id).unwrap().map(|cursor| cursor.delivered);
+        store.register_sink("hook")?;
+        assert_eq!(["a", "b", "a"].map(claim), [Some(0), None, Some(0)]);
+        store.set_delivered_by("hook", "a", 5).and(store.delete_member("a"))?;
+        assert_eq!(["a", "b"].map(claim), [None, Some(5)]);
+        store.set_delivered_by("hook", "b", 8).and(store.set_delivered_by("hook", "a", 99))?;
+        store.release_sink("hook", "a").and(store.forget_sinks_but(&[]))?;
+        assert_eq!((store.keeps_sink("hook", "b")?, claim("b")), (true, Some(8)));
+        store.rewind_sink("hook", 6).and(store.set_delivered_by("hook", "b", 9))?;
+        assert_eq!(
+            (store.keeps_sink("hook", "b")?, claim("b"), store.keeps_sink("hook", "b")?),
+            (false, Some(6), true)
+        );
+        Ok(())
+    };
+    store.aside(check).unwrap();
+}
