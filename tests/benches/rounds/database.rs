@@ -19,12 +19,19 @@ struct Work {
     transactions: f64,
 }
 
-struct Server {
+pub struct Server {
     postgres: Postgres,
-    url: String,
+    pub url: String,
 }
 
 impl Server {
+    /// It shares the fleet's core.
+    fn start() -> Result<Self> {
+        stand_aside()?;
+        let postgres = Postgres::start("");
+        Ok(Self { url: postgres.new_database(), postgres })
+    }
+
     fn work(&self) -> Result<Work> {
         let sql = "SELECT pg_current_wal_lsn() - '0/0', pg_snapshot_xmax(pg_current_snapshot())";
         let row = self.postgres.sql(&self.url, sql);
@@ -38,7 +45,7 @@ impl Server {
     }
 
     /// Prints what `deed` costs the server for each of the things that it counts. Returns those for a transaction.
-    fn cost(&self, thing: &str, deed: impl FnOnce() -> Result<f64>) -> Result<f64> {
+    pub fn cost(&self, thing: &str, deed: impl FnOnce() -> Result<f64>) -> Result<f64> {
         let (before, started) = (self.work()?, Instant::now());
         let (count, seconds) = (deed()?, started.elapsed().as_secs_f64());
         let after = self.work()?;
@@ -62,10 +69,7 @@ fn ticks_of(process: &str) -> Result<f64> {
 }
 
 pub fn database(targets: &mut Targets) -> Result<()> {
-    // The server inherits this, and so shares the fleet's core.
-    stand_aside()?;
-    let postgres = Postgres::start("");
-    let server = Server { url: postgres.new_database(), postgres };
+    let server = Server::start()?;
     let (mut fleet, devices) = (Fleet::start(FLEET, "")?, f64::from(FLEET));
     fleet.use_database(Some(&server.url));
     server.cost("enrolments", || fleet.enrol().map(|()| devices))?;
@@ -104,5 +108,18 @@ pub fn database(targets: &mut Targets) -> Result<()> {
         100.0 * (file / shared - 1.0)
     );
     targets.check(file / shared <= 1.25, finding, "+25%");
+    let first = fleet.verifier(OWN_CORE, every)?;
+    fleet.await_laps(0.5)?;
+    let second = fleet.verifier_with(OWN_CORE, &format!("--dir second --every {}ms", every.as_millis()))?;
+    fleet.await_laps(2.0)?;
+    println!("    a second verifier, with half of the fleet: {:.0} MiB at most", second.peak_memory()?);
+    targets.check_trusted(&fleet, &second)?;
+    first.stop().and(second.stop())?;
+    let size = server.postgres.sql(&server.url, "SELECT pg_database_size(current_database())");
+    println!("    the database holds {:.0} bytes for each device", size.parse::<f64>()? / devices);
     server.cost("revocations", || fleet.command("release revoke 1.0").map(|_| devices)).map(drop)
+}
+
+pub fn sessions(_: &mut Targets) -> Result<()> {
+    crate::http::time_sessions(Some(&Server::start()?), &[16]).map(drop)
 }

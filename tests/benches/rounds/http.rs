@@ -12,6 +12,7 @@ use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::Value;
 use ureq::Agent;
 
+use crate::database::Server;
 use crate::rig::{BOTH_CORES, Fleet, OWN_CORE, Verifier, stand_aside, yardstick};
 use crate::{FLEET, TURNS, Targets};
 
@@ -74,12 +75,20 @@ fn together(count: usize, work: impl Fn() -> Result<()> + Sync) -> Result<()> {
 }
 
 pub fn sessions(targets: &mut Targets) -> Result<()> {
+    let ratio = time_sessions(None, &[16, 1])?[0];
+    targets.check(ratio >= 0.35, format!("sessions, 16 at once: {ratio:.2} of the yardstick"), "0.35");
+    Ok(())
+}
+
+/// Returns the ratio to the yardstick for each number of clients.
+pub fn time_sessions(server: Option<&Server>, crowds: &[usize]) -> Result<Vec<f64>> {
     let device = |number: usize| {
         let key = SecretKey::new(Algorithm::Es256, &[&[1; 24][..], &(number as u64).to_be_bytes()].concat())?;
         let instance_id = key.public_key().instance_id();
         anyhow::Ok((key, instance_id))
     };
-    let (fleet, devices) = (Fleet::start(1, "")?, (0..UPLOADERS).map(device).collect::<Result<Vec<_>>>()?);
+    let (mut fleet, devices) = (Fleet::start(1, "")?, (0..UPLOADERS).map(device).collect::<Result<Vec<_>>>()?);
+    fleet.use_database(server.map(|server| &*server.url));
     let row = |(key, id): &(SecretKey, [u8; 33])| {
         format!("{},{},web\n", hex::encode(id), hex::encode(key.public_key().as_bytes()))
     };
@@ -107,7 +116,10 @@ pub fn sessions(targets: &mut Targets) -> Result<()> {
     };
     // A device's first evidence is written in full.
     run(16, UPLOADERS)?;
-    for clients in [16, 1] {
+    if let Some(server) = server {
+        server.cost("sessions", || run(16, UPLOADERS).map(|()| UPLOADERS as f64))?;
+    }
+    let time = |&clients: &usize| {
         let (mut checks, mut processor, mut wall, mut rate) = (0.0, 0.0, 0.0, yardstick()?);
         for _ in 0..TURNS {
             let (before, started) = (verifier.processor_seconds()?, Instant::now());
@@ -118,15 +130,15 @@ pub fn sessions(targets: &mut Targets) -> Result<()> {
         }
         let count = (TURNS * UPLOADERS) as f64;
         println!(
-            "    {:.0} sessions/s, {:.0} µs each; yardstick {:.0}/s",
+            "    {clients} at once: {:.2} of the yardstick; {:.0} sessions/s, {:.0} µs each; yardstick {:.0}/s",
+            count / checks,
             count / wall,
             1e6 * processor / count,
             checks / processor
         );
-        let finding = format!("sessions, {clients} at once: {:.2} of the yardstick", count / checks);
-        if clients > 1 { targets.check(count / checks >= 0.35, finding, "0.35") } else { println!("       {finding}") }
-    }
-    Ok(())
+        Ok(count / checks)
+    };
+    crowds.iter().map(time).collect()
 }
 
 const PAGES: [&str; 10] = [

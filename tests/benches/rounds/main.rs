@@ -217,7 +217,7 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 9] = [
+const PARTS: [Part; 10] = [
     ("load", load),
     ("dtls", dtls),
     ("cores", cores),
@@ -227,6 +227,7 @@ const PARTS: [Part; 9] = [
     ("sessions", http::sessions),
     ("dashboard", http::dashboard),
     ("database", database::database),
+    ("database-sessions", database::sessions),
 ];
 
 fn main() -> Result<ExitCode> {

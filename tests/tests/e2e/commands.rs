@@ -6,7 +6,7 @@ use crate::support::*;
 
 /// A site with a device that is not enrolled yet, and its token for `nonce(1)` in the file `token`.
 fn with_token(flags: &str) -> Site {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     site.init("pi", flags);
     site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
     site

@@ -21,7 +21,7 @@ fn counts(import: &Value) -> [usize; 3] {
 
 #[test]
 fn an_export_makes_another_verifier_trust_the_same_and_no_more() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     export(&site);
     assert_eq!(counts(&site.json("avow-verifier corim import all.corim --dir copy")), [1, 1, 0]);
     assert_eq!(counts(&site.json("avow-verifier corim import all.corim --dir copy")), [0, 0, 0]);
@@ -37,7 +37,7 @@ fn an_export_makes_another_verifier_trust_the_same_and_no_more() {
 
 #[test]
 fn a_signature_and_the_dates_are_honoured() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     export(&site);
     let keys = [1, 2].map(|byte| SecretKey::new(Algorithm::Es256, &[byte; 32]).unwrap());
     site.write("signer", keys[0].public_key().as_bytes());

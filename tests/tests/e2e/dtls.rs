@@ -115,7 +115,7 @@ fn a_wrong_or_missing_key_is_named_and_nothing_goes_plain() {
 
 #[test]
 fn lists_carry_the_key_only_when_asked() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     site.init("pi", "");
     let attester = serve(&site, "pi", 0);
     site.ok(&format!("avow-verifier device add pi.json --psk-identity gateway --address {}", attester.uri()));

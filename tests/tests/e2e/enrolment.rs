@@ -44,7 +44,7 @@ fn a_list_is_imported_whole_or_not_at_all_and_each_bad_row_is_named() {
 
 #[test]
 fn an_export_imports_unchanged_runs_no_formula_and_drops_no_check() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     for (name, init, add) in [
         ("=1+1", "--alg HS384", "--push-every 90s"),
         ("'@b", "--profile eat --alg EdDSA", "--address coap://[::1]:9"),

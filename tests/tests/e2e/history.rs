@@ -44,7 +44,7 @@ fn watching_shows_each_change() {
 
 #[test]
 fn a_backup_beside_the_daemon_restores_the_store_the_policy_and_the_settings() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     let _attester = site.approved_device("pi", "");
     site.write("gw/policy.toml", "[default]\nclient_ids = [7]");
     site.configure("gw/verifier.toml", "every = '7m'");

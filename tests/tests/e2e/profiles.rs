@@ -179,7 +179,7 @@ fn a_location_is_kept_from_strangers_also_in_nested_tokens() {
 
 #[test]
 fn a_running_verifier_follows_the_policy() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     let _attester = site.approved_device("pi", "--profile eat");
     let verifier = site.watch("");
     site.await_state("pi", "trusted");

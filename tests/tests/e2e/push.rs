@@ -120,7 +120,7 @@ fn every_profile_can_push() {
 
 #[test]
 fn a_nonce_survives_a_flood_and_works_once_and_a_retransmission_is_no_replay() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     enrol(&site, "pi", "");
     let verifier = Daemon::start(&site, &format!("avow-verifier run {SERVE}"), "challenging");
     let (mut wire, mut flood) = (Wire::new(&verifier), Wire::new(&verifier));

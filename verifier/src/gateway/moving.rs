@@ -26,6 +26,8 @@ impl Gateway {
                 );
                 database.fill_from(file)?;
                 database.unset(Setting::CopiedTo)?;
+                // A backup has the key that seals nonces, and not those that were spent.
+                database.forget_nonces_until(Time::now(), Time::now())?;
                 if source.setbacks.need_making_up() { database.end_passes(Time::now()) } else { Ok(()) }
             })?;
             file.set(Setting::CopiedTo, url.to_string())

@@ -30,7 +30,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
             guarded += 1;
         }
     }
-    assert_eq!((guarded, &*state_of(&reader, "x")), (16, "pending"));
+    assert_eq!((guarded, &*state_of(&reader, "x")), (17, "pending"));
     assert_eq!(stranger.get("/metrics").header("www-authenticate"), "Bearer realm=\"avow\"");
     assert_eq!(stranger.get("/healthz").json(200), json!({"status": "ok"}));
     let keys = stranger.get("/api/v1/keys").json(200);
@@ -42,7 +42,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
 
 #[test]
 fn a_token_is_stored_as_a_hash_and_ends_when_revoked_or_due() {
-    let site = Site::new();
+    let site = Site::on_sqlite();
     let (verifier, admin) = site.serve_http("");
     let (app, brief) = (admin.bearing(&site.token("app")), admin.bearing(&site.token("brief --until 1s")));
     let mut stream = app.events("/api/v1/events");

@@ -64,3 +64,34 @@ fn a_database_that_can_be_read_but_not_written_shows_no_pass_where_a_verifier_ru
     postgres.sql(&url, "DROP FUNCTION full_disk CASCADE");
     site.await_state("pi", "trusted");
 }
+
+#[test]
+#[ignore = "needs postgresql and mosquitto"]
+fn a_broker_is_told_when_its_states_are_not_kept_current() {
+    let mut postgres = Postgres::start("");
+    let site = Site::on(&postgres.new_database());
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    site.write("broker.conf", format!("listener {port} 127.0.0.1\nallow_anonymous true\n"));
+    let _broker = Daemon::start(&site, "/usr/sbin/mosquitto -c broker.conf", "running");
+    let await_retained = |topic: &str, words: &str| {
+        let line = format!("mosquitto_sub -h 127.0.0.1 -p {port} --retained-only -C 1 -W 1 -t avow/{topic}");
+        assert!(eventually(|| site.run(&line).stdout.contains(words).then_some(())).is_some(), "{topic} {words}");
+    };
+    let _attester = site.approved_device("pi", "");
+    let start = |name: &str| {
+        site.ok(&format!("mkdir {name}"));
+        site.write(&format!("{name}/verifier.toml"), format!("[[alert]]\nmqtt = 'mqtt://127.0.0.1:{port}'"));
+        site.member(name, "--lease 2s")
+    };
+    let first = start("a");
+    await_retained("status", "online");
+    let _second = start("b");
+    drop(first);
+    site.ok("avow-verifier device revoke pi");
+    await_retained("devices/pi/state", "revoked-device");
+    await_retained("status", "online");
+    postgres.crash();
+    await_retained("status", "offline");
+    postgres.resume();
+    await_retained("status", "online");
+}
