@@ -53,6 +53,9 @@ impl Command {
     pub fn run(&self, dir: &Path, input: &[u8], variables: &[(&str, &str)], timeout: Duration) -> Result<Vec<u8>> {
         let mut child = std::process::Command::new(self.program())
             .args(&self.0[1..])
+            // The database holds every key.
+            .env_remove("AVOW_DATABASE")
+            .env_remove("PGPASSWORD")
             .envs(variables.iter().copied())
             .current_dir(dir)
             .stdin(Stdio::piped())

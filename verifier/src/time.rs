@@ -2,7 +2,11 @@
 
 use std::fmt;
 use std::ops::{Add, Sub};
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// How many milliseconds a shared database's clock is ahead of this machine's. It is never more than a second.
+static CORRECTION: AtomicI64 = AtomicI64::new(0);
 
 /// Milliseconds since 1970.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -10,7 +14,18 @@ pub(crate) struct Time(pub(crate) i64);
 
 impl Time {
     pub(crate) fn now() -> Self {
+        Self(Self::on_this_machine().0 + CORRECTION.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn on_this_machine() -> Self {
         SystemTime::now().into()
+    }
+
+    /// Brings [`Self::now`] into line with a database's clock, which gave `reading` between two of this machine's.
+    /// Verifiers could not otherwise tell which of two challenges was the later.
+    pub(crate) fn follow(reading: Self, [before, after]: [Self; 2]) {
+        CORRECTION.fetch_max(reading.0 - after.0, Ordering::Relaxed);
+        CORRECTION.fetch_min(reading.0 - before.0, Ordering::Relaxed);
     }
 
     pub(crate) fn from_seconds(seconds: i64) -> Self {

@@ -7,8 +7,8 @@ use anyhow::Result;
 use avow_host::output::printable;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
-use super::Sink;
 use super::duty::{Duty, Turn};
+use super::{Alert, Sink};
 use crate::cluster::Membership;
 use crate::gateway::{Gateway, Setbacks};
 use crate::model::Event;
@@ -46,17 +46,18 @@ impl Couriers {
     /// From now on, events are kept for the configured sinks, and for no others but those of other verifiers.
     pub(crate) fn prepare(gateway: &mut Gateway, membership: Option<&Membership>) -> Result<Self> {
         let sinks = super::sinks(gateway)?;
-        let names: Vec<_> = gateway.config.alerts.iter().map(|alert| alert.name(&gateway.config)).collect();
+        let names = super::names(gateway);
         let cursors: Vec<_> = gateway.store.write(|store| {
             store.forget_sinks_but(&names)?;
             names.iter().map(|name| store.register_sink(name)).collect()
         })?;
-        let courier = |((sink, name), cursor): ((Box<dyn Sink>, String), Cursor)| {
-            let duty = membership.map(|membership| Duty::new(name.clone(), membership.clone()));
+        let courier = |((sink, alert), cursor): ((Box<dyn Sink>, &Alert), Cursor)| {
+            let name = alert.name(gateway);
+            let duty = membership.map(|membership| Duty::new(name.clone(), alert.timeout(), membership.clone()));
             let (setbacks, store) = (gateway.setbacks.clone(), gateway.store.another()?.with_patience(STORE_PATIENCE));
             Ok(Courier { sink, name, setbacks, store, duty, cursor, saved: cursor.delivered })
         };
-        sinks.into_iter().zip(names).zip(cursors).map(courier).collect::<Result<_>>().map(Self)
+        sinks.into_iter().zip(&gateway.config.alerts).zip(cursors).map(courier).collect::<Result<_>>().map(Self)
     }
 
     pub(crate) fn start(self) -> Result<Running> {
@@ -85,11 +86,12 @@ impl Courier {
         loop {
             let outcome = self.work(is_stopping);
             self.save();
-            if let (Err(error), Some(duty)) = (&outcome, &mut self.duty) {
+            // Another verifier may reach what we cannot.
+            if let Some(duty) = self.duty.as_mut().filter(|_| is_stopping || outcome.is_err()) {
                 self.sink.hang_up();
                 duty.resign(&mut self.store);
                 // The database may be back at any moment.
-                retry = if store::is_own_fault(error) { FIRST_RETRY } else { retry };
+                retry = if outcome.as_ref().is_err_and(store::is_own_fault) { FIRST_RETRY } else { retry };
             }
             let (label, error) = (self.sink.label(), outcome.err().map(|error| format!("{error:#}")));
             match (&error, &failure) {

@@ -1,6 +1,6 @@
 //! Of the verifiers that have the same sink, one at a time delivers to it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -9,6 +9,7 @@ use crate::store::{Cursor, Store};
 
 pub(super) struct Duty {
     sink: String,
+    timeout: Duration,
     membership: Membership,
     /// In which the sink has become ours.
     term: Option<Term>,
@@ -23,8 +24,8 @@ pub(super) enum Turn {
 }
 
 impl Duty {
-    pub(super) fn new(sink: String, membership: Membership) -> Self {
-        Self { sink, membership, term: None, overtaken: None }
+    pub(super) fn new(sink: String, timeout: Duration, membership: Membership) -> Self {
+        Self { sink, timeout, membership, term: None, overtaken: None }
     }
 
     fn is_ours(&self) -> bool {
@@ -41,7 +42,8 @@ impl Duty {
             }
             self.term = None;
             let term = self.membership.term(Instant::now());
-            let cursor = term.map(|_| store.claim_sink(&self.sink, &self.membership.id)).transpose()?.flatten();
+            let cursor =
+                term.map(|_| store.claim_sink(&self.sink, &self.membership.id, self.timeout)).transpose()?.flatten();
             self.term = cursor.and(term);
             Ok(cursor.map_or(Turn::Theirs, Turn::Begins))
         })
@@ -62,7 +64,7 @@ impl Duty {
         store.aside(|store| store.set_delivered_by(&self.sink, &self.membership.id, delivered))
     }
 
-    /// Lets another verifier try, which may reach what we cannot.
+    /// Lets another verifier go on at once.
     pub(super) fn resign(&mut self, store: &mut Store) {
         if self.term.take().is_some() {
             let _claimed_again = store.aside(|store| store.release_sink(&self.sink, &self.membership.id));

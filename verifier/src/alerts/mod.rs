@@ -16,7 +16,6 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 pub(crate) use self::courier::Couriers;
-use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::model::{Event, EventKind};
 use crate::tls::{self, Certificates};
@@ -65,9 +64,14 @@ pub(crate) trait Sink: Send {
 
 impl Alert {
     /// Stands for the receiver, so that its place among the events survives a restart.
-    pub(crate) fn name(&self, config: &Config) -> String {
+    fn name(&self, gateway: &Gateway) -> String {
         let target = serde_json::json!([self.command, self.webhook, self.mqtt, self.topic]).to_string();
-        let verifier = if self.per_verifier { config.name() } else { String::new() };
+        // Names may be alike, and then one of two verifiers would leave its machine untold.
+        let place = || {
+            let (machine, dir) = (std::fs::read_to_string("/etc/machine-id"), gateway.dir.canonicalize());
+            format!("{} {} {}", gateway.config.name(), machine.unwrap_or_default(), dir.unwrap_or_default().display())
+        };
+        let verifier = if self.per_verifier { place() } else { String::new() };
         hex::encode(&Sha256::digest(target + &verifier)[..8])
     }
 
@@ -107,17 +111,27 @@ impl Alert {
 /// Checks the settings and reads the files that they name. Nothing is contacted.
 pub(crate) fn sinks(gateway: &mut Gateway) -> Result<Vec<Box<dyn Sink>>> {
     let (dir, gateway_key) = (std::path::absolute(&gateway.dir)?, gateway.issuer()?.public_key().to_text());
-    let (config, alerts) = (&gateway.config, &gateway.config.alerts);
+    let (gateway, alerts) = (&*gateway, &gateway.config.alerts);
     let sink = |(index, alert): (usize, &Alert)| {
-        let is_new = alerts[..index].iter().all(|other| other.name(config) != alert.name(config));
+        let is_new = alerts[..index].iter().all(|other| other.name(gateway) != alert.name(gateway));
         let sink = if is_new {
-            alert.sink(&dir, &(gateway_key.clone() + &alert.name(config)))
+            alert.sink(&dir, &(gateway_key.clone() + &alert.name(gateway)))
         } else {
             Err(anyhow::anyhow!("it repeats an earlier one; remove it"))
         };
         sink.with_context(|| format!("[[alert]] number {} in verifier.toml", index + 1))
     };
     alerts.iter().enumerate().map(sink).collect()
+}
+
+/// How many events wait for each alert. None if it has never run.
+pub(crate) fn undelivered(gateway: &mut Gateway) -> Result<Vec<Option<i64>>> {
+    let names = names(gateway);
+    gateway.store.read(|view| names.iter().map(|name| view.undelivered(name)).collect())
+}
+
+fn names(gateway: &Gateway) -> Vec<String> {
+    gateway.config.alerts.iter().map(|alert| alert.name(gateway)).collect()
 }
 
 /// The text of a file, without the line end that an editor adds.

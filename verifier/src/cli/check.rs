@@ -63,11 +63,8 @@ pub(super) fn run(context: &Context) -> Result<()> {
     gateway.config.check_cluster(context.is_shared()?)?;
     crate::http::check(&gateway)?;
     let sinks = alerts::sinks(&mut gateway)?;
-    let backlog = |(alert, sink): (&alerts::Alert, Box<dyn alerts::Sink>)| {
-        let behind = gateway.store.read(|view| view.undelivered(&alert.name(&gateway.config)))?;
-        Ok(json!({"to": sink.label(), "events_behind": behind}))
-    };
-    let alerts = gateway.config.alerts.iter().zip(sinks).map(backlog).collect::<Result<Vec<_>>>()?;
+    let backlogs = sinks.iter().zip(alerts::undelivered(&mut gateway)?);
+    let alerts: Vec<_> = backlogs.map(|(sink, behind)| json!({"to": sink.label(), "events_behind": behind})).collect();
     let report = json!({
         "ok": true,
         "dir": gateway.dir.to_string_lossy(),

@@ -48,11 +48,15 @@ impl Context {
 
     /// The gateway, for a command that adds to it.
     pub(super) fn create(&self) -> Result<Gateway> {
-        with_remarks(Gateway::create(&self.dir()?, self.given_database()?.as_ref())?)
+        Gateway::create(&self.dir()?, self.given_database()?.as_ref())
     }
 
     pub(super) fn find(&self) -> Result<Option<Gateway>> {
-        Gateway::find(&self.dir()?, self.given_database()?.as_ref())?.map(with_remarks).transpose()
+        let found = Gateway::find(&self.dir()?, self.given_database()?.as_ref())?;
+        if let Some(Err(retired)) = found.as_ref().map(|gateway| gateway.store.ensure_in_service()) {
+            process::remark(&format!("Note: {retired}."));
+        }
+        Ok(found)
     }
 
     /// The gateway, for a command that has no reason to make one. If it is not there, it reads as empty.
@@ -74,11 +78,6 @@ impl Context {
     }
 
     fn flag(&self) -> Result<&'static str> {
-        Ok(if self.is_shared()? { "another --database" } else { "--dir" })
+        Ok(if self.is_shared()? { "another --database" } else { "--dir or --database" })
     }
-}
-
-fn with_remarks(mut gateway: Gateway) -> Result<Gateway> {
-    gateway.check_moved()?.iter().for_each(|warning| process::remark(warning));
-    Ok(gateway)
 }

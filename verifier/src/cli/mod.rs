@@ -80,7 +80,11 @@ enum Command {
         file: PathBuf,
     },
     /// Copy the folder's whole store into the empty PostgreSQL database in --database
-    CopyStore,
+    CopyStore {
+        /// Put the folder's store back into service, as it was when it was copied
+        #[arg(long)]
+        undo: bool,
+    },
     /// Check the configuration and the store
     Check,
     #[command(hide = true)]
@@ -109,7 +113,8 @@ fn dispatch(command: Command, context: &Context) -> Result<u8> {
         Command::Token(command) => command.run(context).map(|()| 0),
         Command::ResultKey => results::print_key(context).map(|()| 0),
         Command::Backup { file } => stores::backup(context, &file).map(|()| 0),
-        Command::CopyStore => stores::copy(context).map(|()| 0),
+        Command::CopyStore { undo: false } => stores::copy(context).map(|()| 0),
+        Command::CopyStore { undo: true } => stores::undo_copy(context).map(|()| 0),
         Command::Policy(command) => command.run(context).map(|()| 0),
         Command::Check => check::run(context).map(|()| 0),
         Command::Manual(manual) => manual.write(Cli::command()).map(|()| 0),

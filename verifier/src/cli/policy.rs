@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use avow_host::{files, output};
 use serde_json::json;
 
 use super::Context;
 use super::show::count;
+use crate::model::State;
 use crate::policy::{self, Policy};
 
 #[derive(clap::Subcommand)]
@@ -29,13 +30,21 @@ impl Command {
                 if context.json { output::json(&json!({"policy": text})) } else { output::write(text.as_bytes()) }
             }
             Self::Apply { file } => {
-                let path = file.map_or_else(|| context.dir().map(|dir| dir.join(policy::FILE)), Ok)?;
+                let path = file.clone().map_or_else(|| context.dir().map(|dir| dir.join(policy::FILE)), Ok)?;
                 let text = files::read_text(&path)?;
-                Policy::parse(&text).with_context(|| path.display().to_string())?;
-                let changes = context.create()?.apply_policy(&text)?.len();
-                let sentence =
-                    format!("The policy is in force. It has changed the state of {}.", count(changes, "device"));
-                output::report(context.json, &json!({"changed": changes}), &sentence)
+                let is_empty = Policy::parse(&text).with_context(|| path.display().to_string())?.is_empty();
+                ensure!(file.is_some() || !is_empty, "{} has no rules; to lift every rule, name it", path.display());
+                let changes = context.create()?.apply_policy(&text)?;
+                let gained = changes
+                    .iter()
+                    .filter(|event| !event.previous.is_pass() && event.state.is_some_and(State::is_pass))
+                    .count();
+                let lost = changes.iter().filter(|event| event.is_distrust()).count();
+                let sentence = format!(
+                    "The policy is in force. It makes {} untrusted, and lets {gained} pass again.",
+                    count(lost, "device")
+                );
+                output::report(context.json, &json!({"untrusted": lost, "passing": gained}), &sentence)
             }
         }
     }

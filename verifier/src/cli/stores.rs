@@ -22,7 +22,7 @@ pub(super) fn copy(context: &Context) -> Result<()> {
     let mut copy = Gateway::copy_into(&context.dir()?, &url)?;
     let (devices, releases) = (copy.census()?.counts.total(), copy.store.read(|view| view.releases())?.len());
     let sentence = format!(
-        "Copied {} and {} into {url}, with their history, the policy, the access tokens and the keys.\n\
+        "Copied {} and {} into {url}, with their history, the policy, the access tokens and the keys. \
          From now on, give each command and verifier that database, as with `database` in verifier.toml.",
         count(devices as usize, "device"),
         count(releases, "release")
@@ -32,4 +32,13 @@ pub(super) fn copy(context: &Context) -> Result<()> {
         &json!({"database": url.to_string(), "devices": devices, "releases": releases}),
         &sentence,
     )
+}
+
+pub(super) fn undo_copy(context: &Context) -> Result<()> {
+    let was_copied = Gateway::undo_copy(&context.dir()?)?;
+    let sentence = match was_copied {
+        true => "The folder's store is in service again. It knows nothing that has been changed in the database.",
+        false => "The folder's store has not been copied.",
+    };
+    output::report(context.json, &json!({"undone": was_copied}), sentence)
 }

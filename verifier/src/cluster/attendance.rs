@@ -41,6 +41,16 @@ impl Attendance {
         };
         let mut store = gateway.store.another()?;
         store.aside(|store| store.attend(&membership.id, &introduction, membership.lease))?;
+        for other in store
+            .read(|view| view.members())?
+            .iter()
+            .filter(|other| !other.has_lapsed && other.every() != config.interval())
+        {
+            let (name, every) = (&other.introduction.name, avow_host::duration::exact(other.every()));
+            tracing::warn!(
+                "verifier {name} has another interval, {every}, so passes will last differently; check --every"
+            );
+        }
         gateway.setbacks.clear_all();
         tracing::info!("joined the verifiers on {} as {}", database.url, introduction.name);
         let (store, setbacks) = (store.with_patience(membership.lease.min(LONGEST_WAIT)), gateway.setbacks.clone());
@@ -90,6 +100,9 @@ impl Attendant {
         // This fails if our clock is wrong or our version too old, and then others should take over.
         let (members, own) = (self.store.read(|view| view.members())?, &self.membership);
         let sent = Instant::now();
+        if own.stands_back(sent) {
+            return Ok(());
+        }
         self.store.aside(|store| {
             store.attend(&own.id, &self.introduction, own.lease)?;
             own.note_renewal(sent, Instant::now());

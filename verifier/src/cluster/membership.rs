@@ -19,6 +19,8 @@ struct Contact {
     /// No later than the database has it, since this counts from before each renewal was sent.
     ends: Instant,
     has_failed: bool,
+    /// Since when findings could not be written, if so.
+    stuck_since: Option<Instant>,
     /// When the others have had a whole lease to come back from whatever has kept us away.
     settled_at: Instant,
 }
@@ -26,7 +28,8 @@ struct Contact {
 impl Membership {
     /// For a verifier that has sent its first renewal at `sent`.
     pub(super) fn new(id: String, lease: Duration, sent: Instant) -> Self {
-        let contact = Contact { term: Term(sent), ends: sent + lease, has_failed: false, settled_at: sent };
+        let contact =
+            Contact { term: Term(sent), ends: sent + lease, has_failed: false, stuck_since: None, settled_at: sent };
         Self { id, lease, contact: Arc::new(contact.into()) }
     }
 
@@ -48,6 +51,26 @@ impl Membership {
 
     pub(super) fn note_failure(&self) {
         self.contact().has_failed = true;
+    }
+
+    pub(crate) fn note_writing(&self, works: bool, now: Instant) {
+        let mut contact = self.contact();
+        contact.stuck_since = (!works).then(|| contact.stuck_since.unwrap_or(now));
+    }
+
+    /// For a database that answers. A verifier that has written nothing for a lease should leave its devices to others.
+    pub(super) fn stands_back(&self, now: Instant) -> bool {
+        let mut contact = self.contact();
+        let is_stuck = contact.stuck_since.is_some_and(|since| now >= since + self.lease);
+        if is_stuck {
+            (contact.has_failed, contact.settled_at) = (false, now + self.lease);
+        }
+        is_stuck
+    }
+
+    /// Whether the last attempt to renew the leases has failed.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.contact().has_failed
     }
 
     /// None while the leases may have run out.

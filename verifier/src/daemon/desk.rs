@@ -135,7 +135,7 @@ impl Desk {
             self.appraiser = appraiser.into();
         }
         self.puller.release(&update.released);
-        self.puller.update(update.devices, update.due_within);
+        self.puller.update(update.devices, update.due);
         if update.is_last {
             self.puller.schedule_newcomers(now);
         }

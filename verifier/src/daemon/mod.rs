@@ -129,6 +129,7 @@ impl Daemon {
     /// Returns the folder's lock.
     fn claim_folder(&mut self) -> Result<std::fs::File> {
         let gateway = &mut self.gateway;
+        gateway.store.ensure_in_service()?;
         gateway.config.check_cluster(gateway.store.is_shared())?;
         if gateway.store.is_shared() {
             files::create_private_dir(&gateway.dir)?;

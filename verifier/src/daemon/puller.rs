@@ -8,7 +8,7 @@ use avow_transport::{Endpoint, ExchangeId, Failure, Instant, Peer, Response, Uri
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::schedule::Schedule;
+use super::schedule::{Due, Schedule};
 use super::strain::Strain;
 use crate::gateway::{PASS_INTERVALS, Round};
 use crate::model::Enrolment;
@@ -49,7 +49,7 @@ pub(super) struct Puller {
     rng: StdRng,
     members: HashMap<DeviceId, Member>,
     joining: Vec<DeviceId>,
-    overdue: Option<(Duration, Vec<DeviceId>)>,
+    inherited: Vec<(DeviceId, Due)>,
     flights: HashMap<ExchangeId, Flight>,
     lookups: VecDeque<(DeviceId, Uri)>,
     ended: Vec<Round>,
@@ -66,7 +66,7 @@ impl Puller {
             rng: StdRng::from_seed(seed),
             members: HashMap::new(),
             joining: Vec::new(),
-            overdue: None,
+            inherited: Vec::new(),
             flights: HashMap::new(),
             lookups: VecDeque::new(),
             ended: Vec::new(),
@@ -82,11 +82,9 @@ impl Puller {
         }
     }
 
-    /// Takes devices that were added, changed or removed. Those that nobody has asked lately are `due_within` a time.
-    pub(super) fn update(&mut self, devices: Vec<(DeviceId, Option<Enrolment>)>, due_within: Option<Duration>) {
-        if let Some(span) = due_within {
-            self.overdue.get_or_insert((span, Vec::new())).1.extend(devices.iter().map(|(id, _)| id));
-        }
+    /// Takes devices that were added, changed or removed. `due` is for those that another verifier has had.
+    pub(super) fn update(&mut self, devices: Vec<(DeviceId, Option<Enrolment>)>, due: Vec<(DeviceId, Due)>) {
+        self.inherited.extend(due);
         for (id, device) in devices {
             let Some(device) = device.filter(Enrolment::is_pulled) else {
                 self.members.remove(&id);
@@ -115,12 +113,12 @@ impl Puller {
 
     /// Call it after the last piece of a change.
     pub(super) fn schedule_newcomers(&mut self, now: Instant) {
-        self.overdue.take().into_iter().for_each(|(span, ids)| self.schedule.hurry(now, &ids, span));
         if !self.joining.is_empty() {
             let mut joining = std::mem::take(&mut self.joining);
             joining.retain(|id| self.members.contains_key(id));
             self.schedule.add(now, &joining);
         }
+        self.schedule.take_over(now, &std::mem::take(&mut self.inherited));
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
@@ -247,7 +245,7 @@ mod tests {
         let (interval, ms) = (Duration::from_secs(10), Duration::from_millis);
         let mut puller = Puller::new(interval, interval, Nonces::new(b"secret"), [1; 32]);
         let device = crate::testing::Board::new(1).device().with_address("coap://127.0.0.1".parse().unwrap()).0;
-        puller.update((1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect(), None);
+        puller.update((1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect(), Vec::new());
         puller.schedule_newcomers(Instant::ZERO);
         let (mut endpoint, mut free) = (Endpoint::new(Config::default(), [2; 32]), Instant::ZERO);
         let mut renewed = HashMap::new();

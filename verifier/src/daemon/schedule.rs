@@ -20,6 +20,15 @@ const SLOWEST_LAP: u32 = 5;
 /// Microseconds from the start of a lap, and who is there.
 type Place = (u64, DeviceId);
 
+/// When a device that another verifier has had should be asked.
+#[derive(Clone, Copy)]
+pub(super) enum Due {
+    /// When its turn would have come there.
+    After(Duration),
+    /// That verifier has failed.
+    Within(Duration),
+}
+
 pub(super) struct Schedule {
     interval: Duration,
     wheel: BTreeSet<Place>,
@@ -67,20 +76,29 @@ impl Schedule {
         self.find_next();
         let span = FIRST_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX));
         if span <= self.interval / 2 {
-            self.spread(now, ids, span);
+            self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(place(*id, span).0), *id)));
         }
     }
 
-    /// Gives devices a turn within `span`, or if they are too many for that, as soon as is bearable.
-    pub(super) fn hurry(&mut self, now: Instant, ids: &[DeviceId], span: Duration) {
-        let span = span.max(HURRIED_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX)));
-        if span < self.interval {
-            self.spread(now, ids, span);
+    /// Gives devices that have been added an earlier turn where their regular one would be late, since each handover
+    /// could otherwise put it off again. Those that are pressing are spread as widely as their number needs.
+    pub(super) fn take_over(&mut self, now: Instant, devices: &[(DeviceId, Due)]) {
+        let pressing =
+            devices.iter().filter(|(_, due)| matches!(due, Due::Within(_) | Due::After(Duration::ZERO))).count();
+        let bearable = HURRIED_SPACING.saturating_mul(pressing.try_into().unwrap_or(u32::MAX));
+        for &(id, due) in devices {
+            let within = |span: Duration| Duration::from_micros(place(id, span.max(bearable)).0);
+            let turn = now
+                + match due {
+                    Due::Within(span) => within(span),
+                    Due::After(Duration::ZERO) => within(Duration::ZERO),
+                    Due::After(wait) => wait,
+                };
+            let regular = place(id, self.interval);
+            if turn < self.start_of_lap_with(regular) + Duration::from_micros(regular.0) {
+                self.extra.insert((turn, id));
+            }
         }
-    }
-
-    fn spread(&mut self, now: Instant, ids: &[DeviceId], span: Duration) {
-        self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(place(*id, span).0), *id)));
     }
 
     pub(super) fn add_turn(&mut self, due: Instant, id: DeviceId) {
@@ -186,6 +204,24 @@ mod tests {
         }
         let of_one = turns_of(&turns, 77);
         assert_eq!(of_one, [of_one[0], of_one[0] + 60, of_one[0] + 120]);
+    }
+
+    #[test]
+    fn a_device_that_is_taken_over_is_asked_when_it_is_due_and_never_sooner_than_a_crowd_allows() {
+        let last_first_turn = |count: i64, due: Due| {
+            let (mut schedule, ids) = (Schedule::new(INTERVAL), ids(1..=count));
+            schedule.add(Instant::ZERO, &ids);
+            schedule.take_over(Instant::ZERO, &ids.iter().map(|id| (*id, due)).collect::<Vec<_>>());
+            let (mut waiting, mut now) = (BTreeSet::from_iter(ids), Instant::ZERO);
+            while !waiting.is_empty() {
+                now = schedule.next_due().unwrap();
+                waiting.remove(&schedule.pop(now).unwrap());
+            }
+            (now - Instant::ZERO).as_secs_f64().round()
+        };
+        let (after, within) = (|seconds| Due::After(Duration::from_secs(seconds)), Due::Within(Duration::from_secs(4)));
+        let cases = [(1000, after(7)), (1000, after(900)), (5000, after(0)), (1000, within), (25_000, within)];
+        assert_eq!(cases.map(|(count, due)| last_first_turn(count, due)), [7.0, 60.0, 2.0, 4.0, 10.0]);
     }
 
     #[test]

@@ -73,7 +73,9 @@ pub(crate) struct Missing {
 impl Gateway {
     /// Judges those devices again whose release or key has reached its last day.
     pub(crate) fn follow_dates(&mut self, clock: impl Clock) -> Result<Vec<Event>> {
-        if self.store.read(|view| view.due_for_review(clock.read()))?.is_empty() {
+        if self.store.ensure_in_service().is_err()
+            || self.store.read(|view| view.due_for_review(clock.read()))?.is_empty()
+        {
             return Ok(Vec::new());
         }
         self.change(clock, |ledger| ledger.review_due().map(|()| std::mem::take(&mut ledger.transitions)))

@@ -35,14 +35,24 @@ impl Gateway {
         Self::new(dir, source.config, target)
     }
 
-    /// A warning if the store's copy in a database may be the one that counts.
-    pub(crate) fn check_moved(&mut self) -> Result<Option<String>> {
-        let warning = |url: String| {
-            format!(
-                "This is the store in {}, which has been copied to {url}. To work there, pass --database.",
+    /// Puts a store that has been copied back into service, as it was then. Returns whether it was out of it.
+    pub(crate) fn undo_copy(dir: &Path) -> Result<bool> {
+        ensure!(has_file(dir), "there is no store in {}; pass --dir", dir.display());
+        open_file(dir)?.write(|file| {
+            let was_copied = file.setting::<String>(Setting::CopiedTo)?.is_some();
+            file.unset(Setting::CopiedTo).map(|()| was_copied)
+        })
+    }
+
+    /// A store that has been copied knows of no later revocation, and has the key of the verifiers that do.
+    pub(super) fn retire_if_copied(&mut self) -> Result<()> {
+        if let Some(url) = self.store.read(|view| view.setting::<String>(Setting::CopiedTo))? {
+            self.store.retire(format!(
+                "the store in {} has been copied to {url}, and is only kept for reading; name that with --database or in \
+                 verifier.toml, or go back to this one with `copy-store --undo`",
                 self.dir.display()
-            )
-        };
-        Ok(self.store.read(|view| view.setting(Setting::CopiedTo))?.map(warning))
+            ));
+        }
+        Ok(())
     }
 }

@@ -61,7 +61,8 @@ impl Gateway {
             (Nonces::new(&store.read(|view| view.nonce_secret())?), Setbacks::new(dir, store.is_shared()));
         let (meter, known) = (Meter::new()?.into(), Default::default());
         let mut gateway = Self { dir: dir.into(), config, store, nonces, meter, setbacks, known };
-        if !gateway.store.is_shared() {
+        gateway.retire_if_copied()?;
+        if !gateway.store.is_shared() && gateway.store.ensure_in_service().is_ok() {
             gateway.adopt_policy(&Policy::read(dir)?, Time::now)?;
         }
         gateway.follow_dates(Time::now)?;

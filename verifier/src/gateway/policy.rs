@@ -24,6 +24,7 @@ impl Gateway {
 
     /// Returns the changes of state. The text must have been checked.
     pub(crate) fn apply_policy(&mut self, text: &str) -> Result<Vec<Event>> {
+        self.store.ensure_in_service()?;
         if !self.store.is_shared() && Policy::read(&self.dir)? != text {
             Policy::replace(&self.dir, text)?;
         }
@@ -37,8 +38,8 @@ impl Gateway {
         if !self.store.is_shared() || Policy::parse(&own)?.is_empty() || in_force.as_ref() == Some(&own) {
             return Ok(None);
         }
-        let warning = "policy.toml differs from the policy in the database, which alone counts; put it in force for all \
-                       verifiers with `avow-verifier policy apply`, or delete it";
+        let warning = "policy.toml differs from the policy in the database, which alone counts; compare it with \
+                       `policy show`, and then delete it, or put it in force for all verifiers with `policy apply`";
         ensure!(in_force.is_some(), "{warning}");
         Ok(Some(warning.into()))
     }

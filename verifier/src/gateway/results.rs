@@ -20,6 +20,7 @@ impl Gateway {
         asked_at: Time,
         as_jwt: bool,
     ) -> Result<Vec<u8>> {
+        self.store.ensure_in_service()?;
         let expires = asked_at + self.interval_in_force()? * PASS_INTERVALS;
         self.issuer()?.sign(&Finding::of(verdict, nonce, expires), Time::now(), as_jwt)
     }
@@ -31,7 +32,7 @@ impl Gateway {
         nonce: Option<&[u8]>,
         as_jwt: bool,
     ) -> Result<(Standing, Vec<u8>)> {
-        check_nonce(nonce)?;
+        check_nonce(nonce).and(self.store.ensure_in_service())?;
         let (issuer, lifetime) = (self.issuer()?, self.interval_in_force()? * PASS_INTERVALS);
         self.store.read(|view| {
             let (id, _) = find_device(view, device)?;

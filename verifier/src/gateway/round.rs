@@ -39,11 +39,8 @@ pub(crate) enum Report {
 impl Report {
     pub(super) fn of(verdict: &Verdict, evidence: Evidence, pass: Pass) -> Self {
         let (fingerprint, is_failure) = (verdict.fingerprint(), verdict.status == Status::Untrusted);
-        Self::Evidence(
-            evidence,
-            Sighting { fingerprint, is_failure, has_reasons: !verdict.reasons.is_empty(), pass },
-            None,
-        )
+        let (has_reasons, is_unread) = (!verdict.reasons.is_empty(), is_failure && verdict.has_unread_part());
+        Self::Evidence(evidence, Sighting { fingerprint, is_failure, has_reasons, is_unread, pass }, None)
     }
 
     /// Whether it is evidence with a failure or a warning.
@@ -109,6 +106,7 @@ impl Gateway {
 
     /// Records a round that an operator asked for.
     pub(crate) fn conclude(&mut self, round: Round) -> Result<Verdict> {
+        self.store.ensure_in_service()?;
         let appraiser = self.store.read(load_appraiser)?;
         let (id, enrolment) = (round.id, round.device.clone());
         let interval = self.interval_in_force()?;

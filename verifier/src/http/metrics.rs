@@ -41,11 +41,7 @@ async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Proble
 }
 
 async fn metrics(_: Reader, State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
-    let undelivered = app.lookups.run(|gateway| {
-        let alerts = &gateway.config.alerts;
-        gateway.store.read(|view| alerts.iter().map(|alert| view.undelivered(&alert.name(&gateway.config))).collect())
-    });
-    let undelivered: Vec<_> = undelivered.await?;
+    let undelivered = app.lookups.run(crate::alerts::undelivered).await?;
     let text = render(&app, &*app.census().await?, &undelivered).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }

@@ -9,12 +9,18 @@ const OF_THE_ROUND: [i64; 3] = [10, -75008, 2502];
 
 impl Verdict {
     /// Equal for two tokens if they got the same verdict and differ only in what changes by itself from round to round,
-    /// so that either can stand for both when releases change. It is compared within one run of the daemon, so the hash
-    /// function may change.
+    /// so that either can stand for both when releases change. Another version may hash
+    /// differently, which only costs a write in full.
     pub(crate) fn fingerprint(&self) -> i64 {
         let mut hasher = DefaultHasher::new();
         self.feed(&mut hasher);
         hasher.finish() as i64
+    }
+
+    /// Whether the fingerprint leaves out claims, since no key has vouched for them.
+    pub(crate) fn has_unread_part(&self) -> bool {
+        (self.claims.is_none() && !self.reasons.is_empty())
+            || self.submodules.iter().any(|part| part.verdict.has_unread_part())
     }
 
     fn feed(&self, hasher: &mut DefaultHasher) {

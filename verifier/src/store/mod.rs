@@ -120,6 +120,20 @@ impl Store {
         self
     }
 
+    /// Lets this connection to a file only read, and gives `refusal` for anything else.
+    pub(crate) fn retire(&mut self, refusal: String) {
+        if let Backend::Sqlite(sqlite) = &mut self.0 {
+            sqlite.refusal = Some(refusal);
+        }
+    }
+
+    pub(crate) fn ensure_in_service(&self) -> Result<()> {
+        match &self.0 {
+            Backend::Sqlite(Sqlite { refusal: Some(refusal), .. }) => Err(Fault(refusal.clone()).into()),
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn database(&self) -> Option<&Database> {
         if let Backend::Postgres(postgres) = &self.0 { Some(&postgres.database) } else { None }
     }
@@ -150,6 +164,9 @@ impl Store {
     }
 
     fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        if mode != Mode::Read {
+            self.ensure_in_service()?;
+        }
         match &mut self.0 {
             Backend::Sqlite(sqlite) => sqlite.transact(mode, work),
             Backend::Postgres(postgres) => postgres.transact(mode, work),

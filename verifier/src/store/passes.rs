@@ -43,6 +43,8 @@ pub(crate) struct Sighting {
     pub(crate) is_failure: bool,
     /// A failure or a warning.
     pub(crate) has_reasons: bool,
+    /// A failure with claims that could not be verified, so that its fingerprint leaves them out.
+    pub(crate) is_unread: bool,
     pub(crate) pass: Pass,
 }
 
@@ -54,20 +56,34 @@ pub(super) fn read_pass(row: &Row<'_>, first: usize) -> Result<Option<Pass>> {
     })
 }
 
-/// In both, an answer that was delayed does not shorten the pass of a later one.
-const RENEW_ONE: &str = "UPDATE standings SET asked_at = iif(asked_at BETWEEN ?3 + 1 AND ?6, asked_at, ?3),
-    seen_at = iif(asked_at BETWEEN ?3 + 1 AND ?6, seen_at, ?4),
-    expires_at = iif(asked_at BETWEEN ?3 + 1 AND ?6, expires_at, ?5)
-    WHERE device = ?1 AND fingerprint = ?2 AND (?7 OR expires_at > ?4 OR state = 'untrusted')";
+/// In both, an answer that was delayed does not shorten the pass of a later one. Nor does one renew a state that is
+/// better than its own verdict: the stored evidence has then been judged again, on other grounds.
+const RENEW_ONE: &str = "UPDATE standings SET asked_at = iif(asked_at BETWEEN ?4 + 1 AND ?7, asked_at, ?4),
+    seen_at = iif(asked_at BETWEEN ?4 + 1 AND ?7, seen_at, ?5),
+    expires_at = iif(asked_at BETWEEN ?4 + 1 AND ?7, expires_at, ?6)
+    WHERE device = ?1 AND fingerprint = ?2 AND (state = 'untrusted' OR
+    (?3 <= iif(state = 'warning', 1, 0) AND (?8 OR expires_at > ?5)))";
 const RENEW_MANY: &str = "WITH new AS (
-      SELECT * FROM unnest(?1::int8[], ?2::int8[], ?3::int8[], ?4::int8[], ?5::int8[]) AS new (id, print, asked, seen, ends)
+      SELECT * FROM unnest(?1::int8[], ?2::int8[], ?3::int8[], ?4::int8[], ?5::int8[], ?6::int8[])
+      AS new (id, print, gravity, asked, seen, ends)
     ), renewed AS (
-      UPDATE standings SET asked_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?6 THEN asked_at ELSE asked END,
-      seen_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?6 THEN seen_at ELSE seen END,
-      expires_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?6 THEN expires_at ELSE ends END
-      FROM new WHERE device = id AND fingerprint = print AND (?7 OR expires_at > seen OR state = 'untrusted')
-      RETURNING id
+      UPDATE standings SET asked_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?7 THEN asked_at ELSE asked END,
+      seen_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?7 THEN seen_at ELSE seen END,
+      expires_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?7 THEN expires_at ELSE ends END
+      FROM new WHERE device = id AND fingerprint = print AND (state = 'untrusted' OR
+      (gravity <= CAST(state = 'warning' AS INT) AND (?8 OR expires_at > seen))) RETURNING id
     ) SELECT id FROM new EXCEPT ALL SELECT id FROM renewed";
+
+impl Sighting {
+    /// The first six parameters of those statements.
+    fn columns(&self, id: DeviceId) -> [i64; 6] {
+        let (gravity, Pass { asked_at, seen_at, expires_at }) =
+            (i64::from(self.has_reasons) + i64::from(self.is_failure), self.pass);
+        // The stored token may yet turn out good, with a new key. That would say nothing of this one.
+        let expires_at = if self.is_unread { seen_at } else { expires_at };
+        [id.0, self.fingerprint, gravity, asked_at.0, seen_at.0, expires_at.0]
+    }
+}
 
 impl Transaction<'_> {
     /// Renews passes, and returns the devices for which other evidence is on record. Unless the caller knows that
@@ -81,16 +97,17 @@ impl Transaction<'_> {
         let (latest, mut sightings, mut refused) =
             (now + CLOCK_SLACK, sightings.into_iter().peekable(), HashSet::new());
         let Engine::Postgres(session) = self.engine else {
-            for (id, Sighting { fingerprint, pass: Pass { asked_at, seen_at, expires_at }, .. }) in sightings {
-                let values = params![id, fingerprint, asked_at, seen_at, expires_at, latest, has_kept_coming];
+            for (id, sighting) in sightings {
+                let [_, fingerprint, gravity, asked, seen, expires] = sighting.columns(id);
+                let values = params![id, fingerprint, gravity, asked, seen, expires, latest, has_kept_coming];
                 refused.extend((self.execute(RENEW_ONE, values)? == 0).then_some(id));
             }
             return Ok(refused);
         };
         while sightings.peek().is_some() {
-            let mut columns = <[Vec<Cell>; 5]>::default();
-            for (id, Sighting { fingerprint, pass, .. }) in sightings.by_ref().take(RENEWALS_AT_ONCE) {
-                let row = [id.0, fingerprint, pass.asked_at.0, pass.seen_at.0, pass.expires_at.0];
+            let mut columns = <[Vec<Cell>; 6]>::default();
+            for (id, sighting) in sightings.by_ref().take(RENEWALS_AT_ONCE) {
+                let row = sighting.columns(id);
                 columns.iter_mut().zip(row).for_each(|(column, number)| column.push(Cell::Integer(number)));
             }
             let values: Vec<_> =

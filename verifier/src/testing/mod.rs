@@ -28,7 +28,7 @@ pub(crate) struct Board {
     pub(crate) key: SecretKey,
     pub(crate) instance_id: [u8; 33],
     pub(crate) profile: Profile,
-    name: String,
+    pub(crate) name: String,
 }
 
 impl Board {

@@ -46,8 +46,12 @@ fn a_gateway_moves_to_a_database_and_goes_on() {
     site.refused("avow-verifier copy-store", "--database");
     assert_eq!(site.json(&format!("avow-verifier copy-store --database {url}"))["devices"], 1);
     assert!(site.run("avow-verifier status").stderr.contains("has been copied to postgres://"));
+    for line in ["run", "device revoke pi", "challenge pi", "status pi --ear result", "token revoke ops"] {
+        site.refused(&format!("avow-verifier {line}"), "copy-store --undo");
+    }
     site.configure("gw/verifier.toml", &format!("database = '{url}'\nsites = ['north']\nname = 'one'"));
     assert_eq!(all(), before);
+    site.ok("avow-verifier copy-store --undo");
     site.refused("avow-verifier copy-store", "in use");
     site.write("pi.bin", "changed");
     let verifier = site.watch("--http 127.0.0.1:0");
@@ -87,4 +91,33 @@ fn tls_is_checked_and_a_password_or_a_certificate_gets_in() {
     site.refused(&line("ops", "127.0.0.1", "by_password?sslrootcert=ca.pem"), "PGPASSWORD");
     let mut by_variable = site.command(&line("ops", "127.0.0.1", "by_password?sslrootcert=ca.pem"));
     assert!(by_variable.env("PGPASSWORD", "s3/cret").output().unwrap().status.success());
+
+    for is_authority in ["TRUE", "FALSE"] {
+        let request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=db -keyout own.key -out own.pem";
+        site.ok(&format!("{request} -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:{is_authority}"));
+        postgres.crash();
+        postgres.write("server.crt", site.read("own.pem"));
+        postgres.write("server.key", site.read("own.key"));
+        postgres.resume();
+        let outcome = site.run(&line(user, "127.0.0.1", "by_password?sslrootcert=own.pem"));
+        assert_eq!(
+            (outcome.code == 0, outcome.stderr.contains("CA:FALSE")),
+            (is_authority == "FALSE", is_authority == "TRUE")
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn challenges_are_timed_by_the_databases_clock() {
+    let postgres = Postgres::shared();
+    let url = postgres.new_database();
+    let site = Site::on(&url);
+    let _attester = site.approved_device("pi", "");
+    let clock = "CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT) - 900";
+    postgres.sql(&url, &format!("CREATE OR REPLACE FUNCTION avow.clock() RETURNS BIGINT LANGUAGE sql RETURN {clock}"));
+    postgres.sql(&url, "UPDATE avow.standings SET asked_at = 0");
+    site.ok("avow-verifier challenge pi");
+    // The reading may be off by one round trip.
+    assert_eq!(postgres.sql(&url, "SELECT asked_at BETWEEN 1 AND avow.clock() + 200 FROM avow.standings"), "t");
 }

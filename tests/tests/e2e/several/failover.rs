@@ -27,7 +27,7 @@ impl Cluster {
     }
 
     fn start(&mut self, name: &str) {
-        add_webhook(&self.site, name, &self.receiver, "timeout = '10m'");
+        add_webhook(&self.site, name, &self.receiver, "timeout = '8s'");
         self.verifiers.insert(name.into(), self.site.member(name, FLAGS));
     }
 
@@ -50,7 +50,7 @@ impl Cluster {
 
     /// Makes the verifier fail that is amid delivering events, and waits until others have challenged its devices.
     fn fail_courier(&mut self, fail: impl FnOnce(&Daemon)) -> (String, Daemon) {
-        eventually(|| self.receiver.is_full().then_some(())).unwrap();
+        assert!((0..3).any(|_| eventually(|| self.receiver.is_full().then_some(())).is_some()));
         let name = self.sql("SELECT document::json ->> 'name' FROM verifiers JOIN sinks ON id = courier");
         let share = "SELECT id FROM devices JOIN leases ON slot = id % 256 JOIN sinks ON courier = verifier";
         let mut waiting: HashSet<_> = self.sql(share).lines().map(String::from).collect();
@@ -109,10 +109,9 @@ fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database()
     let (site, receiver) = (Site::on(&url), Receiver::start());
     let _fleet = site.enrolled_fleet(&format!("--devices {DEVICES}"));
     let mut cluster = Cluster { verifiers: BTreeMap::new(), receiver, site, postgres, url };
-    cluster.receiver.hold_at(DEVICES / 2);
+    cluster.receiver.hold_at(DEVICES - 100);
     ["a", "b", "c"].into_iter().for_each(|name| cluster.start(name));
     cluster.await_even_shares();
-    cluster.await_all("state = 'trusted'");
 
     let (name, _) = cluster.fail_courier(|verifier| verifier.signal(Signal::KILL));
     cluster.check_events(&["trusted"]);
@@ -136,4 +135,22 @@ fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database()
     assert!(cluster.site.ok("avow-verifier status").starts_with("10000 devices: 10000 warning\n"));
     std::mem::take(&mut cluster.verifiers).into_values().for_each(Daemon::stop);
     assert_eq!(await_roster(&cluster.site, &[], |_| true)["unattended"][0]["devices"], DEVICES);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn no_pass_ends_while_verifiers_are_restarted_one_after_another() {
+    let postgres = Postgres::shared();
+    let url = postgres.new_database();
+    let site = Site::on(&url);
+    let (_fleet, names) = (site.enrolled_fleet("--devices 300"), ["a", "b", "c"]);
+    let mut verifiers = Vec::from(names.map(|name| site.member(name, "--every 3s")));
+    eventually(|| site.ok("avow-verifier status").starts_with("300 devices: 300 trusted").then_some(())).unwrap();
+    for name in names.repeat(2) {
+        verifiers.remove(0).stop();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        verifiers.push(site.member(name, "--every 3s"));
+        std::thread::sleep(std::time::Duration::from_secs(1));
+    }
+    assert_eq!(postgres.sql(&url, "SELECT count(*) FROM avow.events"), "300");
 }

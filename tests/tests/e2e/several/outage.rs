@@ -80,7 +80,10 @@ fn a_broker_is_told_when_its_states_are_not_kept_current() {
     let _attester = site.approved_device("pi", "");
     let start = |name: &str| {
         site.ok(&format!("mkdir {name}"));
-        site.write(&format!("{name}/verifier.toml"), format!("[[alert]]\nmqtt = 'mqtt://127.0.0.1:{port}'"));
+        site.write(
+            &format!("{name}/verifier.toml"),
+            format!("[[alert]]\nmqtt = 'mqtt://127.0.0.1:{port}'\ntimeout = '2s'"),
+        );
         site.member(name, "--lease 2s")
     };
     let first = start("a");
@@ -94,4 +97,24 @@ fn a_broker_is_told_when_its_states_are_not_kept_current() {
     await_retained("status", "offline");
     postgres.resume();
     await_retained("status", "online");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_verifier_that_cannot_write_leaves_its_devices_to_one_that_can() {
+    let postgres = Postgres::shared();
+    let url = postgres.new_database();
+    let site = Site::on(&url);
+    let _attester = site.approved_device("pi", "");
+    let _verifiers = ["a", "b"].map(|name| site.member(name, "--every 1s"));
+    await_roster(&site, &["a", "b"], |shares| shares == [0, 1]);
+    let refusal = "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
+                   IF current_setting(''application_name'') = (SELECT ''avow '' || id FROM verifiers
+                   WHERE document::json ->> ''name'' = ''b'') THEN RAISE disk_full; END IF; RETURN NULL; END';
+                   CREATE TRIGGER refusal BEFORE INSERT ON avow.evidence EXECUTE FUNCTION refuse()";
+    postgres.sql(&url, refusal);
+    site.write("pi.bin", "changed");
+    site.await_state("pi", "untrusted unknown-component");
+    postgres.sql(&url, "DROP FUNCTION refuse CASCADE");
+    await_roster(&site, &["a", "b"], |shares| shares == [0, 1]);
 }

@@ -48,7 +48,10 @@ fn the_policy_is_the_databases_and_no_folder_changes_it_unasked() {
     std::fs::create_dir(site.path("gw")).unwrap();
     site.write("gw/policy.toml", "[default]\nclient_ids = [7]");
     site.refused("avow-verifier run", "policy apply");
-    assert_eq!(site.json("avow-verifier policy apply")["changed"], 1);
+    assert_eq!(site.json("avow-verifier policy apply")["untrusted"], 1);
+    site.ok("mkdir blank");
+    site.write("blank/policy.toml", "# nothing");
+    site.refused("avow-verifier --dir blank policy apply", "has no rules");
     let (other, own) = (site.member("other", "--every 200ms"), site.watch(""));
     site.write("gw/policy.toml", "[default]\nclient_ids = [-1]");
     own.await_log("policy.toml differs");
@@ -66,7 +69,7 @@ fn one_verifier_alerts_a_shared_receiver_and_each_its_own() {
     let _verifiers = ["a", "b"].map(|name| {
         let more = format!("[[alert]]\nwebhook = '{}'\nsecret_file = 'secret'\nper_verifier = true", local.url);
         add_webhook(&site, name, &common, &more);
-        site.member(name, "")
+        Daemon::start(&site, &format!("avow-verifier run --dir {name} --name twin"), "challenging")
     });
     let await_told = |count: usize| {
         eventually(|| (common.events().len() >= count && local.events().len() >= 2 * count).then_some(()))
@@ -75,4 +78,32 @@ fn one_verifier_alerts_a_shared_receiver_and_each_its_own() {
     site.ok("avow-verifier device revoke pi");
     await_told(2).unwrap();
     assert_eq!([common, local].map(|receiver| receiver.events().len()), [2, 4]);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_hook_that_outlives_its_verifier_is_not_overtaken_and_gets_no_password() {
+    let site = Site::on_postgres();
+    let _attester = site.approved_device("pi", "");
+    site.script(
+        "hook",
+        "event=$(cat); test -z \"$AVOW_DATABASE\"; touch begun; sleep $(cat delay); echo \"$event\" >> ../told",
+    );
+    let start = |name: &str, delay: &str| {
+        site.ok(&format!("mkdir {name}"));
+        site.write(&format!("{name}/delay"), delay);
+        site.write(&format!("{name}/verifier.toml"), "[[alert]]\ncommand = ['../hook']\ntimeout = '7s'");
+        site.member(name, "--lease 1s")
+    };
+    let first = start("a", "5");
+    eventually(|| site.path("a/begun").exists().then_some(())).unwrap();
+    drop(first);
+    let _second = start("b", "0");
+    site.ok("avow-verifier device revoke pi");
+    let told = || {
+        let text = std::fs::read_to_string(site.path("told")).ok()?;
+        let events: Vec<_> = text.lines().flat_map(serde_json::from_str).map(|event| summary(&event)).collect();
+        (events.len() == 2).then_some(events)
+    };
+    assert_eq!(eventually(told).unwrap(), ["trusted", "untrusted revoked-device"]);
 }

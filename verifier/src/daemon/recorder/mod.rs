@@ -19,6 +19,7 @@ pub(super) use self::answer::Caller;
 use self::lapses::Lapses;
 use self::share::Share;
 pub(super) use self::turn::Surroundings;
+use super::schedule::Due;
 use super::strangers::Strangers;
 use crate::appraisal::Appraiser;
 use crate::cluster::Membership;
@@ -36,8 +37,8 @@ const CHANGES_AT_ONCE: u32 = 4096;
 pub(super) struct Update {
     pub(super) appraiser: Option<Appraiser>,
     pub(super) devices: Vec<(DeviceId, Option<Enrolment>)>,
-    /// Set if a verifier that has failed had those devices.
-    pub(super) due_within: Option<Duration>,
+    /// For devices that another verifier has had.
+    pub(super) due: Vec<(DeviceId, Due)>,
     pub(super) released: BTreeSet<Lot>,
     /// Whether no further piece follows at once.
     pub(super) is_last: bool,

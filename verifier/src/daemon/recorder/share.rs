@@ -7,7 +7,10 @@ use anyhow::Result;
 
 use super::{Recorder, Surroundings, Update};
 use crate::cluster::{self, Membership};
-use crate::store::{Holding, Lot, Member};
+use crate::daemon::schedule::Due;
+use crate::model::Enrolment;
+use crate::store::{DeviceId, Holding, Lot, Member};
+use crate::time::Time;
 
 pub(super) struct Share {
     pub(super) membership: Membership,
@@ -47,15 +50,21 @@ impl Recorder {
             self.recorded.retain(|id, _| !slots.contains(&id.slot()));
             self.recorded.shrink_to_fit();
             share.lots.retain(|lot| !released.contains(lot));
-            // Their next holder may not ask them for a whole interval.
+            // Their next holder, and the one after, go by what is written.
             (self.renewed_at, share.is_changing) = (Default::default(), true);
             around.update(Update { released, ..Update::default() });
         }
         for (lot, orphaned_at) in holding {
             if !share.lots.contains(&lot) {
-                let devices = self.gateway.store.aside(|store| store.devices_in(&lot))?;
-                let is_overdue = orphaned_at.is_some_and(|at| around.now() - at < self.interval);
-                around.update(Update { devices, due_within: is_overdue.then_some(own.lease), ..Update::default() });
+                let (found, now) = (self.gateway.store.aside(|store| store.devices_in(&lot))?, around.now());
+                let is_orphaned = orphaned_at.is_some_and(|at| now - at < self.interval);
+                let due = |(id, _, asked_at): &(DeviceId, Enrolment, Option<Time>)| match is_orphaned {
+                    true => Some((*id, Due::Within(own.lease))),
+                    false => asked_at.map(|asked_at| (*id, Due::After(asked_at + self.interval - now))),
+                };
+                let due = found.iter().filter_map(due).collect();
+                let devices = found.into_iter().map(|(id, device, _)| (id, Some(device))).collect();
+                around.update(Update { devices, due, ..Update::default() });
                 share.is_changing = share.lots.insert(lot);
             }
         }

@@ -1,7 +1,5 @@
 //! One turn of the store's thread.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use avow_host::output::printable;
 use avow_transport::{RequestId, Response};
@@ -47,7 +45,7 @@ impl Recorder {
         // All verifiers wait for each write to a database, so there the rest is written once a tick.
         let is_due = self.share.is_none() || self.has_news || self.urgent.len() >= MOST_HELD_BACK;
         // A failing store is tried once a tick, and a database not before it answers again: each try could take seconds.
-        let is_away = || self.share.as_ref().is_some_and(|share| !share.membership.is_in_touch(Instant::now()));
+        let is_away = || self.share.as_ref().is_some_and(|share| share.membership.is_cut_off());
         let writes = if self.is_failing() { is_tick && !is_away() } else { is_tick || is_due };
         if writes {
             let followed = if is_tick { self.follow(around) } else { Ok(()) };

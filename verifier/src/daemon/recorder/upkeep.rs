@@ -1,6 +1,6 @@
 //! What the store needs besides rounds.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -73,6 +73,7 @@ impl Recorder {
             }
             (None, None) => {}
         }
+        self.share.iter().for_each(|share| share.membership.note_writing(failure.is_none(), Instant::now()));
         self.failure = failure;
     }
 

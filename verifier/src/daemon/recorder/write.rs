@@ -8,8 +8,8 @@ use anyhow::Result;
 use super::{Origin, Recorder, Waiting, outcome_of, upkeep};
 use crate::daemon::TICK;
 use crate::gateway::{Ledger, Report};
-use crate::model::Event;
-use crate::store::{CLOCK_SLACK, DeviceId, Pass};
+use crate::model::{Event, code_list};
+use crate::store::{CLOCK_SLACK, DeviceId, Pass, Sighting};
 use crate::time::{Clock, Time};
 
 const LONGEST_GATHERING: Duration = Duration::from_secs(30);
@@ -100,12 +100,17 @@ fn record_among_others(ledger: &mut Ledger<'_>, urgent: &Urgent, own_id: &str) -
     ids.retain(|id| changed.contains(id) || lone_sighting(&urgent[id]).is_none());
     let held_since = store.held_since(own_id, &ids)?;
     store.with_each(&ids, |id| {
-        // The pass of a device that is gone cannot be read.
-        let on_record = store.device(id)?.map(|_| store.dossier(id)).transpose()?.and_then(|dossier| dossier.pass);
+        let Some(device) = store.device(id)? else { return Ok(()) };
+        let on_record = store.dossier(id)?.pass;
         for waiting in &urgent[&id] {
-            match waiting.is_outrun(on_record, held_since.get(&id).copied()) {
-                true => ledger.passed_over.push(id),
-                false => _ = ledger.record(id, &waiting.report)?,
+            if !waiting.is_outrun(on_record, held_since.get(&id).copied()) {
+                ledger.record(id, &waiting.report)?;
+                continue;
+            }
+            ledger.passed_over.push(id);
+            if let Report::Evidence(evidence, Sighting { is_failure: true, pass, .. }, _) = &waiting.report {
+                let codes = code_list(&ledger.judge(&device, evidence, None)?.reasons);
+                tracing::warn!("{} failed at {} ({codes}), but newer evidence is on record", device.name, pass.seen_at);
             }
         }
         Ok(())

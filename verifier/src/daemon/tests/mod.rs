@@ -3,9 +3,9 @@ mod several;
 use std::time::Duration;
 
 use super::recorder::Recorder;
-use crate::gateway::tests::{ID, gateway, report, second, state};
+use crate::gateway::tests::{ID, gateway, report, report_by, second, state};
 use crate::gateway::{Gateway, Setback};
-use crate::model::State;
+use crate::model::{Enrolment, State};
 use crate::testing::*;
 
 struct Bench {
@@ -129,7 +129,29 @@ fn a_repeated_failure_counts_after_a_command_has_found_the_device_good(home: &Ho
     assert_eq!(bench.round(2, Some(V2)), [State::Untrusted]);
 }
 
+fn a_new_key_makes_no_token_good_but_the_stored_one(home: &Home) {
+    let (mut bench, successor) = (Bench::new(home), Board::new(2));
+    let round = |bench: &mut Bench, at: i64, signer: u8| {
+        let report = report_by(
+            &mut bench.other,
+            &Board { instance_id: Board::new(1).instance_id, ..Board::new(signer) },
+            [at, at],
+            Some(V1),
+        );
+        bench.recorder.take(ID, report);
+    };
+    // Only the first is signed by the key that comes to be enrolled.
+    for (at, signer) in [(0, 2), (40, 3)] {
+        round(&mut bench, at, signer);
+        bench.tick(at);
+    }
+    let rotated = Enrolment { key: successor.device().0.key, ..Board::new(1).device().0 };
+    bench.other.change(second(41), |ledger| ledger.amend(ID, &rotated)).unwrap();
+    assert_eq!(state(&mut bench.other, 41), State::Unreachable);
+}
+
 on_both_stores!(
+    a_new_key_makes_no_token_good_but_the_stored_one,
     a_change_is_written_at_once_and_the_rest_in_batches,
     a_silent_device_lapses_three_intervals_after_its_last_answer_and_recovers_at_once,
     a_gathered_pass_does_not_undo_what_a_command_found,

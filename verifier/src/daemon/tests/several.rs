@@ -71,3 +71,24 @@ fn a_repeated_failure_is_on_record_before_another_verifier_gets_a_token_that_was
     assert_eq!([20, 8].map(|ago| other.round([ago, 0], Some(V1))), [State::Untrusted, State::Trusted]);
     assert_eq!(holder.round([5, 5], Some(V2)), State::Untrusted);
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_bad_signature_does_not_renew_the_pass_that_a_new_key_has_given_to_one_like_it() {
+    let home = Home::postgres();
+    let [_, mut holder] = two(&home);
+    let (now, original) = ((Time::now() - second(0)).as_secs() as i64, Board::new(1));
+    let mut round = |ago: i64, signer: u8| {
+        let board = Board { instance_id: original.instance_id, ..Board::new(signer) };
+        let report = report_by(&mut holder.recorder.gateway, &board, [now - ago; 2], Some(V1));
+        holder.recorder.take(ID, report);
+        holder.recorder.write(Time::now).unwrap();
+    };
+    let (mut operator, rotated) =
+        (home.gateway(), Enrolment { key: Board::new(2).device().0.key, ..original.device().0 });
+    round(9, 2);
+    operator.change(Time::now, |ledger| ledger.amend(ID, &rotated)).unwrap();
+    assert_eq!(operator.standing("pump-1").unwrap().state, State::Trusted);
+    round(5, 3);
+    assert_eq!(operator.standing("pump-1").unwrap().state, State::Untrusted);
+}

@@ -24,12 +24,22 @@ pub(crate) fn gateway(home: &Home) -> Gateway {
 }
 
 /// A round in which the device reports `software`, or is silent.
-pub(crate) fn report(gateway: &mut Gateway, [asked, ended]: [i64; 2], software: Option<Software<'_>>) -> Report {
-    let (board, nonce) = (Board::new(1), gateway.nonces.make(&mut rand::rng()));
+pub(crate) fn report(gateway: &mut Gateway, times: [i64; 2], software: Option<Software<'_>>) -> Report {
+    report_by(gateway, &Board::new(1), times, software)
+}
+
+/// The same, with `board` in the device's place.
+pub(crate) fn report_by(
+    gateway: &mut Gateway,
+    board: &Board,
+    [asked, ended]: [i64; 2],
+    software: Option<Software<'_>>,
+) -> Report {
+    let nonce = gateway.nonces.make(&mut rand::rng());
     let answer: Answer = software.map(|software| board.token(&nonce, software).into()).ok_or("silent".into());
     let round = Round {
         id: ID,
-        device: board.device().0.into(),
+        device: Board::new(1).device().0.into(),
         nonce,
         asked_at: second(asked),
         ended_at: second(ended),

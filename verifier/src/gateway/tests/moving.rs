@@ -27,7 +27,8 @@ fn a_store_goes_whole_into_a_database_and_back_through_a_backup() {
     assert!(refusal().contains("stop it first"));
     drop((daemon, database.gateway()));
     let copy = &mut Gateway::copy_into(file.dir(), &url).unwrap();
-    assert!(refusal().contains("in use") && source.check_moved().unwrap().is_some());
+    assert!(refusal().contains("has been copied") && Gateway::undo_copy(file.dir()).unwrap());
+    assert!(refusal().contains("in use"));
     assert_eq!(contents(copy), contents(source));
 
     let settings =
@@ -36,7 +37,7 @@ fn a_store_goes_whole_into_a_database_and_back_through_a_backup() {
     copy.backup(&restored.dir().join("store.db")).unwrap();
     let back = &mut restored.gateway();
     assert_eq!(contents(back), contents(source));
-    assert!(back.config.database.is_none() && back.config.sites.is_empty() && back.check_moved().unwrap().is_none());
+    assert!(back.config.database.is_none() && back.config.sites.is_empty() && back.store.ensure_in_service().is_ok());
     assert_eq!((back.config.every, back.config.alerts.len()), (Some(Duration::from_secs(5)), 1));
     for gateway in [copy, back] {
         gateway.add_device(&Board::new(3).device()).unwrap();

@@ -41,7 +41,7 @@ pub(super) async fn page(
     });
     let (mut samples, changes) = read.await?;
     samples.extend(*lock(&app.sample));
-    let trouble = app.setbacks.explain().map(|trouble| format!("no device counts as trusted, since {trouble}"));
+    let trouble = app.setbacks.explain().map(|trouble| format!("No device counts as trusted, since {trouble}."));
     let content = html! {
         div #overview data-live {
             (widgets::mistake(trouble.as_deref()))

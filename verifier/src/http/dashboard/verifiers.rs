@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::widgets::{self, number, percent, tag, when};
+use super::widgets::{self, icon, number, percent, sentence, tag, when};
 use crate::gateway::Roster;
 use crate::model::State;
 
@@ -10,7 +10,9 @@ pub(super) fn card(Roster { verifiers, unattended }: &Roster) -> Markup {
     let total = verifiers.iter().map(|one| one.devices).chain(unattended.iter().map(|group| group.devices)).sum();
     html! { section #verifiers .card {
         h2 { "Verifiers" }
-        @for group in unattended { (widgets::mistake(Some(&group.to_string()))) }
+        @for group in unattended {
+            p .notice.warning { (icon(State::Warning)) span { (sentence(&group.to_string())) } }
+        }
         ul .rows.verifiers { @for one in verifiers { li {
             b { (one.name) }
             (tag(if one.is_running() { State::Trusted } else { State::Unreachable }, one.state))

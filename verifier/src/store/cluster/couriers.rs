@@ -1,17 +1,26 @@
 //! Which verifier delivers to each sink. It does for as long as it is among the verifiers.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
+use crate::store::transaction::Row;
 use crate::store::{Cursor, Transaction};
+use crate::time;
 
 impl Transaction<'_> {
-    /// Makes the verifier the sink's courier, unless another is. Returns where to go on.
-    pub(crate) fn claim_sink(&self, sink: &str, verifier: &str) -> Result<Option<Cursor>> {
-        let sql = "UPDATE sinks SET courier = ?2, delivered = least(delivered, resume_at), resume_at = NULL, wanted_at = now()
+    /// Makes the verifier the sink's courier, unless another is. Returns where to go on, once it may: one that has not
+    /// released the sink may have left a delivery under way, for as long as its `timeout`.
+    pub(crate) fn claim_sink(&self, sink: &str, verifier: &str, timeout: Duration) -> Result<Option<Cursor>> {
+        let sql = "UPDATE sinks SET courier = ?2, delivered = least(delivered, resume_at), resume_at = NULL,
+                   quiet_until = CASE WHEN courier != ?2 THEN clock() + ?3 ELSE least(quiet_until, clock() + ?3) END,
+                   wanted_at = now()
                    WHERE name = ?1 AND courier IS NOT DISTINCT FROM (SELECT courier FROM sinks WHERE name = ?1)
                    AND (courier = ?2 OR NOT EXISTS (SELECT 1 FROM verifiers WHERE id = courier))
-                   AND EXISTS (SELECT 1 FROM verifiers WHERE id = ?2) RETURNING joined, delivered";
-        self.first(sql, &[&sink, &verifier], |row| Ok(Cursor { joined: row.get(0)?, delivered: row.get(1)? }))
+                   AND EXISTS (SELECT 1 FROM verifiers WHERE id = ?2) RETURNING joined, delivered, quiet_until <= clock()";
+        let read =
+            |row: &Row<'_>| Ok(row.get::<bool>(2)?.then_some(Cursor { joined: row.get(0)?, delivered: row.get(1)? }));
+        Ok(self.first(sql, &[&sink, &verifier, &time::to_millis(timeout)], read)?.flatten())
     }
 
     /// Whether the verifier is the sink's courier, and can go on from where it is.

@@ -89,14 +89,15 @@ CREATE TABLE events (
 CREATE INDEX events_by_device ON events (device, id, kind);
 CREATE INDEX events_of_removal ON events (id) WHERE kind = 'removed';
 
--- `courier` is the verifier that delivers. It must go back to `resume_at`, if that is set.
+-- `courier` is the verifier that delivers. It must wait for `quiet_until`, and go back to `resume_at` if that is set.
 CREATE TABLE sinks (
-    name      TEXT PRIMARY KEY,
-    joined    BIGINT NOT NULL,
-    delivered BIGINT NOT NULL,
-    courier   TEXT,
-    resume_at BIGINT,
-    wanted_at TIMESTAMPTZ NOT NULL DEFAULT now()
+    name        TEXT PRIMARY KEY,
+    joined      BIGINT NOT NULL,
+    delivered   BIGINT NOT NULL,
+    courier     TEXT,
+    quiet_until BIGINT NOT NULL DEFAULT 0,
+    resume_at   BIGINT,
+    wanted_at   TIMESTAMPTZ NOT NULL DEFAULT now()
 );
 
 CREATE TABLE strangers (
@@ -139,7 +140,7 @@ CREATE TABLE samples (
 -- The rest is for several verifiers.
 
 CREATE FUNCTION clock() RETURNS BIGINT LANGUAGE sql VOLATILE
-RETURN CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT);
+RETURN CAST(floor(extract(epoch FROM clock_timestamp()) * 1000) AS BIGINT);
 
 -- One row for each run of a verifier. All its leases last until `expires_at`.
 CREATE TABLE verifiers (

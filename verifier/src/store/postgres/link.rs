@@ -166,6 +166,9 @@ fn explain(database: &Database, error: &Error) -> Fault {
         Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_FUNCTION) => "restore the store from a backup",
         _ if what.contains("password missing") => "put the password in the URL, or in PGPASSWORD",
         _ if what.contains("does not support TLS") => "turn on the server's ssl, or add ?sslmode=disable to the URL",
+        _ if what.contains("CaUsedAsEndEntity") => {
+            "it is an authority's; make the server's own with `openssl req … -addext basicConstraints=CA:FALSE`"
+        }
         _ if what.contains("certificate") => "it must name this host, and come from the authority in ?sslrootcert=FILE",
         _ if what.contains("not allow writes") || what.contains("read-only") => "name the primary server in the URL",
         _ => "check that the server runs, and the URL",

@@ -119,15 +119,17 @@ fn check_server(link: &Link, database: &Database) -> Result<()> {
 
 /// Returns the counters. It fails if a newer version has migrated the store, or our clock is not the database's.
 fn begin(link: &Link, database: &Database, mode: Mode) -> Result<Vec<i64>> {
-    let (begin, sent) = (if mode == Mode::Read { BEGIN_READING } else { BEGIN_WRITING }, Time::now());
+    let (begin, sent) = (if mode == Mode::Read { BEGIN_READING } else { BEGIN_WRITING }, Time::on_this_machine());
     let mut numbers =
         link.batch(&format!("{begin}; SELECT device, event, release, revision, format, clock() FROM counters"))?;
     let (Some(clock), Some(format)) = (numbers.pop().map(Time), numbers.pop()) else { bail!(Fault::damage()) };
     Fault::unless_known(format).map_err(|fault| database.fault(fault))?;
-    // Passes are timed by whoever writes and reads them, so any two of those must agree.
-    let skew = (sent - clock).max(clock - Time::now());
+    // A small difference is corrected. With a large one, nobody can tell which clock is right.
+    let received = Time::on_this_machine();
+    let skew = (sent - clock).max(clock - received);
     let remedy = "so no pass could be timed; synchronise both, as with NTP";
     let message = || format!("its clock and this machine's differ by {}, {remedy}", duration::brief(skew));
     ensure!(skew <= CLOCK_SLACK / 2, database.fault(message()));
+    Time::follow(clock, [sent, received]);
     Ok(numbers)
 }

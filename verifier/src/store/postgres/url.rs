@@ -71,6 +71,9 @@ impl FromStr for DatabaseUrl {
         let uses_tls = match mode.as_deref() {
             None | Some("allow" | "prefer") => has_files || !is_local(&config),
             Some("require" | "verify-ca" | "verify-full") => true,
+            Some("disable") if has_files => {
+                bail!("sslmode=disable contradicts its certificates; leave one of them out")
+            }
             Some("disable") => false,
             Some(_) => bail!("sslmode must be verify-full or disable"),
         };

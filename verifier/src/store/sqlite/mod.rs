@@ -23,6 +23,8 @@ const MIGRATIONS: [&str; FORMAT as usize] =
 pub(super) struct Sqlite {
     connection: Connection,
     path: PathBuf,
+    /// Why it takes no changes, if so.
+    pub(super) refusal: Option<String>,
 }
 
 /// Whether these are the first bytes of a store.
@@ -48,7 +50,7 @@ impl Sqlite {
         let connection = Connection::open(path)?;
         connection.pragma_update(None, "journal_mode", "OFF")?;
         migrate(&connection)?;
-        Ok(Self { connection, path: path.into() })
+        Ok(Self { connection, path: path.into(), refusal: None })
     }
 
     pub(super) fn without_syncing(self) -> Result<Self> {
@@ -78,13 +80,13 @@ impl Sqlite {
             Ok(())
         };
         set_up().map_err(|error| explain(&path, error))?;
-        Ok(Self { connection, path })
+        Ok(Self { connection, path, refusal: None })
     }
 
     /// Writes the store as it is at one moment into the empty file `path`, and opens that.
     pub(super) fn copy_to(&self, path: &Path) -> Result<Self> {
         self.connection.execute("VACUUM INTO ?1", [path.to_str().context("the path is not UTF-8")?])?;
-        Ok(Self { connection: Connection::open(path)?, path: path.into() })
+        Ok(Self { connection: Connection::open(path)?, path: path.into(), refusal: None })
     }
 
     pub(super) fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {

@@ -5,11 +5,6 @@ use std::time::Instant;
 use super::*;
 use crate::model::{Progress, ReasonCode, Session};
 
-fn attend(store: &mut Store, id: &str) {
-    let introduction = Introduction { name: id.into(), sites: Vec::new(), every: 1, version: String::new() };
-    store.aside(|store| store.attend(id, &introduction, Duration::from_secs(600))).unwrap();
-}
-
 #[test]
 #[ignore = "needs postgresql"]
 fn a_newer_store_a_foreign_schema_and_a_wrong_clock_are_named() {
@@ -119,9 +114,12 @@ fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_ca
 fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it() {
     let home = Home::postgres();
     let mut store = home.store();
-    ["a", "b"].into_iter().for_each(|id| attend(&mut store, id));
+    let introduction = || Introduction { name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
+    for id in ["a", "b"] {
+        store.aside(|store| store.attend(id, &introduction(), Duration::from_secs(600))).unwrap();
+    }
     let check = |store: &Transaction<'_>| {
-        let claim = |id: &str| store.claim_sink("hook", id).unwrap().map(|cursor| cursor.delivered);
+        let claim = |id: &str| store.claim_sink("hook", id, Duration::ZERO).unwrap().map(|cursor| cursor.delivered);
         store.register_sink("hook")?;
         assert_eq!(["a", "b", "a"].map(claim), [Some(0), None, Some(0)]);
         store.set_delivered_by("hook", "a", 5).and(store.delete_member("a"))?;
@@ -134,6 +132,11 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
             (store.keeps_sink("hook", "b")?, claim("b"), store.keeps_sink("hook", "b")?),
             (false, Some(6), true)
         );
+        let minute = Duration::from_secs(60);
+        store.release_sink("hook", "b").and(store.attend("a", &introduction(), minute))?;
+        assert!(store.claim_sink("hook", "a", minute)?.is_some());
+        store.delete_member("a")?;
+        assert_eq!([store.claim_sink("hook", "b", minute)?, store.claim_sink("hook", "b", minute)?], [None; 2]);
         Ok(())
     };
     store.aside(check).unwrap();

@@ -103,7 +103,13 @@ fn work_in_batches_sees_its_own_changes(home: &Home) {
 
 fn a_renewal_needs_the_same_evidence_and_never_shortens_a_pass(home: &Home) {
     let pass = |asked: i64| Pass { asked_at: Time(asked), seen_at: Time(asked + 1), expires_at: Time(asked + 100) };
-    let seen = |fingerprint, asked| Sighting { fingerprint, is_failure: false, has_reasons: false, pass: pass(asked) };
+    let seen = |fingerprint, asked| Sighting {
+        fingerprint,
+        is_failure: false,
+        has_reasons: false,
+        is_unread: false,
+        pass: pass(asked),
+    };
     let check = |change: &Transaction<'_>| {
         let ids = devices(4).iter().map(|device| enrol(change, device)).collect::<Result<Vec<_>>>()?;
         let stored =
@@ -112,6 +118,10 @@ fn a_renewal_needs_the_same_evidence_and_never_shortens_a_pass(home: &Home) {
         let (new, gone) = ([seen(7, 60), seen(7, 40), seen(8, 60), seen(7, 200)], (DeviceId(9), seen(7, 60)));
         let refused = change.renew(ids.iter().copied().zip(new).chain([gone]), false, Time(300))?;
         assert_eq!(refused, HashSet::from([ids[2], ids[3], gone.0]));
+        let (warning, failure) =
+            (Sighting { has_reasons: true, ..new[0] }, Sighting { has_reasons: true, is_failure: true, ..new[0] });
+        change.put_dossier(ids[1], &Dossier { state: State::Warning, ..stored })?;
+        assert_eq!(change.renew([(ids[2], warning), (ids[1], failure)], true, Time(300))?.len(), 2);
         assert!(change.renew([(ids[3], new[3])], true, Time(300))?.is_empty());
         ids.iter().map(|id| Ok(change.dossier(*id)?.pass)).collect::<Result<Vec<_>>>()
     };
