@@ -51,7 +51,7 @@ impl Server {
         let after = self.work()?;
         let batch = count / (after.transactions - before.transactions);
         println!(
-            "    {count:.0} {thing} in {seconds:.1} s: the database takes {:.1} µs and logs {:.0} bytes for each; {batch:.0} in a commit",
+            "    {count:.0} {thing} in {seconds:.1} s: the database takes {:.1} µs and logs {:.0} bytes for each; {batch:.1} in a commit",
             1e6 * (after.processor_seconds - before.processor_seconds) / count,
             (after.log_bytes - before.log_bytes) / count,
         );
