@@ -121,3 +121,15 @@ fn the_getting_started_page_works_as_written() {
     assert_eq!(printed.matches("pi: trusted, release 1.0").count(), 2, "{printed}");
     assert!(printed.contains("unknown-component: App"), "{printed}");
 }
+
+#[test]
+fn an_empty_policy_lifts_no_rule_unless_that_is_asked_for() {
+    let site = Site::new();
+    let _attester = site.approved_device("pi", "");
+    site.write("rules.toml", "[default]\nclient_ids = [7]");
+    site.ok("avow-verifier policy apply rules.toml");
+    site.write("cut.toml", "");
+    site.refused("avow-verifier policy apply cut.toml", "--allow-empty");
+    assert_eq!(site.verdict("avow-verifier challenge pi"), "untrusted client-id");
+    assert_eq!(site.json("avow-verifier policy apply cut.toml --allow-empty")["passing"], 1);
+}

@@ -19,6 +19,9 @@ pub(super) enum Command {
     Apply {
         /// The file; - is standard input [default: the folder's policy.toml]
         file: Option<PathBuf>,
+        /// Accept a file with no rules, which lifts them all
+        #[arg(long)]
+        allow_empty: bool,
     },
 }
 
@@ -29,11 +32,12 @@ impl Command {
                 let text = context.open()?.store.read(|view| view.policy())?;
                 if context.json { output::json(&json!({"policy": text})) } else { output::write(text.as_bytes()) }
             }
-            Self::Apply { file } => {
-                let path = file.clone().map_or_else(|| context.dir().map(|dir| dir.join(policy::FILE)), Ok)?;
+            Self::Apply { file, allow_empty } => {
+                let path = file.map_or_else(|| context.dir().map(|dir| dir.join(policy::FILE)), Ok)?;
                 let text = files::read_text(&path)?;
                 let is_empty = Policy::parse(&text).with_context(|| path.display().to_string())?.is_empty();
-                ensure!(file.is_some() || !is_empty, "{} has no rules; to lift every rule, name it", path.display());
+                // A failed download or export leaves such a file.
+                ensure!(allow_empty || !is_empty, "{} has no rules; --allow-empty lifts them all", path.display());
                 let changes = context.create()?.apply_policy(&text)?;
                 let gained = changes
                     .iter()
