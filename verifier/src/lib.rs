@@ -32,6 +32,8 @@ mod config;
 mod corim;
 mod daemon;
 mod device_list;
+#[doc(hidden)]
+pub mod fuzzing;
 mod gateway;
 mod http;
 mod mcuboot;

@@ -1,0 +1,25 @@
+//! The readers that only commands call, for the fuzz targets. Nothing here is kept stable.
+
+use anyhow::Result;
+use avow_host::binary::Hex;
+use avow_proto::cose::Verifier;
+
+use crate::corim::{self, Corim};
+use crate::time::Time;
+use crate::{Device, Release, mcuboot};
+
+/// What `corim export` writes for one device and one release, whose model is an implementation ID in hex.
+pub fn export_corim(device: &Device, release: &Release) -> Result<Vec<u8>> {
+    Ok(corim::export(std::slice::from_ref(&device.0), std::slice::from_ref(release), Time::default())?.bytes)
+}
+
+/// What `corim export` writes after `corim import` of `file`.
+pub fn import_and_export_corim(file: &[u8], signer: Option<&dyn Verifier>) -> Result<Vec<u8>> {
+    let offered = Corim::parse(file)?.verify(signer, Time::default())?;
+    Ok(corim::export(&offered.devices, &offered.releases, Time::default())?.bytes)
+}
+
+/// The digest that `release add --image` approves.
+pub fn image_digest(kind: &str, image: &[u8]) -> Result<Option<Hex>> {
+    Ok(mcuboot::reference(kind, image)?.digest)
+}
