@@ -1,4 +1,6 @@
 //! Fuzzes [`avow_fuzz::eat`].
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(init: avow_fuzz::write_seeds("eat"), |input: &[u8]| _ = avow_fuzz::eat::check(input));
+libfuzzer_sys::fuzz_target!(init: avow_fuzz::write_seeds("eat"), |input: &[u8]| {
+    avow_fuzz::eat::check(input);
+});

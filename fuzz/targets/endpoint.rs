@@ -1,4 +1,6 @@
 //! Fuzzes [`avow_fuzz::endpoint`].
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(init: avow_fuzz::write_seeds("endpoint"), |input: &[u8]| _ = avow_fuzz::endpoint::check(input));
+libfuzzer_sys::fuzz_target!(init: avow_fuzz::write_seeds("endpoint"), |input: &[u8]| {
+    avow_fuzz::endpoint::check(input);
+});
