@@ -27,7 +27,7 @@ pub fn directory(given: Option<PathBuf>, program: &str) -> Result<PathBuf> {
 
 /// Reads a TOML file whose `format` key, if it has one, is no newer than 1.
 pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    parse(&crate::files::read_text(path)?).with_context(|| path.display().to_string())
+    parse(&crate::files::read_toml(path)?).with_context(|| path.display().to_string())
 }
 
 /// Like [`load`], for text.

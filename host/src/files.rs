@@ -5,8 +5,10 @@ use std::io::{Read, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use tempfile::{NamedTempFile, TempPath};
+
+use crate::text;
 
 /// The largest key, record or configuration file.
 pub const MAX_SMALL_FILE: usize = 1 << 20;
@@ -30,16 +32,37 @@ pub fn read_past(path: &Path, limit: usize) -> Result<Vec<u8>> {
 
 /// Reads a file, or standard input for `-`, of at most `limit` bytes.
 pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let check = |size: u64| {
+        let (path, mebibytes) = (path.display(), limit >> 20);
+        ensure!(
+            size <= limit as u64,
+            "{path} is larger than the limit of {mebibytes} MiB; check that it is the right file"
+        );
+        Ok(())
+    };
+    // A pipe has no size until it is read.
+    check(path.metadata().map_or(0, |file| file.len()))?;
     let bytes = read_past(path, limit)?;
-    if bytes.len() > limit {
-        bail!("{} is larger than the limit of {} MiB; check that it is the right file", path.display(), limit >> 20);
-    }
-    Ok(bytes)
+    check(bytes.len() as u64).map(|()| bytes)
 }
 
 /// Reads a small text file.
 pub fn read_text(path: &Path) -> Result<String> {
-    crate::text::decode(&read(path, MAX_SMALL_FILE)?).with_context(|| path.display().to_string())
+    read_as(path, text::decode)
+}
+
+/// Reads a small text file of which only the ASCII matters.
+pub fn read_lossy(path: &Path) -> Result<String> {
+    read_as(path, text::decode_lossy)
+}
+
+/// Reads the text of a TOML file.
+pub fn read_toml(path: &Path) -> Result<String> {
+    read_as(path, text::decode_toml)
+}
+
+fn read_as(path: &Path, decode: fn(&[u8]) -> Result<String>) -> Result<String> {
+    decode(&read(path, MAX_SMALL_FILE)?).with_context(|| path.display().to_string())
 }
 
 /// Makes a folder that only its owner can enter, unless it is there.
@@ -58,10 +81,21 @@ pub fn replace(path: &Path, content: &[u8], mode: u32) -> Result<()> {
 
 /// Like [`replace`], but leaves an existing file alone. Returns whether it wrote.
 pub fn create(path: &Path, content: &[u8], mode: u32) -> Result<bool> {
-    let write = || match stage(path, content, mode)?.persist_noclobber(path) {
-        Err(failure) if failure.error.kind() == std::io::ErrorKind::AlreadyExists => Ok(false),
-        Err(failure) => Err(failure.error),
-        Ok(_) => File::open(folder_of(path))?.sync_all().map(|()| true),
+    create_with(path, mode, |file| Ok(file.as_file().write_all(content)?))
+}
+
+/// Like [`create`], with a function that fills the file under a temporary name.
+pub fn create_with(path: &Path, mode: u32, fill: impl FnOnce(&NamedTempFile) -> Result<()>) -> Result<bool> {
+    let write = || {
+        let file = temporary_beside(path, mode)?;
+        fill(&file)?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(path) {
+            Err(failure) if failure.error.kind() == std::io::ErrorKind::AlreadyExists => return Ok(false),
+            outcome => outcome.map_err(|failure| failure.error)?,
+        };
+        File::open(folder_of(path))?.sync_all()?;
+        anyhow::Ok(true)
     };
     if path.exists() { Ok(false) } else { write().with_context(|| format!("cannot write {}", path.display())) }
 }
@@ -151,13 +185,6 @@ pub fn temporary_beside(path: &Path, mode: u32) -> std::io::Result<NamedTempFile
         std::io::ErrorKind::NotFound => std::io::Error::new(error.kind(), "its folder does not exist"),
         kind => kind.into(),
     })
-}
-
-fn stage(path: &Path, content: &[u8], mode: u32) -> std::io::Result<NamedTempFile> {
-    let mut file = temporary_beside(path, mode)?;
-    file.write_all(content)?;
-    file.as_file().sync_all()?;
-    Ok(file)
 }
 
 /// The folder that holds `path`.

@@ -88,9 +88,10 @@ impl Record {
             "this is a key or a token, not an enrolment record; to enrol by a key, use --key"
         );
         let text = crate::text::decode(content)?;
-        let format = serde_json::from_str::<serde_json::Value>(&text).ok().and_then(|json| json["format"].as_u64());
+        let text = crate::text::json_object_in(&text).unwrap_or(&text);
+        let format = serde_json::from_str::<serde_json::Value>(text).ok().and_then(|json| json["format"].as_u64());
         crate::config::check_format(format.unwrap_or(1).try_into()?)?;
-        serde_json::from_str(&text).context("not an enrolment record such as `avow-attester init` prints")
+        serde_json::from_str(text).context("not an enrolment record such as `avow-attester init` prints")
     }
 }
 

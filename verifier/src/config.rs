@@ -71,7 +71,7 @@ impl Config {
     }
 
     fn text(dir: &Path) -> Result<String> {
-        if Self::is_in(dir) { files::read_text(&dir.join(FILE)) } else { Ok(Self::TEMPLATE.into()) }
+        if Self::is_in(dir) { files::read_toml(&dir.join(FILE)) } else { Ok(Self::TEMPLATE.into()) }
     }
 
     /// The text without the settings that need a database, for a store that stands alone.

@@ -20,7 +20,7 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
 fn read_pem(path: &Path) -> Result<String> {
     let is_der = matches!(files::read_past(path, 2)?[..], [0x30, 0x81..=0x83, ..]);
     ensure!(!is_der, "{} is in DER or PKCS #12; convert it to PEM with `openssl`", path.display());
-    files::read_text(path)
+    files::read_lossy(path)
 }
 
 pub(crate) fn certificates(path: &Path) -> Result<Certificates> {

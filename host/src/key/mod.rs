@@ -62,7 +62,10 @@ impl Key {
             let ascii = text.bytes().filter(u8::is_ascii).count();
             !text.contains(|c: char| c.is_control() && !c.is_whitespace()) && ascii * 10 >= text.len() * 9
         };
-        let mut key = match text::decode(content).ok().filter(is_plain) {
+        // What stands around a key may be in any code page.
+        let holds_key = |text: &String| text.contains("-----BEGIN") || text.contains("\"kty\"");
+        let text = text::decode(content).ok().or_else(|| text::decode_lossy(content).ok().filter(holds_key));
+        let mut key = match text.filter(is_plain) {
             Some(text) => Self::from_text(text.trim(), algorithm)?,
             None => Self::from_bytes(content, algorithm)?,
         };
@@ -78,8 +81,8 @@ impl Key {
     fn from_text(text: &str, algorithm: Option<Algorithm>) -> Result<Self> {
         if text.contains("-----BEGIN") {
             der::from_pem(text)
-        } else if text.starts_with('{') && text.contains('"') {
-            structured::from_json(&serde_json::from_str(text).context("not valid JSON")?)
+        } else if let Some(object) = text::json_object_in(text) {
+            structured::from_json(&serde_json::from_str(object).context("not valid JSON")?)
         } else {
             let bytes = binary::from_text(text).ok().with_context(|| format!("not a key; {FORMS}"))?;
             let key = Self::from_bytes(&bytes, algorithm)?;

@@ -48,7 +48,7 @@ pub(crate) struct Run {
 
 impl Run {
     pub(crate) async fn run(self, as_json: bool) -> Result<u8> {
-        let text = files::read_text(&self.scenario)?;
+        let text = files::read_toml(&self.scenario)?;
         let mut scenario = Scenario::parse(&text).with_context(|| self.scenario.display().to_string())?;
         self.devices.into_iter().for_each(|devices| scenario.resize(devices));
         self.check_outputs()?;

@@ -29,11 +29,10 @@ pub(super) fn run(context: &Context) -> Result<()> {
     })?;
     let policy = Policy::parse(&gateway.store.read(|view| view.policy())?)?;
     let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
+    let usable = releases.iter().filter(|release| release.approval(Time::now()) <= Approval::Deprecated);
+    let with_release: BTreeSet<_> = usable.map(|release| &release.model).collect();
     let lacks_release = |model: &&String| {
-        !releases
-            .iter()
-            .any(|release| release.model == **model && release.approval(Time::now()) <= Approval::Deprecated)
-            && !policy.for_model(Some(model)).iter().any(|rules| rules.allow_no_measurements)
+        !with_release.contains(model) && !policy.for_model(Some(model)).iter().any(|rules| rules.allow_no_measurements)
     };
     let measured = parts.iter().filter(|part| part.profile.0 != Profile::Aiss);
     let models: BTreeSet<_> = measured.filter_map(|part| part.model.as_ref()).collect();

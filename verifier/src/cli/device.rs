@@ -52,6 +52,9 @@ pub(super) enum Command {
     Import {
         /// It needs the columns instance_id and key; - is standard input
         file: PathBuf,
+        /// The code page of a file that is not UTF-8 or UTF-16, such as windows-1252
+        #[arg(long, value_name = "NAME")]
+        encoding: Option<avow_host::text::CodePage>,
     },
     /// Write the enrolled devices as CSV
     Export {
@@ -123,7 +126,7 @@ impl Command {
             Self::RotateKey { device, credentials, grace, key_holder } => {
                 rotate_key(context, &device, *credentials, key_holder, grace)
             }
-            Self::Import { file } => device_list::import(context, &file),
+            Self::Import { file, encoding } => device_list::import(context, &file, encoding),
             Self::Export { file, secrets } => device_list::export(context, &file.unwrap_or("-".into()), secrets),
             Self::Unknown => list_unknown(context),
             Self::List => list(context),

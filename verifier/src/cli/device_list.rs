@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context as _, Result, ensure};
+use avow_host::text::CodePage;
 use avow_host::{files, output, process};
 use avow_proto::cose::Verifier;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -12,9 +13,10 @@ use super::Context;
 use super::show::count;
 use crate::device_list::{self, List};
 
-pub(super) fn import(context: &Context, file: &Path) -> Result<()> {
+pub(super) fn import(context: &Context, file: &Path, code_page: Option<CodePage>) -> Result<()> {
     let named = || file.display().to_string();
     let content = files::read(file, device_list::MAX_SIZE)?;
+    let content = code_page.into_iter().fold(content, |content, page| page.to_utf8(content));
     let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}")?;
     let bar = ProgressBar::no_length().with_style(style).with_message("reading").with_finish(ProgressFinish::AndClear);
     bar.set_length(content.iter().filter(|byte| **byte == b'\n').count() as u64);

@@ -34,7 +34,7 @@ impl Command {
             }
             Self::Apply { file, allow_empty } => {
                 let path = file.map_or_else(|| context.dir().map(|dir| dir.join(policy::FILE)), Ok)?;
-                let text = files::read_text(&path)?;
+                let text = files::read_toml(&path)?;
                 let is_empty = Policy::parse(&text).with_context(|| path.display().to_string())?.is_empty();
                 // A failed download or export leaves such a file.
                 ensure!(allow_empty || !is_empty, "{} has no rules; --allow-empty lifts them all", path.display());

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use avow_host::binary::Hex;
+use avow_proto::MAX_COMPONENTS;
 use avow_proto::cbor::Item;
 use avow_proto::psa::Component;
 
@@ -13,9 +14,9 @@ const DIGESTS: i64 = 2;
 const NAME: i64 = 11;
 const KEYS: i64 = 13;
 
-/// The items of an array. Some files leave out the array around a single one.
+/// The items of an array, up to one more than any list may have. Some files leave out the array around a single one.
 pub(super) fn one_or_many(item: Item<'_>) -> Vec<Item<'_>> {
-    item.items().map_or(vec![item], Iterator::collect)
+    item.items().map_or(vec![item], |items| items.take(MAX_COMPONENTS + 1).collect())
 }
 
 pub(super) fn read(measurement: Item<'_>) -> Result<Reference> {

@@ -16,6 +16,7 @@ use crate::time::Time;
 const REFERENCE_VALUES: i64 = 0;
 const IDENTITY_KEYS: i64 = 2;
 const ATTESTATION_KEYS: i64 = 3;
+const MOST_SKIPPED: usize = 10_000;
 
 /// What a file offers. Each device's and release's model is its implementation ID.
 #[derive(Default)]
@@ -52,8 +53,17 @@ impl<'a> Environment<'a> {
 }
 
 impl Endorsements {
-    pub(super) fn read(comids: &[Item<'_>], skipped: Vec<String>) -> Result<Self> {
-        let mut found = Self { skipped, ..Self::default() };
+    /// A record can be one byte long, and its message a hundred.
+    pub(super) fn skip(&mut self, why: String) -> Result<()> {
+        ensure!(
+            self.skipped.len() < MOST_SKIPPED,
+            "more than {MOST_SKIPPED} of its records cannot be used, such as {why}; ask for a file with PSA's alone"
+        );
+        self.skipped.push(why);
+        Ok(())
+    }
+
+    pub(super) fn read(mut self, comids: &[Item<'_>]) -> Result<Self> {
         // In the old layout, all that a file says of one implementation is one release.
         let mut merged: BTreeMap<&[u8], Result<Vec<Reference>>> = BTreeMap::new();
         for (number, comid) in (1..).zip(comids) {
@@ -61,34 +71,30 @@ impl Endorsements {
                 .get(4)
                 .filter(|triples| triples.entries().is_some())
                 .with_context(|| format!("CoMID {number} has no triples"))?;
+            let has_attestation_keys = triples.get(ATTESTATION_KEYS).is_some();
             for (kind, records) in triples.entries().into_iter().flatten() {
                 for (index, record) in (1..).zip(records.items().with_context(|| format!("CoMID {number} is damaged"))?)
                 {
                     let (what, outcome) = match kind.int() {
-                        Some(REFERENCE_VALUES) => ("reference values", found.add_references(record, &mut merged)),
-                        Some(ATTESTATION_KEYS) => ("key", found.add_key(record)),
+                        Some(REFERENCE_VALUES) => ("reference values", self.add_references(record, &mut merged)),
+                        Some(ATTESTATION_KEYS) => ("key", self.add_key(record)),
                         // Veraison had these two swapped until July 2024.
                         Some(IDENTITY_KEYS)
-                            if triples.get(ATTESTATION_KEYS).is_none()
-                                && Environment::of(record).is_ok_and(|of| of.is_old_layout) =>
+                            if !has_attestation_keys && Environment::of(record).is_ok_and(|of| of.is_old_layout) =>
                         {
-                            ("key", found.add_key(record))
+                            ("key", self.add_key(record))
                         }
                         _ => ("record", Err(anyhow::anyhow!("it is neither an attestation key nor reference values"))),
                     };
-                    found
-                        .skipped
-                        .extend(outcome.err().map(|error| format!("CoMID {number}, {what} {index}: {error:#}")));
+                    outcome.or_else(|error| self.skip(format!("CoMID {number}, {what} {index}: {error:#}")))?;
                 }
             }
         }
         for (id, references) in merged {
-            let outcome = references.and_then(|references| found.add_release(id, references));
-            found
-                .skipped
-                .extend(outcome.err().map(|error| format!("the reference values of {}: {error:#}", hex::encode(id))));
+            let outcome = references.and_then(|references| self.add_release(id, references));
+            outcome.or_else(|error| self.skip(format!("the reference values of {}: {error:#}", hex::encode(id))))?;
         }
-        Ok(found)
+        Ok(self)
     }
 
     fn add_references<'a>(
@@ -115,12 +121,10 @@ impl Endorsements {
     }
 
     fn add_release(&mut self, implementation_id: &[u8], components: Vec<Reference>) -> Result<()> {
+        let mut release =
+            Release { components, is_unordered: true, ..Release::new(&hex::encode(implementation_id), "") };
         // The name follows from the content, so that importing again adds nothing.
-        let mut entries = components.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?;
-        entries.sort();
-        let name = format!("corim-{}", hex::encode(&Sha256::digest(entries.concat())[..6]));
-        let release =
-            Release { components, is_unordered: true, ..Release::new(&hex::encode(implementation_id), &name) };
+        release.name = format!("corim-{}", hex::encode(&Sha256::digest(release.content()?)[..6]));
         release.check().map(|()| self.releases.push(release))
     }
 

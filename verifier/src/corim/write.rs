@@ -65,9 +65,12 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
             );
         }
     }
+    let withdrawn = releases.iter().filter(|release| release.approval(now) != Approval::Approved);
+    let withdrawn: BTreeMap<_, _> = withdrawn.map(|release| (demands(release), release)).collect();
     let mut count = 0;
     for release in releases {
-        match reference_records(release, releases, &ids_of[release.model.as_str()], now) {
+        let twin = withdrawn.get(&demands(release)).copied();
+        match reference_records(release, twin, &ids_of[release.model.as_str()], now) {
             Ok(records) => {
                 references.extend(records);
                 (count, end) = (count + 1, Time::earliest(end, release.expires));
@@ -99,13 +102,19 @@ fn key_record(device: &Enrolment, now: Time) -> Result<Value> {
     Ok(Value::Array(vec![environment(&id, Some(&device.instance_id.0)), Value::Array(vec![key])]))
 }
 
-fn reference_records(release: &Release, all: &[Release], ids: &BTreeSet<Vec<u8>>, now: Time) -> Result<Vec<Value>> {
+/// What tells a release from others, whatever its name.
+fn demands(release: &Release) -> impl Ord + use<'_> {
+    (&release.model, release.components.iter().map(Reference::demand).collect::<BTreeSet<_>>())
+}
+
+fn reference_records(
+    release: &Release,
+    withdrawn_twin: Option<&Release>,
+    ids: &BTreeSet<Vec<u8>>,
+    now: Time,
+) -> Result<Vec<Value>> {
     ensure!(release.approval(now) == Approval::Approved, "it is {}", release.approval(now).name());
-    let digests = |release: &Release| release.components.iter().map(Reference::demand).collect::<BTreeSet<_>>();
-    let is_withdrawn_twin = |other: &&Release| {
-        other.model == release.model && other.approval(now) != Approval::Approved && digests(other) == digests(release)
-    };
-    if let Some(twin) = all.iter().find(is_withdrawn_twin) {
+    if let Some(twin) = withdrawn_twin {
         bail!("it is {} under the name {}", twin.approval(now).name(), twin.name);
     }
     ensure!(!ids.is_empty(), "no PSA device of the model has a known implementation ID");

@@ -1,32 +1,44 @@
 //! Lists of devices as CSV.
 
+mod formula;
 mod row;
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use avow_host::text;
 
+use self::row::COLUMNS;
 pub(crate) use self::row::Row;
-use self::row::{COLUMNS, Cells};
 use crate::model::Enrolment;
 
 pub(crate) const MAX_SIZE: usize = 256 << 20;
 /// How far down the header may be.
 const TITLE_LINES: usize = 20;
+/// Reading ends after this many bad rows.
+const MOST_PROBLEMS: usize = 10_000;
 
 /// The bad rows of a list, by their lines.
 #[derive(Default)]
-pub(crate) struct Problems(Vec<(u64, String)>);
+pub(crate) struct Problems(BTreeMap<u64, String>);
 
 impl Problems {
     pub(crate) fn add(&mut self, line: u64, error: &Error) {
-        self.0.push((line, format!("{error:#}")));
+        self.0.insert(line, format!("{error:#}"));
+        if self.0.len() > MOST_PROBLEMS {
+            self.0.pop_last();
+        }
     }
 
-    pub(crate) fn check(mut self) -> Result<()> {
-        self.0.sort();
-        let lines: String = self.0.iter().map(|(line, problem)| format!("\n  line {line}: {problem}")).collect();
+    fn are_too_many(&self) -> bool {
+        self.0.len() == MOST_PROBLEMS
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let lines = self.0.iter().map(|(line, problem)| format!("\n  line {line}: {problem}"));
+        let lines: String = lines.chain(self.are_too_many().then(|| "\n  and perhaps more".into())).collect();
         ensure!(self.0.is_empty(), "nothing was imported; correct these rows and import again:{lines}");
         Ok(())
     }
@@ -65,7 +77,7 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
 
 /// `folder` is where key files that rows name are looked for.
 pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result<List> {
-    let text = text::decode(content)?;
+    let text = text::decode_lossy(content)?;
     let (above, separator) = find_header(&text).context("it needs a header with the columns instance_id and key")?;
     let table = text.splitn(above + 1, '\n').last().unwrap_or_default();
     let mut records = reader(table, separator).into_records();
@@ -80,6 +92,9 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
     let mut list =
         List { rows: Vec::new(), problems: Problems::default(), ignored_columns: ignored.map(String::from).collect() };
     for record in records {
+        if list.problems.are_too_many() {
+            break;
+        }
         let record = record?;
         progress();
         if record.iter().all(str::is_empty) {
@@ -88,16 +103,7 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
         // A record's position is before the empty lines that lead up to it.
         let (start, line) = record.position().map_or((0, 0), |position| (position.byte() as usize, position.line()));
         let line = line + (above + table.bytes().skip(start).take_while(|byte| *byte == b'\n').count()) as u64;
-        let mut cells = Cells::default();
-        columns
-            .iter()
-            .zip(&record)
-            .for_each(|(column, cell)| column.iter().for_each(|column| cells[*column] = unguarded(cell)));
-        let row = match record.iter().skip(columns.len()).all(str::is_empty) {
-            true => Row::parse(line, &cells, folder),
-            false => Err(anyhow::anyhow!("it has more cells than the header; quote a cell that holds the separator")),
-        };
-        match row {
+        match read_row(line, &record, &columns, folder) {
             Ok(row) => list.rows.push(row),
             Err(error) => list.problems.add(line, &error),
         }
@@ -105,13 +111,19 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
     Ok(list)
 }
 
-/// Whether a spreadsheet would run the text as a formula, once the quotes that guard it are gone.
-fn needs_guard(text: &str) -> bool {
-    text.trim_start_matches('\'').starts_with(['=', '+', '-', '@']) && text.parse::<i32>().is_err()
-}
-
-fn unguarded(cell: &str) -> &str {
-    cell.strip_prefix('\'').filter(|text| needs_guard(text)).unwrap_or(cell)
+fn read_row(line: u64, record: &csv::StringRecord, columns: &[Option<usize>], folder: &Path) -> Result<Row> {
+    let fits = record.iter().skip(columns.len()).all(str::is_empty);
+    ensure!(fits, "it has more cells than the header; quote a cell that holds the separator");
+    let mut cells = <[Cow<'_, str>; COLUMNS.len()]>::default();
+    for (column, cell) in columns.iter().zip(record).filter_map(|(column, cell)| Some(((*column)?, cell))) {
+        ensure!(
+            !cell.contains(text::UNREAD),
+            "{} is not valid UTF-8; save the list as UTF-8, or name its code page, as in --encoding windows-1252",
+            COLUMNS[column]
+        );
+        cells[column] = formula::unguarded(cell);
+    }
+    Row::parse(line, &cells.each_ref().map(AsRef::as_ref), folder)
 }
 
 /// A list that [`read`] takes back unchanged. HMAC and pre-shared keys are left out unless `with_secrets`.
@@ -119,8 +131,7 @@ pub(crate) fn write(devices: &[Enrolment], with_secrets: bool) -> Result<Vec<u8>
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(COLUMNS)?;
     for device in devices {
-        let guarded = |cell: String| if needs_guard(&cell) { format!("'{cell}") } else { cell };
-        writer.write_record(row::cells(device, with_secrets).map(guarded))?;
+        writer.write_record(row::cells(device, with_secrets).map(|cell| formula::guarded(&cell)))?;
     }
     Ok(writer.into_inner()?)
 }

@@ -70,8 +70,11 @@ fn cell<T, E: Into<anyhow::Error>>(
 }
 
 fn parse_id(text: &str) -> Result<Hex> {
+    // An instance ID starts with a zero, which a number loses. So grouped digits are odd in number too.
+    let ungrouped = text.replace([',', '.', '\'', ' ', '\u{a0}', '\u{202f}'], "");
+    let has_fraction = text.matches(['.', ',']).count() == 1;
     let is_number =
-        text.replace(',', ".").parse::<f64>().is_ok() && (text.contains(['.', ',', '+']) || text.len() % 2 == 1);
+        ungrouped.parse::<f64>().is_ok() && (has_fraction || text.contains('+') || ungrouped.len() % 2 == 1);
     ensure!(!is_number, "a spreadsheet has turned it into a number; format the column as text, and enter it again");
     text.parse()
 }

@@ -1,6 +1,6 @@
 //! Many devices and releases in one transaction.
 
-use std::collections::BTreeSet;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::{Result, bail, ensure};
 use serde::Serialize;
@@ -29,6 +29,28 @@ pub(crate) struct Import {
 impl Tally {
     pub(crate) fn total(&self) -> usize {
         self.added.len() + self.renewed.len() + self.unchanged
+    }
+}
+
+/// The stored releases, by their content.
+#[derive(Default)]
+struct Known {
+    /// A file does not know our models, so what is revoked under one must not come back under another.
+    revoked: HashMap<String, Release>,
+    /// By model too.
+    others: HashMap<(String, String), Release>,
+    /// Each model and name.
+    names: HashSet<(String, String)>,
+}
+
+impl Known {
+    fn add(&mut self, release: Release) -> Result<()> {
+        self.names.insert((release.model.clone(), release.name.clone()));
+        match release.revoked {
+            true => self.revoked.insert(release.content()?, release),
+            false => self.others.insert((release.model.clone(), release.content()?), release),
+        };
+        Ok(())
     }
 }
 
@@ -71,13 +93,15 @@ impl Ledger<'_> {
             }
             outcome => outcome,
         };
-        let mut known = self.store.releases()?;
+        let mut known = Known::default();
+        self.store.releases()?.into_iter().try_for_each(|release| known.add(release))?;
         for release in &releases {
             skip("release", &release.name, self.endorse_release(release, &mut known, &mut import.releases))?;
         }
         if import.releases.total() > import.releases.unchanged {
-            let models: BTreeSet<_> = releases.iter().map(|release| &release.model).collect();
-            models.into_iter().try_for_each(|model| self.reconsider_model(Some(model)))?;
+            // One pass over the fleet, since a file can have a model for each chip.
+            let is_one_model = releases.windows(2).all(|pair| pair[0].model == pair[1].model);
+            self.reconsider_model(releases.first().filter(|_| is_one_model).map(|release| release.model.as_str()))?;
         }
         let identity = |device: &Enrolment| (device.name.clone(), device.instance_id.0.clone());
         self.store.with_each_newcomer(&devices, identity, |device| {
@@ -106,19 +130,13 @@ impl Ledger<'_> {
         }
     }
 
-    fn endorse_release(&mut self, release: &Release, known: &mut Vec<Release>, tally: &mut Tally) -> Result<()> {
+    fn endorse_release(&mut self, release: &Release, known: &mut Known, tally: &mut Tally) -> Result<()> {
         release.check()?;
-        let of_model = |other: &&Release| other.model == release.model;
-        // A file does not know our models, so what is revoked under one must not come back under another.
-        match known
-            .iter()
-            .filter(|other| other.revoked || of_model(other))
-            .filter(|other| other.has_components_of(release))
-            .max_by_key(|other| other.revoked)
-        {
-            Some(same) if same.revoked => {
-                bail!("these components are the revoked release {} of model {}", same.name, same.model)
-            }
+        let content = release.content()?;
+        if let Some(same) = known.revoked.get(&content) {
+            bail!("these components are the revoked release {} of model {}", same.name, same.model);
+        }
+        match known.others.get(&(release.model.clone(), content)) {
             Some(same) if outlasts(release.expires, same.expires) => {
                 self.store.put_release(&Release { expires: release.expires, ..same.clone() })?;
                 tally.renewed.push(same.name.clone());
@@ -126,12 +144,12 @@ impl Ledger<'_> {
             Some(_) => tally.unchanged += 1,
             None => {
                 ensure!(
-                    known.iter().filter(of_model).all(|other| other.name != release.name),
+                    !known.names.contains(&(release.model.clone(), release.name.clone())),
                     "another release has this name"
                 );
                 self.store.put_release(release)?;
                 tally.added.push(release.name.clone());
-                known.push(release.clone());
+                known.add(release.clone())?;
             }
         }
         Ok(())

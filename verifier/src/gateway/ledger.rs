@@ -164,7 +164,7 @@ impl<'a> Ledger<'a> {
             self.log(id, history::event(EventKind::State, last.since, device, before.state, &last), None)?;
         }
         let has_changed = dossier.state != last.state;
-        dossier.since = if has_changed { self.now } else { last.since };
+        dossier.since = if has_changed || last.since > self.now + CLOCK_SLACK { self.now } else { last.since };
         let grounds = evidence.as_ref().filter(|_| dossier.state != State::Unreachable);
         let has_news = grounds.is_some() && (&dossier.release, &dossier.reasons) != (&last.release, &last.reasons);
         let kind = if has_changed { Some(EventKind::State) } else { has_news.then_some(EventKind::Update) };

@@ -90,7 +90,7 @@ impl Ledger<'_> {
         release.check()?;
         let (name, model) = (&release.name, &release.model);
         for other in self.store.releases()?.iter().filter(|other| other.model == *model) {
-            let is_same = other.has_components_of(release);
+            let is_same = other.content()? == release.content()?;
             ensure!(
                 !(other.revoked && is_same),
                 "these components are the revoked release {}; to approve them again, `release remove` it first",

@@ -77,7 +77,7 @@ impl Server {
     pub(crate) fn bind(address: SocketAddr, gateway: &mut Gateway) -> Result<Self> {
         let tls = tls_for(address, gateway)?;
         let socket = TcpListener::bind(address)
-            .with_context(|| format!("cannot listen on {address}; choose another address or port"))?;
+            .with_context(|| format!("cannot listen on {address}; choose another address or port with --http"))?;
         socket.set_nonblocking(true)?;
         if gateway.store.read(|view| view.access_tokens())?.is_empty() {
             tracing::warn!("nobody can sign in yet; make a token with `avow-verifier token add NAME --admin`");

@@ -86,15 +86,19 @@ impl Release {
         check_name("release name", &self.name)?;
         check_name("model", &self.model)?;
         let count = self.components.len();
-        ensure!((1..=MAX_COMPONENTS).contains(&count), "a release has 1 to {MAX_COMPONENTS} components, not {count}");
+        ensure!(
+            (1..=MAX_COMPONENTS).contains(&count),
+            "a release has 1 to {MAX_COMPONENTS} components, not {}",
+            if count == 0 { "0" } else { "more" }
+        );
         self.components.iter().try_for_each(Reference::check)
     }
 
-    /// Whether both ask for the same components, in any order.
-    pub(crate) fn has_components_of(&self, other: &Self) -> bool {
-        let count = |release: &Self, one: &Reference| release.components.iter().filter(|other| *other == one).count();
-        self.components.len() == other.components.len()
-            && self.components.iter().all(|reference| count(self, reference) == count(other, reference))
+    /// The same text for any two releases that ask for the same components, in any order.
+    pub(crate) fn content(&self) -> Result<String> {
+        let mut entries = self.components.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?;
+        entries.sort();
+        Ok(entries.concat())
     }
 
     /// False only if no device can run both.

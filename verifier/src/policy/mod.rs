@@ -87,7 +87,7 @@ impl Policy {
     pub(crate) fn read(dir: &Path) -> Result<String> {
         let path = dir.join(FILE);
         // A link that leads nowhere is an error, not an absent policy.
-        let text = if path.symlink_metadata().is_ok() { files::read_text(&path)? } else { String::new() };
+        let text = if path.symlink_metadata().is_ok() { files::read_toml(&path)? } else { String::new() };
         Self::parse(&text).with_context(|| path.display().to_string())?;
         Ok(text)
     }

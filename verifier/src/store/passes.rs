@@ -57,11 +57,12 @@ pub(super) fn read_pass(row: &Row<'_>, first: usize) -> Result<Option<Pass>> {
 }
 
 /// In both, an answer that was delayed does not shorten the pass of a later one. Nor does one renew a state that is
-/// better than its own verdict: the stored evidence has then been judged again, on other grounds.
+/// better than its own verdict: the stored evidence has then been judged again, on other grounds. Nor one from the
+/// future, which a clock that ran ahead may have decided.
 const RENEW_ONE: &str = "UPDATE standings SET asked_at = iif(asked_at BETWEEN ?4 + 1 AND ?7, asked_at, ?4),
     seen_at = iif(asked_at BETWEEN ?4 + 1 AND ?7, seen_at, ?5),
     expires_at = iif(asked_at BETWEEN ?4 + 1 AND ?7, expires_at, ?6)
-    WHERE device = ?1 AND fingerprint = ?2 AND (state = 'untrusted' OR
+    WHERE device = ?1 AND fingerprint = ?2 AND since <= ?7 AND (state = 'untrusted' OR
     (?3 <= iif(state = 'warning', 1, 0) AND (?8 OR expires_at > ?5)))";
 const RENEW_MANY: &str = "WITH new AS (
       SELECT * FROM unnest(?1::int8[], ?2::int8[], ?3::int8[], ?4::int8[], ?5::int8[], ?6::int8[])
@@ -70,7 +71,7 @@ const RENEW_MANY: &str = "WITH new AS (
       UPDATE standings SET asked_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?7 THEN asked_at ELSE asked END,
       seen_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?7 THEN seen_at ELSE seen END,
       expires_at = CASE WHEN asked_at BETWEEN asked + 1 AND ?7 THEN expires_at ELSE ends END
-      FROM new WHERE device = id AND fingerprint = print AND (state = 'untrusted' OR
+      FROM new WHERE device = id AND fingerprint = print AND since <= ?7 AND (state = 'untrusted' OR
       (gravity <= CAST(state = 'warning' AS INT) AND (?8 OR expires_at > seen))) RETURNING id
     ) SELECT id FROM new EXCEPT ALL SELECT id FROM renewed";
 

@@ -19,7 +19,7 @@ impl Settings {
         let mut settings = Self { files: vec!["config.txt".into()], entries: Vec::new() };
         for index in 0..=MOST_INCLUDES {
             let Some(file) = settings.files.get(index) else { break };
-            for line in avow_host::files::read_text(&folder.join(file)).unwrap_or_default().lines() {
+            for line in avow_host::files::read_lossy(&folder.join(file)).unwrap_or_default().lines() {
                 let Some((name, value)) = line.trim().split_once(['=', ' ', '\t']) else { continue };
                 let value = value.trim_start_matches(['=', ' ', '\t']).split_whitespace().next().unwrap_or_default();
                 if name == "include" && !settings.files.iter().any(|file| file == value) {

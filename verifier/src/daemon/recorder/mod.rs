@@ -68,6 +68,8 @@ pub(super) struct Recorder {
     failure: Option<String>,
     strangers_noted_at: Time,
     history_aged_at: Time,
+    /// Follows the wall clock, at no more than twice its proper speed.
+    history_clock: Time,
     nonces_forgotten_at: Time,
     interval: Duration,
     revision: i64,
@@ -117,6 +119,7 @@ impl Recorder {
             failure: None,
             strangers_noted_at: Time::default(),
             history_aged_at: Time::default(),
+            history_clock: now,
             interval,
             revision: 0,
             recorded,

@@ -98,8 +98,11 @@ impl Recorder {
             self.gateway.store.write(|store| store.forget_nonces_until(expired, Time::now()))?;
         }
         let age = self.gateway.config.retention().age;
-        if is_due(&mut self.history_aged_at, AGE_HISTORY_EVERY.min(age), now) {
-            self.gateway.store.write(|store| store.forget_events_before(now.back(age)))?;
+        let period = AGE_HISTORY_EVERY.min(age);
+        if is_due(&mut self.history_aged_at, period, now) {
+            // A clock that jumps ahead must not take the history with it.
+            self.history_clock = now.min(self.history_clock + 2 * period);
+            self.gateway.store.write(|store| store.forget_events_before(self.history_clock.back(age)))?;
         }
         Ok(())
     }

@@ -150,7 +150,31 @@ fn a_new_key_makes_no_token_good_but_the_stored_one(home: &Home) {
     assert_eq!(state(&mut bench.other, 41), State::Unreachable);
 }
 
+fn a_clock_that_ran_ahead_leaves_no_device_untrusted(home: &Home) {
+    let mut bench = Bench::new(home);
+    bench.other.deprecate_release(MODEL, "1.0", second(1000).into()).unwrap();
+    assert_eq!(bench.round(0, Some(V1)), [State::Warning]);
+    bench.other.follow_dates(second(2000)).unwrap();
+    assert_eq!(state(&mut bench.other, 1), State::Untrusted);
+    assert_eq!([60, 120].map(|at| bench.round(at, Some(V1))).concat(), [State::Warning]);
+}
+
+fn a_clock_that_jumps_ahead_takes_no_history_with_it(home: &Home) {
+    std::fs::write(home.dir().join("verifier.toml"), "history_age = '1d'").unwrap();
+    let mut bench = Bench::new(home);
+    bench.round(0, Some(V1));
+    bench.round(1, Some(V2));
+    let mut events_after = |hours: std::ops::Range<i64>| {
+        hours.for_each(|hour| bench.recorder.tidy(second(hour * 3600)).unwrap());
+        bench.other.history("pump-1").unwrap().len()
+    };
+    assert_eq!(events_after(100_000..100_002), 2);
+    assert_eq!(events_after(100_002..100_020), 1);
+}
+
 on_both_stores!(
+    a_clock_that_ran_ahead_leaves_no_device_untrusted,
+    a_clock_that_jumps_ahead_takes_no_history_with_it,
     a_new_key_makes_no_token_good_but_the_stored_one,
     a_change_is_written_at_once_and_the_rest_in_batches,
     a_silent_device_lapses_three_intervals_after_its_last_answer_and_recovers_at_once,

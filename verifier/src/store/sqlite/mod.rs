@@ -36,7 +36,12 @@ impl Sqlite {
     pub(super) fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
         // It holds secret keys. SQLite gives its journal the same mode.
-        files::create(&path, &[], files::PRIVATE)?;
+        files::create_with(&path, files::PRIVATE, |file| {
+            Self::blank(file.path())?.transact(Mode::Write, |store| store.make_secrets())
+        })?;
+        // SQLite would take it for a new one, and drop its journal.
+        let is_emptied = path.metadata().is_ok_and(|file| file.len() == 0);
+        ensure!(!is_emptied, "{} is empty, so it is damaged; restore it from a backup, or delete it", path.display());
         let connection = Connection::open(&path).map_err(|error| explain(&path, error.into()))?;
         Self::prepare(connection, path)
     }
@@ -66,8 +71,10 @@ impl Sqlite {
         connection.busy_timeout(Duration::from_secs(30))?;
         connection.set_prepared_statement_cache_capacity(64);
         let mut look = || format(&*connection.transaction()?);
-        let found = look().map_err(|error| explain(&path, error));
-        let found = found.with_context(|| format!("cannot open {}", path.display()))?;
+        let found = look().map_err(|error| match error.is::<rusqlite::Error>() {
+            true => explain(&path, error),
+            false => error.context(format!("cannot open {}", path.display())),
+        })?;
         let mut set_up = || {
             configure(&connection)?;
             if found < FORMAT {

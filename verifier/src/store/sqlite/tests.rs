@@ -11,7 +11,8 @@ fn refusal(dir: &Path) -> String {
 #[test]
 fn only_its_owner_can_read_the_file() {
     let dir = tempfile::tempdir().unwrap();
-    let _store = Store::open(dir.path()).unwrap();
+    let mut store = Store::open(dir.path()).unwrap();
+    store.write(|store| store.set(Setting::Policy, String::new())).unwrap();
     for name in [FILE, "store.db-wal"] {
         assert_eq!(dir.path().join(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
@@ -28,6 +29,8 @@ fn a_newer_a_foreign_and_a_damaged_store_are_named() {
     assert!(refusal(dir.path()).contains("another program's"));
     std::fs::write(dir.path().join(FILE), [7; 4096]).unwrap();
     assert!(refusal(dir.path()).contains("damaged"));
+    std::fs::write(dir.path().join(FILE), []).unwrap();
+    assert!(refusal(dir.path()).contains("is empty"));
 }
 
 #[test]

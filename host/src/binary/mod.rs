@@ -1,0 +1,82 @@
+//! Bytes as people pass them around: raw, in hex, as a dump from a serial console, or in base64.
+
+mod dump;
+mod values;
+
+use anyhow::{Context, Result, bail};
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+
+use self::dump::from_dump;
+pub use self::values::{Hex, SecretHex, as_hex};
+
+/// Decodes the content of a token file. A JWT or JSON comes back as UTF-8.
+pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
+    // CBOR arrays, maps and tags start with these bytes, and no text that we read does.
+    if matches!(content.first(), Some(0x80..=0xdb)) {
+        return Ok(content.to_vec());
+    }
+    let text = match crate::text::decode(content) {
+        Ok(text) => text,
+        // Around a dump, a console prints noise, or a title in any code page.
+        Err(error) => {
+            return from_dump(&crate::text::decode_lossy(content)?)?
+                .with_context(|| format!("the content is neither CBOR nor text: {error}"));
+        }
+    };
+    let (text, compact) = (text.trim(), text.split_whitespace().collect::<String>());
+    if compact.starts_with("ey") && compact.contains('.') {
+        return Ok(compact.into());
+    }
+    let is_json = text.starts_with(['{', '[']) && (text.contains('"') || compact == "{}");
+    if is_json { Ok(text.into()) } else { from_text(text) }
+}
+
+/// Decodes a hex dump, hex, base64 or base64url.
+pub fn from_text(text: &str) -> Result<Vec<u8>> {
+    if text.trim().is_empty() {
+        bail!("there is nothing in it");
+    }
+    if let Some(bytes) = from_dump(text)? {
+        return Ok(bytes);
+    }
+    from_hex(text).or_else(|hex_error| {
+        let mostly_hex =
+            text.chars().filter(|c| c.is_ascii_alphabetic() && !c.is_ascii_hexdigit() && *c != 'x').count() * 10
+                < text.len();
+        match from_base64(text) {
+            Ok(bytes) if !mostly_hex => Ok(bytes),
+            _ if mostly_hex => Err(hex_error),
+            _ => bail!("the text is not hex, a hex dump or base64; give the token in one of those forms, or in binary"),
+        }
+    })
+}
+
+/// Decodes hex in either case, with any of spaces, commas, colons, dashes, `0x` and the braces of a C array.
+pub fn from_hex(text: &str) -> Result<Vec<u8>> {
+    let mut digits = String::new();
+    for (index, line) in text.lines().enumerate() {
+        for word in
+            line.replace("h'", " ").replace("\\x", " ").split(|c: char| c.is_whitespace() || ",:;-{}[]'\"".contains(c))
+        {
+            let unprefixed = word.strip_prefix("0x").or_else(|| word.strip_prefix("0X"));
+            digits.push_str(if unprefixed.is_some_and(|word| word.len() == 1) { "0" } else { "" });
+            let word = unprefixed.unwrap_or(word);
+            if let Some(stray) = word.chars().find(|c| !c.is_ascii_hexdigit()) {
+                let place = if text.trim().contains('\n') { format!(" on line {}", index + 1) } else { String::new() };
+                bail!("{stray:?}{place} is not a hex digit; leave only the hex");
+            }
+            digits.push_str(word);
+        }
+    }
+    hex::decode(digits).ok().context("the hex has an odd number of digits; one is lost or extra")
+}
+
+/// Decodes either alphabet, padded or not, over any number of lines.
+pub fn from_base64(text: &str) -> Result<Vec<u8>> {
+    let config = GeneralPurposeConfig::new()
+        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
+        .with_decode_allow_trailing_bits(true);
+    let compact: String = text.split_whitespace().collect::<String>().replace('-', "+").replace('_', "/");
+    GeneralPurpose::new(&base64::alphabet::STANDARD, config).decode(compact).ok().context("not valid base64")
+}
