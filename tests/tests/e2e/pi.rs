@@ -181,3 +181,12 @@ fn switching_signed_boot_off_shows_and_so_does_a_kernel_after_the_reboot() {
         assert_ne!(board.claims()["components"], before);
     }
 }
+
+#[test]
+fn a_comment_in_a_code_page_hides_no_boot_file() {
+    let site = Site::new();
+    let board = Board(&site, "one").build("4 Model B", "boot");
+    board.put("boot/config.txt", b"# f\xfcr die Pumpe\r\nkernel=own.img\r\n");
+    board.put("boot/own.img", "kernel");
+    assert!(kinds(&board.init("")).contains("own.img"));
+}

@@ -61,6 +61,19 @@ impl Daemon {
         self.signal(Signal::CONT);
     }
 
+    #[allow(dead_code, reason = "for the benchmark")]
+    pub fn resident_kibibytes(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.split("VmRSS:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// As `kill -9` does. Returns all that it has printed.
+    pub fn crash(mut self) -> String {
+        let _already_ended = self.child.kill();
+        self.child.wait().unwrap();
+        self.log()
+    }
+
     /// As Ctrl-C does.
     pub fn interrupt(mut self) -> ExitStatus {
         self.signal(Signal::INT);

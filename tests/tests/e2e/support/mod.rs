@@ -2,6 +2,8 @@
 
 mod browser;
 mod daemon;
+mod flood;
+pub mod inputs;
 mod nat;
 #[path = "../../../../verifier/src/testing/postgres.rs"]
 mod postgres;
@@ -18,6 +20,7 @@ use serde_json::Value;
 
 pub use self::browser::Browser;
 pub use self::daemon::Daemon;
+pub use self::flood::Flood;
 pub use self::nat::Nat;
 pub use self::postgres::Postgres;
 pub use self::receiver::Receiver;
@@ -122,15 +125,30 @@ impl Site {
             .env("AVOW_DIR", "gw")
             .env("AVOW_ROOT", self.path(""))
             .env_remove("AVOW_DATABASE")
-            .env_remove("AVOW_LOG");
+            .env_remove("AVOW_LOG")
+            // With it, each error that is made would capture a backtrace.
+            .env("RUST_LIB_BACKTRACE", "0");
         command.envs(self.variables.clone());
         command
     }
 
     pub fn run(&self, line: &str) -> Outcome {
-        let output = self.command(line).output().unwrap_or_else(|error| panic!("{line}: {error}"));
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into();
-        Outcome { code: output.status.code().unwrap(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+        Self::outcome_of(self.command(line), line)
+    }
+
+    /// Like [`Self::run`], with 256 MiB of address space.
+    pub fn run_capped(&self, line: &str) -> Outcome {
+        let (plain, mut capped) = (self.command(line), self.command("sh -c"));
+        capped.arg(r#"ulimit -v 262144; exec "$0" "$@""#).arg(plain.get_program()).args(plain.get_args());
+        Self::outcome_of(capped, line)
+    }
+
+    fn outcome_of(mut command: Command, line: &str) -> Outcome {
+        let output = command.output().unwrap_or_else(|error| panic!("{line}: {error}"));
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let code =
+            output.status.code().unwrap_or_else(|| panic!("{line}: {}: {}", output.status, text(&output.stderr)));
+        Outcome { code, stdout: text(&output.stdout), stderr: text(&output.stderr) }
     }
 
     #[track_caller]

@@ -64,17 +64,21 @@ impl Web {
         Self { headers: [&self.headers[..], &[(name.into(), value.into())]].concat(), ..self.clone() }
     }
 
-    fn open(&self, method: &str, path: &str, body: &[u8]) -> Response<Body> {
+    fn open(&self, method: &str, path: &str, body: &[u8]) -> Result<Response<Body>, ureq::Error> {
         let config = Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
         let request = Request::builder().method(method).uri(format!("{}{path}", self.base));
         let request = self.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
         let agent = Agent::from(config.timeout_global(Some(Duration::from_secs(60))).build());
         if method == "POST" { agent.run(request.body(body).unwrap()) } else { agent.run(request.body(()).unwrap()) }
-            .unwrap()
+    }
+
+    /// The status, if the server lives to give one.
+    pub fn try_post(&self, path: &str, body: impl ToString) -> Option<u16> {
+        Some(self.open("POST", path, body.to_string().as_bytes()).ok()?.status().as_u16())
     }
 
     pub fn send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
-        let (parts, mut body) = self.open(method, path, body.as_ref()).into_parts();
+        let (parts, mut body) = self.open(method, path, body.as_ref()).unwrap().into_parts();
         Reply { status: parts.status.as_u16(), headers: parts.headers, body: body.read_to_vec().unwrap() }
     }
 
@@ -88,7 +92,7 @@ impl Web {
 
     /// The ID and the data of each server-sent event.
     pub fn events(&self, path: &str) -> impl Iterator<Item = (String, Value)> + use<> {
-        let response = self.open("GET", path, &[]);
+        let response = self.open("GET", path, &[]).unwrap();
         assert_eq!(response.headers()["content-type"], "text/event-stream");
         let mut id = String::new();
         BufReader::new(response.into_body().into_reader()).lines().map(Result::unwrap).filter_map(move |line| {

@@ -1,0 +1,115 @@
+//! `kill -9` at random moments: 20 for each program, or as many as AVOW_KILLS says.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde_json::json;
+
+use crate::support::*;
+
+/// Moments from the start of a program until well after `work` would be done.
+fn moments(work: impl FnOnce()) -> impl Iterator<Item = (usize, Duration)> {
+    let (started, mut rng) = (Instant::now(), StdRng::seed_from_u64(1));
+    work();
+    let (span, kills) = (2 * started.elapsed(), std::env::var("AVOW_KILLS").map_or(20, |kills| kills.parse().unwrap()));
+    (1..=kills).map(move |number| (number, span.mul_f64(rng.random())))
+}
+
+#[test]
+fn a_killed_verifier_keeps_all_that_it_has_acknowledged_or_logged() {
+    let site = Site::on_sqlite();
+    let _attester = site.approved_device("pi", "");
+    let (token, line) = (site.token("ops --admin"), "avow-verifier run --every 20ms --timeout 1s --http 127.0.0.1:0");
+    let (mut acknowledged, mut logged) = (BTreeSet::new(), 0);
+    site.configure("gw/verifier.toml", "history_events = 100000");
+    let start_and_find = || {
+        site.write("pi.bin", "changed");
+        Daemon::start(&site, line, "pi is untrusted");
+    };
+    for (number, moment) in moments(start_and_find) {
+        let verifier = Daemon::start(&site, line, "");
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(moment);
+                verifier.signal(Signal::KILL);
+            });
+            let started = Instant::now();
+            while !verifier.log().contains("challenging") && started.elapsed() < moment {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            for change in (0..).take_while(|_| verifier.log().contains("challenging")) {
+                site.write("pi.bin", ["firmware", "changed"][(number + change / 4) % 2]);
+                let name = format!("{number}-{change}");
+                let device = json!({"name": name, "instance_id": hex::encode(format!("{name:>9}")), "key": hex::encode([5; 48])});
+                let Some(status) = verifier.web().bearing(&token).try_post("/api/v1/devices", device) else { break };
+                assert_eq!(status, 201);
+                acknowledged.insert(name);
+            }
+        });
+        logged += verifier.crash().matches("pi is untrusted").count();
+        site.ok("avow-verifier check");
+        let states = site.json("avow-verifier status");
+        let stored = states.as_array().unwrap().iter().map(|state| state["name"].as_str().unwrap().into()).collect();
+        assert!(acknowledged.is_subset(&stored), "kill {number}");
+        let history = site.json("avow-verifier history pi");
+        let found_out = history.as_array().unwrap().iter().filter(|event| event["state"] == "untrusted");
+        assert!(found_out.count() >= logged, "kill {number}");
+    }
+    println!("{} enrolments were acknowledged, and {logged} findings logged", acknowledged.len());
+    let _verifier = site.watch("");
+    site.write("pi.bin", "firmware");
+    site.await_state("pi", "trusted");
+}
+
+#[test]
+fn a_killed_import_is_whole_or_absent() {
+    const ROWS: usize = 200;
+    let site = Site::on_sqlite();
+    let import = |number: usize| {
+        site.write("list.csv", inputs::device_list(number * ROWS..(number + 1) * ROWS));
+        // Every second one has to make the store first.
+        format!("avow-verifier --dir gw{} device import list.csv", number.div_ceil(2))
+    };
+    let (mut before, mut whole) = (0, 0);
+    for (number, moment) in moments(|| drop(site.ok(&import(0)))) {
+        let importer = Daemon::start(&site, &import(number), "");
+        std::thread::sleep(moment);
+        let (was_acknowledged, dir) = (importer.crash().contains("Enrolled"), format!("gw{}", number.div_ceil(2)));
+        let count = || site.json(&format!("avow-verifier --dir {dir} check"))["devices"].as_u64().unwrap() as usize;
+        let after = if site.path(&dir).exists() { count() } else { 0 };
+        assert!(after == before + ROWS || (after == before && !was_acknowledged), "kill {number}: {before}, {after}");
+        (whole, before) = (whole + usize::from(after > before), after * (number % 2));
+    }
+    println!("{whole} imports were whole");
+}
+
+#[test]
+fn the_boot_count_of_a_killed_attester_never_falls() {
+    let site = Site::on_sqlite();
+    std::fs::create_dir_all(site.path("proc/sys/kernel/random")).unwrap();
+    let boot = |id: &str| site.write("proc/sys/kernel/random/boot_id", id);
+    boot("first");
+    site.init("pi", "--profile eat");
+    let count = || {
+        site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
+        site.json("avow-verifier inspect token")["claims"]["boot_count"].as_u64().unwrap()
+    };
+    let (mut highest, mut counted) = (count(), 0);
+    for (number, moment) in moments(|| drop(site.ok("avow-attester check --dir pi"))) {
+        boot(&format!("killed {number}"));
+        let attester = Daemon::start(&site, "avow-attester run --dir pi --listen coap://127.0.0.1:0", "");
+        std::thread::sleep(moment);
+        // A boot in which a token could have been made must have been counted.
+        let has_served = attester.crash().contains("listening on");
+        boot(&format!("after {number}"));
+        let next = count();
+        assert!(
+            (highest + 1 + u64::from(has_served)..=highest + 2).contains(&next),
+            "kill {number}: {highest}, {next}"
+        );
+        (counted, highest) = (counted + next - highest - 1, next);
+    }
+    println!("{counted} killed boots were counted");
+}

@@ -1,0 +1,5 @@
+//! What goes wrong around the programs.
+
+mod crashes;
+mod faults;
+mod floods;
