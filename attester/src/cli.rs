@@ -14,8 +14,9 @@ use avow_transport::Uri;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
+use crate::device::Choices;
 use crate::device::SignerFailure;
-use crate::{Attester, Challenge, Daemon, Network, Responder, Setup, TokenSource};
+use crate::{Attester, Challenge, Daemon, Network, Responder, TokenSource};
 
 /// Answers a verifier's challenges with signed tokens that say what this device runs.
 #[derive(Parser)]
@@ -34,7 +35,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a key and a configuration, and print the enrolment record; an existing key is kept
-    Init(Box<Setup>),
+    Init(Box<Choices>),
     /// Answer challenges, or push evidence, until stopped
     Run(Run),
     /// Sign one token and write it to a file
@@ -149,7 +150,8 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
     let interval = run.every.or(config.every).unwrap_or(Duration::from_secs(60));
     let responder = Responder::new(config.content_format(), rand::random())
         .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
-    let (responder, psk) = (allowed.iter().copied().fold(responder, Responder::allow), attester.psk().clone());
+    let (responder, psk) =
+        (allowed.iter().copied().fold(responder, Responder::with_allowed_network), attester.psk().clone());
     let mut daemon = Daemon::new(responder, Arc::new(attester)).with_psk(psk);
 
     let mut open = |uri: &Uri| {

@@ -35,7 +35,7 @@ fn each_mistake_has_its_code() {
 
 #[test]
 fn only_loopback_and_allowed_networks_are_answered() {
-    let mut responder = Responder::new(10003, [1; 32]).allow("192.0.2.0/24".parse().unwrap());
+    let mut responder = Responder::new(10003, [1; 32]).with_allowed_network("192.0.2.0/24".parse().unwrap());
     for from in ["[::1]:1", "192.0.2.9:1", "[::ffff:192.0.2.9]:1"] {
         assert_eq!(code(&mut responder, 0, from, &fetch()), Code::CONTENT);
     }
@@ -56,7 +56,7 @@ fn the_rate_limit_is_for_each_address_and_recovers() {
 #[test]
 fn an_open_attester_wants_echo_from_the_same_address_and_in_time() {
     use avow_transport::{Config, Endpoint, Event};
-    let mut responder = Responder::new(10003, [1; 32]).allow("0.0.0.0/0".parse().unwrap());
+    let mut responder = Responder::new(10003, [1; 32]).with_allowed_network("0.0.0.0/0".parse().unwrap());
     let (mut client, mut server) =
         (Endpoint::new(Config::default(), [2; 32]), Endpoint::new(Config::default(), [3; 32]));
     let (now, peer) = (Instant::ZERO, Peer::new("198.51.100.1:1".parse().unwrap()));
@@ -79,7 +79,7 @@ fn an_open_attester_wants_echo_from_the_same_address_and_in_time() {
 
 #[test]
 fn only_loopback_may_learn_a_location() {
-    let mut responder = Responder::new(263, [1; 32]).allow("192.0.2.0/24".parse().unwrap());
+    let mut responder = Responder::new(263, [1; 32]).with_allowed_network("192.0.2.0/24".parse().unwrap());
     let mut is_confidential = |from: &str, request: Request| match responder.handle(
         Instant::ZERO,
         Peer::new(from.parse().unwrap()),

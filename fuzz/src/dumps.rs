@@ -8,6 +8,8 @@ use crate::board::MAC;
 
 /// Shorter tokens do not exist. A dump of them has one row, which cannot be told from plain hex.
 const SHORTEST: usize = 36;
+/// More rows would only slow the search.
+const LONGEST: usize = 80;
 
 fn in_groups(bytes: &[u8], size: usize, separator: &str) -> String {
     bytes.chunks(size).map(hex::encode).collect::<Vec<_>>().join(separator)
@@ -42,7 +44,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 /// No file grows past a token's size by being read, and each form of a token gives that token.
 pub fn check(input: &[u8]) -> bool {
-    let token = [&[0xd2, 0x84], input].concat();
+    let token = [&[0xd2, 0x84], &input[..input.len().min(LONGEST)]].concat();
     for form in forms(&token).iter().filter(|_| token.len() >= SHORTEST) {
         assert_eq!(decode(form.as_bytes()).ok().as_ref(), Some(&token), "{form}");
     }

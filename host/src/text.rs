@@ -17,7 +17,7 @@ pub fn decode_lossy(bytes: &[u8]) -> Result<String> {
 }
 
 /// Like [`decode`], for TOML. Its comments may be in any code page.
-pub fn decode_toml(bytes: &[u8]) -> Result<String> {
+pub(crate) fn decode_toml(bytes: &[u8]) -> Result<String> {
     decode_unless(bytes, |text| text.parse::<toml::Table>().map_or(true, |table| table.to_string().contains(UNREAD)))
 }
 
@@ -60,7 +60,7 @@ impl CodePage {
 }
 
 /// The JSON object in `text`, without the lines of a title or a log around it.
-pub fn json_object_in(text: &str) -> Option<&str> {
+pub(crate) fn json_object_in(text: &str) -> Option<&str> {
     let title = text.split_inclusive('\n').take_while(|line| !line.trim_start().starts_with(['{', '[', '"']));
     let rest = text[title.map(str::len).sum()..].trim_start();
     (rest.starts_with('{') && rest.contains('"')).then(|| rest.rfind('}').map_or(rest, |end| &rest[..=end]))

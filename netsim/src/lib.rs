@@ -1,4 +1,11 @@
-//! Simulated fleets around the shipped attester and verifier. Use it through the program `avow-netsim`.
+//! Simulated fleets around the shipped attester and verifier. The program `avow-netsim` does more than [`play`].
+//!
+//! ```
+//! let scenario = "duration = '2m' \n [[group]] \n name = 'pump' \n count = 3";
+//! let report: serde_json::Value = serde_json::from_str(&avow_netsim::play(scenario, 1)?)?;
+//! assert_eq!(report["correct"], true);
+//! # Ok::<(), anyhow::Error>(())
+//! ```
 
 mod demo;
 mod firmware;
@@ -10,6 +17,8 @@ use std::process::ExitCode;
 
 use avow_host::process;
 use clap::{Parser, Subcommand};
+
+pub use self::run::play;
 
 /// Runs Avow's verifier against fleets whose truth is known, and checks every verdict.
 #[derive(Parser)]

@@ -55,6 +55,7 @@ pub struct Notes(u64);
 
 impl Notes {
     /// Adds `note` if `applies`.
+    #[doc(hidden)]
     pub fn add_if(&mut self, applies: bool, note: Note) {
         self.0 |= u64::from(applies) << note as u32;
     }

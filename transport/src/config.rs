@@ -73,11 +73,22 @@ impl Config {
         Self { max_options: count, ..self }
     }
 
-    /// Caps the server's tables: replies kept for duplicates, block transfers in each direction, and requests that
-    /// await an answer or its acknowledgement.
+    /// Caps the replies that are kept for duplicate requests.
     #[must_use]
-    pub fn with_capacity(self, replies: usize, transfers: usize, open_requests: usize) -> Self {
-        Self { remembered_replies: replies.max(1), transfers: transfers.max(1), open_requests, ..self }
+    pub fn with_remembered_replies(self, replies: usize) -> Self {
+        Self { remembered_replies: replies.max(1), ..self }
+    }
+
+    /// Caps the block transfers that are served at once, in each direction.
+    #[must_use]
+    pub fn with_transfers(self, transfers: usize) -> Self {
+        Self { transfers: transfers.max(1), ..self }
+    }
+
+    /// Caps the requests that await an answer or its acknowledgement.
+    #[must_use]
+    pub fn with_open_requests(self, open_requests: usize) -> Self {
+        Self { open_requests, ..self }
     }
 
     /// Caps the DTLS sessions. The one that has been idle longest makes room, and is made again when it is needed.

@@ -90,7 +90,7 @@ impl Driver {
             Some(link) => link,
             None => self.open(SocketAddr::new(any, 0), true)?,
         };
-        Ok(Peer::new(address).on_link(link as u16))
+        Ok(Peer::new(address).with_link(link as u16))
     }
 
     /// Whether the peer wrote to a socket of [`Self::listen`], rather than to one for our own requests.
@@ -181,7 +181,7 @@ impl Driver {
                     result => result.unwrap_or(0),
                 };
                 for (meta, buffer) in metas.iter().zip(&buffers).take(count) {
-                    let peer = Peer::new(meta.addr).on_link(index as u16).with_local(meta.dst_ip);
+                    let peer = Peer::new(meta.addr).with_link(index as u16).with_local(meta.dst_ip);
                     // The kernel may hand over several datagrams of one sender as one.
                     for datagram in buffer[..meta.len].chunks(meta.stride.max(1)) {
                         self.endpoint.handle_datagram(now, peer, datagram);

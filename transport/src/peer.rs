@@ -21,7 +21,7 @@ impl Peer {
 
     /// The same address on another link. The caller numbers its sockets or serial lines as it likes.
     #[must_use]
-    pub fn on_link(self, link: u16) -> Self {
+    pub fn with_link(self, link: u16) -> Self {
         Self { link, ..self }
     }
 

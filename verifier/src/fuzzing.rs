@@ -4,9 +4,10 @@ use anyhow::Result;
 use avow_host::binary::Hex;
 use avow_proto::cose::Verifier;
 
-use crate::corim::{self, Corim};
+use crate::formats::corim::{self, Corim};
+use crate::formats::mcuboot;
 use crate::time::Time;
-use crate::{Device, Release, mcuboot};
+use crate::{Device, Release};
 
 /// What `corim export` writes for one device and one release, whose model is an implementation ID in hex.
 pub fn export_corim(device: &Device, release: &Release) -> Result<Vec<u8>> {

@@ -29,20 +29,16 @@ mod appraisal;
 mod cli;
 mod cluster;
 mod config;
-mod corim;
 mod daemon;
-mod device_list;
+mod formats;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gateway;
 mod http;
-mod mcuboot;
 mod meter;
 mod model;
-mod nonce;
 mod policy;
-mod pull;
-mod push;
+mod protocol;
 mod result;
 mod store;
 #[cfg(test)]

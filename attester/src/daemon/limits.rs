@@ -7,10 +7,16 @@ pub const CONCURRENT_TOKENS: usize = 16;
 
 /// For the endpoint that answers challenges.
 pub fn serving_config() -> Config {
-    Config::default().with_max_request_body(256).with_capacity(512, 32, 64).with_sessions(32).with_handshakes(16)
+    Config::default()
+        .with_max_request_body(256)
+        .with_remembered_replies(512)
+        .with_transfers(32)
+        .with_open_requests(64)
+        .with_sessions(32)
+        .with_handshakes(16)
 }
 
 /// For the endpoint that pushes. It serves nothing.
 pub fn pushing_config() -> Config {
-    Config::default().with_max_request_body(0).with_capacity(1, 1, 0)
+    Config::default().with_max_request_body(0).with_remembered_replies(1).with_transfers(1).with_open_requests(0)
 }

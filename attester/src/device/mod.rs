@@ -25,6 +25,7 @@ use self::boot::Boot;
 pub(crate) use self::config::Config;
 use self::pi::Pi;
 use self::secrets::SecretFile;
+pub(crate) use self::setup::Choices;
 pub use self::setup::Setup;
 use self::signer::Outside;
 pub(crate) use self::signer::SignerFailure;

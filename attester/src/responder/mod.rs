@@ -65,7 +65,7 @@ impl Challenge {
     }
 }
 
-/// What to do with a request.
+/// What to do with a request. It will get no further variant, since a caller must act on each.
 #[derive(Debug)]
 pub enum Decision {
     /// Send this.
@@ -93,7 +93,7 @@ impl Responder {
 
     /// Also answers this network over plain CoAP. If it is the whole Internet, challengers first prove their address with Echo.
     #[must_use]
-    pub fn allow(mut self, network: Network) -> Self {
+    pub fn with_allowed_network(mut self, network: Network) -> Self {
         self.access.allow(network);
         self
     }

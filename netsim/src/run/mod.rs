@@ -55,7 +55,7 @@ impl Run {
         let interrupted = process::stop_signal()?;
         let [page, capture] = [&self.html, &self.pcap].map(|path| path.as_deref().map(Draft::begin).transpose());
         let (page, capture) = (page?, capture?);
-        let dir = tempfile::tempdir().context("cannot make a folder for the verifier's store; set TMPDIR")?;
+        let dir = scratch()?;
         let name = self.scenario.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let (store, file) = (dir.path().to_owned(), capture.as_ref().map(Draft::file).transpose()?);
         // On another thread, so that a signal leaves no file behind.
@@ -80,6 +80,16 @@ impl Run {
         }
         Ok(())
     }
+}
+
+/// Plays the scenario in this TOML text, and returns the report that `avow-netsim run --json` prints.
+pub fn play(scenario: &str, seed: u64) -> Result<String> {
+    let report = simulate("scenario", &Scenario::parse(scenario)?, seed, scratch()?.path(), None)?;
+    Ok(serde_json::to_string_pretty(&report)?)
+}
+
+fn scratch() -> Result<tempfile::TempDir> {
+    tempfile::tempdir().context("cannot make a folder for the verifier's store; set TMPDIR")
 }
 
 /// The verifier gets the empty folder `dir`.

@@ -53,7 +53,8 @@ impl<'a> Node<'a> {
             (Role::Pushing { pusher, psk, stage: Stage::Idle }, rng.random_range(32_768..61_000))
         } else {
             psk.into_iter().for_each(|psk| endpoint.serve_dtls(0, Arc::new(psk)));
-            let responder = Responder::new(format, rng.random()).allow(format!("{VERIFIER}/32").parse()?);
+            let responder =
+                Responder::new(format, rng.random()).with_allowed_network(format!("{VERIFIER}/32").parse()?);
             (Role::Serving { responder, signing: VecDeque::new() }, network::port(group.dtls))
         };
         let phase =

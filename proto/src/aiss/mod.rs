@@ -21,6 +21,7 @@ const WATERMARK: i64 = 2502;
 const BOOT_COUNT: i64 = 2503;
 
 /// Each claim's key, and the name under which Avow shows it.
+#[doc(hidden)]
 pub const CLAIM_NAMES: &[(i64, &str)] = &[
     (NONCE, "nonce"),
     (INSTANCE_ID, "instance_id"),

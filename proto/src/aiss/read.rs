@@ -44,6 +44,7 @@ impl<'a> Claims<'a> {
     }
 
     /// Like [`Self::parse`], for CBOR that is already parsed.
+    #[doc(hidden)]
     pub fn from_item(item: Item<'a>, encoding: Encoding) -> Result<Self, Error> {
         check_encoding(encoding)?;
         item.entries().ok_or(Error::Malformed("the claims are not a map"))?;

@@ -129,6 +129,7 @@ impl Value {
 
     /// The value in JSON's types alone, with nothing lost: `{"bytes": HEX}`, `{"tag": N, "value": …}` and
     /// `{"cbor": HEX}` stand for what JSON lacks. Keys are written as by [`Self::readable_key`].
+    #[doc(hidden)]
     pub fn readable(&self) -> Self {
         match self {
             Self::Bytes(bytes) => marked("bytes", Self::Text(hex::encode(bytes))),
@@ -147,6 +148,7 @@ impl Value {
     }
 
     /// The value as a key in JSON. Text is quoted, so that no key can pose as a claim that has a name.
+    #[doc(hidden)]
     pub fn readable_key(&self) -> Self {
         Self::Text(match self {
             Self::Int(label) => label.to_string(),
@@ -156,6 +158,7 @@ impl Value {
     }
 
     /// The reverse of [`Self::readable`]. Inside a value, a key that is plain text is taken as it is.
+    #[doc(hidden)]
     pub fn from_readable(readable: &Self) -> Option<Self> {
         let in_hex = |value: &Self| hex::decode(value.text()?).ok();
         Some(match (readable, readable.entries().unwrap_or_default()) {
@@ -179,6 +182,7 @@ impl Value {
     }
 
     /// The reverse of [`Self::readable_key`]. A plain name is none.
+    #[doc(hidden)]
     pub fn from_readable_key(key: &Self) -> Option<Self> {
         let text = key.text()?;
         match (text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')), text.strip_prefix("cbor:")) {

@@ -79,6 +79,7 @@ impl<'a> Message<'a> {
     }
 
     /// Reads the structure from parsed CBOR. Unlike [`Self::parse`], this sets no limit on its size.
+    #[doc(hidden)]
     pub fn from_item(item: Item<'a>, encoding: Encoding) -> Result<Self, Error> {
         if encoding.indefinite_strings() {
             return Err(Error::ChunkedString);

@@ -166,6 +166,7 @@ impl Claims {
     }
 
     /// Like [`Self::from_cbor`], for CBOR that is already parsed.
+    #[doc(hidden)]
     pub fn from_cbor_value(map: &Value, labels: Labels) -> Result<Self, Error> {
         Ok(Self::read_set(map, Dialect::new(labels, Syntax::Cbor))?)
     }
@@ -184,6 +185,7 @@ impl Claims {
 
     /// Like [`Self::from_json`], for JSON that is already parsed.
     #[cfg(feature = "json")]
+    #[doc(hidden)]
     pub fn from_json_value(object: &Value, labels: Labels) -> Result<Self, Error> {
         Ok(Self::read_set(object, Dialect::new(labels, Syntax::Json))?)
     }
@@ -196,11 +198,13 @@ impl Claims {
     }
 
     /// The claims for people, in JSON's types: under the names of the fields, with bytes in hex.
+    #[doc(hidden)]
     pub fn to_readable(&self) -> Result<Value, Error> {
         Ok(Self::write(self, Dialect::new(Labels::Rfc9711, Syntax::Readable))?)
     }
 
     /// The reverse of [`Self::to_readable`]. The error is a sentence.
+    #[doc(hidden)]
     pub fn from_readable(readable: &Value) -> Result<Self, String> {
         Self::read(readable, Dialect::new(Labels::Rfc9711, Syntax::Readable)).map_err(|fault| match fault {
             Fault::Name(name) => {
@@ -212,11 +216,13 @@ impl Claims {
     }
 
     /// The readable names of the claims.
+    #[doc(hidden)]
     pub fn names() -> impl Iterator<Item = &'static str> {
         Self::KEYS.iter().map(|keys| keys.0)
     }
 
     /// The readable name of the claim with this CBOR key or JSON name.
+    #[doc(hidden)]
     pub fn name_of(key: &Value, labels: Labels) -> Option<&'static str> {
         let dialect = Dialect::new(labels, if key.text().is_some() { Syntax::Json } else { Syntax::Cbor });
         Self::KEYS.iter().find(|keys| keys.matches(key, dialect)).map(|keys| keys.0)
@@ -225,6 +231,7 @@ impl Claims {
 
 impl Location {
     /// The readable names of its fields.
+    #[doc(hidden)]
     pub fn names() -> impl Iterator<Item = &'static str> {
         Self::KEYS.iter().map(|keys| keys.0)
     }

@@ -1,7 +1,7 @@
 //! Entity Attestation Tokens: RFC 9711, and the draft of July 2021.
 //!
-//! One typed model, [`Claims`], is read and written under either set of [`Labels`], in CBOR, in JSON, and in a readable
-//! form for people. Reading checks types, and [`Claims::check`] the rest. Writing does both.
+//! One typed model, [`Claims`], is read and written under either set of [`Labels`], in CBOR and in JSON.
+//! Reading checks types, and [`Claims::check`] the rest. Writing does both.
 //!
 //! ```
 //! use avow_proto::eat::{Claims, DebugStatus, Labels, ueid};

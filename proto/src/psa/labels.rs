@@ -65,6 +65,7 @@ pub(super) fn identifier(profile: Profile) -> Option<&'static str> {
 }
 
 /// Each claim's key in a generation, and the name under which Avow shows it.
+#[doc(hidden)]
 pub fn claim_names(profile: Profile) -> impl Iterator<Item = (i64, &'static str)> {
     TABLE.iter().filter_map(move |row| Some((row.0.label(profile)?, row.1)))
 }

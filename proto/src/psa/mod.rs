@@ -29,6 +29,7 @@ pub fn envelope_notes(message: &Message<'_>) -> Notes {
 }
 
 /// Whether a nonce or digest may have this length.
+#[doc(hidden)]
 pub fn is_hash_length(length: usize) -> bool {
     matches!(length, 32 | 48 | 64)
 }

@@ -80,6 +80,7 @@ impl<'a> Claims<'a> {
     }
 
     /// Like [`Self::parse`], for CBOR that is already parsed.
+    #[doc(hidden)]
     pub fn from_item(item: Item<'a>, encoding: Encoding) -> Result<Self, Error> {
         if encoding.indefinite_strings() {
             return Err(Error::ChunkedString);

@@ -98,7 +98,8 @@ fn a_non_confirmable_request_gets_one_non_confirmable_answer() {
 
 #[test]
 fn a_full_server_says_when_to_come_back() {
-    let mut server = Endpoint::new(Config::default().with_capacity(4, 4, 1), [1; 32]);
+    let mut server =
+        Endpoint::new(Config::default().with_remembered_replies(4).with_transfers(4).with_open_requests(1), [1; 32]);
     feed(&mut server, "40010001");
     let refusal = hex::decode(&feed(&mut server, "40010002")[0]).unwrap();
     assert_eq!((refusal[1], option(&refusal, 14)), (0xa3, Some(2)));
@@ -129,7 +130,8 @@ proptest! {
 
 #[test]
 fn repeatable_responses_push_nothing_out_of_the_cache() {
-    let mut server = Endpoint::new(Config::default().with_capacity(2, 1, 4), [1; 32]);
+    let mut server =
+        Endpoint::new(Config::default().with_remembered_replies(2).with_transfers(1).with_open_requests(4), [1; 32]);
     for id in 0..9 {
         feed(&mut server, &format!("4102000{id} aa"));
         let incoming = request_of(&mut server).unwrap();

@@ -2,7 +2,7 @@
 
 use super::facts::Facts;
 use crate::model::{Reason, ReasonCode};
-use crate::nonce::Nonces;
+use crate::protocol::nonce::Nonces;
 
 /// Which nonce a token must carry.
 #[derive(Clone, Copy)]

@@ -2,6 +2,7 @@
 //!
 //! A token passes through three types, each made only by its own check: `Signed`, `Verified`, and the verdict.
 
+mod case;
 mod comparison;
 mod envelope;
 mod facts;
@@ -19,9 +20,9 @@ mod tests;
 use std::collections::HashMap;
 use std::time::SystemTime;
 
-use avow_host::binary::SecretHex;
-use avow_proto::{Note, Profile};
+use avow_proto::Note;
 
+pub(crate) use self::case::{Anchor, Case, Subject};
 pub(crate) use self::comparison::{Comparison, Line};
 pub(crate) use self::envelope::{Claimed, Core, Envelope, Scratch};
 use self::facts::Facts;
@@ -32,7 +33,7 @@ pub(crate) use self::keyring::Receipts;
 pub(crate) use self::reported::{reported_device, reported_release, signed_nonces};
 use self::software::Catalogue;
 pub(crate) use self::submodules::without_cwt_tag;
-use crate::model::{Device, Enrolment, Memory, Reason, ReasonCode, Release, Shown, Status, TrustedKey, Verdict};
+use crate::model::{Device, Enrolment, Reason, ReasonCode, Release, Shown, TrustedKey, Verdict};
 use crate::policy::{Policy, Rules};
 use crate::time::Time;
 
@@ -43,80 +44,6 @@ pub struct Appraiser {
     releases: HashMap<String, Vec<Release>>,
     policy: Policy,
     strict: bool,
-}
-
-/// Whom a token should come from.
-#[derive(Clone, Copy)]
-pub(crate) enum Subject<'a> {
-    Device(&'a Enrolment),
-    /// Whoever holds these keys. Nothing is known of its software.
-    Keys(&'a Anchor),
-}
-
-/// Keys that a user gives with a token.
-#[derive(Clone, Default)]
-pub(crate) struct Anchor {
-    pub(crate) keys: Vec<TrustedKey>,
-    pub(crate) profile: Option<Profile>,
-    pub(crate) encryption_key: Option<SecretHex>,
-    pub(crate) submodules: Vec<(String, Anchor)>,
-}
-
-impl<'a> Subject<'a> {
-    /// The status of a token that fails no check.
-    fn best(self) -> Status {
-        if let Self::Keys(_) = self { Status::Valid } else { Status::Trusted }
-    }
-
-    fn keys(self) -> &'a [TrustedKey] {
-        match self {
-            Self::Device(device) => std::slice::from_ref(&device.key),
-            Self::Keys(anchor) => &anchor.keys,
-        }
-    }
-
-    fn profile_and_encryption_key(self) -> (Option<Profile>, Option<&'a [u8]>) {
-        let (profile, key) = match self {
-            Self::Device(device) => (Some(device.profile.0), &device.encryption_key),
-            Self::Keys(anchor) => (anchor.profile, &anchor.encryption_key),
-        };
-        (profile, key.as_ref().map(|key| &key.0[..]))
-    }
-}
-
-/// One token and its circumstances.
-#[derive(Clone, Copy)]
-pub(crate) struct Case<'a> {
-    pub(crate) subject: Subject<'a>,
-    pub(crate) token: &'a [u8],
-    pub(crate) freshness: Freshness<'a>,
-    /// The token's own time limits are compared with this.
-    pub(crate) received_at: Time,
-    /// The dates of releases and keys are compared with this.
-    pub(crate) now: Time,
-    /// Signature checks that have succeeded before. New ones are added.
-    pub(crate) receipts: Option<&'a Receipts>,
-    pub(crate) memory: Option<&'a Memory>,
-    /// What the device's reference command made of the nonce.
-    pub(crate) watermark: Option<&'a [u8]>,
-    /// How many submodules enclose the token.
-    pub(crate) depth: usize,
-}
-
-impl<'a> Case<'a> {
-    pub(crate) fn new(subject: Subject<'a>, token: &'a [u8], freshness: Freshness<'a>, now: Time) -> Self {
-        Self {
-            subject,
-            token,
-            freshness,
-            received_at: now,
-            now,
-            receipts: None,
-            memory: None,
-            watermark: None,
-            depth: 0,
-        }
-    }
 }
 
 impl Appraiser {

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::Context;
 use super::show::count;
-use crate::corim::{self, Corim, Wrapping};
+use crate::formats::corim::{self, Corim, Wrapping};
 use crate::gateway::Tally;
 use crate::time::Time;
 

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::Context;
 use super::show::count;
-use crate::device_list::{self, List};
+use crate::formats::device_list::{self, List};
 
 pub(super) fn import(context: &Context, file: &Path, code_page: Option<CodePage>) -> Result<()> {
     let named = || file.display().to_string();

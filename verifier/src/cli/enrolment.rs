@@ -54,10 +54,10 @@ pub(super) struct Fields {
     /// The device's name
     #[arg(long)]
     name: Option<String>,
-    /// The model whose releases it must run [default: its implementation ID]
+    /// The model whose releases it must run [default for a new device: its implementation ID]
     #[arg(long)]
     model: Option<String>,
-    /// The kind of token that it sends [default: psa]
+    /// The kind of token that it sends [default for a new device: psa]
     #[arg(long, value_parser = choose::<Profile>)]
     profile: Option<Profile>,
     /// Where it is challenged, such as coaps://192.0.2.7
@@ -87,7 +87,7 @@ pub(super) struct Fields {
     /// The client ID that its tokens must carry
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     client_id: Option<i32>,
-    /// What holds its private key: software, hardware-key or root-of-trust [default: software]
+    /// What holds its private key: software, hardware-key or root-of-trust [default for a new device: software]
     #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
     key_holder: Option<KeyHolder>,
     /// For EAT: the file with the key that its tokens are encrypted with

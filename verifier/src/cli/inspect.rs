@@ -14,7 +14,7 @@ use serde_json::{Map, Value, json};
 
 use super::{Context, decode_token, results, show};
 use crate::appraisal::{Core, Envelope, Scratch};
-use crate::corim::Corim;
+use crate::formats::corim::Corim;
 use crate::model::{Reason, notes_json};
 
 #[derive(clap::Args)]
@@ -38,7 +38,7 @@ impl Inspect {
     pub(super) fn run(self, context: &Context) -> Result<u8> {
         let key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
         let reader = Reader { profile: self.profile, encryption_key: key.map(|key| key.0) };
-        let content = files::read_past(&self.file, crate::corim::MAX_SIZE)?;
+        let content = files::read_past(&self.file, crate::formats::corim::MAX_SIZE)?;
         let token = decode_token(&self.file, &content);
         if let Ok(corim) = Corim::parse(token.as_ref().unwrap_or(&content)) {
             return show::details(context, &super::corim::describe(&corim)).map(|()| 0);

@@ -35,7 +35,7 @@ use crate::model::{Reason, ReasonCode};
 /// Knows which devices are genuine and run approved software, and says why when they don't.
 #[derive(Parser)]
 #[command(name = "avow-verifier", version)]
-#[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable.")]
+#[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable or pending.")]
 struct Cli {
     #[command(flatten)]
     context: Context,

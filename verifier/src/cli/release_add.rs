@@ -8,7 +8,7 @@ use avow_host::measure::{Meter, parse_assignment};
 use avow_host::{files, process};
 
 use super::{Context, read_token};
-use crate::mcuboot;
+use crate::formats::mcuboot;
 use crate::model::{Reference, Release, Version};
 
 #[derive(clap::Args)]

@@ -17,9 +17,9 @@ use super::{Context, read_token, results, show};
 use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
 use crate::gateway::{Gateway, find_device, load_appraiser};
 use crate::model::{Enrolment, ReasonCode, TrustedKey, Verdict};
-use crate::nonce::Nonce;
 use crate::policy::Policy;
-use crate::pull::{self, Target};
+use crate::protocol::nonce::Nonce;
+use crate::protocol::pull::{self, Target};
 use crate::time::Time;
 
 #[derive(clap::Args)]

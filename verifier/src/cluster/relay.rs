@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use crate::gateway::Gateway;
-use crate::pull::{Answer, Target};
+use crate::protocol::pull::{Answer, Target};
 use crate::store::{Errand, Store};
 use crate::time::Time;
 

@@ -18,7 +18,7 @@ use super::tray::{Doubts, Tray};
 use super::worker::{Assessed, Job, Task, Worker};
 use crate::gateway::Report;
 use crate::http::Registrar;
-use crate::push::Dispenser;
+use crate::protocol::push::Dispenser;
 use crate::store::DeviceId;
 use crate::time::Time;
 

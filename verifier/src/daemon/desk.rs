@@ -11,7 +11,7 @@ use super::recorder::Update;
 use super::worker::{Job, Task};
 use crate::appraisal::Appraiser;
 use crate::meter::Meter;
-use crate::push::{self, Dispenser};
+use crate::protocol::push::{self, Dispenser};
 use crate::store::DeviceId;
 use crate::time::Moment;
 

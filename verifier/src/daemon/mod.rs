@@ -36,7 +36,7 @@ use crate::alerts::Couriers;
 use crate::cluster::{Attendance, Membership, Relay};
 use crate::gateway::{Gateway, has_file, lock};
 use crate::http::Server;
-use crate::push::Dispenser;
+use crate::protocol::push::Dispenser;
 use crate::time::Time;
 
 /// How often the store is checked for changes by commands.

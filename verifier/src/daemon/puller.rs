@@ -12,8 +12,8 @@ use super::schedule::{Due, Schedule};
 use super::strain::Strain;
 use crate::gateway::{PASS_INTERVALS, Round};
 use crate::model::Enrolment;
-use crate::nonce::{Nonce, Nonces};
-use crate::pull::{self, Answer, Manner, Step, Target};
+use crate::protocol::nonce::{Nonce, Nonces};
+use crate::protocol::pull::{self, Answer, Manner, Step, Target};
 use crate::store::{DeviceId, Lot};
 use crate::time::{Moment, Time};
 

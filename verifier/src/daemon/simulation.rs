@@ -21,7 +21,7 @@ use crate::config::Config;
 use crate::gateway::{Gateway, Report, find_device};
 use crate::model::{Device, Event, Release, State};
 use crate::policy::Policy;
-use crate::push::Dispenser;
+use crate::protocol::push::Dispenser;
 use crate::store::{DeviceId, Setting, Store};
 use crate::time::{Moment, Time};
 
@@ -155,7 +155,7 @@ impl Wire for Links {
     }
 
     fn peer(&mut self, address: SocketAddr) -> std::io::Result<Peer> {
-        Ok(Peer::new(address).on_link(CHALLENGE_LINK))
+        Ok(Peer::new(address).with_link(CHALLENGE_LINK))
     }
 
     fn is_served(&self, peer: Peer) -> bool {

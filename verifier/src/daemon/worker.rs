@@ -10,11 +10,11 @@ use tokio::sync::oneshot;
 use super::recorder::{Caller, Recorder};
 use super::strangers::Strangers;
 use crate::appraisal::{Appraiser, Receipts};
-use crate::gateway::{Report, Round, pass_for, staleness};
+use crate::gateway::{Report, Round, pass_for, staleness, unknown_device};
 use crate::meter::Meter;
 use crate::model::Reason;
-use crate::nonce::Nonces;
-use crate::push::{self, Admission, Dispenser, Push};
+use crate::protocol::nonce::Nonces;
+use crate::protocol::push::{self, Admission, Dispenser, Push};
 use crate::store::{DeviceId, Store};
 
 pub(super) struct Job {
@@ -103,7 +103,7 @@ impl Worker {
             }
             Admission::Unknown(instance_id) => {
                 self.strangers.note(instance_id, push.source, push.received.time);
-                return Err(self.refuse(push::unknown_device()));
+                return Err(self.refuse(unknown_device()));
             }
         };
         if let Some(reason) = staleness(pass_for(&round.device, [round.asked_at, round.ended_at], self.interval)) {

@@ -6,8 +6,8 @@ use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 
 use super::{Gateway, Ledger};
-use crate::corim::Endorsements;
-use crate::device_list::{Problems, Row};
+use crate::formats::corim::Endorsements;
+use crate::formats::device_list::{Problems, Row};
 use crate::model::{Enrolment, Release};
 use crate::time::Time;
 

@@ -11,7 +11,7 @@ use avow_host::binary::Hex;
 use super::{Report, history};
 use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, revoked_device};
 use crate::model::{Enrolment, Event, EventKind, Memory, ReasonCode, State, Status, Verdict};
-use crate::nonce::Nonces;
+use crate::protocol::nonce::Nonces;
 use crate::store::{CLOCK_SLACK, DeviceId, Dossier, Evidence, Pass, Transaction};
 use crate::time::Time;
 

@@ -1,8 +1,10 @@
 //! A verifier's folder, and everything that an operator can do to it.
 
 mod access;
+mod author;
 mod backup;
 mod census;
+mod challenge;
 mod devices;
 mod history;
 mod imports;
@@ -29,6 +31,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+pub(crate) use self::author::{Author, author, unknown_device};
 pub(crate) use self::census::Census;
 pub(crate) use self::imports::{Import, Tally};
 pub(crate) use self::ledger::{Ledger, load_appraiser};
@@ -43,7 +46,7 @@ pub(crate) use self::uploads::{Examination, Examined, Upload};
 use crate::config::Config;
 use crate::meter::Meter;
 use crate::model::{Enrolment, Event, Standing};
-use crate::nonce::Nonces;
+use crate::protocol::nonce::Nonces;
 use crate::store::{DeviceId, Store, Transaction};
 use crate::time::{Clock, Time};
 

@@ -8,8 +8,8 @@ use avow_host::files;
 use super::{Gateway, Setbacks, backup};
 use crate::config::Config;
 use crate::meter::Meter;
-use crate::nonce::Nonces;
 use crate::policy::Policy;
+use crate::protocol::nonce::Nonces;
 use crate::store::{self, DatabaseUrl, Store};
 use crate::time::Time;
 

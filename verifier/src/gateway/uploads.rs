@@ -7,10 +7,9 @@ use anyhow::Result;
 use bytes::Bytes;
 
 use super::round::{pass_for, staleness};
-use super::{Gateway, PASS_INTERVALS, Report, load_appraiser};
+use super::{Author, Gateway, PASS_INTERVALS, Report, author, load_appraiser, unknown_device};
 use crate::appraisal::{Appraiser, Case, Freshness, Receipts, Subject, replay};
 use crate::model::{Enrolment, Reason, ReasonCode, Verdict};
-use crate::push::{self, Author};
 use crate::store::{DeviceId, Evidence, Precedent, Transaction};
 use crate::time::Time;
 
@@ -82,9 +81,9 @@ impl Gateway {
     pub(crate) fn examine_upload(&mut self, upload: &Upload) -> Result<Examination> {
         let found = self.store.read(|view| {
             self.known.refresh(view)?;
-            Ok(match push::author(&upload.token, |wanted| self.known.device_with(view, wanted))? {
+            Ok(match author(&upload.token, |wanted| self.known.device_with(view, wanted))? {
                 Author::Enrolled(id, device) => Ok((id, device, view.precedent(id)?)),
-                Author::Unknown(_) => Err(push::unknown_device()),
+                Author::Unknown(_) => Err(unknown_device()),
                 Author::Unreadable(reason) => Err(reason),
             })
         })?;

@@ -1,5 +1,6 @@
 //! `init`: fills a new attester folder.
 
+mod builder;
 mod key;
 mod template;
 
@@ -15,6 +16,7 @@ use avow_host::record::KeyHolder;
 use avow_proto::Profile;
 use avow_proto::cose::{Algorithm, Cipher};
 
+pub use self::builder::Setup;
 use self::key::KeyFlags;
 use super::config::{Component, Form};
 use super::pi::Pi;
@@ -23,7 +25,7 @@ use super::{Attester, Config, config};
 
 /// What a new attester should be. Whatever is left out gets a default.
 #[derive(Debug, Default, Clone, clap::Args)]
-pub struct Setup {
+pub(crate) struct Choices {
     /// The device's name [default: the host name]
     #[arg(long)]
     name: Option<String>,
@@ -59,27 +61,8 @@ const KEY_FILES: [&str; 2] = ["key.pem", "key.jwk"];
 /// For what checks the signatures of a key elsewhere.
 const OUTSIDE_KEY_FILES: [&str; 2] = ["key.pub.pem", "key.relay.jwk"];
 
-impl Setup {
-    /// A device with this name and model.
-    pub fn new(name: &str, model: &str) -> Self {
-        Self { name: Some(name.into()), model: Some(model.into()), ..Self::default() }
-    }
-
-    /// Sets the kind of token.
-    #[must_use]
-    pub fn with_profile(self, profile: Profile) -> Self {
-        Self { profile: Some(profile), ..self }
-    }
-
-    /// Adds a file or directory to measure.
-    #[must_use]
-    pub fn with_component(mut self, kind: &str, path: &Path) -> Self {
-        self.measure.push((kind.into(), path.into()));
-        self
-    }
-
-    /// Makes the key and configuration that `dir` lacks. It never replaces either, so repeating it is harmless.
-    pub fn init(&self, dir: &Path) -> Result<Attester> {
+impl Choices {
+    pub(crate) fn init(&self, dir: &Path) -> Result<Attester> {
         if !dir.join(config::FILE).exists() {
             self.fill(dir)?;
         }

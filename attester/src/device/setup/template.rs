@@ -10,7 +10,7 @@ use avow_proto::Profile;
 use avow_proto::cose::Cipher;
 use sha2::{Digest, Sha256};
 
-use super::Setup;
+use super::Choices;
 use super::key::Found;
 use crate::device::config::{Component, Form};
 use crate::device::pi::Pi;
@@ -60,7 +60,7 @@ fn default_name(root: &Path, pi: Option<&Pi>) -> String {
     }
 }
 
-impl Setup {
+impl Choices {
     pub(super) fn config_text(
         &self,
         (profile, key_file): (Profile, &str),

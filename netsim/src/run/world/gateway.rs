@@ -68,7 +68,7 @@ impl World<'_> {
         self.record(&datagram)?;
         let link = self.gateway.ports().into_iter().find(|(_, port)| *port == datagram.to.port());
         let (Some(running), Some((link, _))) = (&mut self.gateway.running, link) else { return Ok(()) };
-        running.endpoint().handle_datagram(self.now, Peer::new(datagram.from.into()).on_link(link), &datagram.bytes);
+        running.endpoint().handle_datagram(self.now, Peer::new(datagram.from.into()).with_link(link), &datagram.bytes);
         if self.network.device_at(*datagram.from.ip()).is_some() {
             self.intruder.overheard = Some(datagram);
         }

@@ -3,6 +3,7 @@ mod policy;
 mod rollouts;
 
 use avow_host::binary::Hex;
+use avow_host::binary::SecretHex;
 use avow_proto::cose::{self, Message};
 use avow_proto::psa::Component;
 use avow_proto::{Note, Profile};
@@ -10,8 +11,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::model::Status;
 use crate::model::{ReasonCode::*, Reference};
-use crate::nonce::Nonces;
+use crate::protocol::nonce::Nonces;
 use crate::testing::*;
 
 const GENERATIONS: [Profile; 3] = [Profile::Psa, Profile::PsaLegacy, Profile::Psa2];

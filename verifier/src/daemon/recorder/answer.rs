@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 use super::{Origin, Recorder, Surroundings};
 use crate::gateway::Report;
 use crate::model::{Enrolment, Reason, State};
-use crate::nonce::Nonce;
-use crate::push::{self, Ticket};
+use crate::protocol::nonce::Nonce;
+use crate::protocol::push::{self, Ticket};
 use crate::result::Finding;
 use crate::store::{DeviceId, Dossier, Sighting};
 use crate::time::Time;
@@ -76,7 +76,7 @@ impl Recorder {
         }
         for (id, reply) in uploaders {
             let objections =
-                dossiers.get(&id).cloned().map_or_else(|| vec![push::unknown_device()], Dossier::objections);
+                dossiers.get(&id).cloned().map_or_else(|| vec![crate::gateway::unknown_device()], Dossier::objections);
             let _client_gone = reply.send(read.as_ref().map(|()| objections).map_err(|error| anyhow!("{error:#}")));
         }
     }

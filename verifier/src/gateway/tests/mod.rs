@@ -4,7 +4,7 @@ mod moving;
 
 use super::*;
 use crate::model::{ReasonCode, State};
-use crate::pull::Answer;
+use crate::protocol::pull::Answer;
 use crate::testing::*;
 
 pub(crate) const INTERVAL: Duration = Duration::from_secs(60);

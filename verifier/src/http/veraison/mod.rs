@@ -24,7 +24,7 @@ use self::sessions::Sessions;
 use self::throttle::Throttle;
 use super::app::{App, Registrar};
 use crate::gateway::Gateway;
-use crate::nonce::Nonces;
+use crate::protocol::nonce::Nonces;
 use crate::result::Issuer;
 
 const NEW_SESSION: &str = "/challenge-response/v1/newSession";

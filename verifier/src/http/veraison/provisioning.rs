@@ -15,7 +15,7 @@ use serde_json::json;
 
 use super::Veraison;
 use super::media::{self, MediaType, require_accepted};
-use crate::corim::{self, Corim, Endorsements, Wrapping};
+use crate::formats::corim::{self, Corim, Endorsements, Wrapping};
 use crate::gateway::{Gateway, Import};
 use crate::http::access::{authenticate, credentials, require_admin};
 use crate::http::problem::Problem;

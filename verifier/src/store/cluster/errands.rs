@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use bytes::Bytes;
 
-use crate::nonce::Nonce;
-use crate::pull::Answer;
+use crate::protocol::nonce::Nonce;
+use crate::protocol::pull::Answer;
 use crate::store::{DeviceId, Transaction};
 use crate::time;
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use anyhow::Result;
 
 use crate::model::ReasonCode;
-use crate::nonce::Nonce;
+use crate::protocol::nonce::Nonce;
 use crate::store::postgres::Cell;
 use crate::store::{CLOCK_SLACK, Setting, Transaction};
 use crate::time::Time;

@@ -3,15 +3,14 @@
 mod nonces;
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use anyhow::Result;
 use avow_transport::{Code, Incoming, OCTET_STREAM, Psk, Request, RequestId, Response};
 use bytes::Bytes;
 
 pub(crate) use self::nonces::Dispenser;
-use crate::appraisal::{Claimed, Receipts, signed_nonces};
-use crate::gateway::Round;
+use crate::appraisal::{Receipts, signed_nonces};
+use crate::gateway::{Author, Round, author, unknown_device};
 use crate::model::{Enrolment, Reason, ReasonCode, code_list};
 use crate::store::DeviceId;
 use crate::time::{Moment, Time};
@@ -108,31 +107,6 @@ impl Ticket {
     }
 }
 
-/// Whom a token names. Nothing has been verified.
-pub(crate) enum Author {
-    Enrolled(DeviceId, Arc<Enrolment>),
-    /// With the instance ID, if it has one of a sensible length.
-    Unknown(Option<Vec<u8>>),
-    Unreadable(Reason),
-}
-
-pub(crate) fn author(
-    token: &[u8],
-    mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Arc<Enrolment>)>>,
-) -> Result<Author> {
-    let claimed = match Claimed::by(token) {
-        Ok(claimed) => claimed,
-        Err(reason) => return Ok(Author::Unreadable(reason)),
-    };
-    for wanted in claimed.candidates() {
-        // A submodule's token speaks for nothing without the one around it.
-        if let Some((id, device)) = find(wanted)?.filter(|(_, device)| device.has_instance_id(wanted)) {
-            return Ok(Author::Enrolled(id, device));
-        }
-    }
-    Ok(Author::Unknown(claimed.candidates().last().filter(|id| id.len() <= 64).map(Vec::from)))
-}
-
 impl Push {
     /// Checks the signature first, so that a stranger cannot spend a device's nonce.
     pub(crate) fn admit(
@@ -162,8 +136,4 @@ impl Push {
 fn foreign(session: &Psk) -> Admission {
     let reason = ReasonCode::WrongDevice.because("the token is not of the device whose DTLS session brought it");
     Admission::Refused(reason.expecting(session.identity().escape_ascii()))
-}
-
-pub(crate) fn unknown_device() -> Reason {
-    ReasonCode::UnknownDevice.because("the token names no enrolled device")
 }

@@ -13,7 +13,7 @@ use aws_lc_rs::aead::{self, AES_256_GCM_SIV, Aad, LessSafeKey, UnboundKey};
 
 use crate::cluster::Membership;
 use crate::model::{Reason, ReasonCode};
-use crate::nonce::Nonce;
+use crate::protocol::nonce::Nonce;
 use crate::store::CLOCK_SLACK;
 use crate::time::{Moment, Time};
 

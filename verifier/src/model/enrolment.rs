@@ -1,0 +1,276 @@
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use avow_host::binary::{Hex, SecretHex};
+use avow_host::command::Command;
+use avow_host::config::{ByName, optional_text};
+use avow_host::key::Key;
+use avow_host::record::{KeyHolder, Record};
+use avow_host::text::check_name;
+use avow_host::watermark::Uuid;
+use avow_proto::Profile;
+use avow_proto::eat::{Labels, MAX_SUBMODULE_DEPTH};
+use avow_transport::Uri;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::TrustedKey;
+use crate::time::Time;
+
+/// The fields of a [`Device`](super::Device), as they are stored. They hold secrets, so the public type does not serialize.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Enrolment {
+    pub(crate) name: String,
+    pub(crate) instance_id: Hex,
+    pub(crate) key: TrustedKey,
+    pub(crate) profile: ByName<Profile>,
+    /// Without one, the model is the implementation ID that a token gives.
+    pub(crate) model: Option<String>,
+    #[serde(with = "optional_text")]
+    pub(crate) address: Option<Uri>,
+    /// Of several verifiers, only those at this site challenge it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) site: Option<String>,
+    pub(crate) implementation_id: Option<Hex>,
+    pub(crate) client_id: Option<i32>,
+    pub(crate) key_holder: ByName<KeyHolder>,
+    pub(crate) revoked: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) psk: Option<SecretHex>,
+    /// What we call ourselves when we challenge it over DTLS, if not its instance ID in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) psk_identity: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) former_key: Option<Box<FormerKey>>,
+    /// When the endorsement of its key ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) expires: Option<Time>,
+    /// An endorsement does not say which generation of PSA token a device sends.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) any_psa_generation: bool,
+    /// How often it pushes, in milliseconds, if not at the verifier's interval.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) push_every: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) encryption_key: Option<SecretHex>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) watermark: Option<Box<WatermarkCheck>>,
+    /// The devices whose tokens must be nested in this one's.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) submodules: Vec<Enrolment>,
+}
+
+/// A key that has been replaced, and what went with it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FormerKey {
+    pub(crate) key: TrustedKey,
+    pub(crate) instance_id: Hex,
+    pub(crate) until: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) key_holder: Option<ByName<KeyHolder>>,
+    /// Only if that was replaced too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) psk: Option<SecretHex>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct WatermarkCheck {
+    pub(crate) id: Uuid,
+    pub(crate) source: WatermarkSource,
+}
+
+/// What tells the verifier the right watermark for a nonce.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum WatermarkSource {
+    StandIn(SecretHex),
+    /// Only the operator can set this. A record comes from the device, and must not make the gateway run anything.
+    Command(Command),
+}
+
+impl Enrolment {
+    pub(crate) fn new(name: Option<String>, instance_id: Hex, key: &Key) -> Self {
+        Self {
+            name: name.unwrap_or_else(|| instance_id.to_string()),
+            instance_id,
+            key: TrustedKey::new(key),
+            profile: ByName(Profile::Psa),
+            model: None,
+            address: None,
+            site: None,
+            implementation_id: None,
+            client_id: None,
+            key_holder: ByName(KeyHolder::Software),
+            revoked: false,
+            psk: None,
+            psk_identity: None,
+            former_key: None,
+            expires: None,
+            any_psa_generation: false,
+            push_every: None,
+            encryption_key: None,
+            watermark: None,
+            submodules: Vec::new(),
+        }
+    }
+
+    pub(crate) fn from_record(record: Record, watermark_command: Option<Command>) -> Result<Self> {
+        let source = watermark_command
+            .map(WatermarkSource::Command)
+            .or(record.watermark_stand_in_key.map(WatermarkSource::StandIn));
+        let check = |id: Uuid| {
+            let source = source.context(
+                "the device has a watermark; name the program that knows the right one with --watermark-command",
+            )?;
+            anyhow::Ok(Box::new(WatermarkCheck { id, source }))
+        };
+        let defaults = Self::new(record.name, record.instance_id, &record.key);
+        Ok(Self {
+            profile: record.profile.unwrap_or(defaults.profile),
+            model: record.model.or_else(|| record.implementation_id.as_ref().map(Hex::to_string)),
+            implementation_id: record.implementation_id,
+            client_id: record.client_id,
+            key_holder: record.key_holder.unwrap_or(defaults.key_holder),
+            psk: record.psk,
+            encryption_key: record.encryption_key,
+            watermark: record.watermark_id.map(check).transpose()?,
+            ..defaults
+        })
+    }
+
+    /// This device and all that are enrolled within it.
+    pub(crate) fn with_submodules(&self) -> Vec<&Self> {
+        [self].into_iter().chain(self.submodules.iter().flat_map(Self::with_submodules)).collect()
+    }
+
+    /// The IDs that its own tokens may carry.
+    pub(crate) fn instance_ids(&self) -> impl Iterator<Item = &Hex> {
+        let former = self.former_key.as_ref().map(|former| &former.instance_id).filter(|id| **id != self.instance_id);
+        [&self.instance_id].into_iter().chain(former)
+    }
+
+    pub(crate) fn has_instance_id(&self, wanted: &[u8]) -> bool {
+        self.instance_ids().any(|id| id.0 == wanted)
+    }
+
+    /// The device as it was before its key was replaced, and until when that counts.
+    pub(crate) fn as_before(&self) -> Option<(Self, Time)> {
+        let FormerKey { key, instance_id, until, key_holder, psk } = *self.former_key.clone()?;
+        let (key_holder, psk) = (key_holder.unwrap_or(self.key_holder), psk.or(self.psk.clone()));
+        Some((Self { key, instance_id, key_holder, psk, former_key: None, ..self.clone() }, until))
+    }
+
+    pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {
+        profile == self.profile.0 || (self.any_psa_generation && profile.is_psa())
+    }
+
+    /// The time between its rounds, where it has none of its own.
+    pub(crate) fn interval_or(&self, usual: Duration) -> Duration {
+        self.push_every.map_or(usual, Duration::from_millis)
+    }
+
+    /// Whether it is on a verifier's schedule.
+    pub(crate) fn is_pulled(&self) -> bool {
+        self.address.is_some() && !self.revoked
+    }
+
+    pub(crate) fn wants_watermark(&self) -> bool {
+        self.watermark.is_some() || self.submodules.iter().any(Self::wants_watermark)
+    }
+
+    pub(crate) fn watermark_command(&self) -> Option<&Command> {
+        if let WatermarkSource::Command(command) = &self.watermark.as_ref()?.source { Some(command) } else { None }
+    }
+
+    fn depth(&self) -> usize {
+        self.submodules.iter().map(|child| child.depth() + 1).max().unwrap_or(0)
+    }
+
+    /// Refuses what could never be trusted or challenged.
+    pub(crate) fn check(&self) -> Result<()> {
+        check_name("device name", &self.name)?;
+        ensure!(!self.name.contains("://"), "the device name {:?} reads as an address; choose another", self.name);
+        self.model.iter().try_for_each(|model| check_name("model", model))?;
+        self.site.iter().try_for_each(|site| check_name("site", site))?;
+        let length = self.instance_id.0.len();
+        ensure!((7..=33).contains(&length), "the instance ID has {length} bytes, but must have 7 to 33 (33 for PSA)");
+        ensure!(self.client_id != Some(0), "no token can have the client ID 0; the non-secure side is usually -1");
+        let is_whole = self.implementation_id.as_ref().is_none_or(|id| id.0.len() >= 32);
+        ensure!(is_whole, "the implementation ID must have 32 bytes; `inspect` shows the one in a token");
+        if let Some(address) = &self.address {
+            crate::protocol::pull::check_address(address)?;
+            ensure!(self.push_every.is_none(), "a device with an address is challenged, so it takes no --push-every");
+        }
+        self.check_dtls()?;
+        self.check_profile()?;
+        ensure!(self.depth() <= MAX_SUBMODULE_DEPTH, "submodules may be nested at most {MAX_SUBMODULE_DEPTH} deep");
+        for (index, child) in self.submodules.iter().enumerate() {
+            let name = &child.name;
+            ensure!(
+                self.submodules[..index].iter().all(|other| other.name != *name),
+                "{} has a submodule {name} already",
+                self.name
+            );
+            ensure!(
+                child.address.is_none(),
+                "the submodule {name} is reached through its device, so it takes no address"
+            );
+            ensure!(child.watermark_command().is_none(), "the submodule {name} cannot have a watermark command");
+            child.check()?;
+        }
+        Ok(())
+    }
+
+    fn check_profile(&self) -> Result<()> {
+        let (profile, is_eat) = (self.profile.0, Labels::of_profile(self.profile.0).is_some());
+        let settings = [
+            ("a client ID", self.client_id.is_some(), profile.is_psa()),
+            ("an implementation ID", self.implementation_id.is_some(), !is_eat),
+            ("a watermark", self.watermark.is_some(), profile == Profile::Aiss),
+            ("encryption", self.encryption_key.is_some(), is_eat),
+            ("submodules", !self.submodules.is_empty(), is_eat),
+        ];
+        for (setting, is_set, applies) in settings {
+            ensure!(
+                !is_set || applies,
+                "{} has the profile {profile}, which has no place for {setting}; check --profile",
+                self.name
+            );
+        }
+        let is_aes_key = self.encryption_key.as_ref().is_none_or(|key| matches!(key.0.len(), 16 | 24 | 32));
+        ensure!(is_aes_key, "an encryption key has 16, 24 or 32 bytes");
+        Ok(())
+    }
+
+    /// What a listing may show: everything but secrets.
+    pub(crate) fn describe(&self) -> Value {
+        let former = self.former_key.as_ref().map(|former| {
+            let mut key = former.key.describe();
+            (key["instance_id"], key["until"]) = (json!(former.instance_id), json!(former.until));
+            key
+        });
+        json!({
+            "name": self.name,
+            "instance_id": self.instance_id,
+            "model": self.model,
+            "profile": self.profile,
+            "address": self.address.as_ref().map(Uri::to_string),
+            "site": self.site,
+            "push_every": self.push_every.map(|millis| avow_host::duration::exact(Duration::from_millis(millis))),
+            "keys": Some(self.key.describe()).into_iter().chain(former).collect::<Value>(),
+            "endorsed_until": self.expires,
+            "any_psa_generation": self.any_psa_generation,
+            "key_holder": self.key_holder,
+            "implementation_id": self.implementation_id,
+            "client_id": self.client_id,
+            "revoked": self.revoked,
+            "has_psk": self.psk.is_some(),
+            "psk_identity": self.psk_identity,
+            "encrypted": self.encryption_key.is_some(),
+            "watermark": self.watermark.as_ref().map(|check| {
+                json!({"id": check.id, "checked_by": self.watermark_command().map_or("software stand-in", Command::program)})
+            }),
+            "submodules": self.submodules.iter().map(Self::describe).collect::<Value>(),
+        })
+    }
+}
