@@ -125,7 +125,7 @@ const UPGRADE_AND_REMOVAL: &str = r#"
 fn the_five_commands_work_and_keys_outlast_the_packages() {
     let (site, page) = (with_packages(), include_str!("../../../docs/install.md"));
     let commands = page.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
-    assert_eq!(commands.lines().count(), 5);
+    assert!(commands.lines().count() == 5 && include_str!("../../../README.md").contains(commands));
     site.write("script", [THROWAWAY_SYSTEM, commands, UPGRADE_AND_REMOVAL].concat());
     site.ok("unshare --net --mount --pid --fork --kill-child bash -eo pipefail script");
 }
