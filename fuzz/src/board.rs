@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use avow_proto::Profile;
 use avow_proto::cbor::Value;
 use avow_proto::cose::{Algorithm, HmacKey, SecretKey, Signer};
-use avow_verifier::{Appraiser, Device, Release, Status, Verdict};
+use avow_verifier::{Appraiser, Device, Release, Verdict};
 use serde_json::json;
 
 pub(crate) const NONCE: [u8; 32] = [9; 32];
@@ -42,10 +42,6 @@ pub(crate) fn device(profile: Profile, key: &dyn Signer) -> Device {
     Device::from_record(record.to_string().as_bytes()).unwrap()
 }
 
-fn passes(verdict: &Verdict) -> bool {
-    matches!(verdict.status(), Status::Trusted | Status::Warning)
-}
-
 fn appraise(device: &Device, token: &[u8], nonce: &[u8]) -> Verdict {
     APPRAISER.appraise(device, token, Some(nonce), UNIX_EPOCH + Duration::from_secs(NOW as u64))
 }
@@ -55,8 +51,11 @@ pub(crate) fn trusted_claims(device: &Device, token: &[u8]) -> Option<serde_json
     let verdict = appraise(device, token, &NONCE);
     // Showing a refusal reads the claims once more.
     let mut shown = serde_json::to_value(&verdict).unwrap();
-    passes(&verdict).then(|| {
-        assert!(!passes(&appraise(device, token, b"a nonce that no token has, 32 B.")), "it passes for another nonce");
+    verdict.status().is_pass().then(|| {
+        assert!(
+            !appraise(device, token, b"a nonce that no token has, 32 B.").status().is_pass(),
+            "it passes for another nonce"
+        );
         shown["claims"].take()
     })
 }

@@ -1,6 +1,7 @@
 //! The input is read as a token file. It is also written in each text form, which must give it back.
 
 use avow_host::binary::decode;
+use avow_proto::cbor::Value;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 
@@ -44,7 +45,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 /// No file grows past a token's size by being read, and each form of a token gives that token.
 pub fn check(input: &[u8]) -> bool {
-    let token = [&[0xd2, 0x84], &input[..input.len().min(LONGEST)]].concat();
+    let token = Value::Tag(18, Value::Bytes(input[..input.len().min(LONGEST)].into()).into()).encode();
     for form in forms(&token).iter().filter(|_| token.len() >= SHORTEST) {
         assert_eq!(decode(form.as_bytes()).ok().as_ref(), Some(&token), "{form}");
     }

@@ -38,9 +38,20 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     }
     let located = |error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let is_under_heading = error.message().starts_with("unknown field") && before.contains("\n[");
-        let hint = if is_under_heading { " (if it is a general setting, move it above every [heading])" } else { "" };
-        anyhow!("line {}: {}{hint}", before.matches('\n').count() + 1, error.message())
+        let index = before.matches('\n').count();
+        let (line, message) = (text.lines().nth(index).unwrap_or_default(), error.message());
+        let hint = match message {
+            _ if line.contains(['“', '”', '„', '‘', '’']) => {
+                " (the line has curly quotes; use straight ones)"
+            }
+            _ if line.contains('\u{a0}') => " (the line has a no-break space; use a plain one)",
+            _ if line.contains(":\\") && line.contains('"') => " (put a path with backslashes in 'single quotes')",
+            _ if message.starts_with("unknown field") && before.contains("\n[") => {
+                " (if it is a general setting, move it above every [heading])"
+            }
+            _ => "",
+        };
+        anyhow!("line {}: {message}{hint}", index + 1)
     };
     check_format(toml::from_str::<Versioned>(text).map_err(located)?.format.unwrap_or(1))?;
     toml::from_str(text).map_err(located)

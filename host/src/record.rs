@@ -11,6 +11,7 @@ use crate::binary::{self, Hex, SecretHex};
 use crate::config::{ByName, Named};
 use crate::files;
 use crate::key::Key;
+use crate::text;
 use crate::watermark::Uuid;
 
 /// What a verifier needs to know of a device.
@@ -63,14 +64,11 @@ impl Record {
             !path.exists() && path.to_str().is_some_and(|text| text.len() >= 32 && hex::decode(text).is_ok());
         anyhow::ensure!(!is_key_itself, "--psk takes a file, since others can see a command's arguments");
         let content = Zeroizing::new(files::read(path, files::MAX_SMALL_FILE)?);
-        // One stray character must not turn hex into raw bytes.
-        let is_odd = |c: &char| !c.is_ascii_graphic() && !c.is_ascii_whitespace();
-        let is_text = |text: &String| text.chars().filter(is_odd).count() * 10 < text.chars().count().max(1);
-        let psk = match crate::text::decode(&content) {
-            Ok(text) if text.contains("\"instance_id\"") => {
+        let psk = match text::unless_binary(&content) {
+            Some(text) if text.contains("\"instance_id\"") => {
                 Self::parse(&content).and_then(|record| record.psk.context("the record has no psk"))
             }
-            Ok(text) if is_text(&text) => binary::from_hex(&text)
+            Some(text) => binary::from_hex(&text)
                 .ok()
                 .map(SecretHex)
                 .context("write the key in hex, as `openssl rand -hex 16` does; `od -An -tx1` converts one that a device has as text"),
@@ -82,13 +80,15 @@ impl Record {
     /// Reads the content of a record file.
     pub fn parse(content: &[u8]) -> Result<Self> {
         anyhow::ensure!(!content.is_empty(), "it is empty; check that `avow-attester init` has succeeded");
-        let is_key_or_token = content.starts_with(b"-----") || matches!(content.first(), Some(0x80..=0xdb));
+        let is_key_or_token =
+            content.starts_with(b"-----") || avow_proto::cbor::Item::parse(content).is_ok_and(|_| content[0] >= 0x80);
         anyhow::ensure!(
             !is_key_or_token,
             "this is a key or a token, not an enrolment record; to enrol by a key, use --key"
         );
-        let text = crate::text::decode(content)?;
-        let text = crate::text::json_object_in(&text).unwrap_or(&text);
+        let is_damaged = |text: &str| text::json_object_in(text).is_none_or(|object| object.contains(text::UNREAD));
+        let text = text::decode_unless(content, is_damaged)?;
+        let text = text::json_object_in(&text).unwrap_or(&text);
         let format = serde_json::from_str::<serde_json::Value>(text).ok().and_then(|json| json["format"].as_u64());
         crate::config::check_format(format.unwrap_or(1).try_into()?)?;
         serde_json::from_str(text).context("not an enrolment record such as `avow-attester init` prints")

@@ -22,7 +22,7 @@ pub(crate) fn decode_toml(bytes: &[u8]) -> Result<String> {
 }
 
 /// A file does not say which code page it is in, so none is guessed: a misread name could miss its rules.
-fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool) -> Result<String> {
+pub(crate) fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool) -> Result<String> {
     let (encoding, mark) = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("the text is UTF-32; save it as UTF-8"),
         [1..=0x7f, 0, _, 0, ..] => (UTF_16LE, 0),
@@ -36,6 +36,16 @@ fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool) -> Result<
         bail!("line {line} is not valid {} (a Windows code page, perhaps); save the file as UTF-8", encoding.name());
     }
     Ok(text)
+}
+
+/// The content as text, unless it is raw bytes. A few stray bytes must not turn a key in hex into a raw one.
+pub(crate) fn unless_binary(bytes: &[u8]) -> Option<String> {
+    let text = decode_lossy(bytes).ok()?;
+    let odd = text.chars().filter(|c| !c.is_ascii_graphic() && !c.is_ascii_whitespace()).count();
+    let has_hex =
+        text.lines().map(str::trim).any(|line| line.len() >= 32 && line.chars().all(|c| c.is_ascii_hexdigit()));
+    let has_key = has_hex || text.contains("-----BEGIN") || text.contains("\"kty\"");
+    (has_key || odd * 10 < text.chars().count().max(1)).then_some(text)
 }
 
 /// A code page that the user has named, such as `windows-1252` or just `1252`.
@@ -61,7 +71,8 @@ impl CodePage {
 
 /// The JSON object in `text`, without the lines of a title or a log around it.
 pub(crate) fn json_object_in(text: &str) -> Option<&str> {
-    let title = text.split_inclusive('\n').take_while(|line| !line.trim_start().starts_with(['{', '[', '"']));
+    let is_title = |line: &str| !line.starts_with(['{', '"']) && !line.starts_with("[{") && line != "[";
+    let title = text.split_inclusive('\n').take_while(|line| is_title(line.trim()));
     let rest = text[title.map(str::len).sum()..].trim_start();
     (rest.starts_with('{') && rest.contains('"')).then(|| rest.rfind('}').map_or(rest, |end| &rest[..=end]))
 }
@@ -69,7 +80,9 @@ pub(crate) fn json_object_in(text: &str) -> Option<&str> {
 /// Checks a name that an operator chose for a device, model or release.
 pub fn check_name(what: &str, name: &str) -> Result<()> {
     if name.is_empty() || name.len() > 128 || name.trim() != name || name.chars().any(crate::output::is_unsafe) {
-        bail!("the {what} {name:?} must have 1 to 128 bytes, no control characters and no space at either end");
+        bail!(
+            "the {what} {name:?} must have 1 to 128 bytes, no control or invisible characters, and no space at either end"
+        );
     }
     Ok(())
 }

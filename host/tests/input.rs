@@ -155,3 +155,16 @@ fn a_pre_shared_key_is_the_same_however_it_is_saved() {
     }
     assert!(load(format!("“{text}”").as_bytes()).is_err());
 }
+
+#[test]
+fn base64_of_a_token_with_many_zeros_is_not_taken_for_hex() {
+    let token = [&[0xd2, 0x58, 90][..], &[0; 90]].concat();
+    assert_eq!(binary::decode(format!("0lha{}", "A".repeat(120)).as_bytes()).unwrap(), token);
+}
+
+#[test]
+fn a_damaged_first_line_is_no_title() {
+    let row = "00112233445566778899aabbccddeeff";
+    assert!(binary::from_text(&format!("0011223344556677889z\n{row}")).is_err());
+    assert_eq!(binary::from_text(&format!("Pump 7:\n{row}")).unwrap(), hex::decode(row).unwrap());
+}

@@ -7,9 +7,10 @@
 mod support;
 
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use avow_proto::cbor::Value;
+use avow_verifier::{Appraiser, Device, Release};
 
 use self::support::{Daemon, Flood, Site, inputs};
 
@@ -36,33 +37,53 @@ fn refusals() -> bool {
     inputs::past_the_limits(&site).into_iter().map(refuse).max() < Some(SLOWEST_REFUSAL)
 }
 
-/// What grows, its larger size, the command, and the input of a size.
-type Growing = (&'static str, usize, &'static str, fn(usize) -> Vec<u8>);
+/// What grows, its larger size, the command that imports it unless it is a token, and the input of a size.
+type Growing = (&'static str, usize, Option<&'static str>, fn(usize) -> Vec<u8>);
 
-const GROWING: [Growing; 5] = [
-    ("claims in a token", 12_000, "verify input --key key", |count: usize| {
+const GROWING: [Growing; 6] = [
+    ("claims in a token", 12_000, None, |count: usize| {
         inputs::eat((0..count as i64).map(|number| ((-1000 - number).into(), 0.into())))
     }),
-    ("submodules", 5_000, "verify input --key key", |count: usize| {
+    ("submodules", 5_000, None, |count: usize| {
         let set = |number: usize| (Value::Text(number.to_string()), inputs::map([(261, 1.into())]));
         inputs::eat([(266.into(), Value::Map((0..count).map(set).collect()))].into_iter())
     }),
-    ("components", 250, "verify input --key key", inputs::psa),
-    ("releases in a CoRIM", 100_000, "corim import input", inputs::corim),
-    ("rows in a list", 100_000, "device import input", |count: usize| inputs::device_list(0..count).into()),
+    ("components", 250, None, inputs::psa),
+    ("keys around a chunked one", 8_000, None, keys_around_a_chunked_one),
+    ("releases in a CoRIM", 100_000, Some("corim"), inputs::corim),
+    ("rows in a list", 100_000, Some("device"), |count: usize| inputs::device_list(0..count).into()),
 ];
 
-/// The time includes the program's start, which is most of it for a token.
-fn growth(&(what, count, command, input): &Growing) -> bool {
-    let once = |count: usize| {
-        let site = Site::on_sqlite();
-        inputs::write_key(&site);
-        site.write("input", input(count));
-        timed(|| drop(site.ok(&format!("avow-verifier {command}"))))
+/// The key in the middle, where a sort looks for its pivot, has nothing but empty chunks and one byte.
+fn keys_around_a_chunked_one(count: usize) -> Vec<u8> {
+    let entry = |number: usize| match number == count / 2 {
+        true => [&[0x5f][..], &vec![0x40; 3 * count], &[0x41, 0x80, 0xff, 0]].concat(),
+        false => [&[0x42][..], &(number as u16).wrapping_mul(40_503).to_be_bytes(), &[0]].concat(),
     };
-    let [small, large] = [count / 10, count].map(|count| (0..3).map(|_| once(count)).min().unwrap_or_default());
+    [0xbf].into_iter().chain((0..count).flat_map(entry)).chain([0xff]).collect()
+}
+
+fn appraise(token: &[u8]) -> Duration {
+    let key = format!(r#"{{"kty": "oct", "k_hex": "{}"}}"#, hex::encode(inputs::SECRET));
+    let device = Device::new("a", &[1; 33], key.as_bytes()).unwrap().with_model("a");
+    let appraiser = Appraiser::default().with_release(Release::new("a", "1").with_component("App", &[1; 32]));
+    timed(|| drop(appraiser.appraise(&device, token, None, SystemTime::now())))
+}
+
+fn import(kind: &str, input: &[u8]) -> Duration {
+    let site = Site::on_sqlite();
+    site.write("input", input);
+    timed(|| drop(site.ok(&format!("avow-verifier {kind} import input"))))
+}
+
+fn growth(&(what, count, command, input): &Growing) -> bool {
+    let best = |input: Vec<u8>| match command {
+        Some(kind) => (0..3).map(|_| import(kind, &input)).min(),
+        None => (0..50).map(|_| appraise(&input)).min(),
+    };
+    let [small, large] = [count / 10, count].map(|count| best(input(count)).unwrap_or_default());
     let factor = large.as_secs_f64() / small.as_secs_f64();
-    println!("{count:>7} {what:<24} {large:.1?}, {factor:.1} times a tenth of them");
+    println!("{count:>7} {what:<26} {large:.1?}, {factor:.1} times a tenth of them");
     factor <= MOST_GROWTH
 }
 

@@ -36,10 +36,11 @@ impl Time {
         self.0.div_euclid(1000)
     }
 
-    /// The end of a period as people give it: a date, which counts in full and in UTC; a moment; or a time from now.
+    /// The end of a period as people give it: a date, which counts in full; a moment; or a time from now. UTC is the default.
     pub(crate) fn parse_end(text: &str) -> anyhow::Result<Self> {
         let moment = |text: &str| text.parse::<jiff::Timestamp>().ok().map(|moment| Self(moment.as_millisecond()));
         (moment(text).or_else(|| moment(&format!("{text}T23:59:59Z"))))
+            .or_else(|| moment(&format!("{text}Z")))
             .or_else(|| Some(Self::now() + avow_host::duration::parse(text).ok()?))
             .ok_or_else(|| {
                 anyhow::anyhow!("write a date, a moment or a time from now: 2027-01-31, 2027-01-31T18:00:00Z or 14d")

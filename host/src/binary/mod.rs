@@ -4,6 +4,7 @@ mod dump;
 mod values;
 
 use anyhow::{Context, Result, bail};
+use avow_proto::cbor::Item;
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
@@ -18,9 +19,10 @@ pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
     }
     let text = match crate::text::decode(content) {
         Ok(text) => text,
-        // Around a dump, a console prints noise, or a title in any code page.
+        // A console prints noise around a dump, and a title may be in any code page.
         Err(error) => {
-            return from_dump(&crate::text::decode_lossy(content)?)?
+            return from_text(&crate::text::decode_lossy(content)?)
+                .ok()
                 .with_context(|| format!("the content is neither CBOR nor text: {error}"));
         }
     };
@@ -32,24 +34,34 @@ pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
     if is_json { Ok(text.into()) } else { from_text(text) }
 }
 
-/// Decodes a hex dump, hex, base64 or base64url.
+/// Decodes a hex dump, hex, base64 or base64url, with or without a title.
 pub fn from_text(text: &str) -> Result<Vec<u8>> {
     if text.trim().is_empty() {
         bail!("there is nothing in it");
     }
-    if let Some(bytes) = from_dump(text)? {
+    if let Some(bytes) = from_dump(&text.replace('\u{a0}', " "))? {
         return Ok(bytes);
     }
-    from_hex(text).or_else(|hex_error| {
-        let mostly_hex =
-            text.chars().filter(|c| c.is_ascii_alphabetic() && !c.is_ascii_hexdigit() && *c != 'x').count() * 10
-                < text.len();
-        match from_base64(text) {
-            Ok(bytes) if !mostly_hex => Ok(bytes),
-            _ if mostly_hex => Err(hex_error),
-            _ => bail!("the text is not hex, a hex dump or base64; give the token in one of those forms, or in binary"),
-        }
+    let text = without_title(text.trim());
+    from_hex(text).or_else(|hex_error| match from_base64(text) {
+        // Zeros are A in base64, so a whole token can look like hex with a slip in it.
+        Ok(bytes) if !is_mostly_hex(text) || Item::parse(&bytes).is_ok() => Ok(bytes),
+        _ if is_mostly_hex(text) => Err(hex_error),
+        _ => bail!("the text is not hex, a hex dump or base64; give it in one of those forms, or in binary"),
     })
+}
+
+fn is_mostly_hex(text: &str) -> bool {
+    text.chars().filter(|c| c.is_ascii_alphabetic() && !c.is_ascii_hexdigit() && *c != 'x').count() * 10 < text.len()
+}
+
+/// Leaves out a first line of words. One that may be part of the data stays, damaged or not.
+fn without_title(text: &str) -> &str {
+    let Some((first, rest)) = text.split_once('\n') else { return text };
+    let has_words = |line: &str| line.trim().contains([' ', ':']);
+    let is_above_hex = first.len() < 32 && from_hex(rest).is_ok_and(|bytes| bytes.len() >= 16);
+    let is_above_base64 = has_words(first) && !rest.lines().any(has_words) && !is_mostly_hex(rest);
+    if !is_mostly_hex(first) && (is_above_hex || is_above_base64) { rest } else { text }
 }
 
 /// Decodes hex in either case, with any of spaces, commas, colons, dashes, `0x` and the braces of a C array.

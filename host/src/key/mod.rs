@@ -34,6 +34,8 @@ pub struct Secret {
     pub algorithm: Option<Algorithm>,
     /// The key's bytes.
     pub bytes: Zeroizing<Vec<u8>>,
+    /// Whether nothing but its length says that it is a secret.
+    pub is_guessed: bool,
 }
 
 impl std::fmt::Debug for Secret {
@@ -58,14 +60,7 @@ impl Key {
 
     /// Like [`Self::load`], for a file's content.
     pub fn parse(content: &[u8], algorithm: Option<Algorithm>) -> Result<Self> {
-        let is_plain = |text: &String| {
-            let ascii = text.bytes().filter(u8::is_ascii).count();
-            !text.contains(|c: char| c.is_control() && !c.is_whitespace()) && ascii * 10 >= text.len() * 9
-        };
-        // What stands around a key may be in any code page.
-        let holds_key = |text: &String| text.contains("-----BEGIN") || text.contains("\"kty\"");
-        let text = text::decode(content).ok().or_else(|| text::decode_lossy(content).ok().filter(holds_key));
-        let mut key = match text.filter(is_plain) {
+        let mut key = match text::unless_binary(content) {
             Some(text) => Self::from_text(text.trim(), algorithm)?,
             None => Self::from_bytes(content, algorithm)?,
         };
@@ -95,8 +90,8 @@ impl Key {
         }
     }
 
-    /// Bytes become an HMAC secret only when they look like no kind of public key, not even a damaged one: whoever
-    /// knows a "secret" can forge tokens.
+    /// Bytes become an HMAC secret only when they look like no kind of public key: whoever knows a "secret" can forge
+    /// tokens. A bare point that is damaged looks like nothing, which is why enrolment has [`Self::check_certain`].
     fn from_bytes(bytes: &[u8], algorithm: Option<Algorithm>) -> Result<Self> {
         if der::looks_like(bytes) {
             return der::from_der(bytes);
@@ -120,14 +115,16 @@ impl Key {
         }
         match bytes {
             _ if bytes.len() < 16 => bail!("{} bytes are too few for a key; {FORMS}", bytes.len()),
-            _ if is_hmac || matches!(bytes.len(), 32 | 48 | 64) => Ok(Self::secret(bytes, None)),
+            _ if is_hmac || matches!(bytes.len(), 32 | 48 | 64) => {
+                Ok(Self::Secret(Secret { algorithm: None, bytes: bytes.to_vec().into(), is_guessed: !is_hmac }))
+            }
             [2..=4, ..] => bail!("this looks like a public point, but is not on P-256, P-384 or P-521; copy it again"),
             _ => bail!("not a key; {FORMS} (with --alg, unless it has 32, 48 or 64 bytes)"),
         }
     }
 
     fn secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Self {
-        Self::Secret(Secret { algorithm, bytes: bytes.to_vec().into() })
+        Self::Secret(Secret { algorithm, bytes: bytes.to_vec().into(), is_guessed: false })
     }
 
     /// Reads a file with a symmetric key for encryption or a watermark: raw, in hex or base64, a JWK or a COSE_Key.
@@ -145,6 +142,16 @@ impl Key {
         }
         let bytes = Zeroizing::new(rand::random::<[u8; 64]>());
         Ok(Self::secret(&bytes[..algorithm.signature_length()], Some(algorithm)).to_text().into())
+    }
+
+    /// Refuses bare bytes that may be a damaged public key as well as a secret.
+    pub fn check_certain(&self) -> Result<()> {
+        ensure!(
+            !matches!(self, Self::Secret(Secret { is_guessed: true, .. })),
+            "the key is no valid public key; copy it again, or if it is an HMAC secret, name its algorithm: with --alg, \
+             in a list's column `algorithm`, or by giving it as a JWK"
+        );
+        Ok(())
     }
 
     /// The key's algorithm.

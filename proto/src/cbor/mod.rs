@@ -23,6 +23,9 @@ pub use write::join_chunks;
 /// How deeply arrays, maps and tags may nest.
 pub const MAX_DEPTH: usize = 32;
 
+/// More than a token has room for. It bounds the memory for finding duplicate keys in a larger file.
+const MAX_ENTRIES: u32 = 65_536;
+
 /// Why bytes are not valid CBOR.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -42,4 +45,7 @@ pub enum CborFault {
     /// Nesting passes [`MAX_DEPTH`].
     #[error("nested more than {MAX_DEPTH} deep")]
     TooDeep,
+    /// A map has more than 65,536 entries.
+    #[error("a map has more than {MAX_ENTRIES} entries")]
+    TooManyEntries,
 }

@@ -1,9 +1,7 @@
-use core::cmp::Ordering;
-
 use minicbor::Decoder;
 
 use super::head::{BREAK, Head};
-use super::{CborFault, Item, Kind, MAX_DEPTH};
+use super::{CborFault, Item, Kind, MAX_DEPTH, MAX_ENTRIES};
 use crate::Error;
 
 /// Which of CBOR's optional forms an item uses, anywhere inside it.
@@ -102,7 +100,12 @@ impl<'a> Walk<'a> {
         self.encoding.indefinite_containers |= remaining.is_none();
         let mut labels = [0; SMALL_MAP];
         let (mut count, mut all_compared) = (0, true);
+        let mut entries = 0;
         while self.has_more(&mut remaining) {
+            entries += 1;
+            if entries > MAX_ENTRIES {
+                return Err(CborFault::TooManyEntries);
+            }
             let label = match self.item(depth)? {
                 Head::Int(label) => i32::try_from(label).ok().filter(|_| count < SMALL_MAP),
                 _ => None,
@@ -142,29 +145,30 @@ impl<'a> Walk<'a> {
     }
 }
 
+/// Each key's chunks are joined once, since a key of many empty ones would be slow in every comparison.
+#[cfg(feature = "alloc")]
 fn has_duplicate_key(map: Item<'_>) -> bool {
-    let keys = map.entries().into_iter().flatten().map(|(key, _)| key);
-    #[cfg(feature = "alloc")]
-    {
-        let mut keys: alloc::vec::Vec<_> = keys.collect();
-        keys.sort_unstable_by(|a, b| compare_keys(*a, *b));
-        keys.windows(2).any(|pair| compare_keys(pair[0], pair[1]).is_eq())
-    }
-    #[cfg(not(feature = "alloc"))]
-    keys.clone().enumerate().any(|(index, a)| keys.clone().take(index).any(|b| compare_keys(a, b).is_eq()))
+    use alloc::vec::Vec;
+    let identities = map.entries().into_iter().flatten().map(|(key, _)| identity(key));
+    let mut keys: Vec<_> = identities.map(|(class, bytes)| (class, bytes.collect::<Vec<_>>())).collect();
+    keys.sort_unstable();
+    keys.windows(2).any(|pair| pair[0] == pair[1])
 }
 
-/// Orders integers and strings by value, however they are encoded. No claim has another kind of key, so the rest
-/// are ordered by their bytes.
-fn compare_keys(a: Item<'_>, b: Item<'_>) -> Ordering {
-    let class = |key: Item<'_>| match key.kind() {
-        Kind::Int(value) => (0, value),
-        Kind::Bytes(_) | Kind::ChunkedBytes(_) => (1, 0),
-        Kind::Text(_) | Kind::ChunkedText(_) => (2, 0),
-        _ => (3, 0),
+#[cfg(not(feature = "alloc"))]
+fn has_duplicate_key(map: Item<'_>) -> bool {
+    let keys = map.entries().into_iter().flatten().map(|(key, _)| identity(key));
+    keys.clone().enumerate().any(|(index, a)| keys.clone().take(index).any(|b| a.0 == b.0 && b.1.eq(a.1.clone())))
+}
+
+/// Integers and strings count by value, however they are encoded. No claim has another kind of key, so the rest count
+/// by their bytes.
+fn identity(key: Item<'_>) -> ((u8, i128), impl Iterator<Item = u8> + Clone) {
+    let (class, other) = match key.kind() {
+        Kind::Int(value) => ((0, value), &[][..]),
+        Kind::Bytes(_) | Kind::ChunkedBytes(_) => ((1, 0), &[][..]),
+        Kind::Text(_) | Kind::ChunkedText(_) => ((2, 0), &[][..]),
+        _ => ((3, 0), key.encoded()),
     };
-    class(a).cmp(&class(b)).then_with(|| match class(a).0 {
-        3 => a.encoded().cmp(b.encoded()),
-        _ => a.chunks().flatten().cmp(b.chunks().flatten()),
-    })
+    (class, key.chunks().flatten().chain(other).copied())
 }

@@ -189,6 +189,8 @@ fn a_running_verifier_follows_the_policy() {
     site.refused("avow-verifier check", "policy.toml: line 2: there is no claim \"secureboot\"");
     assert!(eventually(|| verifier.log().contains("the last good policy still holds").then_some(())).is_some());
     site.write("gw/policy.toml", "");
+    site.refused("avow-verifier check", "policy.toml is empty");
+    site.write("gw/policy.toml", "format = 1");
     site.await_state("pi", "trusted");
 }
 

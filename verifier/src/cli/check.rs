@@ -39,7 +39,8 @@ pub(super) fn run(context: &Context) -> Result<()> {
     let mut advice: Vec<_> = (models.into_iter().filter(lacks_release))
         .map(|model| format!("model {model} has no approved release; add one with `release add`"))
         .collect();
-    let is_unused = |model: &&String| parts.iter().all(|part| part.model.as_ref() != Some(model));
+    let used: BTreeSet<_> = parts.iter().filter_map(|part| policy.section_for(part.model.as_ref()?)).collect();
+    let is_unused = |model: &&String| !used.contains(model);
     advice.extend(
         policy
             .models()

@@ -27,7 +27,7 @@ pub(super) struct Credentials {
     /// The file with the key that checks its tokens
     #[arg(long)]
     key: Option<PathBuf>,
-    /// The key's algorithm, where its file does not say [default for a raw secret: HS256]
+    /// The key's algorithm, where its file does not say; a raw HMAC secret needs it
     #[arg(long = "alg", value_name = "ALG", requires = "key", value_parser = choose::<Algorithm>)]
     algorithm: Option<Algorithm>,
     /// The ID that its tokens carry [default: derived from the key, as PSA recommends]
@@ -167,7 +167,7 @@ impl Credentials {
         }
         let key = Key::load(self.key.as_ref().context("give a record or --key")?, self.algorithm)?;
         let device = Enrolment::new(None, self.instance_id.unwrap_or(Hex(key.instance_id()?.into())), &key);
-        let Some(path) = &self.from_token else { return Ok(device) };
+        let Some(path) = &self.from_token else { return key.check_certain().map(|()| device) };
         let anchor = Anchor { keys: TrustedKey::readings(&key), ..reader };
         let device = read_token(path)?.and_then(|token| reported_device(&anchor, &token, device));
         let device = device.map_err(|reason| anyhow!("cannot enrol on the word of {}: {reason}", path.display()))?;

@@ -32,12 +32,12 @@ impl Tally {
     }
 }
 
-/// The stored releases, by their content.
+/// The stored releases.
 #[derive(Default)]
 struct Known {
     /// A file does not know our models, so what is revoked under one must not come back under another.
-    revoked: HashMap<String, Release>,
-    /// By model too.
+    revoked: Vec<Release>,
+    /// By model and content.
     others: HashMap<(String, String), Release>,
     /// Each model and name.
     names: HashSet<(String, String)>,
@@ -46,10 +46,11 @@ struct Known {
 impl Known {
     fn add(&mut self, release: Release) -> Result<()> {
         self.names.insert((release.model.clone(), release.name.clone()));
-        match release.revoked {
-            true => self.revoked.insert(release.content()?, release),
-            false => self.others.insert((release.model.clone(), release.content()?), release),
-        };
+        if release.revoked {
+            self.revoked.push(release);
+        } else {
+            self.others.insert((release.model.clone(), release.content()?), release);
+        }
         Ok(())
     }
 }
@@ -132,11 +133,10 @@ impl Ledger<'_> {
 
     fn endorse_release(&mut self, release: &Release, known: &mut Known, tally: &mut Tally) -> Result<()> {
         release.check()?;
-        let content = release.content()?;
-        if let Some(same) = known.revoked.get(&content) {
+        if let Some(same) = known.revoked.iter().find(|revoked| revoked.has_digests_of(release)) {
             bail!("these components are the revoked release {} of model {}", same.name, same.model);
         }
-        match known.others.get(&(release.model.clone(), content)) {
+        match known.others.get(&(release.model.clone(), release.content()?)) {
             Some(same) if outlasts(release.expires, same.expires) => {
                 self.store.put_release(&Release { expires: release.expires, ..same.clone() })?;
                 tally.renewed.push(same.name.clone());

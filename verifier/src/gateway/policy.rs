@@ -25,6 +25,7 @@ impl Gateway {
     /// Returns the changes of state. The text must have been checked.
     pub(crate) fn apply_policy(&mut self, text: &str) -> Result<Vec<Event>> {
         self.store.ensure_in_service()?;
+        let text = Policy::never_blank(text);
         if !self.store.is_shared() && Policy::read(&self.dir)? != text {
             Policy::replace(&self.dir, text)?;
         }

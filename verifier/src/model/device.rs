@@ -13,9 +13,12 @@ use super::Enrolment;
 pub struct Device(pub(crate) Enrolment);
 
 impl Device {
-    /// A `psa` device. `key` is the content of a key file in any usual form, such as PEM or a raw point.
+    /// A `psa` device. `key` is the content of a key file in any usual form, such as PEM or a raw ECDSA point.
+    ///
+    /// Give an Ed25519 key as PEM or a JWK, and an HMAC secret as a JWK: bare bytes could be either.
     pub fn new(name: &str, instance_id: &[u8], key: &[u8]) -> Result<Self> {
-        Ok(Self(Enrolment::new(Some(name.into()), Hex(instance_id.into()), &Key::parse(key, None)?)))
+        let key = Key::parse(key, None)?;
+        key.check_certain().map(|()| Self(Enrolment::new(Some(name.into()), Hex(instance_id.into()), &key)))
     }
 
     /// The device in an enrolment record, such as `avow-attester init` prints.

@@ -115,6 +115,7 @@ impl Enrolment {
     }
 
     pub(crate) fn from_record(record: Record, watermark_command: Option<Command>) -> Result<Self> {
+        record.key.check_certain()?;
         let source = watermark_command
             .map(WatermarkSource::Command)
             .or(record.watermark_stand_in_key.map(WatermarkSource::StandIn));

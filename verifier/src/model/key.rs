@@ -97,7 +97,9 @@ impl TrustedKey {
     /// The key in the form in which it was read.
     pub(crate) fn to_key(&self) -> anyhow::Result<Key> {
         Ok(match self.algorithm() {
-            mac if mac.is_mac() => Key::Secret(Secret { algorithm: Some(mac), bytes: self.bytes.clone().into() }),
+            mac if mac.is_mac() => {
+                Key::Secret(Secret { algorithm: Some(mac), bytes: self.bytes.clone().into(), is_guessed: false })
+            }
             algorithm => Key::Public(PublicKey::new(algorithm, &self.bytes)?),
         })
     }

@@ -81,11 +81,14 @@ impl Reference {
         }
     }
 
+    pub(super) fn shares_digest(&self, other: &Self) -> bool {
+        self.digests().any(|own| other.digests().any(|digest| digest == own))
+    }
+
     /// False only if no component can meet both.
     pub(super) fn may_overlap(&self, other: &Self) -> bool {
-        let shares_digest = || self.digests().any(|own| other.digests().any(|digest| digest == own));
         (self.kind.is_none() || other.kind.is_none() || self.kind == other.kind)
-            && (self.digest.is_none() || other.digest.is_none() || shares_digest())
+            && (self.digest.is_none() || other.digest.is_none() || self.shares_digest(other))
     }
 
     pub(crate) fn label(&self) -> &str {

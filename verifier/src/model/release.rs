@@ -5,13 +5,13 @@ use avow_host::binary::Hex;
 use avow_host::text::check_name;
 use avow_proto::MAX_COMPONENTS;
 use avow_proto::psa::Component;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::Reference;
 use crate::time::Time;
 
 /// A named, whole set of components for a model.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Release {
     pub(crate) name: String,
     pub(crate) model: String,
@@ -82,6 +82,16 @@ impl Release {
         Ok(self)
     }
 
+    /// The release's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The model that may run it.
+    pub fn model(&self) -> &str {
+        &self.model
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         check_name("release name", &self.name)?;
         check_name("model", &self.model)?;
@@ -99,6 +109,14 @@ impl Release {
         let mut entries = self.components.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?;
         entries.sort();
         Ok(entries.concat())
+    }
+
+    /// Whether both are the same software, whatever each says of its types, versions and signers.
+    pub(crate) fn has_digests_of(&self, other: &Self) -> bool {
+        let covers = |one: &Self, other: &Self| {
+            one.components.iter().all(|own| other.components.iter().any(|reference| own.shares_digest(reference)))
+        };
+        covers(self, other) && covers(other, self)
     }
 
     /// False only if no device can run both.

@@ -23,6 +23,13 @@ named_enum! {
     }
 }
 
+impl Status {
+    /// Whether the device may be relied on. [`Self::Valid`] is not enough for that.
+    pub fn is_pass(self) -> bool {
+        matches!(self, Self::Trusted | Self::Warning)
+    }
+}
+
 /// What one token shows, and why. It serializes to the JSON that the commands print.
 #[derive(Debug, Clone)]
 pub struct Verdict {

@@ -87,7 +87,12 @@ impl Policy {
     pub(crate) fn read(dir: &Path) -> Result<String> {
         let path = dir.join(FILE);
         // A link that leads nowhere is an error, not an absent policy.
-        let text = if path.symlink_metadata().is_ok() { files::read_toml(&path)? } else { String::new() };
+        if path.symlink_metadata().is_err() {
+            return Ok(String::new());
+        }
+        let text = files::read_toml(&path)?;
+        // A failed save leaves such a file, and must not lift every rule.
+        ensure!(!text.trim().is_empty(), "{} is empty; restore it, or delete it to have no rules", path.display());
         Self::parse(&text).with_context(|| path.display().to_string())?;
         Ok(text)
     }
@@ -96,11 +101,15 @@ impl Policy {
 
     /// Writes the file, unless it is there.
     pub(crate) fn create(dir: &Path, text: &str) -> Result<()> {
-        files::create(&dir.join(FILE), text.as_bytes(), files::SHARED).map(drop)
+        files::create(&dir.join(FILE), Self::never_blank(text).as_bytes(), files::SHARED).map(drop)
     }
 
     pub(crate) fn replace(dir: &Path, text: &str) -> Result<()> {
         files::replace(&dir.join(FILE), text.as_bytes(), files::SHARED)
+    }
+
+    pub(crate) fn never_blank(text: &str) -> &str {
+        if text.trim().is_empty() { Self::TEMPLATE } else { text }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -128,6 +137,7 @@ impl Policy {
                 "[profile.{name:?}]: a token chooses its own profile, so allow_no_measurements belongs to a model"
             );
         }
+        policy.model.keys().try_for_each(|name| avow_host::text::check_name("model", name))?;
         let sections = policy.model.iter().chain(&policy.profile).map(|(name, rules)| (name.as_str(), rules));
         for (name, rules) in sections.chain(policy.default.as_ref().map(|rules| ("default", rules))) {
             rules.validate().with_context(|| format!("the rules of {name}"))?;
@@ -136,7 +146,14 @@ impl Policy {
     }
 
     pub(crate) fn for_model(&self, model: Option<&str>) -> Vec<&Rules> {
-        self.default.iter().chain(model.and_then(|model| self.model.get(model))).collect()
+        let own = model.and_then(|model| self.section_for(model));
+        self.default.iter().chain(own.map(|section| &self.model[section])).collect()
+    }
+
+    /// The name under which a model's rules stand. A slip in letter case must not switch them off.
+    pub(crate) fn section_for(&self, model: &str) -> Option<&String> {
+        let exact = self.model.get_key_value(model).map(|(name, _)| name);
+        exact.or_else(|| self.model.keys().filter(|name| name.eq_ignore_ascii_case(model)).min())
     }
 
     pub(crate) fn for_profile(&self, name: &str) -> Option<&Rules> {

@@ -1,14 +1,32 @@
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::devices::RELEASES;
 use super::value::params;
 use super::{Setting, Transaction, tables};
-use crate::model::Release;
+use crate::model::{Reference, Release};
+use crate::time::Time;
+
+/// The stored form, which is kept out of the public type.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Release")]
+struct Fields {
+    name: String,
+    model: String,
+    revoked: bool,
+    deprecated_until: Option<Time>,
+    expires: Option<Time>,
+    is_unordered: bool,
+    components: Vec<Reference>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Document(#[serde(with = "Fields")] Release);
 
 impl Transaction<'_> {
     /// Adds the release, or replaces the one of its model and name.
     pub(crate) fn put_release(&self, release: &Release) -> Result<()> {
-        let row = params![release.model, release.name, serde_json::to_string(release)?];
+        let row = params![release.model, release.name, serde_json::to_string(&Document(release.clone()))?];
         if self.execute("UPDATE releases SET document = ?3 WHERE model = ?1 AND name = ?2", row)? == 0 {
             self.add(&tables::RELEASES, row)?;
         }
@@ -32,6 +50,8 @@ impl Transaction<'_> {
 
     /// Every release, by model and then in the order of adding.
     pub(crate) fn releases(&self) -> Result<Vec<Release>> {
-        self.all("SELECT document FROM releases ORDER BY model, id", &[], |row| row.document(0))
+        self.all("SELECT document FROM releases ORDER BY model, id", &[], |row| {
+            row.document(0).map(|Document(release)| release)
+        })
     }
 }

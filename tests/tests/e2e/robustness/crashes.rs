@@ -9,12 +9,15 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// Moments from the start of a program until well after `work` would be done.
-fn moments(work: impl FnOnce()) -> impl Iterator<Item = (usize, Duration)> {
+/// Calls `kill` with moments from the start of a program until well after `work` would be done. It returns whether the
+/// program had got anything done. Until one has, there are further kills, later and later.
+fn at_random_moments(work: impl FnOnce(), mut kill: impl FnMut(usize, Duration) -> bool) {
     let (started, mut rng) = (Instant::now(), StdRng::seed_from_u64(1));
     work();
     let (span, kills) = (2 * started.elapsed(), std::env::var("AVOW_KILLS").map_or(20, |kills| kills.parse().unwrap()));
-    (1..=kills).map(move |number| (number, span.mul_f64(rng.random())))
+    let late = (1..=kills).filter(|number| kill(*number, span.mul_f64(rng.random()))).count();
+    println!("{late} of {kills} kills came after some work");
+    assert!(late > 0 || (1..8).any(|more| kill(kills + more, span * (1 << more))));
 }
 
 #[test]
@@ -28,7 +31,7 @@ fn a_killed_verifier_keeps_all_that_it_has_acknowledged_or_logged() {
         site.write("pi.bin", "changed");
         Daemon::start(&site, line, "pi is untrusted");
     };
-    for (number, moment) in moments(start_and_find) {
+    at_random_moments(start_and_find, |number, moment| {
         let verifier = Daemon::start(&site, line, "");
         std::thread::scope(|scope| {
             scope.spawn(|| {
@@ -42,13 +45,14 @@ fn a_killed_verifier_keeps_all_that_it_has_acknowledged_or_logged() {
             for change in (0..).take_while(|_| verifier.log().contains("challenging")) {
                 site.write("pi.bin", ["firmware", "changed"][(number + change / 4) % 2]);
                 let name = format!("{number}-{change}");
-                let device = json!({"name": name, "instance_id": hex::encode(format!("{name:>9}")), "key": hex::encode([5; 48])});
+                let device = json!({"name": name, "instance_id": hex::encode(format!("{name:>9}")), "key": {"kty": "oct", "k": "BQUF".repeat(11)}});
                 let Some(status) = verifier.web().bearing(&token).try_post("/api/v1/devices", device) else { break };
                 assert_eq!(status, 201);
                 acknowledged.insert(name);
             }
         });
-        logged += verifier.crash().matches("pi is untrusted").count();
+        let findings = verifier.crash().matches("pi is untrusted").count();
+        logged += findings;
         site.ok("avow-verifier check");
         let states = site.json("avow-verifier status");
         let stored = states.as_array().unwrap().iter().map(|state| state["name"].as_str().unwrap().into()).collect();
@@ -56,7 +60,8 @@ fn a_killed_verifier_keeps_all_that_it_has_acknowledged_or_logged() {
         let history = site.json("avow-verifier history pi");
         let found_out = history.as_array().unwrap().iter().filter(|event| event["state"] == "untrusted");
         assert!(found_out.count() >= logged, "kill {number}");
-    }
+        findings > 0 && !acknowledged.is_empty()
+    });
     println!("{} enrolments were acknowledged, and {logged} findings logged", acknowledged.len());
     let _verifier = site.watch("");
     site.write("pi.bin", "firmware");
@@ -72,17 +77,22 @@ fn a_killed_import_is_whole_or_absent() {
         // Every second one has to make the store first.
         format!("avow-verifier --dir gw{} device import list.csv", number.div_ceil(2))
     };
-    let (mut before, mut whole) = (0, 0);
-    for (number, moment) in moments(|| drop(site.ok(&import(0)))) {
-        let importer = Daemon::start(&site, &import(number), "");
-        std::thread::sleep(moment);
-        let (was_acknowledged, dir) = (importer.crash().contains("Enrolled"), format!("gw{}", number.div_ceil(2)));
-        let count = || site.json(&format!("avow-verifier --dir {dir} check"))["devices"].as_u64().unwrap() as usize;
-        let after = if site.path(&dir).exists() { count() } else { 0 };
-        assert!(after == before + ROWS || (after == before && !was_acknowledged), "kill {number}: {before}, {after}");
-        (whole, before) = (whole + usize::from(after > before), after * (number % 2));
-    }
-    println!("{whole} imports were whole");
+    let mut before = 0;
+    at_random_moments(
+        || drop(site.ok(&import(0))),
+        |number, moment| {
+            let importer = Daemon::start(&site, &import(number), "");
+            std::thread::sleep(moment);
+            let (was_acknowledged, dir) = (importer.crash().contains("Enrolled"), format!("gw{}", number.div_ceil(2)));
+            let count = || site.json(&format!("avow-verifier --dir {dir} check"))["devices"].as_u64().unwrap() as usize;
+            let after = if site.path(&dir).exists() { count() } else { 0 };
+            assert!(
+                after == before + ROWS || (after == before && !was_acknowledged),
+                "kill {number}: {before}, {after}"
+            );
+            after > std::mem::replace(&mut before, after * (number % 2))
+        },
+    );
 }
 
 #[test]
@@ -96,20 +106,23 @@ fn the_boot_count_of_a_killed_attester_never_falls() {
         site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
         site.json("avow-verifier inspect token")["claims"]["boot_count"].as_u64().unwrap()
     };
-    let (mut highest, mut counted) = (count(), 0);
-    for (number, moment) in moments(|| drop(site.ok("avow-attester check --dir pi"))) {
-        boot(&format!("killed {number}"));
-        let attester = Daemon::start(&site, "avow-attester run --dir pi --listen coap://127.0.0.1:0", "");
-        std::thread::sleep(moment);
-        // A boot in which a token could have been made must have been counted.
-        let has_served = attester.crash().contains("listening on");
-        boot(&format!("after {number}"));
-        let next = count();
-        assert!(
-            (highest + 1 + u64::from(has_served)..=highest + 2).contains(&next),
-            "kill {number}: {highest}, {next}"
-        );
-        (counted, highest) = (counted + next - highest - 1, next);
-    }
-    println!("{counted} killed boots were counted");
+    let mut highest = count();
+    at_random_moments(
+        || drop(site.ok("avow-attester check --dir pi")),
+        |number, moment| {
+            boot(&format!("killed {number}"));
+            let attester = Daemon::start(&site, "avow-attester run --dir pi --listen coap://127.0.0.1:0", "");
+            std::thread::sleep(moment);
+            // A boot in which a token could have been made must have been counted.
+            let has_served = attester.crash().contains("listening on");
+            boot(&format!("after {number}"));
+            let next = count();
+            assert!(
+                (highest + 1 + u64::from(has_served)..=highest + 2).contains(&next),
+                "kill {number}: {highest}, {next}"
+            );
+            highest = next;
+            has_served
+        },
+    );
 }

@@ -5,7 +5,7 @@ use avow_proto::cose::{self, Algorithm, HmacKey};
 
 use super::Site;
 
-const SECRET: [u8; 48] = [5; 48];
+pub const SECRET: [u8; 48] = [5; 48];
 
 pub fn map<const N: usize>(entries: [(i64, Value); N]) -> Value {
     Value::Map(entries.map(|(label, value)| (label.into(), value)).into())
@@ -77,7 +77,11 @@ pub fn past_the_limits(site: &Site) -> Vec<(&'static str, String, &'static str)>
         ("deep.cbor", [vec![0x81; 60_000], vec![0]].concat()),
         ("deep.json", (r#"{"a":"#.repeat(10_000) + "1" + &"}".repeat(10_000)).into()),
         ("submodules", eat(nine_deep.into_iter())),
+        ("long-name", eat([(266.into(), Value::Map(vec![(Value::Text("a".repeat(129)), map([]))]))].into_iter())),
         ("components", psa(257)),
+        ("wide.corim", [&[0xbf][..], &[0x40; 24_000_000], &[0xff]].concat()),
+        ("wide.csv", ("instance_id,key\n".to_string() + &",".repeat(30_000_000)).into()),
+        ("noise.csv", vec![0xff; 40_000_000]),
         ("useless.corim", comid(vec![Value::Null; 200_000])),
         ("useless.csv", ("instance_id,key\n".to_string() + &"x,y\n".repeat(1_000_000)).into()),
     ] {
@@ -92,6 +96,10 @@ pub fn past_the_limits(site: &Site) -> Vec<(&'static str, String, &'static str)>
         ("CBOR nesting", verify("deep.cbor"), "32 deep"),
         ("JSON nesting", verify("deep.json"), "32 deep"),
         ("submodule depth", verify("submodules"), "8 deep"),
+        ("a submodule's name", verify("long-name"), "128 bytes"),
+        ("entries in a map", verifier("corim import wide.corim"), "65536 entries"),
+        ("device list, one line", verifier("device import wide.csv"), "1 MiB"),
+        ("device list, no text", verifier("device import noise.csv"), "needs a header"),
         ("components", verify("components"), "256"),
         ("CoRIM", verifier("corim import huge"), "64 MiB"),
         ("CoRIM, endless", verifier("corim import /dev/zero"), "64 MiB"),

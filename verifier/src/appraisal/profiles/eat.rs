@@ -9,6 +9,9 @@ use super::{Facts, Signed};
 use crate::appraisal::envelope::encoding_of;
 use crate::model::Form;
 
+/// A name is repeated in each reason about a component within it.
+const LONGEST_NAME: usize = 128;
+
 /// All that one signature vouches for: the claims, with each detached set in the place of its digest.
 pub(in crate::appraisal) struct Entity {
     pub(in crate::appraisal) claims: Claims,
@@ -65,6 +68,9 @@ impl Entity {
         for (name, submodule) in claims.submodules.iter_mut().flatten() {
             if depth == MAX_SUBMODULE_DEPTH {
                 return Err(Error::Malformed("submodules are nested more than 8 deep"));
+            }
+            if name.len() > LONGEST_NAME {
+                return Err(Error::Malformed("a submodule's name is longer than 128 bytes"));
             }
             if let Submodule::Digest(digest) = submodule
                 && let Some(index) = pool.iter().position(|set| set.0 == *name && digest.matches(&set.1))

@@ -88,17 +88,12 @@ impl<'a> Corim<'a> {
 
     /// What it endorses, whoever wrote it and whenever it counts.
     pub(crate) fn unverified_content(&self) -> Result<Endorsements> {
-        let (mut comids, mut found) = (Vec::new(), Endorsements::default());
-        comids.extend(matches!(self.wrapping, Wrapping::Bare).then_some(self.map));
-        for (index, entry) in self.field(1).and_then(Item::items).into_iter().flatten().enumerate() {
-            // Older files have the tag inside the byte string.
-            match unwrapped(entry).map(|entry| entry.untag(tag::COMID).map(unwrapped)).and_then(Option::transpose) {
-                Ok(Some(comid)) => comids.push(comid),
-                Ok(None) => found.skip(format!("tag {}: it is not a CoMID", index + 1))?,
-                Err(error) => return Err(error.context(format!("tag {}", index + 1))),
-            }
-        }
-        found.read(&comids)
+        // Older files have the tag inside the byte string.
+        let comid_in = |entry: Item<'a>| unwrapped(entry)?.untag(tag::COMID).map(unwrapped).transpose();
+        let tagged = self.field(1).and_then(Item::items).into_iter().flatten().map(comid_in);
+        Endorsements::read(
+            matches!(self.wrapping, Wrapping::Bare).then_some(Ok(Some(self.map))).into_iter().chain(tagged),
+        )
     }
 
     /// What it endorses, if `signer` has signed it or nobody has, and it counts now.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail, ensure};
 use avow_host::binary::Hex;
 use avow_host::key::Key;
+use avow_proto::MAX_COMPONENTS;
 use avow_proto::cbor::Item;
 use sha2::{Digest, Sha256};
 
@@ -54,7 +55,7 @@ impl<'a> Environment<'a> {
 
 impl Endorsements {
     /// A record can be one byte long, and its message a hundred.
-    pub(super) fn skip(&mut self, why: String) -> Result<()> {
+    fn skip(&mut self, why: String) -> Result<()> {
         ensure!(
             self.skipped.len() < MOST_SKIPPED,
             "more than {MOST_SKIPPED} of its records cannot be used, such as {why}; ask for a file with PSA's alone"
@@ -63,10 +64,16 @@ impl Endorsements {
         Ok(())
     }
 
-    pub(super) fn read(mut self, comids: &[Item<'_>]) -> Result<Self> {
+    /// `tags` has `None` for each that is no CoMID.
+    pub(super) fn read<'a>(tags: impl Iterator<Item = Result<Option<Item<'a>>>>) -> Result<Self> {
+        let mut found = Self::default();
         // In the old layout, all that a file says of one implementation is one release.
         let mut merged: BTreeMap<&[u8], Result<Vec<Reference>>> = BTreeMap::new();
-        for (number, comid) in (1..).zip(comids) {
+        for (number, comid) in (1..).zip(tags) {
+            let Some(comid) = comid.with_context(|| format!("tag {number}"))? else {
+                found.skip(format!("tag {number}: it is not a CoMID"))?;
+                continue;
+            };
             let triples = comid
                 .get(4)
                 .filter(|triples| triples.entries().is_some())
@@ -76,25 +83,25 @@ impl Endorsements {
                 for (index, record) in (1..).zip(records.items().with_context(|| format!("CoMID {number} is damaged"))?)
                 {
                     let (what, outcome) = match kind.int() {
-                        Some(REFERENCE_VALUES) => ("reference values", self.add_references(record, &mut merged)),
-                        Some(ATTESTATION_KEYS) => ("key", self.add_key(record)),
+                        Some(REFERENCE_VALUES) => ("reference values", found.add_references(record, &mut merged)),
+                        Some(ATTESTATION_KEYS) => ("key", found.add_key(record)),
                         // Veraison had these two swapped until July 2024.
                         Some(IDENTITY_KEYS)
                             if !has_attestation_keys && Environment::of(record).is_ok_and(|of| of.is_old_layout) =>
                         {
-                            ("key", self.add_key(record))
+                            ("key", found.add_key(record))
                         }
                         _ => ("record", Err(anyhow::anyhow!("it is neither an attestation key nor reference values"))),
                     };
-                    outcome.or_else(|error| self.skip(format!("CoMID {number}, {what} {index}: {error:#}")))?;
+                    outcome.or_else(|error| found.skip(format!("CoMID {number}, {what} {index}: {error:#}")))?;
                 }
             }
         }
         for (id, references) in merged {
-            let outcome = references.and_then(|references| self.add_release(id, references));
-            outcome.or_else(|error| self.skip(format!("the reference values of {}: {error:#}", hex::encode(id))))?;
+            let outcome = references.and_then(|references| found.add_release(id, references));
+            outcome.or_else(|error| found.skip(format!("the reference values of {}: {error:#}", hex::encode(id))))?;
         }
-        Ok(self)
+        Ok(found)
     }
 
     fn add_references<'a>(
@@ -113,7 +120,9 @@ impl Endorsements {
         }
         let release = merged.entry(environment.implementation_id).or_insert(Ok(Vec::new()));
         match (release.as_mut(), read()) {
-            (Ok(references), Ok(more)) => references.extend(more),
+            (Ok(references), Ok(more)) => {
+                references.extend(more.into_iter().take(MAX_COMPONENTS + 1 - references.len()))
+            }
             (Ok(_), Err(error)) => *release = Err(error),
             (Err(_), _) => {}
         }

@@ -17,6 +17,7 @@ use crate::model::Enrolment;
 pub(crate) const MAX_SIZE: usize = 256 << 20;
 /// How far down the header may be.
 const TITLE_LINES: usize = 20;
+const LONGEST_LINE: usize = 1 << 20;
 /// Reading ends after this many bad rows.
 const MOST_PROBLEMS: usize = 10_000;
 
@@ -77,8 +78,14 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
 
 /// `folder` is where key files that rows name are looked for.
 pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result<List> {
+    ensure!(!content.starts_with(b"PK\x03\x04"), "it is a workbook; save the sheet as CSV");
+    let (above, separator) = find_header(&text::decode_lossy(&content[..content.len().min(LONGEST_LINE)])?).with_context(|| {
+        format!("within {TITLE_LINES} lines, it needs a header with the columns instance_id and key, between commas, semicolons or tabs")
+    })?;
     let text = text::decode_lossy(content)?;
-    let (above, separator) = find_header(&text).context("it needs a header with the columns instance_id and key")?;
+    if let Some(index) = text.lines().position(|line| line.len() > LONGEST_LINE) {
+        bail!("line {} is longer than the limit of 1 MiB; check that it is the right file", index + 1);
+    }
     let table = text.splitn(above + 1, '\n').last().unwrap_or_default();
     let mut records = reader(table, separator).into_records();
     let titles = records.next().context("it is empty")??;
@@ -114,6 +121,10 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
 fn read_row(line: u64, record: &csv::StringRecord, columns: &[Option<usize>], folder: &Path) -> Result<Row> {
     let fits = record.iter().skip(columns.len()).all(str::is_empty);
     ensure!(fits, "it has more cells than the header; quote a cell that holds the separator");
+    let has_id = |line: &str| line.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 14);
+    let has_swallowed_rows =
+        |cell: &str| cell.lines().skip(1).any(|line| has_id(line) && line.contains([',', ';', '\t', '|']));
+    ensure!(!record.iter().any(has_swallowed_rows), "a quote is not closed, so the rows after it are part of a cell");
     let mut cells = <[Cow<'_, str>; COLUMNS.len()]>::default();
     for (column, cell) in columns.iter().zip(record).filter_map(|(column, cell)| Some(((*column)?, cell))) {
         ensure!(

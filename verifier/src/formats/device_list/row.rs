@@ -69,31 +69,41 @@ fn cell<T, E: Into<anyhow::Error>>(
     (!text.is_empty()).then(|| parse(text).map_err(|error| error.into().context(column.to_string()))).transpose()
 }
 
+const MANGLED: &str = "a spreadsheet has turned it into a number; format the column as text, and enter it again";
+/// How many digits of a number a spreadsheet keeps.
+const PRECISION: usize = 15;
+
+fn is_scientific(text: &str) -> bool {
+    text.to_uppercase().contains("E+") && text.replace(',', ".").parse::<f64>().is_ok()
+}
+
 fn parse_id(text: &str) -> Result<Hex> {
-    // An instance ID starts with a zero, which a number loses. So grouped digits are odd in number too.
-    let ungrouped = text.replace([',', '.', '\'', ' ', '\u{a0}', '\u{202f}'], "");
+    // An instance ID starts with a zero, which a number loses. So its digits are odd in number, grouped or not.
+    let digits = text.replace([',', '.', '\'', ' ', '\u{a0}', '\u{202f}'], "");
     let has_fraction = text.matches(['.', ',']).count() == 1;
-    let is_number =
-        ungrouped.parse::<f64>().is_ok() && (has_fraction || text.contains('+') || ungrouped.len() % 2 == 1);
-    ensure!(!is_number, "a spreadsheet has turned it into a number; format the column as text, and enter it again");
+    let is_rounded =
+        !digits.starts_with('0') && digits.len() > PRECISION && digits.trim_end_matches('0').len() <= PRECISION;
+    let is_number = digits.parse::<f64>().is_ok() && (has_fraction || is_rounded || digits.len() % 2 == 1);
+    ensure!(!is_number && !is_scientific(text), MANGLED);
     text.parse()
+}
+
+/// A model is named by its implementation ID, unless it has a name.
+fn parse_model(text: &str) -> Result<String> {
+    ensure!(!is_scientific(text), MANGLED);
+    Ok(text.into())
 }
 
 fn parse_key(text: &str, algorithm: &str, folder: &Path) -> Result<Key> {
     let algorithm = cell("algorithm", algorithm, choose)?;
+    ensure!(!is_scientific(text), MANGLED);
     let is_file = text.contains('.') && !text.starts_with('{');
     let key = if is_file {
         Key::load(&folder.join(text), algorithm)
     } else {
         Key::parse(text.replace("\\n", "\n").as_bytes(), algorithm)
     }?;
-    // It would be a secret that is all but public.
-    let may_be_point = matches!(&key, Key::Secret(secret) if secret.algorithm.is_none() && secret.bytes.len() == 64);
-    ensure!(
-        !may_be_point,
-        "it is not a point on P-256; if it is an HMAC secret, name its algorithm in a column of that name"
-    );
-    Ok(key)
+    key.check_certain().map(|()| key)
 }
 
 fn parse_flag(text: &str) -> Result<bool> {
@@ -138,11 +148,11 @@ impl Row {
             instance_id: cell("instance_id", id, parse_id)?.context("instance_id is empty")?,
             name: text(name),
             key: cell("key", key, |key| parse_key(key, algorithm, folder))?,
-            model: text(model),
+            model: cell("model", model, parse_model)?,
             profile: cell("profile", profile, generation)?,
             address: cell("address", address, str::parse)?,
             implementation_id: cell("implementation_id", implementation, parse_id)?,
-            client_id: cell("client_id", client, str::parse)?,
+            client_id: cell("client_id", client, |id| id.parse().ok().context("write a whole number, such as -1"))?,
             key_holder: cell("key_holder", holder, choose)?,
             push_every: cell("push_every", every, duration::parse)?.map(|every| every.as_millis() as u64),
             expires: cell("endorsed_until", until, Time::parse_end)?,

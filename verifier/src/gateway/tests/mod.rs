@@ -182,3 +182,17 @@ on_both_stores!(
     a_shorter_push_interval_shortens_the_pass,
     a_backup_replaces_a_backup_and_no_other_database,
 );
+
+#[test]
+fn revoked_software_does_not_come_back_with_a_version_or_another_model() {
+    let home = Home::sqlite();
+    let mut gateway = gateway(&home);
+    gateway.revoke_release(MODEL, "1.0").unwrap();
+    let mut offer = |software: Software<'_>| {
+        let mut offered = crate::Release { model: "other".into(), ..release("a", software) };
+        offered.components.iter_mut().for_each(|component| component.version = Some("7".into()));
+        let offered = crate::formats::corim::Endorsements { releases: vec![offered], ..Default::default() };
+        gateway.import_endorsements(offered).unwrap().releases.added.len()
+    };
+    assert_eq!([offer(V1), offer(&[V1[1], V1[0]]), offer(&[V1[0], V2[1]])], [0, 0, 1]);
+}

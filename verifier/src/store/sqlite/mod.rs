@@ -16,6 +16,7 @@ use super::{FORMAT, Fault, Mode, Transaction};
 pub(crate) const FILE: &str = "store.db";
 /// Marks the file as ours: "Avow".
 const APPLICATION_ID: i32 = 0x4176_6f77;
+const SMALLEST_PAGE: u64 = 512;
 /// The step at each index leads from that format to the next.
 const MIGRATIONS: [&str; FORMAT as usize] =
     [include_str!("format-1.sql"), include_str!("format-2.sql"), include_str!("format-3.sql")];
@@ -35,13 +36,25 @@ pub(crate) fn is_ours(start: &[u8]) -> bool {
 impl Sqlite {
     pub(super) fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
+        // SQLite would play it into a new store.
+        let journal = dir.join(format!("{FILE}-wal"));
+        ensure!(
+            !journal.exists() || path.exists(),
+            "{} is gone, and its journal is still there; delete {}, and restore a backup if there is one",
+            path.display(),
+            journal.display()
+        );
         // It holds secret keys. SQLite gives its journal the same mode.
         files::create_with(&path, files::PRIVATE, |file| {
             Self::blank(file.path())?.transact(Mode::Write, |store| store.make_secrets())
         })?;
         // SQLite would take it for a new one, and drop its journal.
-        let is_emptied = path.metadata().is_ok_and(|file| file.len() == 0);
-        ensure!(!is_emptied, "{} is empty, so it is damaged; restore it from a backup, or delete it", path.display());
+        let is_emptied = path.metadata().is_ok_and(|file| file.len() < SMALLEST_PAGE);
+        ensure!(
+            !is_emptied,
+            "{} is empty or cut short; restore it from a backup, into an empty folder",
+            path.display()
+        );
         let connection = Connection::open(&path).map_err(|error| explain(&path, error.into()))?;
         Self::prepare(connection, path)
     }

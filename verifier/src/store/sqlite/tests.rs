@@ -29,8 +29,12 @@ fn a_newer_a_foreign_and_a_damaged_store_are_named() {
     assert!(refusal(dir.path()).contains("another program's"));
     std::fs::write(dir.path().join(FILE), [7; 4096]).unwrap();
     assert!(refusal(dir.path()).contains("damaged"));
-    std::fs::write(dir.path().join(FILE), []).unwrap();
-    assert!(refusal(dir.path()).contains("is empty"));
+    for rest in ["", "\n"] {
+        std::fs::write(dir.path().join(FILE), rest).unwrap();
+        assert!(refusal(dir.path()).contains("is empty"));
+    }
+    std::fs::rename(dir.path().join(FILE), dir.path().join("store.db-wal")).unwrap();
+    assert!(refusal(dir.path()).contains("its journal is still there"));
 }
 
 #[test]
