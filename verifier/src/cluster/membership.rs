@@ -27,7 +27,7 @@ struct Contact {
 
 impl Membership {
     /// For a verifier that has sent its first renewal at `sent`.
-    pub(super) fn new(id: String, lease: Duration, sent: Instant) -> Self {
+    pub(crate) fn new(id: String, lease: Duration, sent: Instant) -> Self {
         let contact =
             Contact { term: Term(sent), ends: sent + lease, has_failed: false, stuck_since: None, settled_at: sent };
         Self { id, lease, contact: Arc::new(contact.into()) }

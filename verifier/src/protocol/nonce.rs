@@ -46,3 +46,20 @@ impl Nonces {
 fn random_length(nonce: &[u8]) -> usize {
     if nonce.len() < 2 * TAG { nonce.len() } else { nonce.len() - TAG }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nonce_has_at_least_16_random_bytes_unless_it_is_shorter_and_only_its_maker_knows_it() {
+        let [ours, theirs] = [1, 2].map(|byte| Nonces::new(&[byte; 32]));
+        assert_ne!(ours.sealing_key(), theirs.sealing_key());
+        for length in [8, 31, 32, 64] {
+            let mut nonce = vec![0; length];
+            ours.fill(&mut rand::rng(), &mut nonce);
+            assert_eq!((ours.is_ours(&nonce), theirs.is_ours(&nonce)), (length >= 32, false), "{length}");
+            assert!(random_length(&nonce) >= length.min(16));
+        }
+    }
+}

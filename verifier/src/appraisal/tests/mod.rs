@@ -1,9 +1,9 @@
 mod eat;
+mod identity;
 mod policy;
 mod rollouts;
 
-use avow_host::binary::Hex;
-use avow_host::binary::SecretHex;
+use avow_host::binary::{Hex, SecretHex};
 use avow_proto::cose::{self, Message};
 use avow_proto::psa::Component;
 use avow_proto::{Note, Profile};
@@ -11,8 +11,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::model::Status;
-use crate::model::{ReasonCode::*, Reference};
+
+use crate::model::{ReasonCode::*, Reference, Status};
 use crate::protocol::nonce::Nonces;
 use crate::testing::*;
 

@@ -1,5 +1,7 @@
 use avow_proto::cose::Cipher;
 use avow_proto::eat::Labels;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::eat::{eat_board, set};
 use super::*;
@@ -206,4 +208,32 @@ fn a_parent_cannot_move_a_nested_token_away_from_its_rules() {
         [status(true, false), status(false, false), status(false, true)],
         [Status::Trusted, Status::Untrusted, Status::Untrusted]
     );
+}
+
+#[test]
+fn a_key_id_identifies_only_its_own_device() {
+    let (board, appraiser) = (eat_board(1, Profile::Eat), under("[default]\nkey_identification = ['kid']"));
+    let named = |id: &[u8]| {
+        let encode = |part: &[u8]| URL_SAFE_NO_PAD.encode(part);
+        let header = format!(r#"{{"alg":"ES256","kid":"{}"}}"#, hex::encode(id));
+        let claims = board.claims("").to_json(Labels::Rfc9711).unwrap();
+        let signed = format!("{}.{}", encode(header.as_bytes()), encode(claims.as_bytes()));
+        let mut signature = [0; 64];
+        cose::Signer::sign(&board.key, &[signed.as_bytes()], &mut signature).unwrap();
+        judge(&appraiser, &board.device(), format!("{signed}.{}", encode(&signature)).as_bytes())
+    };
+    assert_eq!(named(&board.instance_id).reasons(), []);
+    assert_untrusted(&named(&Board::new(2).instance_id), &[ReasonCode::Policy]);
+}
+
+#[test]
+fn only_a_nested_token_may_have_a_forbidden_cwt_tag() {
+    let (outer, child) = (eat_board(1, Profile::Eat), eat_board(2, Profile::Eat));
+    let nested = avow_proto::eat::Submodule::nest(&child.cwt(&child.claims(""))).unwrap();
+    let token = outer.cwt(&outer.around(&[("se", nested)]));
+    let verdict =
+        |rule: &str, token: &[u8]| judge(&under(&format!("[default]\n{rule}")), &outer.holding(&child), token);
+    assert_eq!(verdict("cwt_tag = false", &token).reasons(), []);
+    assert_eq!(verdict("cwt_tag = true", &[&[0xd8, 0x3d], &token[..]].concat()).reasons(), []);
+    assert_untrusted(&verdict("cwt_tag = true", &token), &[ReasonCode::Policy]);
 }

@@ -137,3 +137,38 @@ fn foreign(session: &Psk) -> Admission {
     let reason = ReasonCode::WrongDevice.because("the token is not of the device whose DTLS session brought it");
     Admission::Refused(reason.expecting(session.identity().escape_ascii()))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use avow_transport::{Config, Instant, Peer, Server};
+
+    use super::*;
+    use crate::testing::{Board, V1};
+
+    #[test]
+    fn a_push_is_admitted_once_and_over_no_session_but_its_own() {
+        let (board, now) = (Board::new(1), Moment { instant: Instant::ZERO, time: Time::default() });
+        let dispenser = Dispenser::new([1; 32], Duration::from_secs(60)).unwrap();
+        let mut server = Server::new(Config::default(), [1; 32]);
+        let token = board.token(&dispenser.issue(now, 1).unwrap(), V1);
+        let post = [b"\x40\x02\0\0\xb8evidence\xff", &token[..]].concat();
+        server.handle_datagram(now.instant, Peer::new(([127, 0, 0, 1], 1).into()), &post);
+        let incoming = server.poll_request().unwrap();
+        let admit = |(identity, key): (&str, u8)| {
+            let session = Psk::new(identity.as_bytes(), &[key; 16]).ok();
+            let push = Push { session, ..receive(now, &incoming, &dispenser, 2).unwrap() };
+            match push.admit(&dispenser, |_| Ok(Some((DeviceId(1), board.device().with_psk(&[4; 16]).0)))).unwrap() {
+                Admission::Admitted(..) => None,
+                Admission::Refused(reason) => Some(reason.code()),
+                Admission::Unknown(_) => Some(ReasonCode::UnknownDevice),
+            }
+        };
+        let (wrong, replay) = (Some(ReasonCode::WrongDevice), Some(ReasonCode::Replay));
+        assert_eq!(
+            [("pump-2", 4), ("pump-1", 5), ("pump-1", 4), ("pump-1", 4)].map(admit),
+            [wrong, wrong, None, replay]
+        );
+    }
+}

@@ -154,6 +154,21 @@ mod tests {
     }
 
     #[test]
+    fn a_shared_nonce_goes_by_the_wall_clock_and_is_refused_from_the_future() {
+        let member = |lease: Duration| Membership::new("a".into(), lease, std::time::Instant::now());
+        let [ours, lapsed] = [3600, 0].map(|lease| dispenser(1).shared_by(member(Duration::from_secs(lease))));
+        assert_eq!([&ours, &lapsed, &dispenser(1)].map(Dispenser::is_open), [true, false, true]);
+        let issue = |second: u64| lapsed.issue(Moment { instant: Instant::ZERO, ..at(second) }, 0).unwrap();
+        assert_eq!([&ours, &dispenser(1)].map(|one| one.shared_since(&issue(990))), [Some(at(990).time), None]);
+        let ahead = 1000 + CLOCK_SLACK.as_secs();
+        let expired = Err(ReasonCode::NonceExpired);
+        assert_eq!(
+            [990, 940, ahead, ahead + 1].map(|second| redeem(&ours, 1000, issue(second))),
+            [Ok(10), expired, Ok(0), expired]
+        );
+    }
+
+    #[test]
     fn a_full_table_forgets_the_oldest_and_still_refuses_it() {
         let ours = dispenser(1);
         let [old, new] = [0, 5].map(|time| ours.issue(at(time), 0).unwrap());

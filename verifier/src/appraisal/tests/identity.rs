@@ -1,0 +1,143 @@
+//! What a token is held to besides its software: dates, earlier tokens and its hardware.
+
+use std::time::Duration;
+
+use avow_host::config::ByName;
+use avow_host::record::KeyHolder;
+use avow_host::watermark::{Uuid, stand_in};
+use avow_proto::cose::Algorithm;
+use avow_proto::{Lifecycle, aiss};
+
+use super::eat::eat_board;
+use super::*;
+use crate::model::{FormerKey, Memory, WatermarkCheck, WatermarkSource};
+
+const CHIP_ID: [u8; 17] = [1; 17];
+
+fn case<'a>(device: &'a Device, token: &'a [u8], second: i64) -> Case<'a> {
+    Case::new(Subject::Device(&device.0), token, Freshness::Given(&NONCE), Time::from_seconds(second))
+}
+
+fn chip() -> Device {
+    Device(Enrolment { instance_id: Hex(CHIP_ID.into()), ..Board::new(1).device().with_profile(Profile::Aiss).0 })
+}
+
+fn chip_token(boot_count: u64, nonce: &[u8], watermark: Option<aiss::Watermark<'_>>) -> Vec<u8> {
+    let claims = aiss::Claims::new(&CHIP_ID, &[7; 32], boot_count).with_nonce(nonce);
+    let claims = watermark.into_iter().fold(claims, aiss::Claims::with_watermark);
+    let mut token = vec![0; claims.signed_size(Algorithm::Es256).unwrap()];
+    claims.sign(&Board::new(1).key, &mut token).unwrap();
+    token
+}
+
+#[test]
+fn an_endorsement_ends_on_its_date_and_the_verdict_names_that_for_review() {
+    let (board, end) = (Board::new(1), Time::from_seconds(50));
+    let (device, token) = (Device(Enrolment { expires: Some(end), ..board.device().0 }), board.token(&NONCE, V1));
+    let [before, after] = [49, 50].map(|second| two_releases().examine(&case(&device, &token, second)));
+    assert_eq!((before.status(), before.review_at, after.review_at), (Status::Trusted, Some(end), None));
+    assert_untrusted(&after, &[Expired]);
+}
+
+#[test]
+fn a_boot_count_may_stay_or_rise_and_only_a_fresh_one_is_remembered() {
+    let (device, mut memory) = (chip(), Memory::default());
+    let judge = |memory: &Memory, count: u64, nonce: &[u8]| {
+        Appraiser::default()
+            .examine(&Case { memory: Some(memory), ..case(&device, &chip_token(count, nonce, None), 0) })
+    };
+    for (count, nonce) in [(5, NONCE), (900, [8; 32])] {
+        memory.learn(&judge(&memory, count, &nonce));
+    }
+    assert_eq!([5, 6].map(|count| judge(&memory, count, &NONCE).status()), [Status::Trusted; 2]);
+    assert_untrusted(&judge(&memory, 4, &NONCE), &[BootCount]);
+    assert_ne!(judge(&memory, 5, &NONCE).boot, judge(&memory, 6, &NONCE).boot);
+}
+
+#[test]
+fn only_a_fresh_token_says_which_release_is_the_newest() {
+    let board = Board::new(1);
+    let verdicts = [NONCE, [8; 32]].map(|nonce| judge(&two_releases(), &board.device(), &board.token(&nonce, V2)));
+    assert_eq!(verdicts.map(|verdict| (verdict.is_newest, verdict.has_the_nonce)), [(true, true), (false, false)]);
+}
+
+#[test]
+fn a_watermark_must_be_there_and_of_this_hardware_and_this_nonce() {
+    let (id, mut device) = (Uuid::random(), chip());
+    device.0.watermark = Some(WatermarkCheck { id, source: WatermarkSource::StandIn(SecretHex(vec![3; 32])) }.into());
+    let marked = |id: Uuid, nonce: &[u8]| {
+        chip_token(1, &NONCE, Some(aiss::Watermark::new(id.0, &stand_in(&[3; 32], nonce).unwrap()).unwrap()))
+    };
+    assert_eq!(judge(&two_releases(), &device, &marked(id, &NONCE)).status(), Status::Trusted);
+    for token in [chip_token(1, &NONCE, None), marked(Uuid::random(), &NONCE), marked(id, &[8; 32])] {
+        assert_untrusted(&judge(&two_releases(), &device, &token), &[Watermark]);
+    }
+}
+
+#[test]
+fn hardware_is_vouched_for_only_by_a_root_of_trust_with_a_known_implementation() {
+    let board = Board::new(1);
+    let covers = |holder: KeyHolder, is_known: bool| {
+        let implementation_id = is_known.then(|| Hex(vec![7; 32]));
+        let device = Device(Enrolment { key_holder: ByName(holder), implementation_id, ..board.device().0 });
+        judge(&two_releases(), &device, &board.token(&NONCE, V1)).coverage.hardware
+    };
+    let cases = [(KeyHolder::RootOfTrust, true), (KeyHolder::RootOfTrust, false), (KeyHolder::HardwareKey, true)];
+    assert_eq!(cases.map(|(holder, is_known)| covers(holder, is_known)), [true, false, false]);
+}
+
+#[test]
+fn a_key_alone_holds_a_token_to_the_profile_that_is_named() {
+    let board = Board::new(1);
+    let verdicts = [Profile::Psa, Profile::Psa2].map(|profile| {
+        let anchor = Anchor { keys: vec![board.device().0.key], profile: Some(profile), ..Anchor::default() };
+        let (device, token) = (board.device(), board.token(&NONCE, V1));
+        two_releases().examine(&Case { subject: Subject::Keys(&anchor), ..case(&device, &token, 0) })
+    });
+    assert_eq!((verdicts[0].status(), verdicts[0].profile), (Status::Valid, Some(Profile::Psa)));
+    assert_untrusted(&verdicts[1], &[WrongProfile]);
+}
+
+#[test]
+fn a_replaced_key_admits_no_push_after_its_grace() {
+    let (old, until) = (Board::new(1), Time::from_seconds(50));
+    let Enrolment { key, instance_id, .. } = old.device().0;
+    let former_key = Some(FormerKey { key, instance_id, until, key_holder: None, psk: None }.into());
+    let (device, token) = (Enrolment { former_key, ..Board::new(2).device().0 }, old.token(&NONCE, V1));
+    let nonces = [until.back(Duration::from_millis(1)), until, until + Duration::from_secs(1)]
+        .map(|now| signed_nonces(&device, &token, &Receipts::default(), now).map_err(|reason| reason.code()));
+    assert_eq!(nonces, [Ok(vec![NONCE.into()]), Err(BadSignature), Err(BadSignature)]);
+}
+
+#[test]
+fn no_release_is_taken_from_a_token_that_is_in_doubt() {
+    let board = Board::new(1);
+    let approve = |token: Vec<u8>| {
+        let release = reported_release(&board.device().0, &token, Freshness::Given(&NONCE), "1.0");
+        release.map(|release| (release.model, release.components.len())).map_err(|reason| reason.code())
+    };
+    let open = |state: Lifecycle| board.token_with(&NONCE, V1, |claims| claims.with_lifecycle(state.to_psa()));
+    assert_eq!(approve(open(Lifecycle::NonRotDebug)), Ok((MODEL.into(), 2)));
+    assert_eq!(approve(open(Lifecycle::Decommissioned)), Err(ReasonCode::Lifecycle));
+    assert_eq!(approve(board.token(&[8; 32], V1)), Err(NonceMismatch));
+}
+
+#[test]
+fn enrolment_from_a_token_takes_all_that_later_tokens_are_held_to() {
+    let board = eat_board(1, Profile::PsaLegacy);
+    let anchor = Anchor { keys: vec![board.device().0.key], ..Anchor::default() };
+    let found = reported_device(&anchor, &board.token(&NONCE, V1), Board::new(2).device().0).unwrap();
+    let (name, implementation_id) = (Board::new(2).name, Some(Hex(vec![7; 32])));
+    assert_eq!(found, Enrolment { name, implementation_id, client_id: Some(-1), ..board.device().0 });
+}
+
+#[test]
+fn each_profile_names_its_device_and_no_form_passes_the_size_limit() {
+    for profile in Profile::ALL.iter().copied().filter(|profile| *profile != Profile::Aiss) {
+        let board = eat_board(1, profile);
+        let token = if profile.is_psa() { board.token(&NONCE, V1) } else { board.cwt(&board.claims("")) };
+        assert_eq!(Claimed::by(&token).unwrap().instance_id, Some(board.instance_id.into()), "{profile}");
+    }
+    let padded = |size: usize| Claimed::by(format!("{{}}{}", " ".repeat(size - 2)).as_bytes()).map(drop);
+    assert!(padded(avow_proto::MAX_TOKEN_SIZE).is_ok() && padded(avow_proto::MAX_TOKEN_SIZE + 1).is_err());
+}
