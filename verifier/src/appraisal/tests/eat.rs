@@ -256,3 +256,61 @@ fn only_what_changes_by_itself_leaves_the_fingerprint_alone() {
     ];
     assert_eq!(others.map(print).into_iter().collect::<std::collections::HashSet<_>>().len(), others.len());
 }
+
+#[test]
+fn a_token_is_valid_from_its_start_until_just_before_its_end() {
+    let board = eat_board(1, Profile::Eat);
+    let token = board.cwt(&board.claims(r#""not_before": 50, "expires": 52"#));
+    let passes = |second: i64| two_releases().examine(&case(&board.device(), &token, second)).status().is_pass();
+    assert_eq!([49, 50, 51, 52].map(passes), [false, true, true, false]);
+}
+
+#[test]
+fn a_psa_token_is_neither_encrypted_nor_bundled() {
+    let (board, mut device) = (Board::new(1), Board::new(1).device());
+    device.0.encryption_key = Some(SecretHex(vec![4; 16]));
+    let token = board.token(&NONCE, V1);
+    let sealed = cose::encrypt(Cipher::A128Gcm, &[4; 16], b"", &[5; 12], &token).unwrap();
+    for token in [sealed, Bundle { token, sets: vec![("os".into(), vec![0xa0])] }.to_cbor().unwrap()] {
+        assert_untrusted(&judge(&two_releases(), &device, &token), &[ProfileViolation]);
+    }
+}
+
+#[test]
+fn no_claims_set_stands_in_for_an_enrolled_submodule() {
+    let (outer, child) = (eat_board(1, Profile::Eat), Board::new(2));
+    let real = ("elsewhere", Submodule::CborToken(child.token(&NONCE, V1)));
+    let token = outer.cwt(&outer.around(&[(&child.name, Submodule::Claims(set("").into())), real]));
+    assert_untrusted(&judge(&two_releases(), &outer.holding(&child), &token), &[ReasonCode::Submodule]);
+}
+
+#[test]
+fn depth_is_counted_across_nested_tokens() {
+    let (outer, child) = (eat_board(1, Profile::Eat), eat_board(2, Profile::Eat));
+    let bury = |innermost: Submodule, levels: usize| {
+        let wrap = |inner: Submodule, _| {
+            let mut claims = set("");
+            claims.submodules = Some(vec![("a".into(), inner)]);
+            Submodule::Claims(claims.into())
+        };
+        [("a", (1..levels).fold(innermost, wrap))]
+    };
+    let statuses = [4, 5].map(|levels| {
+        let nested = child.cwt(&child.around(&bury(Submodule::Claims(set("").into()), levels)));
+        let token = outer.cwt(&outer.around(&bury(Submodule::nest(&nested).unwrap(), 4)));
+        judge(&two_releases(), &outer.holding(&child), &token).status()
+    });
+    assert_eq!(statuses, [Status::Trusted, Status::Untrusted]);
+}
+
+#[test]
+fn a_submodules_key_counts_only_under_its_name() {
+    let (outer, child) = (eat_board(1, Profile::Eat), Board::new(2));
+    let key_of = |board: &Board| Anchor { keys: vec![board.device().0.key], ..Anchor::default() };
+    let token = outer.cwt(&outer.around(&[("se", Submodule::CborToken(child.token(&NONCE, V1)))]));
+    let statuses = ["se", "tpm"].map(|name| {
+        let anchor = Anchor { submodules: vec![(name.into(), key_of(&child))], ..key_of(&outer) };
+        two_releases().examine(&Case { subject: Subject::Keys(&anchor), ..case(&outer.device(), &token, 0) }).status()
+    });
+    assert_eq!(statuses, [Status::Valid, Status::Untrusted]);
+}

@@ -14,10 +14,6 @@ use crate::model::{FormerKey, Memory, WatermarkCheck, WatermarkSource};
 
 const CHIP_ID: [u8; 17] = [1; 17];
 
-fn case<'a>(device: &'a Device, token: &'a [u8], second: i64) -> Case<'a> {
-    Case::new(Subject::Device(&device.0), token, Freshness::Given(&NONCE), Time::from_seconds(second))
-}
-
 fn chip() -> Device {
     Device(Enrolment { instance_id: Hex(CHIP_ID.into()), ..Board::new(1).device().with_profile(Profile::Aiss).0 })
 }
@@ -72,6 +68,19 @@ fn a_watermark_must_be_there_and_of_this_hardware_and_this_nonce() {
     for token in [chip_token(1, &NONCE, None), marked(Uuid::random(), &NONCE), marked(id, &[8; 32])] {
         assert_untrusted(&judge(&two_releases(), &device, &token), &[Watermark]);
     }
+}
+
+#[test]
+fn a_reference_watermark_is_not_passed_on_to_a_submodule() {
+    let (id, outer, mut inner) = (Uuid::random(), eat_board(2, Profile::Eat), chip());
+    let command = serde_json::from_str(r#"["reference"]"#).unwrap();
+    inner.0.watermark = Some(WatermarkCheck { id, source: WatermarkSource::Command(command) }.into());
+    let device = Device(Enrolment { submodules: vec![inner.0.clone()], ..outer.device().0 });
+    let marked = chip_token(1, &NONCE, Some(aiss::Watermark::new(id.0, &[3; 32]).unwrap()));
+    let nested = outer.cwt(&outer.around(&[("se", avow_proto::eat::Submodule::nest(&marked).unwrap())]));
+    let statuses = [case(&inner, &marked, 0), case(&device, &nested, 0)]
+        .map(|case| two_releases().examine(&Case { watermark: Some(&[3; 32]), ..case }).status());
+    assert_eq!(statuses, [Status::Trusted, Status::Untrusted]);
 }
 
 #[test]

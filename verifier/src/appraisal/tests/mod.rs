@@ -11,7 +11,6 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-
 use crate::model::{ReasonCode::*, Reference, Status};
 use crate::protocol::nonce::Nonces;
 use crate::testing::*;
@@ -24,6 +23,10 @@ fn two_releases() -> Appraiser {
 
 fn judge(appraiser: &Appraiser, device: &Device, token: &[u8]) -> Verdict {
     appraiser.appraise(device, token, Some(&NONCE), SystemTime::now())
+}
+
+fn case<'a>(device: &'a Device, token: &'a [u8], second: i64) -> Case<'a> {
+    Case::new(Subject::Device(&device.0), token, Freshness::Given(&NONCE), Time::from_seconds(second))
 }
 
 fn running(appraiser: &Appraiser, software: Software<'_>) -> Verdict {

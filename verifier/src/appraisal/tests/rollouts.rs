@@ -126,3 +126,35 @@ fn a_former_key_works_until_its_date_and_only_with_its_own_id() {
     );
     assert_eq!([judge(&old, 100).0, judge(&mixed, 99).0], [[BadSignature], [WrongDevice]]);
 }
+
+#[test]
+fn going_back_to_a_deprecated_release_is_a_rollback_and_a_revoked_one_is_never_the_newest() {
+    let (old, new) = (release("1.0", &[("App", 2)]), release("2.0", &[("App", 4)]));
+    let deprecated = Release { deprecated_until: Some(Time(9)), ..old.clone() };
+    let verdict = check(&[deprecated, new], &[app("1")], Some("2.0"), 0);
+    assert_eq!(codes(&verdict.reasons), [DeprecatedRelease, Rollback]);
+    assert!(!check(&[revoked(old)], &[app("1")], None, 0).is_newest);
+}
+
+#[test]
+fn software_is_the_same_by_its_digests_and_may_overlap_unless_a_type_or_digest_differs() {
+    let ours = release("a", &[("App", 2)]);
+    let untyped = Release { components: vec![Component::new(&[2; 32]).into()], ..ours.clone() };
+    let others = [untyped, release("b", &[("BL", 2)]), release("b", &[("App", 4)]), rule("b", "1"), release("b", V1)];
+    for (other, expected) in
+        others.iter().zip([(true, true), (true, false), (false, false), (false, true), (false, false)])
+    {
+        for (one, other) in [(&ours, other), (other, &ours)] {
+            assert_eq!((one.has_digests_of(other), one.may_overlap(other)), expected, "{one:?} {other:?}");
+        }
+    }
+}
+
+#[test]
+fn a_rule_needs_a_whole_signer_id() {
+    let is_accepted = |length: usize| {
+        let rule = Reference::by_signer(None, Hex(vec![5; length]), "1".parse().unwrap());
+        Release { components: vec![rule], ..release("a", &[]) }.check().is_ok()
+    };
+    assert_eq!([31, 32].map(is_accepted), [false, true]);
+}
