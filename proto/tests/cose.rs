@@ -1,8 +1,8 @@
-//! COSE_Sign1 and COSE_Mac0, with the crate `coset` as a second opinion.
+//! COSE_Sign1, COSE_Mac0 and COSE_Encrypt0, with the crate `coset` as a second opinion.
 
-use avow_proto::Error;
-use avow_proto::cose::{self, Algorithm, HmacKey, Message, SecretKey, Signer, Verifier};
-use coset::{CoseMac0, CoseSign1, TaggedCborSerializable};
+use avow_proto::cose::{self, Algorithm, Cipher, Encrypted, HmacKey, Message, PublicKey, SecretKey, Signer, Verifier};
+use avow_proto::{Error, MAX_TOKEN_SIZE};
+use coset::{CoseEncrypt0, CoseMac0, CoseSign1, TaggedCborSerializable};
 
 const CURVES: [Algorithm; 3] = [Algorithm::Es256, Algorithm::Es384, Algorithm::Es512];
 
@@ -107,5 +107,86 @@ fn leading_zeros_are_kept_in_signatures_and_keys() {
             }
         }
         assert!(zeros.iter().all(|count| *count > 0), "{algorithm} met no leading zero");
+    }
+}
+
+#[test]
+fn each_algorithm_refuses_a_changed_payload_or_signature_and_other_external_data() {
+    let assert_strict = |signer: &dyn Signer, verifier: &dyn Verifier| {
+        let (good, tail) = (sign(signer, b"hi"), signer.algorithm().signature_length() + 3);
+        let verify = |message: &[u8], external: &[u8]| {
+            Message::parse(message)?.verify_with_external(verifier, external).map(|signed| signed.payload().len())
+        };
+        assert_eq!([verify(&good, b""), verify(&good, b"x")], [Ok(2), Err(Error::BadSignature)]);
+        for position in [good.len() - 1, good.len() - tail] {
+            let mut bad = good.clone();
+            bad[position] ^= 1;
+            assert_eq!(verify(&bad, b""), Err(Error::BadSignature), "{}", signer.algorithm());
+        }
+    };
+    for algorithm in Algorithm::ALL.iter().copied() {
+        match HmacKey::new(algorithm, &[3; 32]) {
+            Ok(key) => assert_strict(&key, &key),
+            Err(_) => assert_strict(&key(algorithm, 0), &key(algorithm, 0).public_key()),
+        }
+    }
+}
+
+#[test]
+fn keys_that_anyone_could_sign_for_are_refused() {
+    // The neutral element, and the base point plus the point of order two.
+    for point in [format!("01{}", "00".repeat(31)), format!("95{}", "99".repeat(31))] {
+        assert!(PublicKey::new(Algorithm::EdDsa, &hex::decode(&point).unwrap()).is_err(), "{point}");
+    }
+    let public = key(Algorithm::EdDsa, 0).public_key();
+    assert_eq!(PublicKey::new(Algorithm::EdDsa, public.as_bytes()), Ok(public));
+    assert!(HmacKey::new(Algorithm::Hs256, b"").is_err() && HmacKey::new(Algorithm::Es256, &[3; 32]).is_err());
+    assert!(SecretKey::new(Algorithm::Es256, &[1; 31]).is_err());
+}
+
+#[test]
+fn algorithms_go_by_their_registered_numbers() {
+    use Algorithm::*;
+    let known =
+        [(-7, Es256), (-35, Es384), (-36, Es512), (5, Hs256), (6, Hs384), (7, Hs512), (-8, EdDsa), (-19, EdDsa)];
+    for id in -40..40 {
+        assert_eq!(Algorithm::from_id(id), known.iter().find(|entry| entry.0 == id).map(|entry| entry.1), "{id}");
+    }
+}
+
+#[test]
+fn a_message_has_a_size_limit_and_its_own_tag() {
+    let mac = HmacKey::new(Algorithm::Hs256, &[3; 32]).unwrap();
+    let longest = vec![0; MAX_TOKEN_SIZE - sign(&mac, &[0; 256]).len() + 256];
+    assert!(Message::parse(&sign(&mac, &longest)).is_ok());
+    assert_eq!(Encrypted::parse(&sign(&mac, &longest)).err(), Some(Error::Malformed("not a COSE_Encrypt0")));
+    for size in [MAX_TOKEN_SIZE + 1, MAX_TOKEN_SIZE + 2] {
+        let errors = [Message::parse(&vec![0; size]).err(), Encrypted::parse(&vec![0; size]).err()];
+        assert_eq!(errors, [Some(Error::TooLarge(size)); 2]);
+        assert_eq!(cose::sign_to_vec(&mac, &vec![0; longest.len() + size - MAX_TOKEN_SIZE]).err(), errors[0]);
+    }
+    let tagged = |tag: u8| check(&[&[tag], &with_headers("a10126", "a0")[1..]].concat()).is_ok();
+    assert_eq!([0xd0, 0xd1, 0xd2].map(tagged), [false, false, true]);
+}
+
+#[test]
+fn only_its_key_and_its_iv_open_a_sealed_message() {
+    for cipher in Cipher::ALL.iter().copied() {
+        let (secret, iv) = (vec![4; cipher.key_length()], vec![5; cipher.iv_length()]);
+        let whole = cose::encrypt(cipher, &secret, b"id", &iv, b"hi").unwrap();
+        let sealed = Encrypted::parse(&whole).unwrap();
+        assert_eq!((sealed.cipher(), sealed.key_id()), (Ok(cipher), Some(&b"id"[..])));
+        assert_eq!(sealed.decrypt(&secret), Ok(b"hi".into()));
+        assert_eq!(sealed.decrypt(&vec![3; secret.len()]), Err(Error::Undecryptable));
+        assert_eq!(sealed.decrypt_with(&secret, b"", b"x"), Err(Error::Undecryptable));
+
+        let base_iv = [&iv[1..], &[6]].concat();
+        let with_partial_iv = |partial_iv: Vec<u8>| {
+            let mut theirs = CoseEncrypt0::from_tagged_slice(&whole).unwrap();
+            (theirs.unprotected.iv, theirs.unprotected.partial_iv) = (vec![], partial_iv);
+            Encrypted::parse(&theirs.to_tagged_vec().unwrap()).unwrap().decrypt_with(&secret, &base_iv, b"").is_ok()
+        };
+        let too_long = [vec![0; iv.len()], vec![3]].concat();
+        assert_eq!([vec![3], vec![2], too_long].map(with_partial_iv), [true, false, false]);
     }
 }

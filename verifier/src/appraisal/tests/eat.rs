@@ -314,3 +314,14 @@ fn a_submodules_key_counts_only_under_its_name() {
     });
     assert_eq!(statuses, [Status::Valid, Status::Untrusted]);
 }
+
+#[test]
+fn components_and_names_have_their_limits_in_claims_sets_too() {
+    let is_malformed = |name: usize, components: usize| {
+        let component = format!(r#"{{"type": "A", "digest": "{}"}}"#, hex::encode(NONCE));
+        let (name, listed) = ("n".repeat(name), vec![component; components - V1.len()].join(","));
+        codes(says(&format!(r#""submodules": {{"{name}": {{"measurements": [{listed}]}}}}"#)).reasons()) == [Malformed]
+    };
+    let cases = [(128, 256), (129, 3), (200, 3), (1, 257), (1, 258)];
+    assert_eq!(cases.map(|(name, components)| is_malformed(name, components)), [false, true, true, true, true]);
+}

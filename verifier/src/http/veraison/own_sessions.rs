@@ -95,6 +95,14 @@ mod tests {
     }
 
     #[test]
+    fn a_deleted_session_takes_no_evidence() {
+        let (mut sessions, now) = (OwnSessions::default(), Instant::now());
+        let id = open(&mut sessions, 1, now);
+        sessions.delete(id);
+        assert!(sessions.spend(id, Default::default(), now).is_none());
+    }
+
+    #[test]
     fn large_tokens_stay_within_the_cap_and_push_out_no_waiting_session() {
         let (mut sessions, now) = (OwnSessions::default(), Instant::now());
         let patient = open(&mut sessions, 0, now);
