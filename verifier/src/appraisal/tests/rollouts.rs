@@ -158,3 +158,11 @@ fn a_rule_needs_a_whole_signer_id() {
     };
     assert_eq!([31, 32].map(is_accepted), [false, true]);
 }
+
+#[test]
+fn a_component_taken_from_a_token_is_held_to_its_signer_unless_that_is_blank() {
+    let stranger = app("1").with_signer_id(&[6; 32]);
+    let [signed, blank] = [app("1"), app("1").with_signer_id(&[0; 32])].map(Reference::from);
+    assert_eq!([signed.accepts(&app("1")), signed.accepts(&stranger), blank.accepts(&stranger)], [true, false, true]);
+    assert_eq!(signed.version.as_deref(), Some("1"));
+}
