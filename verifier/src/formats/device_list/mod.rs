@@ -62,15 +62,16 @@ fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
 
 /// "Instance ID" and "instance-id" are `instance_id`.
 fn column_of(title: &str) -> Option<usize> {
-    let letters = |text: &str| text.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
-    COLUMNS.iter().position(|column| letters(column) == letters(title))
+    let letters = title.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
+    COLUMNS.iter().position(|column| column.chars().filter(|c| *c != '_').eq(letters.chars()))
 }
 
 /// The number of lines above the header, and the separator.
 fn find_header(text: &str) -> Option<(usize, u8)> {
     let is_header = |line: &str, separator: u8| {
         let titles = reader(line, separator).records().next().and_then(Result::ok).unwrap_or_default();
-        ["instance_id", "key"].iter().all(|needed| titles.iter().any(|title| column_of(title) == column_of(needed)))
+        let found: Vec<_> = titles.iter().filter_map(column_of).map(|index| COLUMNS[index]).collect();
+        found.contains(&"instance_id") && found.contains(&"key")
     };
     let separator_of = |line: &str| b",;\t|".iter().copied().find(|separator| is_header(line, *separator));
     text.lines().take(TITLE_LINES).enumerate().find_map(|(index, line)| Some((index, separator_of(line)?)))
