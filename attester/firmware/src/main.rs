@@ -43,7 +43,12 @@ fn main() -> ! {
 
 #[inline(never)]
 fn new_server(board: &Board) -> Server {
-    let config = Config::default().with_max_request_body(64).with_max_options(11).with_remembered_replies(1).with_transfers(1).with_open_requests(1);
+    let config = Config::default()
+        .with_max_request_body(64)
+        .with_max_options(11)
+        .with_remembered_replies(1)
+        .with_transfers(1)
+        .with_open_requests(1);
     Server::new(config, seed(board, 1))
 }
 
