@@ -195,6 +195,27 @@ fn a_running_verifier_follows_the_policy() {
 }
 
 #[test]
+fn a_missing_policy_file_lifts_no_rule() {
+    let site = Site::on_sqlite();
+    let _attester = site.approved_device("pi", "");
+    site.write("gw/policy.toml", "[default]\nclient_ids = [7]");
+    let verifier = site.watch("");
+    site.await_state("pi", "untrusted client-id");
+    std::fs::remove_file(site.path("gw/policy.toml")).unwrap();
+    verifier.await_log("policy.toml is missing");
+    assert!(site.json("avow-verifier check").to_string().contains("its last rules still hold"));
+    assert_eq!(site.verdict("avow-verifier challenge pi"), "untrusted client-id");
+    site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
+    let verify = format!("avow-verifier verify token --key pi.json --nonce {}", nonce(1));
+    assert_eq!(site.verdict(&verify), "untrusted client-id");
+    assert!(!verifier.log().contains("pi is trusted"));
+    site.write("none.toml", "format = 1");
+    site.ok("avow-verifier policy apply none.toml --allow-empty");
+    site.await_state("pi", "trusted");
+    assert_eq!(site.verdict(&verify), "valid");
+}
+
+#[test]
 fn what_inspect_prints_can_be_signed_again() {
     let site = Site::new();
     for profile in ["psa", "psa-legacy", "aiss", "eat", "eat-2021"] {

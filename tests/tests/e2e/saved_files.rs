@@ -164,3 +164,11 @@ fn an_open_quote_swallows_no_row_unnoticed() {
     site.write("list.csv", list("\"12 inch,\nred\""));
     assert_eq!(site.json("avow-verifier device import list.csv")["added"], 2);
 }
+
+#[test]
+fn no_column_is_ignored_unmentioned() {
+    let site = Site::on_sqlite();
+    site.write("list.csv", format!("instance_id,key,,Note,\n{},{POINT},pump,,\n", nonce(1)));
+    let outcome = site.run("avow-verifier device import list.csv");
+    assert!(outcome.stderr.contains("These columns are ignored: number 3 (no title), Note."), "{outcome:?}");
+}

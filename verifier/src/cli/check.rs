@@ -55,8 +55,8 @@ pub(super) fn run(context: &Context) -> Result<()> {
         )
     }));
     advice.extend(gateway.setbacks.explain().map(|trouble| format!("no pass counts, since {trouble}")));
+    advice.extend(gateway.check_policy_file()?);
     if gateway.store.is_shared() {
-        advice.extend(gateway.check_idle_policy()?);
         advice
             .extend(gateway.roster()?.unattended.iter().filter(|group| group.site.is_some()).map(ToString::to_string));
     }

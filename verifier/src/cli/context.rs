@@ -7,7 +7,8 @@ use avow_host::process;
 
 use crate::Gateway;
 use crate::gateway::database_of;
-use crate::store::DatabaseUrl;
+use crate::policy::Policy;
+use crate::store::{self, DatabaseUrl};
 
 #[derive(clap::Args)]
 pub(super) struct Context {
@@ -75,6 +76,19 @@ impl Context {
     pub(super) fn require(&self) -> Result<Gateway> {
         let missing = format!("there is no store in {}; pass {}", self.place()?, self.flag()?);
         self.find()?.context(missing)
+    }
+
+    /// The text of the policy in force. This opens a folder's store only if its policy.toml is missing.
+    pub(super) fn policy(&self) -> Result<String> {
+        let mut gateway = match (self.is_shared()?, self.dir()) {
+            (true, _) => self.open()?,
+            (false, Ok(dir)) => match Policy::read(&dir)? {
+                None if dir.join(store::FILE).exists() => self.open()?,
+                text => return Ok(text.unwrap_or_default()),
+            },
+            (false, Err(_)) => return Ok(String::new()),
+        };
+        gateway.store.read(|view| view.policy())
     }
 
     fn flag(&self) -> Result<&'static str> {

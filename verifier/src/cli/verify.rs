@@ -17,7 +17,6 @@ use super::{Context, read_token, results, show};
 use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
 use crate::gateway::{Gateway, find_device, load_appraiser};
 use crate::model::{Enrolment, ReasonCode, TrustedKey, Verdict};
-use crate::policy::Policy;
 use crate::protocol::nonce::Nonce;
 use crate::protocol::pull::{self, Target};
 use crate::time::Time;
@@ -86,13 +85,7 @@ enum Judge {
 impl Grounds {
     fn judge(&self, context: &Context) -> Result<(Judge, Appraiser)> {
         let (judge, appraiser) = match &self.key {
-            Some(path) => {
-                let policy = match context.is_shared()? {
-                    true => context.open()?.store.read(|view| view.policy()),
-                    false => context.dir().map_or(Ok(String::new()), |dir| Policy::read(&dir)),
-                }?;
-                (Judge::Keys(self.anchor(path)?), Appraiser::default().with_policy(&policy)?)
-            }
+            Some(path) => (Judge::Keys(self.anchor(path)?), Appraiser::default().with_policy(&context.policy()?)?),
             None => {
                 let mut gateway = context.open()?;
                 let appraiser = gateway.store.read(load_appraiser)?;

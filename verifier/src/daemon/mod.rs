@@ -138,7 +138,7 @@ impl Daemon {
                 tracing::warn!("the database is empty, and store.db is not used; `copy-store` brings it over");
             }
             // The recorder gives the warning.
-            gateway.check_idle_policy()?;
+            gateway.check_policy_file()?;
         }
         lock::take(&gateway.dir)
     }

@@ -33,7 +33,7 @@ impl Gateway {
     }
 }
 
-/// Puts back the files that go with a restored store. Without that, its policy would count as deleted.
+/// Puts back the files that go with a restored store.
 pub(super) fn finish_restoring(dir: &Path, store: &mut Store) -> Result<()> {
     let Some(settings) = store.read(|view| view.setting::<String>(Setting::BackedUpSettings))? else { return Ok(()) };
     Config::create(dir, &settings)?;

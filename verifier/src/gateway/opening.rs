@@ -62,8 +62,9 @@ impl Gateway {
         let (meter, known) = (Meter::new()?.into(), Default::default());
         let mut gateway = Self { dir: dir.into(), config, store, nonces, meter, setbacks, known };
         gateway.retire_if_copied()?;
-        if !gateway.store.is_shared() && gateway.store.ensure_in_service().is_ok() {
-            gateway.adopt_policy(&Policy::read(dir)?, Time::now)?;
+        let follows_file = !gateway.store.is_shared() && gateway.store.ensure_in_service().is_ok();
+        if follows_file && let Some(text) = Policy::read(dir)? {
+            gateway.adopt_policy(&text, Time::now)?;
         }
         gateway.follow_dates(Time::now)?;
         Ok(gateway)

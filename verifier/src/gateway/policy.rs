@@ -1,5 +1,5 @@
 //! Which policy is in force. A folder's store follows the folder's file. A database has one for all verifiers, which no
-//! folder changes unasked: a machine with no file would otherwise lift every rule.
+//! folder changes unasked. A missing file lifts no rule: some editors remove it while they save.
 
 use anyhow::{Result, ensure};
 
@@ -26,16 +26,21 @@ impl Gateway {
     pub(crate) fn apply_policy(&mut self, text: &str) -> Result<Vec<Event>> {
         self.store.ensure_in_service()?;
         let text = Policy::never_blank(text);
-        if !self.store.is_shared() && Policy::read(&self.dir)? != text {
+        if !self.store.is_shared() && Policy::read(&self.dir)?.as_deref() != Some(text) {
             Policy::replace(&self.dir, text)?;
         }
         self.adopt_policy(text, Time::now)
     }
 
-    /// A warning if the folder has rules that are not in force. It is an error if the database has never had any.
-    pub(crate) fn check_idle_policy(&mut self) -> Result<Option<String>> {
-        let own = Policy::read(&self.dir)?;
+    /// A warning if the folder's rules are not those in force. It is an error if a database has never had any.
+    pub(crate) fn check_policy_file(&mut self) -> Result<Option<String>> {
         let in_force: Option<String> = self.store.read(|view| view.setting(Setting::Policy))?;
+        let Some(own) = Policy::read(&self.dir)? else {
+            let is_lost = !self.store.is_shared() && !Policy::parse(&in_force.unwrap_or_default())?.is_empty();
+            let warning = "policy.toml is missing, so its last rules still hold; `policy show` prints them, and \
+                           `policy apply` replaces them";
+            return Ok(is_lost.then(|| warning.into()));
+        };
         if !self.store.is_shared() || Policy::parse(&own)?.is_empty() || in_force.as_ref() == Some(&own) {
             return Ok(None);
         }

@@ -77,8 +77,12 @@ impl Release {
     }
 
     /// Adds a component of this type, with any content that this signer has signed as `min_version` or later.
+    ///
+    /// The signer's ID must have 32 bytes or more, and not be all zero.
     pub fn with_signer(mut self, kind: &str, signer_id: &[u8], min_version: &str) -> Result<Self> {
-        self.components.push(Reference::by_signer(Some(kind.into()), Hex(signer_id.into()), min_version.parse()?));
+        let rule = Reference::by_signer(Some(kind.into()), Hex(signer_id.into()), min_version.parse()?);
+        rule.check()?;
+        self.components.push(rule);
         Ok(self)
     }
 

@@ -83,18 +83,22 @@ pub(crate) struct Rules {
 }
 
 impl Policy {
-    /// The text of the policy in `dir`, checked. It is empty if there is none.
-    pub(crate) fn read(dir: &Path) -> Result<String> {
+    /// The text of the policy in `dir`, checked, if the file is there.
+    pub(crate) fn read(dir: &Path) -> Result<Option<String>> {
         let path = dir.join(FILE);
         // A link that leads nowhere is an error, not an absent policy.
         if path.symlink_metadata().is_err() {
-            return Ok(String::new());
+            return Ok(None);
         }
         let text = files::read_toml(&path)?;
         // A failed save leaves such a file, and must not lift every rule.
-        ensure!(!text.trim().is_empty(), "{} is empty; restore it, or delete it to have no rules", path.display());
+        ensure!(
+            !text.trim().is_empty(),
+            "{} is empty; restore it, or delete it to keep the last rules",
+            path.display()
+        );
         Self::parse(&text).with_context(|| path.display().to_string())?;
-        Ok(text)
+        Ok(Some(text))
     }
 
     pub(crate) const TEMPLATE: &str = include_str!("policy.toml");

@@ -48,7 +48,11 @@ fn a_rule_wants_its_signer_its_type_and_its_version() {
 
 #[test]
 fn a_rule_never_accepts_an_all_zero_signer() {
-    let releases = [Release::new(MODEL, "anyone").with_signer("App", &[0; 32], "0").unwrap()];
+    for signer in [&[0; 32][..], &SIGNER[..31]] {
+        assert!(Release::new(MODEL, "anyone").with_signer("App", signer, "0").is_err());
+    }
+    let mut releases = [rule("anyone", "0")];
+    releases[0].components[0].signer_id = Some(Hex(vec![0; 32]));
     assert!(releases[0].check().is_err());
     assert_eq!(reasons(&releases, app("1").with_signer_id(&[0; 32])), [UnknownComponent]);
 }

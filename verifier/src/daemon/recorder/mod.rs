@@ -85,7 +85,7 @@ pub(super) struct Recorder {
     renewal_needed_by: Option<Time>,
     lapses: Lapses,
     /// The policy file as it was at the last look, and whether it has been adopted or complained of.
-    policy_seen: (Result<String, String>, bool),
+    policy_seen: (Result<Option<String>, String>, bool),
 }
 
 fn outcome_of(report: &Report) -> i64 {

@@ -43,10 +43,10 @@ impl Recorder {
         let (seen, is_settled) = &mut self.policy_seen;
         match found {
             _ if found != *seen => (*seen, *is_settled) = (found, false),
-            Ok(text) if self.share.is_none() => return self.gateway.adopt_policy(&text, clock),
+            Ok(Some(text)) if self.share.is_none() => return self.gateway.adopt_policy(&text, clock),
             _ if std::mem::replace(is_settled, true) => {}
             Ok(_) => {
-                let warning = self.gateway.check_idle_policy().unwrap_or_else(|error| Some(format!("{error:#}")));
+                let warning = self.gateway.check_policy_file().unwrap_or_else(|error| Some(format!("{error:#}")));
                 warning.iter().for_each(|warning| tracing::warn!("{warning}"));
             }
             Err(error) => tracing::error!("{error}; the last good policy still holds"),

@@ -45,6 +45,7 @@ impl Problems {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct List {
     pub(crate) rows: Vec<Row>,
     pub(crate) problems: Problems,
@@ -96,9 +97,8 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
     {
         bail!("it has the column {} twice", &titles[index]);
     }
-    let ignored = titles.iter().filter(|title| !title.is_empty() && column_of(title).is_none());
-    let mut list =
-        List { rows: Vec::new(), problems: Problems::default(), ignored_columns: ignored.map(String::from).collect() };
+    let mut list = List::default();
+    let mut has_content: Vec<_> = titles.iter().map(|title| !title.is_empty()).collect();
     for record in records {
         if list.problems.are_too_many() {
             break;
@@ -108,6 +108,7 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
         if record.iter().all(str::is_empty) {
             continue;
         }
+        has_content.iter_mut().zip(&record).for_each(|(has_content, cell)| *has_content |= !cell.is_empty());
         // A record's position is before the empty lines that lead up to it.
         let (start, line) = record.position().map_or((0, 0), |position| (position.byte() as usize, position.line()));
         let line = line + (above + table.bytes().skip(start).take_while(|byte| *byte == b'\n').count()) as u64;
@@ -116,7 +117,12 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
             Err(error) => list.problems.add(line, &error),
         }
     }
-    Ok(list)
+    let ignored = titles.iter().enumerate().filter(|(index, _)| has_content[*index] && columns[*index].is_none());
+    let name = |(index, title): (usize, &str)| match title {
+        "" => format!("number {} (no title)", index + 1),
+        _ => title.into(),
+    };
+    Ok(List { ignored_columns: ignored.map(name).collect(), ..list })
 }
 
 fn read_row(line: u64, record: &csv::StringRecord, columns: &[Option<usize>], folder: &Path) -> Result<Row> {
