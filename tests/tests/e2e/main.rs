@@ -27,3 +27,4 @@ mod signers;
 mod simulation;
 mod support;
 mod vectors;
+mod wrong_trust;

@@ -1,6 +1,5 @@
 //! Devices that call the verifier.
 
-use std::net::UdpSocket;
 use std::time::Duration;
 
 use crate::support::*;
@@ -20,54 +19,6 @@ fn push(site: &Site, name: &str, uri: &str) -> Daemon {
         &format!("avow-attester run --dir {name} --push {uri} --every 300ms --listen coap://127.0.0.1:0"),
         "pushing to",
     )
-}
-
-/// CoAP by hand, so that a datagram can be sent twice.
-struct Wire(UdpSocket, u16);
-
-impl Wire {
-    fn new(verifier: &Daemon) -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.connect(verifier.socket()).unwrap();
-        socket.set_read_timeout(Some(Duration::from_secs(40))).unwrap();
-        Self(socket, 0)
-    }
-
-    /// Sends the last message ID again. Returns the code and the payload.
-    fn repeat(&self, method: u8, path: &str, rest: &[u8]) -> (u8, Vec<u8>) {
-        let [high, low] = self.1.to_be_bytes();
-        self.0.send(&[&[0x40, method, high, low, 0xb0 + path.len() as u8], path.as_bytes(), rest].concat()).unwrap();
-        let mut buffer = [0; 2048];
-        loop {
-            let length = self.0.recv(&mut buffer).unwrap();
-            if buffer[0] == 0x40 {
-                self.0.send(&[0x60, 0, buffer[2], buffer[3]]).unwrap();
-            }
-            let payload = buffer[4..length].splitn(2, |byte| *byte == 0xff).nth(1).unwrap_or_default();
-            if buffer[1] != 0 {
-                return ((buffer[1] >> 5) * 10 + (buffer[1] & 31), payload.into());
-            }
-        }
-    }
-
-    fn send(&mut self, method: u8, path: &str, rest: &[u8]) -> (u8, Vec<u8>) {
-        self.1 += 1;
-        self.repeat(method, path, rest)
-    }
-
-    /// A token of the device `name` for a new nonce, behind a payload marker.
-    fn evidence(&mut self, site: &Site, name: &str) -> Vec<u8> {
-        let (code, nonce) = self.send(2, "nonce", &[]);
-        assert_eq!((code, nonce.len()), (24, 32));
-        site.ok(&format!("avow-attester token --dir {name} --nonce {} --out token", hex::encode(nonce)));
-        [&[0xff], &site.read("token")[..]].concat()
-    }
-
-    fn refusal(&mut self, evidence: &[u8]) -> String {
-        let (code, text) = self.send(2, "evidence", evidence);
-        assert_eq!(code, 43);
-        String::from_utf8(text).unwrap()
-    }
 }
 
 #[test]

@@ -74,6 +74,11 @@ impl Daemon {
         self.log()
     }
 
+    /// How it has ended by itself. None if it keeps running.
+    pub fn await_end(&mut self) -> Option<ExitStatus> {
+        eventually(|| self.child.try_wait().unwrap())
+    }
+
     /// As Ctrl-C does.
     pub fn interrupt(mut self) -> ExitStatus {
         self.signal(Signal::INT);

@@ -9,6 +9,7 @@ mod nat;
 mod postgres;
 mod receiver;
 mod web;
+mod wire;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -25,6 +26,7 @@ pub use self::nat::Nat;
 pub use self::postgres::Postgres;
 pub use self::receiver::Receiver;
 pub use self::web::{Reply, Web};
+pub use self::wire::Wire;
 
 pub struct Site {
     dir: tempfile::TempDir,
