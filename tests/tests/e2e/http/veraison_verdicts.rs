@@ -15,7 +15,10 @@ struct Setting {
 
 /// The device `pump`, and the releases 1.0 and 2.0.
 fn start() -> Setting {
-    let site = Site::new();
+    start_at(Site::new())
+}
+
+fn start_at(site: Site) -> Setting {
     let (_verifier, admin) = site.serve_http("--veraison");
     let board = Board::enrol(1, "pump", &admin);
     approve(&admin, "1.0", V1);
@@ -176,18 +179,25 @@ fn a_held_back_token_does_not_outweigh_a_later_warning() {
 
 #[test]
 fn a_held_back_token_does_not_outweigh_a_failure_that_still_waits_for_the_store() {
-    let Setting { admin, board, site, .. } = &start();
+    // The test holds the store back by the lock of its file.
+    let Setting { admin, board, site, .. } = &start_at(Site::on_sqlite());
+    let await_rounds = |outcome: &str, count: u32| {
+        let line = format!("avow_rounds_total{{outcome=\"{outcome}\"}} {count}\n");
+        eventually(|| admin.get("/metrics").text().contains(&line).then_some(())).expect(&line);
+    };
     board.show(admin, V1);
-    let (early, pause) =
-        (Session::open(admin, ""), |millis| std::thread::sleep(std::time::Duration::from_millis(millis)));
-    pause(20);
+    let early = Session::open(admin, "");
+    // The store keeps times in milliseconds, and the next nonce must be later.
+    std::thread::sleep(std::time::Duration::from_millis(20));
     let writer = rusqlite::Connection::open(site.path("gw/store.db")).unwrap();
     writer.execute_batch("BEGIN IMMEDIATE").unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| board.show(admin, &V1[..1]));
-        eventually(|| admin.get("/metrics").text().contains(r#"{outcome="untrusted"} 1"#).then_some(())).unwrap();
+        await_rounds("untrusted", 1);
         let held_back = scope.spawn(|| early.judge(&board.token(&early.nonce, V1)));
-        pause(300);
+        // The good token has been appraised against a store that lacks the failure, and its answer must wait.
+        await_rounds("trusted", 2);
+        assert_eq!(early.web.get(&early.path).json(200)["status"], "processing");
         drop(writer);
         assert_eq!(held_back.join().unwrap(), "contraindicated missing-component");
     });
