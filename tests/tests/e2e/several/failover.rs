@@ -144,13 +144,28 @@ fn no_pass_ends_while_verifiers_are_restarted_one_after_another() {
     let url = postgres.new_database();
     let site = Site::on(&url);
     let (_fleet, names) = (site.enrolled_fleet("--devices 300"), ["a", "b", "c"]);
-    let mut verifiers = Vec::from(names.map(|name| site.member(name, "--every 3s")));
+    // Neither a lease nor a round runs out on a slow machine, and only a handover moves a device in time.
+    let start = |name: &str| site.member(name, "--every 6s --lease 10m --timeout 90s");
+    let await_handover = |running: &[&str]| {
+        await_roster(&site, running, |shares| shares.iter().sum::<u64>() == 300 && !shares.contains(&0));
+        // A verifier takes up its share at its next tick, so a fast machine must not move that on at once.
+        std::thread::sleep(std::time::Duration::from_secs(1));
+    };
+    let number = |sql: &str| postgres.sql(&url, sql).parse::<i64>().unwrap();
+    let mut verifiers = Vec::from(names.map(start));
     eventually(|| site.ok("avow-verifier status").starts_with("300 devices: 300 trusted").then_some(())).unwrap();
-    for name in names.repeat(2) {
+
+    // The restarts go on until each device has been asked after the end of the pass that it has now.
+    let first_passes_end = number("SELECT max(expires_at) FROM avow.standings");
+    let mut restarts = 0;
+    while restarts < 2 * names.len() || number("SELECT min(asked_at) FROM avow.standings") <= first_passes_end {
+        let name = names[restarts % names.len()];
         verifiers.remove(0).stop();
-        std::thread::sleep(std::time::Duration::from_secs(1));
-        verifiers.push(site.member(name, "--every 3s"));
-        std::thread::sleep(std::time::Duration::from_secs(1));
+        await_handover(&Vec::from_iter(names.into_iter().filter(|other| *other != name)));
+        verifiers.push(start(name));
+        await_handover(&names);
+        restarts += 1;
+        assert_eq!(number("SELECT count(*) FROM avow.events"), 300, "after {restarts} restarts");
+        assert_eq!(number("SELECT count(*) FROM avow.standings WHERE expires_at <= avow.clock()"), 0);
     }
-    assert_eq!(postgres.sql(&url, "SELECT count(*) FROM avow.events"), "300");
 }
