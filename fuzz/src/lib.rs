@@ -5,6 +5,7 @@
 
 pub mod aiss;
 mod board;
+pub mod cbor;
 pub mod corim;
 pub mod cose;
 pub mod dumps;
@@ -21,7 +22,7 @@ macro_rules! targets {
     ($($name:ident)*) => { &[$((stringify!($name), $name::seeds, $name::check)),*] };
 }
 
-const TARGETS: &[Target] = targets!(aiss corim cose dumps eat endpoint json keys mcuboot psa);
+const TARGETS: &[Target] = targets!(aiss cbor corim cose dumps eat endpoint json keys mcuboot psa);
 
 /// Puts a target's seeds into the folder that `AVOW_CORPUS` names, if it is set.
 pub fn write_seeds(target: &str) {
