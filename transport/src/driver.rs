@@ -160,7 +160,8 @@ impl Driver {
                 src_ip: peer.local().filter(|ip| !ip.is_multicast()),
             };
             if let Err(error) = link.state.try_send((&link.socket).into(), &transmit) {
-                tracing::debug!("cannot send to {}: {error}", peer.address());
+                let peer = peer.address();
+                tracing::debug!(%peer, cause = %error, "cannot send to {peer}: {error}");
             }
         }
     }

@@ -9,9 +9,9 @@ use crate::Instant;
 
 /// A keyed hash, since peers choose the keys of our tables.
 #[derive(Clone)]
-pub(crate) struct Keyed(SipHasher13);
+pub(crate) struct KeyedHasher(SipHasher13);
 
-impl BuildHasher for Keyed {
+impl BuildHasher for KeyedHasher {
     type Hasher = SipHasher13;
 
     fn build_hasher(&self) -> SipHasher13 {
@@ -19,10 +19,10 @@ impl BuildHasher for Keyed {
     }
 }
 
-pub(crate) type Map<K, V> = hashbrown::HashMap<K, V, Keyed>;
+pub(crate) type Map<K, V> = hashbrown::HashMap<K, V, KeyedHasher>;
 
-pub(crate) fn keyed(rng: &mut impl Rng) -> Keyed {
-    Keyed(SipHasher13::new_with_keys(rng.random(), rng.random()))
+pub(crate) fn keyed_hasher(rng: &mut impl Rng) -> KeyedHasher {
+    KeyedHasher(SipHasher13::new_with_keys(rng.random(), rng.random()))
 }
 
 /// A map with a cap and a lifetime. It forgets the entry that was inserted longest ago, and needs no timer.
@@ -37,7 +37,7 @@ pub(crate) struct Table<K, V> {
 
 impl<K: Hash + Eq + Clone, V> Table<K, V> {
     pub(crate) fn new(capacity: usize, lifetime: Duration, rng: &mut impl Rng) -> Self {
-        Self { entries: Map::with_hasher(keyed(rng)), order: VecDeque::new(), serial: 0, capacity, lifetime }
+        Self { entries: Map::with_hasher(keyed_hasher(rng)), order: VecDeque::new(), serial: 0, capacity, lifetime }
     }
 
     pub(crate) fn get(&self, now: Instant, key: &K) -> Option<&V> {

@@ -173,10 +173,18 @@ impl Message {
     /// The options of `request`, without its body.
     pub(crate) fn from_request(request: &Request) -> Self {
         let mut message = Self::new(request.method);
-        request.host.iter().for_each(|host| message.add(URI_HOST, host.as_bytes()));
-        request.path.iter().for_each(|segment| message.add(URI_PATH, segment));
-        request.query.iter().for_each(|parameter| message.add(URI_QUERY, parameter));
-        request.echo.iter().for_each(|echo| message.add(ECHO, echo));
+        if let Some(host) = &request.host {
+            message.add(URI_HOST, host.as_bytes());
+        }
+        for segment in &request.path {
+            message.add(URI_PATH, segment);
+        }
+        for parameter in &request.query {
+            message.add(URI_QUERY, parameter);
+        }
+        if let Some(echo) = &request.echo {
+            message.add(ECHO, echo);
+        }
         message.add_number(CONTENT_FORMAT, request.content_format.map(u32::from));
         message.add_number(ACCEPT, request.accept.map(u32::from));
         message
@@ -201,7 +209,9 @@ impl Message {
         message.add_number(CONTENT_FORMAT, response.content_format.map(u32::from));
         message.add_number(MAX_AGE, response.max_age);
         message.add_number(SIZE1, response.size_limit);
-        response.echo.iter().for_each(|echo| message.add(ECHO, echo));
+        if let Some(echo) = &response.echo {
+            message.add(ECHO, echo);
+        }
         message.set_payload(payload);
         message
     }

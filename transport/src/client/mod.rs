@@ -14,7 +14,7 @@ use rand::{RngExt, SeedableRng};
 use self::peers::Peers;
 use self::transfer::Transfer;
 use crate::config::{EXCHANGE_LIFETIME, MAX_RETRANSMIT, jittered};
-use crate::table::{Map, Table, keyed};
+use crate::table::{Map, Table, keyed_hasher};
 use crate::wire::{Message, Type};
 use crate::{Code, Config, Instant, Peer, Request, Response, Transmit};
 
@@ -56,20 +56,20 @@ struct Exchange {
     peer: Peer,
     transfer: Transfer,
     timeout: Duration,
-    /// Set when the exchange gets its turn.
-    give_up: Instant,
+    /// When the exchange times out. It is set when the exchange becomes its peer's active one.
+    deadline: Instant,
     /// This exchange's entry in `timers`.
     timer: Option<Instant>,
-    flight: Option<Flight>,
+    outstanding: Option<OutstandingMessage>,
     #[cfg(feature = "dtls")]
-    fresh_starts: u8,
+    restarts: u8,
 }
 
-/// The message that is out.
-struct Flight {
+/// The message that awaits its acknowledgement or response.
+struct OutstandingMessage {
     message_id: u16,
     token: [u8; 8],
-    /// Empty once it needs no repeating.
+    /// The bytes to retransmit. Empty if the message is acknowledged or non-confirmable.
     datagram: Vec<u8>,
     sent: Instant,
     wait: Duration,
@@ -81,7 +81,7 @@ pub(crate) struct Client {
     rng: StdRng,
     peers: Peers,
     exchanges: Map<ExchangeId, Box<Exchange>>,
-    /// Each busy peer's exchanges. The first has the turn (NSTART is 1).
+    /// Each busy peer's exchanges. Only the first is active (NSTART is 1).
     queues: Map<Peer, VecDeque<ExchangeId>>,
     timers: BTreeSet<(Instant, ExchangeId)>,
     /// Separate responses that were acknowledged, so that a copy is acknowledged again and not reset.
@@ -98,8 +98,8 @@ impl Client {
         Self {
             config,
             peers: Peers::new(&mut rng),
-            exchanges: Map::with_hasher(keyed(&mut rng)),
-            queues: Map::with_hasher(keyed(&mut rng)),
+            exchanges: Map::with_hasher(keyed_hasher(&mut rng)),
+            queues: Map::with_hasher(keyed_hasher(&mut rng)),
             timers: BTreeSet::new(),
             acknowledged: Table::new(config.remembered_replies, EXCHANGE_LIFETIME, &mut rng),
             next_exchange: 0,
@@ -124,11 +124,11 @@ impl Client {
                 peer,
                 transfer,
                 timeout,
-                give_up: now,
+                deadline: now,
                 timer: None,
-                flight: None,
+                outstanding: None,
                 #[cfg(feature = "dtls")]
-                fresh_starts: 0,
+                restarts: 0,
             }),
         );
         let queue = self.queues.entry(peer).or_default();
@@ -139,23 +139,23 @@ impl Client {
         id
     }
 
-    fn turn_of(&self, peer: Peer) -> Option<ExchangeId> {
+    fn active_exchange(&self, peer: Peer) -> Option<ExchangeId> {
         self.queues.get(&peer)?.front().copied()
     }
 
     fn start(&mut self, now: Instant, id: ExchangeId) {
         if let Some(exchange) = self.exchanges.get_mut(&id) {
-            exchange.give_up = now + exchange.timeout;
+            exchange.deadline = now + exchange.timeout;
             self.send_next(now, id);
         }
     }
 
     fn send_next(&mut self, now: Instant, id: ExchangeId) {
         let Some(exchange) = self.exchanges.get_mut(&id) else { return };
-        let (message_id, patience) = match self.peers.next_message(now, exchange.peer, &mut self.rng) {
+        let (message_id, rto) = match self.peers.next_message(now, exchange.peer, &mut self.rng) {
             Ok(next) => next,
             Err(ids_free_again) => {
-                exchange.flight = None;
+                exchange.outstanding = None;
                 return self.set_timer(id, ids_free_again);
             }
         };
@@ -163,17 +163,18 @@ impl Client {
         let (kind, message) = exchange.transfer.next_message();
         let is_ping = message.code() == Code::EMPTY;
         let datagram = message.encode(kind, message_id, if is_ping { &[] } else { &token });
-        let wait = jittered(patience.max(self.config.ack_timeout), &mut self.rng);
+        let wait = jittered(rto.max(self.config.ack_timeout), &mut self.rng);
         let (kept, wake) =
-            if kind == Type::Confirmable { (datagram.clone(), now + wait) } else { (Vec::new(), exchange.give_up) };
-        exchange.flight = Some(Flight { message_id, token, datagram: kept, sent: now, wait, retransmissions: 0 });
+            if kind == Type::Confirmable { (datagram.clone(), now + wait) } else { (Vec::new(), exchange.deadline) };
+        exchange.outstanding =
+            Some(OutstandingMessage { message_id, token, datagram: kept, sent: now, wait, retransmissions: 0 });
         self.outgoing.push_back(Transmit { peer: exchange.peer, datagram });
         self.set_timer(id, wake);
     }
 
     fn set_timer(&mut self, id: ExchangeId, at: Instant) {
         let Some(exchange) = self.exchanges.get_mut(&id) else { return };
-        let at = at.min(exchange.give_up);
+        let at = at.min(exchange.deadline);
         if let Some(old) = exchange.timer.replace(at) {
             self.timers.remove(&(old, id));
         }
@@ -182,7 +183,9 @@ impl Client {
 
     fn finish(&mut self, now: Instant, id: ExchangeId, outcome: Result<Response, Failure>) {
         let Some(exchange) = self.exchanges.remove(&id) else { return };
-        exchange.timer.map(|at| self.timers.remove(&(at, id)));
+        if let Some(at) = exchange.timer {
+            self.timers.remove(&(at, id));
+        }
         self.finished.push_back((id, exchange.peer, outcome));
         let Some(queue) = self.queues.get_mut(&exchange.peer) else { return };
         queue.pop_front();
@@ -195,26 +198,28 @@ impl Client {
     /// Takes a message that belongs to one of our exchanges, and hands any other back.
     pub(crate) fn handle(&mut self, now: Instant, peer: Peer, message: Message) -> Option<Message> {
         let (kind, code) = (message.kind(), message.code());
-        let id = self.turn_of(peer);
-        let flight = id.and_then(|id| self.exchanges.get_mut(&id)?.flight.as_mut());
-        let (Some(id), Some(flight)) = (id, flight) else { return self.handle_stray(now, peer, message) };
-        let answers = code.is_response() && message.token() == flight.token;
-        let acknowledges = message.id() == flight.message_id
+        let id = self.active_exchange(peer);
+        let outstanding = id.and_then(|id| self.exchanges.get_mut(&id)?.outstanding.as_mut());
+        let (Some(id), Some(outstanding)) = (id, outstanding) else { return self.handle_unmatched(now, peer, message) };
+        let answers = code.is_response() && message.token() == outstanding.token;
+        let acknowledges = message.id() == outstanding.message_id
             && (kind == Type::Acknowledgement && (answers || code == Code::EMPTY)
                 || kind == Type::Reset && code == Code::EMPTY);
         let separate = answers && matches!(kind, Type::Confirmable | Type::NonConfirmable);
         if !acknowledges && !separate {
-            return self.handle_stray(now, peer, message);
+            return self.handle_unmatched(now, peer, message);
         }
-        if acknowledges && !flight.datagram.is_empty() {
-            self.peers.observe(peer, now - flight.sent, flight.retransmissions);
+        if acknowledges && !outstanding.datagram.is_empty() {
+            self.peers.observe(peer, now - outstanding.sent, outstanding.retransmissions);
         }
-        flight.datagram = Vec::new();
+        outstanding.datagram = Vec::new();
         let understood = !message.has_bad_critical_option();
         if kind == Type::Confirmable {
             let reply = if understood { Type::Acknowledgement } else { Type::Reset };
             self.outgoing.push_back(Transmit { peer, datagram: Message::empty(reply, message.id()) });
-            understood.then(|| self.acknowledged.insert(now, (peer, message.id()), ()));
+            if understood {
+                self.acknowledged.insert(now, (peer, message.id()), ());
+            }
         }
         if kind == Type::Reset {
             self.finish(now, id, Err(Failure::Reset));
@@ -229,11 +234,11 @@ impl Client {
         None
     }
 
-    fn handle_stray(&mut self, now: Instant, peer: Peer, message: Message) -> Option<Message> {
-        let is_copy = message.kind() == Type::Confirmable
+    fn handle_unmatched(&mut self, now: Instant, peer: Peer, message: Message) -> Option<Message> {
+        let is_duplicate = message.kind() == Type::Confirmable
             && message.code().is_response()
             && self.acknowledged.get(now, &(peer, message.id())).is_some();
-        if !is_copy {
+        if !is_duplicate {
             return Some(message);
         }
         self.outgoing.push_back(Transmit { peer, datagram: Message::empty(Type::Acknowledgement, message.id()) });
@@ -244,20 +249,20 @@ impl Client {
         while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.timers.pop_first();
             let Some(exchange) = self.exchanges.get_mut(&id) else { continue };
-            let give_up = exchange.give_up;
-            match &mut exchange.flight {
-                _ if now >= give_up => self.finish(now, id, Err(Failure::TimedOut)),
+            let deadline = exchange.deadline;
+            match &mut exchange.outstanding {
+                _ if now >= deadline => self.finish(now, id, Err(Failure::TimedOut)),
                 None => self.send_next(now, id),
-                Some(flight) if flight.datagram.is_empty() => self.set_timer(id, give_up),
-                Some(flight) if flight.retransmissions == MAX_RETRANSMIT => {
+                Some(outstanding) if outstanding.datagram.is_empty() => self.set_timer(id, deadline),
+                Some(outstanding) if outstanding.retransmissions == MAX_RETRANSMIT => {
                     self.finish(now, id, Err(Failure::TimedOut))
                 }
-                Some(flight) => {
-                    flight.retransmissions += 1;
-                    flight.wait *= 2;
+                Some(outstanding) => {
+                    outstanding.retransmissions += 1;
+                    outstanding.wait *= 2;
                     self.retransmissions += 1;
-                    self.outgoing.push_back(Transmit { peer: exchange.peer, datagram: flight.datagram.clone() });
-                    let wake = now + flight.wait;
+                    self.outgoing.push_back(Transmit { peer: exchange.peer, datagram: outstanding.datagram.clone() });
+                    let wake = now + outstanding.wait;
                     self.set_timer(id, wake);
                 }
             }
@@ -269,19 +274,19 @@ impl Client {
     }
 }
 
-/// What DTLS needs of the exchange that has a peer's turn.
+/// What DTLS needs of a peer's active exchange.
 #[cfg(feature = "dtls")]
 impl Client {
     pub(crate) fn key_for(&self, peer: Peer) -> Option<&crate::Psk> {
-        self.exchanges.get(&self.turn_of(peer)?)?.transfer.request.psk()
+        self.exchanges.get(&self.active_exchange(peer)?)?.transfer.request.psk()
     }
 
-    /// Begins it anew, as a new session requires. Its time limit stays.
-    pub(crate) fn start_again(&mut self, now: Instant, peer: Peer) {
-        let Some(id) = self.turn_of(peer) else { return };
+    /// Restarts the exchange, since a message counts only in its own session. The deadline stays.
+    pub(crate) fn restart(&mut self, now: Instant, peer: Peer) {
+        let Some(id) = self.active_exchange(peer) else { return };
         let Some(exchange) = self.exchanges.get_mut(&id) else { return };
-        exchange.fresh_starts += 1;
-        if exchange.fresh_starts > MAX_RETRANSMIT {
+        exchange.restarts += 1;
+        if exchange.restarts > MAX_RETRANSMIT {
             return self.finish(now, id, Err(Failure::Protocol("the peer loses each DTLS session at once")));
         }
         exchange.transfer.restart();
@@ -289,6 +294,8 @@ impl Client {
     }
 
     pub(crate) fn fail(&mut self, now: Instant, peer: Peer, failure: Failure) {
-        self.turn_of(peer).into_iter().for_each(|id| self.finish(now, id, Err(failure)));
+        if let Some(id) = self.active_exchange(peer) {
+            self.finish(now, id, Err(failure));
+        }
     }
 }

@@ -5,32 +5,32 @@ use core::time::Duration;
 use rand::{Rng, RngExt};
 
 use crate::config::EXCHANGE_LIFETIME;
-use crate::table::{Map, keyed};
+use crate::table::{Map, keyed_hasher};
 use crate::{Instant, Peer};
 
 /// Longer than the lifetime of a message ID, so that what was learnt of a slow link outlasts a usual interval.
 const FORGET_AFTER: Duration = Duration::from_secs(3600);
-const LONGEST_PATIENCE: Duration = Duration::from_secs(40);
+const MAX_RTO: Duration = Duration::from_secs(40);
 
-struct Memory {
+struct PeerState {
     last_used: Instant,
     next_id: u16,
     /// When the half of the ID space that is not in use may be entered again.
     other_half_free: Instant,
-    /// How long to wait for an acknowledgement, in milliseconds.
-    patience: u16,
+    /// The retransmission timeout that was learnt for this peer, in milliseconds.
+    rto: u16,
     /// Whether the last exchange needed a retransmission.
     was_late: bool,
 }
 
 pub(super) struct Peers {
-    memories: Map<Peer, Memory>,
+    states: Map<Peer, PeerState>,
     next_sweep: Instant,
 }
 
 impl Peers {
     pub(super) fn new(rng: &mut impl Rng) -> Self {
-        Self { memories: Map::with_hasher(keyed(rng)), next_sweep: Instant::ZERO }
+        Self { states: Map::with_hasher(keyed_hasher(rng)), next_sweep: Instant::ZERO }
     }
 
     /// The ID of the next message to `peer`, and how long its acknowledgement may take. If every ID is still in use,
@@ -42,25 +42,26 @@ impl Peers {
         rng: &mut impl Rng,
     ) -> Result<(u16, Duration), Instant> {
         if now >= self.next_sweep {
-            self.memories.retain(|_, memory| now - memory.last_used < FORGET_AFTER);
+            self.states.retain(|_, state| now - state.last_used < FORGET_AFTER);
             self.next_sweep = now + FORGET_AFTER;
         }
-        let memory = self.memories.entry(peer).or_insert_with(|| Memory {
+        let state = self.states.entry(peer).or_insert_with(|| PeerState {
             last_used: now,
             next_id: rng.random(),
             other_half_free: now,
-            patience: 0,
+            rto: 0,
             was_late: false,
         });
-        let id = memory.next_id;
+        let id = state.next_id;
         if id & 0x7fff == 0 {
-            if now < memory.other_half_free {
-                return Err(memory.other_half_free);
+            if now < state.other_half_free {
+                return Err(state.other_half_free);
             }
-            memory.other_half_free = now + EXCHANGE_LIFETIME;
+            state.other_half_free = now + EXCHANGE_LIFETIME;
         }
-        (memory.next_id, memory.last_used) = (id.wrapping_add(1), now);
-        Ok((id, Duration::from_millis(memory.patience.into())))
+        state.next_id = id.wrapping_add(1);
+        state.last_used = now;
+        Ok((id, Duration::from_millis(state.rto.into())))
     }
 
     /// Learns from an acknowledgement that came `elapsed` after the first transmission.
@@ -68,11 +69,11 @@ impl Peers {
     /// After a retransmission it is unknown which copy was answered. Once is taken for loss; twice in a row for a slow
     /// link, and the first clean round trip then sets the true value.
     pub(super) fn observe(&mut self, peer: Peer, elapsed: Duration, retransmissions: u8) {
-        let Some(memory) = self.memories.get_mut(&peer) else { return };
+        let Some(state) = self.states.get_mut(&peer) else { return };
         let late = retransmissions > 0;
-        if !late || memory.was_late {
-            memory.patience = (elapsed + elapsed / 4).min(LONGEST_PATIENCE).as_millis() as u16;
+        if !late || state.was_late {
+            state.rto = (elapsed + elapsed / 4).min(MAX_RTO).as_millis() as u16;
         }
-        memory.was_late = late;
+        state.was_late = late;
     }
 }

@@ -1,4 +1,4 @@
-//! One run of `dimpl`, from the first hello on.
+//! One `dimpl` connection, from its first ClientHello to its close.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
@@ -12,26 +12,26 @@ use dimpl::{Dtls, Error, Output, PskResolver};
 
 use super::provider::provider;
 use super::record::{CHANGE_CIPHER_SPEC, records};
-use super::{Keys, News, Psk};
+use super::{DtlsEvent, Keys, Psk};
 use crate::{Instant, Peer, Transmit};
 
 /// Longer than CoAP itself waits for an answer.
 pub(super) const LONGEST_HANDSHAKE: Duration = Duration::from_secs(120);
 
-/// What may wait for a message that is missing. A stranger decides what that is.
+/// How many datagrams may queue behind a missing one. It is small, since an unauthenticated peer fills the queue.
 const QUEUED_DATAGRAMS: usize = 4;
 
-/// What all connections share: the clock's origin, and where their output goes.
-pub(super) struct Post {
+/// The datagrams and events that all connections put out, with the buffer and the clock origin that they share.
+pub(super) struct Outbox {
     origin: std::time::Instant,
     buffer: Vec<u8>,
     /// In a simulation, the seed of the last connection.
     seed: Option<u64>,
     pub(super) outgoing: VecDeque<Transmit>,
-    pub(super) news: VecDeque<News>,
+    pub(super) events: VecDeque<DtlsEvent>,
 }
 
-impl Post {
+impl Outbox {
     pub(super) fn new(seed: Option<u64>) -> Self {
         // `dimpl` takes only the standard library's instants. Any origin will do.
         Self {
@@ -39,7 +39,7 @@ impl Post {
             buffer: Vec::new(),
             seed,
             outgoing: VecDeque::new(),
-            news: VecDeque::new(),
+            events: VecDeque::new(),
         }
     }
 
@@ -52,13 +52,13 @@ impl Post {
     }
 }
 
-/// Notes which key a handshake uses, since `dimpl` does not tell.
-struct Witness {
+/// Records which key a handshake uses, since `dimpl` does not tell.
+struct PskRecorder {
     keys: AssertUnwindSafe<Arc<dyn Keys>>,
     used: OnceLock<Result<Psk, Vec<u8>>>,
 }
 
-impl PskResolver for Witness {
+impl PskResolver for PskRecorder {
     fn resolve(&self, identity: &[u8]) -> Option<Vec<u8>> {
         let find = || Psk::new(identity, &self.keys.key_of(identity)?).ok();
         let used = self.used.get_or_init(|| find().ok_or_else(|| identity.iter().copied().take(128).collect()));
@@ -66,93 +66,115 @@ impl PskResolver for Witness {
     }
 }
 
+pub(super) enum Role {
+    /// A client presents this key's identity.
+    Client(Psk),
+    /// A server looks the client's identity up in these keys.
+    Server(Arc<dyn Keys>),
+}
+
 pub(super) struct Connection {
     dtls: Box<Dtls>,
-    witness: Arc<Witness>,
-    /// With its session.
+    psk_recorder: Arc<PskRecorder>,
+    /// The peer, with the number of this session.
     pub(super) peer: Peer,
     pub(super) deadline: Instant,
     pub(super) is_connected: bool,
     pub(super) is_closed: bool,
-    /// Whether we have sent our proof of the key.
-    pub(super) has_shown_key: bool,
+    /// Whether we have sent Finished, which proves that we hold the key.
+    pub(super) has_sent_finished: bool,
     /// Requests that were sent since the peer was last heard.
     pub(super) unanswered: u8,
 }
 
 impl Connection {
-    /// A client presents `identity`; a server has none.
     pub(super) fn new(
         now: Instant,
         peer: Peer,
-        (identity, keys): (Option<&[u8]>, Arc<dyn Keys>),
-        first_wait: Duration,
-        post: &mut Post,
+        role: Role,
+        initial_rto: Duration,
+        outbox: &mut Outbox,
     ) -> Result<Self, Error> {
-        let witness = Arc::new(Witness { keys: AssertUnwindSafe(keys), used: OnceLock::new() });
-        let builder = dimpl::Config::builder()
+        let keys: Arc<dyn Keys> = match &role {
+            Role::Client(psk) => Arc::new(psk.clone()),
+            Role::Server(keys) => keys.clone(),
+        };
+        let psk_recorder = Arc::new(PskRecorder { keys: AssertUnwindSafe(keys), used: OnceLock::new() });
+        let mut builder = dimpl::Config::builder()
             .with_crypto_provider(provider())
             .dtls13_cipher_suites(&[])
-            .flight_start_rto(first_wait)
+            .flight_start_rto(initial_rto)
             .flight_retries(6)
             .max_queue_rx(QUEUED_DATAGRAMS)
             .handshake_timeout(LONGEST_HANDSHAKE);
-        post.seed = post.seed.map(|seed| seed.wrapping_add(1));
-        let builder = post.seed.into_iter().fold(builder, |builder, seed| builder.dangerously_set_rng_seed(seed));
-        let builder = match identity {
-            Some(identity) => builder.with_psk_client(identity.into(), witness.clone()),
-            None => builder.with_psk_server(None, witness.clone()),
+        if let Some(seed) = &mut outbox.seed {
+            *seed = seed.wrapping_add(1);
+            builder = builder.dangerously_set_rng_seed(*seed);
+        }
+        let builder = match &role {
+            Role::Client(psk) => builder.with_psk_client(psk.identity().into(), psk_recorder.clone()),
+            Role::Server(_) => builder.with_psk_server(None, psk_recorder.clone()),
         };
-        let mut dtls = Box::new(Dtls::new_12_psk(builder.build()?.into(), post.instant(now)));
-        dtls.set_active(identity.is_some());
-        let (is_connected, is_closed, has_shown_key, unanswered) = Default::default();
-        Ok(Self { dtls, witness, peer, deadline: now, is_connected, is_closed, has_shown_key, unanswered })
+        let mut dtls = Box::new(Dtls::new_12_psk(builder.build()?.into(), outbox.instant(now)));
+        dtls.set_active(matches!(role, Role::Client(_)));
+        Ok(Self {
+            dtls,
+            psk_recorder,
+            peer,
+            deadline: now,
+            is_connected: false,
+            is_closed: false,
+            has_sent_finished: false,
+            unanswered: 0,
+        })
     }
 
-    /// The key of the handshake or else the identity that is unknown, once the client has named it.
+    /// The handshake's key, or the client's identity if that is unknown. `None` until the client has sent its identity.
     pub(super) fn key(&self) -> Option<&Result<Psk, Vec<u8>>> {
-        self.witness.used.get()
+        self.psk_recorder.used.get()
     }
 
     pub(super) fn psk(&self) -> Option<&Psk> {
         self.key()?.as_ref().ok()
     }
 
-    pub(super) fn tick(&mut self, now: Instant, post: &mut Post) -> Result<(), Error> {
-        self.dtls.handle_timeout(post.instant(now)).map(|()| self.drain(post))
+    pub(super) fn tick(&mut self, now: Instant, outbox: &mut Outbox) -> Result<(), Error> {
+        self.dtls.handle_timeout(outbox.instant(now)).map(|()| self.drain(outbox))
     }
 
-    pub(super) fn receive(&mut self, datagram: &[u8], post: &mut Post) -> Result<(), Error> {
-        self.dtls.handle_packet(datagram).map(|()| self.drain(post))
+    pub(super) fn receive(&mut self, datagram: &[u8], outbox: &mut Outbox) -> Result<(), Error> {
+        self.dtls.handle_packet(datagram).map(|()| self.drain(outbox))
     }
 
-    pub(super) fn send(&mut self, message: &[u8], post: &mut Post) -> Result<(), Error> {
-        self.dtls.send_application_data(message).map(|_| self.drain(post))
+    pub(super) fn send(&mut self, message: &[u8], outbox: &mut Outbox) -> Result<(), Error> {
+        self.dtls.send_application_data(message).map(|_| self.drain(outbox))
     }
 
-    pub(super) fn close(mut self, post: &mut Post) {
+    pub(super) fn close(mut self, outbox: &mut Outbox) {
         if self.dtls.close().is_ok() {
-            self.drain(post);
+            self.drain(outbox);
         }
     }
 
-    fn drain(&mut self, post: &mut Post) {
+    fn drain(&mut self, outbox: &mut Outbox) {
         loop {
-            match self.dtls.poll_output(&mut post.buffer) {
-                Output::BufferTooSmall { needed } => post.buffer.resize(needed, 0),
+            match self.dtls.poll_output(&mut outbox.buffer) {
+                Output::BufferTooSmall { needed } => outbox.buffer.resize(needed, 0),
                 Output::Packet(datagram) => {
-                    self.has_shown_key |= records(datagram).any(|record| record.kind() == CHANGE_CIPHER_SPEC);
-                    post.outgoing.push_back(Transmit { peer: self.peer.plain(), datagram: datagram.into() });
+                    self.has_sent_finished |= records(datagram).any(|record| record.kind() == CHANGE_CIPHER_SPEC);
+                    outbox.outgoing.push_back(Transmit { peer: self.peer.plain(), datagram: datagram.into() });
                 }
                 Output::ApplicationData(message) => {
                     self.unanswered = 0;
-                    post.news.extend(self.psk().map(|psk| News::Message(self.peer, psk.clone(), message.into())));
+                    if let Some(psk) = self.psk() {
+                        outbox.events.push_back(DtlsEvent::Message(self.peer, psk.clone(), message.into()));
+                    }
                 }
                 Output::Connected => self.is_connected = true,
                 Output::CloseNotify => self.is_closed = true,
                 Output::Timeout(at) => {
                     // Rounded up, or the timer would fire before `dimpl` thinks that it is due.
-                    let since_origin = at.saturating_duration_since(post.origin) + Duration::from_micros(1);
+                    let since_origin = at.saturating_duration_since(outbox.origin) + Duration::from_micros(1);
                     self.deadline = Instant::ZERO + since_origin;
                     return;
                 }

@@ -41,8 +41,8 @@ pub(super) fn records(mut datagram: &[u8]) -> impl Iterator<Item = Record<'_>> {
     })
 }
 
-/// Whether a peer could have reason to send this. `dimpl` keeps what it is given, and a stranger must not choose how much.
-pub(super) fn is_reasonable(datagram: &[u8]) -> bool {
+/// Whether an honest peer could send this datagram. `dimpl` buffers its input, so unauthenticated input must be small.
+pub(super) fn is_plausible(datagram: &[u8]) -> bool {
     let is_flight = records(datagram).any(|record| !record.is_traffic());
     let is_in_clear = |record: Record<'_>| record.kind() == APPLICATION_DATA && !record.is_protected();
     let is_small =
@@ -69,7 +69,7 @@ impl<'a> Record<'a> {
     }
 
     /// A ClientHello that is whole in this record. Reassembling one would take state.
-    pub(super) fn client_hello(self) -> Option<Hello<'a>> {
+    pub(super) fn client_hello(self) -> Option<ClientHello<'a>> {
         let (header, body) = self.0[HEADER..].split_first_chunk::<MESSAGE_HEADER>()?;
         let is_whole = header[1..4] == header[9..12] && header[6..9] == [0; 3];
         if self.kind() != HANDSHAKE || self.is_protected() || header[0] != CLIENT_HELLO || !is_whole {
@@ -77,7 +77,7 @@ impl<'a> Record<'a> {
         }
         let (random, rest) = body.get(2..)?.split_first_chunk()?;
         let (_session_id, rest) = prefixed(rest)?;
-        Some(Hello { record: self, number: [header[4], header[5]], random: *random, cookie: prefixed(rest)?.0 })
+        Some(ClientHello { record: self, number: [header[4], header[5]], random: *random, cookie: prefixed(rest)?.0 })
     }
 }
 
@@ -86,14 +86,14 @@ fn prefixed(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     rest.split_at_checked((*length).into())
 }
 
-pub(super) struct Hello<'a> {
+pub(super) struct ClientHello<'a> {
     pub(super) record: Record<'a>,
     number: [u8; 2],
     pub(super) random: [u8; 32],
     pub(super) cookie: &'a [u8],
 }
 
-impl Hello<'_> {
+impl ClientHello<'_> {
     pub(super) fn is_first(&self) -> bool {
         self.number == [0, 0]
     }

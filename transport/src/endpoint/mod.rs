@@ -27,7 +27,7 @@ pub struct Endpoint {
     client: Client,
     server: Server,
     #[cfg(feature = "dtls")]
-    dtls: crate::dtls::Layer,
+    dtls: crate::dtls::DtlsLayer,
 }
 
 impl Endpoint {
@@ -38,7 +38,7 @@ impl Endpoint {
             client: Client::new(config, rng.random()),
             server: Server::new(config, rng.random()),
             #[cfg(feature = "dtls")]
-            dtls: crate::dtls::Layer::new(config, &mut rng),
+            dtls: crate::dtls::DtlsLayer::new(config, &mut rng),
         }
     }
 
@@ -46,7 +46,7 @@ impl Endpoint {
     pub fn request(&mut self, now: Instant, peer: Peer, request: Request, timeout: Duration) -> ExchangeId {
         let peer = if request.is_secure { peer.secured() } else { peer.plain() };
         let id = self.client.request(now, peer, request, timeout);
-        self.settle(now);
+        self.pump(now);
         id
     }
 
@@ -58,18 +58,18 @@ impl Endpoint {
     /// Answers a request, now or later.
     pub fn respond(&mut self, now: Instant, id: RequestId, response: Response) {
         self.server.respond(now, id, response);
-        self.settle(now);
+        self.pump(now);
     }
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
         #[cfg(feature = "dtls")]
-        if self.dtls.claims(peer, datagram) {
+        if self.dtls.is_dtls(peer, datagram) {
             self.dtls.receive(now, peer.plain(), datagram);
-            return self.settle(now);
+            return self.pump(now);
         }
         self.handle_message(now, peer.plain(), datagram);
-        self.settle(now);
+        self.pump(now);
     }
 
     fn handle_message(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
@@ -90,11 +90,11 @@ impl Endpoint {
         self.server.handle_timeout(now);
         #[cfg(feature = "dtls")]
         self.handle_dtls_timeout(now, ended_before);
-        self.settle(now);
+        self.pump(now);
     }
 
     #[cfg(not(feature = "dtls"))]
-    fn settle(&mut self, _now: Instant) {}
+    fn pump(&mut self, _now: Instant) {}
 
     /// When to call [`Self::handle_timeout`]. An idle endpoint has no deadline.
     pub fn poll_timeout(&self) -> Option<Instant> {

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 
 use super::Endpoint;
-use crate::dtls::News;
+use crate::dtls::DtlsEvent;
 use crate::{Failure, Instant, Keys};
 
 impl Endpoint {
@@ -22,23 +22,25 @@ impl Endpoint {
         self.dtls.handshakes
     }
 
-    /// Passes messages between the layers until neither has more. No secure one is left for `poll_transmit` to find.
-    pub(super) fn settle(&mut self, now: Instant) {
+    /// Passes messages between CoAP and DTLS until neither has more, so that `poll_transmit` never finds a secure
+    /// message unencrypted.
+    pub(super) fn pump(&mut self, now: Instant) {
         loop {
             while let Some(message) = self.poll_message() {
                 let key = message.peer.is_secure().then(|| self.client.key_for(message.peer)).flatten();
                 self.dtls.send(now, message, key);
             }
-            match self.dtls.poll_news() {
-                Some(News::Message(peer, psk, message)) => {
+            match self.dtls.poll_event() {
+                Some(DtlsEvent::Message(peer, psk, message)) => {
                     let earlier = self.server.incoming.len();
                     self.handle_message(now, peer, &message);
                     if let Some(incoming) = self.server.incoming.get_mut(earlier) {
-                        (incoming.request.is_secure, incoming.request.psk) = (true, Some(psk));
+                        incoming.request.is_secure = true;
+                        incoming.request.psk = Some(psk);
                     }
                 }
-                Some(News::StartAgain(peer)) => self.client.start_again(now, peer),
-                Some(News::Failed(peer, failure)) => self.client.fail(now, peer, failure),
+                Some(DtlsEvent::Restart(peer)) => self.client.restart(now, peer),
+                Some(DtlsEvent::Failed(peer, failure)) => self.client.fail(now, peer, failure),
                 None => return,
             }
         }
@@ -47,7 +49,7 @@ impl Endpoint {
     pub(super) fn handle_dtls_timeout(&mut self, now: Instant, ended_before: usize) {
         for (_, peer, outcome) in self.client.finished.range_mut(ended_before..) {
             if peer.is_secure() && *outcome == Err(Failure::TimedOut) {
-                *outcome = Err(self.dtls.give_up(now, peer.plain()));
+                *outcome = Err(self.dtls.request_timed_out(now, peer.plain()));
             }
         }
         self.dtls.handle_timeout(now);

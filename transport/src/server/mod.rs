@@ -10,9 +10,9 @@ use core::time::Duration;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use self::transfers::{Assembled, Shape, Transfers};
+use self::transfers::{Assembled, BlockInfo, Transfers};
 use crate::config::{EXCHANGE_LIFETIME, MAX_RETRANSMIT, jittered};
-use crate::table::{Keyed, Table, keyed};
+use crate::table::{KeyedHasher, Table, keyed_hasher};
 use crate::wire::{Message, PROXY_SCHEME, PROXY_URI, Parsed, Type};
 use crate::{Code, Config, Instant, Peer, Request, Response, Transmit};
 
@@ -49,15 +49,15 @@ impl Incoming {
 }
 
 /// A request from its arrival until its response needs no more sending.
-struct Open {
+struct OpenRequest {
     id: RequestId,
     peer: Peer,
     message_id: u16,
     token: Vec<u8>,
     confirmable: bool,
     /// A hash of the peer and the whole datagram. A restarted client may reuse a message ID for another request.
-    copy_key: u64,
-    shape: Shape,
+    dedup_key: u64,
+    block_info: BlockInfo,
     deadline: Instant,
     stage: Stage,
 }
@@ -79,11 +79,11 @@ enum Stage {
 pub struct Server {
     config: Config,
     rng: StdRng,
-    hasher: Keyed,
+    hasher: KeyedHasher,
     /// What each recent request was answered with; empty for a non-confirmable one, whose copies are ignored.
     replies: Table<u64, Vec<u8>>,
     transfers: Transfers,
-    open: Vec<Open>,
+    open: Vec<OpenRequest>,
     next_request: u64,
     /// For messages that are not acknowledgements. They are few, so all peers share one counter.
     next_message_id: u16,
@@ -97,10 +97,10 @@ impl Server {
         let mut rng = StdRng::from_seed(seed);
         Self {
             config,
-            hasher: keyed(&mut rng),
+            hasher: keyed_hasher(&mut rng),
             replies: Table::new(config.remembered_replies, EXCHANGE_LIFETIME, &mut rng),
             transfers: Transfers::new(config, &mut rng),
-            // Left to grow, each would start with four places, and firmware needs one.
+            // An empty collection would grow to four entries at its first push, and firmware needs only one.
             open: Vec::with_capacity(1),
             next_request: 0,
             next_message_id: rng.random(),
@@ -139,24 +139,24 @@ impl Server {
         }
     }
 
-    fn handle_request(&mut self, now: Instant, peer: Peer, copy_key: u64, message: &Message) {
+    fn handle_request(&mut self, now: Instant, peer: Peer, dedup_key: u64, message: &Message) {
         let confirmable = message.kind() == Type::Confirmable;
-        if let Some(reply) = self.replies.get(now, &copy_key) {
+        if let Some(reply) = self.replies.get(now, &dedup_key) {
             return self.send(peer, reply.clone());
         }
-        if let Some(index) = self.open.iter().position(|open| open.copy_key == copy_key) {
+        if let Some(index) = self.open.iter().position(|open| open.dedup_key == dedup_key) {
             // A client that is already retransmitting should be told at once to stop.
             return self.acknowledge(now, index);
         }
         self.next_request += 1;
-        let open = Open {
+        let open = OpenRequest {
             id: RequestId(self.next_request),
             peer,
             message_id: message.id(),
             token: message.token().into(),
             confirmable,
-            copy_key,
-            shape: self.transfers.shape(peer, message),
+            dedup_key,
+            block_info: self.transfers.block_info(peer, message),
             deadline: now + if confirmable { self.config.ack_timeout / 2 } else { ANSWER_WITHIN },
             stage: if confirmable { Stage::Unacknowledged } else { Stage::Working },
         };
@@ -171,7 +171,7 @@ impl Server {
         } else if !self.make_room() {
             Assembled::refusal(&Response::error(Code::SERVICE_UNAVAILABLE, "busy").with_max_age(2))
         } else {
-            self.transfers.receive(now, &open.shape, message)
+            self.transfers.receive(now, &open.block_info, message)
         };
         match assembled {
             Assembled::Answered(reply) => self.reply(now, open, reply, true),
@@ -195,7 +195,8 @@ impl Server {
     fn acknowledge(&mut self, now: Instant, index: usize) {
         let open = &mut self.open[index];
         if matches!(open.stage, Stage::Unacknowledged) {
-            (open.stage, open.deadline) = (Stage::Working, now + ANSWER_WITHIN);
+            open.stage = Stage::Working;
+            open.deadline = now + ANSWER_WITHIN;
         }
         if open.confirmable {
             let datagram = Message::empty(Type::Acknowledgement, open.message_id);
@@ -205,18 +206,22 @@ impl Server {
 
     /// Answers a request. A long body goes out in blocks, all cut from this one response.
     pub fn respond(&mut self, now: Instant, id: RequestId, response: Response) {
-        let waiting = |open: &Open| open.id == id && !matches!(open.stage, Stage::Sending { .. });
+        let waiting = |open: &OpenRequest| open.id == id && !matches!(open.stage, Stage::Sending { .. });
         if let Some(index) = self.open.iter().position(waiting) {
             let open = self.open.remove(index);
             // The last block of an upload cannot be handled twice.
-            let is_kept = !response.is_repeatable || open.shape.is_upload();
-            let reply = self.transfers.first_block(now, &open.shape, response);
+            let is_kept = !response.is_repeatable || open.block_info.is_upload();
+            let reply = self.transfers.first_block(now, &open.block_info, response);
             self.reply(now, open, reply, is_kept);
         }
     }
 
-    fn reply(&mut self, now: Instant, mut open: Open, reply: Message, is_kept: bool) {
-        let mut keep = |datagram: &[u8]| is_kept.then(|| self.replies.insert(now, open.copy_key, datagram.into()));
+    fn reply(&mut self, now: Instant, mut open: OpenRequest, reply: Message, is_kept: bool) {
+        let mut keep = |datagram: &[u8]| {
+            if is_kept {
+                self.replies.insert(now, open.dedup_key, datagram.into());
+            }
+        };
         if matches!(open.stage, Stage::Unacknowledged) {
             let datagram = reply.encode(Type::Acknowledgement, open.message_id, &open.token);
             keep(&datagram);
@@ -232,7 +237,8 @@ impl Server {
         let datagram = reply.encode(Type::Confirmable, message_id, &open.token);
         self.send(open.peer, datagram.clone());
         let wait = jittered(self.config.ack_timeout, &mut self.rng);
-        (open.stage, open.deadline) = (Stage::Sending { message_id, datagram, wait, retransmissions: 0 }, now + wait);
+        open.stage = Stage::Sending { message_id, datagram, wait, retransmissions: 0 };
+        open.deadline = now + wait;
         self.open.push(open);
     }
 

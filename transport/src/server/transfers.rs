@@ -7,15 +7,15 @@ use core::time::Duration;
 use rand::Rng;
 
 use crate::block::Block;
-use crate::table::{Keyed, Table, keyed};
+use crate::table::{KeyedHasher, Table, keyed_hasher};
 use crate::wire::{BLOCK1, BLOCK2, CONTENT_FORMAT, ETAG, Message, REQUEST_TAG, SIZE1, SIZE2, URI_PATH, URI_QUERY};
 use crate::{Code, Config, Instant, Peer, Response};
 
 /// How long a transfer may pause between blocks: the longest that a client keeps retransmitting.
-const PAUSE: Duration = Duration::from_secs(93);
+const TRANSFER_LIFETIME: Duration = Duration::from_secs(93);
 
 /// What a request says about blocks.
-pub(super) struct Shape {
+pub(super) struct BlockInfo {
     /// A hash of the peer, method, URI and Request-Tag, which together name a transfer. Tokens may differ by block.
     key: u64,
     /// A hash of the body, unless there is none or it came in blocks.
@@ -31,7 +31,7 @@ pub(super) enum Assembled {
     Answered(Message),
 }
 
-impl Shape {
+impl BlockInfo {
     pub(super) fn is_upload(&self) -> bool {
         self.block1.is_some()
     }
@@ -51,7 +51,7 @@ struct Download {
 
 pub(super) struct Transfers {
     config: Config,
-    hasher: Keyed,
+    hasher: KeyedHasher,
     uploads: Table<u64, (Option<u32>, Vec<u8>)>,
     downloads: Table<u64, Download>,
 }
@@ -60,21 +60,23 @@ impl Transfers {
     pub(super) fn new(config: Config, rng: &mut impl Rng) -> Self {
         Self {
             config,
-            hasher: keyed(rng),
-            uploads: Table::new(config.transfers, PAUSE, rng),
-            downloads: Table::new(config.transfers, PAUSE, rng),
+            hasher: keyed_hasher(rng),
+            uploads: Table::new(config.transfers, TRANSFER_LIFETIME, rng),
+            downloads: Table::new(config.transfers, TRANSFER_LIFETIME, rng),
         }
     }
 
-    pub(super) fn shape(&self, peer: Peer, message: &Message) -> Shape {
+    pub(super) fn block_info(&self, peer: Peer, message: &Message) -> BlockInfo {
         let mut hasher = self.hasher.build_hasher();
         (peer, message.code()).hash(&mut hasher);
         for option in [URI_PATH, URI_QUERY, REQUEST_TAG] {
-            message.values(option).for_each(|value| (option, value).hash(&mut hasher));
+            for value in message.values(option) {
+                (option, value).hash(&mut hasher);
+            }
         }
         let block1 = message.block(BLOCK1);
         let body = Some(message.payload()).filter(|body| !body.is_empty() && block1.is_none());
-        Shape {
+        BlockInfo {
             key: hasher.finish(),
             body: body.map(|body| self.hasher.hash_one(body)),
             block1,
@@ -82,12 +84,12 @@ impl Transfers {
         }
     }
 
-    pub(super) fn receive(&mut self, now: Instant, shape: &Shape, message: &Message) -> Assembled {
+    pub(super) fn receive(&mut self, now: Instant, block_info: &BlockInfo, message: &Message) -> Assembled {
         let payload = message.payload();
-        let outcome = match (shape.block1, shape.block2) {
+        let outcome = match (block_info.block1, block_info.block2) {
             (_, Some(Block { exponent: 7, .. })) => Err(Response::error(Code::BAD_REQUEST, "reserved block size")),
-            (_, Some(block)) if block.number > 0 => self.later_block(now, shape, block).map(Assembled::Answered),
-            (Some(block), _) => self.upload(now, shape.key, block, message),
+            (_, Some(block)) if block.number > 0 => self.later_block(now, block_info, block).map(Assembled::Answered),
+            (Some(block), _) => self.upload(now, block_info.key, block, message),
             (None, _) => self.check_size(payload.len()).map(|()| Assembled::Whole(payload.into())),
         };
         outcome.unwrap_or_else(|refusal| Assembled::refusal(&refusal))
@@ -132,39 +134,40 @@ impl Transfers {
 
     /// Serves a block from the stored response. The application is never asked again, since a second signature would
     /// not fit the blocks of the first.
-    fn later_block(&mut self, now: Instant, shape: &Shape, block: Block) -> Result<Message, Response> {
+    fn later_block(&mut self, now: Instant, block_info: &BlockInfo, block: Block) -> Result<Message, Response> {
         let unknown = || Response::error(Code::REQUEST_INCOMPLETE, "start again at block 0");
-        let download = self.downloads.remove(now, &shape.key).ok_or_else(unknown)?;
+        let download = self.downloads.remove(now, &block_info.key).ok_or_else(unknown)?;
         // Some clients repeat the body with each block and some do not; another body is another request.
-        let reply = match shape.body.zip(download.request_body) {
-            Some((now, first)) if now != first => Err(unknown()),
+        let reply = match block_info.body.zip(download.request_body) {
+            Some((this, first)) if this != first => Err(unknown()),
             _ => self.cut(&download, block).ok_or(Response::error(Code::BAD_REQUEST, "no such block")),
         };
-        self.downloads.insert(now, shape.key, download);
+        self.downloads.insert(now, block_info.key, download);
         reply
     }
 
-    pub(super) fn first_block(&mut self, now: Instant, shape: &Shape, response: Response) -> Message {
-        if response.echo.is_none() && shape.block1.is_some() {
-            self.uploads.remove(now, &shape.key);
+    pub(super) fn first_block(&mut self, now: Instant, block_info: &BlockInfo, response: Response) -> Message {
+        if response.echo.is_none() && block_info.block1.is_some() {
+            self.uploads.remove(now, &block_info.key);
         }
         // A client that sends small blocks can hardly take large ones.
-        let exponent = shape.block2.or(shape.block1).map_or(6, |block| block.exponent).min(self.config.block_exponent);
+        let exponent =
+            block_info.block2.or(block_info.block1).map_or(6, |block| block.exponent).min(self.config.block_exponent);
         let first = Block::at(0, exponent);
         let success = response.code.is_success();
         let mut reply = if response.payload.len() > first.size() && (success || response.payload.len() > 64) {
             let etag = (self.hasher.hash_one(&response.payload[..]) as u32).to_be_bytes();
-            let download = Download { response, request_body: shape.body, etag };
+            let download = Download { response, request_body: block_info.body, etag };
             let reply = self.cut(&download, first).unwrap_or(Message::new(download.response.code));
-            self.downloads.insert(now, shape.key, download);
+            self.downloads.insert(now, block_info.key, download);
             reply
         } else {
-            self.downloads.remove(now, &shape.key);
+            self.downloads.remove(now, &block_info.key);
             let mut reply = Message::from_response(&response, &response.payload);
-            reply.add_number(BLOCK2, shape.block2.filter(|_| success).map(|_| first.value()));
+            reply.add_number(BLOCK2, block_info.block2.filter(|_| success).map(|_| first.value()));
             reply
         };
-        reply.add_number(BLOCK1, shape.block1.map(Block::value));
+        reply.add_number(BLOCK1, block_info.block1.map(Block::value));
         reply
     }
 
