@@ -14,7 +14,7 @@ use avow_transport::Uri;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
-use crate::device::Choices;
+use crate::device::InitOptions;
 use crate::device::SignerFailure;
 use crate::{Attester, Challenge, Daemon, Network, Responder, TokenSource};
 
@@ -35,7 +35,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a key and a configuration, and print the enrolment record; an existing key is kept
-    Init(Box<Choices>),
+    Init(Box<InitOptions>),
     /// Answer challenges, or push evidence, until stopped
     Run(Run),
     /// Sign one token and write it to a file
@@ -130,9 +130,12 @@ fn trial_challenge() -> Challenge {
 
 /// Finds mistakes in the claims now, rather than at the first challenge.
 fn trial_token(attester: &Attester, challenge: &Challenge) -> Result<Vec<u8>> {
-    attester.token(challenge).map_err(|error| match error.is::<SignerFailure>() {
-        true => error,
-        false => error.context("the settings in attester.toml do not make a valid token"),
+    attester.token(challenge).map_err(|error| {
+        if error.is::<SignerFailure>() {
+            error
+        } else {
+            error.context("the settings in attester.toml do not make a valid token")
+        }
     })
 }
 
@@ -162,7 +165,9 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
         tracing::info!("listening on {}://{address}", uri.scheme());
         anyhow::Ok(())
     };
-    listen.iter().try_for_each(&mut open)?;
+    for uri in &listen {
+        open(uri)?;
+    }
     if listen.is_empty() && (push.is_none() || !allowed.is_empty()) {
         let plain = if allowed.is_empty() { ["127.0.0.1", "[::1]"] } else { ["0.0.0.0", "[::]"] };
         for [ipv4, ipv6] in [["coaps://0.0.0.0", "coaps://[::]"], plain] {

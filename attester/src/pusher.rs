@@ -121,9 +121,10 @@ impl Pusher {
             Some(codes) => Err(PushError::Untrusted(codes)),
             None => Ok(self.expect_success(now, outcome)?),
         };
-        // A first wait of any length parts devices that were switched on together.
+        // The first wait is spread over most of the interval, to separate devices that were switched on together.
         let tenths = if self.has_had_a_verdict { 9 } else { 1 };
-        (self.failures, self.has_had_a_verdict) = (0, true);
+        self.failures = 0;
+        self.has_had_a_verdict = true;
         self.wait(now, self.interval * tenths / 10, self.interval);
         ending
     }

@@ -18,8 +18,8 @@ use self::evidence::{Identity, PROFILE, seed};
 
 /// Room for the longest nonce, a token and a host name.
 const LONGEST_REQUEST: usize = 128;
-/// Whoever holds the other end of the wire decides who may ask.
-const CALLER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+/// The serial line counts as loopback, so its other end must control who may ask for tokens.
+const SERIAL_PEER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 /// Each step is kept out of line, so that its stack is free again while the next runs. Signing needs most of it.
 #[cortex_m_rt::entry]
@@ -57,7 +57,7 @@ fn new_server(board: &Board) -> Server {
 fn receive(board: &Board, server: &mut Server, responder: &mut Responder) -> Option<(RequestId, Challenge)> {
     let mut buffer = [0; LONGEST_REQUEST];
     let datagram = slip::receive(&mut buffer, || board.receive());
-    server.handle_datagram(board.now(), Peer::new(CALLER), datagram);
+    server.handle_datagram(board.now(), Peer::new(SERIAL_PEER), datagram);
     let incoming = server.poll_request()?;
     match responder.handle(board.now(), incoming.peer(), incoming.request()) {
         Decision::Attest(challenge) => return Some((incoming.id(), challenge)),

@@ -7,12 +7,15 @@ const ESCAPED_ESCAPE: u8 = 0xdd;
 
 /// Waits for the next datagram. One that is too long or badly escaped is dropped whole.
 pub fn receive(buffer: &mut [u8], mut next_byte: impl FnMut() -> u8) -> &[u8] {
-    let (mut length, mut is_escaped, mut is_spoilt) = (0, false, false);
+    let mut length = 0;
+    let mut is_escaped = false;
+    let mut is_corrupt = false;
     loop {
         let byte = match (next_byte(), core::mem::take(&mut is_escaped)) {
-            (END, false) if length > 0 && !is_spoilt => return &buffer[..length],
+            (END, false) if length > 0 && !is_corrupt => return &buffer[..length],
             (END, _) => {
-                (length, is_spoilt) = (0, false);
+                length = 0;
+                is_corrupt = false;
                 continue;
             }
             (ESCAPE, false) => {
@@ -24,8 +27,11 @@ pub fn receive(buffer: &mut [u8], mut next_byte: impl FnMut() -> u8) -> &[u8] {
             (byte, was_escaped) => Some(byte).filter(|_| !was_escaped),
         };
         match (byte, buffer.get_mut(length)) {
-            (Some(byte), Some(place)) => (*place, length) = (byte, length + 1),
-            _ => is_spoilt = true,
+            (Some(byte), Some(place)) => {
+                *place = byte;
+                length += 1;
+            }
+            _ => is_corrupt = true,
         }
     }
 }
@@ -35,8 +41,14 @@ pub fn send(datagram: &[u8], mut send_byte: impl FnMut(u8)) {
     send_byte(END);
     for byte in datagram {
         match *byte {
-            END => [ESCAPE, ESCAPED_END].into_iter().for_each(&mut send_byte),
-            ESCAPE => [ESCAPE, ESCAPED_ESCAPE].into_iter().for_each(&mut send_byte),
+            END => {
+                send_byte(ESCAPE);
+                send_byte(ESCAPED_END);
+            }
+            ESCAPE => {
+                send_byte(ESCAPE);
+                send_byte(ESCAPED_ESCAPE);
+            }
             byte => send_byte(byte),
         }
     }

@@ -13,7 +13,7 @@ use avow_transport::{Driver, Event, Incoming, Psk, RequestId, Uri};
 use tokio::task::JoinSet;
 
 use self::limits::{CONCURRENT_TOKENS, serving_config};
-use self::push::Push;
+use self::push::PushTask;
 use crate::{Challenge, Decision, Responder};
 
 /// Whatever turns a challenge into a signed token. It runs on a thread of its own, so it may block.
@@ -33,15 +33,22 @@ pub struct Daemon {
     driver: Driver,
     responder: Responder,
     source: Arc<dyn TokenSource>,
-    making: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
-    push: Option<Push>,
+    token_tasks: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
+    push: Option<PushTask>,
     psk: Option<Psk>,
 }
 
 impl Daemon {
     /// A daemon that does not listen yet.
     pub fn new(responder: Responder, source: Arc<dyn TokenSource>) -> Self {
-        Self { driver: Driver::new(serving_config()), responder, source, making: JoinSet::new(), push: None, psk: None }
+        Self {
+            driver: Driver::new(serving_config()),
+            responder,
+            source,
+            token_tasks: JoinSet::new(),
+            push: None,
+            psk: None,
+        }
     }
 
     /// Sets the key for `coaps://`. A verifier may present it under any identity; pushes present it under its own.
@@ -71,20 +78,24 @@ impl Daemon {
         ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
         let psk = self.psk_for(verifier)?;
         self.push =
-            Some(Push::new(verifier, psk, self.responder.content_format(), interval, result_file.map(Into::into)));
+            Some(PushTask::new(verifier, psk, self.responder.content_format(), interval, result_file.map(Into::into)));
         Ok(())
     }
 
     /// Answers challenges until `stop` ends.
     pub async fn run(mut self, stop: impl Future<Output = ()>) {
-        let (mut result, mut pushing) = (self.push.as_ref().map(|push| push.result.subscribe()), JoinSet::new());
-        self.push.take().map(|push| pushing.spawn(push.run(self.source.clone())));
+        let mut result = self.push.as_ref().map(|push| push.result.subscribe());
+        // Dropping the set ends the task.
+        let mut pushing = JoinSet::new();
+        if let Some(push) = self.push.take() {
+            pushing.spawn(push.run(self.source.clone()));
+        }
         let mut stop = std::pin::pin!(stop);
         loop {
             tokio::select! {
                 () = &mut stop => return self.driver.flush(),
                 () = self.driver.turn(None) => {}
-                Some(Ok((id, challenge, token))) = self.making.join_next() => self.answer(id, &challenge, token),
+                Some(Ok((id, challenge, token))) = self.token_tasks.join_next() => self.answer(id, &challenge, token),
             }
             if let Some(result) = &mut result {
                 self.responder.set_result(result.borrow_and_update().as_deref());
@@ -101,16 +112,16 @@ impl Daemon {
         let (now, id) = (self.driver.now(), incoming.id());
         let response = match self.responder.handle(now, incoming.peer(), incoming.request()) {
             Decision::Respond(response) => response,
-            Decision::Attest(challenge) if self.making.is_empty() && self.source.is_quick() => {
+            Decision::Attest(challenge) if self.token_tasks.is_empty() && self.source.is_quick() => {
                 self.answer(id, &challenge, self.source.token(&challenge));
                 return self.driver.flush();
             }
-            Decision::Attest(challenge) if self.making.len() >= CONCURRENT_TOKENS => {
+            Decision::Attest(challenge) if self.token_tasks.len() >= CONCURRENT_TOKENS => {
                 self.responder.answer(&challenge, None)
             }
             Decision::Attest(challenge) => {
                 let source = self.source.clone();
-                self.making.spawn_blocking(move || {
+                self.token_tasks.spawn_blocking(move || {
                     let token = source.token(&challenge);
                     (id, challenge, token)
                 });

@@ -13,7 +13,7 @@ use super::TokenSource;
 use super::limits::pushing_config;
 use crate::{PushError, Pusher};
 
-pub(super) struct Push {
+pub(super) struct PushTask {
     driver: Driver,
     pusher: Pusher,
     psk: Option<Psk>,
@@ -21,7 +21,7 @@ pub(super) struct Push {
     pub(super) result: watch::Sender<Option<Vec<u8>>>,
 }
 
-impl Push {
+impl PushTask {
     pub(super) fn new(
         verifier: &Uri,
         psk: Option<Psk>,
@@ -37,24 +37,25 @@ impl Push {
 
     /// Never returns. It logs an outcome only when it differs from the last.
     pub(super) async fn run(mut self, source: Arc<dyn TokenSource>) {
-        let (verifier, mut last) = (self.pusher.verifier().clone(), None);
+        let verifier = self.pusher.verifier().clone();
+        let mut last = None;
         loop {
             tokio::time::sleep(self.pusher.due() - self.driver.now()).await;
             let outcome = self.push(&source).await;
-            let news = match outcome {
-                Ok(response) => self.keep(response),
+            let status = match outcome {
+                Ok(response) => self.store_result(response),
                 Err(error) if matches!(error.downcast_ref(), Some(PushError::Untrusted(_))) => {
-                    self.forget().and(Err(error))
+                    self.clear_result().and(Err(error))
                 }
                 Err(error) => Err(error),
             };
-            let news = Some(news.map_err(|error| format!("{error:#}")));
-            match &news {
-                _ if news == last => {}
+            let status = Some(status.map_err(|error| format!("{error:#}")));
+            match &status {
+                _ if status == last => {}
                 Some(Err(error)) => tracing::warn!("pushing to {verifier}: {error}"),
                 _ => tracing::info!("{verifier} accepts our evidence"),
             }
-            last = news;
+            last = status;
         }
     }
 
@@ -78,14 +79,18 @@ impl Push {
         Ok(self.pusher.take_result(self.driver.now(), outcome)?)
     }
 
-    async fn ask(&mut self, peer: Peer, request: Request) -> Result<Response, Failure> {
-        let request = self.psk.clone().into_iter().fold(request, Request::with_psk);
+    async fn ask(&mut self, peer: Peer, mut request: Request) -> Result<Response, Failure> {
+        if let Some(psk) = &self.psk {
+            request = request.with_psk(psk.clone());
+        }
         self.driver.ask(peer, request, self.pusher.timeout()).await
     }
 
-    fn keep(&self, response: Response) -> Result<()> {
+    fn store_result(&self, response: Response) -> Result<()> {
         self.result.send_replace(Some(response.payload().into()));
-        self.result_file.iter().try_for_each(|path| files::replace(path, response.payload(), files::SHARED))?;
+        if let Some(path) = &self.result_file {
+            files::replace(path, response.payload(), files::SHARED)?;
+        }
         let interval = self.pusher.interval();
         // Max-Age is rounded down.
         let outlasts = response.max_age().is_none_or(|seconds| Duration::from_secs(u64::from(seconds) + 1) > interval);
@@ -97,7 +102,7 @@ impl Push {
         Ok(())
     }
 
-    fn forget(&self) -> Result<()> {
+    fn clear_result(&self) -> Result<()> {
         self.result.send_replace(None);
         match self.result_file.as_ref().filter(|path| path.exists()) {
             Some(path) => std::fs::remove_file(path).with_context(|| format!("cannot remove {}", path.display())),

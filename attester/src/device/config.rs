@@ -40,7 +40,7 @@ pub(crate) struct Config {
     pub(crate) certification_reference: Option<String>,
     pub(crate) verification_service: Option<String>,
     #[serde(default = "signed_cbor")]
-    pub(crate) form: ByName<Form>,
+    pub(crate) form: ByName<TokenFormat>,
     pub(crate) encrypt: Option<ByName<Cipher>>,
     pub(crate) watermark: Option<Watermark>,
     #[serde(default)]
@@ -48,7 +48,7 @@ pub(crate) struct Config {
     #[serde(default, rename = "submodule")]
     pub(crate) submodules: Vec<Submodule>,
     #[serde(default)]
-    pub(crate) measure: When,
+    pub(crate) measure: MeasureTime,
     pub(crate) root: Option<PathBuf>,
     #[serde(default, deserialize_with = "parsed_list")]
     pub(crate) listen: Vec<Uri>,
@@ -71,13 +71,13 @@ fn secured() -> ByName<Lifecycle> {
     ByName(Lifecycle::Secured)
 }
 
-fn signed_cbor() -> ByName<Form> {
-    ByName(Form::Cwt)
+fn signed_cbor() -> ByName<TokenFormat> {
+    ByName(TokenFormat::Cwt)
 }
 
 /// How an EAT is encoded and protected.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Form {
+pub(crate) enum TokenFormat {
     Cwt,
     Jwt,
     Bundle,
@@ -86,8 +86,8 @@ pub(crate) enum Form {
     Ujcs,
 }
 
-impl Form {
-    fn facts(self) -> (&'static str, Packaging) {
+impl TokenFormat {
+    fn name_and_packaging(self) -> (&'static str, Packaging) {
         match self {
             Self::Cwt => ("cwt", Packaging::Cose),
             Self::Jwt => ("jwt", Packaging::Jwt),
@@ -99,7 +99,7 @@ impl Form {
     }
 
     pub(crate) fn is_json(self) -> bool {
-        self.facts().1.is_json()
+        self.name_and_packaging().1.is_json()
     }
 
     pub(crate) fn is_bundle(self) -> bool {
@@ -107,12 +107,12 @@ impl Form {
     }
 }
 
-impl Named for Form {
+impl Named for TokenFormat {
     const WHAT: &str = "form";
     const CHOICES: &[Self] = &[Self::Cwt, Self::Jwt, Self::Bundle, Self::JsonBundle, Self::Uccs, Self::Ujcs];
 
     fn label(self) -> &'static str {
-        self.facts().0
+        self.name_and_packaging().0
     }
 }
 
@@ -157,7 +157,7 @@ pub(crate) struct Submodule {
 /// When files are measured.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum When {
+pub(crate) enum MeasureTime {
     #[default]
     OnChange,
     Boot,
@@ -171,7 +171,7 @@ pub(crate) struct Component {
     pub(crate) path: PathBuf,
     pub(crate) version: Option<String>,
     pub(crate) signer_id: Option<Hex>,
-    pub(crate) measure: Option<When>,
+    pub(crate) measure: Option<MeasureTime>,
     /// Whether the file holds the digest that a bootloader has taken.
     #[serde(default)]
     pub(crate) holds_digest: bool,
@@ -194,7 +194,9 @@ impl Config {
 
     pub(super) fn check(&self) -> Result<()> {
         check_name("name", &self.name)?;
-        self.model.iter().try_for_each(|model| check_name("model", model))?;
+        if let Some(model) = &self.model {
+            check_name("model", model)?;
+        }
         let most = avow_proto::MAX_COMPONENTS;
         ensure!(self.components.len() <= most, "there are more than {most} components; measure their folder instead");
         for (index, component) in self.components.iter().enumerate() {
@@ -202,7 +204,9 @@ impl Config {
             let repeated = self.components[..index].iter().any(|other| other.kind == component.kind);
             ensure!(!repeated, "two components have the type {:?}; give each its own", component.kind);
         }
-        self.signer.iter().try_for_each(|signer| signer.check())?;
+        if let Some(signer) = &self.signer {
+            signer.check()?;
+        }
         self.check_relay()?;
         self.check_profile()?;
         self.check_eat()
@@ -257,7 +261,7 @@ impl Config {
 
     fn check_eat(&self) -> Result<()> {
         if let Some(ByName(cipher)) = self.encrypt {
-            ensure!(matches!(self.form.0, Form::Cwt), "only the form cwt can be encrypted");
+            ensure!(matches!(self.form.0, TokenFormat::Cwt), "only the form cwt can be encrypted");
             ensure!(
                 cipher.iv_length() >= 12,
                 "the IV of {cipher} is too short to be chosen at random; use A128GCM or AES-CCM-16-…"
@@ -292,6 +296,10 @@ impl Config {
     }
 
     pub(crate) fn content_format(&self) -> u16 {
-        if self.profile.0.is_psa() { self.profile.0.content_format() } else { self.form.0.facts().1.content_format() }
+        if self.profile.0.is_psa() {
+            self.profile.0.content_format()
+        } else {
+            self.form.0.name_and_packaging().1.content_format()
+        }
     }
 }

@@ -25,9 +25,9 @@ use self::boot::Boot;
 pub(crate) use self::config::Config;
 use self::pi::Pi;
 use self::secrets::SecretFile;
-pub(crate) use self::setup::Choices;
+pub(crate) use self::setup::InitOptions;
 pub use self::setup::Setup;
-use self::signer::Outside;
+use self::signer::ExternalSigner;
 pub(crate) use self::signer::SignerFailure;
 pub(crate) use self::software::Measurement;
 use self::software::Software;
@@ -37,7 +37,7 @@ pub struct Attester {
     dir: PathBuf,
     config: Config,
     key: Key,
-    outside: Option<Outside>,
+    external_signer: Option<ExternalSigner>,
     psk: Psk,
     pi: Option<Pi>,
     instance_id: Vec<u8>,
@@ -72,7 +72,12 @@ impl Attester {
             .map_or_else(derived, Ok)?;
         let attester = Self {
             dir: dir.into(),
-            outside: config.signer.as_ref().map(|settings| Outside::new(dir, settings, &key)).transpose()?.flatten(),
+            external_signer: config
+                .signer
+                .as_ref()
+                .map(|settings| ExternalSigner::new(dir, settings, &key))
+                .transpose()?
+                .flatten(),
             psk: Psk::new(hex::encode(&instance_id).as_bytes(), &SecretFile::PSK.read(dir)?)?,
             pi: Pi::find(root),
             software: Software::new(dir, &config, &boot)?,
@@ -169,8 +174,8 @@ impl Attester {
 
     fn with_signer<T>(&self, sign: impl FnOnce(&dyn Signer) -> Result<T>) -> Result<T> {
         ensure!(self.config.relay().is_none(), "a relay has no key to sign with");
-        if let Some(outside) = &self.outside {
-            return outside.lend(sign);
+        if let Some(external_signer) = &self.external_signer {
+            return external_signer.with_signer(sign);
         }
         match &self.key {
             Key::Private(key) => sign(key.as_ref()),

@@ -14,7 +14,7 @@ use avow_proto::psa;
 use serde::{Deserialize, Serialize};
 
 use super::boot::Boot;
-use super::config::{Component, Config, When};
+use super::config::{Component, Config, MeasureTime};
 
 const BOOT_FILE: &str = "boot-measurements.json";
 /// Stands for the digest of a file that cannot be read, and for the signer of one that nobody signed.
@@ -40,14 +40,14 @@ impl Measurement<'_> {
     }
 }
 
-struct Tracked {
+struct TrackedComponent {
     component: Component,
     at_boot: Option<Digest>,
     /// The meter, and whether the last measurement failed.
     state: Mutex<(Meter, bool)>,
 }
 
-pub(super) struct Software(Vec<Tracked>);
+pub(super) struct Software(Vec<TrackedComponent>);
 
 /// Kept in a file, so that restarting the attester does not pass later files off as the ones that booted.
 #[derive(Default, Serialize, Deserialize)]
@@ -59,7 +59,7 @@ struct BootMeasurements {
 
 impl Software {
     pub(super) fn new(dir: &Path, config: &Config, boot: &Boot) -> Result<Self> {
-        let track = |component: &Component| Tracked {
+        let track = |component: &Component| TrackedComponent {
             component: Component {
                 path: dir.join(&component.path),
                 measure: component.measure.or(Some(config.measure)),
@@ -69,7 +69,7 @@ impl Software {
             state: Mutex::default(),
         };
         let mut software = Self(config.components.iter().map(track).collect());
-        if software.0.iter().any(Tracked::is_fixed_at_boot) {
+        if software.0.iter().any(TrackedComponent::is_fixed_at_boot) {
             software.fix_for_boot(&dir.join(BOOT_FILE), boot)?;
         }
         Ok(software)
@@ -93,7 +93,7 @@ impl Software {
     }
 
     pub(super) fn is_quick(&self) -> bool {
-        let is_quick = |tracked: &Tracked| {
+        let is_quick = |tracked: &TrackedComponent| {
             tracked
                 .state
                 .try_lock()
@@ -103,7 +103,7 @@ impl Software {
     }
 
     pub(super) fn measure(&self) -> Vec<Measurement<'_>> {
-        self.0.iter().map(Tracked::measure).collect()
+        self.0.iter().map(TrackedComponent::measure).collect()
     }
 }
 
@@ -123,9 +123,9 @@ impl Component {
     }
 }
 
-impl Tracked {
+impl TrackedComponent {
     fn is_fixed_at_boot(&self) -> bool {
-        self.component.measure == Some(When::Boot)
+        self.component.measure == Some(MeasureTime::Boot)
     }
 
     fn measure(&self) -> Measurement<'_> {

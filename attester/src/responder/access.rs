@@ -49,12 +49,12 @@ pub(super) fn is_private(peer: Peer) -> bool {
     peer.is_secure() || peer.address().ip().to_canonical().is_loopback()
 }
 
-pub(super) struct Access {
+pub(super) struct AccessControl {
     allowed: Vec<Network>,
     echo_key: [u8; 32],
 }
 
-impl Access {
+impl AccessControl {
     pub(super) fn new(echo_key: [u8; 32]) -> Self {
         Self { allowed: Vec::new(), echo_key }
     }
@@ -73,7 +73,7 @@ impl Access {
     }
 
     /// A token is ten times the size of its request, so an open attester must not send one to a forged address.
-    pub(super) fn check_proved(&self, now: Instant, peer: Peer, echo: Option<&[u8]>) -> Result<(), Response> {
+    pub(super) fn check_echo(&self, now: Instant, peer: Peer, echo: Option<&[u8]>) -> Result<(), Response> {
         let address = peer.address();
         let mut networks = self.networks_of(address.ip()).peekable();
         if peer.is_secure() || networks.peek().is_none() || !networks.all(Network::is_everyone) {

@@ -10,14 +10,15 @@ const ADDRESSES: usize = 64;
 /// How much of its future allowance a caller may use at once.
 const BURST: Duration = Duration::from_secs(2);
 
-/// Each challenge pushes a moment further into the future; a caller whose moment is too far ahead must wait.
-pub(super) struct Limiter {
+/// The generic cell rate algorithm: each challenge moves its address's `paid_until` forward by `cost`, and is refused
+/// if that would be more than `BURST` ahead of now.
+pub(super) struct RateLimiter {
     cost: Duration,
     paid_until: Vec<(IpAddr, Instant)>,
     all_paid_until: Instant,
 }
 
-impl Limiter {
+impl RateLimiter {
     pub(super) fn new(per_second: u32) -> Self {
         Self { cost: Duration::from_secs(1) / per_second.max(1), paid_until: Vec::new(), all_paid_until: Instant::ZERO }
     }

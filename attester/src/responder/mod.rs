@@ -8,9 +8,9 @@ use alloc::vec::Vec;
 
 use avow_transport::{Code, Instant, OCTET_STREAM, Peer, Request, Response};
 
-use self::access::Access;
+use self::access::AccessControl;
 pub use self::access::{Network, NetworkError};
-use self::limiter::Limiter;
+use self::limiter::RateLimiter;
 
 const RESULT_FORMAT: u16 = 263;
 const ATTEST_LINK: &str = "</attest>;rt=\"avow.attest\";ct=";
@@ -77,8 +77,8 @@ pub enum Decision {
 /// The resources `/attest`, `/result` and `/.well-known/core`.
 pub struct Responder {
     content_format: u16,
-    access: Access,
-    limiter: Limiter,
+    access: AccessControl,
+    limiter: RateLimiter,
     result: Option<Vec<u8>>,
 }
 
@@ -88,7 +88,12 @@ impl Responder {
 
     /// A responder for tokens of this Content-Format, open to loopback and DTLS alone. `seed` must be secret: it keys Echo.
     pub fn new(content_format: u16, seed: [u8; 32]) -> Self {
-        Self { content_format, access: Access::new(seed), limiter: Limiter::new(Self::DEFAULT_RATE), result: None }
+        Self {
+            content_format,
+            access: AccessControl::new(seed),
+            limiter: RateLimiter::new(Self::DEFAULT_RATE),
+            result: None,
+        }
     }
 
     /// Also answers this network over plain CoAP. If it is the whole Internet, challengers first prove their address with Echo.
@@ -101,7 +106,7 @@ impl Responder {
     /// Sets how many challenges a second one address may make. All together may make four times as many.
     #[must_use]
     pub fn with_rate_limit(self, per_second: u32) -> Self {
-        Self { limiter: Limiter::new(per_second), ..self }
+        Self { limiter: RateLimiter::new(per_second), ..self }
     }
 
     /// The Content-Format of its tokens.
@@ -134,7 +139,7 @@ impl Responder {
         if request.is_for("/result") {
             require(request.method() == Code::GET, Code::METHOD_NOT_ALLOWED, "use GET")?;
             require(request.accepts(RESULT_FORMAT), Code::NOT_ACCEPTABLE, "the result is a CWT, format 263")?;
-            self.access.check_proved(now, peer, request.echo())?;
+            self.access.check_echo(now, peer, request.echo())?;
             self.limiter.take(now, peer.address().ip())?;
             let result = self.result.clone().ok_or(Response::error(Code::NOT_FOUND, "there is no result"))?;
             return Err(Response::new(Code::CONTENT)
@@ -157,7 +162,7 @@ impl Responder {
             "nonce must be 32, 48 or 64 bytes",
         )?;
         // Echo comes first, so that forged addresses cannot use up the allowance of real ones.
-        self.access.check_proved(now, peer, request.echo())?;
+        self.access.check_echo(now, peer, request.echo())?;
         self.limiter.take(now, peer.address().ip())?;
         let asks = |word: &[u8]| request.query().any(|parameter| parameter == word);
         let is_confidential = access::is_private(peer) && !asks(b"public");

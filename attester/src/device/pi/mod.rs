@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::config::{Component, When};
+use super::config::{Component, MeasureTime};
 
 const SIGNED: &str = "chosen/bootloader/signed";
 /// A setting in the EEPROM, which can be rewritten.
@@ -96,7 +96,9 @@ impl Pi {
             .map(|image| Component { holds_digest: true, ..image });
         match image.filter(|image| image.digest(&mut Default::default()).is_ok()) {
             Some(image) => components.push(image),
-            None => components.extend(self.boot_files().map(|file| Component { measure: Some(When::Boot), ..file })),
+            None => {
+                components.extend(self.boot_files().map(|file| Component { measure: Some(MeasureTime::Boot), ..file }))
+            }
         }
         components
     }

@@ -3,23 +3,23 @@ use std::path::Path;
 use anyhow::Result;
 use avow_proto::Profile;
 
-use super::Choices;
+use super::InitOptions;
 use crate::Attester;
 
 /// What a new attester should be. Whatever is left out gets the default of `avow-attester init`.
 #[derive(Debug, Default, Clone)]
-pub struct Setup(Choices);
+pub struct Setup(InitOptions);
 
 impl Setup {
     /// A device with this name and model.
     pub fn new(name: &str, model: &str) -> Self {
-        Self(Choices { name: Some(name.into()), model: Some(model.into()), ..Choices::default() })
+        Self(InitOptions { name: Some(name.into()), model: Some(model.into()), ..InitOptions::default() })
     }
 
     /// Sets the kind of token.
     #[must_use]
     pub fn with_profile(self, profile: Profile) -> Self {
-        Self(Choices { profile: Some(profile), ..self.0 })
+        Self(InitOptions { profile: Some(profile), ..self.0 })
     }
 
     /// Adds a file or directory to measure.

@@ -10,7 +10,7 @@ use avow_host::key::Key;
 use avow_host::record::KeyHolder;
 
 use crate::device::signer::uri::Pkcs11Uri;
-use crate::device::signer::{self, Outside, Settings};
+use crate::device::signer::{self, ExternalSigner, Settings};
 use crate::device::tokens::relay::{self, Identity};
 use crate::{Attester, Challenge};
 
@@ -51,8 +51,8 @@ fn parse_command(text: &str) -> Result<Command> {
     Command::try_from(words).map_err(anyhow::Error::msg)
 }
 
-/// A key elsewhere that has just signed.
-pub(super) struct Found {
+/// A key outside the attester's folder, which has passed a trial signature.
+pub(super) struct ExternalKey {
     pub(super) settings: Settings,
     pub(super) key: Key,
     pub(super) relayed: Option<Identity>,
@@ -82,7 +82,7 @@ impl KeyFlags {
     }
 
     /// None if the key is to be in a file.
-    pub(super) fn find(&self, dir: &Path) -> Result<Option<Found>> {
+    pub(super) fn find(&self, dir: &Path) -> Result<Option<ExternalKey>> {
         let Some(mut settings) = self.settings()? else { return Ok(None) };
         avow_host::files::create_private_dir(dir)?;
         let (key, holder) = match (&settings.pkcs11, &self.key) {
@@ -94,15 +94,15 @@ impl KeyFlags {
             (None, None) => (read_pi_key(dir, settings.timeout())?, KeyHolder::HardwareKey),
         };
         settings.holder.get_or_insert(ByName(holder));
-        if let Some(outside) = Outside::new(dir, &settings, &key)? {
-            let trial = outside.sign(b"A trial, and no token.");
+        if let Some(external_signer) = ExternalSigner::new(dir, &settings, &key)? {
+            let trial = external_signer.sign(b"A trial, and no token.");
             trial.context(if self.sign_command.is_some() { HOW_COMMANDS_RUN } else { "the key does not sign" })?;
         }
         let challenge = Challenge::new(&rand::random::<[u8; 32]>());
         let ask = |command: &Command| relay::checked_token(command, dir, &challenge, settings.timeout(), &key);
         let relayed =
             settings.relay.as_ref().map(ask).transpose().context(HOW_COMMANDS_RUN)?.map(|(_, identity)| identity);
-        Ok(Some(Found { settings, key, relayed }))
+        Ok(Some(ExternalKey { settings, key, relayed }))
     }
 
     pub(super) fn agree_with(&self, attester: &Attester) -> Result<bool> {
@@ -119,9 +119,10 @@ impl KeyFlags {
 
 fn read_pi_key(dir: &Path, timeout: Duration) -> Result<Key> {
     let der = signer::command::run(&parse_command(PI_PUBLIC_KEY)?, dir, &[], timeout).map_err(|error| {
-        let remedy = match error.root_cause().is::<std::io::Error>() {
-            true => "install rpi-fw-crypto",
-            false => "status 250 means that its slot is blank; Avow never makes it, since it is permanent",
+        let remedy = if error.root_cause().is::<std::io::Error>() {
+            "install rpi-fw-crypto"
+        } else {
+            "status 250 means that its slot is blank; Avow never makes it, since it is permanent"
         };
         anyhow::anyhow!("cannot read the firmware key: {error:#}; {remedy}")
     })?;

@@ -18,14 +18,14 @@ use avow_proto::cose::{Algorithm, Cipher};
 
 pub use self::builder::Setup;
 use self::key::KeyFlags;
-use super::config::{Component, Form};
+use super::config::{Component, TokenFormat};
 use super::pi::Pi;
 use super::secrets::SecretFile;
 use super::{Attester, Config, config};
 
 /// What a new attester should be. Whatever is left out gets a default.
 #[derive(Debug, Default, Clone, clap::Args)]
-pub(crate) struct Choices {
+pub(crate) struct InitOptions {
     /// The device's name [default: the host name]
     #[arg(long)]
     name: Option<String>,
@@ -42,8 +42,8 @@ pub(crate) struct Choices {
     #[arg(long, value_name = "TYPE=PATH", value_parser = avow_host::measure::parse_assignment)]
     measure: Vec<(String, PathBuf)>,
     /// For EAT: cwt, jwt, uccs or ujcs; bundles are set in attester.toml [default: cwt]
-    #[arg(long, value_parser = avow_host::config::choose::<Form>)]
-    form: Option<Form>,
+    #[arg(long, value_parser = avow_host::config::choose::<TokenFormat>)]
+    form: Option<TokenFormat>,
     /// For EAT: encrypt each signed token with a new key for this cipher, such as A128GCM
     #[arg(long, value_name = "CIPHER", value_parser = avow_host::config::choose::<Cipher>)]
     encrypt: Option<Cipher>,
@@ -61,7 +61,7 @@ const KEY_FILES: [&str; 2] = ["key.pem", "key.jwk"];
 /// For what checks the signatures of a key elsewhere.
 const OUTSIDE_KEY_FILES: [&str; 2] = ["key.pub.pem", "key.relay.jwk"];
 
-impl Choices {
+impl InitOptions {
     pub(crate) fn init(&self, dir: &Path) -> Result<Attester> {
         if !dir.join(config::FILE).exists() {
             self.fill(dir)?;
@@ -144,10 +144,11 @@ impl Choices {
         if let Some(pi) = pi {
             let kinds = components.iter().map(|component| component.kind.as_str()).collect::<Vec<_>>().join(", ");
             remark(&format!("This is a {}. Secure boot is {}.", pi.model(), pi.secure_boot()));
-            remark(&match pi.boot_folder().is_some() || components.iter().any(|component| component.holds_digest) {
-                true => format!("Of its boot, these are measured: {kinds}."),
-                false => "There is no boot partition at /boot/firmware or /boot, so no boot file is measured.".into(),
-            });
+            if pi.boot_folder().is_some() || components.iter().any(|component| component.holds_digest) {
+                remark(&format!("Of its boot, these are measured: {kinds}."));
+            } else {
+                remark("There is no boot partition at /boot/firmware or /boot, so no boot file is measured.");
+            }
         }
         components.extend(self.given_components()?);
         if self.measure.is_empty() {
@@ -163,8 +164,8 @@ impl Choices {
     fn check_agrees(&self, attester: &Attester) -> Result<()> {
         let config = &attester.config;
         let place = |component: &Component| (component.kind.clone(), component.path.clone());
-        let of_board: Vec<_> = attester.pi.iter().flat_map(Pi::components).map(|found| place(&found)).collect();
-        let chosen = config.components.iter().map(place).filter(|measured| !of_board.contains(measured));
+        let of_pi: Vec<_> = attester.pi.iter().flat_map(Pi::components).map(|found| place(&found)).collect();
+        let chosen = config.components.iter().map(place).filter(|measured| !of_pi.contains(measured));
         let is_measured = self.measure.is_empty() || chosen.eq(self.given_components()?.iter().map(place));
         let agreements = [
             ("--name", self.name.as_ref().is_none_or(|name| *name == config.name)),
@@ -177,9 +178,9 @@ impl Choices {
             ("--measure", config.profile.0 == Profile::Aiss || is_measured),
             ("the key", self.key.agree_with(attester)?),
         ];
-        agreements.into_iter().try_for_each(|(flag, agrees)| {
+        for (flag, agrees) in agreements {
             ensure!(agrees, "{flag} differs from what is there");
-            Ok(())
-        })
+        }
+        Ok(())
     }
 }

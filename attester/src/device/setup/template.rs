@@ -10,9 +10,9 @@ use avow_proto::Profile;
 use avow_proto::cose::Cipher;
 use sha2::{Digest, Sha256};
 
-use super::Choices;
-use super::key::Found;
-use crate::device::config::{Component, Form};
+use super::InitOptions;
+use super::key::ExternalKey;
+use crate::device::config::{Component, TokenFormat};
 use crate::device::pi::Pi;
 use crate::device::signer::Settings;
 
@@ -60,12 +60,12 @@ fn default_name(root: &Path, pi: Option<&Pi>) -> String {
     }
 }
 
-impl Choices {
+impl InitOptions {
     pub(super) fn config_text(
         &self,
         (profile, key_file): (Profile, &str),
         root: &Path,
-        found: Option<&Found>,
+        found: Option<&ExternalKey>,
         pi: Option<&Pi>,
         components: &[Component],
     ) -> Result<String> {
@@ -75,9 +75,10 @@ impl Choices {
             Sha256::digest(format!("avow-attester {}", model.as_deref().unwrap_or_default())).to_vec()
         });
         let watermark_id = quoted(&String::from(Uuid::random()));
-        let watermark = match self.software_watermark {
-            true => format!("[watermark]\nid = {watermark_id}\nsoftware_stand_in = true"),
-            false => format!("# [watermark]\n# id = {watermark_id}\n# command = [\"/usr/bin/read-watermark\"]"),
+        let watermark = if self.software_watermark {
+            format!("[watermark]\nid = {watermark_id}\nsoftware_stand_in = true")
+        } else {
+            format!("# [watermark]\n# id = {watermark_id}\n# command = [\"/usr/bin/read-watermark\"]")
         };
         let no_signer = "# [signer]\n# command = [\"/usr/bin/sign\", \"{in}\", \"{out}\"]\n# holder = \"hardware-key\"";
         let instance_id = relayed.map(|identity| hex::encode(&identity.instance_id));
@@ -90,7 +91,7 @@ impl Choices {
             ("{instance_id}", setting("instance_id", instance_id.as_deref(), "in hex, unless it comes from the key")),
             ("{implementation_id}", quoted(&hex::encode(implementation_id))),
             ("{client_id}", client_id.map_or("# client_id = -1".into(), |id| format!("client_id = {id}"))),
-            ("{form}", setting("form", self.form.map(Form::label), "cwt")),
+            ("{form}", setting("form", self.form.map(TokenFormat::label), "cwt")),
             ("{encrypt}", setting("encrypt", self.encrypt.map(Cipher::name), "A128GCM")),
             ("{root}", setting("root", root.to_str().filter(|root| *root != "/"), "/")),
             ("{signer}", found.map_or(Ok(no_signer.into()), |found| signer_table(&found.settings))?),

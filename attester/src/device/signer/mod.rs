@@ -54,7 +54,7 @@ impl Settings {
     }
 }
 
-/// Marks an error that may pass, unlike a mistake in the configuration.
+/// Marks an error that may be temporary, unlike a mistake in the configuration.
 #[derive(Debug)]
 pub(crate) struct SignerFailure;
 
@@ -69,15 +69,15 @@ enum Backend {
     Command(Command, PathBuf),
 }
 
-/// A key elsewhere, and its public half.
-pub(super) struct Outside {
+/// Signs with a key that this process cannot read: through PKCS#11, or by a command.
+pub(super) struct ExternalSigner {
     backend: Backend,
     public: PublicKey,
     timeout: Duration,
 }
 
-impl Outside {
-    /// Touches no hardware yet. A relay gives none, since it signs nothing for us.
+impl ExternalSigner {
+    /// Does not touch the hardware yet. Returns `None` for a relay, which gives whole tokens rather than signatures.
     pub(super) fn new(dir: &Path, settings: &Settings, key: &Key) -> Result<Option<Self>> {
         let backend = match (&settings.pkcs11, &settings.command) {
             (Some(uri), _) => {
@@ -99,31 +99,32 @@ impl Outside {
         };
         let decoded = str::from_utf8(&output).ok().and_then(|text| avow_host::binary::from_text(text).ok());
         let forms = [output].into_iter().chain(decoded);
-        let mut readings = forms.flat_map(|bytes| signature_from_der(algorithm, &bytes).into_iter().chain([bytes]));
-        readings.find(|signature| self.public.verify(&[message], signature)).with_context(|| {
+        let mut candidates = forms.flat_map(|bytes| signature_from_der(algorithm, &bytes).into_iter().chain([bytes]));
+        candidates.find(|signature| self.public.verify(&[message], signature)).with_context(|| {
             format!("it gave no {algorithm} signature that fits the public key; check its key, its hash, and that it prints nothing else")
         })
     }
 
-    /// Runs `work`, and keeps the cause of a failure, for which [`Signer`] has no room.
-    pub(super) fn lend<T>(&self, work: impl FnOnce(&dyn Signer) -> Result<T>) -> Result<T> {
-        let loan = Loan { outside: self, failure: Cell::new(None) };
-        work(&loan).map_err(|error| loan.failure.take().map_or(error, |cause| cause.context(SignerFailure)))
+    /// Runs `work` with this key as a [`Signer`], and adds the cause of a failure, which that trait cannot return.
+    pub(super) fn with_signer<T>(&self, work: impl FnOnce(&dyn Signer) -> Result<T>) -> Result<T> {
+        let borrowed = BorrowedSigner { external_signer: self, failure: Cell::new(None) };
+        work(&borrowed).map_err(|error| borrowed.failure.take().map_or(error, |cause| cause.context(SignerFailure)))
     }
 }
 
-struct Loan<'a> {
-    outside: &'a Outside,
+/// Adapts an [`ExternalSigner`] to [`Signer`], and keeps the cause of its last failure.
+struct BorrowedSigner<'a> {
+    external_signer: &'a ExternalSigner,
     failure: Cell<Option<anyhow::Error>>,
 }
 
-impl Signer for Loan<'_> {
+impl Signer for BorrowedSigner<'_> {
     fn algorithm(&self) -> Algorithm {
-        self.outside.public.algorithm()
+        self.external_signer.public.algorithm()
     }
 
     fn sign(&self, message: &[&[u8]], mut signature: &mut [u8]) -> Result<(), avow_proto::Error> {
-        let made = self.outside.sign(&message.concat());
+        let made = self.external_signer.sign(&message.concat());
         made.and_then(|made| Ok(std::io::Write::write_all(&mut signature, &made)?)).map_err(|cause| {
             self.failure.set(Some(cause));
             avow_proto::Error::Signer

@@ -35,9 +35,10 @@ impl Worker {
     pub(super) fn start(uri: Pkcs11Uri, pin_file: Option<PathBuf>) -> Result<Self> {
         let (jobs, queue) = mpsc::sync_channel::<Job>(WAITING_JOBS);
         std::thread::Builder::new().name("pkcs11".into()).spawn(move || {
-            let (mut access, mut open) = (Access { uri, pin_file, refused_pin: None }, None);
+            let mut locator = KeyLocator { uri, pin_file, refused_pin: None };
+            let mut open = None;
             for job in queue.into_iter().filter(|job| Instant::now() < job.deadline) {
-                let _caller_gone = job.reply.send(access.sign(&mut open, &job.digest));
+                let _caller_gone = job.reply.send(locator.sign(&mut open, &job.digest));
             }
         })?;
         Ok(Self(jobs))
@@ -58,11 +59,11 @@ impl Worker {
 
 /// The public half of the key, and how safe the private one is.
 pub(in crate::device) fn inspect(uri: &Pkcs11Uri, pin_file: Option<PathBuf>) -> Result<(Key, KeyHolder)> {
-    let open = Access { uri: uri.clone(), pin_file, refused_pin: None }.open()?;
+    let open = KeyLocator { uri: uri.clone(), pin_file, refused_pin: None }.open()?;
     let kinds = [AttributeType::NeverExtractable, AttributeType::AlwaysSensitive];
     let history = open.session.get_attributes(open.key, &kinds).map_err(explain)?;
     let is_emulated = open.token.manufacturer_id().starts_with("SoftHSM") || open.token.model().starts_with("SW ");
-    // A key that was imported has been outside.
+    // An imported key has existed outside the token, so a copy of it may exist.
     let can_be_copied = is_emulated || history != [Attribute::NeverExtractable(true), Attribute::AlwaysSensitive(true)];
     Ok((open.public_key()?, if can_be_copied { KeyHolder::Software } else { KeyHolder::HardwareKey }))
 }
@@ -75,15 +76,15 @@ fn explain(error: Error) -> anyhow::Error {
     }
 }
 
-struct Access {
+struct KeyLocator {
     uri: Pkcs11Uri,
     pin_file: Option<PathBuf>,
     /// A token locks itself after a few wrong tries, so a PIN gets just one.
     refused_pin: Option<Zeroizing<String>>,
 }
 
-impl Access {
-    fn sign(&mut self, open: &mut Option<Open>, digest: &[u8]) -> Result<Vec<u8>> {
+impl KeyLocator {
+    fn sign(&mut self, open: &mut Option<OpenKey>, digest: &[u8]) -> Result<Vec<u8>> {
         // The token may have been reset since the last time, and then needs a new session.
         if let Some(signature) = open.as_ref().and_then(|open| open.sign(digest).ok()) {
             return Ok(signature);
@@ -92,23 +93,26 @@ impl Access {
         open.insert(self.open()?).sign(digest)
     }
 
-    fn open(&mut self) -> Result<Open> {
+    fn open(&mut self) -> Result<OpenKey> {
         let library = Library::load(&self.uri.module)?;
         let slots = library.0.get_slots_with_initialized_token().map_err(explain)?;
         let tokens: Vec<_> =
             slots.into_iter().filter_map(|slot| Some((slot, library.0.get_token_info(slot).ok()?))).collect();
         let labels = tokens.iter().map(|(_, token)| token.label()).collect::<Vec<_>>().join(", ");
         let mut named = tokens.into_iter().filter(|(_, token)| self.uri.names(token));
-        let (slot, token) = named.next().with_context(|| match labels.is_empty() {
-            true => "the library finds no token; check that it is connected, and that this user may use it".into(),
-            false => format!("no token fits the URI; those that are there have the labels {labels}"),
+        let (slot, token) = named.next().with_context(|| {
+            if labels.is_empty() {
+                "the library finds no token; check that it is connected, and that this user may use it".into()
+            } else {
+                format!("no token fits the URI; those that are there have the labels {labels}")
+            }
         })?;
         ensure!(named.next().is_none(), "several tokens fit the URI; add token= with one of {labels}");
         let session = library.0.open_ro_session(slot).map_err(explain)?;
         self.log_in(&session, &token)?;
         let wanted = [self.uri.label.clone().map(Attribute::Label), self.uri.id.clone().map(Attribute::Id)];
         match find(&session, ObjectClass::PRIVATE_KEY, wanted.into_iter().flatten())?[..] {
-            [key] => Ok(Open { session, key, token, _library: library }),
+            [key] => Ok(OpenKey { session, key, token, _library: library }),
             [] => bail!("the token has no such private key; make one with the token's own tools, or correct the URI"),
             _ => bail!("several private keys fit the URI; add object= or id="),
         }
@@ -156,15 +160,15 @@ impl Drop for Library {
     }
 }
 
-/// The session is dropped before the library.
-struct Open {
+/// A session with the token, and the key in it. The order of the fields drops the session before the library.
+struct OpenKey {
     session: Session,
     key: ObjectHandle,
     token: TokenInfo,
     _library: Library,
 }
 
-impl Open {
+impl OpenKey {
     fn sign(&self, digest: &[u8]) -> Result<Vec<u8>> {
         self.session.sign(&Mechanism::Ecdsa, self.key, digest).map_err(explain)
     }

@@ -6,7 +6,7 @@ use rand::RngExt;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::device::Measurement;
-use crate::device::config::Form;
+use crate::device::config::TokenFormat;
 use crate::{Attester, Challenge};
 
 /// A location goes only to a challenger who may know it.
@@ -23,7 +23,8 @@ impl Attester {
         claims.nonce = Some(vec![challenge.nonce().into()]);
         claims.instance_id = Some(self.instance_id.clone());
         claims.uptime = clock_gettime(ClockId::Boottime).tv_sec.try_into().ok();
-        (claims.boot_seed, claims.boot_count) = (Some(self.boot_seed.into()), self.boot_count);
+        claims.boot_seed = Some(self.boot_seed.into());
+        claims.boot_count = self.boot_count;
         // RFC 9711 allows the claim only beside the ID of whoever has authorized the software.
         if let Some(pi) = self
             .pi
@@ -59,8 +60,8 @@ impl Attester {
 
         let token = self.protect(&self.encode(&claims, labels)?)?;
         let token = match form {
-            Form::Bundle => Bundle { token, sets: detached }.to_cbor()?,
-            Form::JsonBundle => Bundle { token, sets: detached }.to_json()?.into(),
+            TokenFormat::Bundle => Bundle { token, sets: detached }.to_cbor()?,
+            TokenFormat::JsonBundle => Bundle { token, sets: detached }.to_json()?.into(),
             _ => token,
         };
         ensure!(token.len() <= MAX_TOKEN_SIZE, Error::TooLarge(token.len()));
@@ -74,10 +75,14 @@ impl Attester {
     /// Signs a payload, and encrypts it too, as the configuration says.
     pub(super) fn protect(&self, payload: &[u8]) -> Result<Vec<u8>> {
         let token = match self.config.form.0 {
-            Form::Uccs => Value::Tag(601, Value::parse(payload)?.into()).encode(),
-            Form::Ujcs => payload.into(),
-            Form::Jwt | Form::JsonBundle => self.with_signer(|signer| Ok(jwt::sign(signer, payload)?))?.into(),
-            Form::Cwt | Form::Bundle => self.with_signer(|signer| Ok(cose::sign_to_vec(signer, payload)?))?,
+            TokenFormat::Uccs => Value::Tag(601, Value::parse(payload)?.into()).encode(),
+            TokenFormat::Ujcs => payload.into(),
+            TokenFormat::Jwt | TokenFormat::JsonBundle => {
+                self.with_signer(|signer| Ok(jwt::sign(signer, payload)?))?.into()
+            }
+            TokenFormat::Cwt | TokenFormat::Bundle => {
+                self.with_signer(|signer| Ok(cose::sign_to_vec(signer, payload)?))?
+            }
         };
         let Some(cipher) = self.config.encrypt.map(|cipher| cipher.0) else { return Ok(token) };
         let mut iv = vec![0u8; cipher.iv_length()];

@@ -1,8 +1,8 @@
 //! The token of each profile.
 
 mod aiss;
+mod custom_claims;
 mod eat;
-mod handwritten;
 mod nested;
 mod psa;
 pub(super) mod relay;

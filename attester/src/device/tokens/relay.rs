@@ -51,24 +51,31 @@ fn identify(token: &[u8], key: &Key, nonce: &[u8]) -> Result<Identity> {
     let payload =
         message.verify(verifier.context("there is no key")?).context("check the public key, from --key")?.payload();
     let (item, _) = cbor::Item::parse(payload)?;
-    let (profile, instance_id, implementation_id, client_id, carried);
-    if psa::profile_of(item).is_some() {
+    let (identity, nonces) = if psa::profile_of(item).is_some() {
         let claims = psa::Claims::parse(payload)?;
-        (profile, client_id, carried) = (claims.profile(), Some(claims.client_id()), vec![claims.nonce().into()]);
-        (instance_id, implementation_id) = (claims.instance_id().into(), Some(claims.implementation_id().into()));
+        let identity = Identity {
+            profile: claims.profile(),
+            instance_id: claims.instance_id().into(),
+            implementation_id: Some(claims.implementation_id().into()),
+            client_id: Some(claims.client_id()),
+        };
+        (identity, vec![claims.nonce().to_vec()])
     } else if aiss::is_aiss(item) {
         let claims = aiss::Claims::parse(payload)?;
-        (profile, client_id, carried) = (Profile::Aiss, None, vec![claims.nonce().into()]);
-        (instance_id, implementation_id) = (claims.instance_id().into(), Some(claims.implementation_id().into()));
+        let identity = Identity {
+            profile: Profile::Aiss,
+            instance_id: claims.instance_id().into(),
+            implementation_id: Some(claims.implementation_id().into()),
+            client_id: None,
+        };
+        (identity, vec![claims.nonce().to_vec()])
     } else {
         let Some(labels) = Labels::of(&cbor::Value::parse(payload)?) else { bail!("it is of no known profile") };
         let claims = eat::Claims::from_cbor(payload, labels)?;
-        (profile, client_id, carried) = (labels.profile(), None, claims.nonce.unwrap_or_default());
-        (instance_id, implementation_id) = (claims.instance_id.context("it has no instance ID")?, None);
-    }
-    ensure!(
-        carried.iter().any(|found: &Vec<u8>| found == nonce),
-        "it does not carry the nonce that the command was given"
-    );
-    Ok(Identity { profile, instance_id, implementation_id, client_id })
+        let instance_id = claims.instance_id.context("it has no instance ID")?;
+        let identity = Identity { profile: labels.profile(), instance_id, implementation_id: None, client_id: None };
+        (identity, claims.nonce.unwrap_or_default())
+    };
+    ensure!(nonces.iter().any(|found| found == nonce), "it does not carry the nonce that the command was given");
+    Ok(identity)
 }
