@@ -36,7 +36,7 @@ pub(crate) fn derive(seed: u64, purpose: &str, number: &[u8]) -> [u8; 32] {
 
 /// What a token says.
 #[derive(Clone, Copy)]
-pub(crate) struct Statement<'a> {
+pub(crate) struct TokenClaims<'a> {
     pub(crate) profile: Profile,
     pub(crate) instance_id: &'a [u8],
     pub(crate) software: Software,
@@ -45,7 +45,7 @@ pub(crate) struct Statement<'a> {
     pub(crate) nonce: &'a [u8],
 }
 
-impl Statement<'_> {
+impl TokenClaims<'_> {
     pub(crate) fn sign(&self, signer: &dyn Signer) -> Result<Vec<u8>> {
         let mut token = vec![0; 1024];
         let length = match (self.profile, Labels::of_profile(self.profile)) {
@@ -72,7 +72,8 @@ impl Statement<'_> {
 
     fn as_eat(&self) -> eat::Claims {
         let mut claims = eat::Claims::default();
-        (claims.nonce, claims.instance_id) = (Some(vec![self.nonce.into()]), Some(self.instance_id.into()));
+        claims.nonce = Some(vec![self.nonce.into()]);
+        claims.instance_id = Some(self.instance_id.into());
         claims.boot_count = Some(self.boot_count);
         claims.debug_status =
             Some(if self.lifecycle == Lifecycle::Secured { DebugStatus::Disabled } else { DebugStatus::Enabled });

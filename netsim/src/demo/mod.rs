@@ -1,7 +1,7 @@
 //! `demo`: the real verifier and real attesters on loopback UDP, with a real store and real files.
 
-mod cast;
-mod device;
+mod attester;
+mod devices;
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -13,8 +13,8 @@ use avow_host::{files, output, process};
 use avow_verifier::{Daemon, Gateway, Reason, Release, Role, Standing, State};
 use serde_json::json;
 
-use self::cast::{CAST, Truth};
-use self::device::{COMPONENTS, DemoDevice, MODEL, install};
+use self::attester::{COMPONENTS, DemoDevice, MODEL, install};
+use self::devices::{DEVICES, Expectation};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -37,16 +37,16 @@ impl Demo {
         let mut gateway = Gateway::open(&store)?;
         approve_releases(&mut gateway, &root.path().join("build"))?;
         let mut devices = Vec::new();
-        for (name, profile, fate) in CAST {
+        for (name, profile, script) in DEVICES {
             let (device, enrolment) = DemoDevice::start(root.path(), name, profile, "1.0")?;
             gateway.add_device(&enrolment)?;
-            devices.push((device, fate));
+            devices.push((device, script));
         }
         let mut daemon = Daemon::new(Gateway::open(&store)?).with_interval(INTERVAL).with_timeout(INTERVAL);
         let link = self.stay.then(|| self.open_dashboard(&mut gateway, &mut daemon)).transpose()?;
         process::remark(&format!(
             "Started {} attesters and a verifier that challenges each once a second.",
-            CAST.len()
+            DEVICES.len()
         ));
 
         let mut code = Ok(130);
@@ -89,12 +89,14 @@ fn approve_releases(gateway: &mut Gateway, build: &Path) -> Result<()> {
 }
 
 /// Returns whether the untouched fleet was trusted, and the standings at the end.
-async fn play(gateway: &mut Gateway, devices: &[(DemoDevice, cast::Fate)]) -> Result<(bool, Vec<Standing>)> {
+async fn play(gateway: &mut Gateway, devices: &[(DemoDevice, devices::Script)]) -> Result<(bool, Vec<Standing>)> {
     let all_trusted = |standings: &[Standing]| standings.iter().all(|standing| standing.state() == State::Trusted);
     let began_well = all_trusted(&watch(gateway, 4 * INTERVAL, all_trusted).await?);
     let opening = if began_well { "All are trusted" } else { "Not all are trusted, which is WRONG" };
     process::remark(&format!("{opening}. Now things happen to them, and the verifier is not told.\n "));
-    devices.iter().try_for_each(|(device, fate)| device.suffer(*fate))?;
+    for (device, script) in devices {
+        device.apply(*script)?;
+    }
     Ok((began_well, watch(gateway, 7 * INTERVAL, |standings| wrong_verdicts(standings) == 0).await?))
 }
 
@@ -110,37 +112,44 @@ async fn watch(gateway: &mut Gateway, limit: Duration, is_done: impl Fn(&[Standi
     }
 }
 
-fn is_right(standing: &Standing, truth: &Truth) -> bool {
-    standing.state() == truth.state && standing.reasons().iter().map(Reason::code).eq(truth.reasons.iter().copied())
+fn is_right(standing: &Standing, expected: &Expectation) -> bool {
+    standing.state() == expected.state
+        && standing.reasons().iter().map(Reason::code).eq(expected.reasons.iter().copied())
 }
 
-fn with_truths(standings: &[Standing]) -> impl Iterator<Item = (&Standing, Truth)> {
-    standings.iter().zip(CAST.map(|(_, _, fate)| fate.truth()))
+fn with_expectations(standings: &[Standing]) -> impl Iterator<Item = (&Standing, Expectation)> {
+    standings.iter().zip(DEVICES.map(|(_, _, script)| script.expected()))
 }
 
 fn wrong_verdicts(standings: &[Standing]) -> usize {
-    CAST.len() - with_truths(standings).filter(|(standing, truth)| is_right(standing, truth)).count()
+    DEVICES.len() - with_expectations(standings).filter(|(standing, expected)| is_right(standing, expected)).count()
 }
 
 fn report(as_json: bool, began_well: bool, standings: &[Standing], link: Option<&str>) -> Result<u8> {
     let wrong = wrong_verdicts(standings);
     if as_json {
-        let entry = |(standing, truth): (&Standing, Truth)| json!({"story": truth.story, "expected": truth.state, "right": is_right(standing, &truth), "found": standing});
-        let devices: Vec<_> = with_truths(standings).map(entry).collect();
+        let entry = |(standing, expected): (&Standing, Expectation)| json!({"story": expected.story, "expected": expected.state, "right": is_right(standing, &expected), "found": standing});
+        let devices: Vec<_> = with_expectations(standings).map(entry).collect();
         output::json(&json!({"trusted_at_first": began_well, "wrong": wrong, "devices": devices, "dashboard": link}))?;
     } else {
-        let row = |(standing, truth): (&Standing, Truth)| {
+        let row = |(standing, expected): (&Standing, Expectation)| {
             let why = match (standing.reasons().first(), standing.release()) {
                 (Some(reason), _) => format!("{}: {}", reason.code(), reason.message()),
                 (None, release) => format!("release {}", release.unwrap_or("unknown")),
             };
-            let mark = if is_right(standing, &truth) { "right" } else { "WRONG" };
-            [standing.name().into(), truth.story.into(), standing.state().to_string(), mark.into(), why]
+            let mark = if is_right(standing, &expected) { "right" } else { "WRONG" };
+            [standing.name().into(), expected.story.into(), standing.state().to_string(), mark.into(), why]
         };
-        let table =
-            output::table(["DEVICE", "WHAT HAPPENED", "VERDICT", "CHECK", "WHY"], with_truths(standings).map(row));
-        output::write(format!("{table}\n{} of {} verdicts are right.\n", CAST.len() - wrong, CAST.len()).as_bytes())?;
-        link.iter().try_for_each(|link| output::line(&format!("Dashboard: {link}")))?;
+        let table = output::table(
+            ["DEVICE", "WHAT HAPPENED", "VERDICT", "CHECK", "WHY"],
+            with_expectations(standings).map(row),
+        );
+        output::write(
+            format!("{table}\n{} of {} verdicts are right.\n", DEVICES.len() - wrong, DEVICES.len()).as_bytes(),
+        )?;
+        if let Some(link) = link {
+            output::line(&format!("Dashboard: {link}"))?;
+        }
     }
     Ok(u8::from(wrong > 0 || !began_well))
 }

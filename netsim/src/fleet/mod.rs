@@ -1,8 +1,8 @@
 //! `fleet`: many devices behind one loopback socket, to load a real verifier.
 
-mod members;
+mod keys;
 mod socket;
-mod tally;
+mod stats;
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -16,9 +16,9 @@ use avow_proto::Profile;
 use avow_transport::{Config, Endpoint, Event, Instant};
 use serde_json::json;
 
-use self::members::{Members, Psks};
+use self::keys::{FleetKeys, Psks};
 use self::socket::Loopback;
-use self::tally::Tally;
+use self::stats::ChallengeStats;
 use crate::firmware::{self, COMPONENTS, MODEL};
 
 const RELEASE: &str = "1.0";
@@ -61,12 +61,14 @@ impl Fleet {
         let socket = Loopback::open(self.port.unwrap_or(0))?;
         files::create_private_dir(&self.dir)?;
         let seed = self.seed.unwrap_or_else(rand::random);
-        let members = Members::new(seed, self.devices)?;
+        let keys = FleetKeys::new(seed, self.devices)?;
         let psks = self.dtls.then_some(Psks(seed));
-        self.publish(&members.list(socket.port()?, psks.as_ref()), socket.port()?, as_json)?;
+        self.publish(&keys.list(socket.port()?, psks.as_ref()), socket.port()?, as_json)?;
         let mut endpoint = Endpoint::new(Config::default().with_sessions(self.devices as usize), rand::random());
-        psks.into_iter().for_each(|psks| endpoint.serve_dtls(0, Arc::new(psks)));
-        self.serve(socket, endpoint, &members, as_json).context("cannot serve the fleet")
+        if let Some(psks) = psks {
+            endpoint.serve_dtls(0, Arc::new(psks));
+        }
+        self.serve(socket, endpoint, &keys, as_json).context("cannot serve the fleet")
     }
 
     fn publish(&self, list: &str, port: u16, as_json: bool) -> Result<()> {
@@ -100,19 +102,20 @@ impl Fleet {
         output::line(&format!("avow-verifier {flags} run"))
     }
 
-    fn serve(&self, mut socket: Loopback, mut endpoint: Endpoint, members: &Members, as_json: bool) -> Result<u8> {
+    fn serve(&self, mut socket: Loopback, mut endpoint: Endpoint, keys: &FleetKeys, as_json: bool) -> Result<u8> {
         let started = std::time::Instant::now();
-        let (software, mut tally) = (firmware::software(RELEASE), Tally::new(self.devices, as_json));
+        let software = firmware::software(RELEASE);
+        let mut stats = ChallengeStats::new(self.devices, as_json);
         let mut responder = Responder::new(Profile::Psa.content_format(), rand::random()).with_rate_limit(u32::MAX);
         let mut silence_begins = None;
         loop {
-            let wake = endpoint.poll_timeout().into_iter().fold(tally.next_report(), Instant::min);
+            let wake = endpoint.poll_timeout().into_iter().fold(stats.next_report(), Instant::min);
             socket.wait(wake - (Instant::ZERO + started.elapsed()))?;
             let now = Instant::ZERO + started.elapsed();
             socket.receive(|device: Ipv4Addr, peer, datagram| {
                 let is_quiet = now >= *silence_begins.get_or_insert(now + self.silent_after.unwrap_or_default());
-                if members.number_of(device.into()).is_some_and(|number| !is_quiet || number >= self.silent) {
-                    tally.datagrams += 1;
+                if keys.number_of(device.into()).is_some_and(|number| !is_quiet || number >= self.silent) {
+                    stats.datagrams += 1;
                     endpoint.handle_datagram(now, peer, datagram);
                 }
             })?;
@@ -121,15 +124,17 @@ impl Fleet {
                 let response = match responder.handle(now, incoming.peer(), incoming.request()) {
                     Decision::Respond(response) => response,
                     Decision::Attest(challenge) => {
-                        let number = members.number_of(incoming.peer().address().ip()).context("no such device")?;
-                        tally.count_answer(now, number);
-                        responder.answer(&challenge, Some(members.token(number, software, challenge.nonce())?))
+                        let number = keys.number_of(incoming.peer().address().ip()).context("no such device")?;
+                        stats.count_answer(now, number);
+                        responder.answer(&challenge, Some(keys.token(number, software, challenge.nonce())?))
                     }
                 };
                 endpoint.respond(now, incoming.id(), response);
             }
-            std::iter::from_fn(|| endpoint.poll_transmit()).for_each(|transmit| socket.send(&transmit));
-            tally.report_if_due(now)?;
+            while let Some(transmit) = endpoint.poll_transmit() {
+                socket.send(&transmit);
+            }
+            stats.report_if_due(now)?;
         }
     }
 }

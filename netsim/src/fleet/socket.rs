@@ -57,7 +57,9 @@ impl Loopback {
         for (meta, buffer) in metas.iter().zip(&slices).take(count) {
             if let Some(IpAddr::V4(device)) = meta.dst_ip {
                 let peer = Peer::new((device, meta.addr.port()).into()).with_local(Some(meta.addr.ip()));
-                buffer[..meta.len].chunks(meta.stride.max(1)).for_each(|datagram| take(device, peer, datagram));
+                for datagram in buffer[..meta.len].chunks(meta.stride.max(1)) {
+                    take(device, peer, datagram);
+                }
             }
         }
         Ok(())

@@ -6,10 +6,10 @@ use std::time::Duration;
 use avow_transport::Instant;
 use avow_verifier::State;
 
-use super::board::Merit;
 use super::scenario::Action;
+use super::sim_device::ExpectedStatus;
 
-struct Case {
+struct OpenFault {
     action: Action,
     since: Instant,
     interval: Duration,
@@ -18,7 +18,7 @@ struct Case {
     was_overrated: bool,
 }
 
-impl Case {
+impl OpenFault {
     fn is_overrated(&self, state: State) -> bool {
         state == State::Trusted || state == State::Warning && !self.may_keep_a_warning
     }
@@ -26,11 +26,11 @@ impl Case {
 
 /// How the faults of one kind have ended.
 #[derive(Default, Clone)]
-pub(super) struct Endings {
+pub(super) struct FaultOutcomes {
     /// The time to each detection.
     pub(super) times: Vec<Duration>,
     pub(super) within_two_intervals: u32,
-    /// Found only in that the pass ran out.
+    /// Faults that were detected only because the pass expired.
     pub(super) by_lapse: u32,
     /// Still unnoticed after two intervals, when the fault or the run ended.
     pub(super) missed: u32,
@@ -40,8 +40,8 @@ pub(super) struct Endings {
 
 #[derive(Default)]
 pub(super) struct Detection {
-    open: BTreeMap<usize, Case>,
-    endings: BTreeMap<Action, Endings>,
+    open: BTreeMap<usize, OpenFault>,
+    outcomes: BTreeMap<Action, FaultOutcomes>,
 }
 
 impl Detection {
@@ -50,41 +50,45 @@ impl Detection {
         now: Instant,
         device: usize,
         action: Action,
-        merit: Merit,
+        expected_status: ExpectedStatus,
         interval: Duration,
         state: State,
     ) {
-        let may_keep_a_warning = merit != Merit::Refusal;
-        let case = Case { action, since: now, interval, may_keep_a_warning, was_overrated: false };
-        self.open.insert(device, Case { was_overrated: case.is_overrated(state), ..case });
+        let may_keep_a_warning = expected_status != ExpectedStatus::Untrusted;
+        let fault = OpenFault { action, since: now, interval, may_keep_a_warning, was_overrated: false };
+        self.open.insert(device, OpenFault { was_overrated: fault.is_overrated(state), ..fault });
     }
 
     /// Takes a change of the device's state.
     pub(super) fn observe(&mut self, now: Instant, device: usize, state: State) {
-        let Some(case) = self.open.get_mut(&device) else { return };
-        if case.is_overrated(state) {
-            case.was_overrated = true;
-        } else if case.was_overrated {
-            let (endings, time) = (self.endings.entry(case.action).or_default(), now - case.since);
-            endings.times.push(time);
-            endings.within_two_intervals += u32::from(time <= 2 * case.interval);
-            endings.by_lapse += u32::from(state == State::Unreachable);
+        let Some(fault) = self.open.get_mut(&device) else { return };
+        if fault.is_overrated(state) {
+            fault.was_overrated = true;
+        } else if fault.was_overrated {
+            let (outcomes, time) = (self.outcomes.entry(fault.action).or_default(), now - fault.since);
+            outcomes.times.push(time);
+            outcomes.within_two_intervals += u32::from(time <= 2 * fault.interval);
+            outcomes.by_lapse += u32::from(state == State::Unreachable);
             self.open.remove(&device);
         }
     }
 
     /// The device's fault has ended.
     pub(super) fn close(&mut self, now: Instant, device: usize) {
-        let Some(case) = self.open.remove(&device) else { return };
-        let endings = self.endings.entry(case.action).or_default();
-        let is_missed = case.was_overrated && now - case.since > 2 * case.interval;
-        *if is_missed { &mut endings.missed } else { &mut endings.untested } += 1;
+        let Some(fault) = self.open.remove(&device) else { return };
+        let outcomes = self.outcomes.entry(fault.action).or_default();
+        let is_missed = fault.was_overrated && now - fault.since > 2 * fault.interval;
+        if is_missed {
+            outcomes.missed += 1;
+        } else {
+            outcomes.untested += 1;
+        }
     }
 
-    pub(super) fn finish(mut self, now: Instant) -> BTreeMap<Action, Endings> {
+    pub(super) fn finish(mut self, now: Instant) -> BTreeMap<Action, FaultOutcomes> {
         while let Some(&device) = self.open.keys().next() {
             self.close(now, device);
         }
-        self.endings
+        self.outcomes
     }
 }

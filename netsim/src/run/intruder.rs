@@ -1,4 +1,4 @@
-//! A stranger beside the verifier, who hears its traffic, can send from any address, and has no key.
+//! An intruder beside the verifier, who sees its traffic, can send from any address, and has no key.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -7,8 +7,8 @@ use coap_lite::{CoapOption, MessageClass, MessageType, Packet, RequestType, Resp
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::board::Board;
 use super::network::{self, Datagram, VERIFIER};
+use super::sim_device::SimDevice;
 
 /// A fatal `handshake_failure` in epoch 0, which needs no key.
 const PLAIN_ALERT: [u8; 15] = [21, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, 9, 0, 2, 2, 40];
@@ -23,22 +23,24 @@ pub(super) struct Intruder {
 }
 
 impl Intruder {
-    pub(super) fn new(seed: [u8; 32], victim: &Board) -> Result<Self> {
-        Ok(Self { rng: StdRng::from_seed(seed), overheard: None, forgery: victim.imitation(&[7; 32])? })
+    pub(super) fn new(seed: [u8; 32], victim: &SimDevice) -> Result<Self> {
+        Ok(Self { rng: StdRng::from_seed(seed), overheard: None, forgery: victim.forged_token(&[7; 32])? })
     }
 
     /// Answers in a device's place what the verifier has sent it. Only a man in the middle uses the right CoAP token.
-    pub(super) fn forge(&mut self, sent: &Datagram, victim: &Board, uses_token: bool) -> Result<Option<Datagram>> {
+    pub(super) fn forge(&mut self, sent: &Datagram, victim: &SimDevice, uses_token: bool) -> Result<Option<Datagram>> {
         let reply = |bytes: Vec<u8>| Some(Datagram { from: sent.to, to: sent.from, bytes });
         if [sent.from.port(), sent.to.port()].contains(&network::port(true)) {
             let mut record = sent.bytes.clone();
-            record.iter_mut().skip(RECORD_HEADER).for_each(|byte| *byte = self.rng.random());
+            for byte in record.iter_mut().skip(RECORD_HEADER) {
+                *byte = self.rng.random();
+            }
             return Ok(reply(if self.rng.random() { record } else { PLAIN_ALERT.into() }));
         }
         let Some(heard) = Packet::from_bytes(&sent.bytes).ok().filter(|heard| heard.payload.len() == 32) else {
             return Ok(None);
         };
-        let mut packet = self.post("evidence", victim.imitation(&heard.payload)?);
+        let mut packet = self.post("evidence", victim.forged_token(&heard.payload)?);
         if let MessageClass::Request(_) = heard.header.code {
             packet.clear_all_options();
             packet.header.set_type(MessageType::Acknowledgement);
@@ -69,7 +71,8 @@ impl Intruder {
 
     fn post(&mut self, path: &str, payload: Vec<u8>) -> Packet {
         let mut packet = Packet::new();
-        (packet.header.code, packet.header.message_id) = (MessageClass::Request(RequestType::Post), self.rng.random());
+        packet.header.code = MessageClass::Request(RequestType::Post);
+        packet.header.message_id = self.rng.random();
         packet.set_token(self.rng.random::<[u8; 8]>().into());
         packet.add_option(CoapOption::UriPath, path.into());
         packet.payload = payload;

@@ -1,16 +1,16 @@
 //! `run`: plays a scenario on a virtual clock, and scores the verifier against the truth.
 
-mod agenda;
-mod board;
 mod detection;
+mod event_queue;
 mod intruder;
-mod meter;
 mod network;
 mod node;
 mod pcap;
 mod report;
 mod scenario;
 mod score;
+mod sim_device;
+mod stats;
 #[cfg(test)]
 mod tests;
 mod verdicts;
@@ -50,7 +50,9 @@ impl Run {
     pub(crate) async fn run(self, as_json: bool) -> Result<u8> {
         let text = files::read_toml(&self.scenario)?;
         let mut scenario = Scenario::parse(&text).with_context(|| self.scenario.display().to_string())?;
-        self.devices.into_iter().for_each(|devices| scenario.resize(devices));
+        if let Some(devices) = self.devices {
+            scenario.resize(devices);
+        }
         self.check_outputs()?;
         let interrupted = process::stop_signal()?;
         let [page, capture] = [&self.html, &self.pcap].map(|path| path.as_deref().map(Draft::begin).transpose());
@@ -65,8 +67,12 @@ impl Run {
             () = interrupted => bail!("interrupted; nothing was written"),
         };
         if as_json { output::json(&report) } else { output::write(report.text().as_bytes()) }?;
-        capture.map(Draft::finish).transpose()?;
-        page.map(|page| page.finish_with(report.html().as_bytes())).transpose()?;
+        if let Some(capture) = capture {
+            capture.finish()?;
+        }
+        if let Some(page) = page {
+            page.finish_with(report.html().as_bytes())?;
+        }
         Ok(u8::from(!report.correct))
     }
 
@@ -95,7 +101,9 @@ fn scratch() -> Result<tempfile::TempDir> {
 /// The verifier gets the empty folder `dir`.
 fn simulate(name: &str, scenario: &Scenario, seed: u64, dir: &Path, capture: Option<File>) -> Result<Report> {
     let mut capture = capture.map(BufWriter::new);
-    let findings = World::new(scenario, seed, dir, capture.as_mut().map(|file| file as &mut dyn Write))?.run()?;
-    capture.as_mut().map(Write::flush).transpose().context("cannot write the capture")?;
-    Ok(Report::new(name, scenario, seed, findings))
+    let results = World::new(scenario, seed, dir, capture.as_mut().map(|file| file as &mut dyn Write))?.run()?;
+    if let Some(capture) = &mut capture {
+        capture.flush().context("cannot write the capture")?;
+    }
+    Ok(Report::new(name, scenario, seed, results))
 }

@@ -51,10 +51,10 @@ pub(super) struct Network {
 impl Network {
     pub(super) fn new(scenario: &Scenario, seed: u64) -> Self {
         let (mut routes, mut media) = (Vec::new(), 0);
-        for (members, group) in scenario.groups.iter().zip(0..) {
-            let route = |index: u32| Route { group, medium: media + index / members.link.shared_by, cuts: 0 };
-            routes.extend((0..members.count).map(route));
-            media += members.count.div_ceil(members.link.shared_by);
+        for (settings, group) in scenario.groups.iter().zip(0..) {
+            let route = |index: u32| Route { group, medium: media + index / settings.link.shared_by, cuts: 0 };
+            routes.extend((0..settings.count).map(route));
+            media += settings.count.div_ceil(settings.link.shared_by);
         }
         let (rng, free_at) = (StdRng::from_seed(derive(seed, "network", &[])), vec![Instant::ZERO; media as usize]);
         Self { seed, rng, links: scenario.groups.iter().map(|group| group.link).collect(), routes, free_at }
@@ -64,16 +64,16 @@ impl Network {
         Some(address.to_bits().checked_sub(FIRST_DEVICE)? as usize).filter(|device| *device < self.routes.len())
     }
 
-    pub(super) fn cut(&mut self, device: usize) {
+    pub(super) fn disconnect(&mut self, device: usize) {
         self.routes[device].cuts += 1;
     }
 
-    pub(super) fn mend(&mut self, device: usize) {
+    pub(super) fn reconnect(&mut self, device: usize) {
         self.routes[device].cuts -= 1;
     }
 
     /// What arrives at the other end of the device's link, and when.
-    pub(super) fn carry(&mut self, now: Instant, device: usize, mut datagram: Datagram) -> Vec<(Instant, Datagram)> {
+    pub(super) fn transmit(&mut self, now: Instant, device: usize, mut datagram: Datagram) -> Vec<(Instant, Datagram)> {
         let route = &self.routes[device];
         let (link, size) = (self.links[route.group as usize], (datagram.bytes.len() + HEADERS) as u64);
         let (frames, free_at) = (size.div_ceil(link.mtu.into()), &mut self.free_at[route.medium as usize]);
@@ -125,7 +125,7 @@ mod tests {
         let (mut network, to) = (Network::new(&Scenario::parse(&text).unwrap(), 1), SocketAddrV4::new(VERIFIER, 1));
         let trip = |number: u64| {
             let now = Instant::from_micros(number * spacing * 1000);
-            let arrivals = network.carry(now, 0, Datagram { from: to, to, bytes: vec![0; size] });
+            let arrivals = network.transmit(now, 0, Datagram { from: to, to, bytes: vec![0; size] });
             arrivals.iter().map(|(at, got)| ((*at - now).as_millis() as u64, got.bytes == vec![0; size])).collect()
         };
         (0..2000).map(trip).collect()

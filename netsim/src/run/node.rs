@@ -12,9 +12,9 @@ use avow_transport::{Endpoint, Event, Instant, Peer, Psk, Request, RequestId};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::board::Board;
 use super::network::{self, Datagram, VERIFIER};
 use super::scenario::Group;
+use super::sim_device::SimDevice;
 
 /// Makes the token for a nonce.
 pub(super) type Sign<'a> = &'a mut dyn FnMut(&[u8]) -> Result<Vec<u8>>;
@@ -42,17 +42,25 @@ enum Stage {
 }
 
 impl<'a> Node<'a> {
-    pub(super) fn boot(now: Instant, ip: Ipv4Addr, board: &Board, group: &'a Group, rng: &mut StdRng) -> Result<Self> {
+    pub(super) fn boot(
+        now: Instant,
+        ip: Ipv4Addr,
+        sim: &SimDevice,
+        group: &'a Group,
+        rng: &mut StdRng,
+    ) -> Result<Self> {
         let config = if group.pushes { pushing_config() } else { serving_config() };
         let mut endpoint =
             Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
-        let (format, psk) = (board.profile.content_format(), group.dtls.then(|| board.psk()).transpose()?);
+        let (format, psk) = (sim.profile.content_format(), group.dtls.then(|| sim.psk()).transpose()?);
         let (role, port) = if group.pushes {
             let uri = format!("{}://{VERIFIER}", if group.dtls { "coaps" } else { "coap" }).parse()?;
             let pusher = Pusher::new(now, uri, format, group.interval, rng.random()).into();
             (Role::Pushing { pusher, psk, stage: Stage::Idle }, rng.random_range(32_768..61_000))
         } else {
-            psk.into_iter().for_each(|psk| endpoint.serve_dtls(0, Arc::new(psk)));
+            if let Some(psk) = psk {
+                endpoint.serve_dtls(0, Arc::new(psk));
+            }
             let responder =
                 Responder::new(format, rng.random()).with_allowed_network(format!("{VERIFIER}/32").parse()?);
             (Role::Serving { responder, signing: VecDeque::new() }, network::port(group.dtls))
@@ -71,12 +79,12 @@ impl<'a> Node<'a> {
     }
 
     fn has_lost_its_port(&self, now: Instant) -> bool {
-        self.group.pushes && self.group.link.rebinding.is_some_and(|patience| now - self.last_sent >= patience)
+        self.group.pushes && self.group.link.rebinding.is_some_and(|idle_limit| now - self.last_sent >= idle_limit)
     }
 
     /// Call [`Self::advance`] after it.
     pub(super) fn receive(&mut self, now: Instant, datagram: &Datagram) {
-        // It stays awake for what it has begun.
+        // A device does not sleep in the middle of an exchange.
         let is_busy = match &self.role {
             Role::Serving { signing, .. } => !signing.is_empty(),
             Role::Pushing { stage, .. } => !matches!(stage, Stage::Idle),
@@ -129,8 +137,11 @@ impl<'a> Node<'a> {
         let Role::Pushing { pusher, psk, stage } = &mut self.role else { return Ok(()) };
         let verifier = Peer::new((VERIFIER, network::port(self.group.dtls)).into());
         let timeout = pusher.timeout();
-        let ask = |endpoint: &mut Endpoint, request: Request| {
-            endpoint.request(now, verifier, psk.clone().into_iter().fold(request, Request::with_psk), timeout);
+        let ask = |endpoint: &mut Endpoint, mut request: Request| {
+            if let Some(psk) = psk.clone() {
+                request = request.with_psk(psk);
+            }
+            endpoint.request(now, verifier, request, timeout);
         };
         if matches!(stage, Stage::Idle) && due <= now {
             ask(&mut self.endpoint, pusher.nonce_request());

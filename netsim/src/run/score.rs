@@ -10,56 +10,58 @@ use avow_transport::Instant;
 use avow_verifier::State;
 use sha2::{Digest, Sha256};
 
-use super::board::{Merit, Truth};
 use super::scenario::{Group, Version};
+use super::sim_device::{ExpectedStatus, GroundTruth};
 
 const PASS_INTERVALS: u32 = 3;
-/// More than a device can have on their way at once.
+/// More tokens than one device can have in flight.
 const TOKENS_KEPT: usize = 12;
-/// The verifier counts in these.
+/// The resolution of the verifier's clock.
 const MILLISECOND: Duration = Duration::from_millis(1);
 
-/// What a state amounts to.
+/// How a device's state compares with the ground truth.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Ruling {
+pub(super) enum Score {
     Right,
     /// `untrusted` for an answer over plain CoAP that was changed on its way. Only DTLS can prevent that.
     Framed,
-    /// It should be this.
+    /// The state should be this one.
     Wrong(State),
 }
 
-struct Made {
-    /// Of the token, and of the nonce that it was given for.
+struct IssuedToken {
+    /// A hash of the token and of the nonce that it answers.
     digest: u64,
-    truth: Truth,
+    truth: GroundTruth,
     at: Instant,
 }
 
-/// The token on which a state must rest.
+/// The appraised token that decides the device's state.
 #[derive(Clone, Copy)]
-struct Basis {
+struct LastAppraisal {
     /// None if the device never gave this token for this nonce, or if that has counted before.
-    truth: Option<Truth>,
+    truth: Option<GroundTruth>,
     asked_at: Instant,
-    made_at: Instant,
-    /// The verifier may have lost it since.
+    issued_at: Instant,
+    /// Whether the verifier has crashed since, and may not have stored this appraisal.
     may_be_lost: bool,
 }
 
-struct Record<'a> {
+struct DeviceRecord<'a> {
     group: &'a Group,
-    /// The tokens that it has sent itself, and those that a relay has had from it. Neither crowds out the other.
-    made: [VecDeque<Made>; 2],
-    basis: Option<Basis>,
-    /// The release from which a fall is a rollback.
+    /// The tokens that the device has sent itself, newest first.
+    sent: VecDeque<IssuedToken>,
+    /// The tokens that a relay has got from it. They are kept apart, so that they cannot evict those in `sent`.
+    relayed: VecDeque<IssuedToken>,
+    last_appraisal: Option<LastAppraisal>,
+    /// The newest release that the device has shown. An older one is a rollback.
     newest: Option<Version>,
     /// When a man in the middle last answered in its place.
     intercepted_at: Option<Instant>,
 }
 
 pub(super) struct Scorer<'a> {
-    records: Vec<Record<'a>>,
+    records: Vec<DeviceRecord<'a>>,
     revoked: BTreeSet<Version>,
 }
 
@@ -68,19 +70,19 @@ fn digest(token: &[u8], nonce: &[u8]) -> u64 {
     u64::from_be_bytes(std::array::from_fn(|index| hash[index]))
 }
 
-impl Record<'_> {
-    fn deserves(&self, truth: Truth, revoked: &BTreeSet<Version>) -> State {
-        match (truth.merit, truth.release) {
-            (Merit::Refusal, _) => State::Untrusted,
+impl DeviceRecord<'_> {
+    fn expected_state(&self, truth: GroundTruth, revoked: &BTreeSet<Version>) -> State {
+        match (truth.expected_status, truth.release) {
+            (ExpectedStatus::Untrusted, _) => State::Untrusted,
             (_, Some(release)) if revoked.contains(&release) => State::Untrusted,
             (_, Some(release)) if self.newest > Some(release) => State::Warning,
-            (Merit::Warning, _) => State::Warning,
-            (Merit::Trust, _) => State::Trusted,
+            (ExpectedStatus::Warning, _) => State::Warning,
+            (ExpectedStatus::Trusted, _) => State::Trusted,
         }
     }
 
     fn note_release(&mut self, revoked: &BTreeSet<Version>) {
-        let running = self.basis.and_then(|basis| basis.truth?.release);
+        let running = self.last_appraisal.and_then(|last_appraisal| last_appraisal.truth?.release);
         self.newest = [self.newest, running].into_iter().flatten().filter(|one| !revoked.contains(one)).max();
     }
 
@@ -97,44 +99,55 @@ impl Record<'_> {
 impl<'a> Scorer<'a> {
     /// It takes the group of each device.
     pub(super) fn new(groups: impl Iterator<Item = &'a Group>) -> Self {
-        let record =
-            |group| Record { group, made: Default::default(), basis: None, newest: None, intercepted_at: None };
+        let record = |group| DeviceRecord {
+            group,
+            sent: VecDeque::new(),
+            relayed: VecDeque::new(),
+            last_appraisal: None,
+            newest: None,
+            intercepted_at: None,
+        };
         Self { records: groups.map(record).collect(), revoked: BTreeSet::new() }
     }
 
     /// The device has given this token for this nonce.
-    pub(super) fn made(
+    pub(super) fn issued(
         &mut self,
         at: Instant,
         device: usize,
-        (token, nonce): (&[u8], &[u8]),
-        truth: Truth,
-        is_lent: bool,
+        token: &[u8],
+        nonce: &[u8],
+        truth: GroundTruth,
+        is_relayed: bool,
     ) {
-        let made = &mut self.records[device].made[usize::from(is_lent)];
-        made.truncate(TOKENS_KEPT - 1);
-        made.push_front(Made { digest: digest(token, nonce), truth, at });
+        let record = &mut self.records[device];
+        let tokens = if is_relayed { &mut record.relayed } else { &mut record.sent };
+        tokens.truncate(TOKENS_KEPT - 1);
+        tokens.push_front(IssuedToken { digest: digest(token, nonce), truth, at });
     }
 
     /// The verifier has taken this token as the device's answer to this nonce.
-    pub(super) fn appraised(&mut self, asked_at: Instant, device: usize, (token, nonce): (&[u8], &[u8])) {
+    pub(super) fn appraised(&mut self, asked_at: Instant, device: usize, token: &[u8], nonce: &[u8]) {
         let (record, digest) = (&mut self.records[device], digest(token, nonce));
-        // The first counts: a replay that happens to meet its own nonce again is the token of a sound device.
-        let made = record.made.iter().flatten().rfind(|made| made.digest == digest);
-        let (truth, made_at) = made.map_or((None, asked_at), |made| (Some(made.truth), made.at));
-        record.made.iter_mut().for_each(|made| made.retain(|made| made.digest != digest));
-        let is_good = truth.is_some_and(|truth| record.deserves(truth, &self.revoked) != State::Untrusted);
-        let latest = record.basis.map_or(asked_at, |basis| basis.asked_at.max(asked_at));
+        // The oldest match counts: a replayed token that meets its own nonce again was made by a healthy device.
+        let issued = record.sent.iter().chain(&record.relayed).rfind(|issued| issued.digest == digest);
+        let (truth, issued_at) = issued.map_or((None, asked_at), |issued| (Some(issued.truth), issued.at));
+        record.sent.retain(|issued| issued.digest != digest);
+        record.relayed.retain(|issued| issued.digest != digest);
+        let is_good = truth.is_some_and(|truth| record.expected_state(truth, &self.revoked) != State::Untrusted);
+        let latest = record.last_appraisal.map_or(asked_at, |last_appraisal| last_appraisal.asked_at.max(asked_at));
         // A good answer that was held back must not clear what a later one has shown.
         if asked_at == latest || !is_good {
-            record.basis = Some(Basis { truth, asked_at: latest, made_at, may_be_lost: false });
+            record.last_appraisal = Some(LastAppraisal { truth, asked_at: latest, issued_at, may_be_lost: false });
             record.note_release(&self.revoked);
         }
     }
 
     pub(super) fn revoked(&mut self, release: Version) {
         self.revoked.insert(release);
-        self.records.iter_mut().for_each(|record| record.note_release(&self.revoked));
+        for record in &mut self.records {
+            record.note_release(&self.revoked);
+        }
     }
 
     pub(super) fn intercepted(&mut self, at: Instant, device: usize) {
@@ -143,41 +156,48 @@ impl<'a> Scorer<'a> {
 
     /// The verifier has died with renewals unwritten, so passes may end early.
     pub(super) fn verifier_killed(&mut self) {
-        self.records.iter_mut().flat_map(|record| &mut record.basis).for_each(|basis| basis.may_be_lost = true);
+        for record in &mut self.records {
+            if let Some(last_appraisal) = &mut record.last_appraisal {
+                last_appraisal.may_be_lost = true;
+            }
+        }
     }
 
     /// When the device's pass should end, or else when it must have ended.
     pub(super) fn next_expiry(&self, now: Instant, device: usize) -> Option<Instant> {
         let record = &self.records[device];
-        let Basis { asked_at, made_at, .. } = record.basis?;
-        [asked_at, made_at].map(|start| start + record.lifetime() + 2 * MILLISECOND).into_iter().find(|end| *end > now)
+        let LastAppraisal { asked_at, issued_at, .. } = record.last_appraisal?;
+        [asked_at, issued_at]
+            .map(|start| start + record.lifetime() + 2 * MILLISECOND)
+            .into_iter()
+            .find(|end| *end > now)
     }
 
-    pub(super) fn rule(&self, now: Instant, device: usize, state: State) -> Ruling {
+    pub(super) fn score(&self, now: Instant, device: usize, state: State) -> Score {
         let record = &self.records[device];
-        let Some(Basis { truth, asked_at, made_at, may_be_lost }) = record.basis else {
+        let Some(LastAppraisal { truth, asked_at, issued_at, may_be_lost }) = record.last_appraisal else {
             return if state == State::Untrusted || state.is_pass() {
-                Ruling::Wrong(State::Pending)
+                Score::Wrong(State::Pending)
             } else {
-                Ruling::Right
+                Score::Right
             };
         };
         let Some(truth) = truth else {
             return match state {
-                State::Untrusted if record.can_be_framed(asked_at) => Ruling::Framed,
-                State::Untrusted => Ruling::Wrong(State::Unreachable),
-                _ if state.is_pass() => Ruling::Wrong(State::Untrusted),
-                _ => Ruling::Right,
+                State::Untrusted if record.can_be_framed(asked_at) => Score::Framed,
+                State::Untrusted => Score::Wrong(State::Unreachable),
+                _ if state.is_pass() => Score::Wrong(State::Untrusted),
+                _ => Score::Right,
             };
         };
-        let deserved = record.deserves(truth, &self.revoked);
-        let must_have_ended = deserved.is_pass() && now > made_at + record.lifetime() + MILLISECOND;
-        let may_have_ended = deserved.is_pass() && (may_be_lost || now + MILLISECOND >= asked_at + record.lifetime());
+        let expected = record.expected_state(truth, &self.revoked);
+        let must_have_ended = expected.is_pass() && now > issued_at + record.lifetime() + MILLISECOND;
+        let may_have_ended = expected.is_pass() && (may_be_lost || now + MILLISECOND >= asked_at + record.lifetime());
         match state {
-            State::Unreachable if may_have_ended => Ruling::Right,
-            _ if must_have_ended => Ruling::Wrong(State::Unreachable),
-            _ if state == deserved => Ruling::Right,
-            _ => Ruling::Wrong(deserved),
+            State::Unreachable if may_have_ended => Score::Right,
+            _ if must_have_ended => Score::Wrong(State::Unreachable),
+            _ if state == expected => Score::Right,
+            _ => Score::Wrong(expected),
         }
     }
 }
@@ -189,8 +209,9 @@ mod tests {
     use super::*;
     use crate::run::scenario::Scenario;
 
-    const GOOD: Truth = Truth { merit: Merit::Trust, release: Some(Version::FIRST) };
-    const ANSWER: (&[u8], &[u8]) = (b"token", b"nonce");
+    const GOOD: GroundTruth = GroundTruth { expected_status: ExpectedStatus::Trusted, release: Some(Version::FIRST) };
+    const TOKEN: &[u8] = b"token";
+    const NONCE: &[u8] = b"nonce";
 
     fn at(seconds: u64) -> Instant {
         Instant::from_micros(seconds * 1_000_000)
@@ -202,12 +223,12 @@ mod tests {
         let mut scorer = Scorer::new(scenario.groups.iter());
         history(&mut scorer);
         let states = [Trusted, Warning, Untrusted, Unreachable, Pending];
-        states.into_iter().filter(|state| scorer.rule(at(second), 0, *state) == Ruling::Right).collect()
+        states.into_iter().filter(|state| scorer.score(at(second), 0, *state) == Score::Right).collect()
     }
 
-    fn attest(scorer: &mut Scorer, second: u64, truth: Truth) {
-        scorer.made(at(second), 0, ANSWER, truth, false);
-        scorer.appraised(at(second), 0, ANSWER);
+    fn attest(scorer: &mut Scorer, second: u64, truth: GroundTruth) {
+        scorer.issued(at(second), 0, TOKEN, NONCE, truth, false);
+        scorer.appraised(at(second), 0, TOKEN, NONCE);
     }
 
     #[test]
@@ -221,11 +242,11 @@ mod tests {
     fn a_token_counts_once_and_for_its_own_nonce() {
         let twice = |scorer: &mut Scorer| {
             attest(scorer, 0, GOOD);
-            scorer.appraised(at(1), 0, ANSWER);
+            scorer.appraised(at(1), 0, TOKEN, NONCE);
         };
         let for_another = |scorer: &mut Scorer| {
-            scorer.made(at(0), 0, ANSWER, GOOD, false);
-            scorer.appraised(at(1), 0, (b"token", b"other"));
+            scorer.issued(at(0), 0, TOKEN, NONCE, GOOD, false);
+            scorer.appraised(at(1), 0, TOKEN, b"other");
         };
         assert_eq!([allowed(2, twice), allowed(2, for_another)], [[Unreachable, Pending]; 2]);
     }
@@ -233,8 +254,8 @@ mod tests {
     #[test]
     fn a_replay_that_meets_its_own_nonce_is_the_sound_token() {
         let history = |scorer: &mut Scorer| {
-            scorer.made(at(0), 0, ANSWER, GOOD, false);
-            attest(scorer, 1, Truth { merit: Merit::Refusal, ..GOOD });
+            scorer.issued(at(0), 0, TOKEN, NONCE, GOOD, false);
+            attest(scorer, 1, GroundTruth { expected_status: ExpectedStatus::Untrusted, ..GOOD });
         };
         assert_eq!(allowed(2, history), [Trusted]);
     }
@@ -242,7 +263,7 @@ mod tests {
     #[test]
     fn neither_silence_nor_an_earlier_answer_clears_a_refusal() {
         let history = |scorer: &mut Scorer| {
-            attest(scorer, 10, Truth { merit: Merit::Refusal, ..GOOD });
+            attest(scorer, 10, GroundTruth { expected_status: ExpectedStatus::Untrusted, ..GOOD });
             attest(scorer, 5, GOOD);
         };
         assert_eq!([allowed(11, history), allowed(999, history)], [[Untrusted]; 2]);
@@ -253,9 +274,11 @@ mod tests {
         let newer: Version = toml::Value::from("1.1").try_into().unwrap();
         let revoking = |release: Option<Version>| {
             allowed(2, |scorer| {
-                attest(scorer, 0, Truth { release: Some(newer), ..GOOD });
+                attest(scorer, 0, GroundTruth { release: Some(newer), ..GOOD });
                 attest(scorer, 1, GOOD);
-                release.into_iter().for_each(|release| scorer.revoked(release));
+                if let Some(release) = release {
+                    scorer.revoked(release);
+                }
             })
         };
         assert_eq!([None, Some(newer), Some(Version::FIRST)].map(revoking), [[Warning], [Trusted], [Untrusted]]);

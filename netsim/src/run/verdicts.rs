@@ -1,15 +1,15 @@
-//! Keeps count of the scorer's rulings.
+//! Counts the scores that the verifier's states get.
 
 use avow_verifier::State;
 use serde::Serialize;
 
-use super::meter::Census;
-use super::score::Ruling;
+use super::score::Score;
+use super::stats::StateCounts;
 
 const EXAMPLES: usize = 10;
 
 #[derive(Serialize)]
-pub(super) struct Mistake {
+pub(super) struct WrongVerdict {
     pub(super) at: f64,
     pub(super) device: String,
     pub(super) state: State,
@@ -22,20 +22,20 @@ pub(super) struct Verdicts {
     /// How often a state was held against the truth.
     pub(super) checked: u64,
     /// By the state that was given.
-    pub(super) wrong: Census,
-    pub(super) first_wrong: Vec<Mistake>,
+    pub(super) wrong: StateCounts,
+    pub(super) first_wrong: Vec<WrongVerdict>,
     pub(super) framed: u32,
 }
 
 impl Verdicts {
-    pub(super) fn count(&mut self, state: State, ruling: Ruling, at: f64, name: impl FnOnce() -> String) {
-        match ruling {
-            Ruling::Right => {}
-            Ruling::Framed => self.framed += 1,
-            Ruling::Wrong(deserved) => {
+    pub(super) fn count(&mut self, state: State, score: Score, at: f64, name: impl FnOnce() -> String) {
+        match score {
+            Score::Right => {}
+            Score::Framed => self.framed += 1,
+            Score::Wrong(deserved) => {
                 *self.wrong.of(state) += 1;
                 if self.first_wrong.len() < EXAMPLES {
-                    self.first_wrong.push(Mistake { at, device: name(), state, deserved });
+                    self.first_wrong.push(WrongVerdict { at, device: name(), state, deserved });
                 }
             }
         }

@@ -5,7 +5,7 @@ use avow_verifier::State;
 use super::Report;
 use super::chart::{Chart, Point};
 use super::text::{STATES, Table, count, time};
-use crate::run::meter::{Step, Traffic, seconds};
+use crate::run::stats::{Step, Traffic, seconds};
 
 const STYLE: &str = include_str!("page.css");
 

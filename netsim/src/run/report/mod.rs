@@ -12,11 +12,11 @@ use avow_host::duration::exact;
 use avow_transport::Instant;
 use serde::Serialize;
 
-use super::detection::Endings;
-use super::meter::{Census, Step, Traffic, seconds};
+use super::detection::FaultOutcomes;
 use super::scenario::{Action, Event, Scenario};
+use super::stats::{StateCounts, Step, Traffic, seconds};
 use super::verdicts::Verdicts;
-use super::world::Findings;
+use super::world::RunResults;
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -29,17 +29,17 @@ pub(super) struct Report {
     pub(super) correct: bool,
     verdicts: Verdicts,
     /// At the end.
-    states: Census,
-    pub(super) states_by_group: BTreeMap<String, Census>,
-    detection: Faults,
-    detection_by_fault: Vec<Faults>,
-    traffic: Cost,
-    events: Vec<Occurrence>,
+    states: StateCounts,
+    pub(super) states_by_group: BTreeMap<String, StateCounts>,
+    detection: DetectionReport,
+    detection_by_fault: Vec<DetectionReport>,
+    traffic: TrafficReport,
+    events: Vec<EventReport>,
     steps: Vec<Step>,
 }
 
 #[derive(Serialize)]
-struct Faults {
+struct DetectionReport {
     fault: &'static str,
     devices: u32,
     found: u32,
@@ -56,7 +56,7 @@ struct Faults {
 }
 
 #[derive(Serialize)]
-struct Cost {
+struct TrafficReport {
     #[serde(flatten)]
     total: Traffic,
     datagrams_per_attestation: Option<f64>,
@@ -66,7 +66,7 @@ struct Cost {
 }
 
 #[derive(Serialize)]
-struct Occurrence {
+struct EventReport {
     at: f64,
     #[serde(rename = "do")]
     action: &'static str,
@@ -75,10 +75,10 @@ struct Occurrence {
 }
 
 impl Report {
-    pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, findings: Findings) -> Self {
-        let Findings { verdicts, detection, meter, chosen, groups } = findings;
-        let endings = detection.finish(Instant::ZERO + scenario.duration);
-        let total = Traffic::sum(&meter.steps);
+    pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, results: RunResults) -> Self {
+        let RunResults { verdicts, detection, stats, chosen, groups } = results;
+        let outcomes = detection.finish(Instant::ZERO + scenario.duration);
+        let total = Traffic::sum(&stats.steps);
         let each =
             |amount: u64| (amount * 100).checked_div(total.attestations).map(|hundredths| hundredths as f64 / 100.0);
         Self {
@@ -90,33 +90,36 @@ impl Report {
             interval: seconds(scenario.verifier.every),
             correct: verdicts.wrong_in_all() == 0,
             verdicts,
-            states: meter.states,
+            states: stats.states,
             states_by_group: groups,
-            detection: Faults::new("all", &endings.values().collect::<Vec<_>>()),
-            detection_by_fault: endings.iter().map(|(action, one)| Faults::new(action.label(), &[one])).collect(),
-            traffic: Cost {
+            detection: DetectionReport::new("all", &outcomes.values().collect::<Vec<_>>()),
+            detection_by_fault: outcomes
+                .iter()
+                .map(|(action, one)| DetectionReport::new(action.label(), &[one]))
+                .collect(),
+            traffic: TrafficReport {
                 total,
                 datagrams_per_attestation: each(total.datagrams),
                 bytes_per_attestation: each(total.bytes),
-                datagrams_in_busiest_second: meter.busiest_second,
-                intruder_datagrams: meter.intruder_datagrams,
+                datagrams_in_busiest_second: stats.busiest_second,
+                intruder_datagrams: stats.intruder_datagrams,
             },
             events: scenario
                 .events
                 .iter()
                 .zip(chosen)
-                .map(|(event, count)| Occurrence::new(scenario, event, count))
+                .map(|(event, count)| EventReport::new(scenario, event, count))
                 .collect(),
-            steps: meter.steps,
+            steps: stats.steps,
         }
     }
 }
 
-impl Faults {
-    fn new(fault: &'static str, kinds: &[&Endings]) -> Self {
+impl DetectionReport {
+    fn new(fault: &'static str, kinds: &[&FaultOutcomes]) -> Self {
         let mut times: Vec<Duration> = kinds.iter().flat_map(|kind| kind.times.iter().copied()).collect();
         times.sort();
-        let sum = |count: fn(&Endings) -> u32| kinds.iter().copied().map(count).sum::<u32>();
+        let sum = |count: fn(&FaultOutcomes) -> u32| kinds.iter().copied().map(count).sum::<u32>();
         let percentile =
             |rank: usize| times.get((times.len() * rank).div_ceil(100).checked_sub(1)?).copied().map(seconds);
         let (found, missed, untested) = (times.len() as u32, sum(|kind| kind.missed), sum(|kind| kind.untested));
@@ -136,7 +139,7 @@ impl Faults {
     }
 }
 
-impl Occurrence {
+impl EventReport {
     fn new(scenario: &Scenario, event: &Event, devices: Option<usize>) -> Self {
         let details = [
             event.group.map(|index| format!("of {}", scenario.groups[index].name)),

@@ -3,8 +3,8 @@
 use avow_host::output::{self, printable};
 use avow_verifier::State;
 
-use super::{Faults, Report};
-use crate::run::meter::{Step, Traffic};
+use super::{DetectionReport, Report};
+use crate::run::stats::{Step, Traffic};
 use crate::run::world::STEPS;
 
 pub(super) type Table<const N: usize> = ([&'static str; N], Vec<[String; N]>);
@@ -34,7 +34,7 @@ pub(super) fn time(seconds: Option<f64>) -> String {
     seconds.map_or("-".into(), |seconds| format!("{seconds:.1} s"))
 }
 
-impl Faults {
+impl DetectionReport {
     /// Of the faults that were put to the test, rounded down.
     pub(super) fn share_in_time(&self) -> String {
         let permille = (u64::from(self.within_two_intervals) * 1000).checked_div((self.found + self.missed).into());

@@ -71,7 +71,7 @@ pub(crate) struct Event {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct WrittenEvent {
+pub(super) struct RawEvent {
     #[serde(rename = "do")]
     action: Spanned<ByName<Action>>,
     pub(super) at: Spanned<Span>,
@@ -88,18 +88,18 @@ fn place<T>(value: &Option<Spanned<T>>) -> Option<Spanned<()>> {
     value.as_ref().map(|value| Spanned::new(value.span(), ()))
 }
 
-fn value<T: Copy>(written: &Option<Spanned<T>>) -> Option<T> {
-    written.as_ref().map(|written| *written.get_ref())
+fn value<T: Copy>(raw: &Option<Spanned<T>>) -> Option<T> {
+    raw.as_ref().map(|raw| *raw.get_ref())
 }
 
-impl WrittenEvent {
+impl RawEvent {
     /// `earlier` holds the events that come before it in time.
     pub(super) fn check(&self, source: Source, end: Duration, groups: &[Group], earlier: &[Event]) -> Result<Event> {
         self.check_keys(source)?;
         let find_group = |name: &Spanned<String>| {
             groups.iter().position(|group| group.name == *name.get_ref()).ok_or_else(|| {
                 let known = groups.iter().map(|group| &*group.name).collect::<Vec<_>>().join(", ");
-                source.mistake(name, format!("unknown group {:?}; choose one of {known}", name.get_ref()))
+                source.error_at(name, format!("unknown group {:?}; choose one of {known}", name.get_ref()))
             })
         };
         let event = Event {
@@ -113,14 +113,14 @@ impl WrittenEvent {
             rate: value(&self.rate).map_or(1, |rate| rate.0),
         };
         if event.at >= end {
-            return Err(source.mistake(&self.at, format!("the run has ended by then; its duration is {}", exact(end))));
+            return Err(source.error_at(&self.at, format!("the run has ended by then; its duration is {}", exact(end))));
         }
         if let Some(over) = self.over.as_ref().filter(|_| event.at + event.over > end) {
             return Err(
-                source.mistake(over, format!("this reaches past the run's duration of {}; shorten it", exact(end)))
+                source.error_at(over, format!("this reaches past the run's duration of {}; shorten it", exact(end)))
             );
         }
-        let Some(written) = &self.release else { return Ok(event) };
+        let Some(raw) = &self.release else { return Ok(event) };
         let has_had = |action: Action| earlier.iter().any(|one| (one.action, one.release) == (action, event.release));
         let is_known = groups.iter().any(|group| group.release == event.release)
             || has_had(Action::Approve)
@@ -132,7 +132,7 @@ impl WrittenEvent {
             }
             _ => return Ok(event),
         };
-        Err(source.mistake(written, format!("release {} {problem}", event.release)))
+        Err(source.error_at(raw, format!("release {} {problem}", event.release)))
     }
 
     fn check_keys(&self, source: Source) -> Result<()> {
@@ -146,13 +146,18 @@ impl WrittenEvent {
             ("release", place(&self.release)),
             ("rate", place(&self.rate)),
         ];
-        places.iter().try_for_each(|(key, place)| match place {
-            None if needed.contains(key) => Err(source.mistake(&self.action, format!("{name} needs `{key}`"))),
-            Some(place) if !needed.contains(key) && !allowed.contains(key) => {
-                let keys = [&["at"], needed, allowed].concat().join(", ");
-                Err(source.mistake(place, format!("{name} takes no `{key}`, only {keys}")))
+        for (key, place) in &places {
+            match place {
+                None if needed.contains(key) => {
+                    return Err(source.error_at(&self.action, format!("{name} needs `{key}`")));
+                }
+                Some(place) if !needed.contains(key) && !allowed.contains(key) => {
+                    let keys = [&["at"], needed, allowed].concat().join(", ");
+                    return Err(source.error_at(place, format!("{name} takes no `{key}`, only {keys}")));
+                }
+                _ => {}
             }
-            _ => Ok(()),
-        })
+        }
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use avow_proto::Profile;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::link::{Link, Preset, WrittenLink};
+use super::link::{Link, Preset, RawLink};
 use super::values::{Period, Span, Version, Within, choice};
 use super::{MAX_DEVICES, Source};
 
@@ -42,7 +42,7 @@ pub(crate) struct Sleep {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct WrittenGroup {
+pub(super) struct RawGroup {
     pub(super) name: Spanned<String>,
     pub(super) count: Spanned<Within<1, MAX_DEVICES>>,
     link: Option<Spanned<String>>,
@@ -61,24 +61,19 @@ pub(super) struct WrittenGroup {
     release: Option<Version>,
 }
 
-impl WrittenGroup {
-    pub(super) fn check(
-        &self,
-        source: Source,
-        links: &BTreeMap<String, WrittenLink>,
-        every: Duration,
-    ) -> Result<Group> {
+impl RawGroup {
+    pub(super) fn check(&self, source: Source, links: &BTreeMap<String, RawLink>, every: Duration) -> Result<Group> {
         let name = self.name.get_ref();
         let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         if !is_plain || !(1..=32).contains(&name.len()) || !name.starts_with(char::is_alphanumeric) {
-            return Err(source.mistake(&self.name, "a group's name has 1 to 32 letters, digits, - and _"));
+            return Err(source.error_at(&self.name, "a group's name has 1 to 32 letters, digits, - and _"));
         }
         let pushes = self.mode == Some(ByName(Mode::Push));
         if let Some(push_every) = self.push_every.as_ref().filter(|_| !pushes) {
-            return Err(source.mistake(push_every, "push_every needs mode = \"push\""));
+            return Err(source.error_at(push_every, "push_every needs mode = \"push\""));
         }
         if let Some(size) = self.block_size.as_ref().filter(|size| !size.get_ref().0.is_power_of_two()) {
-            return Err(source.mistake(size, "block_size is 16, 32, 64, 128, 256, 512 or 1024"));
+            return Err(source.error_at(size, "block_size is 16, 32, 64, 128, 256, 512 or 1024"));
         }
         let profiles = self.profiles.iter().map(|profile| profile.0);
         Ok(Group {
@@ -99,11 +94,11 @@ impl WrittenGroup {
     }
 }
 
-fn find_link(source: Source, links: &BTreeMap<String, WrittenLink>, name: &Spanned<String>) -> Result<Link> {
-    let found = links.get(name.get_ref()).map(WrittenLink::link);
+fn find_link(source: Source, links: &BTreeMap<String, RawLink>, name: &Spanned<String>) -> Result<Link> {
+    let found = links.get(name.get_ref()).map(RawLink::link);
     found.or(choose(name.get_ref()).ok().map(Preset::link)).ok_or_else(|| {
         let known = links.keys().map(String::as_str).chain(Preset::CHOICES.iter().map(|preset| preset.label()));
         let known = known.collect::<Vec<_>>().join(", ");
-        source.mistake(name, format!("unknown link {:?}; choose one of {known}", name.get_ref()))
+        source.error_at(name, format!("unknown link {:?}; choose one of {known}", name.get_ref()))
     })
 }

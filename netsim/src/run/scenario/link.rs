@@ -91,7 +91,7 @@ impl Preset {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct WrittenLink {
+pub(super) struct RawLink {
     preset: Option<ByName<Preset>>,
     loss: Option<Share>,
     burst: Option<Span>,
@@ -107,7 +107,7 @@ pub(super) struct WrittenLink {
     rebinding: Option<Period>,
 }
 
-impl WrittenLink {
+impl RawLink {
     pub(super) fn link(&self) -> Link {
         let base = self.preset.map_or(Preset::Ethernet, |preset| preset.0).link();
         Link {

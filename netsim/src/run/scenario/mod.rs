@@ -16,12 +16,12 @@ use avow_verifier::simulation::{Settings, check_policy};
 use serde::Deserialize;
 use toml::Spanned;
 
-use self::event::WrittenEvent;
+use self::event::RawEvent;
 pub(crate) use self::event::{Action, Event};
 pub(crate) use self::group::Group;
-use self::group::WrittenGroup;
+use self::group::RawGroup;
 pub(crate) use self::link::Link;
-use self::link::WrittenLink;
+use self::link::RawLink;
 pub(crate) use self::values::Version;
 use self::values::{Period, Within};
 
@@ -39,7 +39,7 @@ pub(crate) struct Scenario {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Written {
+struct RawScenario {
     /// `config::parse` checks it.
     #[serde(rename = "format")]
     _format: Option<u32>,
@@ -47,18 +47,18 @@ struct Written {
     about: String,
     duration: Period,
     #[serde(default)]
-    verifier: WrittenVerifier,
+    verifier: RawVerifier,
     #[serde(default)]
-    link: BTreeMap<String, WrittenLink>,
+    link: BTreeMap<String, RawLink>,
     #[serde(default)]
-    group: Vec<WrittenGroup>,
+    group: Vec<RawGroup>,
     #[serde(default)]
-    event: Vec<WrittenEvent>,
+    event: Vec<RawEvent>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct WrittenVerifier {
+struct RawVerifier {
     every: Option<Period>,
     timeout: Option<Period>,
     dtls_sessions: Option<Within<1, MAX_DEVICES>>,
@@ -70,23 +70,23 @@ struct WrittenVerifier {
 struct Source<'a>(&'a str);
 
 impl Source<'_> {
-    fn mistake<T>(self, place: &Spanned<T>, what: impl Display) -> anyhow::Error {
+    fn error_at<T>(self, place: &Spanned<T>, what: impl Display) -> anyhow::Error {
         anyhow!("line {}: {what}", self.0.get(..place.span().start).unwrap_or_default().matches('\n').count() + 1)
     }
 }
 
 impl Scenario {
     pub(crate) fn parse(text: &str) -> Result<Self> {
-        let (mut written, source): (Written, _) = (config::parse(text)?, Source(text));
-        let WrittenVerifier { every, timeout, dtls_sessions, policy } = written.verifier;
+        let (mut raw, source): (RawScenario, _) = (config::parse(text)?, Source(text));
+        let RawVerifier { every, timeout, dtls_sessions, policy } = raw.verifier;
         if let Some(policy) = &policy {
             check_policy(policy.get_ref()).map_err(|error| {
-                source.mistake(policy, format!("policy takes the text of a policy.toml, and in that, {error:#}"))
+                source.error_at(policy, format!("policy takes the text of a policy.toml, and in that, {error:#}"))
             })?;
         }
         let mut scenario = Self {
-            about: written.about.trim().into(),
-            duration: written.duration.0,
+            about: raw.about.trim().into(),
+            duration: raw.duration.0,
             verifier: Settings {
                 every: every.map_or(Duration::from_secs(60), |period| period.0),
                 timeout: timeout.map(|period| period.0),
@@ -96,18 +96,18 @@ impl Scenario {
             groups: Vec::new(),
             events: Vec::new(),
         };
-        ensure!(!written.group.is_empty(), "it has no devices; add a [[group]] with a name and a count");
-        for group in &written.group {
+        ensure!(!raw.group.is_empty(), "it has no devices; add a [[group]] with a name and a count");
+        for group in &raw.group {
             if scenario.groups.iter().any(|earlier| earlier.name.eq_ignore_ascii_case(group.name.get_ref())) {
-                return Err(source.mistake(&group.name, "an earlier group has this name; choose another"));
+                return Err(source.error_at(&group.name, "an earlier group has this name; choose another"));
             }
-            scenario.groups.push(group.check(source, &written.link, scenario.verifier.every)?);
+            scenario.groups.push(group.check(source, &raw.link, scenario.verifier.every)?);
             if scenario.devices() > MAX_DEVICES {
-                return Err(source.mistake(&group.count, format!("a run takes at most {MAX_DEVICES} devices in all")));
+                return Err(source.error_at(&group.count, format!("a run takes at most {MAX_DEVICES} devices in all")));
             }
         }
-        written.event.sort_by_key(|event| event.at.get_ref().0);
-        for event in &written.event {
+        raw.event.sort_by_key(|event| event.at.get_ref().0);
+        for event in &raw.event {
             scenario.events.push(event.check(source, scenario.duration, &scenario.groups, &scenario.events)?);
         }
         Ok(scenario)

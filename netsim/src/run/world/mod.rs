@@ -1,8 +1,8 @@
 //! A verifier, its fleet and the network between them, on one virtual clock.
 
 mod devices;
-mod gateway;
 mod timeline;
+mod verifier;
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -16,49 +16,49 @@ use avow_verifier::simulation::Site;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use self::devices::Unit;
-use self::gateway::Gateway;
-use super::agenda::{Agenda, Happening};
-use super::board::Board;
+use self::devices::DeviceSlot;
+use self::verifier::SimVerifier;
 use super::detection::Detection;
+use super::event_queue::{EventQueue, SimEvent};
 use super::intruder::Intruder;
-use super::meter::{Census, Meter, seconds};
 use super::network::Network;
 use super::pcap;
 use super::scenario::Scenario;
-use super::score::{Ruling, Scorer};
+use super::score::{Score, Scorer};
+use super::sim_device::SimDevice;
+use super::stats::{RunStats, StateCounts, seconds};
 use super::verdicts::Verdicts;
 use crate::firmware::derive;
 use crate::progress::Progress;
 
 pub(super) const STEPS: u32 = 100;
 /// The clock's resolution. Nothing is woken twice at one moment.
-const INSTANT: Duration = Duration::from_micros(1);
+const TICK: Duration = Duration::from_micros(1);
 
 pub(super) struct World<'a> {
     scenario: &'a Scenario,
     now: Instant,
     rng: StdRng,
-    agenda: Agenda<'a>,
-    units: Vec<Unit<'a>>,
-    gateway: Gateway,
+    queue: EventQueue<'a>,
+    slots: Vec<DeviceSlot<'a>>,
+    verifier: SimVerifier,
     network: Network,
     intruder: Intruder,
     scorer: Scorer<'a>,
     capture: Option<&'a mut dyn Write>,
-    findings: Findings,
+    results: RunResults,
 }
 
 /// What a run has shown.
 #[derive(Default)]
-pub(super) struct Findings {
+pub(super) struct RunResults {
     pub(super) verdicts: Verdicts,
     pub(super) detection: Detection,
-    pub(super) meter: Meter,
+    pub(super) stats: RunStats,
     /// How many devices each event has chosen, if it chooses any.
     pub(super) chosen: Vec<Option<usize>>,
     /// The states of each group at the end.
-    pub(super) groups: BTreeMap<String, Census>,
+    pub(super) groups: BTreeMap<String, StateCounts>,
 }
 
 impl<'a> World<'a> {
@@ -70,50 +70,49 @@ impl<'a> World<'a> {
         capture: Option<&'a mut dyn Write>,
     ) -> Result<Self> {
         let mut progress = Progress::new("making keys", scenario.devices().into());
-        let mut units = Vec::with_capacity(scenario.devices() as usize);
+        let mut slots = Vec::with_capacity(scenario.devices() as usize);
         for group in &scenario.groups {
             for (index, profile) in (0..group.count).zip(group.profiles.iter().cycle()) {
-                let secret = derive(seed, "device", &(units.len() as u64).to_be_bytes());
-                units.push(Unit::new(group, index, Board::new(secret, *profile, group.release)?));
-                progress.set(units.len() as u64);
+                let secret = derive(seed, "device", &(slots.len() as u64).to_be_bytes());
+                slots.push(DeviceSlot::new(group, index, SimDevice::new(secret, *profile, group.release)?));
+                progress.set(slots.len() as u64);
             }
         }
         let mut site = Site::create(dir, scenario.verifier, &scenario.policy, derive(seed, "site", &[]))?;
-        site.enrol(units.iter().enumerate().map(|(number, unit)| {
-            let device = unit.board.enrolment(&unit.name(), number, unit.group)?;
-            Ok((device, unit.group.pushes.then_some(unit.group.interval)))
+        site.enrol(slots.iter().enumerate().map(|(number, slot)| {
+            let device = slot.sim.enrolment(&slot.name(), number, slot.group)?;
+            Ok((device, slot.group.pushes.then_some(slot.group.interval)))
         }))?;
-        let mut findings = Findings::default();
-        *findings.meter.states.of(State::Pending) = scenario.devices();
+        let mut results = RunResults::default();
+        *results.stats.states.of(State::Pending) = scenario.devices();
         Ok(Self {
             scenario,
             now: Instant::ZERO,
             rng: StdRng::from_seed(derive(seed, "world", &[])),
-            agenda: Agenda::default(),
-            gateway: Gateway::new(site),
+            queue: EventQueue::default(),
+            verifier: SimVerifier::new(site),
             network: Network::new(scenario, seed),
-            intruder: Intruder::new(
-                derive(seed, "intruder", &[]),
-                &units.first().context("there is no device")?.board,
-            )?,
-            scorer: Scorer::new(units.iter().map(|unit| unit.group)),
-            units,
+            intruder: Intruder::new(derive(seed, "intruder", &[]), &slots.first().context("there is no device")?.sim)?,
+            scorer: Scorer::new(slots.iter().map(|slot| slot.group)),
+            slots,
             capture,
-            findings,
+            results,
         })
     }
 
-    pub(super) fn run(mut self) -> Result<Findings> {
-        self.capture.as_mut().map(|file| pcap::write_header(file)).transpose().context("cannot write the capture")?;
-        self.open()?;
-        self.plan_step(1);
+    pub(super) fn run(mut self) -> Result<RunResults> {
+        if let Some(file) = &mut self.capture {
+            pcap::write_header(file).context("cannot write the capture")?;
+        }
+        self.start()?;
+        self.schedule_step(1);
         let mut progress = Progress::new("simulating", self.scenario.duration.as_micros() as u64);
-        while self.findings.meter.steps.len() < STEPS as usize {
-            let deadline = self.gateway.deadline().unwrap_or(Instant::ZERO + self.scenario.duration);
-            match self.agenda.pop_until(deadline) {
-                Some((at, happening)) => {
+        while self.results.stats.steps.len() < STEPS as usize {
+            let deadline = self.verifier.deadline().unwrap_or(Instant::ZERO + self.scenario.duration);
+            match self.queue.pop_until(deadline) {
+                Some((at, event)) => {
                     self.now = at;
-                    self.happen(happening)?;
+                    self.dispatch(event)?;
                 }
                 None => {
                     self.now = deadline;
@@ -122,65 +121,69 @@ impl<'a> World<'a> {
             }
             progress.set(self.now.as_micros());
         }
-        for unit in &self.units {
-            *self.findings.groups.entry(unit.group.name.clone()).or_default().of(unit.state) += 1;
+        for slot in &self.slots {
+            *self.results.groups.entry(slot.group.name.clone()).or_default().of(slot.state) += 1;
         }
-        Ok(self.findings)
+        Ok(self.results)
     }
 
-    fn happen(&mut self, happening: Happening<'a>) -> Result<()> {
+    fn dispatch(&mut self, event: SimEvent<'a>) -> Result<()> {
         let now = self.now;
-        match happening {
-            Happening::ReachesVerifier(datagram) => self.deliver_to_verifier(datagram),
-            Happening::ReachesDevice(device, datagram) => self.deliver_to_device(device, &datagram),
-            Happening::Wake(device) if self.units[device].wake_at.take_if(|at| *at == now).is_some() => {
+        match event {
+            SimEvent::ReachesVerifier(datagram) => self.deliver_to_verifier(datagram),
+            SimEvent::ReachesDevice(device, datagram) => self.deliver_to_device(device, &datagram),
+            SimEvent::Wake(device) if self.slots[device].wake_at.take_if(|at| *at == now).is_some() => {
                 self.advance_device(device)
             }
-            Happening::Look(device) if self.units[device].look_at.take_if(|at| *at == now).is_some() => {
-                self.look(device)
+            SimEvent::CheckState(device) if self.slots[device].check_at.take_if(|at| *at == now).is_some() => {
+                self.check_state(device)
             }
-            Happening::Wake(_) | Happening::Look(_) => Ok(()),
-            Happening::Cue(cue) => self.play(cue),
-            Happening::StepEnds(step) => {
+            SimEvent::Wake(_) | SimEvent::CheckState(_) => Ok(()),
+            SimEvent::Scripted(scripted) => self.play(scripted),
+            SimEvent::StepEnds(step) => {
                 if step == STEPS {
-                    self.look_at_all()?;
+                    self.check_all_states()?;
                 }
-                self.findings.meter.end_step(now);
-                self.plan_step(step + 1);
+                self.results.stats.end_step(now);
+                self.schedule_step(step + 1);
                 Ok(())
             }
         }
     }
 
-    fn plan_step(&mut self, step: u32) {
-        self.agenda.plan(Instant::ZERO + self.scenario.duration * step / STEPS, Happening::StepEnds(step));
+    fn schedule_step(&mut self, step: u32) {
+        self.queue.schedule(Instant::ZERO + self.scenario.duration * step / STEPS, SimEvent::StepEnds(step));
     }
 
-    /// Reads the device's state as `status` would, and holds it against the truth.
-    fn look(&mut self, device: usize) -> Result<()> {
-        let (now, unit) = (self.now, &mut self.units[device]);
-        let Findings { verdicts, detection, meter, .. } = &mut self.findings;
-        let (state, pass_ends) = self.gateway.site.state(now, device)?;
-        let ruling = match self.scorer.rule(now, device, state) {
-            Ruling::Framed if unit.board.fault.is_some() => Ruling::Right,
-            ruling => ruling,
+    /// Reads the device's state as `status` would, and scores it against the ground truth.
+    fn check_state(&mut self, device: usize) -> Result<()> {
+        let (now, slot) = (self.now, &mut self.slots[device]);
+        let RunResults { verdicts, detection, stats, .. } = &mut self.results;
+        let (state, pass_ends) = self.verifier.site.state(now, device)?;
+        let score = match self.scorer.score(now, device, state) {
+            Score::Framed if slot.sim.fault.is_some() => Score::Right,
+            score => score,
         };
         verdicts.checked += 1;
-        if (state, ruling) != (unit.state, unit.ruling) {
-            verdicts.count(state, ruling, seconds(now - Instant::ZERO), || unit.name());
-            *meter.states.of(unit.state) -= 1;
-            *meter.states.of(state) += 1;
+        if (state, score) != (slot.state, slot.score) {
+            verdicts.count(state, score, seconds(now - Instant::ZERO), || slot.name());
+            *stats.states.of(slot.state) -= 1;
+            *stats.states.of(state) += 1;
             detection.observe(now, device, state);
-            (unit.state, unit.ruling) = (state, ruling);
+            slot.state = state;
+            slot.score = score;
         }
         let moments = [pass_ends.filter(|end| *end > now), self.scorer.next_expiry(now, device)];
         if let Some(next) = moments.into_iter().flatten().min() {
-            self.agenda.plan_earliest(&mut unit.look_at, next, Happening::Look(device));
+            self.queue.schedule_earliest(&mut slot.check_at, next, SimEvent::CheckState(device));
         }
         Ok(())
     }
 
-    fn look_at_all(&mut self) -> Result<()> {
-        (0..self.units.len()).try_for_each(|device| self.look(device))
+    fn check_all_states(&mut self) -> Result<()> {
+        for device in 0..self.slots.len() {
+            self.check_state(device)?;
+        }
+        Ok(())
     }
 }

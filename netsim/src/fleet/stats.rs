@@ -7,7 +7,7 @@ use avow_host::{output, process};
 use avow_transport::Instant;
 use serde_json::json;
 
-pub(super) struct Tally {
+pub(super) struct ChallengeStats {
     as_json: bool,
     reported_at: Instant,
     /// What has come for devices that answer, copies and handshakes included.
@@ -19,16 +19,24 @@ pub(super) struct Tally {
     gaps: Vec<Duration>,
 }
 
-impl Tally {
+impl ChallengeStats {
     pub(super) fn new(devices: u32, as_json: bool) -> Self {
-        let (reported_at, datagrams, answers, answers_reported, gaps) = Default::default();
-        let last_asked = vec![None; devices as usize];
-        Self { as_json, reported_at, datagrams, answers, answers_reported, last_asked, gaps }
+        Self {
+            as_json,
+            reported_at: Instant::ZERO,
+            datagrams: 0,
+            answers: 0,
+            answers_reported: 0,
+            last_asked: vec![None; devices as usize],
+            gaps: Vec::new(),
+        }
     }
 
     pub(super) fn count_answer(&mut self, now: Instant, device: u32) {
         self.answers += 1;
-        self.gaps.extend(self.last_asked[device as usize].replace(now).map(|last| now - last));
+        if let Some(last) = self.last_asked[device as usize].replace(now) {
+            self.gaps.push(now - last);
+        }
     }
 
     pub(super) fn next_report(&self) -> Instant {

@@ -9,34 +9,34 @@ use avow_verifier::Device;
 
 use super::network;
 use super::scenario::{Action, Event, Group, Version};
-use crate::firmware::{self, MODEL, Statement, derive};
+use crate::firmware::{self, MODEL, TokenClaims, derive};
 
-/// The best state that a token's maker deserves, whatever becomes of its release.
+/// The best status that a token may get, before any revocation or rollback of its release is considered.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Merit {
-    Trust,
+pub(super) enum ExpectedStatus {
+    Trusted,
     Warning,
-    Refusal,
+    Untrusted,
 }
 
-/// The truth behind a token.
+/// What is really so of a token, which the scorer compares with the verdict.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Truth {
-    pub(super) merit: Merit,
-    /// If the device itself has just reported a whole release.
+pub(super) struct GroundTruth {
+    pub(super) expected_status: ExpectedStatus,
+    /// The release, if the token is fresh, the device's own, and lists a whole release.
     pub(super) release: Option<Version>,
 }
 
-const IMPOSTURE: Truth = Truth { merit: Merit::Refusal, release: None };
+const FORGED: GroundTruth = GroundTruth { expected_status: ExpectedStatus::Untrusted, release: None };
 
 #[derive(Clone, Copy)]
 pub(super) struct Fault {
     pub(super) action: Action,
-    /// Of each component, where the fault decides that.
+    /// The version of each component, for a rollback or a mixed release.
     versions: [Version; 2],
 }
 
-pub(super) struct Board {
+pub(super) struct SimDevice {
     pub(super) profile: Profile,
     key: SecretKey,
     instance_id: Vec<u8>,
@@ -47,7 +47,7 @@ pub(super) struct Board {
     recorded: Option<Vec<u8>>,
 }
 
-impl Board {
+impl SimDevice {
     pub(super) fn new(secret: [u8; 32], profile: Profile, release: Version) -> Result<Self> {
         let key = SecretKey::new(Algorithm::Es256, &secret)?;
         let instance_id = key.public_key().instance_id()[..if profile == Profile::Aiss { 17 } else { 33 }].into();
@@ -86,25 +86,25 @@ impl Board {
         applies.then_some(Fault { action, versions })
     }
 
-    /// What its next token will deserve.
-    pub(super) fn merit(&self) -> Merit {
+    /// The status that the device's next token should get.
+    pub(super) fn expected_status(&self) -> ExpectedStatus {
         match self.fault.map(|fault| fault.action) {
-            None | Some(Action::Rollback) => Merit::Trust,
-            Some(Action::AppDebug) => Merit::Warning,
+            None | Some(Action::Rollback) => ExpectedStatus::Trusted,
+            Some(Action::AppDebug) => ExpectedStatus::Warning,
             // EAT has one claim for every kind of debugging.
-            Some(Action::Debug) if Labels::of_profile(self.profile).is_some() => Merit::Warning,
-            Some(_) => Merit::Refusal,
+            Some(Action::Debug) if Labels::of_profile(self.profile).is_some() => ExpectedStatus::Warning,
+            Some(_) => ExpectedStatus::Untrusted,
         }
     }
 
     /// Its answer to a nonce. A relay passes on `borrowed`, or with none the token of a device that nobody knows.
-    pub(super) fn answer(&mut self, nonce: &[u8], borrowed: Option<Vec<u8>>) -> Result<(Vec<u8>, Truth)> {
+    pub(super) fn answer(&mut self, nonce: &[u8], relayed: Option<Vec<u8>>) -> Result<(Vec<u8>, GroundTruth)> {
         let token = match self.fault.map(|fault| fault.action) {
-            Some(Action::Replay) => self.recorded.clone().map_or_else(|| self.statement(&[0; 32]).sign(&self.key), Ok),
-            Some(Action::Clone) => self.imitation(nonce),
-            Some(Action::Relay) => borrowed.map_or_else(|| self.twin()?.answer(nonce, None).map(|made| made.0), Ok),
+            Some(Action::Replay) => self.recorded.clone().map_or_else(|| self.claims(&[0; 32]).sign(&self.key), Ok),
+            Some(Action::Clone) => self.forged_token(nonce),
+            Some(Action::Relay) => relayed.map_or_else(|| self.twin()?.answer(nonce, None).map(|made| made.0), Ok),
             fault => {
-                let token = self.statement(nonce).sign(&self.key)?;
+                let token = self.claims(nonce).sign(&self.key)?;
                 if fault.is_none() {
                     self.recorded = Some(token.clone());
                 }
@@ -113,22 +113,22 @@ impl Board {
                     Some(Fault { action: Action::Rollback, versions }) => Some(versions[0]),
                     _ => Some(self.release).filter(|_| self.reports_software()),
                 };
-                return Ok((token, Truth { merit: self.merit(), release }));
+                return Ok((token, GroundTruth { expected_status: self.expected_status(), release }));
             }
         };
-        Ok((token?, IMPOSTURE))
+        Ok((token?, FORGED))
     }
 
     /// Its token, signed with another key.
-    pub(super) fn imitation(&self, nonce: &[u8]) -> Result<Vec<u8>> {
-        self.statement(nonce).sign(&self.twin()?.key)
+    pub(super) fn forged_token(&self, nonce: &[u8]) -> Result<Vec<u8>> {
+        self.claims(nonce).sign(&self.twin()?.key)
     }
 
     fn twin(&self) -> Result<Self> {
         Self::new(derive(0, "twin", &self.instance_id), self.profile, self.release)
     }
 
-    fn statement<'a>(&'a self, nonce: &'a [u8]) -> Statement<'a> {
+    fn claims<'a>(&'a self, nonce: &'a [u8]) -> TokenClaims<'a> {
         let of = |version: Version| firmware::software(&version.to_string());
         let (mut software, mut lifecycle) = (of(self.release), Lifecycle::Secured);
         match self.fault {
@@ -141,6 +141,6 @@ impl Board {
             _ => {}
         }
         let Self { profile, boot_count, .. } = *self;
-        Statement { profile, instance_id: &self.instance_id, software, lifecycle, boot_count, nonce }
+        TokenClaims { profile, instance_id: &self.instance_id, software, lifecycle, boot_count, nonce }
     }
 }

@@ -11,15 +11,15 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPai
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
-use crate::firmware::{MODEL, Software, Statement, derive};
+use crate::firmware::{MODEL, Software, TokenClaims, derive};
 use crate::progress::Progress;
 
 const FIRST_ADDRESS: u32 = Ipv4Addr::new(127, 1, 0, 1).to_bits();
 
-/// It signs with `aws-lc`, since with the attester's portable code a fleet could not keep a verifier busy.
-struct Member(EcdsaKeyPair);
+/// One device's key. It signs with `aws-lc`, since the attester's portable code is too slow to keep a verifier busy.
+struct DeviceKey(EcdsaKeyPair);
 
-impl Member {
+impl DeviceKey {
     fn new(secret: [u8; 32]) -> Result<Self> {
         // An ECPrivateKey of RFC 5915, with P-256's OID.
         let der = [&b"\x30\x31\x02\x01\x01\x04\x20"[..], &secret, b"\xa0\x0a\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07"];
@@ -32,7 +32,7 @@ impl Member {
     }
 }
 
-impl Signer for Member {
+impl Signer for DeviceKey {
     fn algorithm(&self) -> Algorithm {
         Algorithm::Es256
     }
@@ -53,16 +53,16 @@ impl Keys for Psks {
     }
 }
 
-pub(super) struct Members(Vec<Member>);
+pub(super) struct FleetKeys(Vec<DeviceKey>);
 
-impl Members {
+impl FleetKeys {
     pub(super) fn new(seed: u64, count: u32) -> Result<Self> {
         let mut progress = Progress::new("making keys", count.into());
-        let member = |number: u32| {
+        let device_key = |number: u32| {
             progress.set(number.into());
-            Member::new(derive(seed, "key", &number.to_be_bytes()))
+            DeviceKey::new(derive(seed, "key", &number.to_be_bytes()))
         };
-        (0..count).map(member).collect::<Result<_>>().map(Self)
+        (0..count).map(device_key).collect::<Result<_>>().map(Self)
     }
 
     pub(super) fn number_of(&self, address: IpAddr) -> Option<u32> {
@@ -73,8 +73,8 @@ impl Members {
     /// Keys are in base64, so that a million rows stay within what `device import` takes.
     pub(super) fn list(&self, port: u16, psks: Option<&Psks>) -> String {
         let mut list = String::from("name,instance_id,key,model,address,psk\n");
-        for (member, number) in self.0.iter().zip(0..) {
-            let (id, key) = (hex::encode(member.instance_id()), BASE64_STANDARD.encode(member.0.public_key()));
+        for (device_key, number) in self.0.iter().zip(0..) {
+            let (id, key) = (hex::encode(device_key.instance_id()), BASE64_STANDARD.encode(device_key.0.public_key()));
             let psk = psks.and_then(|psks| psks.key_of(id.as_bytes())).map(hex::encode);
             let (scheme, ip) = (if psk.is_some() { "coaps" } else { "coap" }, Ipv4Addr::from(FIRST_ADDRESS + number));
             list += &format!(
@@ -87,9 +87,9 @@ impl Members {
     }
 
     pub(super) fn token(&self, number: u32, software: Software, nonce: &[u8]) -> Result<Vec<u8>> {
-        let member = &self.0[number as usize];
+        let device_key = &self.0[number as usize];
         let (profile, lifecycle) = (Profile::Psa, Lifecycle::Secured);
-        Statement { profile, instance_id: &member.instance_id(), software, lifecycle, boot_count: 1, nonce }
-            .sign(member)
+        TokenClaims { profile, instance_id: &device_key.instance_id(), software, lifecycle, boot_count: 1, nonce }
+            .sign(device_key)
     }
 }

@@ -35,9 +35,9 @@ impl Traffic {
 
 /// A count for each state.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Census([u32; State::CHOICES.len()]);
+pub(super) struct StateCounts([u32; State::CHOICES.len()]);
 
-impl Census {
+impl StateCounts {
     pub(super) fn counts(&self) -> impl Iterator<Item = (State, u32)> {
         State::CHOICES.iter().copied().zip(self.0)
     }
@@ -51,7 +51,7 @@ impl Census {
     }
 }
 
-impl Serialize for Census {
+impl Serialize for StateCounts {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.counts())
     }
@@ -61,34 +61,39 @@ impl Serialize for Census {
 #[derive(Serialize)]
 pub(super) struct Step {
     pub(super) until: f64,
-    pub(super) states: Census,
+    pub(super) states: StateCounts,
     #[serde(flatten)]
     pub(super) traffic: Traffic,
 }
 
 #[derive(Default)]
-pub(super) struct Meter {
-    pub(super) states: Census,
+pub(super) struct RunStats {
+    pub(super) states: StateCounts,
     /// Since the last step.
     pub(super) traffic: Traffic,
     pub(super) steps: Vec<Step>,
     pub(super) intruder_datagrams: u64,
-    /// The present second, and the datagrams in it.
-    second: (u64, u64),
+    current_second: u64,
+    datagrams_in_current_second: u64,
     pub(super) busiest_second: u64,
 }
 
-impl Meter {
+impl RunStats {
     pub(super) fn count(&mut self, now: Instant, datagram: &Datagram) {
         self.traffic.datagrams += 1;
         self.traffic.bytes += (datagram.bytes.len() + HEADERS) as u64;
         let second = (now - Instant::ZERO).as_secs();
-        self.second = (second, if second == self.second.0 { self.second.1 + 1 } else { 1 });
-        self.busiest_second = self.busiest_second.max(self.second.1);
+        if second != self.current_second {
+            self.current_second = second;
+            self.datagrams_in_current_second = 0;
+        }
+        self.datagrams_in_current_second += 1;
+        self.busiest_second = self.busiest_second.max(self.datagrams_in_current_second);
     }
 
     pub(super) fn end_step(&mut self, now: Instant) {
-        let (until, traffic) = (seconds(now - Instant::ZERO), std::mem::take(&mut self.traffic));
+        let until = seconds(now - Instant::ZERO);
+        let traffic = std::mem::take(&mut self.traffic);
         self.steps.push(Step { until, states: self.states, traffic });
     }
 }

@@ -4,7 +4,7 @@ use avow_proto::Profile;
 use avow_verifier::{ReasonCode, State};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum Script {
     Healthy,
     Updated,
     Modified,
@@ -18,30 +18,30 @@ pub(super) enum Fate {
     SwitchedOff,
 }
 
-pub(super) const CAST: [(&str, Profile, Fate); 12] = [
-    ("pump-01", Profile::Psa, Fate::Healthy),
-    ("pump-02", Profile::PsaLegacy, Fate::Healthy),
-    ("pump-03", Profile::Psa2, Fate::Updated),
-    ("pump-04", Profile::Psa, Fate::Modified),
-    ("pump-05", Profile::Psa, Fate::FileDeleted),
-    ("pump-06", Profile::Psa, Fate::HalfUpdated),
-    ("pump-07", Profile::Psa, Fate::RevokedRelease),
-    ("pump-08", Profile::Psa, Fate::Cloned),
-    ("pump-09", Profile::Psa, Fate::Replaying),
-    ("pump-10", Profile::Psa, Fate::Debugging),
-    ("pump-11", Profile::Psa, Fate::RootDebugging),
-    ("pump-12", Profile::Psa, Fate::SwitchedOff),
+pub(super) const DEVICES: [(&str, Profile, Script); 12] = [
+    ("pump-01", Profile::Psa, Script::Healthy),
+    ("pump-02", Profile::PsaLegacy, Script::Healthy),
+    ("pump-03", Profile::Psa2, Script::Updated),
+    ("pump-04", Profile::Psa, Script::Modified),
+    ("pump-05", Profile::Psa, Script::FileDeleted),
+    ("pump-06", Profile::Psa, Script::HalfUpdated),
+    ("pump-07", Profile::Psa, Script::RevokedRelease),
+    ("pump-08", Profile::Psa, Script::Cloned),
+    ("pump-09", Profile::Psa, Script::Replaying),
+    ("pump-10", Profile::Psa, Script::Debugging),
+    ("pump-11", Profile::Psa, Script::RootDebugging),
+    ("pump-12", Profile::Psa, Script::SwitchedOff),
 ];
 
-/// The story, and the state and reasons that should follow from it.
-pub(super) struct Truth {
+/// What a script does, in words, and the state and reasons that the verifier should then give.
+pub(super) struct Expectation {
     pub(super) story: &'static str,
     pub(super) state: State,
     pub(super) reasons: &'static [ReasonCode],
 }
 
-impl Fate {
-    pub(super) fn truth(self) -> Truth {
+impl Script {
+    pub(super) fn expected(self) -> Expectation {
         use ReasonCode::*;
         let (story, state, reasons): (_, _, &[_]) = match self {
             Self::Healthy => ("left alone", State::Trusted, &[]),
@@ -56,6 +56,6 @@ impl Fate {
             Self::RootDebugging => ("root of trust debugging opened", State::Untrusted, &[Lifecycle]),
             Self::SwitchedOff => ("switched off", State::Unreachable, &[NoEvidence]),
         };
-        Truth { story, state, reasons }
+        Expectation { story, state, reasons }
     }
 }

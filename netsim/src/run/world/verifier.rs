@@ -8,31 +8,31 @@ use avow_transport::{Instant, Peer};
 use avow_verifier::simulation::{CHALLENGE_LINK, News, PLAIN_LINK, Running, SECURE_LINK, Site};
 use rand::RngExt;
 
-use super::{INSTANT, World};
-use crate::run::agenda::Happening;
+use super::{TICK, World};
+use crate::run::event_queue::SimEvent;
 use crate::run::network::{self, Datagram, VERIFIER};
 use crate::run::pcap;
 
 /// The intruder is nearer than any device.
 const FORGING_TIME: Duration = Duration::from_micros(100);
 
-pub(super) struct Gateway {
+pub(super) struct SimVerifier {
     pub(super) site: Site,
     running: Option<Running>,
     advanced_at: Instant,
-    /// How many causes keep it off.
+    /// How many outages overlap. The verifier runs while this is 0.
     outages: u32,
-    /// The system picks another at each start.
+    /// The source port of challenges, which is another at each start.
     pub(super) challenge_port: u16,
 }
 
-impl Gateway {
+impl SimVerifier {
     pub(super) fn new(site: Site) -> Self {
         Self { site, running: None, advanced_at: Instant::ZERO, outages: 1, challenge_port: 0 }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.running.as_ref().map(|running| running.deadline().max(self.advanced_at + INSTANT))
+        self.running.as_ref().map(|running| running.deadline().max(self.advanced_at + TICK))
     }
 
     /// Each link with its port.
@@ -43,8 +43,8 @@ impl Gateway {
 
 impl World<'_> {
     pub(super) fn stop_verifier(&mut self, loses_power: bool) -> Result<()> {
-        self.gateway.outages += 1;
-        match self.gateway.running.take() {
+        self.verifier.outages += 1;
+        match self.verifier.running.take() {
             Some(_) if loses_power => self.scorer.verifier_killed(),
             Some(running) => running.stop(self.now)?,
             None => {}
@@ -54,20 +54,20 @@ impl World<'_> {
 
     /// Ends one outage.
     pub(super) fn start_verifier(&mut self) -> Result<()> {
-        self.gateway.outages -= 1;
-        if self.gateway.outages > 0 {
+        self.verifier.outages -= 1;
+        if self.verifier.outages > 0 {
             return Ok(());
         }
-        self.gateway.running = Some(self.gateway.site.start(self.now, self.rng.random())?);
-        self.gateway.challenge_port = self.rng.random_range(49_152..61_000);
+        self.verifier.running = Some(self.verifier.site.start(self.now, self.rng.random())?);
+        self.verifier.challenge_port = self.rng.random_range(49_152..61_000);
         self.advance_verifier()?;
-        self.look_at_all()
+        self.check_all_states()
     }
 
     pub(super) fn deliver_to_verifier(&mut self, datagram: Datagram) -> Result<()> {
         self.record(&datagram)?;
-        let link = self.gateway.ports().into_iter().find(|(_, port)| *port == datagram.to.port());
-        let (Some(running), Some((link, _))) = (&mut self.gateway.running, link) else { return Ok(()) };
+        let link = self.verifier.ports().into_iter().find(|(_, port)| *port == datagram.to.port());
+        let (Some(running), Some((link, _))) = (&mut self.verifier.running, link) else { return Ok(()) };
         running.endpoint().handle_datagram(self.now, Peer::new(datagram.from.into()).with_link(link), &datagram.bytes);
         if self.network.device_at(*datagram.from.ip()).is_some() {
             self.intruder.overheard = Some(datagram);
@@ -76,11 +76,11 @@ impl World<'_> {
     }
 
     pub(super) fn advance_verifier(&mut self) -> Result<()> {
-        let ports = self.gateway.ports();
-        let Some(running) = &mut self.gateway.running else { return Ok(()) };
-        self.gateway.advanced_at = self.now;
+        let ports = self.verifier.ports();
+        let Some(running) = &mut self.verifier.running else { return Ok(()) };
+        self.verifier.advanced_at = self.now;
         let news = running.advance(self.now)?;
-        self.findings.meter.traffic.retransmissions += running.take_retransmissions();
+        self.results.stats.traffic.retransmissions += running.take_retransmissions();
         let sent: Vec<_> = std::iter::from_fn(|| running.endpoint().poll_transmit()).collect();
         for transmit in sent {
             let (_, port) =
@@ -93,32 +93,36 @@ impl World<'_> {
             concerned.push(match one {
                 News::Changed(device) => device,
                 News::Appraised { device, token, nonce, asked_at } => {
-                    self.findings.meter.traffic.attestations += 1;
-                    self.scorer.appraised(asked_at, device, (&token, &nonce));
+                    self.results.stats.traffic.attestations += 1;
+                    self.scorer.appraised(asked_at, device, &token, &nonce);
                     device
                 }
             });
         }
         concerned.dedup();
-        concerned.into_iter().try_for_each(|device| self.look(device))
+        for device in concerned {
+            self.check_state(device)?;
+        }
+        Ok(())
     }
 
     fn send(&mut self, datagram: Datagram) -> Result<()> {
         self.record(&datagram)?;
         let Some(device) = self.network.device_at(*datagram.to.ip()) else { return Ok(()) };
-        self.findings.meter.count(self.now, &datagram);
-        let (unit, (forgers, with_token)) = (&self.units[device], self.units[device].forgers);
-        if forgers > 0
-            && let Some(forged) = self.intruder.forge(&datagram, &unit.board, with_token > 0)?
+        self.results.stats.count(self.now, &datagram);
+        let slot = &self.slots[device];
+        let is_on_path = slot.on_path_forgers > 0;
+        if slot.forgers > 0
+            && let Some(forged) = self.intruder.forge(&datagram, &slot.sim, is_on_path)?
         {
-            self.findings.meter.intruder_datagrams += 1;
-            if with_token > 0 {
+            self.results.stats.intruder_datagrams += 1;
+            if is_on_path {
                 self.scorer.intercepted(self.now, device);
             }
-            self.agenda.plan(self.now + FORGING_TIME, Happening::ReachesVerifier(forged));
+            self.queue.schedule(self.now + FORGING_TIME, SimEvent::ReachesVerifier(forged));
         }
-        for (at, copy) in self.network.carry(self.now, device, datagram) {
-            self.agenda.plan(at, Happening::ReachesDevice(device, copy));
+        for (at, copy) in self.network.transmit(self.now, device, datagram) {
+            self.queue.schedule(at, SimEvent::ReachesDevice(device, copy));
         }
         Ok(())
     }

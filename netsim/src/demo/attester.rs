@@ -10,7 +10,7 @@ use avow_proto::{Lifecycle, Profile};
 use avow_verifier::Device;
 use tokio::task::JoinHandle;
 
-use super::cast::Fate;
+use super::devices::Script;
 
 pub(super) const MODEL: &str = "pump";
 pub(super) const COMPONENTS: [&str; 2] = ["BL", "App"];
@@ -23,28 +23,29 @@ pub(super) fn install(dir: &Path, kind: &str, version: &str) -> Result<PathBuf> 
 }
 
 /// Whatever answers at the device's address.
-struct Board {
+struct AttesterState {
     attester: Attester,
     last_token: Option<Vec<u8>>,
     replays: bool,
 }
 
-struct Slot(Mutex<Board>);
+/// Lets the demo replace the attester while its daemon runs.
+struct SharedAttester(Mutex<AttesterState>);
 
-impl TokenSource for Slot {
+impl TokenSource for SharedAttester {
     fn token(&self, challenge: &Challenge) -> Result<Vec<u8>> {
-        let mut board = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if !board.replays {
-            board.last_token = Some(board.attester.token(challenge)?);
+        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if !state.replays {
+            state.last_token = Some(state.attester.token(challenge)?);
         }
-        board.last_token.clone().context("there is no token to replay")
+        state.last_token.clone().context("there is no token to replay")
     }
 }
 
 pub(super) struct DemoDevice {
     dir: PathBuf,
     setup: Setup,
-    slot: Arc<Slot>,
+    shared: Arc<SharedAttester>,
     server: JoinHandle<()>,
 }
 
@@ -59,31 +60,31 @@ impl DemoDevice {
         }
         let attester = setup.init(&dir)?;
         let enrolment = Device::from_record(attester.record()?.as_bytes())?;
-        let slot = Arc::new(Slot(Mutex::new(Board { attester, last_token: None, replays: false })));
-        let mut daemon = Daemon::new(Responder::new(profile.content_format(), rand::random()), slot.clone());
+        let shared = Arc::new(SharedAttester(Mutex::new(AttesterState { attester, last_token: None, replays: false })));
+        let mut daemon = Daemon::new(Responder::new(profile.content_format(), rand::random()), shared.clone());
         let address = daemon.listen(&"coap://127.0.0.1:0".parse()?)?;
         let server = tokio::spawn(daemon.run(std::future::pending()));
-        Ok((Self { dir, setup, slot, server }, enrolment.with_address(address.to_string().parse()?)))
+        Ok((Self { dir, setup, shared, server }, enrolment.with_address(address.to_string().parse()?)))
     }
 
-    pub(super) fn suffer(&self, fate: Fate) -> Result<()> {
+    pub(super) fn apply(&self, script: Script) -> Result<()> {
         // No token is made while the files are half changed.
-        let mut board = self.slot.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.shared.0.lock().unwrap_or_else(PoisonError::into_inner);
         let app = self.dir.join("App.bin");
         let install_all =
             |version: &str| COMPONENTS.iter().try_for_each(|kind| install(&self.dir, kind, version).map(drop));
-        match fate {
-            Fate::Healthy => {}
-            Fate::Updated => install_all("1.1")?,
-            Fate::RevokedRelease => install_all("0.9")?,
-            Fate::HalfUpdated => drop(install(&self.dir, "App", "1.1")?),
-            Fate::Modified => std::fs::write(&app, [std::fs::read(&app)?, vec![0]].concat())?,
-            Fate::FileDeleted => std::fs::remove_file(&app)?,
-            Fate::Cloned => board.attester = self.setup.init(&self.dir.join("clone"))?,
-            Fate::Replaying => board.replays = true,
-            Fate::Debugging => board.attester = self.restart_in(Lifecycle::NonRotDebug)?,
-            Fate::RootDebugging => board.attester = self.restart_in(Lifecycle::RecoverableRotDebug)?,
-            Fate::SwitchedOff => self.server.abort(),
+        match script {
+            Script::Healthy => {}
+            Script::Updated => install_all("1.1")?,
+            Script::RevokedRelease => install_all("0.9")?,
+            Script::HalfUpdated => drop(install(&self.dir, "App", "1.1")?),
+            Script::Modified => std::fs::write(&app, [std::fs::read(&app)?, vec![0]].concat())?,
+            Script::FileDeleted => std::fs::remove_file(&app)?,
+            Script::Cloned => state.attester = self.setup.init(&self.dir.join("clone"))?,
+            Script::Replaying => state.replays = true,
+            Script::Debugging => state.attester = self.restart_in(Lifecycle::NonRotDebug)?,
+            Script::RootDebugging => state.attester = self.restart_in(Lifecycle::RecoverableRotDebug)?,
+            Script::SwitchedOff => self.server.abort(),
         }
         Ok(())
     }
