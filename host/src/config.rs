@@ -4,9 +4,9 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, bail};
-use avow_proto::cose::Algorithm;
-use avow_proto::{Lifecycle, Profile};
+use anyhow::{Context, Result, bail};
+pub use avow_common::config::{check_format, parse};
+pub use avow_common::named::{ByName, Named, choose};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 
@@ -30,102 +30,10 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
     parse(&crate::files::read_toml(path)?).with_context(|| path.display().to_string())
 }
 
-/// Like [`load`], for text.
-pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format: Option<u32>,
-    }
-    let located = |error: toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let index = before.matches('\n').count();
-        let (line, message) = (text.lines().nth(index).unwrap_or_default(), error.message());
-        let hint = match message {
-            _ if line.contains(['“', '”', '„', '‘', '’']) => {
-                " (the line has curly quotes; use straight ones)"
-            }
-            _ if line.contains('\u{a0}') => " (the line has a no-break space; use a plain one)",
-            _ if line.contains(":\\") && line.contains('"') => " (put a path with backslashes in 'single quotes')",
-            _ if message.starts_with("unknown field") && before.contains("\n[") => {
-                " (if it is a general setting, move it above every [heading])"
-            }
-            _ => "",
-        };
-        anyhow!("line {}: {message}{hint}", index + 1)
-    };
-    check_format(toml::from_str::<Versioned>(text).map_err(located)?.format.unwrap_or(1))?;
-    toml::from_str(text).map_err(located)
-}
-
-/// Refuses a file that a later version wrote.
-pub fn check_format(format: u32) -> Result<()> {
-    if format != 1 {
-        bail!("it has format {format}, and this version of Avow reads format 1; upgrade Avow");
-    }
-    Ok(())
-}
-
 /// For `#[serde(deserialize_with)]` on a list of values that are written as text.
 pub fn parsed_list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(deserializer: D) -> Result<Vec<T>, D::Error> {
     let parse = |text: String| text.parse().map_err(|error| D::Error::custom(format!("{text:?}: {error}")));
     Vec::<String>::deserialize(deserializer)?.into_iter().map(parse).collect()
-}
-
-/// A value that files and flags give by name.
-pub trait Named: Copy + 'static {
-    /// What an error calls it.
-    const WHAT: &str;
-    /// Every value.
-    const CHOICES: &[Self];
-    /// The value's name.
-    fn label(self) -> &'static str;
-}
-
-macro_rules! named {
-    ($($type:ty: $what:literal,)*) => {$(
-        impl Named for $type {
-            const WHAT: &str = $what;
-            const CHOICES: &[Self] = Self::ALL;
-
-            fn label(self) -> &'static str {
-                self.name()
-            }
-        }
-    )*};
-}
-
-named! {
-    Profile: "profile",
-    Algorithm: "algorithm",
-    Lifecycle: "lifecycle",
-    avow_proto::cose::Cipher: "cipher",
-    avow_proto::ear::Dialect: "result profile",
-    avow_proto::eat::DebugStatus: "debug status",
-    avow_proto::eat::SecurityLevel: "security level",
-}
-
-/// Finds a value by its name in any letter case. The error lists the choices.
-pub fn choose<T: Named>(name: &str) -> Result<T> {
-    T::CHOICES.iter().copied().find(|choice| choice.label().eq_ignore_ascii_case(name.trim())).with_context(|| {
-        let choices: Vec<_> = T::CHOICES.iter().map(|choice| choice.label()).collect();
-        format!("unknown {} {name:?}; choose one of {}", T::WHAT, choices.join(", "))
-    })
-}
-
-/// A [`Named`] value in a file.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct ByName<T>(pub T);
-
-impl<T: Named> serde::Serialize for ByName<T> {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.0.label())
-    }
-}
-
-impl<'de, T: Named> Deserialize<'de> for ByName<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        choose(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
-    }
 }
 
 /// For `#[serde(with)]` on an optional value that is written as text.

@@ -22,4 +22,5 @@ pub mod process;
 pub mod record;
 pub mod service;
 pub mod text;
-pub mod watermark;
+
+pub use avow_common::watermark;

@@ -36,11 +36,11 @@ impl Stamp {
 
 /// Measures one path again and again, reading only the files that have changed.
 #[derive(Default)]
-pub struct Meter {
+pub struct Measurer {
     known: Known,
 }
 
-impl Meter {
+impl Measurer {
     /// The SHA-256 of a file's content, or the digest of a tree.
     ///
     /// The manual's page on configuration gives the format of a tree's digest.
@@ -78,7 +78,9 @@ impl Meter {
                 }
                 _ => (b's', Sha256::digest([]).into()),
             };
-            [&[kind], name.as_bytes(), &[0], &digest].iter().for_each(|part| hasher.update(part));
+            for part in [&[kind], name.as_bytes(), &[0], &digest] {
+                hasher.update(part);
+            }
         }
         Ok(hasher.finalize().into())
     }

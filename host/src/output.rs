@@ -4,24 +4,10 @@ use std::borrow::Cow;
 use std::io::{ErrorKind, IsTerminal, Write};
 
 use anyhow::{Context, Result};
+use avow_common::text::is_unsafe;
+pub use avow_common::text::printable;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::Value;
-
-/// Whether a terminal or log would act on this character rather than show it.
-pub(crate) fn is_unsafe(c: char) -> bool {
-    let is_invisible = matches!(c, '\u{200b}' | '\u{2060}' | '\u{feff}');
-    c.is_control()
-        || is_invisible
-        || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// `text` with its control characters spelled out.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_unsafe) {
-        return text.into();
-    }
-    text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() }).collect()
-}
 
 /// Writes to standard output. A reader that has left, such as `head`, is no error.
 pub fn write(bytes: &[u8]) -> Result<()> {

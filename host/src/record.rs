@@ -3,16 +3,16 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+pub use avow_common::named::KeyHolder;
 use avow_proto::Profile;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::binary::{self, Hex, SecretHex};
-use crate::config::{ByName, Named};
-use crate::files;
+use crate::config::ByName;
 use crate::key::Key;
-use crate::text;
 use crate::watermark::Uuid;
+use crate::{files, text};
 
 /// What a verifier needs to know of a device.
 #[derive(Debug, Serialize, Deserialize)]
@@ -92,30 +92,5 @@ impl Record {
         let format = serde_json::from_str::<serde_json::Value>(text).ok().and_then(|json| json["format"].as_u64());
         crate::config::check_format(format.unwrap_or(1).try_into()?)?;
         serde_json::from_str(text).context("not an enrolment record such as `avow-attester init` prints")
-    }
-}
-
-/// What holds a device's private key. Results never claim more than this allows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum KeyHolder {
-    /// A file or ordinary memory: the key can be copied.
-    Software,
-    /// A TPM or secure element: the key cannot be copied, but the system still chooses what is signed.
-    HardwareKey,
-    /// A root of trust that also gathers the claims.
-    RootOfTrust,
-}
-
-impl Named for KeyHolder {
-    const WHAT: &str = "key holder";
-    const CHOICES: &[Self] = &[Self::Software, Self::HardwareKey, Self::RootOfTrust];
-
-    fn label(self) -> &'static str {
-        match self {
-            Self::Software => "software",
-            Self::HardwareKey => "hardware-key",
-            Self::RootOfTrust => "root-of-trust",
-        }
     }
 }

@@ -1,6 +1,7 @@
 //! The one place where bytes become text.
 
 use anyhow::{Result, bail};
+pub use avow_common::text::check_name;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// What stands for bytes that are not in the file's encoding.
@@ -75,14 +76,4 @@ pub(crate) fn json_object_in(text: &str) -> Option<&str> {
     let title = text.split_inclusive('\n').take_while(|line| is_title(line.trim()));
     let rest = text[title.map(str::len).sum()..].trim_start();
     (rest.starts_with('{') && rest.contains('"')).then(|| rest.rfind('}').map_or(rest, |end| &rest[..=end]))
-}
-
-/// Checks a name that an operator chose for a device, model or release.
-pub fn check_name(what: &str, name: &str) -> Result<()> {
-    if name.is_empty() || name.len() > 128 || name.trim() != name || name.chars().any(crate::output::is_unsafe) {
-        bail!(
-            "the {what} {name:?} must have 1 to 128 bytes, no control or invisible characters, and no space at either end"
-        );
-    }
-    Ok(())
 }

@@ -1,5 +1,5 @@
-use crate::cbor::CborFault;
-use crate::cose::Algorithm;
+use crate::algorithm::Algorithm;
+use crate::limits::{MAX_DEPTH, MAX_ENTRIES};
 use crate::{MAX_TOKEN_SIZE, Profile};
 
 /// Why a token could not be read, verified or written.
@@ -101,4 +101,28 @@ pub enum ClaimFault {
     /// Its type, size or value is wrong; the text says what is allowed.
     #[error("must be {0}")]
     MustBe(&'static str),
+}
+
+/// Why bytes are not valid CBOR.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CborFault {
+    /// The input ends inside an item.
+    #[error("the input ends too early")]
+    Truncated,
+    /// A reserved byte, a misplaced break, or text that is not UTF-8.
+    #[error("not well-formed, or text that is not UTF-8")]
+    NotWellFormed,
+    /// A map has the same key twice.
+    #[error("a map has a key twice")]
+    DuplicateKey,
+    /// There is more after the item.
+    #[error("trailing bytes")]
+    TrailingBytes,
+    /// Nesting passes [`MAX_DEPTH`].
+    #[error("nested more than {MAX_DEPTH} deep")]
+    TooDeep,
+    /// A map has more than 65,536 entries.
+    #[error("a map has more than {MAX_ENTRIES} entries")]
+    TooManyEntries,
 }

@@ -27,6 +27,7 @@ extern crate alloc;
 mod macros;
 
 pub mod aiss;
+mod algorithm;
 pub mod cbor;
 pub mod cose;
 #[cfg(feature = "ear")]
@@ -39,6 +40,7 @@ pub mod json;
 #[cfg(feature = "json")]
 pub mod jwt;
 mod lifecycle;
+mod limits;
 mod note;
 mod profile;
 pub mod psa;

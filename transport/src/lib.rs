@@ -36,6 +36,7 @@ mod driver;
 mod dtls;
 mod endpoint;
 mod exchange;
+mod failure;
 mod peer;
 mod server;
 mod table;
@@ -43,7 +44,7 @@ mod time;
 mod uri;
 mod wire;
 
-pub use client::{ExchangeId, Failure};
+pub use client::ExchangeId;
 pub use config::Config;
 #[cfg(feature = "tokio")]
 pub use driver::Driver;
@@ -51,6 +52,7 @@ pub use driver::Driver;
 pub use dtls::{Keys, Psk, PskError};
 pub use endpoint::{Endpoint, Event};
 pub use exchange::{Code, Request, Response};
+pub use failure::Failure;
 pub use peer::{Peer, Transmit};
 pub use server::{Incoming, RequestId, Server};
 pub use time::Instant;

@@ -1,17 +1,17 @@
 //! The readers that only commands call, for the fuzz targets. Nothing here is kept stable.
 
 use anyhow::Result;
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 use avow_proto::cose::Verifier;
 
-use crate::formats::corim::{self, Corim};
-use crate::formats::mcuboot;
-use crate::time::Time;
-use crate::{Device, Release};
+use crate::formats::corim::Corim;
+use crate::formats::{corim, mcuboot};
+use crate::model::Device;
 
 /// What `corim export` writes for one device and one release, whose model is an implementation ID in hex.
-pub fn export_corim(device: &Device, release: &Release) -> Result<Vec<u8>> {
-    Ok(corim::export(std::slice::from_ref(&device.0), std::slice::from_ref(release), Time::default())?.bytes)
+pub fn export_corim(device: &Device, release: &crate::model::public::Release) -> Result<Vec<u8>> {
+    Ok(corim::export(std::slice::from_ref(&device.0), std::slice::from_ref(&release.0), Time::default())?.bytes)
 }
 
 /// What `corim export` writes after `corim import` of `file`.

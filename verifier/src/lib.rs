@@ -24,32 +24,55 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod alerts;
-mod appraisal;
-mod cli;
-mod cluster;
-mod config;
-mod daemon;
-mod formats;
-#[doc(hidden)]
-pub mod fuzzing;
-mod gateway;
-mod http;
-mod meter;
-mod model;
-mod policy;
-mod protocol;
-mod result;
-mod store;
-#[cfg(test)]
-mod testing;
-mod time;
+// Each module uses only those that stand before it here. `tests/layers.rs` holds them to that.
+mod clock;
+
+mod lock;
+
 mod tls;
 
-pub use appraisal::Appraiser;
+mod model;
+
+mod config;
+
+mod state;
+
+mod store;
+
+mod formats;
+
+mod metrics;
+
+mod fleet;
+
+mod pipeline;
+
+mod coap;
+
+mod cluster;
+
+mod challenge;
+
+mod alerts;
+
+mod http;
+
+mod daemon;
+
+mod cli;
+
+#[doc(hidden)]
+pub mod fuzzing;
+
+#[cfg(test)]
+mod testing;
+
+#[doc(inline)]
+pub use avow_appraisal::{Reason, ReasonCode, Status, Verdict};
 pub use cli::main;
 pub use daemon::Daemon;
 #[doc(hidden)]
 pub use daemon::simulation;
-pub use gateway::Gateway;
-pub use model::{Device, Reason, ReasonCode, Release, Role, Standing, State, Status, Verdict};
+pub use fleet::Gateway;
+pub use model::public::{Appraiser, Release};
+pub use model::{Device, Role, Standing, State};

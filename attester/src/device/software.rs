@@ -8,7 +8,7 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::Result;
 use avow_host::binary::Hex;
 use avow_host::files;
-use avow_host::measure::{Digest, Meter};
+use avow_host::measure::{Digest, Measurer};
 use avow_host::output::printable;
 use avow_proto::psa;
 use serde::{Deserialize, Serialize};
@@ -44,7 +44,7 @@ struct TrackedComponent {
     component: Component,
     at_boot: Option<Digest>,
     /// The meter, and whether the last measurement failed.
-    state: Mutex<(Meter, bool)>,
+    state: Mutex<(Measurer, bool)>,
 }
 
 pub(super) struct Software(Vec<TrackedComponent>);
@@ -81,7 +81,7 @@ impl Software {
         let known = digests.len();
         for tracked in self.0.iter_mut().filter(|tracked| tracked.is_fixed_at_boot()) {
             let file = &tracked.component.path;
-            let measure = || Hex(tracked.component.digest(&mut Meter::default()).unwrap_or(NOTHING).into());
+            let measure = || Hex(tracked.component.digest(&mut Measurer::default()).unwrap_or(NOTHING).into());
             let digest = digests.entry(std::path::absolute(file)?).or_insert_with(measure);
             tracked.at_boot = Some(digest.0.as_slice().try_into().unwrap_or(NOTHING));
         }
@@ -108,9 +108,9 @@ impl Software {
 }
 
 impl Component {
-    pub(super) fn digest(&self, meter: &mut Meter) -> std::io::Result<Digest> {
+    pub(super) fn digest(&self, measurer: &mut Measurer) -> std::io::Result<Digest> {
         if !self.holds_digest {
-            return meter.measure(&self.path);
+            return measurer.measure(&self.path);
         }
         let mut content = Vec::new();
         std::fs::File::open(&self.path)?.take(256).read_to_end(&mut content)?;
@@ -130,11 +130,11 @@ impl TrackedComponent {
 
     fn measure(&self) -> Measurement<'_> {
         let path = &self.component.path;
-        let (meter, failing) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let (measurer, failing) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let digest = match self.at_boot {
             Some(NOTHING) => Err(std::io::Error::other("it could not be read at boot")),
             Some(digest) => path.metadata().map(|_| digest),
-            None => self.component.digest(meter),
+            None => self.component.digest(measurer),
         };
         if let (Err(error), false) = (&digest, std::mem::replace(failing, digest.is_err())) {
             let path = path.to_string_lossy();

@@ -1,15 +1,12 @@
 //! Bytes as people pass them around: raw, in hex, as a dump from a serial console, or in base64.
 
 mod dump;
-mod values;
 
 use anyhow::{Context, Result, bail};
+pub use avow_common::binary::{Hex, SecretHex, as_hex, from_base64, from_hex};
 use avow_proto::cbor::Item;
-use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
 use self::dump::from_dump;
-pub use self::values::{Hex, SecretHex, as_hex};
 
 /// Decodes the content of a token file. A JWT or JSON comes back as UTF-8.
 pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
@@ -46,7 +43,7 @@ pub fn from_text(text: &str) -> Result<Vec<u8>> {
     from_hex(text).or_else(|hex_error| match from_base64(text) {
         // Zeros are A in base64, so a whole token can look like hex with a slip in it.
         Ok(bytes) if !is_mostly_hex(text) || Item::parse(&bytes).is_ok() => Ok(bytes),
-        _ if is_mostly_hex(text) => Err(hex_error),
+        _ if is_mostly_hex(text) => Err(hex_error.into()),
         _ => bail!("the text is not hex, a hex dump or base64; give it in one of those forms, or in binary"),
     })
 }
@@ -62,33 +59,4 @@ fn without_title(text: &str) -> &str {
     let is_above_hex = first.len() < 32 && from_hex(rest).is_ok_and(|bytes| bytes.len() >= 16);
     let is_above_base64 = has_words(first) && !rest.lines().any(has_words) && !is_mostly_hex(rest);
     if !is_mostly_hex(first) && (is_above_hex || is_above_base64) { rest } else { text }
-}
-
-/// Decodes hex in either case, with any of spaces, commas, colons, dashes, `0x` and the braces of a C array.
-pub fn from_hex(text: &str) -> Result<Vec<u8>> {
-    let mut digits = String::new();
-    for (index, line) in text.lines().enumerate() {
-        for word in
-            line.replace("h'", " ").replace("\\x", " ").split(|c: char| c.is_whitespace() || ",:;-{}[]'\"".contains(c))
-        {
-            let unprefixed = word.strip_prefix("0x").or_else(|| word.strip_prefix("0X"));
-            digits.push_str(if unprefixed.is_some_and(|word| word.len() == 1) { "0" } else { "" });
-            let word = unprefixed.unwrap_or(word);
-            if let Some(stray) = word.chars().find(|c| !c.is_ascii_hexdigit()) {
-                let place = if text.trim().contains('\n') { format!(" on line {}", index + 1) } else { String::new() };
-                bail!("{stray:?}{place} is not a hex digit; leave only the hex");
-            }
-            digits.push_str(word);
-        }
-    }
-    hex::decode(digits).ok().context("the hex has an odd number of digits; one is lost or extra")
-}
-
-/// Decodes either alphabet, padded or not, over any number of lines.
-pub fn from_base64(text: &str) -> Result<Vec<u8>> {
-    let config = GeneralPurposeConfig::new()
-        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
-        .with_decode_allow_trailing_bits(true);
-    let compact: String = text.split_whitespace().collect::<String>().replace('-', "+").replace('_', "/");
-    GeneralPurpose::new(&base64::alphabet::STANDARD, config).decode(compact).ok().context("not valid base64")
 }

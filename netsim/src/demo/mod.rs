@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use avow_host::measure::Meter;
+use avow_host::measure::Measurer;
 use avow_host::{files, output, process};
 use avow_verifier::{Daemon, Gateway, Reason, Release, Role, Standing, State};
 use serde_json::json;
@@ -81,7 +81,7 @@ fn approve_releases(gateway: &mut Gateway, build: &Path) -> Result<()> {
     for version in ["0.9", "1.0", "1.1"] {
         let mut release = Release::new(MODEL, version);
         for kind in COMPONENTS {
-            release = release.with_component(kind, &Meter::default().measure(&install(build, kind, version)?)?);
+            release = release.with_component(kind, &Measurer::default().measure(&install(build, kind, version)?)?);
         }
         gateway.add_release(&release)?;
     }

@@ -34,32 +34,6 @@ pub(crate) use value::marked;
 pub(crate) use write::Writer;
 pub use write::join_chunks;
 
-/// How deeply arrays, maps and tags may nest.
-pub const MAX_DEPTH: usize = 32;
-
-/// More than a token has room for. It bounds the memory for finding duplicate keys in a larger file.
-const MAX_ENTRIES: u32 = 65_536;
-
-/// Why bytes are not valid CBOR.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum CborFault {
-    /// The input ends inside an item.
-    #[error("the input ends too early")]
-    Truncated,
-    /// A reserved byte, a misplaced break, or text that is not UTF-8.
-    #[error("not well-formed, or text that is not UTF-8")]
-    NotWellFormed,
-    /// A map has the same key twice.
-    #[error("a map has a key twice")]
-    DuplicateKey,
-    /// There is more after the item.
-    #[error("trailing bytes")]
-    TrailingBytes,
-    /// Nesting passes [`MAX_DEPTH`].
-    #[error("nested more than {MAX_DEPTH} deep")]
-    TooDeep,
-    /// A map has more than 65,536 entries.
-    #[error("a map has more than {MAX_ENTRIES} entries")]
-    TooManyEntries,
-}
+pub use crate::error::CborFault;
+pub use crate::limits::MAX_DEPTH;
+use crate::limits::MAX_ENTRIES;

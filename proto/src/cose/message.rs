@@ -114,6 +114,11 @@ impl<'a> Message<'a> {
         self.headers.key_id()
     }
 
+    /// Whether the `kid` header is among the protected ones, which the signature covers.
+    pub fn is_key_id_protected(&self) -> bool {
+        self.headers.protected(super::header::KEY_ID).is_some_and(|key_id| key_id.bytes().is_some())
+    }
+
     /// Any header parameter, protected or not.
     pub fn header(&self, label: i64) -> Option<Item<'a>> {
         self.headers.get(label)

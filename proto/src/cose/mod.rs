@@ -1,6 +1,5 @@
 //! COSE_Sign1 and COSE_Mac0 (RFC 9052), and the keys that make and check them.
 
-mod algorithm;
 #[cfg(feature = "encrypt")]
 mod encrypt;
 mod header;
@@ -8,7 +7,7 @@ mod keys;
 mod message;
 mod sign;
 
-pub use algorithm::Algorithm;
+pub use crate::algorithm::Algorithm;
 #[cfg(feature = "encrypt")]
 pub use encrypt::{Cipher, Encrypted, encrypt};
 pub use keys::{HmacKey, PublicKey, SecretKey};

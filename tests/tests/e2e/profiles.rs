@@ -128,6 +128,35 @@ fn a_hardware_watermark_is_asked_for_and_compared() {
 }
 
 #[test]
+fn a_watermark_command_that_hangs_holds_up_only_its_own_devices() {
+    let site = Site::new();
+    script(&site, "driver", "sha256sum | cut -c 1-16");
+    script(&site, "hanging", "exec sleep 10");
+    let mut attesters = Vec::new();
+    // These are more than the verifier has threads for appraisal, or for one program.
+    let held_up = Vec::from_iter((0..12).map(|number| format!("held-{number}")));
+    for name in held_up.iter().map(String::as_str).chain(["sound"]) {
+        site.init(name, "--profile aiss");
+        let watermark = "[watermark]\nid = '6f1c0f3e-5a52-4c0e-9d55-0123456789ab'\ncommand = ['sh', '../driver']";
+        site.append(&format!("{name}/attester.toml"), watermark);
+        site.init(name, "--profile aiss");
+        let command = if name == "sound" { "driver" } else { "hanging" };
+        attesters.push(enrol(&site, name, &format!("--watermark-command {command}")));
+    }
+
+    let verifier = site.watch("");
+    site.await_state("sound", "trusted");
+    for name in &held_up {
+        let state = || site.json(&format!("avow-verifier status {name}"))[0]["state"].take();
+        let decided = eventually(|| Some(state()).filter(|state| state != "pending"));
+        assert!(decided.is_some_and(|state| state != "trusted"), "{name}");
+    }
+    verifier.stop();
+    let history = site.json("avow-verifier history sound");
+    assert_eq!(history.as_array().unwrap().last().map(summary).as_deref(), Some("trusted"), "{history}");
+}
+
+#[test]
 fn other_attesters_are_nested_from_an_address_and_a_command() {
     let site = Site::new();
     site.init("se", "");

@@ -1,41 +1,25 @@
 //! Tells others of events. Each sink reads them from the store at its own pace, so none can slow attestation.
 
-mod courier;
-mod duty;
+mod dispatcher;
 mod hook;
 mod mqtt;
+mod sink_lease;
 mod webhook;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use avow_host::command::Command;
-use avow_host::{duration, files};
-use serde::Deserialize;
+use avow_host::files;
 use sha2::{Digest, Sha256};
 
-pub(crate) use self::courier::Couriers;
-use crate::gateway::Gateway;
+pub(crate) use self::dispatcher::AlertDispatchers;
+use crate::config::Alert;
+use crate::fleet::Gateway;
 use crate::model::{Event, EventKind};
-use crate::tls::{self, Certificates};
-
-/// An `[[alert]]` of `verifier.toml`.
-#[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Alert {
-    command: Option<Command>,
-    webhook: Option<String>,
-    mqtt: Option<String>,
-    #[serde(deserialize_with = "duration::optional")]
-    timeout: Option<Duration>,
-    secret_file: Option<PathBuf>,
-    topic: Option<String>,
-    username: Option<String>,
-    password_file: Option<PathBuf>,
-    ca_file: Option<PathBuf>,
-    per_verifier: bool,
-}
+use crate::pipeline::Issuer;
+use crate::tls;
+use crate::tls::Certificates;
 
 pub(crate) trait Sink: Send {
     /// What logs call it. A URL's path can be a secret, so it is left out.
@@ -54,7 +38,7 @@ pub(crate) trait Sink: Send {
     }
 
     /// Called when no deliveries can follow for now.
-    fn hang_up(&mut self) {}
+    fn disconnect(&mut self) {}
 
     /// Called while nothing waits. `is_current` says whether states are being kept up to date.
     fn rest(&mut self, _is_current: bool) -> Result<()> {
@@ -68,8 +52,8 @@ impl Alert {
         let target = serde_json::json!([self.command, self.webhook, self.mqtt, self.topic]).to_string();
         // Names may be alike, and then one of two verifiers would leave its machine untold.
         let place = || {
-            let (machine, dir) = (std::fs::read_to_string("/etc/machine-id"), gateway.dir.canonicalize());
-            format!("{} {} {}", gateway.config.name(), machine.unwrap_or_default(), dir.unwrap_or_default().display())
+            let (machine, dir) = (std::fs::read_to_string("/etc/machine-id"), gateway.dir().canonicalize());
+            format!("{} {} {}", gateway.config().name(), machine.unwrap_or_default(), dir.unwrap_or_default().display())
         };
         let verifier = if self.per_verifier { place() } else { String::new() };
         hex::encode(&Sha256::digest(target + &verifier)[..8])
@@ -110,8 +94,8 @@ impl Alert {
 
 /// Checks the settings and reads the files that they name. Nothing is contacted.
 pub(crate) fn sinks(gateway: &mut Gateway) -> Result<Vec<Box<dyn Sink>>> {
-    let (dir, gateway_key) = (std::path::absolute(&gateway.dir)?, gateway.issuer()?.public_key().to_text());
-    let (gateway, alerts) = (&*gateway, &gateway.config.alerts);
+    let (dir, gateway_key) = (std::path::absolute(gateway.dir())?, Issuer::of(gateway)?.public_key().to_text());
+    let (gateway, alerts) = (&*gateway, &gateway.config().alerts);
     let sink = |(index, alert): (usize, &Alert)| {
         let is_new = alerts[..index].iter().all(|other| other.name(gateway) != alert.name(gateway));
         let sink = if is_new {
@@ -127,11 +111,11 @@ pub(crate) fn sinks(gateway: &mut Gateway) -> Result<Vec<Box<dyn Sink>>> {
 /// How many events wait for each alert. None if it has never run.
 pub(crate) fn undelivered(gateway: &mut Gateway) -> Result<Vec<Option<i64>>> {
     let names = names(gateway);
-    gateway.store.read(|view| names.iter().map(|name| view.undelivered(name)).collect())
+    gateway.read(|view| names.iter().map(|name| view.undelivered(name)).collect())
 }
 
 fn names(gateway: &Gateway) -> Vec<String> {
-    gateway.config.alerts.iter().map(|alert| alert.name(gateway)).collect()
+    gateway.config().alerts.iter().map(|alert| alert.name(gateway)).collect()
 }
 
 /// The text of a file, without the line end that an editor adds.

@@ -116,7 +116,7 @@ impl Sink for Mqtt {
         self.publish(&format!("devices/{}/state", level(&event.device)), payload)
     }
 
-    fn hang_up(&mut self) {
+    fn disconnect(&mut self) {
         // The broker then publishes the last will.
         self.session = None;
     }

@@ -3,79 +3,78 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use avow_host::duration;
+use avow_appraisal::policy::Policy;
+use avow_appraisal::release::Approval;
+use avow_host::{duration, process};
 use avow_proto::Profile;
 use serde_json::json;
 
-use super::{Context, show};
+use super::{GlobalOptions, show};
 use crate::alerts;
-use crate::model::Approval;
-use crate::policy::Policy;
-use crate::time::Time;
 
 /// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
-pub(super) fn run(context: &Context) -> Result<()> {
-    let dir = context.dir()?;
+pub(super) fn run(options: &GlobalOptions) -> Result<()> {
+    let dir = options.dir()?;
     anyhow::ensure!(
-        dir.exists() || context.is_shared()?,
+        dir.exists() || options.is_shared()?,
         "there is no folder {}; pass --dir, or start with `device add`",
         dir.display()
     );
-    let mut gateway = context.open()?;
-    let (devices, releases) = gateway.store.read(|view| {
+    let mut gateway = options.open()?;
+    let now = gateway.now();
+    let (devices, releases) = gateway.read(|view| {
         view.check_integrity()?;
-        view.standings(Time::now())?;
+        view.standings(now)?;
         Ok((view.devices()?, view.releases()?))
     })?;
-    let policy = Policy::parse(&gateway.store.read(|view| view.policy())?)?;
+    let unadopted = gateway.unadopted_policy()?;
+    let is_unadopted = unadopted.is_some();
+    let policy = Policy::parse(&unadopted.map_or_else(|| gateway.read(|view| view.policy()), Ok)?)?;
     let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
-    let usable = releases.iter().filter(|release| release.approval(Time::now()) <= Approval::Deprecated);
+    let usable = releases.iter().filter(|release| release.approval(now) <= Approval::Deprecated);
     let with_release: BTreeSet<_> = usable.map(|release| &release.model).collect();
-    let lacks_release = |model: &&String| {
-        !with_release.contains(model) && !policy.for_model(Some(model)).iter().any(|rules| rules.allow_no_measurements)
-    };
+    let lacks_release = |model: &&String| !with_release.contains(model) && !policy.allows_no_measurements(model);
     let measured = parts.iter().filter(|part| part.profile.0 != Profile::Aiss);
     let models: BTreeSet<_> = measured.filter_map(|part| part.model.as_ref()).collect();
     let mut advice: Vec<_> = (models.into_iter().filter(lacks_release))
         .map(|model| format!("model {model} has no approved release; add one with `release add`"))
         .collect();
-    let used: BTreeSet<_> = parts.iter().filter_map(|part| policy.section_for(part.model.as_ref()?)).collect();
-    let is_unused = |model: &&String| !used.contains(model);
-    advice.extend(
-        policy
-            .models()
-            .filter(is_unused)
-            .map(|model| format!("the policy has rules for model {model}, and no device is of it")),
-    );
-    let published = parts.iter().filter(|part| part.key.is_published()).count();
+    advice.extend(gateway.policy_warnings(&policy)?);
+    advice.extend(gateway.shared_key_warning()?);
+    advice.extend(gateway.config().warning().map(String::from));
+    let published = parts.iter().filter(|part| part.key.is_known_test_key()).count();
     advice.extend((published > 0).then(|| {
         format!(
             "{} a published test key; replace it with `device rotate-key`",
             show::count(published, "device") + if published == 1 { " has" } else { " have" }
         )
     }));
-    advice.extend(gateway.setbacks.explain().map(|trouble| format!("no pass counts, since {trouble}")));
+    advice.extend(gateway.fault_markers().explain().map(|cause| format!("no pass counts, since {cause}")));
     advice.extend(gateway.check_policy_file()?);
-    if gateway.store.is_shared() {
-        advice
-            .extend(gateway.roster()?.unattended.iter().filter(|group| group.site.is_some()).map(ToString::to_string));
+    if is_unadopted {
+        process::remark("policy.toml is not in force yet; `policy apply` puts it in force.");
     }
-    gateway.config.check_cluster(context.is_shared()?)?;
+    if gateway.is_shared() {
+        advice.extend(
+            gateway.cluster_status()?.unattended.iter().filter(|group| group.site.is_some()).map(ToString::to_string),
+        );
+    }
+    gateway.config().check_cluster(options.is_shared()?)?;
     crate::http::check(&gateway)?;
     let sinks = alerts::sinks(&mut gateway)?;
     let backlogs = sinks.iter().zip(alerts::undelivered(&mut gateway)?);
     let alerts: Vec<_> = backlogs.map(|(sink, behind)| json!({"to": sink.label(), "events_behind": behind})).collect();
     let report = json!({
         "ok": true,
-        "dir": gateway.dir.to_string_lossy(),
-        "database": context.database()?.map(|url| url.to_string()),
-        "every": duration::brief(gateway.config.interval()),
+        "dir": gateway.dir().to_string_lossy(),
+        "database": options.database()?.map(|url| url.to_string()),
+        "every": duration::brief(gateway.config().interval()),
         "models_with_rules": policy.models().count(),
-        "has_default_rules": !policy.for_model(None).is_empty(),
+        "has_default_rules": policy.has_default_rules(),
         "devices": devices.len(),
         "releases": releases.len(),
         "alerts": alerts,
         "advice": advice,
     });
-    show::details(context, &report)
+    show::details(options, &report)
 }

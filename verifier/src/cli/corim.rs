@@ -10,11 +10,12 @@ use avow_host::{binary, files, output, process};
 use avow_proto::cose::Verifier;
 use serde_json::{Value, json};
 
-use super::Context;
+use super::GlobalOptions;
 use super::show::count;
-use crate::formats::corim::{self, Corim, Wrapping};
-use crate::gateway::Tally;
-use crate::time::Time;
+use crate::clock::Clock;
+use crate::fleet::ImportCounts;
+use crate::formats::corim;
+use crate::formats::corim::{Corim, Wrapping};
 
 /// Longer lists are cut short for people. JSON has them whole.
 const MOST_LISTED: usize = 20;
@@ -43,10 +44,10 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub(super) fn run(self, context: &Context) -> Result<()> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         match self {
-            Self::Import { file, signer, model } => import(context, &file, signer.as_deref(), model.as_deref()),
-            Self::Export { file, model } => export(context, &file.unwrap_or("-".into()), model),
+            Self::Import { file, signer, model } => import(options, &file, signer.as_deref(), model.as_deref()),
+            Self::Export { file, model } => export(options, &file.unwrap_or("-".into()), model),
         }
     }
 }
@@ -58,14 +59,17 @@ fn listing(lead: &str, entries: &[String]) -> String {
         .collect()
 }
 
-fn import(context: &Context, file: &Path, signer: Option<&Path>, model: Option<&str>) -> Result<()> {
+fn import(options: &GlobalOptions, file: &Path, signer: Option<&Path>, model: Option<&str>) -> Result<()> {
     let signer =
         signer.map(|path| Key::load(path, None)?.public().context("--signer must be a public key")).transpose()?;
     let content = files::read(file, corim::MAX_SIZE)?;
     let read = || {
         let bytes = binary::decode(&content)?;
-        let mut offered = Corim::parse(&bytes)?.verify(signer.as_ref().map(|key| key as &dyn Verifier), Time::now())?;
-        model.iter().try_for_each(|model| offered.name_model(model))?;
+        let mut offered =
+            Corim::parse(&bytes)?.verify(signer.as_ref().map(|key| key as &dyn Verifier), Clock::system().now())?;
+        if let Some(model) = model {
+            offered.name_model(model)?;
+        }
         let has_any = !offered.devices.is_empty() || !offered.releases.is_empty();
         ensure!(
             has_any,
@@ -76,17 +80,22 @@ fn import(context: &Context, file: &Path, signer: Option<&Path>, model: Option<&
     };
     let offered = read().with_context(|| file.display().to_string())?;
     let models: BTreeSet<_> = offered.releases.iter().map(|release| release.model.clone()).collect();
-    let mut gateway = context.create()?;
+    let mut gateway = options.create()?;
     let import = gateway.import_endorsements(offered)?;
     if import.devices.total() + import.releases.total() == 0 {
         bail!("{}: nothing in it can be used\n{}", file.display(), listing("  skipped", &import.skipped));
     }
-    models.iter().take(MOST_LISTED).try_for_each(|model| super::release::remark_if_unused(&mut gateway, model))?;
-    if context.json {
+    for model in models.iter().take(MOST_LISTED) {
+        super::remark_all(gateway.model_warning(model)?);
+    }
+    if !import.devices.added.is_empty() {
+        super::remark_all(gateway.shared_key_warning()?);
+    }
+    if options.json {
         return output::json(&import);
     }
-    let lines = |tally: &Tally, noun: &str| {
-        listing(&format!("  added {noun}"), &tally.added) + &listing(&format!("  renewed {noun}"), &tally.renewed)
+    let lines = |counts: &ImportCounts, noun: &str| {
+        listing(&format!("  added {noun}"), &counts.added) + &listing(&format!("  renewed {noun}"), &counts.renewed)
     };
     let (devices, releases) = (&import.devices, &import.releases);
     let summary = format!(
@@ -103,17 +112,18 @@ fn import(context: &Context, file: &Path, signer: Option<&Path>, model: Option<&
     )
 }
 
-fn export(context: &Context, file: &Path, model: Option<String>) -> Result<()> {
+fn export(options: &GlobalOptions, file: &Path, model: Option<String>) -> Result<()> {
     let to_stdout = file == Path::new("-");
-    ensure!(!to_stdout || !(context.json || std::io::stdout().is_terminal()), "a CoRIM is binary; name a file for it");
-    let (mut devices, mut releases) = context.open()?.store.read(|view| Ok((view.devices()?, view.releases()?)))?;
+    ensure!(!to_stdout || !(options.json || std::io::stdout().is_terminal()), "a CoRIM is binary; name a file for it");
+    let mut gateway = options.open()?;
+    let (mut devices, mut releases) = gateway.read(|view| Ok((view.devices()?, view.releases()?)))?;
     devices.retain(|device| model.is_none() || device.model == model);
     releases.retain(|release| model.as_ref().is_none_or(|model| release.model == *model));
-    let export = corim::export(&devices, &releases, Time::now())?;
+    let export = corim::export(&devices, &releases, gateway.now())?;
     let skipped = listing("  skipped", &export.skipped);
     ensure!(export.keys + export.releases > 0, "there is nothing that a CoRIM can hold\n{skipped}");
     files::write_output(file, &export.bytes)?;
-    if context.json {
+    if options.json {
         return output::json(&json!({"keys": export.keys, "releases": export.releases, "skipped": export.skipped}));
     }
     process::remark(&format!(
@@ -135,7 +145,8 @@ pub(super) fn describe(corim: &Corim<'_>) -> Value {
     let mut fill = || {
         description["profile"] = json!(corim.profile()?);
         let (start, end) = corim.validity()?;
-        (description["not_before"], description["not_after"]) = (json!(start), json!(end));
+        description["not_before"] = json!(start);
+        description["not_after"] = json!(end);
         let content = corim.unverified_content()?;
         let keys = content.devices.iter().map(|device| {
             json!({"implementation_id": device.implementation_id, "instance_id": device.instance_id, "key": device.key.describe()})
@@ -144,7 +155,8 @@ pub(super) fn describe(corim: &Corim<'_>) -> Value {
             .releases
             .iter()
             .map(|release| json!({"implementation_id": release.model, "components": release.components}));
-        (description["keys"], description["releases"]) = (keys.collect(), releases.collect());
+        description["keys"] = keys.collect();
+        description["releases"] = releases.collect();
         description["skipped"] = json!(content.skipped);
         anyhow::Ok(())
     };

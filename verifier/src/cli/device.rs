@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_appraisal::input::TrustAnchor;
+use avow_appraisal::time::Time;
 use avow_host::config::{ByName, Named, choose};
 use avow_host::record::KeyHolder;
 use avow_host::{duration, output, process};
@@ -12,11 +14,9 @@ use serde_json::{Value, json};
 
 use super::enrolment::{Add, Credentials, Fields};
 use super::show::{self, cell};
-use super::{Context, device_list};
-use crate::appraisal::Anchor;
-use crate::gateway::{Place, Portrait};
-use crate::model::{Device, Enrolment};
-use crate::time::Time;
+use super::{GlobalOptions, device_list, remark_all};
+use crate::fleet::{DeviceReport, RollbackWaiver, SubmodulePath};
+use crate::model::{Device, Enrolment, to_key};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -90,17 +90,21 @@ fn parse_grace(text: &str) -> Result<Duration> {
 }
 
 impl Command {
-    pub(super) fn run(self, context: &Context) -> Result<()> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         let report = |device: &Enrolment, done: &str| {
-            output::report(context.json, &device.describe(), &format!("{done} {}.", device.name))
+            output::report(options.json, &device.describe(), &format!("{done} {}.", device.name))
         };
         match self {
             Self::Add(add) => {
                 let (parent, device) = (add.submodule_of.clone(), Device(add.enrolment()?));
                 device.0.check()?;
-                let is_new = match &parent {
-                    Some(parent) => context.open()?.add_submodule(parent, &device)?,
-                    None => context.create()?.add_device(&device)?,
+                let mut gateway = if parent.is_some() { options.open()? } else { options.create()? };
+                let (is_new, path) = match &parent {
+                    Some(parent) => {
+                        let is_new = gateway.add_submodule(parent, &device)?;
+                        (is_new, format!("{}/{}", gateway.path_of(parent)?, device.name()))
+                    }
+                    None => (gateway.add_device(&device)?, device.name().into()),
                 };
                 if device.0.address.is_none() && parent.is_none() {
                     process::remark(
@@ -108,36 +112,37 @@ impl Command {
                     );
                 }
                 remark_on_plain_address(&device.0);
-                remark_on_test_key(&device.0);
+                remark_all(gateway.device_warnings(&path)?);
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
             Self::Set { device, fields, reset_boot_count, accept_rollback } => {
-                let mut gateway = context.open()?;
+                let mut gateway = options.open()?;
                 if reset_boot_count || accept_rollback {
-                    gateway.amend_memory(&device, |memory, own| {
-                        memory.boot_counts.retain(|id, _| !reset_boot_count || id != own);
-                        memory.newest_releases.retain(|id, _| !accept_rollback || id != own);
-                    })?;
+                    gateway.accept(
+                        &device,
+                        RollbackWaiver { fallen_boot_count: reset_boot_count, rollback: accept_rollback },
+                    )?;
                 }
                 let changed = gateway.amend_device(&device, |device| fields.apply(device))?;
                 remark_on_plain_address(&changed);
                 report(&changed, "Changed")
             }
             Self::RotateKey { device, credentials, grace, key_holder } => {
-                rotate_key(context, &device, *credentials, key_holder, grace)
+                rotate_key(options, &device, *credentials, key_holder, grace)
             }
-            Self::Import { file, encoding } => device_list::import(context, &file, encoding),
-            Self::Export { file, secrets } => device_list::export(context, &file.unwrap_or("-".into()), secrets),
-            Self::Unknown => list_unknown(context),
-            Self::List => list(context),
-            Self::Show { device } => show::details(context, &details(context, &device)?),
+            Self::Import { file, encoding } => device_list::import(options, &file, encoding),
+            Self::Export { file, secrets } => device_list::export(options, &file.unwrap_or("-".into()), secrets),
+            Self::Unknown => list_unknown(options),
+            Self::List => list(options),
+            Self::Show { device } => show::details(options, &details(options, &device)?),
             Self::Revoke { device } => {
-                let mut gateway = context.open()?;
+                let mut gateway = options.open()?;
                 gateway.revoke_device(&device)?;
+                remark_all(gateway.device_warnings(&device)?);
                 report(&gateway.enrolment(&device)?, "Revoked")
             }
             Self::Remove { device } => {
-                let mut gateway = context.open()?;
+                let mut gateway = options.open()?;
                 let enrolment = gateway.enrolment(&device)?;
                 gateway.remove_device(&device)?;
                 report(&enrolment, "Removed")
@@ -157,47 +162,44 @@ fn remark_on_plain_address(device: &Enrolment) {
     }
 }
 
-fn remark_on_test_key(device: &Enrolment) {
-    if device.key.is_published() {
-        process::remark("Its key is a published test key, so it gets the warning test-key.");
-    }
-}
-
 fn rotate_key(
-    context: &Context,
+    options: &GlobalOptions,
     device: &str,
     credentials: Credentials,
     holder: Option<KeyHolder>,
     grace: Duration,
 ) -> Result<()> {
-    let mut gateway = context.open()?;
+    let mut gateway = options.open()?;
     let (before, lacks_instance_id) = (gateway.enrolment(device)?, credentials.lacks_instance_id());
-    let reader =
-        Anchor { profile: Some(before.profile.0), encryption_key: before.encryption_key.clone(), ..Anchor::default() };
+    let reader = TrustAnchor {
+        profile: Some(before.profile.0),
+        encryption_key: before.encryption_key.clone(),
+        ..TrustAnchor::default()
+    };
     let mut successor = credentials.enrolment(before.watermark_command().cloned(), reader)?;
     if lacks_instance_id {
         // An ID that came from the old key follows the new one, at the same length.
-        let follows_key = before.key.to_key()?.instance_id()?.starts_with(&before.instance_id.0);
+        let follows_key = to_key(&before.key)?.instance_id()?.starts_with(&before.instance_id.0);
         successor.instance_id.0.truncate(before.instance_id.0.len());
         successor.instance_id = if follows_key { successor.instance_id } else { before.instance_id.clone() };
     }
     successor.key_holder = holder.map_or(successor.key_holder, ByName);
-    remark_on_test_key(&successor);
+    let path = gateway.path_of(device)?;
     let after = gateway.rotate_key(device, &Device(successor), grace)?.0;
-    remark_on_rotation(&before, &after);
-    let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > Time::now());
+    remark_all(gateway.device_warnings(&path)?);
+    remark_on_rotation(&before, &after, gateway.now());
+    let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > gateway.now());
     let ending = until.map_or("No other key works.".into(), |until| format!("The old one works until {until}."));
     output::report(
-        context.json,
+        options.json,
         &after.describe(),
         &format!("{} has this key, with instance ID {}. {ending}", after.name, after.instance_id),
     )
 }
 
-fn remark_on_rotation(before: &Enrolment, after: &Enrolment) {
+fn remark_on_rotation(before: &Enrolment, after: &Enrolment, now: Time) {
     let is_new = before.key != after.key;
-    if is_new && before.former_key.as_ref().is_some_and(|former| former.until > Time::now() && former.key != after.key)
-    {
+    if is_new && before.former_key.as_ref().is_some_and(|former| former.until > now && former.key != after.key) {
         process::remark("The key before the last no longer works: a device has two at most.");
     }
     if before.key_holder != after.key_holder {
@@ -211,20 +213,20 @@ fn remark_on_rotation(before: &Enrolment, after: &Enrolment) {
     }
 }
 
-fn list_unknown(context: &Context) -> Result<()> {
-    let strangers = context.open()?.store.read(|view| view.strangers())?;
-    if context.json {
-        return output::json(&strangers);
+fn list_unknown(options: &GlobalOptions) -> Result<()> {
+    let unknown_callers = options.open()?.read(|view| view.unknown_callers())?;
+    if options.json {
+        return output::json(&unknown_callers);
     }
-    let rows = strangers
+    let rows = unknown_callers
         .into_iter()
         .map(|one| [one.instance_id.to_string(), one.source, one.calls.to_string(), one.last_seen.to_string()]);
     output::write(output::table(["CLAIMED INSTANCE ID", "FROM", "CALLS", "LAST"], rows).as_bytes())
 }
 
-fn list(context: &Context) -> Result<()> {
-    let devices = context.open()?.store.read(|view| view.devices())?;
-    if context.json {
+fn list(options: &GlobalOptions) -> Result<()> {
+    let devices = options.open()?.read(|view| view.devices())?;
+    if options.json {
         return output::json(&devices.iter().map(Enrolment::describe).collect::<Value>());
     }
     let row = |device: Enrolment| {
@@ -236,13 +238,13 @@ fn list(context: &Context) -> Result<()> {
     output::write(output::table(header, devices.into_iter().map(row)).as_bytes())
 }
 
-fn details(context: &Context, device: &str) -> Result<Value> {
-    let mut gateway = context.open()?;
-    let place = gateway.store.read(|view| Place::find(view, device))?;
-    if place.part().instance_id != place.root.instance_id {
-        return Ok(place.part().describe());
+fn details(options: &GlobalOptions, device: &str) -> Result<Value> {
+    let mut gateway = options.open()?;
+    let target = gateway.read(|view| SubmodulePath::find(view, device))?;
+    if target.part().instance_id != target.root.instance_id {
+        return Ok(target.part().describe());
     }
-    let Portrait { device, standing, verdict, .. } = gateway.portrait(device)?;
+    let DeviceReport { device, standing, verdict, .. } = gateway.device_report(device)?;
     let mut details = device.describe();
     if let (Value::Object(details), Value::Object(standing)) = (&mut details, json!(standing)) {
         details.extend(standing);

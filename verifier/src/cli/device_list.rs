@@ -9,34 +9,49 @@ use avow_proto::cose::Verifier;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
-use super::Context;
+use super::GlobalOptions;
 use super::show::count;
-use crate::formats::device_list::{self, List};
+use crate::clock::Clock;
+use crate::formats::device_list;
+use crate::formats::device_list::List;
 
-pub(super) fn import(context: &Context, file: &Path, code_page: Option<CodePage>) -> Result<()> {
+pub(super) fn import(options: &GlobalOptions, file: &Path, code_page: Option<CodePage>) -> Result<()> {
     let named = || file.display().to_string();
     let content = files::read(file, device_list::MAX_SIZE)?;
-    let content = code_page.into_iter().fold(content, |content, page| page.to_utf8(content));
+    let content = match code_page {
+        Some(page) => page.to_utf8(content),
+        None => content,
+    };
     let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}")?;
     let bar = ProgressBar::no_length().with_style(style).with_message("reading").with_finish(ProgressFinish::AndClear);
     bar.set_length(content.iter().filter(|byte| **byte == b'\n').count() as u64);
-    let List { rows, problems, ignored_columns } =
-        device_list::read(&content, files::folder_of(file), || bar.inc(1)).with_context(named)?;
+    let List { rows, problems, ignored_columns, unfinished_line } =
+        device_list::read(&content, files::folder_of(file), Clock::system().now(), || bar.inc(1))
+            .with_context(named)?;
     if !ignored_columns.is_empty() {
         bar.suspend(|| process::remark(&format!("These columns are ignored: {}.", ignored_columns.join(", "))));
+    }
+    if let Some(line) = unfinished_line {
+        let warning =
+            format!("Line {line} has an empty last cell and no line end; check that the file was not cut off.");
+        bar.suspend(|| process::remark(&warning));
     }
     bar.reset();
     bar.set_length(rows.len() as u64);
     bar.set_message("enrolling");
-    let added = context.create()?.import_list(&rows, problems, || bar.inc(1)).with_context(named)?;
+    let mut gateway = bar.suspend(|| options.create())?;
+    let added = gateway.import_list(&rows, problems, || bar.inc(1)).with_context(named)?;
     drop(bar);
+    if added > 0 {
+        super::remark_all(gateway.shared_key_warning()?);
+    }
     let sentence = format!("Enrolled {}; {} there already.", count(added, "device"), rows.len() - added);
-    output::report(context.json, &json!({"added": added, "unchanged": rows.len() - added}), &sentence)
+    output::report(options.json, &json!({"added": added, "unchanged": rows.len() - added}), &sentence)
 }
 
-pub(super) fn export(context: &Context, file: &Path, with_secrets: bool) -> Result<()> {
-    ensure!(!context.json, "this writes CSV; for JSON, use `device list --json`");
-    let devices = context.open()?.store.read(|view| view.devices())?;
+pub(super) fn export(options: &GlobalOptions, file: &Path, with_secrets: bool) -> Result<()> {
+    ensure!(!options.json, "this writes CSV; for JSON, use `device list --json`");
+    let devices = options.open()?.read(|view| view.devices())?;
     let mode = if with_secrets { files::PRIVATE } else { files::SHARED };
     files::write_output_as(file, &device_list::write(&devices, with_secrets)?, mode)?;
     let macs = devices.iter().filter(|device| device.key.algorithm().is_mac()).count();

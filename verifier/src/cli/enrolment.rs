@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use avow_appraisal::appraiser::reported_identity;
+use avow_appraisal::input::TrustAnchor;
 use avow_host::binary::Hex;
 use avow_host::config::{ByName, choose};
 use avow_host::key::Key;
@@ -16,8 +18,8 @@ use avow_proto::eat::Labels;
 use avow_transport::Uri;
 
 use super::read_token;
-use crate::appraisal::{Anchor, reported_device};
-use crate::model::{Enrolment, TrustedKey, WatermarkCheck, WatermarkSource};
+use crate::clock::Clock;
+use crate::model::{Enrolment, WatermarkCheck, WatermarkSource, key_readings};
 
 #[derive(clap::Args)]
 pub(super) struct Credentials {
@@ -159,7 +161,11 @@ impl Credentials {
     }
 
     /// `reader` has what it takes to read a token: its encryption key, and the generation of an EAT.
-    pub(super) fn enrolment(self, watermark_command: Option<command::Command>, reader: Anchor) -> Result<Enrolment> {
+    pub(super) fn enrolment(
+        self,
+        watermark_command: Option<command::Command>,
+        reader: TrustAnchor,
+    ) -> Result<Enrolment> {
         if let Some(path) = &self.record {
             let record = Record::parse(&files::read(path, files::MAX_SMALL_FILE)?)
                 .with_context(|| path.display().to_string())?;
@@ -168,17 +174,26 @@ impl Credentials {
         let key = Key::load(self.key.as_ref().context("give a record or --key")?, self.algorithm)?;
         let device = Enrolment::new(None, self.instance_id.unwrap_or(Hex(key.instance_id()?.into())), &key);
         let Some(path) = &self.from_token else { return key.check_certain().map(|()| device) };
-        let anchor = Anchor { keys: TrustedKey::readings(&key), ..reader };
-        let device = read_token(path)?.and_then(|token| reported_device(&anchor, &token, device));
-        let device = device.map_err(|reason| anyhow!("cannot enrol on the word of {}: {reason}", path.display()))?;
-        Ok(Enrolment { name: device.instance_id.to_string(), ..device })
+        let anchor = TrustAnchor { keys: key_readings(&key), ..reader };
+        let found = read_token(path)?.and_then(|token| reported_identity(&anchor, &token, Clock::system().now()));
+        let found = found.map_err(|reason| anyhow!("cannot enrol on the word of {}: {reason}", path.display()))?;
+        let instance_id = found.instance_id.map_or(device.instance_id, Hex);
+        Ok(Enrolment {
+            name: instance_id.to_string(),
+            instance_id,
+            key: found.key.unwrap_or(device.key),
+            profile: ByName(found.profile),
+            implementation_id: found.implementation_id.map(Hex),
+            client_id: found.client_id,
+            ..device
+        })
     }
 }
 
 impl Add {
     pub(super) fn enrolment(self) -> Result<Enrolment> {
         let encryption_key = self.fields.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
-        let reader = Anchor { profile: self.fields.profile, encryption_key, ..Anchor::default() };
+        let reader = TrustAnchor { profile: self.fields.profile, encryption_key, ..TrustAnchor::default() };
         let mut device = self.credentials.enrolment(self.fields.watermark_command()?, reader)?;
         self.fields.apply(&mut device)?;
         // A submodule is never spoken to.

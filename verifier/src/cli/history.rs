@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context as _, Result};
 use avow_host::{files, output, process};
 
-use super::Context;
+use super::GlobalOptions;
 use super::show::{self, cell};
 use crate::model::{Event, EventKind};
 
@@ -25,13 +25,13 @@ pub(super) struct History {
 }
 
 impl History {
-    pub(super) fn run(self, context: &Context) -> Result<()> {
-        let mut gateway = context.open()?;
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
+        let mut gateway = options.open()?;
         let (events, device) = (gateway.history(&self.device)?, &self.device);
         let Some((number, path)) = self.evidence.zip(self.out) else {
             let events = &events[events.len().saturating_sub(self.limit.unwrap_or(usize::MAX))..];
             return match events {
-                _ if context.json => output::json(&events),
+                _ if options.json => output::json(&events),
                 [] => output::line(&format!("Nothing has happened to {device} yet.")),
                 _ => output::write(events.iter().map(entry).collect::<String>().as_bytes()),
             };
@@ -40,7 +40,6 @@ impl History {
         let event =
             event.with_context(|| format!("{device} has no event {number}; see `avow-verifier history {device}`"))?;
         let token = gateway
-            .store
             .read(|view| view.token_of(event))?
             .with_context(|| format!("no evidence lies behind event {number}"))?;
         files::write_output(&path, &token)?;
@@ -53,7 +52,7 @@ impl History {
             process::remark(&advice);
             return Ok(());
         }
-        output::report(context.json, event, &advice)
+        output::report(options.json, event, &advice)
     }
 }
 

@@ -3,6 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use avow_appraisal::Reason;
+use avow_appraisal::envelope::{Envelope, Protection, Scratch};
+use avow_appraisal::verdict::notes_json;
 use avow_host::claims::Payload;
 use avow_host::config::choose;
 use avow_host::key::Key;
@@ -12,10 +15,8 @@ use avow_proto::eat::{Claims, Labels, MAX_SUBMODULE_DEPTH, Submodule};
 use avow_proto::{Error, Lifecycle, Note, Notes, Profile, aiss, psa};
 use serde_json::{Map, Value, json};
 
-use super::{Context, decode_token, results, show};
-use crate::appraisal::{Core, Envelope, Scratch};
+use super::{GlobalOptions, decode_token, results, show};
 use crate::formats::corim::Corim;
-use crate::model::{Reason, notes_json};
 
 #[derive(clap::Args)]
 pub(super) struct Inspect {
@@ -35,18 +36,18 @@ struct Reader {
 }
 
 impl Inspect {
-    pub(super) fn run(self, context: &Context) -> Result<u8> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<u8> {
         let key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
         let reader = Reader { profile: self.profile, encryption_key: key.map(|key| key.0) };
         let content = files::read_past(&self.file, crate::formats::corim::MAX_SIZE)?;
         let token = decode_token(&self.file, &content);
         if let Ok(corim) = Corim::parse(token.as_ref().unwrap_or(&content)) {
-            return show::details(context, &super::corim::describe(&corim)).map(|()| 0);
+            return show::details(options, &super::corim::describe(&corim)).map(|()| 0);
         }
         match token.and_then(|token| reader.token(&token, 0)) {
-            Ok(description) => show::details(context, &description).map(|()| 0),
-            Err(reason) if context.json => {
-                show::details(context, &json!({"kind": null, "reasons": [reason]})).map(|()| 1)
+            Ok(description) => show::details(options, &description).map(|()| 0),
+            Err(reason) if options.json => {
+                show::details(options, &json!({"kind": null, "reasons": [reason]})).map(|()| 1)
             }
             Err(reason) => {
                 process::remark(&reason.to_string());
@@ -60,17 +61,18 @@ impl Reader {
     fn token(&self, token: &[u8], depth: usize) -> Result<Value, Reason> {
         let mut scratch = Scratch::default();
         let envelope = Envelope::open(token, self.encryption_key.as_deref().filter(|_| depth == 0), &mut scratch)?;
-        let form = &envelope.form;
-        let (structure, algorithm) = match &envelope.core {
-            Core::Cose(message) => {
+        let form = &envelope.format;
+        let (structure, algorithm) = match &envelope.protection {
+            Protection::Cose(message) => {
                 let is_mac = form.algorithm.map_or(message.tags().cose() == Some(17), |algorithm| algorithm.is_mac());
                 (if is_mac { "COSE_Mac0" } else { "COSE_Sign1" }, Some(message.algorithm()))
             }
-            Core::Jwt(message) => ("JWT", Some(message.algorithm())),
-            Core::Unprotected(_) => (if form.is_json { "UJCS" } else { "UCCS" }, None),
-            Core::Sealed => ("COSE_Encrypt0", None),
+            Protection::Jwt(message) => ("JWT", Some(message.algorithm())),
+            Protection::Unprotected(_) => (if form.is_json { "UJCS" } else { "UCCS" }, None),
+            Protection::Encrypted => ("COSE_Encrypt0", None),
         };
-        let is_bare = matches!(envelope.core, Core::Unprotected(_)) || algorithm == Some(Err(Error::Unprotected));
+        let is_bare =
+            matches!(envelope.protection, Protection::Unprotected(_)) || algorithm == Some(Err(Error::Unprotected));
         let mut description = json!({
             "kind": if form.bundle.is_some() { "bundle" } else if is_bare { "claims" } else { "token" },
             "form": structure,
@@ -89,25 +91,29 @@ impl Reader {
     }
 
     fn add_claims(&self, description: &mut Value, envelope: &Envelope<'_>, bytes: &[u8], depth: usize) {
-        let payload = match Payload::parse(bytes, envelope.form.is_json, self.profile) {
+        let payload = match Payload::parse(bytes, envelope.format.is_json, self.profile) {
             Ok(payload) => payload,
             Err(error) => {
-                return (description["problem"], description["payload"]) =
-                    (error.to_string().into(), hex::encode(bytes).into());
+                description["problem"] = error.to_string().into();
+                description["payload"] = hex::encode(bytes).into();
+                return;
             }
         };
         description["profile"] = payload.profile.name().into();
-        match self.review(&payload, bytes, envelope) {
+        match self.check_profile(&payload, bytes, envelope) {
             Ok((lifecycle, notes)) => {
-                (description["lifecycle"], description["notes"]) = (lifecycle.into(), notes_json(notes))
+                description["lifecycle"] = lifecycle.into();
+                description["notes"] = notes_json(notes);
             }
             Err(error) => description["problem"] = error.to_string().into(),
         }
         description["claims"] = payload.show();
         let mut nested = Map::new();
-        payload.eat().iter().flatten().for_each(|claims| self.add_nested(claims, "", &mut nested, depth));
+        if let Some(Ok(claims)) = payload.eat() {
+            self.add_nested(&claims, "", &mut nested, depth);
+        }
         let set = |(name, encoded): &(String, Vec<u8>)| {
-            let set = Payload::parse(encoded, envelope.form.bundle == Some(true), Some(payload.profile));
+            let set = Payload::parse(encoded, envelope.format.bundle == Some(true), Some(payload.profile));
             (name.clone(), set.map_or_else(|error| json!({"problem": error.to_string()}), |set| set.show()))
         };
         for (title, entries) in [("detached", envelope.detached.iter().map(set).collect()), ("nested", nested)] {
@@ -118,13 +124,13 @@ impl Reader {
     }
 
     /// The lifecycle's name and the notes, or the first rule of the profile that is broken.
-    fn review(
+    fn check_profile(
         &self,
         payload: &Payload,
         bytes: &[u8],
         envelope: &Envelope<'_>,
     ) -> Result<(Option<&'static str>, Notes), Error> {
-        let message = if let Core::Cose(message) = &envelope.core { Some(message) } else { None };
+        let message = if let Protection::Cose(message) = &envelope.protection { Some(message) } else { None };
         if let Some((claims, labels)) = payload.eat().zip(Labels::of_profile(payload.profile)) {
             let mut notes = if payload.is_json { claims?.check_from_json(labels) } else { claims?.check(labels) }?;
             notes.add_if(labels == Labels::Draft2021 && self.profile.is_none(), Note::Labels2021);
@@ -137,7 +143,7 @@ impl Reader {
         let definite = payload.value.encode();
         let claims = psa::Claims::parse(&definite)?;
         let mut notes = claims.notes().union(message.map(psa::envelope_notes).unwrap_or_default());
-        notes.add_if(envelope.form.encoding.union(Item::parse(bytes)?.1).indefinite(), Note::IndefiniteLength);
+        notes.add_if(envelope.format.encoding.union(Item::parse(bytes)?.1).indefinite(), Note::IndefiniteLength);
         Ok((Some(Lifecycle::from_psa(claims.lifecycle()).map_or("undefined", Lifecycle::name)), notes))
     }
 

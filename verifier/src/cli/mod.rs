@@ -1,13 +1,13 @@
 //! The command line.
 
 mod check;
-mod context;
 mod corim;
 mod device;
 mod device_list;
 mod enrolment;
 mod history;
 mod inspect;
+mod options;
 mod policy;
 mod release;
 mod release_add;
@@ -23,14 +23,16 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
+use avow_appraisal::time::Time;
+use avow_appraisal::{Reason, ReasonCode};
 use avow_host::manual::Manual;
 use avow_host::service::Reach;
 use avow_host::{binary, files, process, service};
 use avow_proto::MAX_TOKEN_SIZE;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::context::Context;
-use crate::model::{Reason, ReasonCode};
+use self::options::GlobalOptions;
+use crate::clock::{Clock, parse_end};
 
 /// Knows which devices are genuine and run approved software, and says why when they don't.
 #[derive(Parser)]
@@ -38,7 +40,7 @@ use crate::model::{Reason, ReasonCode};
 #[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable or pending.")]
 struct Cli {
     #[command(flatten)]
-    context: Context,
+    options: GlobalOptions,
     #[command(subcommand)]
     command: Command,
 }
@@ -93,30 +95,30 @@ enum Command {
 
 /// Runs `avow-verifier` with the arguments of this process.
 pub fn main() -> ExitCode {
-    let Cli { context, command } = Cli::parse();
-    let owned = context.dir().ok().filter(|_| !matches!(command, Command::Manual(_)));
+    let Cli { options, command } = Cli::parse();
+    let owned = options.dir().ok().filter(|_| !matches!(command, Command::Manual(_)));
     let reach = if matches!(command, Command::Run(_)) { Reach::Service } else { Reach::ReadsAll };
-    process::run(|| service::as_owner(owned, reach, || dispatch(command, &context)))
+    process::run(|| service::as_owner(owned, reach, || dispatch(command, &options)))
 }
 
-fn dispatch(command: Command, context: &Context) -> Result<u8> {
+fn dispatch(command: Command, options: &GlobalOptions) -> Result<u8> {
     match command {
-        Command::Inspect(inspect) => inspect.run(context),
-        Command::Verify(verify) => verify.run(context),
-        Command::Challenge(challenge) => process::block_on(challenge.run(context)),
-        Command::Device(command) => command.run(context).map(|()| 0),
-        Command::Release(command) => command.run(context).map(|()| 0),
-        Command::Run(run) => process::block_on(run.run(context)).map(|()| 0),
-        Command::Status(status) => status.run(context),
-        Command::Corim(command) => command.run(context).map(|()| 0),
-        Command::History(history) => history.run(context).map(|()| 0),
-        Command::Token(command) => command.run(context).map(|()| 0),
-        Command::ResultKey => results::print_key(context).map(|()| 0),
-        Command::Backup { file } => stores::backup(context, &file).map(|()| 0),
-        Command::CopyStore { undo: false } => stores::copy(context).map(|()| 0),
-        Command::CopyStore { undo: true } => stores::undo_copy(context).map(|()| 0),
-        Command::Policy(command) => command.run(context).map(|()| 0),
-        Command::Check => check::run(context).map(|()| 0),
+        Command::Inspect(inspect) => inspect.run(options),
+        Command::Verify(verify) => verify.run(options),
+        Command::Challenge(challenge) => process::block_on(challenge.run(options)),
+        Command::Device(command) => command.run(options).map(|()| 0),
+        Command::Release(command) => command.run(options).map(|()| 0),
+        Command::Run(run) => process::block_on(run.run(options)).map(|()| 0),
+        Command::Status(status) => status.run(options),
+        Command::Corim(command) => command.run(options).map(|()| 0),
+        Command::History(history) => history.run(options).map(|()| 0),
+        Command::Token(command) => command.run(options).map(|()| 0),
+        Command::ResultKey => results::print_key(options).map(|()| 0),
+        Command::Backup { file } => stores::backup(options, &file).map(|()| 0),
+        Command::CopyStore { undo: false } => stores::copy(options).map(|()| 0),
+        Command::CopyStore { undo: true } => stores::undo_copy(options).map(|()| 0),
+        Command::Policy(command) => command.run(options).map(|()| 0),
+        Command::Check => check::run(options).map(|()| 0),
         Command::Manual(manual) => manual.write(Cli::command()).map(|()| 0),
     }
 }
@@ -138,4 +140,15 @@ fn decode_token(path: &Path, content: &[u8]) -> Result<Vec<u8>, Reason> {
     token
         .with_context(|| path.display().to_string())
         .map_err(|error| ReasonCode::Malformed.because(format!("{error:#}")))
+}
+
+/// For flags that take the end of a period.
+fn parse_end_from_now(text: &str) -> Result<Time> {
+    parse_end(text, Clock::system().now())
+}
+
+fn remark_all(warnings: impl IntoIterator<Item = String>) {
+    for warning in warnings {
+        process::remark(&warning);
+    }
 }

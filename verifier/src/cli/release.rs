@@ -1,15 +1,17 @@
 //! `release …`
 
 use anyhow::Result;
+use avow_appraisal::Release;
+use avow_appraisal::release::ReferenceValue;
+use avow_appraisal::time::Time;
 use avow_host::{output, process};
 use serde_json::{Value, json};
 
-use super::Context;
 use super::release_add::Add;
 use super::show::{self, cell, count};
-use crate::gateway::Gateway;
-use crate::model::{Event, Reference, Release, ReleaseCounts, ReleaseReport};
-use crate::time::Time;
+use super::{GlobalOptions, remark_all};
+use crate::fleet::Gateway;
+use crate::model::{Event, ReleaseCounts, ReleaseReport};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -22,29 +24,29 @@ pub(super) enum Command {
         model: Option<String>,
     },
     /// Show a release's components
-    Show(Which),
+    Show(ReleaseArgs),
     /// Warn of every device that runs a release, and make it untrusted after a date
     Deprecate {
         #[command(flatten)]
-        which: Which,
+        args: ReleaseArgs,
         /// The last day (in UTC), a moment or a time from now: 2027-01-31, 2027-01-31T18:00:00Z or 14d
-        #[arg(long, value_name = "DATE", value_parser = Time::parse_end)]
+        #[arg(long, value_name = "DATE", value_parser = super::parse_end_from_now)]
         until: Time,
     },
     /// Make every device that runs a release untrusted
     Revoke {
         #[command(flatten)]
-        which: Which,
+        args: ReleaseArgs,
         /// Only list the devices whose state would change
         #[arg(long)]
         dry_run: bool,
     },
     /// Forget a release
-    Remove(Which),
+    Remove(ReleaseArgs),
 }
 
 #[derive(clap::Args)]
-pub(super) struct Which {
+pub(super) struct ReleaseArgs {
     /// The release's name
     name: String,
     /// Its model; needed if several have a release of this name
@@ -53,60 +55,59 @@ pub(super) struct Which {
 }
 
 impl Command {
-    pub(super) fn run(self, context: &Context) -> Result<()> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         let report = |gateway: &mut Gateway, release: &Release, done: &str, ending: &str| {
             let sentence = format!("{done} release {} of model {}{ending}.", release.name, release.model);
             // Counting reads the whole fleet, and only JSON shows it.
-            let counts = if context.json { counts(gateway)? } else { ReleaseCounts::new() };
-            output::report(context.json, &describe(release, &counts), &sentence)
+            let counts = if options.json { counts(gateway)? } else { ReleaseCounts::new() };
+            output::report(options.json, &ReleaseReport::new(release, &counts, gateway.now()), &sentence)
         };
-        let find = |which: Which| -> Result<(Gateway, Release)> {
-            let mut gateway = context.open()?;
-            let release = gateway.release(which.model.as_deref(), &which.name)?;
+        let find = |args: ReleaseArgs| -> Result<(Gateway, Release)> {
+            let mut gateway = options.open()?;
+            let release = gateway.release(args.model.as_deref(), &args.name)?;
             Ok((gateway, release))
         };
         match self {
             Self::Add(add) => {
-                let release = add.release(context)?;
+                let release = add.release(options)?;
                 release.check()?;
-                let mut gateway = context.create()?;
-                let is_new = gateway.add_release(&release)?;
-                remark_if_unused(&mut gateway, &release.model)?;
+                let mut gateway = options.create()?;
+                let is_new = gateway.approve_release(&release)?;
+                remark_all(gateway.release_warnings(&release)?);
                 report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
-                if context.json { Ok(()) } else { output::write(components(&release).as_bytes()) }
+                if options.json { Ok(()) } else { output::write(components(&release).as_bytes()) }
             }
-            Self::List { model } => list(context, model.as_deref()),
-            Self::Show(which) => {
-                let (mut gateway, release) = find(which)?;
-                show::details(context, &describe(&release, &counts(&mut gateway)?))
+            Self::List { model } => list(options, model.as_deref()),
+            Self::Show(args) => {
+                let (mut gateway, release) = find(args)?;
+                show::details(options, &json!(ReleaseReport::new(&release, &counts(&mut gateway)?, gateway.now())))
             }
-            Self::Deprecate { which, until } => {
-                let (mut gateway, release) = find(which)?;
+            Self::Deprecate { args, until } => {
+                let (mut gateway, release) = find(args)?;
                 gateway.deprecate_release(&release.model, &release.name, until.into())?;
-                if until <= Time::now() {
+                if until <= gateway.now() {
                     process::remark(
                         "That is in the past, so its devices are untrusted now. A later --until undoes this.",
                     );
                 }
-                report(
-                    &mut gateway,
-                    &Release { deprecated_until: Some(until), ..release },
-                    "Deprecated",
-                    &format!(" until {until}"),
-                )
+                let release = Release { deprecated_until: Some(until), ..release };
+                remark_all(gateway.release_warnings(&release)?);
+                report(&mut gateway, &release, "Deprecated", &format!(" until {until}"))
             }
-            Self::Revoke { which, dry_run: true } => {
-                let (mut gateway, release) = find(which)?;
-                forecast(context, &gateway.rehearse(|ledger| ledger.revoke(&release.model, &release.name).map(drop))?)
+            Self::Revoke { args, dry_run: true } => {
+                let (mut gateway, release) = find(args)?;
+                forecast(options, &gateway.dry_run(|tx| tx.revoke(&release.model, &release.name).map(drop))?)
             }
-            Self::Revoke { which, dry_run: false } => {
-                let (mut gateway, release) = find(which)?;
-                let affected = gateway.change(Time::now, |ledger| ledger.revoke(&release.model, &release.name))?;
+            Self::Revoke { args, dry_run: false } => {
+                let (mut gateway, release) = find(args)?;
+                let affected = gateway.change(|tx| tx.revoke(&release.model, &release.name))?;
                 let ending = format!("; {} became untrusted", count(affected, "device"));
-                report(&mut gateway, &Release { revoked: true, ..release }, "Revoked", &ending)
+                let release = Release { revoked: true, ..release };
+                remark_all(gateway.release_warnings(&release)?);
+                report(&mut gateway, &release, "Revoked", &ending)
             }
-            Self::Remove(which) => {
-                let (mut gateway, release) = find(which)?;
+            Self::Remove(args) => {
+                let (mut gateway, release) = find(args)?;
                 gateway.remove_release(&release.model, &release.name)?;
                 report(&mut gateway, &release, "Removed", "")
             }
@@ -114,24 +115,13 @@ impl Command {
     }
 }
 
-pub(super) fn remark_if_unused(gateway: &mut Gateway, model: &str) -> Result<()> {
-    if gateway.store.read(|view| view.lacks_model(model))? {
-        process::remark(&format!("No enrolled device is of model {model}; check --model."));
-    }
-    Ok(())
-}
-
 fn counts(gateway: &mut Gateway) -> Result<ReleaseCounts> {
-    gateway.store.read(|view| view.release_counts())
+    gateway.read(|view| view.release_counts())
 }
 
-fn describe(release: &Release, counts: &ReleaseCounts) -> Value {
-    json!(release.report(counts, Time::now()))
-}
-
-fn forecast(context: &Context, changes: &[Event]) -> Result<()> {
+fn forecast(options: &GlobalOptions, changes: &[Event]) -> Result<()> {
     let affected: Vec<_> = changes.iter().filter(|event| event.is_distrust()).collect();
-    if context.json {
+    if options.json {
         let devices = affected
             .iter()
             .map(|event| json!({"name": event.device, "state": event.previous, "would_be": event.state}));
@@ -143,20 +133,28 @@ fn forecast(context: &Context, changes: &[Event]) -> Result<()> {
 }
 
 fn components(release: &Release) -> String {
-    let row =
-        |reference: &Reference| [cell(reference.kind.as_ref()), cell(reference.version.as_ref()), reference.demand()];
+    let row = |reference: &ReferenceValue| {
+        [cell(reference.kind.as_ref()), cell(reference.version.as_ref()), reference.demand()]
+    };
     output::table(["COMPONENT", "VERSION", "DIGEST"], release.components.iter().map(row))
 }
 
-fn list(context: &Context, model: Option<&str>) -> Result<()> {
-    let (mut releases, counts) = context.open()?.store.read(|view| Ok((view.releases()?, view.release_counts()?)))?;
+fn list(options: &GlobalOptions, model: Option<&str>) -> Result<()> {
+    let mut gateway = options.open()?;
+    let now = gateway.now();
+    let (mut releases, counts) = gateway.read(|view| Ok((view.releases()?, view.release_counts()?)))?;
     releases.retain(|release| model.is_none_or(|model| model == release.model));
-    if context.json {
-        return output::json(&releases.iter().map(|release| describe(release, &counts)).collect::<Value>());
+    for release in &releases {
+        remark_all(crate::fleet::same_software_warnings(release, &releases));
+    }
+    if options.json {
+        return output::json(
+            &releases.iter().map(|release| ReleaseReport::new(release, &counts, now)).collect::<Vec<_>>(),
+        );
     }
     let row = |release: &Release| {
         let kinds: Vec<_> = release.components.iter().map(|reference| cell(reference.kind.as_ref())).collect();
-        let ReleaseReport { model, name, status, until, devices, .. } = release.report(&counts, Time::now());
+        let ReleaseReport { model, name, status, until, devices, .. } = ReleaseReport::new(release, &counts, now);
         [model, name, status.name().into(), cell(until), devices.to_string(), kinds.join(", ")]
     };
     output::write(

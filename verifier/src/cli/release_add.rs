@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
+use avow_appraisal::Release;
+use avow_appraisal::release::{ReferenceValue, Version};
 use avow_host::binary::Hex;
-use avow_host::measure::{Meter, parse_assignment};
+use avow_host::measure::{Measurer, parse_assignment};
 use avow_host::{files, process};
 
-use super::{Context, read_token};
+use super::{GlobalOptions, read_token};
 use crate::formats::mcuboot;
-use crate::model::{Reference, Release, Version};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
@@ -45,9 +46,9 @@ pub(super) struct Add {
 /// A value for one type of component, or for all.
 type Scoped<T> = (Option<String>, T);
 
-fn parse_scoped<T: std::str::FromStr<Err = anyhow::Error>>(text: &str) -> Result<Scoped<T>> {
+fn parse_scoped<T: std::str::FromStr<Err: Into<anyhow::Error>>>(text: &str) -> Result<Scoped<T>> {
     let (kind, value) = text.rsplit_once('=').map_or((None, text), |(kind, value)| (Some(kind.into()), value));
-    Ok((kind, value.parse()?))
+    Ok((kind, value.parse().map_err(Into::into)?))
 }
 
 /// The value for this type, or else the one for all.
@@ -60,12 +61,12 @@ fn value_for<'a, T>(flag: &str, values: &'a [Scoped<T>], kind: &Option<String>) 
 }
 
 impl Add {
-    pub(super) fn release(&self, context: &Context) -> Result<Release> {
+    pub(super) fn release(&self, options: &GlobalOptions) -> Result<Release> {
         let mut release = match (&self.from_device, &self.from_token) {
-            (Some(device), _) => process::block_on(context.open()?.release_on(device, &self.name))?,
+            (Some(device), _) => process::block_on(options.open()?.release_on(device, &self.name))?,
             (_, Some(path)) => {
                 let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
-                context.open()?.release_in(&token, &self.name)?
+                options.open()?.release_in(&token, &self.name)?
             }
             (None, None) => self.built()?,
         };
@@ -84,7 +85,7 @@ impl Add {
         let mut release = Release::new(self.model.as_deref().unwrap_or_default(), &self.name);
         for (kind, path) in &self.component {
             let digest =
-                Meter::default().measure(path).with_context(|| format!("cannot measure {}", path.display()))?;
+                Measurer::default().measure(path).with_context(|| format!("cannot measure {}", path.display()))?;
             release = release.with_component(kind, &digest);
         }
         for (kind, path) in &self.image {
@@ -99,12 +100,12 @@ impl Add {
     }
 
     /// Turns the components that `--signer` covers into rules, and adds those that only it names.
-    fn apply_rules(&self, components: &mut Vec<Reference>) -> Result<()> {
+    fn apply_rules(&self, components: &mut Vec<ReferenceValue>) -> Result<()> {
         for kind in self.kinds.iter().chain(self.signer.iter().filter_map(|(kind, _)| kind.as_ref())) {
             if components.iter().all(|reference| reference.kind.as_ref() != Some(kind)) {
                 let is_whole = self.from_device.is_some() || self.from_token.is_some();
                 ensure!(!is_whole, "the token has no component {kind}");
-                components.push(Reference { kind: Some(kind.clone()), ..Reference::default() });
+                components.push(ReferenceValue { kind: Some(kind.clone()), ..ReferenceValue::default() });
             }
         }
         ensure!(!components.is_empty(), "name the components that the signer signs with --type, or give --from-device");
@@ -120,10 +121,11 @@ impl Add {
             let least = least
                 .or_else(|| reference.version.as_ref()?.parse().ok())
                 .with_context(|| format!("give --min-version for {label}"))?;
-            *reference = Reference::by_signer(reference.kind.clone(), signer.clone(), least);
+            *reference = ReferenceValue::by_signer(reference.kind.clone(), signer.clone(), least);
         }
         for kind in self.min_version.iter().filter_map(|(kind, _)| kind.as_ref()) {
-            let is_ruled = |reference: &Reference| reference.kind.as_ref() == Some(kind) && reference.digest.is_none();
+            let is_ruled =
+                |reference: &ReferenceValue| reference.kind.as_ref() == Some(kind) && reference.digest.is_none();
             ensure!(components.iter().any(is_ruled), "--min-version names {kind}, which no --signer covers");
         }
         Ok(())

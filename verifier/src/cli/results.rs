@@ -3,29 +3,31 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use avow_host::output;
+use avow_appraisal::time::Time;
+use avow_host::{files, output};
 use avow_proto::ear::{Appraisal, Category, Claims};
 use serde_json::{Map, Value, json};
 
-use super::Context;
-use crate::time::Time;
+use super::GlobalOptions;
+use crate::fleet::Gateway;
+use crate::pipeline::{Issuer, Outcome, ResultFormat};
 
 pub(super) fn parse_path(text: &str) -> Result<PathBuf> {
     ensure!(text != "-", "standard output has the verdict, so name a file");
     Ok(text.into())
 }
 
-pub(super) fn is_jwt(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("jwt"))
+/// Signs the outcome into a file: a JWT if its name ends in .jwt, and else a CWT.
+pub(super) fn write(gateway: &mut Gateway, outcome: &Outcome, path: &Path) -> Result<()> {
+    gateway.ensure_in_service()?;
+    let is_jwt = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("jwt"));
+    let format = if is_jwt { ResultFormat::Jwt } else { ResultFormat::Cwt };
+    files::write_output(path, &Issuer::of(gateway)?.sign(outcome, format, gateway.now())?)
 }
 
-pub(super) fn print_key(context: &Context) -> Result<()> {
-    let start = || {
-        avow_host::process::remark(&format!("Starting a new store, with a new key, in {}.", context.place()?));
-        context.create()
-    };
-    let issuer = context.find()?.map_or_else(start, Ok)?.issuer()?;
-    if context.json { output::json(&issuer.jwk()) } else { output::write(issuer.public_key().to_text().as_bytes()) }
+pub(super) fn print_key(options: &GlobalOptions) -> Result<()> {
+    let issuer = Issuer::of(&mut options.find()?.map_or_else(|| options.create(), Ok)?)?;
+    if options.json { output::json(&issuer.jwk()) } else { output::write(issuer.public_key().to_text().as_bytes()) }
 }
 
 /// For `inspect`: adds a result's claims to the description of its envelope. Returns false if this is no result.
@@ -41,7 +43,8 @@ pub(super) fn describe(description: &mut Value, payload: &[u8], is_json: bool) -
         (name.to_string(), json!({"status": appraisal.status().name(), "trustworthiness": vector, "remarks": remarks}))
     };
     let time = |seconds: i64| Time::from_seconds(seconds).to_string();
-    (description["kind"], description["profile"]) = ("result".into(), claims.profile().into());
+    description["kind"] = "result".into();
+    description["profile"] = claims.profile().into();
     description["claims"] = json!({
         "issued_at": time(claims.issued_at()),
         "expires": claims.expires().map(time),

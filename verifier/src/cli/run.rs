@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_host::{duration, process, service};
 
-use super::Context;
-use crate::Daemon;
-use crate::http::HttpAddress;
+use super::GlobalOptions;
+use crate::config::HttpAddress;
+use crate::daemon::Daemon;
 
 #[derive(clap::Args)]
 pub(super) struct Run {
@@ -48,11 +48,12 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(super) async fn run(self, options: &GlobalOptions) -> Result<()> {
         let stop = service::supervised(process::stop_signal()?);
-        let mut gateway = context.create()?;
-        let config = &mut gateway.config;
-        (config.every, config.timeout) = (self.every.or(config.every), self.timeout.or(config.timeout));
+        let mut gateway = options.create()?;
+        let config = gateway.config_mut();
+        config.every = self.every.or(config.every);
+        config.timeout = self.timeout.or(config.timeout);
         if !self.coap.is_empty() {
             config.coap = self.coap;
         }
@@ -62,10 +63,11 @@ impl Run {
         config.tls_key = self.tls_key.map(std::path::absolute).transpose()?.or(config.tls_key.take());
         config.behind_proxy |= self.behind_proxy;
         config.veraison |= self.veraison;
-        (config.name, config.lease) = (self.name.or(config.name.take()), self.lease.or(config.lease));
+        config.name = self.name.or(config.name.take());
+        config.lease = self.lease.or(config.lease);
         if !self.site.is_empty() {
             config.sites = self.site;
         }
-        Daemon::new(gateway).run(stop).await
+        Daemon::new(gateway).run_on_this_thread(stop).await
     }
 }

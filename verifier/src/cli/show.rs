@@ -3,37 +3,39 @@
 use std::fmt::Write;
 
 use anyhow::Result;
+use avow_appraisal::{Reason, Status, Verdict};
 use avow_host::output::{self, coloured, printable};
 use serde_json::Value;
 
-use super::Context;
-use crate::model::{Reason, Status, Verdict};
+use super::GlobalOptions;
 
 /// Prints a verdict, and returns its exit code.
-pub(super) fn verdict(context: &Context, verdict: &Verdict) -> Result<u8> {
-    if context.json {
+pub(super) fn verdict(options: &GlobalOptions, verdict: &Verdict) -> Result<u8> {
+    if options.json {
         output::json(verdict)?;
     } else {
-        let mut text = headline(verdict.device.as_deref(), verdict.status.name(), verdict.release());
-        if verdict.status == Status::Valid {
+        let mut text = headline(verdict.device(), verdict.status().name(), verdict.release());
+        if verdict.status() == Status::Valid {
             text += "  The signature and the claims are right. The software was not judged.\n";
         }
-        text += &reasons(&verdict.reasons);
-        verdict.notes.iter().try_for_each(|note| writeln!(text, "  note: {note}"))?;
+        text += &reasons(verdict.reasons());
+        for note in verdict.notes().iter() {
+            writeln!(text, "  note: {note}")?;
+        }
         text += &submodules(verdict, 1);
         output::write(text.as_bytes())?;
     }
-    Ok(match verdict.status {
+    Ok(match verdict.status() {
         Status::Trusted | Status::Warning | Status::Valid => 0,
-        Status::Untrusted => 1,
         Status::Unreachable => 3,
+        _ => 1,
     })
 }
 
 fn submodules(verdict: &Verdict, depth: usize) -> String {
     let lines = verdict.submodules().map(|(name, part)| {
         let name = format!("{}submodule {}", "  ".repeat(depth), printable(name));
-        headline(Some(&name), part.status.name(), part.release()) + &submodules(part, depth + 1)
+        headline(Some(&name), part.status().name(), part.release()) + &submodules(part, depth + 1)
     });
     lines.collect()
 }
@@ -56,8 +58,8 @@ pub(super) fn reasons(reasons: &[Reason]) -> String {
 }
 
 /// Prints JSON, or the same as a tree.
-pub(super) fn details(context: &Context, value: &Value) -> Result<()> {
-    if context.json { output::json(value) } else { output::write(output::tree(value).as_bytes()) }
+pub(super) fn details(options: &GlobalOptions, value: &Value) -> Result<()> {
+    if options.json { output::json(value) } else { output::write(output::tree(value).as_bytes()) }
 }
 
 /// A table cell for a value that may be absent.

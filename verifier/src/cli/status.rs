@@ -5,15 +5,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use avow_appraisal::reason::code_list;
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 use avow_host::config::{Named, choose};
-use avow_host::{duration, files, output, process};
+use avow_host::{duration, output, process};
 
 use super::show::{self, cell, count};
-use super::{Context, results};
-use crate::gateway::{Gateway, Roster};
-use crate::model::{Standing, State, code_list};
-use crate::time::Time;
+use super::{GlobalOptions, results};
+use crate::fleet::{ClusterStatus, Gateway};
+use crate::model::{Standing, State};
+use crate::pipeline::Outcome;
 
 const USUAL_ROWS: usize = 40;
 /// Beyond this many devices with reasons, these are counted rather than spelled out.
@@ -54,29 +56,38 @@ pub(super) struct Status {
 }
 
 impl Status {
-    pub(super) fn run(self, context: &Context) -> Result<u8> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<u8> {
         if self.watch {
-            return process::block_on(self.watch(context)).map(|()| 0);
+            return process::block_on(self.watch(options)).map(|()| 0);
         }
-        let mut gateway = context.open()?;
+        let mut gateway = options.open()?;
+        if gateway.unadopted_policy()?.is_some() {
+            process::remark(
+                "policy.toml is not in force yet, so a device passes only if it does by both policies; see `policy apply`.",
+            );
+        }
         if self.verifiers {
-            let roster = gateway.roster()?;
-            return if context.json { output::json(&roster) } else { output::write(verifiers(&roster).as_bytes()) }
-                .map(|()| 0);
+            let cluster_status = gateway.cluster_status()?;
+            return if options.json {
+                output::json(&cluster_status)
+            } else {
+                output::write(verifiers(&cluster_status).as_bytes())
+            }
+            .map(|()| 0);
         }
         let standings = match self.device.as_ref().zip(self.ear.as_ref()) {
             Some((device, path)) => {
                 let nonce = self.nonce.as_ref().map(|nonce| &nonce.0[..]);
-                let (standing, result) = gateway.sign_standing(device, nonce, results::is_jwt(path))?;
-                files::write_output(path, &result)?;
+                let (standing, outcome) = Outcome::on_record(&mut gateway, device, nonce)?;
+                results::write(&mut gateway, &outcome, path)?;
                 vec![standing]
             }
             None => self.select(&mut gateway)?,
         };
-        if context.json {
+        if options.json {
             output::json(&worst(&standings, self.limit))
         } else {
-            output::write((self.render(&standings) + &self.footer(&mut gateway)?).as_bytes())
+            output::write((self.render(&standings, gateway.now()) + &self.footer(&mut gateway)?).as_bytes())
         }?;
         Ok(match self.device.and(standings.first()).map(Standing::state) {
             None | Some(State::Trusted | State::Warning) => 0,
@@ -98,38 +109,40 @@ impl Status {
         Ok(standings)
     }
 
-    fn render(&self, standings: &[Standing]) -> String {
+    fn render(&self, standings: &[Standing], now: Time) -> String {
         let is_filtered = !self.state.is_empty() || self.model.is_some() || self.release.is_some();
         match standings {
-            [standing] if self.device.is_some() => single(standing),
+            [standing] if self.device.is_some() => single(standing, now),
             [] if is_filtered => "No devices match.\n".into(),
             [] => "No devices. Enrol one with `avow-verifier device add`.\n".into(),
-            _ => fleet(standings, (!self.all).then(|| self.limit.unwrap_or(USUAL_ROWS))),
+            _ => fleet(standings, (!self.all).then(|| self.limit.unwrap_or(USUAL_ROWS)), now),
         }
     }
 
     /// The verifiers, if there can be several.
     fn footer(&self, gateway: &mut Gateway) -> Result<String> {
-        let is_wanted = gateway.store.is_shared() && self.device.is_none();
-        Ok(if is_wanted { format!("\n{}", verifiers(&gateway.roster()?)) } else { String::new() })
+        let is_wanted = gateway.is_shared() && self.device.is_none();
+        Ok(if is_wanted { format!("\n{}", verifiers(&gateway.cluster_status()?)) } else { String::new() })
     }
 
     /// A terminal is redrawn. Anything else gets the status again whenever more than its times has changed.
-    async fn watch(&self, context: &Context) -> Result<()> {
+    async fn watch(&self, options: &GlobalOptions) -> Result<()> {
         let (mut stop, mut last) = (std::pin::pin!(process::stop_signal()?), None);
-        let redraws = std::io::stdout().is_terminal() && !context.json;
-        let mut gateway = context.require().context("there is nothing to watch")?;
+        let redraws = std::io::stdout().is_terminal() && !options.json;
+        let mut gateway = options.require().context("there is nothing to watch")?;
         while output::is_read() {
             let started = std::time::Instant::now();
             let standings = self.select(&mut gateway)?;
             let gist = |one: &Standing| (one.name.clone(), one.state, one.release.clone(), one.reasons.clone());
-            let footer = if context.json { String::new() } else { self.footer(&mut gateway)? };
+            let footer = if options.json { String::new() } else { self.footer(&mut gateway)? };
             let seen = Some((standings.iter().map(gist).collect::<Vec<_>>(), footer.clone()));
-            match context.json {
-                _ if redraws => output::write(format!("\x1b[H\x1b[2J{}{footer}", self.render(&standings)).as_bytes())?,
-                _ if seen == last => {}
-                true => output::json_line(&worst(&standings, self.limit))?,
-                false => output::write(format!("{}\n{}{footer}\n", Time::now(), self.render(&standings)).as_bytes())?,
+            let now = gateway.now();
+            if redraws {
+                output::write(format!("\x1b[H\x1b[2J{}{footer}", self.render(&standings, now)).as_bytes())?;
+            } else if seen != last && options.json {
+                output::json_line(&worst(&standings, self.limit))?;
+            } else if seen != last {
+                output::write(format!("{now}\n{}{footer}\n", self.render(&standings, now)).as_bytes())?;
             }
             last = seen;
             // A large fleet is read less often, so that watching it does not take a core.
@@ -152,20 +165,25 @@ fn worst(standings: &[Standing], limit: Option<usize>) -> Vec<&Standing> {
     listed
 }
 
-fn age(standing: &Standing) -> String {
-    match standing.last_seen.map(|seen| Duration::from_secs((Time::now() - seen).as_secs())) {
+fn age(standing: &Standing, now: Time) -> String {
+    match standing.last_seen.map(|seen| Duration::from_secs((now - seen).as_secs())) {
         None => "never".into(),
         Some(age) if age.is_zero() => "just now".into(),
         Some(age) => format!("{} ago", duration::brief(age)),
     }
 }
 
-fn single(standing: &Standing) -> String {
+fn single(standing: &Standing, now: Time) -> String {
     let headline = show::headline(Some(&standing.name), standing.state.name(), standing.release());
-    format!("{headline}{}  since {}; last seen {}\n", show::reasons(&standing.reasons), standing.since, age(standing))
+    format!(
+        "{headline}{}  since {}; last seen {}\n",
+        show::reasons(&standing.reasons),
+        standing.since,
+        age(standing, now)
+    )
 }
 
-fn fleet(standings: &[Standing], limit: Option<usize>) -> String {
+fn fleet(standings: &[Standing], limit: Option<usize>, now: Time) -> String {
     let shares: Vec<_> = (State::CHOICES.iter())
         .map(|state| (standings.iter().filter(|standing| standing.state == *state).count(), state))
         .filter(|(number, _)| *number > 0)
@@ -173,7 +191,14 @@ fn fleet(standings: &[Standing], limit: Option<usize>) -> String {
         .collect();
     let row = |standing: &&Standing| {
         let (model, release) = (cell(standing.model.as_ref()), cell(standing.release()));
-        [standing.name.clone(), standing.state.to_string(), model, release, age(standing), code_list(&standing.reasons)]
+        [
+            standing.name.clone(),
+            standing.state.to_string(),
+            model,
+            release,
+            age(standing, now),
+            code_list(&standing.reasons),
+        ]
     };
     let listed = worst(standings, limit);
     let table = output::table(["DEVICE", "STATE", "MODEL", "RELEASE", "SEEN", "REASONS"], listed.iter().map(row));
@@ -192,14 +217,15 @@ fn fleet(standings: &[Standing], limit: Option<usize>) -> String {
     text
 }
 
-fn verifiers(Roster { verifiers, unattended }: &Roster) -> String {
+fn verifiers(ClusterStatus { verifiers, unattended }: &ClusterStatus) -> String {
     let rows = verifiers.iter().map(|one| {
         let sites = cell(Some(one.sites.join(",")).filter(|sites| !sites.is_empty()));
         [one.name.clone(), one.state.into(), one.devices.to_string(), sites, one.every.clone(), cell(one.since)]
     });
-    let mut text = match verifiers.is_empty() {
-        true => "No verifier is running.\n".into(),
-        false => output::table(["VERIFIER", "STATE", "DEVICES", "SITES", "EVERY", "SINCE"], rows),
+    let mut text = if verifiers.is_empty() {
+        "No verifier is running.\n".into()
+    } else {
+        output::table(["VERIFIER", "STATE", "DEVICES", "SITES", "EVERY", "SINCE"], rows)
     };
     text.extend(unattended.iter().map(|group| format!("Warning: {group}.\n")));
     text

@@ -1,13 +1,14 @@
 //! `token …`
 
 use anyhow::Result;
+use avow_appraisal::time::Time;
 use avow_host::{output, process};
 use serde_json::json;
 
-use super::Context;
+use super::GlobalOptions;
 use super::show::cell;
+use crate::clock::Clock;
 use crate::model::{AccessToken, Role};
-use crate::time::Time;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -20,7 +21,7 @@ pub(super) enum Command {
         #[arg(long)]
         admin: bool,
         /// When it stops working: a date, or a time from now such as 90d [default: never]
-        #[arg(long, value_name = "DATE", value_parser = Time::parse_end)]
+        #[arg(long, value_name = "DATE", value_parser = super::parse_end_from_now)]
         until: Option<Time>,
     },
     /// List the tokens, without their secrets
@@ -33,24 +34,24 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub(super) fn run(self, context: &Context) -> Result<()> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         match self {
             Self::Add { name, admin, until } => {
                 let role = if admin { Role::Admin } else { Role::ReadOnly };
-                add(context, &AccessToken { name, role, created: Time::now(), until })
+                add(options, &AccessToken { name, role, created: Clock::system().now(), until })
             }
-            Self::List => list(context),
+            Self::List => list(options),
             Self::Revoke { name } => {
-                context.open()?.revoke_access_token(&name)?;
-                output::report(context.json, &json!({"name": name}), &format!("Revoked the token {name}."))
+                options.open()?.revoke_access_token(&name)?;
+                output::report(options.json, &json!({"name": name}), &format!("Revoked the token {name}."))
             }
         }
     }
 }
 
-fn add(context: &Context, token: &AccessToken) -> Result<()> {
-    let secret = context.create()?.grant(token)?;
-    if context.json {
+fn add(options: &GlobalOptions, token: &AccessToken) -> Result<()> {
+    let secret = options.create()?.grant(token)?;
+    if options.json {
         let mut report = json!(token);
         report["token"] = secret.into();
         return output::json(&report);
@@ -59,13 +60,13 @@ fn add(context: &Context, token: &AccessToken) -> Result<()> {
     output::line(&secret)
 }
 
-fn list(context: &Context) -> Result<()> {
-    let tokens = context.open()?.store.read(|view| view.access_tokens())?;
+fn list(options: &GlobalOptions) -> Result<()> {
+    let tokens = options.open()?.read(|view| view.access_tokens())?;
     let row = |token: &AccessToken| {
         [token.name.clone(), token.role.to_string(), token.created.to_string(), cell(token.until)]
     };
     match tokens[..] {
-        _ if context.json => output::json(&tokens),
+        _ if options.json => output::json(&tokens),
         [] => output::line("No tokens. Make one with `avow-verifier token add NAME`."),
         _ => output::write(output::table(["TOKEN", "ROLE", "CREATED", "UNTIL"], tokens.iter().map(row)).as_bytes()),
     }

@@ -4,6 +4,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
+use avow_appraisal::freshness::Freshness;
+use avow_appraisal::input::{AppraisalInput, ExpectedAttester, TrustAnchor};
+use avow_appraisal::nonce::Nonce;
+use avow_appraisal::time::Time;
+use avow_appraisal::{Appraiser, ReasonCode, Verdict};
 use avow_host::binary::Hex;
 use avow_host::config::choose;
 use avow_host::key::Key;
@@ -13,13 +18,14 @@ use avow_proto::Profile;
 use avow_proto::cose::Algorithm;
 use avow_transport::{Psk, Uri};
 
-use super::{Context, read_token, results, show};
-use crate::appraisal::{Anchor, Appraiser, Case, Freshness, Subject};
-use crate::gateway::{Gateway, find_device, load_appraiser};
-use crate::model::{Enrolment, ReasonCode, TrustedKey, Verdict};
-use crate::protocol::nonce::Nonce;
-use crate::protocol::pull::{self, Target};
-use crate::time::Time;
+use super::{GlobalOptions, read_token, results, show};
+use crate::clock::Clock;
+use crate::coap::pull;
+use crate::coap::pull::Target;
+use crate::fleet::{Gateway, find_device, load_appraiser};
+use crate::model::{Enrolment, key_readings};
+use crate::pipeline::{Outcome, appraise_by_name};
+use crate::state::pass_lifetime;
 
 #[derive(clap::Args)]
 pub(super) struct Verify {
@@ -29,7 +35,7 @@ pub(super) struct Verify {
     #[arg(long, value_name = "HEX")]
     nonce: Option<Hex>,
     #[command(flatten)]
-    grounds: Grounds,
+    trust: TrustOptions,
 }
 
 #[derive(clap::Args)]
@@ -48,12 +54,12 @@ pub(super) struct Challenge {
     #[arg(long, value_name = "TEXT")]
     psk_identity: Option<String>,
     #[command(flatten)]
-    grounds: Grounds,
+    trust: TrustOptions,
 }
 
-/// What a token is judged by.
+/// What a token is appraised by.
 #[derive(clap::Args)]
-struct Grounds {
+struct TrustOptions {
     /// Check against this key alone, rather than against the enrolled device and its releases
     #[arg(long)]
     key: Option<PathBuf>,
@@ -77,38 +83,46 @@ struct Grounds {
     ear: Option<PathBuf>,
 }
 
-enum Judge {
-    Keys(Anchor),
-    Gateway(Box<Gateway>),
+enum TrustSource {
+    Keys(TrustAnchor),
+    /// With the policy in force, if the token must pass that besides the one in the file.
+    Gateway(Box<Gateway>, Option<Box<Appraiser>>),
 }
 
-impl Grounds {
-    fn judge(&self, context: &Context) -> Result<(Judge, Appraiser)> {
-        let (judge, appraiser) = match &self.key {
-            Some(path) => (Judge::Keys(self.anchor(path)?), Appraiser::default().with_policy(&context.policy()?)?),
+impl TrustOptions {
+    fn source(&self, options: &GlobalOptions) -> Result<(TrustSource, Appraiser)> {
+        let (source, appraiser) = match &self.key {
+            Some(path) => {
+                (TrustSource::Keys(self.anchor(path)?), Appraiser::default().with_policy(&options.policy()?)?)
+            }
             None => {
-                let mut gateway = context.open()?;
-                let appraiser = gateway.store.read(load_appraiser)?;
-                (Judge::Gateway(gateway.into()), appraiser)
+                let mut gateway = options.open()?;
+                let mut appraiser = gateway.read(load_appraiser)?;
+                let mut in_force = None;
+                // A policy can be tried on a token before it is in force. But it may be half saved, so no signed result rests on it alone.
+                if let Some(text) = gateway.unadopted_policy()? {
+                    in_force = self.ear.is_some().then(|| Box::new(appraiser.clone()));
+                    appraiser = appraiser.with_policy(&text)?;
+                }
+                (TrustSource::Gateway(gateway.into(), in_force), appraiser)
             }
         };
-        Ok((judge, if self.strict { appraiser.strict() } else { appraiser }))
+        Ok((source, if self.strict { appraiser.strict() } else { appraiser }))
     }
 
-    /// Writes the signed result if one is wanted, and then prints the verdict.
-    fn conclude(&self, context: &Context, verdict: &Verdict, nonce: Option<&[u8]>, asked_at: Time) -> Result<u8> {
+    /// For a verdict that changes no state: writes the signed result if one is wanted, and then prints the verdict.
+    fn conclude(&self, options: &GlobalOptions, verdict: &Verdict, nonce: Option<&[u8]>, asked_at: Time) -> Result<u8> {
         if let Some(path) = &self.ear {
-            files::write_output(
-                path,
-                &context.create()?.sign_verdict(verdict, nonce, asked_at, results::is_jwt(path))?,
-            )?;
+            let mut gateway = options.create()?;
+            let expires_at = asked_at + pass_lifetime(None, gateway.interval_in_force()?);
+            results::write(&mut gateway, &Outcome::unrecorded(verdict, nonce, expires_at), path)?;
         }
-        show::verdict(context, verdict)
+        show::verdict(options, verdict)
     }
 
-    fn anchor(&self, key: &Path) -> Result<Anchor> {
+    fn anchor(&self, key: &Path) -> Result<TrustAnchor> {
         let anchor = |key: &Path, algorithm| {
-            anyhow::Ok(Anchor { keys: TrustedKey::readings(&Key::load(key, algorithm)?), ..Anchor::default() })
+            anyhow::Ok(TrustAnchor { keys: key_readings(&Key::load(key, algorithm)?), ..TrustAnchor::default() })
         };
         let submodules = self
             .submodule_key
@@ -116,49 +130,58 @@ impl Grounds {
             .map(|(name, key)| Ok((name.clone(), anchor(key, None)?)))
             .collect::<Result<_>>()?;
         let encryption_key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
-        Ok(Anchor { profile: self.profile, encryption_key, submodules, ..anchor(key, self.algorithm)? })
+        Ok(TrustAnchor { profile: self.profile, encryption_key, submodules, ..anchor(key, self.algorithm)? })
     }
 }
 
-impl Judge {
+impl TrustSource {
     fn appraise(self, appraiser: &Appraiser, token: &[u8], freshness: Freshness<'_>) -> Result<Verdict> {
         match self {
-            Self::Keys(anchor) => {
-                Ok(appraiser.examine(&Case::new(Subject::Keys(&anchor), token, freshness, Time::now())))
+            Self::Keys(anchor) => Ok(appraiser.appraise_input(&AppraisalInput::new(
+                ExpectedAttester::Keys(&anchor),
+                token,
+                freshness,
+                Clock::system().now(),
+            ))),
+            Self::Gateway(mut gateway, in_force) => {
+                let verdict = appraise_by_name(&mut gateway, appraiser, token, freshness)?;
+                let Some(in_force) = in_force else { return Ok(verdict) };
+                Ok(verdict.with_reasons(appraise_by_name(&mut gateway, &in_force, token, freshness)?.reasons()))
             }
-            Self::Gateway(mut gateway) => gateway.examine(appraiser, token, freshness),
         }
     }
 }
 
 impl Verify {
-    pub(super) fn run(self, context: &Context) -> Result<u8> {
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<u8> {
         let length = self.nonce.as_ref().map_or(32, |nonce| nonce.0.len());
         ensure!(
             (8..=88).contains(&length),
             "--nonce has {length} bytes, and no token's nonce has; give all of it, in hex"
         );
-        let (judge, appraiser) = self.grounds.judge(context)?;
+        let (source, appraiser) = self.trust.source(options)?;
         let freshness = self.nonce.as_ref().map_or(Freshness::Unchecked, |nonce| Freshness::Given(&nonce.0));
         let verdict = match read_token(&self.file)? {
-            Ok(token) => judge.appraise(&appraiser, &token, freshness)?,
+            Ok(token) => source.appraise(&appraiser, &token, freshness)?,
             Err(reason) => Verdict::untrusted(vec![reason]),
         };
-        self.grounds.conclude(context, &verdict, self.nonce.as_ref().map(|nonce| &nonce.0[..]), Time::now())
+        self.trust.conclude(options, &verdict, self.nonce.as_ref().map(|nonce| &nonce.0[..]), Clock::system().now())
     }
 }
 
 impl Challenge {
-    pub(super) async fn run(self, context: &Context) -> Result<u8> {
-        let asked_at = Time::now();
-        let (verdict, nonce) =
-            if self.target.contains("://") { self.ask_address(context).await } else { self.ask_device(context).await }?;
-        self.grounds.conclude(context, &verdict, Some(&nonce), asked_at)
+    pub(super) async fn run(self, options: &GlobalOptions) -> Result<u8> {
+        if !self.target.contains("://") {
+            return self.ask_device(options).await;
+        }
+        let asked_at = Clock::system().now();
+        let (verdict, nonce) = self.ask_address(options).await?;
+        self.trust.conclude(options, &verdict, Some(&nonce), asked_at)
     }
 
-    async fn ask_device(&self, context: &Context) -> Result<(Verdict, Nonce)> {
-        let mut gateway = context.open()?;
-        gateway.store.read(|view| find_device(view, &self.target)).map_err(|error| {
+    async fn ask_device(&self, options: &GlobalOptions) -> Result<u8> {
+        let mut gateway = options.open()?;
+        gateway.read(|view| find_device(view, &self.target)).map_err(|error| {
             let is_address = self.target.parse::<Uri>().is_ok_and(|uri| uri.literal().is_some());
             match self.target.split_once('/') {
                 _ if is_address => anyhow::anyhow!("write an address with its scheme: coap://{}", self.target),
@@ -167,13 +190,18 @@ impl Challenge {
             }
         })?;
         ensure!(
-            self.grounds.key.is_none() && !self.grounds.strict && self.psk.is_none() && self.psk_identity.is_none(),
+            self.trust.key.is_none() && !self.trust.strict && self.psk.is_none() && self.psk_identity.is_none(),
             "an enrolled device is judged by its enrolment; give an address to use --key or --strict, or --psk"
         );
-        gateway.config.timeout = self.timeout.or(gateway.config.timeout);
-        let round = gateway.ask(&self.target).await?;
-        let nonce = round.nonce;
-        Ok((gateway.conclude(round)?, nonce))
+        gateway.config_mut().timeout = self.timeout.or(gateway.config().timeout);
+        let (asked_at, submission) = (gateway.now(), gateway.ask(&self.target).await?);
+        let nonce = submission.nonce().to_vec();
+        let (verdict, accepted) = gateway.record(submission)?;
+        let Some(accepted) = accepted else { return self.trust.conclude(options, &verdict, Some(&nonce), asked_at) };
+        if let Some(path) = &self.trust.ear {
+            results::write(&mut gateway, accepted.outcome(), path)?;
+        }
+        show::verdict(options, &verdict)
     }
 
     fn given_psk(&self, address: &Uri) -> Result<Option<Psk>> {
@@ -183,34 +211,36 @@ impl Challenge {
         }
         let record = |path: &Path| Record::parse(&files::read(path, files::MAX_SMALL_FILE).ok()?).ok();
         let key = self.psk.as_deref().map(Record::load_psk).transpose()?;
-        let key = key.or_else(|| record(self.grounds.key.as_deref()?)?.psk);
+        let key = key.or_else(|| record(self.trust.key.as_deref()?)?.psk);
         let key = key.context("coaps:// needs the device's pre-shared key; give its file or the record with --psk")?;
         Ok(Some(Psk::new(self.psk_identity.as_deref().unwrap_or("avow").as_bytes(), &key.0)?))
     }
 
-    async fn ask_address(&self, context: &Context) -> Result<(Verdict, Nonce)> {
+    async fn ask_address(&self, options: &GlobalOptions) -> Result<(Verdict, Nonce)> {
         let address: Uri = self.target.parse()?;
-        pull::check_address(&address)?;
-        let (mut judge, appraiser) = self.grounds.judge(context)?;
+        crate::model::check_address(&address)?;
+        let (mut source, appraiser) = self.trust.source(options)?;
         let (mut timeout, mut devices) = (self.timeout, Vec::new());
-        if let Judge::Gateway(gateway) = &mut judge {
-            timeout = timeout.or(gateway.config.timeout);
-            devices = gateway.store.read(|view| view.devices())?;
+        if let TrustSource::Gateway(gateway, _) = &mut source {
+            timeout = timeout.or(gateway.config().timeout);
+            devices = gateway.read(|view| view.devices())?;
         }
         // Which device answers is not known yet.
         let wants_watermark = devices.iter().any(Enrolment::wants_watermark);
         let is_enrolled_there = |device: &&Enrolment| device.address.as_ref() == Some(&address) && address.is_secure();
         let owner = devices.iter().find(is_enrolled_there).filter(|_| self.psk.is_none());
-        let psks = owner
-            .map_or_else(|| self.given_psk(&address).map(|psk| [psk, None]), |owner| Ok(owner.psks(Time::now())))?;
+        let psks = owner.map_or_else(
+            || self.given_psk(&address).map(|psk| [psk, None]),
+            |owner| Ok(owner.psks(Clock::system().now())),
+        )?;
         let target = Target { address: &address, wants_watermark, psks };
         let nonce: [u8; 32] = rand::random();
         let verdict = match target.ask(&nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {
-            Ok(token) => judge.appraise(&appraiser, &token, Freshness::Given(&nonce))?,
-            Err(trouble) => Verdict::unreachable(&trouble),
+            Ok(token) => source.appraise(&appraiser, &token, Freshness::Given(&nonce))?,
+            Err(cause) => Verdict::unreachable(&cause),
         };
         if let Some((owner, author)) =
-            owner.zip(verdict.instance_id.as_ref()).filter(|(owner, author)| !owner.has_instance_id(author))
+            owner.zip(verdict.instance_id()).filter(|(owner, author)| !owner.has_instance_id(author))
         {
             let reason = ReasonCode::WrongDevice.because(format!("the DTLS session is that of {}", owner.name));
             return Ok((

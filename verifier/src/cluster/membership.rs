@@ -5,21 +5,21 @@ use std::time::{Duration, Instant};
 
 /// A stretch of time in which the leases have not run out, named by its start.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Term(Instant);
+pub(crate) struct LeaseTerm(Instant);
 
 #[derive(Clone)]
 pub(crate) struct Membership {
     pub(crate) id: String,
     pub(crate) lease: Duration,
-    contact: Arc<Mutex<Contact>>,
+    contact: Arc<Mutex<DatabaseContact>>,
 }
 
-struct Contact {
-    term: Term,
-    /// No later than the database has it, since this counts from before each renewal was sent.
+struct DatabaseContact {
+    term: LeaseTerm,
+    /// When the leases end. It counts from before each renewal was sent, so it is no later than in the database.
     ends: Instant,
     has_failed: bool,
-    /// Since when findings could not be written, if so.
+    /// Since when evidence could not be written, if so.
     stuck_since: Option<Instant>,
     /// When the others have had a whole lease to come back from whatever has kept us away.
     settled_at: Instant,
@@ -28,12 +28,17 @@ struct Contact {
 impl Membership {
     /// For a verifier that has sent its first renewal at `sent`.
     pub(crate) fn new(id: String, lease: Duration, sent: Instant) -> Self {
-        let contact =
-            Contact { term: Term(sent), ends: sent + lease, has_failed: false, stuck_since: None, settled_at: sent };
+        let contact = DatabaseContact {
+            term: LeaseTerm(sent),
+            ends: sent + lease,
+            has_failed: false,
+            stuck_since: None,
+            settled_at: sent,
+        };
         Self { id, lease, contact: Arc::new(contact.into()) }
     }
 
-    fn contact(&self) -> MutexGuard<'_, Contact> {
+    fn contact(&self) -> MutexGuard<'_, DatabaseContact> {
         self.contact.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -41,12 +46,13 @@ impl Membership {
         let mut contact = self.contact();
         let has_lapsed = answered >= contact.ends;
         if has_lapsed {
-            contact.term = Term(answered);
+            contact.term = LeaseTerm(answered);
         }
         if has_lapsed || contact.has_failed {
             contact.settled_at = answered + self.lease;
         }
-        (contact.ends, contact.has_failed) = (sent + self.lease, false);
+        contact.ends = sent + self.lease;
+        contact.has_failed = false;
     }
 
     pub(super) fn note_failure(&self) {
@@ -58,12 +64,14 @@ impl Membership {
         contact.stuck_since = (!works).then(|| contact.stuck_since.unwrap_or(now));
     }
 
-    /// For a database that answers. A verifier that has written nothing for a lease should leave its devices to others.
-    pub(super) fn stands_back(&self, now: Instant) -> bool {
+    /// Whether to stop renewing the leases. A verifier that has been unable to write for a whole lease, though the
+    /// database answers, should leave its devices to others.
+    pub(super) fn should_resign(&self, now: Instant) -> bool {
         let mut contact = self.contact();
         let is_stuck = contact.stuck_since.is_some_and(|since| now >= since + self.lease);
         if is_stuck {
-            (contact.has_failed, contact.settled_at) = (false, now + self.lease);
+            contact.has_failed = false;
+            contact.settled_at = now + self.lease;
         }
         is_stuck
     }
@@ -74,7 +82,7 @@ impl Membership {
     }
 
     /// None while the leases may have run out.
-    pub(crate) fn term(&self, now: Instant) -> Option<Term> {
+    pub(crate) fn term(&self, now: Instant) -> Option<LeaseTerm> {
         let contact = self.contact();
         (now < contact.ends).then_some(contact.term)
     }
@@ -85,7 +93,7 @@ impl Membership {
     }
 
     /// After an outage every lease has run out, and the first to be back must not take the whole fleet.
-    pub(crate) fn may_dismiss(&self, now: Instant) -> bool {
+    pub(crate) fn may_evict(&self, now: Instant) -> bool {
         self.is_in_touch(now) && now >= self.contact().settled_at
     }
 }
@@ -101,14 +109,14 @@ mod tests {
         let own = Membership::new(String::new(), Duration::from_secs(10), start);
         let first = own.term(start);
         own.note_renewal(at(5), at(9));
-        assert_eq!((own.term(at(14)), own.term(at(15)), own.may_dismiss(at(9))), (first, None, true));
+        assert_eq!((own.term(at(14)), own.term(at(15)), own.may_evict(at(9))), (first, None, true));
         own.note_failure();
         assert!(!own.is_in_touch(at(10)) && own.term(at(10)) == first);
         for second in [12, 20] {
             own.note_renewal(at(second), at(second));
         }
-        assert_eq!([21, 22].map(|second| own.may_dismiss(at(second))), [false, true]);
+        assert_eq!([21, 22].map(|second| own.may_evict(at(second))), [false, true]);
         own.note_renewal(at(29), at(30));
-        assert!(own.term(at(30)).is_some_and(|term| Some(term) != first) && !own.may_dismiss(at(30)));
+        assert!(own.term(at(30)).is_some_and(|term| Some(term) != first) && !own.may_evict(at(30)));
     }
 }

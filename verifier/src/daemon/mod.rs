@@ -3,20 +3,21 @@
 //! The socket's thread challenges devices and takes what they push, workers check signatures, one thread writes the
 //! store, and HTTP and each receiver of alerts have threads of their own.
 
-mod crew;
-mod desk;
-mod front;
-mod keys;
-mod puller;
-mod recorder;
+mod challenger;
+mod event_loop;
+mod frontend;
+mod overload;
+mod panics;
+mod psk_lookup;
 mod schedule;
 pub mod simulation;
-mod strain;
-mod strangers;
 #[cfg(test)]
 mod tests;
-mod tray;
+mod threads;
+mod unknown_callers;
+mod watermarks;
 mod worker;
+mod writer;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
@@ -24,76 +25,119 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::{duration, files};
-use avow_transport::{Config, Driver, Uri};
+use avow_transport::{Driver, RequestId, Response, Uri};
+use tokio::runtime::Runtime;
+use tokio::sync::{mpsc, oneshot};
 
-use self::crew::Crew;
-use self::desk::Desk;
-use self::front::Front;
-use self::keys::StoredKeys;
-use self::puller::Puller;
-use self::recorder::Recorder;
-use crate::alerts::Couriers;
-use crate::cluster::{Attendance, Membership, Relay};
-use crate::gateway::{Gateway, has_file, lock};
+use self::challenger::Challenger;
+use self::event_loop::{EventLoop, Inbox};
+use self::frontend::CoapFrontend;
+use self::psk_lookup::StoredKeys;
+use self::threads::WorkerPool;
+use self::worker::{PushResponder, Worker};
+use self::writer::StoreWriter;
+use crate::alerts::AlertDispatchers;
+use crate::cluster::{Heartbeat, Membership, Relay};
+use crate::config::Config;
+use crate::fleet::{Gateway, has_file};
 use crate::http::Server;
-use crate::protocol::push::Dispenser;
-use crate::time::Time;
+use crate::lock;
+use crate::pipeline::{FirstAppraiser, Issuer, PushNonceIssuer};
 
 /// How often the store is checked for changes by commands.
 const TICK: Duration = Duration::from_millis(250);
+const FAILED: &str = "the daemon's thread has failed";
 
 /// Challenges every device of a gateway, again and again.
 pub struct Daemon {
     gateway: Gateway,
     driver: Driver,
+    /// It comes after the driver, since its sockets must be dropped first.
+    runtime: OwnRuntime,
     is_serving: bool,
     http: Option<Server>,
     /// Set when it has joined the verifiers on a database.
     membership: Arc<OnceLock<Membership>>,
 }
 
+/// The runtime of the daemon's sockets. The event loop blocks at times, which it must not do on its caller's.
+#[derive(Default)]
+struct OwnRuntime(Option<Runtime>);
+
+impl OwnRuntime {
+    fn get(&mut self) -> Result<&Runtime> {
+        Ok(match &mut self.0 {
+            Some(runtime) => runtime,
+            unmade => unmade.insert(tokio::runtime::Builder::new_current_thread().enable_all().build()?),
+        })
+    }
+}
+
+impl Drop for OwnRuntime {
+    /// A plain drop would wait for name look-ups, and panics in async code.
+    fn drop(&mut self) {
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
 impl Daemon {
     /// A daemon with the gateway's own configuration.
     pub fn new(gateway: Gateway) -> Self {
-        let driver = Driver::new(transport_config(&gateway.config));
-        Self { gateway, driver, is_serving: false, http: None, membership: Arc::default() }
+        let driver = Driver::new(transport_config(gateway.config()));
+        Self {
+            gateway,
+            driver,
+            runtime: OwnRuntime::default(),
+            is_serving: false,
+            http: None,
+            membership: Arc::default(),
+        }
     }
 
     /// Sets how often each device is challenged.
     #[must_use]
     pub fn with_interval(mut self, interval: Duration) -> Self {
-        self.gateway.config.every = Some(interval.clamp(Duration::from_millis(1), duration::LONGEST));
+        self.gateway.config_mut().every = Some(interval.clamp(Duration::from_millis(1), duration::LONGEST));
         self
     }
 
     /// Sets how long a device has to answer.
     #[must_use]
     pub fn with_timeout(mut self, timeout: Duration) -> Self {
-        self.gateway.config.timeout = Some(timeout);
+        self.gateway.config_mut().timeout = Some(timeout);
         self
     }
 
     /// Sets what it is called among the verifiers on a database. The default is the machine's name.
     #[must_use]
     pub fn with_name(mut self, name: &str) -> Self {
-        self.gateway.config.name = Some(name.into());
+        self.gateway.config_mut().name = Some(name.into());
         self
     }
 
     /// Adds a site whose devices it reaches, as one of the verifiers on a database.
     #[must_use]
     pub fn with_site(mut self, site: &str) -> Self {
-        self.gateway.config.sites.push(site.into());
+        self.gateway.config_mut().sites.push(site.into());
         self
     }
 
-    /// Serves devices that push on `uri`, and returns the address with the port filled in. It needs a tokio runtime.
+    /// Serves devices that push on `uri`, and returns the address with the port filled in.
     pub fn listen(&mut self, uri: &Uri) -> Result<SocketAddr> {
+        let runtime = self.runtime.get()?.handle().clone();
+        let _inside = runtime.enter();
+        self.bind(uri)
+    }
+
+    /// Opens the socket in the current runtime.
+    fn bind(&mut self, uri: &Uri) -> Result<SocketAddr> {
         ensure!(!uri.has_resource(), "{uri}: an address to listen on takes no path");
         let address = if uri.is_secure() {
             let (store, membership) =
-                (self.gateway.store.another()?.with_patience(keys::PATIENCE), self.membership.clone());
-            let keys = Arc::new(StoredKeys { store: store.into(), clock: Time::now, membership });
+                (self.gateway.connect_again()?.with_timeout(psk_lookup::TIMEOUT), self.membership.clone());
+            let keys = Arc::new(StoredKeys { store: store.into(), clock: self.gateway.clock().clone(), membership });
             uri.resolve().and_then(|address| self.driver.listen_secure(address, keys))
         } else {
             uri.resolve().and_then(|address| self.driver.listen(address))
@@ -107,70 +151,131 @@ impl Daemon {
         Ok(self.http.insert(Server::bind(address, &mut self.gateway)?).address())
     }
 
-    /// Runs until `stop` ends, and then writes what it has learnt. It needs a tokio runtime.
+    /// Runs until `stop` ends, and then writes what it has learnt. The work is done on threads of its own.
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
+        let (started, has_started) = oneshot::channel();
+        let (keep_running, stopped) = oneshot::channel::<()>();
+        let (finish, mut finished) = oneshot::channel();
+        let mut runtime = std::mem::take(&mut self.runtime);
+        let work = self.run_on_this_thread(async {
+            let _caller_gone = started.send(());
+            let _sender_dropped = stopped.await;
+        });
+        std::thread::Builder::new().name("daemon".into()).spawn(move || {
+            let _caller_gone = finish.send(runtime.get().and_then(|runtime| runtime.block_on(work)));
+        })?;
+        // `stop` is first polled when the daemon is ready, so a caller can do its own work in it.
+        if has_started.await.is_ok() {
+            tokio::select! {
+                () = stop => drop(keep_running),
+                outcome = &mut finished => return outcome.context(FAILED)?,
+            }
+        }
+        finished.await.context(FAILED)?
+    }
+
+    /// Like [`Self::run`], for a caller that has nothing else on its runtime. `stop` is polled by the event loop itself,
+    /// so a watchdog in it shows that the loop is alive.
+    pub(crate) async fn run_on_this_thread(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let _lock = self.claim_folder()?;
-        let config = self.gateway.config.clone();
+        let config = self.gateway.config().clone();
         for uri in &config.coap {
-            let address = self.listen(uri)?;
+            let address = self.bind(uri)?;
             tracing::info!("listening on {}://{address}", uri.scheme());
         }
         config.check_http()?;
+        if let Some(warning) = config.warning() {
+            tracing::warn!("{warning}");
+        }
         if let Some(address) = config.http.filter(|_| self.http.is_none()) {
             self.listen_http(address.0)?;
         }
-        let attendance = Attendance::begin(&self.gateway)?;
-        attendance.iter().for_each(|attendance| _ = self.membership.set(attendance.membership.clone()));
+        let heartbeat = Heartbeat::begin(&self.gateway)?;
+        if let Some(heartbeat) = &heartbeat {
+            self.membership.get_or_init(|| heartbeat.membership.clone());
+        }
         let finished = self.work(stop).await;
-        attendance.into_iter().for_each(Attendance::finish);
+        if let Some(heartbeat) = heartbeat {
+            heartbeat.finish();
+        }
         finished.inspect(|()| tracing::info!("stopped"))
     }
 
     /// Returns the folder's lock.
     fn claim_folder(&mut self) -> Result<std::fs::File> {
         let gateway = &mut self.gateway;
-        gateway.store.ensure_in_service()?;
-        gateway.config.check_cluster(gateway.store.is_shared())?;
-        if gateway.store.is_shared() {
-            files::create_private_dir(&gateway.dir)?;
-            crate::config::Config::create(&gateway.dir, crate::config::Config::TEMPLATE)?;
-            if has_file(&gateway.dir) && gateway.store.read(|view| view.is_unused())? {
+
+        gateway.config().check_cluster(gateway.is_shared())?;
+        if gateway.is_shared() {
+            files::create_private_dir(gateway.dir())?;
+            Config::create(gateway.dir(), Config::TEMPLATE)?;
+            if has_file(gateway.dir()) && gateway.read(|view| view.is_unused())? {
                 tracing::warn!("the database is empty, and store.db is not used; `copy-store` brings it over");
             }
-            // The recorder gives the warning.
+            // This refuses a policy that was never put in force. The writer gives the warning for one that differs.
             gateway.check_policy_file()?;
         }
-        lock::take(&gateway.dir)
+        let lock = lock::take(gateway.dir())?;
+        gateway.note_store_in_use()?;
+        gateway.ensure_in_service()?;
+        Ok(lock)
     }
 
     async fn work(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let (meter, interval) = (self.gateway.meter.clone(), self.gateway.config.interval());
-        let (membership, lifetime) = (self.membership.get().cloned(), self.gateway.config.nonce_lifetime());
-        let dispenser = Arc::new(match membership.clone() {
-            Some(membership) => Dispenser::new(self.gateway.nonces.sealing_key(), lifetime)?.shared_by(membership),
-            None => Dispenser::new(rand::random(), lifetime)?,
+        let (config, membership) = (self.gateway.config().clone(), self.membership.get().cloned());
+        let (metrics, clock) = (self.gateway.metrics().clone(), self.gateway.clock().clone());
+        let push_nonces = Arc::new(match membership {
+            Some(_) => PushNonceIssuer::new(self.gateway.nonce_key().sealing_key(), config.nonce_lifetime())?.shared(),
+            None => PushNonceIssuer::new(rand::random(), config.nonce_lifetime())?,
         });
-        let desk = desk_for(&self.gateway, dispenser.clone(), rand::random());
-        let couriers = Couriers::prepare(&mut self.gateway, membership.as_ref())?;
+        let frontend =
+            CoapFrontend::new(challenger_for(&self.gateway, rand::random()), push_nonces.clone(), membership.clone());
+        let issuer = self.gateway.read(|view| Issuer::load_fast(view, config.dialect()))?;
+        let dispatchers = AlertDispatchers::prepare(&mut self.gateway, membership.as_ref())?;
         let relay = Relay::start(&self.gateway)?;
-        let recorder = Recorder::start(self.gateway, Time::now, self.is_serving, membership)?;
-        let (crew, mut inbox) = Crew::start(recorder, &dispenser)?;
-        let couriers = couriers.start()?;
-        let http = self.http.map(|server| server.start(crew.registrar())).transpose()?;
-        let mut front = Front::new(self.driver, desk, crew, meter);
-        tracing::info!("challenging each device every {}", duration::brief(interval));
-        front.run(&mut inbox, stop).await;
+        let writer = StoreWriter::start(self.gateway, self.is_serving, membership)?;
+        let (worker, responses) = worker_for(&writer, push_nonces, issuer);
+        let (workers, updates) = WorkerPool::start(writer, &worker)?;
+        let dispatchers = dispatchers.start()?;
+        let http = self.http.map(|server| server.start(workers.writer_handle())).transpose()?;
+
+        let (mut event_loop, mut inbox) =
+            (EventLoop::new(self.driver, frontend, workers, metrics, clock), Inbox { updates, responses });
+        tracing::info!("challenging each device every {}", duration::brief(config.interval()));
+        event_loop.run(&mut inbox, stop).await;
         drop((inbox, http, relay));
-        let finished = front.finish();
-        couriers.finish();
+        let finished = event_loop.finish();
+        dispatchers.finish();
         finished
     }
 }
 
-fn transport_config(config: &crate::config::Config) -> Config {
-    config.dtls_sessions.map(usize::from).into_iter().fold(Config::default(), Config::with_sessions)
+fn transport_config(config: &Config) -> avow_transport::Config {
+    match config.dtls_sessions {
+        Some(sessions) => avow_transport::Config::default().with_sessions(sessions.into()),
+        None => avow_transport::Config::default(),
+    }
 }
 
-fn desk_for(Gateway { config, nonces, .. }: &Gateway, dispenser: Arc<Dispenser>, seed: [u8; 32]) -> Desk {
-    Desk::new(Puller::new(config.interval(), config.round_timeout(), nonces.clone(), seed), dispenser)
+fn challenger_for(gateway: &Gateway, seed: [u8; 32]) -> Challenger {
+    Challenger::new(gateway.config().interval(), gateway.config().round_timeout(), gateway.nonce_key().clone(), seed)
+}
+
+/// Returns the responses to pushes, too.
+fn worker_for(
+    writer: &StoreWriter,
+    push_nonces: Arc<PushNonceIssuer>,
+    issuer: Issuer,
+) -> (Worker, mpsc::UnboundedReceiver<(RequestId, Response)>) {
+    let (gateway, (responses, response_queue)) = (writer.gateway(), mpsc::unbounded_channel());
+    let responder =
+        PushResponder { issuer, clock: gateway.clock().clone(), metrics: gateway.metrics().clone(), responses };
+    let worker = Worker {
+        first_appraiser: FirstAppraiser::new(gateway, gateway.config().interval()),
+        appraiser: writer.appraiser().clone(),
+        push_nonces,
+        unknown_callers: writer.unknown_callers().clone(),
+        responder: responder.into(),
+    };
+    (worker, response_queue)
 }

@@ -1,4 +1,4 @@
-//! When each device is due. Each has a fixed place on a wheel that turns once an interval, so that the load is even.
+//! When each device is due. Each has a fixed slot on a wheel that turns once an interval, so that the load is even.
 //!
 //! A verifier that falls behind holds the wheel back, so overload stretches all intervals alike.
 
@@ -8,17 +8,17 @@ use std::time::Duration;
 
 use avow_transport::Instant;
 
-use crate::store::DeviceId;
+use crate::model::DeviceId;
 
 /// New devices are first asked this far apart, so a small fleet need not wait a whole interval for its verdicts.
 const FIRST_SPACING: Duration = Duration::from_millis(250);
-const HURRIED_SPACING: Duration = Duration::from_micros(400);
+const URGENT_SPACING: Duration = Duration::from_micros(400);
 const LEAST_TOLERANCE: Duration = Duration::from_millis(100);
-/// The longest lap, in half intervals, that leaves time to renew a pass.
-const SLOWEST_LAP: u32 = 5;
+/// The longest cycle, in half intervals, that leaves time to renew a pass.
+const SLOWEST_CYCLE: u32 = 5;
 
-/// Microseconds from the start of a lap, and who is there.
-type Place = (u64, DeviceId);
+/// Microseconds from the start of a cycle, and who is there.
+type Slot = (u64, DeviceId);
 
 /// When a device that another verifier has had should be asked.
 #[derive(Clone, Copy)]
@@ -31,71 +31,80 @@ pub(super) enum Due {
 
 pub(super) struct Schedule {
     interval: Duration,
-    wheel: BTreeSet<Place>,
-    lap_start: Instant,
-    /// The last place that has had its turn in this lap.
-    hand: Place,
-    /// The place after the hand.
-    next: Option<Place>,
+    wheel: BTreeSet<Slot>,
+    cycle_start: Instant,
+    /// The last slot that has had its turn in this cycle.
+    cursor: Slot,
+    /// The slot after the cursor.
+    next: Option<Slot>,
     /// Turns besides the regular ones.
     extra: BTreeSet<(Instant, DeviceId)>,
     slipped: Duration,
-    /// How far the wheel has lately fallen behind the pace of the slowest lap.
-    arrears: Duration,
+    /// How far the wheel has lately fallen behind the pace of the slowest cycle.
+    lag: Duration,
     /// What is left of a stall to make up for.
     catching_up: Duration,
 }
 
 /// Steps of the golden ratio spread any run of IDs evenly over `span`.
-fn place(id: DeviceId, span: Duration) -> Place {
+fn slot(id: DeviceId, span: Duration) -> Slot {
     let fraction = (id.0 as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
     (((span.as_micros() * u128::from(fraction)) >> 32) as u64, id)
 }
 
 impl Schedule {
     pub(super) fn new(interval: Duration) -> Self {
-        let (wheel, lap_start, next, extra, slipped, arrears, catching_up) = Default::default();
-        Self { interval, wheel, lap_start, hand: (0, DeviceId(0)), next, extra, slipped, arrears, catching_up }
+        Self {
+            interval,
+            wheel: BTreeSet::new(),
+            cycle_start: Instant::ZERO,
+            cursor: (0, DeviceId(0)),
+            next: None,
+            extra: BTreeSet::new(),
+            slipped: Duration::ZERO,
+            lag: Duration::ZERO,
+            catching_up: Duration::ZERO,
+        }
     }
 
     /// Makes devices due soon.
     pub(super) fn add(&mut self, now: Instant, ids: &[DeviceId]) {
         if self.next_regular().is_none_or(|due| due > now) {
-            // The hand has rested at the last turn, and a place between there and now would seem overdue.
-            let position = (now - self.lap_start).as_micros() as u64 % self.interval.as_micros() as u64;
-            (self.lap_start, self.hand) =
-                (Instant::from_micros(now.as_micros() - position), (position, DeviceId(i64::MAX)));
+            // The cursor has rested at the last turn, and a slot between there and now would seem overdue.
+            let position = (now - self.cycle_start).as_micros() as u64 % self.interval.as_micros() as u64;
+            self.cycle_start = Instant::from_micros(now.as_micros() - position);
+            self.cursor = (position, DeviceId(i64::MAX));
         }
-        let places = ids.iter().map(|id| place(*id, self.interval));
+        let slots = ids.iter().map(|id| slot(*id, self.interval));
         // One by one, each device of a large fleet would miss the processor's cache.
         if ids.len() > self.wheel.len() {
-            self.wheel.append(&mut places.collect());
+            self.wheel.append(&mut slots.collect());
         } else {
-            self.wheel.extend(places);
+            self.wheel.extend(slots);
         }
         self.find_next();
         let span = FIRST_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX));
         if span <= self.interval / 2 {
-            self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(place(*id, span).0), *id)));
+            self.extra.extend(ids.iter().map(|id| (now + Duration::from_micros(slot(*id, span).0), *id)));
         }
     }
 
     /// Gives devices that have been added an earlier turn where their regular one would be late, since each handover
-    /// could otherwise put it off again. Those that are pressing are spread as widely as their number needs.
+    /// could otherwise put it off again. The urgent ones are spread over a time that grows with their number.
     pub(super) fn take_over(&mut self, now: Instant, devices: &[(DeviceId, Due)]) {
         let pressing =
             devices.iter().filter(|(_, due)| matches!(due, Due::Within(_) | Due::After(Duration::ZERO))).count();
-        let bearable = HURRIED_SPACING.saturating_mul(pressing.try_into().unwrap_or(u32::MAX));
+        let bearable = URGENT_SPACING.saturating_mul(pressing.try_into().unwrap_or(u32::MAX));
         for &(id, due) in devices {
-            let within = |span: Duration| Duration::from_micros(place(id, span.max(bearable)).0);
+            let within = |span: Duration| Duration::from_micros(slot(id, span.max(bearable)).0);
             let turn = now
                 + match due {
                     Due::Within(span) => within(span),
                     Due::After(Duration::ZERO) => within(Duration::ZERO),
                     Due::After(wait) => wait,
                 };
-            let regular = place(id, self.interval);
-            if turn < self.start_of_lap_with(regular) + Duration::from_micros(regular.0) {
+            let regular = slot(id, self.interval);
+            if turn < self.start_of_cycle_with(regular) + Duration::from_micros(regular.0) {
                 self.extra.insert((turn, id));
             }
         }
@@ -107,7 +116,7 @@ impl Schedule {
 
     /// Ends its regular turns.
     pub(super) fn remove(&mut self, id: DeviceId) {
-        if self.wheel.remove(&place(id, self.interval)) {
+        if self.wheel.remove(&slot(id, self.interval)) {
             self.find_next();
         }
     }
@@ -119,22 +128,23 @@ impl Schedule {
             return self.extra.pop_first().map(|(_, id)| id);
         }
         let next = self.next?;
-        let slip = self.slip(now - due, due - (self.lap_start + Duration::from_micros(self.hand.0)));
-        (self.lap_start, self.hand) = (self.start_of_lap_with(next) + slip, next);
+        let slip = self.slip(now - due, due - (self.cycle_start + Duration::from_micros(self.cursor.0)));
+        self.cycle_start = self.start_of_cycle_with(next) + slip;
+        self.cursor = next;
         self.find_next();
         Some(next.1)
     }
 
-    /// How far to hold the wheel back for a turn that is `late`, and lies `advance` after the one before.
+    /// How much to delay all later turns, when this one is `late`. `advance` is its distance from the turn before.
     fn slip(&mut self, late: Duration, advance: Duration) -> Duration {
         let tolerance = (self.interval / 8).max(LEAST_TOLERANCE);
-        // Holding the wheel back for a whole stall would add it to every device's wait, so most of a lap is made up for.
+        // Holding the wheel back for a whole stall would add it to every device's wait, so most of a cycle is made up for.
         let has_stalled = late > self.catching_up.max(tolerance) + self.interval / 2;
         self.catching_up = late.min(if has_stalled { self.interval * 7 / 8 } else { self.catching_up });
         let slip = late.saturating_sub(self.catching_up.max(tolerance));
         self.slipped += slip;
-        let owed = self.arrears + if has_stalled { Duration::ZERO } else { slip };
-        self.arrears = owed.saturating_sub(advance * (SLOWEST_LAP - 2) / 2).min(self.interval / 4);
+        let owed = self.lag + if has_stalled { Duration::ZERO } else { slip };
+        self.lag = owed.saturating_sub(advance * (SLOWEST_CYCLE - 2) / 2).min(self.interval / 4);
         slip
     }
 
@@ -144,8 +154,8 @@ impl Schedule {
 
     /// Whether passes would run out at this pace.
     pub(super) fn is_too_slow(&self) -> bool {
-        // Places are not evenly apart, so some arrears come and go at any pace.
-        self.arrears > self.interval / 32
+        // Slots are not evenly apart, so some lag comes and goes at any pace.
+        self.lag > self.interval / 32
     }
 
     /// How long the wheel has been held back in all.
@@ -154,15 +164,15 @@ impl Schedule {
     }
 
     fn next_regular(&self) -> Option<Instant> {
-        self.next.map(|next| self.start_of_lap_with(next) + Duration::from_micros(next.0))
+        self.next.map(|next| self.start_of_cycle_with(next) + Duration::from_micros(next.0))
     }
 
-    fn start_of_lap_with(&self, place: Place) -> Instant {
-        if place > self.hand { self.lap_start } else { self.lap_start + self.interval }
+    fn start_of_cycle_with(&self, slot: Slot) -> Instant {
+        if slot > self.cursor { self.cycle_start } else { self.cycle_start + self.interval }
     }
 
     fn find_next(&mut self) {
-        let ahead = self.wheel.range((Bound::Excluded(self.hand), Bound::Unbounded)).next();
+        let ahead = self.wheel.range((Bound::Excluded(self.cursor), Bound::Unbounded)).next();
         self.next = ahead.or(self.wheel.first()).copied();
     }
 }

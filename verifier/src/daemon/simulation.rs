@@ -7,23 +7,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_appraisal::policy::Policy;
+use avow_appraisal::time::Time;
 use avow_transport::{Endpoint, Instant, Peer, RequestId, Response};
 use p256::pkcs8::{EncodePrivateKey, LineEnding};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use tokio::sync::mpsc;
 
-use super::desk::{Desk, Wire};
-use super::keys::StoredKeys;
-use super::recorder::{Recorder, Surroundings, Update};
-use super::worker::{Assessed, Worker};
-use super::{TICK, desk_for, transport_config};
-use crate::config::Config;
-use crate::gateway::{Gateway, Report, find_device};
-use crate::model::{Device, Event, Release, State};
-use crate::policy::Policy;
-use crate::protocol::push::Dispenser;
-use crate::store::{DeviceId, Setting, Store};
-use crate::time::{Moment, Time};
+use super::frontend::{CoapFrontend, Transport};
+use super::psk_lookup::StoredKeys;
+use super::worker::Worker;
+use super::writer::{StoreWriter, Update, WriterIo};
+use super::{TICK, challenger_for, transport_config, worker_for};
+use crate::clock::{Clock, Moment};
+use crate::config::{Config, policy_file};
+use crate::fleet::{Gateway, find_device};
+use crate::model::public::Release;
+use crate::model::{Device, DeviceId, Event, State};
+use crate::pipeline::{Issuer, PendingWrite, PushNonceIssuer};
+use crate::store::{Setting, Store};
 
 /// The link on which devices push in the clear.
 pub const PLAIN_LINK: u16 = 0;
@@ -49,10 +52,10 @@ fn number(id: DeviceId) -> usize {
 }
 
 /// A verifier's folder, as an operator's commands see it.
-pub struct Site(Gateway);
+pub struct SimulatedFolder(Gateway);
 
 /// Something that a running verifier has done. Devices are numbered in the order of their enrolment.
-pub enum News {
+pub enum Activity {
     /// It has appraised a token as this device's.
     Appraised {
         /// The device.
@@ -68,7 +71,7 @@ pub enum News {
     Changed(usize),
 }
 
-impl Site {
+impl SimulatedFolder {
     /// Fills an empty folder. Its secrets follow from `seed`.
     pub fn create(dir: &Path, config: Settings, policy: &str, seed: [u8; 32]) -> Result<Self> {
         let (mut rng, mut store) = (StdRng::from_seed(seed), Store::scratch(dir)?);
@@ -77,20 +80,24 @@ impl Site {
             store.set(Setting::NonceSecret, rng.random::<[u8; 32]>())?;
             store.set(Setting::ResultKey, result_key.as_str())
         })?;
-        Policy::create(dir, policy)?;
+        policy_file::create(dir, policy)?;
         let mut settings = Config::default();
-        (settings.every, settings.timeout, settings.dtls_sessions) =
-            (Some(config.every), config.timeout, config.dtls_sessions);
-        Gateway::new(dir, settings, store).map(Self)
+        settings.every = Some(config.every);
+        settings.timeout = config.timeout;
+        settings.dtls_sessions = config.dtls_sessions;
+        let mut gateway = Gateway::new(dir, settings, store, Clock::manual(wall(Instant::ZERO)))?;
+        gateway.apply_policy(policy)?;
+        gateway.stop_reading_policy_file();
+        Ok(Self(gateway))
     }
 
     /// Enrols devices. Each may come with how often it pushes.
     pub fn enrol(&mut self, devices: impl Iterator<Item = Result<(Device, Option<Duration>)>>) -> Result<()> {
-        self.0.change(wall(Instant::ZERO), |ledger| {
+        self.0.change(|tx| {
             for entry in devices {
                 let (Device(mut device), push_every) = entry?;
                 device.push_every = push_every.map(|every| every.as_millis() as u64);
-                ledger.enrol(&device)?;
+                tx.enrol(&device)?;
             }
             Ok(())
         })
@@ -98,36 +105,47 @@ impl Site {
 
     /// Approves a release.
     pub fn approve(&mut self, now: Instant, release: &Release) -> Result<()> {
-        self.0.change(wall(now), |ledger| ledger.approve(release).map(drop))
+        self.0.clock().set(wall(now));
+        self.0.add_release(release).map(drop)
     }
 
     /// Revokes a release.
     pub fn revoke(&mut self, now: Instant, model: &str, name: &str) -> Result<()> {
-        self.0.change(wall(now), |ledger| ledger.revoke(model, name).map(drop))
+        self.0.clock().set(wall(now));
+        self.0.revoke_release(model, name)
     }
 
     /// What `status` would say of a device, and when its pass ends.
     pub fn state(&mut self, now: Instant, device: usize) -> Result<(State, Option<Instant>)> {
-        let standing = self.0.store.read(|view| view.standing(DeviceId(device as i64 + 1), wall(now)))?;
+        let standing = self.0.read(|view| view.standing(DeviceId(device as i64 + 1), wall(now)))?;
         Ok((standing.state, standing.expires.map(instant)))
     }
 
     /// Starts the verifier. Dropping it is a power cut.
     pub fn start(&self, now: Instant, seed: [u8; 32]) -> Result<Running> {
-        let (mut rng, Gateway { dir, config, .. }) = (StdRng::from_seed(seed), &self.0);
+        let mut rng = StdRng::from_seed(seed);
+        let (dir, config, clock) = (self.0.dir(), self.0.config(), self.0.clock());
+        clock.set(wall(now));
         let mut endpoint = Endpoint::new(transport_config(config).with_predictable_dtls(), rng.random());
-        let keys = StoredKeys {
-            store: Store::scratch(dir)?.into(),
-            clock: || Time::default() + START,
-            membership: Arc::default(),
-        };
+        let keys = StoredKeys { store: Store::scratch(dir)?.into(), clock: clock.clone(), membership: Arc::default() };
         endpoint.serve_dtls(SECURE_LINK, Arc::new(keys));
-        let gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?)?;
-        let dispenser = Arc::new(Dispenser::new(rng.random(), config.nonce_lifetime())?);
-        let desk = desk_for(&gateway, dispenser.clone(), rng.random());
-        let recorder = Recorder::start(gateway, wall(now), true, None)?;
-        let worker = Worker::new(&recorder, Store::scratch(dir)?, dispenser);
-        Ok(Running { wire: Links(endpoint), desk, worker, recorder, next_tick: now, retransmissions: 0 })
+        let mut gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
+        let push_nonces = Arc::new(PushNonceIssuer::new(rng.random(), config.nonce_lifetime())?);
+        let frontend = CoapFrontend::new(challenger_for(&gateway, rng.random()), push_nonces.clone(), None);
+        let issuer = Issuer::of(&mut gateway)?;
+        let writer = StoreWriter::start(gateway, true, None)?;
+        let (worker, responses) = worker_for(&writer, push_nonces, issuer);
+        let store = Store::scratch(dir)?;
+        Ok(Running {
+            transport: Links(endpoint),
+            frontend,
+            worker,
+            store,
+            writer,
+            responses,
+            next_tick: now,
+            retransmissions: 0,
+        })
     }
 }
 
@@ -144,12 +162,13 @@ pub struct Settings {
 
 /// Fails unless the text is a good `policy.toml`.
 pub fn check_policy(text: &str) -> Result<()> {
-    Policy::parse(text).map(drop)
+    Policy::parse(text)?;
+    Ok(())
 }
 
 struct Links(Endpoint);
 
-impl Wire for Links {
+impl Transport for Links {
     fn endpoint(&mut self) -> &mut Endpoint {
         &mut self.0
     }
@@ -165,36 +184,30 @@ impl Wire for Links {
 
 /// One run of the verifier. Its work takes no time.
 pub struct Running {
-    wire: Links,
-    desk: Desk,
+    transport: Links,
+    frontend: CoapFrontend,
     worker: Worker,
-    recorder: Recorder,
+    store: Store,
+    writer: StoreWriter,
+    responses: mpsc::UnboundedReceiver<(RequestId, Response)>,
     next_tick: Instant,
     retransmissions: u64,
 }
 
 /// What crosses from the store's thread to the socket's in the daemon.
-struct Passage<'a> {
+struct SimulatedIo<'a> {
     now: Instant,
-    desk: &'a mut Desk,
-    wire: &'a mut Links,
+    frontend: &'a mut CoapFrontend,
+
     changed: Vec<String>,
 }
 
-impl Surroundings for Passage<'_> {
-    fn now(&self) -> Time {
-        wall(self.now)
-    }
-
+impl WriterIo for SimulatedIo<'_> {
     fn update(&mut self, update: Update) {
-        self.desk.update(self.now, update);
+        self.frontend.update(self.now, update);
     }
 
-    fn reply(&mut self, reply: (RequestId, Response)) {
-        self.desk.reply(self.now, self.wire, reply);
-    }
-
-    fn announce(&mut self, transitions: &[Event]) {
+    fn report(&mut self, transitions: &[Event]) {
         self.changed.extend(transitions.iter().map(|event| event.device.clone()));
     }
 }
@@ -202,71 +215,74 @@ impl Surroundings for Passage<'_> {
 impl Running {
     /// Takes datagrams, and gives those to send. Call [`Self::advance`] in between.
     pub fn endpoint(&mut self) -> &mut Endpoint {
-        &mut self.wire.0
+        &mut self.transport.0
     }
 
     /// When to call [`Self::advance`] at the latest.
     pub fn deadline(&self) -> Instant {
-        [self.wire.0.poll_timeout(), self.desk.next_due()].into_iter().flatten().fold(self.next_tick, Instant::min)
+        [self.transport.0.poll_timeout(), self.frontend.next_due()]
+            .into_iter()
+            .flatten()
+            .fold(self.next_tick, Instant::min)
     }
 
     /// How many requests it has sent again since the last call.
     pub fn take_retransmissions(&mut self) -> u64 {
-        let total = self.wire.0.retransmissions();
+        let total = self.transport.0.retransmissions();
         total - std::mem::replace(&mut self.retransmissions, total)
     }
 
     /// Ends it as SIGTERM does.
     pub fn stop(mut self, now: Instant) -> Result<()> {
-        self.recorder.finish(wall(now))
+        self.writer.gateway().clock().set(wall(now));
+        self.writer.finish()
     }
 
     /// Does all that is due.
-    pub fn advance(&mut self, now: Instant) -> Result<Vec<News>> {
+    pub fn advance(&mut self, now: Instant) -> Result<Vec<Activity>> {
         let moment = Moment { instant: now, time: wall(now) };
-        self.wire.0.handle_timeout(now);
-        self.desk.receive(moment, &mut self.wire);
-        for lookup in self.desk.challenge(moment, &mut self.wire, usize::MAX) {
-            self.desk.located(moment, &mut self.wire, lookup, Err(ErrorKind::NotFound.into()));
+        self.writer.gateway().clock().set(moment.time);
+        self.transport.0.handle_timeout(now);
+        self.frontend.receive(moment, &mut self.transport);
+        for lookup in self.frontend.challenge(moment, &mut self.transport, usize::MAX) {
+            self.frontend.resolved_address(moment, &mut self.transport, lookup, Err(ErrorKind::NotFound.into()));
         }
-        let mut found = Vec::new();
-        for job in self.desk.take_jobs() {
-            match self.worker.work(job) {
-                Ok(assessed) => found.push(assessed),
-                Err(reply) => self.desk.reply(now, &mut self.wire, reply),
+        let mut observed = Vec::new();
+        for job in self.frontend.take_jobs() {
+            let output = self.worker.work(job, &mut self.store);
+            observed.extend(output.observed);
+            for job in output.watermarks {
+                observed.extend(self.worker.check_watermark(job));
             }
         }
-        let mut news: Vec<News> = found.iter().flat_map(appraised).collect();
+        let mut news: Vec<Activity> = observed.iter().filter_map(appraised).collect();
         let is_tick = now >= self.next_tick;
         if is_tick {
             self.next_tick = now + TICK;
         }
-        let mut passage = Passage { now, desk: &mut self.desk, wire: &mut self.wire, changed: Vec::new() };
-        if is_tick || !found.is_empty() {
-            self.recorder.turn(found.into_iter(), is_tick, &mut passage);
+        let mut io = SimulatedIo { now, frontend: &mut self.frontend, changed: Vec::new() };
+        if is_tick || !observed.is_empty() {
+            self.writer.turn(observed, is_tick, &mut io)?;
         }
-        self.recorder.check()?;
-        for name in passage.changed {
-            news.push(News::Changed(number(self.recorder.gateway.store.read(|view| find_device(view, &name))?.0)));
+        if let Some(failure) = self.writer.failure() {
+            anyhow::bail!("{failure}");
+        }
+        for name in io.changed {
+            news.push(Activity::Changed(number(self.store.read(|view| find_device(view, &name))?.0)));
+        }
+        while let Ok(response) = self.responses.try_recv() {
+            self.frontend.reply(now, &mut self.transport, response);
         }
         Ok(news)
     }
 }
 
-fn appraised(assessed: &Assessed) -> Vec<News> {
-    let news = |id: DeviceId, report: &Report| {
-        let Report::Evidence(evidence, sighting, _) = report else { return None };
-        let asked_at = instant(sighting.pass.asked_at);
-        Some(News::Appraised {
-            device: number(id),
-            token: evidence.token.clone(),
-            nonce: evidence.nonce.clone(),
-            asked_at,
-        })
-    };
-    match assessed {
-        Assessed::Pulled(batch) => batch.iter().filter_map(|(id, report)| news(*id, report)).collect(),
-        Assessed::Pushed(report, caller) => news(caller.id, report).into_iter().collect(),
-        Assessed::Uploaded(id, report, _) => news(*id, report).into_iter().collect(),
-    }
+fn appraised(observed: &PendingWrite) -> Option<Activity> {
+    let token = observed.observation().token()?;
+    Some(Activity::Appraised {
+        device: number(observed.id()),
+        token: token.token().clone(),
+        nonce: token.nonce().into(),
+        asked_at: instant(observed.observation().asked_at),
+    })
 }

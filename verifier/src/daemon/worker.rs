@@ -1,124 +1,170 @@
-//! Checks signatures. There is one for each core.
+//! Admits and appraises evidence. There is one worker for each core.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, PoisonError, RwLock};
 
+use avow_appraisal::Appraiser;
 use avow_transport::{RequestId, Response};
-use tokio::sync::oneshot;
+use tokio::sync::mpsc::UnboundedSender;
 
-use super::recorder::{Caller, Recorder};
-use super::strangers::Strangers;
-use crate::appraisal::{Appraiser, Receipts};
-use crate::gateway::{Report, Round, pass_for, staleness, unknown_device};
-use crate::meter::Meter;
-use crate::model::Reason;
-use crate::protocol::nonce::Nonces;
-use crate::protocol::push::{self, Admission, Dispenser, Push};
-use crate::store::{DeviceId, Store};
+use super::unknown_callers::UnknownCallers;
+use crate::clock::Clock;
+use crate::coap::push::ReplyTo;
+use crate::fleet::look_up_token;
+use crate::metrics::Metrics;
+use crate::pipeline::{
+    Accepted, Appraisal, FirstAppraiser, Issuer, NotAccepted, PendingWrite, Push, PushNonceIssuer, Refusal, Reply,
+    Submission, admit_push,
+};
+use crate::store::Store;
 
-pub(super) struct Job {
-    pub(super) task: Task,
-    /// The releases and the policy as they were when the answer came.
-    pub(super) appraiser: Arc<Appraiser>,
+pub(super) enum Job {
+    Challenges(Vec<Submission>),
+    Push(Push, ReplyTo),
 }
 
-pub(super) enum Task {
-    Pulled(Vec<Round>),
-    Pushed(Push),
-}
-
-/// What a worker hands to the recorder.
-pub(super) enum Assessed {
-    Pulled(Vec<(DeviceId, Report)>),
-    Pushed(Box<Report>, Caller),
-    /// Evidence from HTTP, and where to say what the store holds against its device once it is on record.
-    Uploaded(DeviceId, Box<Report>, Option<oneshot::Sender<anyhow::Result<Vec<Reason>>>>),
-}
-
-impl Assessed {
-    /// The devices for which it has a failure or a warning.
-    pub(super) fn doubted(&self) -> Vec<DeviceId> {
-        match self {
-            Self::Pulled(batch) => batch.iter().filter(|(_, report)| report.has_reasons()).map(|(id, _)| *id).collect(),
-            Self::Pushed(report, Caller { id, .. }) | Self::Uploaded(id, report, _) => {
-                report.has_reasons().then_some(*id).into_iter().collect()
-            }
-        }
+impl Job {
+    /// How many rounds of the schedule it holds.
+    pub(super) fn rounds(&self) -> usize {
+        if let Self::Challenges(submissions) = self { submissions.len() } else { 0 }
     }
 }
 
+/// The releases and the policy, as the store's writer last saw them. Only provisional verdicts rest on this.
+#[derive(Clone)]
+pub(super) struct SharedAppraiser(Arc<RwLock<Arc<Appraiser>>>);
+
+impl SharedAppraiser {
+    pub(super) fn new(appraiser: Appraiser) -> Self {
+        Self(Arc::new(RwLock::new(appraiser.into())))
+    }
+
+    pub(super) fn set(&self, appraiser: Appraiser) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = appraiser.into();
+    }
+
+    fn get(&self) -> Arc<Appraiser> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+/// Sends the responses to pushes to the socket's thread.
+pub(super) struct PushResponder {
+    pub(super) issuer: Issuer,
+    pub(super) clock: Clock,
+    pub(super) metrics: Arc<Metrics>,
+    pub(super) responses: UnboundedSender<(RequestId, Response)>,
+}
+
+impl PushResponder {
+    fn respond(&self, reply_to: ReplyTo, outcome: Result<Accepted, NotAccepted>) {
+        if let Err(NotAccepted::Refused(reason)) = &outcome {
+            self.metrics.count_refusal(reason.code());
+        }
+        let response = reply_to.response(outcome, &self.issuer, self.clock.now());
+        let _daemon_stopping = self.responses.send((reply_to.request, response));
+    }
+}
+
+/// A submission whose device has signed the nonce, and that awaits the device's reference command.
+pub(super) struct WatermarkJob {
+    pub(super) submission: Submission,
+    reply_to: Option<ReplyTo>,
+}
+
+/// What a job has brought.
+#[derive(Default)]
+pub(super) struct WorkerOutput {
+    pub(super) observed: Vec<PendingWrite>,
+    pub(super) watermarks: Vec<WatermarkJob>,
+}
+
+#[derive(Clone)]
 pub(super) struct Worker {
-    /// For looking up devices that push.
-    store: Store,
-    nonces: Nonces,
-    dispenser: Arc<Dispenser>,
-    strangers: Strangers,
-    interval: Duration,
-    meter: Arc<Meter>,
+    pub(super) first_appraiser: FirstAppraiser,
+    pub(super) appraiser: SharedAppraiser,
+    pub(super) push_nonces: Arc<PushNonceIssuer>,
+    pub(super) unknown_callers: UnknownCallers,
+    pub(super) responder: Arc<PushResponder>,
 }
 
 impl Worker {
-    pub(super) fn new(recorder: &Recorder, store: Store, dispenser: Arc<Dispenser>) -> Self {
-        let (nonces, interval) = (recorder.gateway.nonces.clone(), recorder.gateway.config.interval());
-        let (strangers, meter) = (recorder.strangers.clone(), recorder.gateway.meter.clone());
-        Self { store, nonces, dispenser, strangers, interval, meter }
-    }
-
-    /// A push that can change no state is answered at once.
-    pub(super) fn work(&mut self, Job { task, appraiser }: Job) -> Result<Assessed, (RequestId, Response)> {
-        let appraiser = &*appraiser;
-        match task {
-            Task::Pulled(rounds) => {
-                let assess = |round: Round| {
-                    if round.answer.is_ok() {
-                        self.meter.note_round_trip(round.ended_at - round.asked_at);
-                    }
-                    (round.id, round.assess(appraiser, &self.nonces, self.interval, Receipts::default(), &self.meter))
-                };
-                Ok(Assessed::Pulled(rounds.into_iter().map(assess).collect()))
+    /// `store` is for looking up devices that push. A push that can change no state is answered at once.
+    pub(super) fn work(&self, job: Job, store: &mut Store) -> WorkerOutput {
+        let (appraiser, mut output) = (self.appraiser.get(), WorkerOutput::default());
+        match job {
+            Job::Challenges(submissions) => {
+                output.observed.reserve_exact(submissions.len());
+                for submission in submissions {
+                    self.appraise(submission, None, &appraiser, &mut output);
+                }
             }
-            Task::Pushed(push) => {
-                self.assess(&push, appraiser).map_err(|response| (push.ticket.request, response.repeatable()))
-            }
+            Job::Push(push, reply_to) => match self.admit(&push, store) {
+                Ok(submission) => self.appraise(submission, Some(reply_to), &appraiser, &mut output),
+                Err(refusal) => self.responder.respond(reply_to, Err(refusal)),
+            },
         }
+        output
     }
 
-    fn refuse(&self, reason: Reason) -> Response {
-        self.meter.count_refusal(reason.code());
-        push::refusal(&[reason])
+    /// Runs the reference command, which may take seconds.
+    pub(super) fn check_watermark(&self, job: WatermarkJob) -> Vec<PendingWrite> {
+        let mut output = WorkerOutput::default();
+        self.appraise(job.submission.with_reference_watermark(), job.reply_to, &self.appraiser.get(), &mut output);
+        output.observed
     }
 
-    fn assess(&mut self, push: &Push, appraiser: &Appraiser) -> Result<Assessed, Response> {
-        let admission = push.admit(&self.dispenser, |wanted| self.store.read(|view| view.device_with(wanted)));
-        let (round, receipts) = match admission.map_err(|_| push::unavailable())? {
-            Admission::Admitted(round, receipts) => (round, receipts),
-            Admission::Refused(reason) => {
-                tracing::debug!(
-                    "refused evidence from {}: {}",
-                    push.source,
-                    avow_host::output::printable(&reason.to_string())
-                );
-                return Err(self.refuse(reason));
+    /// For a job whose command cannot be run now. That is the verifier's fault, so the device does not fail by it.
+    pub(super) fn abandon(&self, job: WatermarkJob) -> Vec<PendingWrite> {
+        let mut output = WorkerOutput::default();
+        let submission = job.submission.without_reference_watermark();
+        match job.reply_to {
+            Some(reply_to) if submission.answer().is_err() => {
+                self.responder.respond(reply_to, Err(NotAccepted::Unavailable))
             }
-            Admission::Unknown(instance_id) => {
-                self.strangers.note(instance_id, push.source, push.received.time);
-                return Err(self.refuse(unknown_device()));
-            }
-        };
-        if let Some(reason) = staleness(pass_for(&round.device, [round.asked_at, round.ended_at], self.interval)) {
-            return Err(self.refuse(reason));
+            reply_to => self.appraise(submission, reply_to, &self.appraiser.get(), &mut output),
         }
-        let (id, device, nonce) = (round.id, round.device.clone(), round.nonce);
-        let Report::Evidence(evidence, mut sighting, _) =
-            round.assess(appraiser, &self.nonces, self.interval, receipts, &self.meter)
-        else {
-            return Err(push::unavailable());
+        output.observed
+    }
+
+    fn admit(&self, push: &Push, store: &mut Store) -> Result<Submission, NotAccepted> {
+        let found = look_up_token(&push.token, |wanted| {
+            Ok(store.read(|view| view.device_with(wanted))?.map(|(id, device)| (id, device.into())))
+        });
+        admit_push(push, found.map_err(|_| NotAccepted::Unavailable)?, &self.push_nonces).map_err(
+            |Refusal { reason, unknown_id }| {
+                match unknown_id {
+                    Some(instance_id) => self.unknown_callers.note(instance_id, push.source, push.received.time),
+                    None => tracing::debug!(source = %push.source, cause = reason.to_string(), "refused evidence"),
+                }
+                NotAccepted::Refused(*reason)
+            },
+        )
+    }
+
+    fn appraise(
+        &self,
+        submission: Submission,
+        reply_to: Option<ReplyTo>,
+        appraiser: &Appraiser,
+        output: &mut WorkerOutput,
+    ) {
+        let refusal = match self.first_appraiser.appraise(submission, appraiser) {
+            Appraisal::PendingWrite(observed) => {
+                let reply = reply_to.map(|reply_to| {
+                    let responder = self.responder.clone();
+                    Box::new(move |outcome| responder.respond(reply_to, outcome)) as Reply
+                });
+                return output.observed.push(observed.with_reply(reply));
+            }
+            Appraisal::NeedsWatermark(submission) => {
+                return output.watermarks.push(WatermarkJob { submission, reply_to });
+            }
+            Appraisal::Refused(reason) => NotAccepted::Refused(reason),
+            // Only a session on HTTP can have a nonce that is not ours.
+            Appraisal::Unrecorded(_) => NotAccepted::Unavailable,
         };
-        // So that a new address is written down.
-        sighting.fingerprint ^= BuildHasherDefault::<DefaultHasher>::default().hash_one(push.source) as i64;
-        let shared_since = self.dispenser.shared_since(&nonce);
-        let caller = Caller { ticket: push.ticket, id, device, nonce, shared_since, sighting };
-        Ok(Assessed::Pushed(Report::Evidence(evidence, sighting, Some(push.source)).into(), caller))
+        if let Some(reply_to) = reply_to {
+            self.responder.respond(reply_to, Err(refusal));
+        }
     }
 }

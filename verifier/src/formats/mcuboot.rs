@@ -1,12 +1,11 @@
 //! What the bootloader would report of an MCUboot image. Its hash is checked, and its signature is not.
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::release::ReferenceValue;
 use avow_host::binary::Hex;
 use avow_proto::cbor::Item;
 use avow_proto::psa::Component;
 use sha2::{Digest, Sha256, Sha384, Sha512};
-
-use crate::model::Reference;
 
 pub(crate) const MAX_SIZE: usize = 256 << 20;
 
@@ -53,7 +52,7 @@ fn entries(bytes: &[u8], magic: u16) -> Result<Vec<(u16, &[u8])>> {
     Ok(entries)
 }
 
-pub(crate) fn reference(kind: &str, image: &[u8]) -> Result<Reference> {
+pub(crate) fn reference(kind: &str, image: &[u8]) -> Result<ReferenceValue> {
     ensure!(word(image, 0).ok() == Some(MAGIC), "it is no MCUboot image; give the signed .bin, or use --component");
     let flags = word(image, 16)?;
     ensure!(
@@ -74,7 +73,7 @@ pub(crate) fn reference(kind: &str, image: &[u8]) -> Result<Reference> {
     };
     ensure!(stated == hash(hashed), "its hash does not match its content; build or fetch it again");
     let [major, minor] = field(image, 20)?;
-    let mut reference = Reference {
+    let mut reference = ReferenceValue {
         version: Some(format!("{major}.{minor}.{}", half_word(image, 22)?)),
         signer_id: find(&open, KEY_HASH).or_else(|| Some(hash(&find(&open, PUBLIC_KEY)?))).map(Hex),
         ..Component::new(&stated).with_kind(kind).into()
@@ -86,7 +85,7 @@ pub(crate) fn reference(kind: &str, image: &[u8]) -> Result<Reference> {
         ensure!(recorded == kind, "a device reports it as {recorded:?}; give that as its type");
         reference.version = record.get(4).and_then(Item::text).map(String::from).or(reference.version);
         if let Some(signer) = record.get(5).and_then(Item::bytes) {
-            reference.signer_id = Reference::from(Component::new(&stated).with_signer_id(signer)).signer_id;
+            reference.signer_id = ReferenceValue::from(Component::new(&stated).with_signer_id(signer)).signer_id;
         }
     }
     Ok(reference)

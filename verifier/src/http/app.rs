@@ -4,36 +4,30 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::Result;
-use tokio::sync::{Semaphore, oneshot, watch};
+use avow_appraisal::Release;
+use tokio::sync::{Semaphore, watch};
 
 use super::problem::Problem;
+use crate::clock::Clock;
 use crate::config::Config;
-use crate::gateway::{Census, Gateway, Report, Setback, Setbacks};
-use crate::meter::Meter;
-use crate::model::{AccessToken, Reason, Release};
-use crate::result::Issuer;
-use crate::store::{DeviceId, Sample};
-
-/// Hands evidence to the thread that writes the store.
-pub(crate) trait Registrar: Send + Sync {
-    /// A renewal need not be waited for, unless a failure or a warning of the device is on its way to the store.
-    fn record(&self, id: DeviceId, report: Report, is_renewal: bool) -> Option<Objections>;
-}
-
-/// What the store holds against a device, once its evidence is on record.
-pub(crate) type Objections = oneshot::Receiver<Result<Vec<Reason>>>;
+use crate::fleet::{FaultMarker, FaultMarkers, FleetSummary, Gateway};
+use crate::metrics::Metrics;
+use crate::model::AccessToken;
+use crate::pipeline::Issuer;
+use crate::store::Sample;
 
 const MOST_STREAMS: usize = 64;
-/// A census is reused for this many times as long as it took, so any number of viewers take a fifth of a core.
-const CENSUS_REUSE: u32 = 4;
+/// A summary is reused for this many times as long as it took, so any number of viewers take a fifth of a core.
+const SUMMARY_REUSE: u32 = 4;
 
 pub(super) struct App {
-    pub(super) setbacks: Setbacks,
+    pub(super) fault_markers: FaultMarkers,
     pub(super) config: Config,
+    pub(super) clock: Clock,
     /// Whether browsers reach us over TLS.
     pub(super) is_secure: bool,
     pub(super) issuer: Issuer,
-    pub(super) meter: Arc<Meter>,
+    pub(super) metrics: Arc<Metrics>,
     /// For work on one device or token.
     pub(super) lookups: Pool,
     /// For work that reads the whole fleet.
@@ -44,59 +38,60 @@ pub(super) struct App {
     pub(super) streams: Arc<Semaphore>,
     /// The chart's latest sample, which may not be stored yet.
     pub(super) sample: Mutex<Option<Sample>>,
-    census: tokio::sync::Mutex<Option<(Instant, Arc<Census>)>>,
+    fleet_summary: tokio::sync::Mutex<Option<(Instant, Arc<FleetSummary>)>>,
     pub(super) stop: watch::Sender<bool>,
 }
 
 impl App {
     pub(super) fn new(gateway: &mut Gateway, has_tls: bool) -> Result<Self> {
         Ok(Self {
-            setbacks: gateway.setbacks.clone(),
-            config: gateway.config.clone(),
-            is_secure: has_tls || gateway.config.behind_proxy,
-            issuer: gateway.issuer()?,
-            meter: gateway.meter.clone(),
+            fault_markers: gateway.fault_markers().clone(),
+            config: gateway.config().clone(),
+            clock: gateway.clock().clone(),
+            is_secure: has_tls || gateway.config().behind_proxy,
+            issuer: Issuer::of(gateway)?,
+            metrics: gateway.metrics().clone(),
             lookups: Pool::new(gateway, 2),
             scans: Pool::new(gateway, 2),
             writes: Pool::new(gateway, 1),
             challenges: Pool::new(gateway, 8),
             streams: Semaphore::new(MOST_STREAMS).into(),
             sample: Mutex::default(),
-            census: Default::default(),
+            fleet_summary: Default::default(),
             stop: watch::Sender::new(false),
         })
     }
 
-    pub(super) async fn census(&self) -> Result<Arc<Census>, Problem> {
-        let mut kept = self.census.lock().await;
-        if let Some((_, census)) = kept.as_ref().filter(|(until, _)| Instant::now() < *until) {
-            return Ok(census.clone());
+    pub(super) async fn fleet_summary(&self) -> Result<Arc<FleetSummary>, Problem> {
+        let mut kept = self.fleet_summary.lock().await;
+        if let Some((_, fleet_summary)) = kept.as_ref().filter(|(until, _)| Instant::now() < *until) {
+            return Ok(fleet_summary.clone());
         }
-        let (cost, census) = (self.scans.run(|gateway| {
+        let (cost, fleet_summary) = (self.scans.run(|gateway| {
             let started = Instant::now();
-            gateway.census().map(|census| (started.elapsed(), census))
+            gateway.fleet_summary().map(|fleet_summary| (started.elapsed(), fleet_summary))
         }))
         .await?;
-        Ok(kept.insert((Instant::now() + cost * CENSUS_REUSE, census.into())).1.clone())
+        Ok(kept.insert((Instant::now() + cost * SUMMARY_REUSE, fleet_summary.into())).1.clone())
     }
 
-    pub(super) async fn rollout(&self) -> Result<(Arc<Census>, Vec<Release>), Problem> {
-        let releases = self.lookups.run(|gateway| gateway.store.read(|view| view.releases())).await?;
-        Ok((self.census().await?, releases))
+    pub(super) async fn rollout(&self) -> Result<(Arc<FleetSummary>, Vec<Release>), Problem> {
+        let releases = self.lookups.run(|gateway| gateway.read(|view| view.releases())).await?;
+        Ok((self.fleet_summary().await?, releases))
     }
 
     /// Makes a change for an administrator, and logs who made it.
     pub(super) async fn change<T: Send + 'static>(
         &self,
         admin: &AccessToken,
-        deed: String,
+        action: String,
         work: impl FnOnce(&mut Gateway) -> Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
-        let entry = format!("token {}: {deed}", admin.name);
-        // This thread finishes the work, and so must log it, even if the client has gone.
-        let log = move |_: &T| tracing::info!("{}", avow_host::output::printable(&entry));
+        let token = admin.name.clone();
+        // The pool's thread logs the change, since it finishes the work even if the client has gone.
+        let log = move |_: &T| tracing::info!(token, "token {token}: {}", avow_host::output::printable(&action));
         let outcome = self.writes.run(move |gateway| work(gateway).inspect(log)).await;
-        self.census.lock().await.take();
+        self.fleet_summary.lock().await.take();
         outcome
     }
 
@@ -110,14 +105,14 @@ impl App {
 pub(super) struct Pool {
     turns: Arc<Semaphore>,
     idle: Arc<Mutex<Vec<Gateway>>>,
-    setbacks: Setbacks,
+    fault_markers: FaultMarkers,
     open: Arc<dyn Fn() -> Result<Gateway> + Send + Sync>,
 }
 
 impl Pool {
     pub(super) fn new(gateway: &Gateway, size: usize) -> Self {
-        let (setbacks, open) = (gateway.setbacks.clone(), Arc::new(gateway.opener()));
-        Self { turns: Semaphore::new(size).into(), idle: Arc::default(), setbacks, open }
+        let (fault_markers, open) = (gateway.fault_markers().clone(), Arc::new(gateway.opener()));
+        Self { turns: Semaphore::new(size).into(), idle: Arc::default(), fault_markers, open }
     }
 
     pub(super) async fn run<T: Send + 'static>(
@@ -125,7 +120,7 @@ impl Pool {
         work: impl FnOnce(&mut Gateway) -> Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
         // Each attempt could take long, and would add to the log.
-        if self.setbacks.has(Setback::Away) {
+        if self.fault_markers.has(FaultMarker::Away) {
             return Err(Problem::unavailable("the database cannot be reached; the verifier's log says why"));
         }
         let turn = self.turns.clone().acquire_owned().await.map_err(Problem::internal)?;

@@ -1,19 +1,26 @@
 //! The changes that both the API and the dashboard make.
 
 use anyhow::Result;
+use avow_appraisal::Release;
+use avow_appraisal::time::Time;
 use avow_host::process;
 
 use super::app::App;
 use super::problem::Problem;
-use crate::gateway::Place;
-use crate::model::{AccessToken, Release};
-use crate::time::Time;
+use crate::fleet::SubmodulePath;
+use crate::model::AccessToken;
 
 impl App {
     pub(super) async fn challenge(&self, admin: &AccessToken, device: String) -> Result<(), Problem> {
         let name = device.clone();
         let verdict = self.challenges.run(move |gateway| process::block_on(gateway.challenge(&name))).await?;
-        tracing::info!("token {}: challenged {device}, which is {}", admin.name, verdict.status);
+        tracing::info!(
+            token = admin.name,
+            device,
+            "token {}: challenged {device}, which is {}",
+            admin.name,
+            verdict.status()
+        );
         Ok(())
     }
 
@@ -21,15 +28,15 @@ impl App {
     pub(super) async fn revoke_device(&self, admin: &AccessToken, device: String) -> Result<String, Problem> {
         let revoked = self.change(admin, format!("revoked {device}"), move |gateway| {
             gateway.revoke_device(&device)?;
-            Ok(gateway.store.read(|view| Place::find(view, &device))?.root.name)
+            Ok(gateway.read(|view| SubmodulePath::find(view, &device))?.root.name)
         });
         revoked.await
     }
 
     /// Returns whether it is new.
     pub(super) async fn approve(&self, admin: &AccessToken, release: Release) -> Result<bool, Problem> {
-        let deed = format!("approved release {} of model {}", release.name, release.model);
-        self.change(admin, deed, move |gateway| gateway.add_release(&release)).await
+        let action = format!("approved release {} of model {}", release.name, release.model);
+        self.change(admin, action, move |gateway| gateway.approve_release(&release)).await
     }
 
     pub(super) async fn deprecate(
@@ -39,15 +46,15 @@ impl App {
         name: &str,
         until: Time,
     ) -> Result<(), Problem> {
-        let deed = format!("deprecated release {name} of model {model} until {until}");
+        let action = format!("deprecated release {name} of model {model} until {until}");
         let (model, name) = (model.to_string(), name.to_string());
-        self.change(admin, deed, move |gateway| gateway.deprecate_release(&model, &name, until.into())).await
+        self.change(admin, action, move |gateway| gateway.deprecate_release(&model, &name, until.into())).await
     }
 
     /// Returns how many devices have become untrusted.
     pub(super) async fn revoke_release(&self, admin: &AccessToken, model: &str, name: &str) -> Result<usize, Problem> {
-        let (deed, model, name) =
+        let (action, model, name) =
             (format!("revoked release {name} of model {model}"), model.to_string(), name.to_string());
-        self.change(admin, deed, move |gateway| gateway.change(Time::now, |ledger| ledger.revoke(&model, &name))).await
+        self.change(admin, action, move |gateway| gateway.change(|tx| tx.revoke(&model, &name))).await
     }
 }

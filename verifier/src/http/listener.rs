@@ -18,8 +18,8 @@ use tokio::task::{Id, JoinSet};
 use tokio::time::timeout;
 
 use super::app::App;
-use super::stall::Impatient;
 use super::tls::Tls;
+use super::write_timeout::WriteTimeout;
 
 /// Half of the usual limit on open files, so that the store can always open its own.
 const MOST_CONNECTIONS: usize = 512;
@@ -88,12 +88,12 @@ impl Listener {
 
     /// A connection beyond the limits is closed at once.
     fn admit(&mut self, stream: tokio::net::TcpStream, client: Client) {
-        let is_greedy = || self.clients.values().filter(|other| **other == client).count() >= MOST_FROM_ONE;
-        if self.clients.len() >= MOST_CONNECTIONS || (!self.app.config.behind_proxy && is_greedy()) {
+        let has_too_many = || self.clients.values().filter(|other| **other == client).count() >= MOST_FROM_ONE;
+        if self.clients.len() >= MOST_CONNECTIONS || (!self.app.config.behind_proxy && has_too_many()) {
             return;
         }
         let _only_slower = stream.set_nodelay(true);
-        let (stream, tls) = (Impatient::new(stream, WRITE_TIME), self.tls.as_mut().map(Tls::acceptor));
+        let (stream, tls) = (WriteTimeout::new(stream, WRITE_TIME), self.tls.as_mut().map(Tls::acceptor));
         let (routes, app) = (self.routes.clone(), self.app.clone());
         let task = self.connections.spawn(async move {
             let Some(tls) = tls else { return serve(stream, client, routes, &app).await };

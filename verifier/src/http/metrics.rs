@@ -15,8 +15,8 @@ use prometheus::{Gauge, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use super::access::Reader;
 use super::app::App;
 use super::problem::Problem;
-use crate::gateway::{Census, Roster};
-use crate::meter::register;
+use crate::fleet::{ClusterStatus, FleetSummary};
+use crate::metrics::register;
 use crate::model::State as DeviceState;
 
 const LONGEST_CHECK: Duration = Duration::from_secs(3);
@@ -25,16 +25,16 @@ pub(super) fn routes() -> Router<Arc<App>> {
     Router::new().route("/metrics", get(metrics)).route("/healthz", get(health))
 }
 
-/// Fails while findings cannot be stored, since no state is current then.
+/// Fails while evidence cannot be stored, since no state is current then.
 pub(super) fn require_health(app: &App) -> Result<(), Problem> {
-    match app.setbacks.any() {
-        true => Err(Problem::unavailable("the store cannot be written, so no device is trusted; the log says why")),
-        false => Ok(()),
+    if app.fault_markers.any() {
+        return Err(Problem::unavailable("the store cannot be written, so no device is trusted; the log says why"));
     }
+    Ok(())
 }
 
 async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
-    let look = app.lookups.run(|gateway| gateway.store.read(|view| view.revision()));
+    let look = app.lookups.run(|gateway| gateway.read(|view| view.revision()));
     let silence = |_| Problem::unavailable("the store or its database does not answer");
     tokio::time::timeout(LONGEST_CHECK, look).await.map_err(silence)??;
     require_health(&app).map(|()| Json(serde_json::json!({"status": "ok"})))
@@ -42,25 +42,28 @@ async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Proble
 
 async fn metrics(_: Reader, State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
     let undelivered = app.lookups.run(crate::alerts::undelivered).await?;
-    let text = render(&app, &*app.census().await?, &undelivered).map_err(Problem::internal)?;
+    let text = render(&app, &*app.fleet_summary().await?, &undelivered).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-fn render(app: &App, census: &Census, undelivered: &[Option<i64>]) -> Result<String> {
+fn render(app: &App, fleet_summary: &FleetSummary, undelivered: &[Option<i64>]) -> Result<String> {
     let registry = Registry::new();
     let gauges = |name: &str, help: &str, label: &str, values: &mut dyn Iterator<Item = (String, i64)>| {
         let family = register(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))?;
-        values.for_each(|(label, value)| family.with_label_values(&[label]).set(value));
+        for (label, value) in values {
+            family.with_label_values(&[label]).set(value);
+        }
         anyhow::Ok(())
     };
-    let mut states = DeviceState::CHOICES.iter().map(|state| (state.to_string(), census.counts.of(*state).into()));
+    let mut states =
+        DeviceState::CHOICES.iter().map(|state| (state.to_string(), fleet_summary.counts.of(*state).into()));
     gauges("avow_devices", "Devices in each state.", "state", &mut states)?;
-    let mut reasons = census.reasons.iter().map(|(code, devices)| (code.to_string(), (*devices).into()));
+    let mut reasons = fleet_summary.reasons.iter().map(|(code, devices)| (code.to_string(), (*devices).into()));
     gauges("avow_devices_with_reason", "Devices whose state has this reason.", "reason", &mut reasons)?;
     let mut alerts =
         undelivered.iter().zip(1..).map(|(events, number): (_, u32)| (number.to_string(), events.unwrap_or(0)));
     gauges("avow_undelivered_events", "Events that wait for each [[alert]], by its number.", "alert", &mut alerts)?;
-    if let Some(Roster { verifiers, unattended }) = &census.roster {
+    if let Some(ClusterStatus { verifiers, unattended }) = &fleet_summary.cluster_status {
         let running = register(&registry, IntGauge::new("avow_verifiers", "Verifiers that run on the database."))?;
         running.set(verifiers.iter().filter(|verifier| verifier.is_running()).count() as i64);
         let left = IntGauge::new("avow_devices_unattended", "Devices with an address that no verifier challenges.");
@@ -69,7 +72,7 @@ fn render(app: &App, census: &Census, undelivered: &[Option<i64>]) -> Result<Str
     gauges("avow_build_info", "Always 1.", "version", &mut [(env!("CARGO_PKG_VERSION").into(), 1)].into_iter())?;
     let interval = register(&registry, Gauge::new("avow_interval_seconds", "How often each device is challenged."))?;
     interval.set(app.config.interval().as_secs_f64());
-    let failing = register(&registry, IntGauge::new("avow_store_failing", "1 while findings cannot be stored."))?;
+    let failing = register(&registry, IntGauge::new("avow_store_failing", "1 while evidence cannot be stored."))?;
     failing.set(require_health(app).is_err().into());
-    Ok(TextEncoder::new().encode_to_string(&[registry.gather(), app.meter.gather()].concat())?)
+    Ok(TextEncoder::new().encode_to_string(&[registry.gather(), app.metrics.gather()].concat())?)
 }

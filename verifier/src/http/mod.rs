@@ -4,7 +4,7 @@
 //! so no request waits in the schedule's way.
 
 mod access;
-mod address;
+
 mod api;
 mod app;
 mod changes;
@@ -14,9 +14,9 @@ mod metrics;
 mod problem;
 mod request;
 mod sampler;
-mod stall;
 mod tls;
 mod veraison;
+mod write_timeout;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -31,15 +31,13 @@ use axum::response::Response;
 use tokio::sync::watch;
 use tower_service::Service;
 
-pub(crate) use self::address::HttpAddress;
 use self::app::App;
-pub(crate) use self::app::{Objections, Registrar};
 use self::listener::Listener;
 use self::problem::Problem;
 use self::tls::Tls;
-pub(crate) use self::veraison::Alphabet;
 use self::veraison::Veraison;
-use crate::gateway::Gateway;
+use crate::fleet::Gateway;
+use crate::pipeline::WriterHandle;
 
 /// A bound address, and all that is served on it.
 pub(crate) struct Server {
@@ -58,15 +56,18 @@ pub(crate) struct Serving {
 
 /// Checks the settings and reads the files that they name.
 pub(crate) fn check(gateway: &Gateway) -> Result<()> {
-    gateway.config.check_http()?;
+    gateway.config().check_http()?;
     veraison::signers(gateway)?;
-    gateway.config.http.iter().try_for_each(|address| tls_for(address.0, gateway).map(drop))
+    if let Some(address) = gateway.config().http {
+        tls_for(address.0, gateway)?;
+    }
+    Ok(())
 }
 
 fn tls_for(address: SocketAddr, gateway: &Gateway) -> Result<Option<Tls>> {
     let tls = Tls::configured(gateway)?;
     ensure!(
-        tls.is_some() || gateway.config.behind_proxy || address.ip().to_canonical().is_loopback(),
+        tls.is_some() || gateway.config().behind_proxy || address.ip().to_canonical().is_loopback(),
         "{address} is not a loopback address, so tokens would cross the network in the clear; give --tls-cert and \
          --tls-key, or --behind-proxy if a proxy provides TLS"
     );
@@ -79,11 +80,11 @@ impl Server {
         let socket = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}; choose another address or port with --http"))?;
         socket.set_nonblocking(true)?;
-        if gateway.store.read(|view| view.access_tokens())?.is_empty() {
+        if gateway.read(|view| view.access_tokens())?.is_empty() {
             tracing::warn!("nobody can sign in yet; make a token with `avow-verifier token add NAME --admin`");
         }
         let app = Arc::new(App::new(gateway, tls.is_some())?);
-        let veraison = gateway.config.veraison.then(|| Veraison::new(app.clone(), gateway)).transpose()?;
+        let veraison = gateway.config().veraison.then(|| Veraison::new(app.clone(), gateway)).transpose()?;
         Ok(Self { address: socket.local_addr()?, socket, tls, app, veraison })
     }
 
@@ -91,11 +92,11 @@ impl Server {
         self.address
     }
 
-    pub(crate) fn start(self, registrar: Box<dyn Registrar>) -> Result<Serving> {
+    pub(crate) fn start(self, writer: WriterHandle) -> Result<Serving> {
         let Self { socket, address, tls, app, veraison } = self;
         let (stop, scheme) = (app.stop.clone(), if tls.is_some() { "https" } else { "http" });
         let routes = (api::routes().merge(metrics::routes()).merge(dashboard::routes()).with_state(app.clone()))
-            .merge(veraison.map(|veraison| veraison.routes(registrar)).unwrap_or_default());
+            .merge(veraison.map(|veraison| veraison.routes(writer)).unwrap_or_default());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().thread_name("http-work").build()?;
         let socket = {
             let _inside = runtime.enter();
@@ -121,12 +122,12 @@ impl Drop for Serving {
 /// Answers one request. Every error leaves as problem details, or for a browser as a page.
 async fn answer(mut routes: Router, request: Request) -> Response {
     let wants_page = dashboard::is_for_browser(&request);
-    let missing = match wants_page {
-        true => "there is no such page",
-        false if veraison::owns(request.uri().path()) => {
-            "there is nothing at this address; Veraison's routes need --veraison"
-        }
-        false => "there is nothing at this address; /api/v1/openapi.json lists the API's routes",
+    let missing = if wants_page {
+        "there is no such page"
+    } else if veraison::owns(request.uri().path()) {
+        "there is nothing at this address; Veraison's routes need --veraison"
+    } else {
+        "there is nothing at this address; /api/v1/openapi.json lists the API's routes"
     };
     let Ok(mut response) = routes.call(request).await;
     let status = response.status();

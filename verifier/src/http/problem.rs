@@ -8,8 +8,8 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-use crate::gateway::Missing;
-use crate::store;
+use crate::fleet::NotFound;
+use crate::store::is_store_error;
 
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -78,9 +78,9 @@ impl Problem {
 /// For what the gateway refuses.
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
-        match error.downcast_ref::<Missing>() {
+        match error.downcast_ref::<NotFound>() {
             Some(missing) => Self::new(StatusCode::NOT_FOUND, &missing.what),
-            None if store::is_own_fault(&error) => Self::store_failure(&error),
+            None if is_store_error(&error) => Self::store_failure(&error),
             None => Self::new(StatusCode::CONFLICT, error),
         }
     }

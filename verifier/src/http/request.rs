@@ -86,9 +86,10 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Document<T> {
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let body = read_body(request.into_body(), MAX_JSON).await?;
         let text = avow_host::text::decode(&body).map_err(Problem::bad_request)?;
-        serde_json::from_str(&text).map(Self).map_err(|error| match error.is_data() {
-            true => Problem::invalid(error),
-            false => {
+        serde_json::from_str(&text).map(Self).map_err(|error| {
+            if error.is_data() {
+                Problem::invalid(error)
+            } else {
                 Problem::bad_request(format!("the body must be JSON, as /api/v1/openapi.json describes it: {error}"))
             }
         })

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use rustls::ServerConfig;
 use tokio_rustls::TlsAcceptor;
 
-use crate::gateway::Gateway;
+use crate::fleet::Gateway;
 use crate::tls;
 
 pub(super) struct Tls {
@@ -19,7 +19,8 @@ pub(super) struct Tls {
 }
 
 impl Tls {
-    pub(super) fn configured(Gateway { dir, config, .. }: &Gateway) -> Result<Option<Self>> {
+    pub(super) fn configured(gateway: &Gateway) -> Result<Option<Self>> {
+        let (dir, config) = (gateway.dir(), gateway.config());
         let paths = match (&config.tls_cert, &config.tls_key) {
             (Some(certificate), Some(key)) => [dir.join(certificate), dir.join(key)],
             (None, None) => return Ok(None),

@@ -1,9 +1,9 @@
+use avow_appraisal::time::Time;
 use serde::Serialize;
 
-use crate::time::Time;
-
-named_enum! {
+avow_appraisal::named_enum! {
     /// What an access token may do over HTTP.
+    #[derive(utoipa::ToSchema)]
     Role "role" {
         /// See everything about the fleet.
         ReadOnly "read-only",

@@ -1,10 +1,10 @@
 //! Which pre-shared key is a device's.
 
 use anyhow::{Result, ensure};
+use avow_appraisal::time::Time;
 use avow_transport::{Psk, Uri};
 
 use super::Enrolment;
-use crate::time::Time;
 
 impl Enrolment {
     fn presented_psk(&self) -> Option<Result<Psk, avow_transport::PskError>> {
@@ -26,9 +26,10 @@ impl Enrolment {
     /// The key of a client that calls itself `identity`, if that is this device's name or instance ID in hex.
     pub(crate) fn key_under(&self, identity: &[u8], now: Time) -> Option<Vec<u8>> {
         let is_id_of = |device: &Self| hex::decode(identity).is_ok_and(|id| id == device.instance_id.0);
-        let psk = match identity == self.name.as_bytes() || is_id_of(self) {
-            true => self.psk.clone(),
-            false => self.while_rotating(now).filter(is_id_of)?.psk,
+        let psk = if identity == self.name.as_bytes() || is_id_of(self) {
+            self.psk.clone()
+        } else {
+            self.while_rotating(now).filter(is_id_of)?.psk
         };
         psk.map(|psk| psk.0)
     }

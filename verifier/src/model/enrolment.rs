@@ -1,6 +1,11 @@
+//! What is enrolled of a device.
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use avow_appraisal::attester::{Credentials, ExpectedWatermark};
+use avow_appraisal::time::Time;
+use avow_appraisal::{Attester, TrustedKey};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::command::Command;
 use avow_host::config::{ByName, optional_text};
@@ -14,15 +19,23 @@ use avow_transport::Uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::TrustedKey;
-use crate::time::Time;
+use super::{KeyDigest, key_digest, trusted_key};
+
+/// The store's number for a device. None is used twice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct DeviceId(pub(crate) i64);
 
 /// The fields of a [`Device`](super::Device), as they are stored. They hold secrets, so the public type does not serialize.
+///
+/// [`Self::attester`] is the part that appraisal needs. The rest says how the device is reached.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Enrolment {
     pub(crate) name: String,
     pub(crate) instance_id: Hex,
     pub(crate) key: TrustedKey,
+    /// Until when another device has the same key. The store keeps this current.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) key_shared_until: Option<Time>,
     pub(crate) profile: ByName<Profile>,
     /// Without one, the model is the implementation ID that a token gives.
     pub(crate) model: Option<String>,
@@ -67,6 +80,8 @@ pub(crate) struct FormerKey {
     pub(crate) instance_id: Hex,
     pub(crate) until: Time,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) key_shared_until: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) key_holder: Option<ByName<KeyHolder>>,
     /// Only if that was replaced too.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -93,7 +108,8 @@ impl Enrolment {
         Self {
             name: name.unwrap_or_else(|| instance_id.to_string()),
             instance_id,
-            key: TrustedKey::new(key),
+            key: trusted_key(key),
+            key_shared_until: None,
             profile: ByName(Profile::Psa),
             model: None,
             address: None,
@@ -139,6 +155,68 @@ impl Enrolment {
         })
     }
 
+    /// What its tokens are appraised by.
+    pub(crate) fn attester(&self) -> Attester<'_> {
+        let mut attester = Attester::new(&self.name, &self.instance_id.0, &self.key).with_profile(self.profile.0);
+        attester.credentials.key_holder = self.key_holder.0;
+        attester.credentials.shared_until = self.key_shared_until;
+        if let Some(former) = &self.former_key {
+            let credentials = Credentials {
+                instance_id: &former.instance_id.0,
+                key: &former.key,
+                key_holder: former.key_holder.unwrap_or(self.key_holder).0,
+                shared_until: former.key_shared_until,
+            };
+            attester.former = Some((credentials, former.until));
+        }
+        if let Some(check) = &self.watermark {
+            let software_key = match &check.source {
+                WatermarkSource::StandIn(key) => Some(&key.0[..]),
+                WatermarkSource::Command(_) => None,
+            };
+            attester.watermark = Some(ExpectedWatermark { id: check.id, software_key });
+        }
+        attester.any_psa_generation = self.any_psa_generation;
+        attester.model = self.model.as_deref();
+        attester.implementation_id = self.implementation_id.as_ref().map(|id| &id.0[..]);
+        attester.client_id = self.client_id;
+        attester.revoked = self.revoked;
+        attester.expires = self.expires;
+        attester.encryption_key = self.encryption_key.as_ref().map(|key| &key.0[..]);
+        attester.submodules = self.submodules.iter().map(Self::attester).collect();
+        attester
+    }
+
+    /// Each of its own keys, with the time until which it counts.
+    pub(crate) fn keys(&self) -> Vec<(KeyDigest, Time)> {
+        let mut keys = vec![(key_digest(&self.key), Time::NEVER)];
+        if let Some(former) = &self.former_key
+            && key_digest(&former.key) != keys[0].0
+        {
+            keys.push((key_digest(&former.key), former.until));
+        }
+        keys
+    }
+
+    /// Sets until when each key of the device and of its submodules is shared. `until` gets its holder's instance ID.
+    pub(crate) fn set_shared_keys(&mut self, until: &impl Fn(&[u8], &TrustedKey) -> Option<Time>) {
+        self.key_shared_until = until(&self.instance_id.0, &self.key);
+        if let Some(former) = &mut self.former_key {
+            former.key_shared_until = until(&self.instance_id.0, &former.key);
+        }
+        for submodule in &mut self.submodules {
+            submodule.set_shared_keys(until);
+        }
+    }
+
+    /// Whether `other` has all the settings that an operator gave this one, whatever other devices are enrolled.
+    pub(crate) fn has_settings_of(&self, other: &Self) -> bool {
+        let [mut own, mut other] = [self.clone(), other.clone()];
+        own.set_shared_keys(&|_, _| None);
+        other.set_shared_keys(&|_, _| None);
+        own == other
+    }
+
     /// This device and all that are enrolled within it.
     pub(crate) fn with_submodules(&self) -> Vec<&Self> {
         [self].into_iter().chain(self.submodules.iter().flat_map(Self::with_submodules)).collect()
@@ -156,18 +234,14 @@ impl Enrolment {
 
     /// The device as it was before its key was replaced, and until when that counts.
     pub(crate) fn as_before(&self) -> Option<(Self, Time)> {
-        let FormerKey { key, instance_id, until, key_holder, psk } = *self.former_key.clone()?;
+        let FormerKey { key, instance_id, until, key_holder, psk, .. } = *self.former_key.clone()?;
         let (key_holder, psk) = (key_holder.unwrap_or(self.key_holder), psk.or(self.psk.clone()));
         Some((Self { key, instance_id, key_holder, psk, former_key: None, ..self.clone() }, until))
     }
 
-    pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {
-        profile == self.profile.0 || (self.any_psa_generation && profile.is_psa())
-    }
-
-    /// The time between its rounds, where it has none of its own.
-    pub(crate) fn interval_or(&self, usual: Duration) -> Duration {
-        self.push_every.map_or(usual, Duration::from_millis)
+    /// The time between its rounds, if that is not the verifier's interval.
+    pub(crate) fn own_interval(&self) -> Option<Duration> {
+        self.push_every.map(Duration::from_millis)
     }
 
     /// Whether it is on a verifier's schedule.
@@ -191,15 +265,19 @@ impl Enrolment {
     pub(crate) fn check(&self) -> Result<()> {
         check_name("device name", &self.name)?;
         ensure!(!self.name.contains("://"), "the device name {:?} reads as an address; choose another", self.name);
-        self.model.iter().try_for_each(|model| check_name("model", model))?;
-        self.site.iter().try_for_each(|site| check_name("site", site))?;
+        if let Some(model) = &self.model {
+            check_name("model", model)?;
+        }
+        if let Some(site) = &self.site {
+            check_name("site", site)?;
+        }
         let length = self.instance_id.0.len();
         ensure!((7..=33).contains(&length), "the instance ID has {length} bytes, but must have 7 to 33 (33 for PSA)");
         ensure!(self.client_id != Some(0), "no token can have the client ID 0; the non-secure side is usually -1");
         let is_whole = self.implementation_id.as_ref().is_none_or(|id| id.0.len() >= 32);
         ensure!(is_whole, "the implementation ID must have 32 bytes; `inspect` shows the one in a token");
         if let Some(address) = &self.address {
-            crate::protocol::pull::check_address(address)?;
+            check_address(address)?;
             ensure!(self.push_every.is_none(), "a device with an address is challenged, so it takes no --push-every");
         }
         self.check_dtls()?;
@@ -247,7 +325,8 @@ impl Enrolment {
     pub(crate) fn describe(&self) -> Value {
         let former = self.former_key.as_ref().map(|former| {
             let mut key = former.key.describe();
-            (key["instance_id"], key["until"]) = (json!(former.instance_id), json!(former.until));
+            key["instance_id"] = json!(former.instance_id);
+            key["until"] = json!(former.until);
             key
         });
         json!({
@@ -274,4 +353,9 @@ impl Enrolment {
             "submodules": self.submodules.iter().map(Self::describe).collect::<Value>(),
         })
     }
+}
+
+pub(crate) fn check_address(address: &Uri) -> Result<()> {
+    ensure!(address.literal().is_none_or(|socket| socket.port() != 0), "{address}: no device listens on port 0");
+    Ok(())
 }

@@ -1,9 +1,10 @@
+use avow_appraisal::Reason;
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Reason, State};
-use crate::time::Time;
+use super::State;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -53,7 +54,7 @@ pub(crate) struct Event {
 }
 
 impl Event {
-    /// Among the changes that a revocation brings are also passes that had run out anyway.
+    /// Whether the device has become untrusted. A change can also bring events of passes that had run out before it.
     pub(crate) fn is_distrust(&self) -> bool {
         self.state == Some(State::Untrusted)
     }

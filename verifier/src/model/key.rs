@@ -1,147 +1,49 @@
-use std::fmt;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+//! Between key files and the keys that appraisal takes.
 
-use avow_host::binary::as_hex;
-use avow_host::config::ByName;
+use anyhow::Result;
+use avow_appraisal::TrustedKey;
 use avow_host::key::{Key, Secret};
-use avow_proto::cose::{Algorithm, HmacKey, PublicKey, Verifier};
-use aws_lc_rs::digest::{Digest, SHA256};
-use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
-use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
+use avow_proto::cose::{Algorithm, PublicKey, Verifier};
+use sha2::{Digest, Sha256};
 
-/// A key that checks tokens: a public point or an HMAC secret, with the one algorithm that it may be used for.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct TrustedKey {
-    algorithm: ByName<Algorithm>,
-    #[serde(with = "as_hex")]
-    bytes: Vec<u8>,
-    #[serde(skip)]
-    parsed: Parsed,
+/// Stands for a key in the store's index, and gives no secret away.
+pub(crate) type KeyDigest = [u8; 16];
+
+/// The algorithm is left out, since whoever has an HMAC secret can use it with any.
+pub(crate) fn key_digest(key: &TrustedKey) -> KeyDigest {
+    let mut digest = KeyDigest::default();
+    digest.copy_from_slice(&Sha256::digest(key.bytes())[..size_of::<KeyDigest>()]);
+    digest
 }
 
-/// The key in the form that checks fastest. That takes about 600 bytes, so only so many keys keep theirs.
-#[derive(Default)]
-struct Parsed(OnceLock<Box<ParsedPublicKey>>);
+pub(crate) fn trusted_key(key: &Key) -> TrustedKey {
+    match key {
+        Key::Public(public) => TrustedKey::public(public),
+        Key::Private(private) => TrustedKey::public(&private.public_key()),
+        Key::Secret(secret) => TrustedKey::hmac(key.algorithm(), &secret.bytes),
+    }
+}
 
-const MOST_PARSED: usize = 20_000;
-static PARSED: AtomicUsize = AtomicUsize::new(0);
-
-impl Parsed {
-    fn check(
-        &self,
-        scheme: &'static dyn VerificationAlgorithm,
-        point: &[u8],
-        check: impl FnOnce(&ParsedPublicKey) -> bool,
-    ) -> bool {
-        if let Some(key) = self.0.get() {
-            return check(key);
+/// The key for each algorithm that it could be for. Only a raw secret has several.
+pub(crate) fn key_readings(key: &Key) -> Vec<TrustedKey> {
+    match key {
+        Key::Secret(secret) if secret.algorithm.is_none() => {
+            let macs = Algorithm::ALL.iter().filter(|algorithm| algorithm.is_mac());
+            macs.map(|algorithm| TrustedKey::hmac(*algorithm, &secret.bytes)).collect()
         }
-        let Ok(key) = ParsedPublicKey::new(scheme, point) else { return false };
-        let genuine = check(&key);
-        if PARSED.load(Ordering::Relaxed) < MOST_PARSED && self.0.set(key.into()).is_ok() {
-            PARSED.fetch_add(1, Ordering::Relaxed);
-        }
-        genuine
+        _ => vec![trusted_key(key)],
     }
 }
 
-impl Drop for Parsed {
-    fn drop(&mut self) {
-        PARSED.fetch_sub(usize::from(self.0.get().is_some()), Ordering::Relaxed);
+/// The key in the form in which it was read.
+pub(crate) fn to_key(key: &TrustedKey) -> Result<Key> {
+    let algorithm = key.algorithm();
+    if algorithm.is_mac() {
+        return Ok(Key::Secret(Secret {
+            algorithm: Some(algorithm),
+            bytes: key.bytes().to_vec().into(),
+            is_guessed: false,
+        }));
     }
-}
-
-impl Clone for Parsed {
-    fn clone(&self) -> Self {
-        Self::default()
-    }
-}
-
-impl PartialEq for Parsed {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
-}
-
-impl TrustedKey {
-    pub(crate) fn new(key: &Key) -> Self {
-        let bytes = match key {
-            Key::Secret(secret) => secret.bytes.to_vec(),
-            _ => key.public().map(|public| public.as_bytes().into()).unwrap_or_default(),
-        };
-        Self { algorithm: ByName(key.algorithm()), bytes, parsed: Parsed::default() }
-    }
-
-    /// The key for each algorithm that it could be for. Only a raw secret has several.
-    pub(crate) fn readings(key: &Key) -> Vec<Self> {
-        let trusted = Self::new(key);
-        match key {
-            Key::Secret(secret) if secret.algorithm.is_none() => (Algorithm::ALL.iter().copied())
-                .filter(|algorithm| algorithm.is_mac())
-                .map(|algorithm| Self { algorithm: ByName(algorithm), ..trusted.clone() })
-                .collect(),
-            _ => vec![trusted],
-        }
-    }
-
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    pub(crate) fn is_published(&self) -> bool {
-        super::published::contains(&self.bytes)
-    }
-
-    /// The key in the form in which it was read.
-    pub(crate) fn to_key(&self) -> anyhow::Result<Key> {
-        Ok(match self.algorithm() {
-            mac if mac.is_mac() => {
-                Key::Secret(Secret { algorithm: Some(mac), bytes: self.bytes.clone().into(), is_guessed: false })
-            }
-            algorithm => Key::Public(PublicKey::new(algorithm, &self.bytes)?),
-        })
-    }
-
-    /// Hands over a digest and DER, which is what the library turns anything else into, at some cost.
-    fn verify_es256(&self, message: &[&[u8]], signature: &[u8]) -> bool {
-        let hash = message.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
-        let (Ok(digest), Ok(signature)) =
-            (Digest::import_less_safe(&hash, &SHA256), p256::ecdsa::Signature::from_slice(signature))
-        else {
-            return false;
-        };
-        let check = |key: &ParsedPublicKey| key.verify_digest_sig(&digest, signature.to_der().as_bytes()).is_ok();
-        self.parsed.check(&signature::ECDSA_P256_SHA256_ASN1, &self.bytes, check)
-    }
-
-    /// What a listing may show.
-    pub(crate) fn describe(&self) -> serde_json::Value {
-        let public = (!self.algorithm().is_mac()).then(|| hex::encode(&self.bytes));
-        serde_json::json!({"algorithm": self.algorithm, "public_key": public})
-    }
-}
-
-impl Verifier for TrustedKey {
-    fn algorithm(&self) -> Algorithm {
-        self.algorithm.0
-    }
-
-    fn verify(&self, message: &[&[u8]], signature: &[u8]) -> bool {
-        let scheme: &'static dyn VerificationAlgorithm = match self.algorithm() {
-            Algorithm::Es256 => return self.verify_es256(message, signature),
-            Algorithm::Es384 => &signature::ECDSA_P384_SHA384_FIXED,
-            Algorithm::Es512 => &signature::ECDSA_P521_SHA512_FIXED,
-            Algorithm::EdDsa => &signature::ED25519,
-            other => return HmacKey::new(other, &self.bytes).is_ok_and(|key| key.verify(message, signature)),
-        };
-        self.parsed.check(scheme, &self.bytes, |key| key.verify_sig(&message.concat(), signature).is_ok())
-    }
-}
-
-impl fmt::Debug for TrustedKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "TrustedKey({})", self.algorithm())
-    }
+    Ok(Key::Public(PublicKey::new(algorithm, key.bytes())?))
 }

@@ -1,9 +1,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use avow_appraisal::time::Time;
 use bytes::Bytes;
-
-use crate::time::Time;
 
 pub(crate) type SessionId = [u8; 16];
 
@@ -34,15 +33,8 @@ impl Session {
     pub(crate) const MOST_BYTES: usize = 8 << 20;
     pub(crate) const OVERHEAD: usize = 256;
 
-    pub(crate) fn new(nonce: Vec<u8>, is_ours: bool, opened: Instant) -> Self {
-        Self {
-            nonce,
-            is_ours,
-            opened,
-            expiry: Time::now() + Self::LIFETIME,
-            evidence: None,
-            progress: Progress::Waiting,
-        }
+    pub(crate) fn new(nonce: Vec<u8>, is_ours: bool, opened: Instant, now: Time) -> Self {
+        Self { nonce, is_ours, opened, expiry: now + Self::LIFETIME, evidence: None, progress: Progress::Waiting }
     }
 
     pub(crate) fn size(&self) -> usize {

@@ -1,12 +1,12 @@
+use avow_appraisal::Reason;
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Reason;
-use crate::time::Time;
-
-named_enum! {
+avow_appraisal::named_enum! {
     /// What the verifier holds of a device.
+    #[derive(utoipa::ToSchema)]
     State "state" {
         /// Its last evidence passed, and is recent.
         Trusted "trusted",
@@ -52,6 +52,7 @@ impl Counts {
 
 /// A device's state at one moment, with its grounds. It serializes to an entry of `status --json`.
 #[derive(Debug, Clone, Serialize, ToSchema)]
+#[doc(alias = "DeviceStatus")]
 pub struct Standing {
     pub(crate) name: String,
     pub(crate) state: State,

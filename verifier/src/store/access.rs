@@ -1,12 +1,12 @@
 //! Access tokens and the browsers that have signed in with them, by the hashes of their secrets.
 
-use super::transaction::Row;
 use anyhow::Result;
+use avow_appraisal::time::Time;
 use avow_host::config::choose;
 
 use super::Transaction;
+use super::transaction::Row;
 use crate::model::AccessToken;
-use crate::time::Time;
 
 /// For each token. A further one ends the oldest.
 const MOST_SIGN_INS: u32 = 256;

@@ -59,13 +59,13 @@ impl Transaction<'_> {
             Engine::Sqlite(_) => {
                 Ok(self.value("SELECT seq FROM sqlite_sequence WHERE name = ?1", &[&table.name])?.unwrap_or(0))
             }
-            Engine::Postgres(session) => Ok(session.counter(table)?.get()),
+            Engine::Postgres(transaction) => Ok(transaction.counter(table)?.get()),
         }
     }
 
     fn set_highest_id(&self, table: &Table, id: i64) -> Result<()> {
-        if let Engine::Postgres(session) = self.engine {
-            return session.counter(table).map(|counter| counter.set(id));
+        if let Engine::Postgres(transaction) = self.engine {
+            return transaction.counter(table).map(|counter| counter.set(id));
         }
         self.execute("DELETE FROM sqlite_sequence WHERE name = ?1", &[&table.name])?;
         self.execute("INSERT INTO sqlite_sequence VALUES (?1, ?2)", &[&table.name, &id]).map(drop)

@@ -1,13 +1,10 @@
-use super::tables::{ALIASES, CHANGES, DEVICES};
-use super::transaction::Row;
-use super::value::{Parameters, params};
 use anyhow::Result;
 
 use super::Transaction;
-use crate::model::Enrolment;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct DeviceId(pub(crate) i64);
+use super::tables::{ALIASES, CHANGES, DEVICES};
+use super::transaction::Row;
+use super::value::{Parameters, params};
+use crate::model::{DeviceId, Enrolment};
 
 /// What has changed since some revision.
 #[derive(Default)]
@@ -36,15 +33,16 @@ impl Transaction<'_> {
     pub(crate) fn insert_device(&self, device: &Enrolment) -> Result<DeviceId> {
         let id = DeviceId(with_columns(device, |columns| self.add(&DEVICES, columns))?);
         if self.is_shared() {
-            let mut ahead = self.preloaded.borrow_mut();
-            ahead.names.remove(&device.name);
-            device.with_submodules().iter().flat_map(|part| part.instance_ids()).for_each(|taken| {
-                ahead.instance_ids.remove(&taken.0);
-            });
-            ahead.devices.remove(&id);
+            let mut preloaded = self.preloaded.borrow_mut();
+            preloaded.names.remove(&device.name);
+            for taken in device.with_submodules().iter().flat_map(|part| part.instance_ids()) {
+                preloaded.instance_ids.remove(&taken.0);
+            }
+            preloaded.devices.remove(&id);
         }
         self.index_aliases(id, device)?;
-        self.announce(id)
+        self.index_keys(id, device, false)?;
+        self.bump_revision(id)
     }
 
     fn index_aliases(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
@@ -63,17 +61,19 @@ impl Transaction<'_> {
         with_columns(device, |columns| self.execute(sql, &[params![id], columns].concat()))?;
         self.execute("DELETE FROM aliases WHERE device = ?1", &[&id])?;
         self.index_aliases(id, device)?;
-        self.announce(id).map(drop)
+        self.execute("DELETE FROM device_keys WHERE device = ?1", &[&id])?;
+        self.index_keys(id, device, false)?;
+        self.bump_revision(id).map(drop)
     }
 
     pub(crate) fn delete_device(&self, id: DeviceId) -> Result<()> {
         self.execute("DELETE FROM devices WHERE id = ?1", &[&id])?;
-        self.announce(id).map(drop)
+        self.bump_revision(id).map(drop)
     }
 
     pub(crate) fn device(&self, id: DeviceId) -> Result<Option<Enrolment>> {
-        let ahead = self.preloaded.borrow().devices.get(&id).cloned();
-        ahead
+        let preloaded = self.preloaded.borrow().devices.get(&id).cloned();
+        preloaded
             .map_or_else(|| self.first("SELECT document FROM devices WHERE id = ?1", &[&id], |row| row.document(0)), Ok)
     }
 
@@ -87,17 +87,17 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn device_named(&self, name: &str) -> Result<Option<(DeviceId, Enrolment)>> {
-        let ahead = self.preloaded.borrow().names.get(name).copied();
+        let preloaded = self.preloaded.borrow().names.get(name).copied();
         let sql = "SELECT id, document FROM devices WHERE name = ?1";
-        ahead.map_or_else(|| self.first(sql, &[&name], read), |id| self.with_id(id))
+        preloaded.map_or_else(|| self.first(sql, &[&name], read), |id| self.with_id(id))
     }
 
     /// The device that has or had this instance ID, itself or in a submodule.
     pub(crate) fn device_with(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
-        let ahead = self.preloaded.borrow().instance_ids.get(instance_id).copied();
+        let preloaded = self.preloaded.borrow().instance_ids.get(instance_id).copied();
         let sql = "SELECT id, document FROM devices
                    WHERE instance_id = ?1 OR id = (SELECT device FROM aliases WHERE instance_id = ?1)";
-        ahead.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
+        preloaded.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
     }
 
     /// Every device, by name.
@@ -106,23 +106,22 @@ impl Transaction<'_> {
     }
 
     /// The devices that have evidence, and whose verdict the releases of `model` may decide; with no model, all of them.
-    pub(crate) fn devices_judged_by(&self, model: Option<&str>) -> Result<Vec<DeviceId>> {
+    pub(crate) fn devices_appraised_by(&self, model: Option<&str>) -> Result<Vec<DeviceId>> {
         let sql = "SELECT id FROM devices JOIN standings ON device = id WHERE seen_at IS NOT NULL
                    AND (model = ?1 OR ?1 IS NULL OR model IS NULL
                         OR id IN (SELECT device FROM aliases WHERE model = ?1 OR model IS NULL)) ORDER BY id";
         self.all(sql, &[&model], |row| row.get(0))
     }
 
-    /// Whether devices are enrolled, and none of them can be of this model.
-    pub(crate) fn lacks_model(&self, model: &str) -> Result<bool> {
-        let sql = "SELECT EXISTS (SELECT 1 FROM devices) AND NOT EXISTS (SELECT 1 FROM
-                   (SELECT model FROM devices UNION ALL SELECT model FROM aliases) AS models
-                   WHERE model = ?1 OR model IS NULL)";
-        Ok(self.value(sql, &[&model])?.unwrap_or(false))
+    /// Whether any device or submodule is enrolled with this model, or with None, without one.
+    pub(crate) fn has_model(&self, model: Option<&str>) -> Result<bool> {
+        let sql = "SELECT 1 FROM devices WHERE model = ?1 OR (model IS NULL AND ?1 IS NULL)
+                   UNION ALL SELECT 1 FROM aliases WHERE model = ?1 OR (model IS NULL AND ?1 IS NULL) LIMIT 1";
+        Ok(self.value::<i64>(sql, &[&model])?.is_some())
     }
 
     /// Makes a running daemon read the device again.
-    pub(crate) fn announce(&self, id: DeviceId) -> Result<DeviceId> {
+    pub(crate) fn bump_revision(&self, id: DeviceId) -> Result<DeviceId> {
         self.add(&CHANGES, &[&id]).map(|_| id)
     }
 

@@ -1,25 +1,16 @@
 //! The history of each device, and how far it has been delivered.
 
-use std::time::Duration;
+use anyhow::Result;
+use avow_appraisal::time::Time;
 
+use super::Transaction;
 use super::tables::EVENTS;
 use super::transaction::Row;
 use super::value::params;
-use anyhow::Result;
-
-use super::{DeviceId, Transaction};
-use crate::model::Event;
-use crate::time::Time;
+use crate::model::{DeviceId, Event};
 
 /// A sink that is further behind than this no longer keeps old events from being deleted.
 const MOST_UNDELIVERED: i64 = 1_000_000;
-
-/// How much history is kept. A device's latest change and undelivered events are kept besides.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Retention {
-    pub(crate) events: u32,
-    pub(crate) age: Duration,
-}
 
 /// A sink's place among the events.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -144,7 +135,7 @@ impl Transaction<'_> {
         Ok(self.cursor(name)?.unwrap_or(Cursor { joined, delivered: 0 }))
     }
 
-    /// Another verifier may have any sink in its settings, so a database gives one up only after 30 days without a courier.
+    /// Another verifier may have any sink in its settings, so a database gives one up only after 30 days without a dispatcher.
     pub(crate) fn forget_sinks_but(&self, kept: &[String]) -> Result<()> {
         let unwanted = if self.is_shared() { "WHERE wanted_at < now() - interval '30 days'" } else { "" };
         let names = self.all(&format!("SELECT name FROM sinks {unwanted}"), &[], |row| row.get::<String>(0))?;

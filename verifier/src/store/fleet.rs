@@ -2,21 +2,24 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::transaction::Row;
 use anyhow::Result;
+use avow_appraisal::ReasonCode;
+use avow_appraisal::time::Time;
 use avow_host::config::Named;
 
-use super::{CLOCK_SLACK, DeviceId, Transaction};
-use crate::model::{ReasonCode, ReleaseCounts, State};
-use crate::time::Time;
+use super::Transaction;
+use super::passes::is_current;
+use super::transaction::Row;
+use crate::model::{DeviceId, ReleaseCounts, State};
+use crate::state::CLOCK_SLACK;
 
 /// The models and releases that a device and its submodules last showed.
 type ReleaseSet = BTreeSet<(String, String)>;
 
-/// Who a device is. Reading a column is most of a walk's cost, so each is read only when asked for.
-pub(crate) struct Entry<'a>(&'a Row<'a>);
+/// A device's name and IDs. Each column is read only when asked for, since that is most of the cost of a listing.
+pub(crate) struct DeviceRow<'a>(&'a Row<'a>);
 
-impl Entry<'_> {
+impl DeviceRow<'_> {
     pub(crate) fn name(&self) -> Result<&str> {
         Ok(self.0.get_ref(1)?.as_str()?)
     }
@@ -38,12 +41,13 @@ pub(crate) struct States<'a> {
     overdue: HashSet<DeviceId>,
 }
 
-/// The state is null if it rests on a pass that is not current, as `Pass::is_current` decides that.
+/// The state is null if it rests on a pass that is not current.
 macro_rules! select_states {
     ($rest:literal) => {
         concat!(
-            "SELECT device, CASE WHEN (expires_at > ?2 AND seen_at <= ?3) OR state NOT IN ('trusted', 'warning')
-             THEN state END, causes FROM standings ",
+            "SELECT device, CASE WHEN ",
+            is_current!(),
+            " OR state NOT IN ('trusted', 'warning') THEN state END, causes FROM standings ",
             $rest
         )
     };
@@ -91,10 +95,10 @@ impl Transaction<'_> {
         &self,
         after: &str,
         limit: u32,
-        mut visit: impl FnMut(DeviceId, &Entry<'_>) -> Result<()>,
+        mut visit: impl FnMut(DeviceId, &DeviceRow<'_>) -> Result<()>,
     ) -> Result<()> {
         let sql = "SELECT id, name, instance_id, model FROM devices WHERE name > ?1 ORDER BY name LIMIT ?2";
-        self.for_each(sql, &[&after, &limit], |row| visit(row.get(0)?, &Entry(row)))
+        self.for_each(sql, &[&after, &limit], |row| visit(row.get(0)?, &DeviceRow(row)))
     }
 
     /// Up to `limit` different values of a column, the least first.
@@ -117,6 +121,13 @@ impl Transaction<'_> {
         self.distinct("devices", "model", limit)
     }
 
+    /// The models of all devices and submodules.
+    pub(crate) fn all_models(&self) -> Result<Vec<String>> {
+        let sql =
+            "SELECT model FROM devices WHERE model IS NOT NULL UNION SELECT model FROM aliases WHERE model IS NOT NULL";
+        self.all(sql, &[], |row| row.get(0))
+    }
+
     /// How many devices are enrolled with each model.
     pub(crate) fn model_counts(&self) -> Result<Vec<(String, u32)>> {
         let sql = "SELECT model, count(*) FROM devices WHERE model IS NOT NULL GROUP BY model";
@@ -127,7 +138,9 @@ impl Transaction<'_> {
         let mut counts = ReleaseCounts::new();
         self.for_each("SELECT releases, count(*) FROM findings GROUP BY releases", &[], |row| {
             let (releases, devices): (ReleaseSet, u32) = (row.document(0)?, row.get(1)?);
-            releases.into_iter().for_each(|release| *counts.entry(release).or_default() += devices);
+            for release in releases {
+                *counts.entry(release).or_default() += devices;
+            }
             Ok(())
         })?;
         Ok(counts)

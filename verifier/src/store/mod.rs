@@ -6,9 +6,9 @@ mod access;
 mod cluster;
 mod copy;
 mod devices;
-mod dossiers;
 mod events;
 mod fleet;
+mod keys;
 mod passes;
 mod postgres;
 mod preloaded;
@@ -16,11 +16,12 @@ mod releases;
 mod samples;
 mod settings;
 mod sqlite;
-mod strangers;
+mod states;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod unknown_callers;
 mod value;
 
 use std::path::Path;
@@ -29,23 +30,22 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub(crate) use self::cluster::{Errand, Holding, Introduction, Lease, Lot, Member, SLOTS};
-pub(crate) use self::devices::{Changes, DeviceId};
-pub(crate) use self::dossiers::{Dossier, Evidence, Precedent};
-pub(crate) use self::events::{Cursor, Retention};
-pub(crate) use self::fleet::Entry;
-pub(crate) use self::passes::{CLOCK_SLACK, Pass, Sighting};
+pub(crate) use self::cluster::{Lease, Member, MemberInfo, OwnedLeases, RelayedChallenge, SLOTS, Shard};
+pub(crate) use self::devices::Changes;
+pub(crate) use self::events::Cursor;
+pub(crate) use self::fleet::DeviceRow;
+pub(crate) use self::keys::EnrolledKey;
+pub(crate) use self::postgres::Database;
 use self::postgres::Postgres;
-pub(crate) use self::postgres::{Database, DatabaseUrl};
 pub(crate) use self::samples::Sample;
 pub(crate) use self::settings::Setting;
 use self::sqlite::Sqlite;
 pub(crate) use self::sqlite::{FILE, is_ours};
-pub(crate) use self::strangers::{MOST_STRANGERS, Stranger};
 pub(crate) use self::transaction::Transaction;
+pub(crate) use self::unknown_callers::{MOST_UNKNOWN_CALLERS, UnknownCaller};
 
 /// The same for both kinds of store.
-const FORMAT: i64 = 3;
+const FORMAT: i64 = 4;
 
 /// One connection to the store.
 pub(crate) struct Store(Backend);
@@ -59,8 +59,8 @@ enum Backend {
 enum Mode {
     Read,
     Write,
-    Rehearse,
-    Aside,
+    DryRun,
+    Autocommit,
 }
 
 /// Makes further connections to a store.
@@ -98,8 +98,8 @@ impl Store {
     pub(crate) fn opener(&self) -> Opener {
         match &self.0 {
             Backend::Sqlite(sqlite) => {
-                let dir = sqlite.dir().to_path_buf();
-                Arc::new(move || Self::open(&dir))
+                let file = sqlite.file.clone();
+                Arc::new(move || Sqlite::reopen(&file).map(Backend::Sqlite).map(Self))
             }
             Backend::Postgres(postgres) => {
                 let database = postgres.database.clone();
@@ -113,23 +113,31 @@ impl Store {
     }
 
     /// Sets how long it waits for a database that does not answer.
-    pub(crate) fn with_patience(mut self, patience: Duration) -> Self {
+    pub(crate) fn with_timeout(mut self, timeout: Duration) -> Self {
         if let Backend::Postgres(postgres) = &mut self.0 {
-            postgres.set_patience(patience);
+            postgres.set_timeout(timeout);
         }
         self
     }
 
-    /// Lets this connection to a file only read, and gives `refusal` for anything else.
-    pub(crate) fn retire(&mut self, refusal: String) {
+    /// Lets this connection to a file only read, and gives `refusal` for anything else. None lifts that.
+    pub(crate) fn set_read_only(&mut self, refusal: Option<String>) {
         if let Backend::Sqlite(sqlite) = &mut self.0 {
-            sqlite.refusal = Some(refusal);
+            sqlite.refusal = refusal;
+        }
+    }
+
+    /// Makes this connection, and those opened from it, fail once a backup is copied over the store's file.
+    pub(crate) fn watch_for_overwrite(&mut self) -> Result<()> {
+        match &mut self.0 {
+            Backend::Sqlite(sqlite) => sqlite.file.watch_for_overwrite(),
+            Backend::Postgres(_) => Ok(()),
         }
     }
 
     pub(crate) fn ensure_in_service(&self) -> Result<()> {
         match &self.0 {
-            Backend::Sqlite(Sqlite { refusal: Some(refusal), .. }) => Err(Fault(refusal.clone()).into()),
+            Backend::Sqlite(Sqlite { refusal: Some(refusal), .. }) => Err(StoreError::Failed(refusal.clone()).into()),
             _ => Ok(()),
         }
     }
@@ -153,14 +161,14 @@ impl Store {
     }
 
     /// Like [`Self::write`], but takes it all back.
-    pub(crate) fn rehearse<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(Mode::Rehearse, work)
+    pub(crate) fn dry_run<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Mode::DryRun, work)
     }
 
     /// For statements that each stand alone and touch no state. On PostgreSQL they wait for no writer, and a process
     /// that is paused between two of them holds no lock.
-    pub(crate) fn aside<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transact(Mode::Aside, work)
+    pub(crate) fn autocommit<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Mode::Autocommit, work)
     }
 
     fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
@@ -176,21 +184,36 @@ impl Store {
 
 /// A failure of the store, with its remedy.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Fault(String);
+pub(crate) enum StoreError {
+    #[error("{0}")]
+    Failed(String),
+    /// What is there now is not the store that was opened, so this process knows of no later revocation.
+    #[error(
+        "the store {0} has been replaced or moved while it was open; start again, to use the one that is there now"
+    )]
+    Replaced(String),
+    #[error(
+        "the store {0} has been overwritten while it was open, which damages it; restore the backup into an empty folder"
+    )]
+    Overwritten(String),
+}
 
-impl Fault {
+impl StoreError {
     fn damage() -> Self {
-        Self("the store is damaged; restore it from a backup".into())
+        Self::Failed("the store is damaged; restore it from a backup".into())
     }
 
     fn unless_known(format: i64) -> Result<(), Self> {
         let message = || format!("it has format {format}, and this version of Avow reads up to {FORMAT}; upgrade Avow");
-        (0..=FORMAT).contains(&format).then_some(()).ok_or_else(|| Self(message()))
+        (0..=FORMAT).contains(&format).then_some(()).ok_or_else(|| Self::Failed(message()))
     }
 }
 
 /// Whether an error is the store's, rather than one of what was to be stored.
-pub(crate) fn is_own_fault(error: &anyhow::Error) -> bool {
-    error.is::<rusqlite::Error>() || error.is::<Fault>()
+pub(crate) fn is_store_error(error: &anyhow::Error) -> bool {
+    error.is::<rusqlite::Error>() || error.is::<StoreError>()
+}
+
+pub(crate) fn is_replaced(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(StoreError::Replaced(_) | StoreError::Overwritten(_)))
 }

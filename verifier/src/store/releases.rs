@@ -1,11 +1,12 @@
 use anyhow::Result;
+use avow_appraisal::Release;
+use avow_appraisal::release::ReferenceValue;
+use avow_appraisal::time::Time;
 use serde::{Deserialize, Serialize};
 
 use super::devices::RELEASES;
 use super::value::params;
 use super::{Setting, Transaction, tables};
-use crate::model::{Reference, Release};
-use crate::time::Time;
 
 /// The stored form, which is kept out of the public type.
 #[derive(Serialize, Deserialize)]
@@ -17,7 +18,7 @@ struct Fields {
     deprecated_until: Option<Time>,
     expires: Option<Time>,
     is_unordered: bool,
-    components: Vec<Reference>,
+    components: Vec<ReferenceValue>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -30,12 +31,12 @@ impl Transaction<'_> {
         if self.execute("UPDATE releases SET document = ?3 WHERE model = ?1 AND name = ?2", row)? == 0 {
             self.add(&tables::RELEASES, row)?;
         }
-        self.announce(RELEASES).map(drop)
+        self.bump_revision(RELEASES).map(drop)
     }
 
     pub(crate) fn delete_release(&self, release: &Release) -> Result<()> {
         self.execute("DELETE FROM releases WHERE model = ?1 AND name = ?2", &[&release.model, &release.name])?;
-        self.announce(RELEASES).map(drop)
+        self.bump_revision(RELEASES).map(drop)
     }
 
     /// The text of the policy that the stored states rest on.
@@ -45,7 +46,7 @@ impl Transaction<'_> {
 
     pub(crate) fn put_policy(&self, text: &str) -> Result<()> {
         self.set(Setting::Policy, text)?;
-        self.announce(RELEASES).map(drop)
+        self.bump_revision(RELEASES).map(drop)
     }
 
     /// Every release, by model and then in the order of adding.

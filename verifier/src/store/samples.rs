@@ -1,11 +1,11 @@
 //! The counts by state over time.
 
 use anyhow::Result;
+use avow_appraisal::time::Time;
 
 use super::Transaction;
 use super::tables::SAMPLES;
 use crate::model::Counts;
-use crate::time::Time;
 
 /// A stretch of time in which every look found the same counts.
 #[derive(Debug, Clone, Copy, PartialEq)]

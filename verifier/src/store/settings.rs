@@ -3,10 +3,11 @@
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
+use avow_appraisal::policy::Policy;
 use avow_host::key::Key;
 use avow_proto::cose::Algorithm;
 
-use super::{Fault, Transaction};
+use super::{StoreError, Transaction};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Setting {
@@ -17,6 +18,8 @@ pub(crate) enum Setting {
     RunningInterval,
     /// The text of `verifier.toml`. Only a backup has it.
     BackedUpSettings,
+    /// The text of a `policy.toml` that was not in force yet. Only a backup has it.
+    BackedUpPolicy,
     /// The database that a file's store has been copied into.
     CopiedTo,
     /// No nonce that was issued up to this time is accepted, since those that were spent are forgotten.
@@ -31,6 +34,7 @@ impl Setting {
             Self::Policy => "policy",
             Self::RunningInterval => "running_interval",
             Self::BackedUpSettings => "backed_up_settings",
+            Self::BackedUpPolicy => "backed_up_policy",
             Self::CopiedTo => "copied_to",
             Self::NoncesForgottenUntil => "nonces_forgotten_until",
         }
@@ -38,13 +42,30 @@ impl Setting {
 }
 
 impl Transaction<'_> {
+    /// Does the part of a migration that SQL cannot. `format` is the one that the store had: 0 for a new one.
+    pub(super) fn finish_migration(&self, format: i64) -> Result<()> {
+        match format {
+            0 => self.make_secrets(),
+            1..=3 => {
+                self.index_all_keys()?;
+                // Those versions left rules unchecked that stood below a nested token, or in the profile of a claims set.
+                if !Policy::parse(&self.policy()?).is_ok_and(|policy| policy.is_empty()) {
+                    let sql = "UPDATE findings SET review_at = (SELECT received_at FROM evidence WHERE evidence.device = findings.device)";
+                    self.execute(sql, &[])?;
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn make_secrets(&self) -> Result<()> {
         self.set(Setting::NonceSecret, rand::random::<[u8; 32]>())?;
         self.set(Setting::ResultKey, Key::generate(Algorithm::Es256)?.as_str())
     }
 
     pub(crate) fn nonce_secret(&self) -> Result<Vec<u8>> {
-        self.bytes(Setting::NonceSecret)?.with_context(Fault::damage)
+        self.bytes(Setting::NonceSecret)?.with_context(StoreError::damage)
     }
 
     fn bytes(&self, setting: Setting) -> Result<Option<Vec<u8>>> {
@@ -53,7 +74,7 @@ impl Transaction<'_> {
 
     pub(crate) fn setting<T: FromStr>(&self, setting: Setting) -> Result<Option<T>> {
         let parse = |bytes: Vec<u8>| str::from_utf8(&bytes).ok().and_then(|text| text.parse().ok());
-        self.bytes(setting)?.map(|bytes| parse(bytes).with_context(Fault::damage)).transpose()
+        self.bytes(setting)?.map(|bytes| parse(bytes).with_context(StoreError::damage)).transpose()
     }
 
     pub(crate) fn set(&self, setting: Setting, value: impl AsRef<[u8]>) -> Result<()> {

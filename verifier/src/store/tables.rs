@@ -73,6 +73,8 @@ pub(super) static DEVICES: Table = Table::new(
     "id name:text instance_id:bytea model:text document:text site:text is_pulled push_every",
 );
 pub(super) static ALIASES: Table = Table::new("aliases", None, None, "instance_id:bytea model:text device");
+pub(super) static DEVICE_KEYS: Table =
+    Table::new("device_keys", None, None, "digest:bytea until device instance_id:bytea revoked");
 pub(super) static RELEASES: Table =
     Table::new("releases", None, Some(Counter::Release), "id model:text name:text document:text");
 pub(super) static STANDINGS: Table = Table::new(
@@ -103,10 +105,11 @@ static ACCESS_TOKENS: Table =
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 14] = [
+pub(super) static ALL: [&Table; 15] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
+    &DEVICE_KEYS,
     &RELEASES,
     &STANDINGS,
     &FINDINGS,

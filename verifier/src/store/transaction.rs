@@ -3,13 +3,13 @@
 use std::cell::RefCell;
 
 use anyhow::{Context, Result};
-use rusqlite::types::{FromSql, ValueRef};
+use rusqlite::types::ValueRef;
 
-use super::Fault;
-use super::postgres::{self, Cell, Session};
+use super::StoreError;
+use super::postgres::{self, PostgresTransaction, SqlValue};
 use super::preloaded::Preloaded;
 use super::tables::Table;
-use super::value::{Parameters, Storable};
+use super::value::{Loadable, Parameters, Storable};
 
 /// One consistent view of the store.
 pub(crate) struct Transaction<'a> {
@@ -20,7 +20,7 @@ pub(crate) struct Transaction<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum Engine<'a> {
     Sqlite(&'a rusqlite::Connection),
-    Postgres(&'a Session<'a>),
+    Postgres(&'a PostgresTransaction<'a>),
 }
 
 pub(super) enum Row<'a> {
@@ -36,13 +36,13 @@ impl Row<'_> {
         }
     }
 
-    pub(super) fn get<T: FromSql>(&self, column: usize) -> Result<T> {
-        T::column_result(self.get_ref(column)?).with_context(Fault::damage)
+    pub(super) fn get<T: Loadable>(&self, column: usize) -> Result<T> {
+        T::load(self.get_ref(column)?).with_context(StoreError::damage)
     }
 
     /// Reads the JSON in a column.
     pub(super) fn document<T: serde::de::DeserializeOwned>(&self, column: usize) -> Result<T> {
-        serde_json::from_str(self.get_ref(column)?.as_str()?).with_context(Fault::damage)
+        serde_json::from_str(self.get_ref(column)?.as_str()?).with_context(StoreError::damage)
     }
 }
 
@@ -60,18 +60,20 @@ impl<'a> Transaction<'a> {
     }
 
     /// For statements on the tables that only several verifiers need.
-    pub(super) fn postgres(&self) -> Result<&Session<'a>> {
-        let Engine::Postgres(session) = self.engine else { anyhow::bail!("this needs PostgreSQL; pass --database") };
-        Ok(session)
+    pub(super) fn postgres(&self) -> Result<&PostgresTransaction<'a>> {
+        let Engine::Postgres(transaction) = self.engine else {
+            anyhow::bail!("this needs PostgreSQL; pass --database")
+        };
+        Ok(transaction)
     }
 
     /// Returns how many rows changed.
     pub(super) fn execute(&self, sql: &str, parameters: Parameters<'_>) -> Result<usize> {
         match self.engine {
             Engine::Sqlite(connection) => Ok(connection.prepare_cached(sql)?.execute(bound(parameters))?),
-            Engine::Postgres(session) => {
+            Engine::Postgres(transaction) => {
                 self.preloaded.take();
-                session.query(sql, &Cell::all(parameters)?, |_| Ok(()))
+                transaction.query(sql, &SqlValue::all(parameters)?, |_| Ok(()))
             }
         }
     }
@@ -80,7 +82,7 @@ impl<'a> Transaction<'a> {
     pub(super) fn put(&self, table: &'static Table, row: Parameters<'_>) -> Result<()> {
         match self.engine {
             Engine::Sqlite(_) => self.execute(table.sqlite_insert(), row).map(drop),
-            Engine::Postgres(session) => session.put(table, Cell::all(row)?),
+            Engine::Postgres(transaction) => transaction.put(table, SqlValue::all(row)?),
         }
     }
 
@@ -90,8 +92,8 @@ impl<'a> Transaction<'a> {
             Engine::Sqlite(connection) => self
                 .put(table, &[&[&ValueRef::Null as &dyn Storable], rest].concat())
                 .map(|()| connection.last_insert_rowid()),
-            Engine::Postgres(session) => {
-                let id = session.next_id(table)?;
+            Engine::Postgres(transaction) => {
+                let id = transaction.next_id(table)?;
                 self.put(table, &[&[&id as &dyn Storable], rest].concat()).map(|()| id)
             }
         }
@@ -113,7 +115,7 @@ impl<'a> Transaction<'a> {
                 }
                 Ok(())
             }
-            Engine::Postgres(session) => session.query(sql, &Cell::all(parameters)?, visit).map(drop),
+            Engine::Postgres(transaction) => transaction.query(sql, &SqlValue::all(parameters)?, visit).map(drop),
         }
     }
 
@@ -126,9 +128,9 @@ impl<'a> Transaction<'a> {
         mut visit: impl FnMut(&Row<'_>) -> Result<()>,
     ) -> Result<()> {
         match self.engine {
-            Engine::Postgres(session) if !keys.is_empty() => {
-                let parameters = [vec![Cell::array(keys)?], Cell::all(rest)?].concat();
-                session.query(&sql.replace("= ?1", "= ANY(?1)"), &parameters, visit).map(drop)
+            Engine::Postgres(transaction) if !keys.is_empty() => {
+                let parameters = [vec![SqlValue::array(keys)?], SqlValue::all(rest)?].concat();
+                transaction.query(&sql.replace("= ?1", "= ANY(?1)"), &parameters, visit).map(drop)
             }
             _ => keys
                 .iter()
@@ -160,7 +162,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// The one value that a statement gives. None if it is null, or there is no row.
-    pub(super) fn value<T: FromSql>(&self, sql: &str, parameters: Parameters<'_>) -> Result<Option<T>> {
+    pub(super) fn value<T: Loadable>(&self, sql: &str, parameters: Parameters<'_>) -> Result<Option<T>> {
         Ok(self.first(sql, parameters, |row| row.get(0))?.flatten())
     }
 }

@@ -1,9 +1,6 @@
-//! What can be a statement's parameter. On both kinds of store, values are of SQLite's kinds.
+//! What can be a statement's parameter, or be read from a row. On both kinds of store, values are of SQLite's kinds.
 
 use rusqlite::types::{FromSql, FromSqlResult, ValueRef};
-
-use super::DeviceId;
-use crate::time::Time;
 
 pub(super) type Parameters<'a> = &'a [&'a dyn Storable];
 
@@ -16,7 +13,10 @@ macro_rules! params {
         &[$(&$value as &dyn $crate::store::value::Storable),*] as $crate::store::value::Parameters<'_>
     };
 }
+use avow_appraisal::time::Time;
 pub(super) use params;
+
+use crate::model::DeviceId;
 
 macro_rules! storable {
     ($($($kind:ty),* => |$own:ident| $value:expr;)*) => {$($(
@@ -50,14 +50,27 @@ impl<T: Storable> Storable for Option<T> {
     }
 }
 
-impl FromSql for DeviceId {
-    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-        value.as_i64().map(Self)
-    }
+pub(super) trait Loadable: Sized {
+    fn load(value: ValueRef<'_>) -> FromSqlResult<Self>;
 }
 
-impl FromSql for Time {
-    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-        value.as_i64().map(Self)
+macro_rules! loadable {
+    ($($($kind:ty),* => |$value:ident| $load:expr;)*) => {$($(
+        impl Loadable for $kind {
+            fn load($value: ValueRef<'_>) -> FromSqlResult<Self> {
+                $load
+            }
+        }
+    )*)*};
+}
+
+loadable! {
+    bool, u8, u32, i64, String, Vec<u8>, [u8; 16], [u8; 32] => |value| Self::column_result(value);
+    DeviceId, Time => |value| value.as_i64().map(Self);
+}
+
+impl<T: Loadable> Loadable for Option<T> {
+    fn load(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        if value == ValueRef::Null { Ok(None) } else { T::load(value).map(Some) }
     }
 }

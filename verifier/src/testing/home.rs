@@ -4,8 +4,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::postgres::Postgres;
-use crate::Gateway;
-use crate::store::{DatabaseUrl, Store};
 
 pub(crate) struct Home {
     dir: tempfile::TempDir,
@@ -36,7 +34,8 @@ impl Home {
     }
 
     pub(crate) fn try_store(&self) -> anyhow::Result<Store> {
-        self.url().map_or_else(|| Store::open(self.dir()), |url| Store::connect(url.load()?))
+        self.url()
+            .map_or_else(|| Store::open(self.dir()), |url| Store::connect(Database::load(&url, &Clock::system())?))
     }
 
     pub(crate) fn store(&self) -> Store {
@@ -45,6 +44,20 @@ impl Home {
 
     pub(crate) fn gateway(&self) -> Gateway {
         Gateway::create(self.dir(), self.url().as_ref()).unwrap()
+    }
+
+    pub(crate) fn gateway_with(&self, clock: &Clock) -> Gateway {
+        Gateway::create_with_clock(self.dir(), self.url().as_ref(), clock.clone()).unwrap()
+    }
+
+    /// Makes every statement on the table fail, until it has its name back.
+    pub(crate) fn rename_table(&self, from: &str, to: &str) {
+        if self.database.is_some() {
+            self.sql(&format!("ALTER TABLE avow.{from} RENAME TO {to}"));
+        } else {
+            let connection = rusqlite::Connection::open(self.dir().join(crate::store::FILE)).unwrap();
+            connection.execute_batch(&format!("ALTER TABLE {from} RENAME TO {to}")).unwrap();
+        }
     }
 
     /// Runs a statement in its database.
@@ -74,3 +87,8 @@ macro_rules! on_both_stores {
     };
 }
 pub(crate) use on_both_stores;
+
+use crate::clock::Clock;
+use crate::config::DatabaseUrl;
+use crate::fleet::Gateway;
+use crate::store::{Database, Store};

@@ -3,13 +3,13 @@
 mod home;
 mod postgres;
 
+use avow_appraisal::{ReasonCode, Release};
 use avow_proto::cose::{Algorithm, SecretKey};
 use avow_proto::{Profile, psa};
 
 pub(crate) use self::home::{Home, on_both_stores};
-use crate::model::{Device, ReasonCode, Release};
+use crate::model::Device;
 
-pub(crate) const NONCE: [u8; 32] = [9; 32];
 pub(crate) const MODEL: &str = "pump";
 /// Types and the byte that fills each digest.
 pub(crate) type Software<'a> = &'a [(&'a str, u8)];

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use avow_host::config::ByName;
 use avow_host::files::{self, PRIVATE, SHARED};
 use avow_host::key::Key;
-use avow_host::measure::Meter;
+use avow_host::measure::Measurer;
 use avow_host::process::remark;
 use avow_host::record::KeyHolder;
 use avow_proto::Profile;
@@ -155,7 +155,7 @@ impl InitOptions {
             components.push(Component::new("Attester", std::env::current_exe()?));
         }
         for component in &components {
-            let measured = component.digest(&mut Meter::default());
+            let measured = component.digest(&mut Measurer::default());
             measured.with_context(|| format!("cannot measure {} at {}", component.kind, component.path.display()))?;
         }
         Ok(components)

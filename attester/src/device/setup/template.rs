@@ -74,7 +74,7 @@ impl InitOptions {
         let implementation_id = relayed.and_then(|identity| identity.implementation_id.clone()).unwrap_or_else(|| {
             Sha256::digest(format!("avow-attester {}", model.as_deref().unwrap_or_default())).to_vec()
         });
-        let watermark_id = quoted(&String::from(Uuid::random()));
+        let watermark_id = quoted(&String::from(Uuid::from_random(rand::random())));
         let watermark = if self.software_watermark {
             format!("[watermark]\nid = {watermark_id}\nsoftware_stand_in = true")
         } else {

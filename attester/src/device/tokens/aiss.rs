@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use avow_host::watermark::stand_in;
+use avow_host::watermark::software_watermark;
 use avow_proto::aiss::{Claims, Watermark};
 
 use crate::{Attester, Challenge};
@@ -15,7 +15,7 @@ impl Attester {
         if let Some(watermark) = config.watermark.as_ref().filter(|_| challenge.wants_watermark()) {
             code = match &watermark.command {
                 Some(command) => command.watermark(&self.dir, nonce)?,
-                None => stand_in(self.watermark_key.as_ref().context("there is no watermark key")?, nonce)?,
+                None => software_watermark(self.watermark_key.as_ref().context("there is no watermark key")?, nonce)?,
             };
             claims = claims.with_watermark(Watermark::new(watermark.id.0, &code)?);
         }

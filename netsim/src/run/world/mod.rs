@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use avow_transport::Instant;
 use avow_verifier::State;
-use avow_verifier::simulation::Site;
+use avow_verifier::simulation::SimulatedFolder;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -78,7 +78,7 @@ impl<'a> World<'a> {
                 progress.set(slots.len() as u64);
             }
         }
-        let mut site = Site::create(dir, scenario.verifier, &scenario.policy, derive(seed, "site", &[]))?;
+        let mut site = SimulatedFolder::create(dir, scenario.verifier, &scenario.policy, derive(seed, "site", &[]))?;
         site.enrol(slots.iter().enumerate().map(|(number, slot)| {
             let device = slot.sim.enrolment(&slot.name(), number, slot.group)?;
             Ok((device, slot.group.pushes.then_some(slot.group.interval)))

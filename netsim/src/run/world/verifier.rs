@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use avow_transport::{Instant, Peer};
-use avow_verifier::simulation::{CHALLENGE_LINK, News, PLAIN_LINK, Running, SECURE_LINK, Site};
+use avow_verifier::simulation::{Activity, CHALLENGE_LINK, PLAIN_LINK, Running, SECURE_LINK, SimulatedFolder};
 use rand::RngExt;
 
 use super::{TICK, World};
@@ -17,7 +17,7 @@ use crate::run::pcap;
 const FORGING_TIME: Duration = Duration::from_micros(100);
 
 pub(super) struct SimVerifier {
-    pub(super) site: Site,
+    pub(super) site: SimulatedFolder,
     running: Option<Running>,
     advanced_at: Instant,
     /// How many outages overlap. The verifier runs while this is 0.
@@ -27,7 +27,7 @@ pub(super) struct SimVerifier {
 }
 
 impl SimVerifier {
-    pub(super) fn new(site: Site) -> Self {
+    pub(super) fn new(site: SimulatedFolder) -> Self {
         Self { site, running: None, advanced_at: Instant::ZERO, outages: 1, challenge_port: 0 }
     }
 
@@ -91,8 +91,8 @@ impl World<'_> {
         let mut concerned = Vec::new();
         for one in news {
             concerned.push(match one {
-                News::Changed(device) => device,
-                News::Appraised { device, token, nonce, asked_at } => {
+                Activity::Changed(device) => device,
+                Activity::Appraised { device, token, nonce, asked_at } => {
                     self.results.stats.traffic.attestations += 1;
                     self.scorer.appraised(asked_at, device, &token, &nonce);
                     device

@@ -195,8 +195,9 @@ fn a_held_back_token_does_not_outweigh_a_failure_that_still_waits_for_the_store(
         scope.spawn(|| board.show(admin, &V1[..1]));
         await_rounds("untrusted", 1);
         let held_back = scope.spawn(|| early.judge(&board.token(&early.nonce, V1)));
-        // The good token has been appraised against a store that lacks the failure, and its answer must wait.
-        await_rounds("trusted", 2);
+        // The good token has come while the store lacks the failure, so its answer must wait.
+        eventually(|| (early.web.get(&early.path).json(200)["status"] != "waiting").then_some(())).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(300));
         assert_eq!(early.web.get(&early.path).json(200)["status"], "processing");
         drop(writer);
         assert_eq!(held_back.join().unwrap(), "contraindicated missing-component");

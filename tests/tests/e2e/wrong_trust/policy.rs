@@ -191,12 +191,39 @@ fn status_trusts_no_device_on_the_word_of_a_half_written_policy() {
 }
 
 #[test]
+fn verify_signs_no_result_on_the_word_of_a_half_written_policy() {
+    let (outcome, _) = amid_a_save(&format!("verify token --nonce {} --ear result --json", nonce(1)));
+    assert_eq!(summary(&outcome.json()), "untrusted client-id");
+}
+
+#[test]
 fn status_follows_a_stricter_policy_with_no_verifier_running() {
     let site = Site::on_sqlite();
     let _attester = site.approved_device("pi", "");
     assert_eq!(state_of(&site, "pi"), "trusted");
     site.write("gw/policy.toml", SECOND_HALF);
     assert_eq!(state_of(&site, "pi"), "untrusted client-id");
+}
+
+#[test]
+fn policy_apply_repairs_a_policy_file_with_a_mistake() {
+    let site = Site::on_sqlite();
+    let _attester = site.approved_device("pi", "");
+    for broken in ["", "[default"] {
+        site.write("gw/policy.toml", broken);
+        site.write("rules.toml", SECOND_HALF);
+        site.ok("avow-verifier policy apply rules.toml");
+        assert_eq!(state_of(&site, "pi"), "untrusted client-id");
+    }
+}
+
+#[test]
+fn verify_with_a_key_says_so_when_the_given_folder_is_missing() {
+    let site = Site::on_sqlite();
+    site.init("pi", "");
+    site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
+    let outcome = site.run("avow-verifier verify token --key pi.json --dir mistyped");
+    assert!(outcome.stderr.contains("not applied: there is no folder mistyped"), "{outcome:?}");
 }
 
 #[test]

@@ -91,6 +91,8 @@ fn the_components_of_a_deprecated_release_are_not_approved_under_another_name() 
 fn deprecating_a_release_names_another_with_the_same_components() {
     let site = with_a_device();
     site.ok("avow-verifier release add 1.2 --model demo --component App=pi.bin");
-    let outcome = site.run("avow-verifier release deprecate 1.0 --until 30d");
-    assert!(outcome.stderr.contains("1.2"), "{outcome:?}");
+    for command in ["deprecate 1.0 --until 30d", "list"] {
+        let outcome = site.run(&format!("avow-verifier release {command}"));
+        assert!(outcome.stderr.contains("1.2 is the same software as 1.0"), "{outcome:?}");
+    }
 }

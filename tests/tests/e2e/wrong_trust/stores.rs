@@ -47,6 +47,16 @@ fn a_verifier_whose_store_has_been_replaced_ends_with_a_failure() {
     assert!(verifier.log().contains("has been replaced"), "{}", verifier.log());
 }
 
+#[test]
+fn a_verifier_whose_store_has_been_overwritten_ends_and_gives_the_remedy() {
+    let site = Site::on_sqlite();
+    let mut verifier = backed_up_verifier(&site);
+    site.ok("cp saved gw/store.db");
+    let status = verifier.await_end();
+    assert!(status.is_some_and(|status| !status.success()), "{status:?}: {}", verifier.log());
+    assert!(verifier.log().contains("restore the backup into an empty folder"), "{}", verifier.log());
+}
+
 /// Enrols `pi` in the folder's store and in a new database, and starts a verifier on that database in the folder.
 fn verifier_beside_an_old_store(site: &Site, postgres: &Postgres) -> Daemon {
     enrol_pusher(site, "pi", "");

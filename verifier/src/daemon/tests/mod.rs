@@ -1,33 +1,54 @@
+mod model;
 mod several;
 
 use std::time::Duration;
 
-use super::recorder::Recorder;
-use crate::gateway::tests::{ID, gateway, report, report_by, second, state};
-use crate::gateway::{Gateway, Setback};
-use crate::model::{Enrolment, State};
+use super::writer::{StoreWriter, Update, WriterIo};
+use crate::clock::Clock;
+use crate::fleet::tests::{ID, gateway, record, report, report_by, second, state};
+use crate::fleet::{FaultMarker, Gateway};
+use crate::model::{Enrolment, Event, State};
+use crate::pipeline::PendingWrite;
 use crate::testing::*;
 
+#[derive(Default)]
+struct Transitions(Vec<State>);
+
+impl WriterIo for Transitions {
+    fn update(&mut self, _: Update) {}
+
+    fn report(&mut self, transitions: &[Event]) {
+        self.0.extend(transitions.iter().filter_map(|event| event.state));
+    }
+}
+
 struct Bench {
-    recorder: Recorder,
+    writer: StoreWriter,
+    /// What the next tick hands to the writer.
+    taken: Vec<PendingWrite>,
     /// The view of a command.
     other: Gateway,
 }
 
 impl Bench {
     fn new(home: &Home) -> Self {
-        let recorder = Recorder::start(gateway(home), second(0), false, None).unwrap();
-        Self { recorder, other: home.gateway() }
+        let other = gateway(home);
+        let writer = StoreWriter::start(home.gateway_with(other.clock()), false, None).unwrap();
+        Self { writer, taken: Vec::new(), other }
     }
 
     /// Returns the changes of state that the round brought.
     fn round(&mut self, at: i64, software: Option<Software<'_>>) -> Vec<State> {
-        self.recorder.take(ID, report(&mut self.other, [at, at], software));
+        self.taken.push(report(&mut self.other, [at, at], software));
         self.tick(at)
     }
 
     fn tick(&mut self, at: i64) -> Vec<State> {
-        self.recorder.write(second(at)).unwrap().iter().filter_map(|transition| transition.state).collect()
+        self.other.clock().set(second(at));
+        let mut transitions = Transitions::default();
+        self.writer.turn(std::mem::take(&mut self.taken), true, &mut transitions).unwrap();
+        assert_eq!(self.writer.failure(), None);
+        transitions.0
     }
 
     fn last_seen(&mut self) -> i64 {
@@ -57,7 +78,7 @@ fn a_gathered_pass_does_not_undo_what_a_command_found(home: &Home) {
     bench.round(0, Some(V1));
     bench.round(10, Some(V1));
     let failure = report(&mut bench.other, [11, 11], Some(V2));
-    bench.other.change(second(11), |ledger| ledger.record(ID, &failure)).unwrap();
+    record(&mut bench.other, 11, &failure);
     bench.tick(30);
     assert_eq!((state(&mut bench.other, 30), bench.last_seen()), (State::Untrusted, 11));
     assert_eq!(bench.round(70, Some(V1)), [State::Trusted]);
@@ -67,9 +88,23 @@ fn a_failure_is_recorded_even_if_better_evidence_comes_before_the_write(home: &H
     let mut bench = Bench::new(home);
     bench.round(10, Some(V1));
     for (times, software) in [([5, 11], V2), ([7, 11], V1)] {
-        bench.recorder.take(ID, report(&mut bench.other, times, Some(software)));
+        bench.taken.push(report(&mut bench.other, times, Some(software)));
     }
     assert_eq!(bench.tick(11), [State::Untrusted]);
+}
+
+fn a_held_back_token_does_not_outweigh_a_failure_that_repeats_an_earlier_one(home: &Home) {
+    let mut bench = Bench::new(home);
+    bench.round(10, Some(V2));
+    let mut play = |rounds: &[([i64; 2], Software<'_>)], tick: i64| {
+        for (times, software) in rounds {
+            bench.taken.push(report(&mut bench.other, *times, Some(software)));
+        }
+        (bench.tick(tick), state(&mut bench.other, tick))
+    };
+    assert_eq!(play(&[([5, 11], V1)], 11), (vec![], State::Untrusted));
+    assert_eq!(play(&[([20, 20], V2), ([30, 30], V2)], 31), (vec![], State::Untrusted));
+    assert_eq!(play(&[([25, 32], V1)], 32), (vec![], State::Untrusted));
 }
 
 fn a_delayed_answer_does_not_shorten_a_pass(home: &Home) {
@@ -78,11 +113,11 @@ fn a_delayed_answer_does_not_shorten_a_pass(home: &Home) {
         let mut bench = Bench::new(home);
         bench.round(0, Some(V1));
         bench.tick(39);
-        bench.recorder.take(ID, report(&mut bench.other, [50, 50], Some(V1)));
+        bench.taken.push(report(&mut bench.other, [50, 50], Some(V1)));
         if written_between {
             bench.tick(70);
         }
-        bench.recorder.take(ID, report(&mut bench.other, [20, 71], Some(V1)));
+        bench.taken.push(report(&mut bench.other, [20, 71], Some(V1)));
         assert_eq!([101, 229, 230].map(|at| bench.tick(at)), [vec![], vec![], vec![State::Unreachable]]);
     }
 }
@@ -92,32 +127,33 @@ fn a_finding_that_a_command_lost_ends_the_passes_also_when_the_daemon_catches_up
     let home = &Home::sqlite();
     let mut bench = Bench::new(home);
     bench.round(0, Some(V1));
-    bench.recorder.note_outcome(&Err(anyhow::anyhow!("full")));
-    bench.other.setbacks.note(Setback::Lost);
-    bench.recorder.note_outcome(&Ok(()));
-    bench.recorder.tidy(second(1)).unwrap();
-    assert_eq!((bench.tick(1), bench.other.setbacks.any()), (vec![State::Unreachable], false));
+    bench.writer.note_outcome(&Err(anyhow::anyhow!("full")));
+    bench.other.fault_markers().note(FaultMarker::Lost);
+    bench.writer.note_outcome(&Ok(()));
+    bench.tick(1);
+    assert_eq!((state(&mut bench.other, 1), bench.other.fault_markers().any()), (State::Unreachable, false));
 }
 
 fn a_renewal_is_written_before_the_stored_pass_ends(home: &Home) {
     let mut bench = Bench::new(home);
     bench.round(0, Some(V1));
-    bench.recorder.take(ID, report(&mut bench.other, [10, 175], Some(V1)));
+    bench.taken.push(report(&mut bench.other, [10, 175], Some(V1)));
     assert_eq!((bench.tick(175), bench.round(189, Some(V1)), bench.last_seen()), (vec![], vec![], 175));
-    bench.recorder.write(second(189) + Duration::from_millis(600)).unwrap();
+    bench.other.clock().set(second(189) + Duration::from_millis(600));
+    bench.writer.turn(Vec::new(), true, &mut Transitions::default()).unwrap();
     assert_eq!(bench.last_seen(), 189);
 }
 
 fn a_good_answer_counts_at_once_after_one_that_came_too_late(home: &Home) {
     let mut bench = Bench::new(home);
-    bench.recorder.take(ID, report(&mut bench.other, [0, 200], Some(V1)));
+    bench.taken.push(report(&mut bench.other, [0, 200], Some(V1)));
     assert_eq!([bench.tick(200), bench.round(201, Some(V1))], [[State::Unreachable], [State::Trusted]]);
 }
 
 fn a_good_answer_counts_at_once_after_one_that_was_held_back(home: &Home) {
     let mut bench = Bench::new(home);
     bench.round(10, Some(V2));
-    bench.recorder.take(ID, report(&mut bench.other, [5, 11], Some(V1)));
+    bench.taken.push(report(&mut bench.other, [5, 11], Some(V1)));
     assert_eq!([bench.tick(11), bench.round(12, Some(V1))], [vec![], vec![State::Trusted]]);
 }
 
@@ -125,7 +161,7 @@ fn a_repeated_failure_counts_after_a_command_has_found_the_device_good(home: &Ho
     let mut bench = Bench::new(home);
     bench.round(0, Some(V2));
     let good = report(&mut bench.other, [1, 1], Some(V1));
-    bench.other.change(second(1), |ledger| ledger.record(ID, &good)).unwrap();
+    record(&mut bench.other, 1, &good);
     assert_eq!(bench.round(2, Some(V2)), [State::Untrusted]);
 }
 
@@ -138,7 +174,7 @@ fn a_new_key_makes_no_token_good_but_the_stored_one(home: &Home) {
             [at, at],
             Some(V1),
         );
-        bench.recorder.take(ID, report);
+        bench.taken.push(report);
     };
     // Only the first is signed by the key that comes to be enrolled.
     for (at, signer) in [(0, 2), (40, 3)] {
@@ -146,15 +182,15 @@ fn a_new_key_makes_no_token_good_but_the_stored_one(home: &Home) {
         bench.tick(at);
     }
     let rotated = Enrolment { key: successor.device().0.key, ..Board::new(1).device().0 };
-    bench.other.change(second(41), |ledger| ledger.amend(ID, &rotated)).unwrap();
-    assert_eq!(state(&mut bench.other, 41), State::Unreachable);
+    bench.other.change(|tx| tx.amend(ID, &rotated)).unwrap();
+    assert_eq!(state(&mut bench.other, 41), State::Untrusted);
 }
 
 fn a_clock_that_ran_ahead_leaves_no_device_untrusted(home: &Home) {
     let mut bench = Bench::new(home);
     bench.other.deprecate_release(MODEL, "1.0", second(1000).into()).unwrap();
     assert_eq!(bench.round(0, Some(V1)), [State::Warning]);
-    bench.other.follow_dates(second(2000)).unwrap();
+    bench.tick(2000);
     assert_eq!(state(&mut bench.other, 1), State::Untrusted);
     assert_eq!([60, 120].map(|at| bench.round(at, Some(V1))).concat(), [State::Warning]);
 }
@@ -165,7 +201,9 @@ fn a_clock_that_jumps_ahead_takes_no_history_with_it(home: &Home) {
     bench.round(0, Some(V1));
     bench.round(1, Some(V2));
     let mut events_after = |hours: std::ops::Range<i64>| {
-        hours.for_each(|hour| bench.recorder.tidy(second(hour * 3600)).unwrap());
+        for hour in hours {
+            bench.tick(hour * 3600);
+        }
         bench.other.history("pump-1").unwrap().len()
     };
     assert_eq!(events_after(100_000..100_002), 2);
@@ -173,6 +211,7 @@ fn a_clock_that_jumps_ahead_takes_no_history_with_it(home: &Home) {
 }
 
 on_both_stores!(
+    a_held_back_token_does_not_outweigh_a_failure_that_repeats_an_earlier_one,
     a_clock_that_ran_ahead_leaves_no_device_untrusted,
     a_clock_that_jumps_ahead_takes_no_history_with_it,
     a_new_key_makes_no_token_good_but_the_stored_one,

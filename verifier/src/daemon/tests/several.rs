@@ -1,38 +1,42 @@
-//! Two recorders on one database, which hear nothing of each other.
+//! Two writers on one database, which hear nothing of each other.
 
 use super::*;
-use crate::cluster::{Attendance, divide};
-use crate::time::Time;
+use crate::cluster::{Heartbeat, rebalance};
 
 struct Verifier {
-    recorder: Recorder,
-    attendance: Attendance,
+    writer: StoreWriter,
+    other: Gateway,
+    heartbeat: Heartbeat,
 }
 
 impl Verifier {
     /// The first to join holds the test's device, and the second takes it over.
     fn join(home: &Home) -> Self {
-        let mut gateway = gateway(home);
-        let attendance = Attendance::begin(&gateway).unwrap().unwrap();
-        gateway.store.write(|store| divide(store, false)).unwrap();
-        let recorder = Recorder::start(gateway, Time::now, false, Some(attendance.membership.clone())).unwrap();
-        Self { recorder, attendance }
+        drop(gateway(home));
+        let mut gateway = home.gateway();
+        let heartbeat = Heartbeat::begin(&gateway).unwrap().unwrap();
+        gateway.write(|store| rebalance(store, false)).unwrap();
+        let writer = StoreWriter::start(gateway, false, Some(heartbeat.membership.clone())).unwrap();
+        Self { writer, other: home.gateway(), heartbeat }
     }
 
     /// A round that was asked for and ended so many seconds ago. Returns the state after it.
     fn round(&mut self, ago: [i64; 2], software: Option<Software<'_>>) -> State {
-        let now = (Time::now() - second(0)).as_secs() as i64;
-        let report = report(&mut self.recorder.gateway, ago.map(|ago| now - ago), software);
-        self.recorder.take(ID, report);
-        self.recorder.write(Time::now).unwrap();
-        self.recorder.gateway.standing("pump-1").unwrap().state
+        self.round_by(&Board::new(1), ago, software)
+    }
+
+    fn round_by(&mut self, board: &Board, ago: [i64; 2], software: Option<Software<'_>>) -> State {
+        let now = (self.other.now() - second(0)).as_secs() as i64;
+        let report = report_by(&mut self.other, board, ago.map(|ago| now - ago), software);
+        self.writer.turn(vec![report], true, &mut Transitions::default()).unwrap();
+        self.other.standing("pump-1").unwrap().state
     }
 }
 
 fn two(home: &Home) -> [Verifier; 2] {
     let verifiers = [(); 2].map(|()| Verifier::join(home));
     home.sql("UPDATE avow.leases SET since = since - 60000");
-    let held = home.store().read(|view| view.held_since(&verifiers[1].attendance.membership.id, &[ID]));
+    let held = home.store().read(|view| view.held_since(&verifiers[1].heartbeat.membership.id, &[ID]));
     assert_eq!(held.unwrap().len(), 1);
     verifiers
 }
@@ -49,9 +53,9 @@ fn a_verifier_that_has_lost_its_lease_overwrites_nothing_newer() {
     assert_eq!(former.round([15, 0], Some(V1)), State::Untrusted);
     assert_eq!(holder.round([8, 8], Some(V1)), State::Trusted);
     // Nor does getting the lease back revive what it has found before.
-    holder.attendance.finish();
+    holder.heartbeat.finish();
     assert_eq!(former.round([9, 0], Some(V2)), State::Trusted);
-    assert_eq!(former.recorder.gateway.history("pump-1").unwrap().len(), 3);
+    assert_eq!(former.other.history("pump-1").unwrap().len(), 3);
 }
 
 #[test]
@@ -77,17 +81,15 @@ fn a_repeated_failure_is_on_record_before_another_verifier_gets_a_token_that_was
 fn a_bad_signature_does_not_renew_the_pass_that_a_new_key_has_given_to_one_like_it() {
     let home = Home::postgres();
     let [_, mut holder] = two(&home);
-    let (now, original) = ((Time::now() - second(0)).as_secs() as i64, Board::new(1));
+    let original = Board::new(1);
     let mut round = |ago: i64, signer: u8| {
         let board = Board { instance_id: original.instance_id, ..Board::new(signer) };
-        let report = report_by(&mut holder.recorder.gateway, &board, [now - ago; 2], Some(V1));
-        holder.recorder.take(ID, report);
-        holder.recorder.write(Time::now).unwrap();
+        holder.round_by(&board, [ago; 2], Some(V1));
     };
     let (mut operator, rotated) =
         (home.gateway(), Enrolment { key: Board::new(2).device().0.key, ..original.device().0 });
     round(9, 2);
-    operator.change(Time::now, |ledger| ledger.amend(ID, &rotated)).unwrap();
+    operator.change(|tx| tx.amend(ID, &rotated)).unwrap();
     assert_eq!(operator.standing("pump-1").unwrap().state, State::Trusted);
     round(5, 3);
     assert_eq!(operator.standing("pump-1").unwrap().state, State::Untrusted);

@@ -1,11 +1,11 @@
 //! What surrounds the triples: the signature, the profile and the dates.
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::time::Time;
 use avow_proto::cbor::{Item, Kind};
 use avow_proto::cose::{Message, Verifier};
 
 use super::{Endorsements, PROFILE, tag};
-use crate::time::Time;
 
 const KNOWN_PROFILES: [&str; 3] = [PROFILE, "http://arm.com/psa/iot/1", "http://arm.com/psa/2.0.0"];
 

@@ -1,13 +1,13 @@
 //! One reference value, in any of the layouts that PSA endorsements have had.
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::release::ReferenceValue;
 use avow_host::binary::Hex;
 use avow_proto::MAX_COMPONENTS;
 use avow_proto::cbor::Item;
 use avow_proto::psa::Component;
 
 use super::{COMPONENT, HASHES, tag};
-use crate::model::Reference;
 
 const VERSION: i64 = 0;
 const DIGESTS: i64 = 2;
@@ -19,7 +19,7 @@ pub(super) fn one_or_many(item: Item<'_>) -> Vec<Item<'_>> {
     item.items().map_or(vec![item], |items| items.take(MAX_COMPONENTS + 1).collect())
 }
 
-pub(super) fn read(measurement: Item<'_>) -> Result<Reference> {
+pub(super) fn read(measurement: Item<'_>) -> Result<ReferenceValue> {
     let values =
         measurement.get(1).filter(|values| values.entries().is_some()).context("a measurement has no values")?;
     let is_checked = |key: Item<'_>| key.int().is_some_and(|key| [VERSION, DIGESTS, NAME, KEYS].contains(&key));
@@ -55,7 +55,7 @@ pub(super) fn read(measurement: Item<'_>) -> Result<Reference> {
         [signer] => component = component.with_signer_id(read_signer(signer).context("a signer is no signer ID")?),
         _ => bail!("a measurement has several signers"),
     }
-    Ok(Reference { other_digests: others.iter().map(|digest| Hex(digest.to_vec())).collect(), ..component.into() })
+    Ok(ReferenceValue { other_digests: others.iter().map(|digest| Hex(digest.to_vec())).collect(), ..component.into() })
 }
 
 fn read_signer(signer: Item<'_>) -> Option<&[u8]> {

@@ -3,6 +3,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::Release;
+use avow_appraisal::release::ReferenceValue;
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 use avow_host::key::Key;
 use avow_proto::MAX_COMPONENTS;
@@ -11,8 +14,7 @@ use sha2::{Digest, Sha256};
 
 use super::measurement::{self, one_or_many};
 use super::tag;
-use crate::model::{Enrolment, Reference, Release};
-use crate::time::Time;
+use crate::model::Enrolment;
 
 const REFERENCE_VALUES: i64 = 0;
 const IDENTITY_KEYS: i64 = 2;
@@ -68,7 +70,7 @@ impl Endorsements {
     pub(super) fn read<'a>(tags: impl Iterator<Item = Result<Option<Item<'a>>>>) -> Result<Self> {
         let mut found = Self::default();
         // In the old layout, all that a file says of one implementation is one release.
-        let mut merged: BTreeMap<&[u8], Result<Vec<Reference>>> = BTreeMap::new();
+        let mut merged: BTreeMap<&[u8], Result<Vec<ReferenceValue>>> = BTreeMap::new();
         for (number, comid) in (1..).zip(tags) {
             let Some(comid) = comid.with_context(|| format!("tag {number}"))? else {
                 found.skip(format!("tag {number}: it is not a CoMID"))?;
@@ -107,7 +109,7 @@ impl Endorsements {
     fn add_references<'a>(
         &mut self,
         record: Item<'a>,
-        merged: &mut BTreeMap<&'a [u8], Result<Vec<Reference>>>,
+        merged: &mut BTreeMap<&'a [u8], Result<Vec<ReferenceValue>>>,
     ) -> Result<()> {
         let environment = Environment::of(record)?;
         let read = || {
@@ -129,12 +131,14 @@ impl Endorsements {
         Ok(())
     }
 
-    fn add_release(&mut self, implementation_id: &[u8], components: Vec<Reference>) -> Result<()> {
+    fn add_release(&mut self, implementation_id: &[u8], components: Vec<ReferenceValue>) -> Result<()> {
         let mut release =
             Release { components, is_unordered: true, ..Release::new(&hex::encode(implementation_id), "") };
         // The name follows from the content, so that importing again adds nothing.
         release.name = format!("corim-{}", hex::encode(&Sha256::digest(release.content()?)[..6]));
-        release.check().map(|()| self.releases.push(release))
+        release.check()?;
+        self.releases.push(release);
+        Ok(())
     }
 
     fn add_key(&mut self, record: Item<'_>) -> Result<()> {
@@ -158,8 +162,12 @@ impl Endorsements {
     }
 
     pub(super) fn until(mut self, end: Option<Time>) -> Self {
-        self.devices.iter_mut().for_each(|device| device.expires = end);
-        self.releases.iter_mut().for_each(|release| release.expires = end);
+        for device in &mut self.devices {
+            device.expires = end;
+        }
+        for release in &mut self.releases {
+            release.expires = end;
+        }
         self
     }
 
@@ -171,7 +179,9 @@ impl Endorsements {
             models.windows(2).all(|pair| pair[0] == pair[1]),
             "it is about several implementations, so --model cannot name them"
         );
-        models.iter_mut().for_each(|name| **name = model.into());
+        for name in &mut models {
+            **name = model.into();
+        }
         Ok(())
     }
 }

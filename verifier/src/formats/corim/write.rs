@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::Release;
+use avow_appraisal::release::{Approval, ReferenceValue};
+use avow_appraisal::time::Time;
 use avow_proto::cbor::Value;
 use sha2::{Digest, Sha256};
 
 use super::{COMPONENT, HASHES, PROFILE, tag};
-use crate::model::{Approval, Enrolment, Reference, Release};
-use crate::time::Time;
+use crate::model::{Enrolment, to_key};
 
 pub(crate) struct Export {
     pub(crate) bytes: Vec<u8>,
@@ -56,7 +58,9 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
             Err(error) => skipped.push(format!("device {}: {error}", device.name)),
         }
     }
-    releases.iter().for_each(|release| ids_of.entry(&release.model).or_default().extend(as_id(&release.model)));
+    for release in releases {
+        ids_of.entry(&release.model).or_default().extend(as_id(&release.model));
+    }
     let mut owners = BTreeMap::new();
     for (model, id) in ids_of.iter().flat_map(|(model, ids)| ids.iter().map(move |id| (model, id))) {
         if let Some(other) = owners.insert(id, model) {
@@ -73,7 +77,8 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
         match reference_records(release, twin, &ids_of[release.model.as_str()], now) {
             Ok(records) => {
                 references.extend(records);
-                (count, end) = (count + 1, Time::earliest(end, release.expires));
+                count += 1;
+                end = Time::earliest(end, release.expires);
             }
             Err(error) => skipped.push(format!("release {} of model {}: {error}", release.name, release.model)),
         }
@@ -96,7 +101,7 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
 fn key_record(device: &Enrolment, now: Time) -> Result<Value> {
     ensure!(!device.revoked && device.expires.is_none_or(|end| now < end), "it is revoked, or no longer endorsed");
     let id = implementation_id(device).context("it is no PSA device with a known implementation ID")?;
-    let key = device.key.to_key()?;
+    let key = to_key(&device.key)?;
     ensure!(key.public().is_some(), "its key is a secret");
     let key = tagged(tag::PEM_KEY, Value::Text(key.to_text()));
     Ok(Value::Array(vec![environment(&id, Some(&device.instance_id.0)), Value::Array(vec![key])]))
@@ -104,7 +109,7 @@ fn key_record(device: &Enrolment, now: Time) -> Result<Value> {
 
 /// What tells a release from others, whatever its name.
 fn demands(release: &Release) -> impl Ord + use<'_> {
-    (&release.model, release.components.iter().map(Reference::demand).collect::<BTreeSet<_>>())
+    (&release.model, release.components.iter().map(ReferenceValue::demand).collect::<BTreeSet<_>>())
 }
 
 fn reference_records(
@@ -122,7 +127,7 @@ fn reference_records(
     Ok(ids.iter().map(|id| Value::Array(vec![environment(id, None), measurements.clone()])).collect())
 }
 
-fn measurement(reference: &Reference) -> Result<Value> {
+fn measurement(reference: &ReferenceValue) -> Result<Value> {
     ensure!(reference.digest.is_some(), "a rule by signer has no form in a PSA endorsement");
     let mut digests: Vec<Value> = Vec::new();
     for digest in reference.digests() {

@@ -7,7 +7,8 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Context, Error, Result, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use avow_appraisal::time::Time;
 use avow_host::text;
 
 use self::row::COLUMNS;
@@ -50,6 +51,8 @@ pub(crate) struct List {
     pub(crate) rows: Vec<Row>,
     pub(crate) problems: Problems,
     pub(crate) ignored_columns: Vec<String>,
+    /// The last line, if it may have been cut off just before its last cell.
+    pub(crate) unfinished_line: Option<u64>,
 }
 
 fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
@@ -79,7 +82,7 @@ fn find_header(text: &str) -> Option<(usize, u8)> {
 }
 
 /// `folder` is where key files that rows name are looked for.
-pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result<List> {
+pub(crate) fn read(content: &[u8], folder: &Path, now: Time, progress: impl Fn()) -> Result<List> {
     ensure!(!content.starts_with(b"PK\x03\x04"), "it is a workbook; save the sheet as CSV");
     let (above, separator) = find_header(&text::decode_lossy(&content[..content.len().min(LONGEST_LINE)])?).with_context(|| {
         format!("within {TITLE_LINES} lines, it needs a header with the columns instance_id and key, between commas, semicolons or tabs")
@@ -97,6 +100,7 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
     {
         bail!("it has the column {} twice", &titles[index]);
     }
+    let width = titles.len() - titles.iter().rev().take_while(|title| title.is_empty()).count();
     let mut list = List::default();
     let mut has_content: Vec<_> = titles.iter().map(|title| !title.is_empty()).collect();
     for record in records {
@@ -108,11 +112,24 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
         if record.iter().all(str::is_empty) {
             continue;
         }
-        has_content.iter_mut().zip(&record).for_each(|(has_content, cell)| *has_content |= !cell.is_empty());
+        for (has_content, cell) in has_content.iter_mut().zip(&record) {
+            *has_content |= !cell.is_empty();
+        }
         // A record's position is before the empty lines that lead up to it.
         let (start, line) = record.position().map_or((0, 0), |position| (position.byte() as usize, position.line()));
         let line = line + (above + table.bytes().skip(start).take_while(|byte| *byte == b'\n').count()) as u64;
-        match read_row(line, &record, &columns, folder) {
+        // Every cell that is lost would take its default, and the default of `revoked` is no.
+        if record.len() < width {
+            let (found, last) = (record.len(), &titles[width - 1]);
+            let problem = anyhow!(
+                "it has fewer cells than the header, {found} of {width}; if it was not cut off, add separators up to the column {last}"
+            );
+            list.problems.add(line, &problem);
+            continue;
+        }
+        let ends_in_separator = record.len() == width && record[width - 1].is_empty() && columns[width - 1].is_some();
+        list.unfinished_line = (ends_in_separator && !table.ends_with('\n')).then_some(line);
+        match read_row(line, &record, &columns, folder, now) {
             Ok(row) => list.rows.push(row),
             Err(error) => list.problems.add(line, &error),
         }
@@ -125,7 +142,7 @@ pub(crate) fn read(content: &[u8], folder: &Path, progress: impl Fn()) -> Result
     Ok(List { ignored_columns: ignored.map(name).collect(), ..list })
 }
 
-fn read_row(line: u64, record: &csv::StringRecord, columns: &[Option<usize>], folder: &Path) -> Result<Row> {
+fn read_row(line: u64, record: &csv::StringRecord, columns: &[Option<usize>], folder: &Path, now: Time) -> Result<Row> {
     let fits = record.iter().skip(columns.len()).all(str::is_empty);
     ensure!(fits, "it has more cells than the header; quote a cell that holds the separator");
     let has_id = |line: &str| line.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 14);
@@ -141,7 +158,7 @@ fn read_row(line: u64, record: &csv::StringRecord, columns: &[Option<usize>], fo
         );
         cells[column] = formula::unguarded(cell);
     }
-    Row::parse(line, &cells.each_ref().map(AsRef::as_ref), folder)
+    Row::parse(line, &cells.each_ref().map(AsRef::as_ref), folder, now)
 }
 
 /// A list that [`read`] takes back unchanged. HMAC and pre-shared keys are left out unless `with_secrets`.

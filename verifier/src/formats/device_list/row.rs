@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::time::Time;
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::{ByName, Named, choose};
 use avow_host::duration;
@@ -13,8 +14,8 @@ use avow_proto::Profile;
 use avow_proto::cose::Verifier;
 use avow_transport::Uri;
 
-use crate::model::{Enrolment, TrustedKey};
-use crate::time::Time;
+use crate::clock::parse_end;
+use crate::model::{Enrolment, KeyDigest, key_digest, trusted_key};
 
 pub(super) const COLUMNS: [&str; 17] = [
     "name",
@@ -85,7 +86,7 @@ fn parse_id(text: &str) -> Result<Hex> {
         !digits.starts_with('0') && digits.len() > PRECISION && digits.trim_end_matches('0').len() <= PRECISION;
     let is_number = digits.parse::<f64>().is_ok() && (has_fraction || is_rounded || digits.len() % 2 == 1);
     ensure!(!is_number && !is_scientific(text), MANGLED);
-    text.parse()
+    Ok(text.parse()?)
 }
 
 /// A model is named by its implementation ID, unless it has a name.
@@ -115,7 +116,7 @@ fn parse_flag(text: &str) -> Result<bool> {
 }
 
 impl Row {
-    pub(super) fn parse(line: u64, cells: &Cells<'_>, folder: &Path) -> Result<Self> {
+    pub(super) fn parse(line: u64, cells: &Cells<'_>, folder: &Path, now: Time) -> Result<Self> {
         let [
             name,
             id,
@@ -155,7 +156,7 @@ impl Row {
             client_id: cell("client_id", client, |id| id.parse().ok().context("write a whole number, such as -1"))?,
             key_holder: cell("key_holder", holder, choose)?,
             push_every: cell("push_every", every, duration::parse)?.map(|every| every.as_millis() as u64),
-            expires: cell("endorsed_until", until, Time::parse_end)?,
+            expires: cell("endorsed_until", until, |until| parse_end(until, now))?,
             revoked: cell("revoked", revoked, parse_flag)?.unwrap_or(false),
             psk: cell("psk", psk, parse_id)?.map(|key| SecretHex(key.0)),
             psk_identity: text(psk_identity),
@@ -164,9 +165,10 @@ impl Row {
         })
     }
 
-    /// The name and the instance ID that it would be enrolled with.
-    pub(crate) fn identity(&self) -> (String, Vec<u8>) {
-        (self.name.clone().unwrap_or_else(|| self.instance_id.to_string()), self.instance_id.0.clone())
+    /// The name, the instance ID and the key that it would be enrolled with.
+    pub(crate) fn identity(&self) -> (String, Vec<u8>, Option<KeyDigest>) {
+        let key = self.key.as_ref().map(|key| key_digest(&trusted_key(key)));
+        (self.name.clone().unwrap_or_else(|| self.instance_id.to_string()), self.instance_id.0.clone(), key)
     }
 
     pub(crate) fn enrolment(&self) -> Result<Enrolment> {
@@ -200,7 +202,7 @@ impl Row {
         }
         let differences = [
             ("name", differs(&self.name, Some(&device.name))),
-            ("key", differs(&self.key.as_ref().map(TrustedKey::new), Some(&device.key))),
+            ("key", differs(&self.key.as_ref().map(trusted_key), Some(&device.key))),
             ("model", differs(&self.model, device.model.as_ref())),
             ("profile", differs(&self.profile, Some(&(device.profile.0, device.any_psa_generation)))),
             ("address", differs(&self.address, device.address.as_ref())),

@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use avow_appraisal::Verdict;
 use avow_host::duration;
 use avow_host::record::Record;
 use axum::Json;
@@ -11,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::gateway::{Filter, Portrait};
+use crate::fleet::{DeviceReport, Filter, FilterTexts, Gateway};
 use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
@@ -22,7 +23,7 @@ const MAX_LIMIT: usize = 1000;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
-pub(super) struct Which {
+pub(super) struct DevicePath {
     /// The device's name, or its instance ID in hex.
     pub(super) device: String,
 }
@@ -67,12 +68,17 @@ pub(super) struct DeviceDetails {
     /// The verdict on each submodule in that evidence. Only `state` says whether it still counts.
     #[schema(value_type = Vec<Object>)]
     submodules: Value,
+    /// After a change: what is allowed, and yet probably a mistake. Left out if there is nothing.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    warnings: Vec<String>,
 }
 
-impl From<Portrait> for DeviceDetails {
-    fn from(Portrait { device, standing, verdict, .. }: Portrait) -> Self {
-        let (claims, submodules) = verdict.map(|verdict| (verdict.claims(), verdict.submodules)).unwrap_or_default();
-        Self { standing, enrolment: device.describe(), claims, submodules: json!(submodules) }
+impl From<DeviceReport> for DeviceDetails {
+    fn from(DeviceReport { device, standing, verdict, .. }: DeviceReport) -> Self {
+        let claims = verdict.as_ref().map(Verdict::claims).unwrap_or_default();
+        let submodules = json!(verdict.as_ref().map_or(&[][..], Verdict::submodule_verdicts));
+        Self { standing, enrolment: device.describe(), claims, submodules, warnings: Vec::new() }
     }
 }
 
@@ -119,7 +125,15 @@ pub(super) struct History {
 }
 
 async fn details(app: &App, device: String) -> Result<Json<DeviceDetails>, Problem> {
-    app.lookups.run(move |gateway| gateway.portrait(&device).map(|portrait| Json(portrait.into()))).await
+    app.lookups.run(move |gateway| gateway.device_report(&device).map(|device_report| Json(device_report.into()))).await
+}
+
+async fn details_after_change(app: &App, device: String) -> Result<Json<DeviceDetails>, Problem> {
+    let details = move |gateway: &mut Gateway| {
+        let warnings = gateway.device_warnings(&device)?;
+        Ok(Json(DeviceDetails { warnings, ..gateway.device_report(&device)?.into() }))
+    };
+    app.lookups.run(details).await
 }
 
 /// List devices, by name.
@@ -130,7 +144,8 @@ pub(super) async fn list(
     State(app): State<Arc<App>>,
     Query(Listing { state, model, release, reason, search, after, limit }): Query<Listing>,
 ) -> Result<Json<DevicePage>, Problem> {
-    let filter = Filter::parse([state, model, release, reason, search]).map_err(Problem::bad_request)?;
+    let filter =
+        Filter::parse(FilterTexts { states: state, model, release, reason, search }).map_err(Problem::bad_request)?;
     let limit = Some(limit.unwrap_or(100)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
     let limit = limit.ok_or_else(|| Problem::bad_request(format!("limit must be from 1 to {MAX_LIMIT}")))?;
     let after = after.unwrap_or_default();
@@ -153,28 +168,28 @@ pub(super) async fn enrol(
     let name = device.name().to_string();
     let is_new = app.change(&admin, format!("enrolled {name}"), move |gateway| gateway.add_device(&device)).await?;
     let location = [(header::LOCATION, format!("/api/v1/devices/{}", segment(&name)))];
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, details(&app, name).await?))
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, details_after_change(&app, name).await?))
 }
 
 /// Show a device's state and reasons.
-#[utoipa::path(get, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "show_device", params(Which),
+#[utoipa::path(get, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "show_device", params(DevicePath),
     responses((status = OK, description = "The device.", body = DeviceDetails)))]
 pub(super) async fn show(
     _: Reader,
     _: Query<NoParameters>,
     State(app): State<Arc<App>>,
-    Path(Which { device }): Path<Which>,
+    Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<Json<DeviceDetails>, Problem> {
     details(&app, device).await
 }
 
 /// Forget a device. Its history stays.
 #[utoipa::path(delete, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "remove_device",
-    params(Which), responses((status = NO_CONTENT, description = "It is gone.")))]
+    params(DevicePath), responses((status = NO_CONTENT, description = "It is gone.")))]
 pub(super) async fn remove(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(Which { device }): Path<Which>,
+    Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<StatusCode, Problem> {
     app.change(&admin, format!("removed {device}"), move |gateway| gateway.remove_device(&device)).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -182,24 +197,24 @@ pub(super) async fn remove(
 
 /// List a device's changes and reboots.
 #[utoipa::path(get, path = "/api/v1/devices/{device}/history", tag = "devices", operation_id = "device_history",
-    params(Which), responses((status = OK, description = "All that is kept.", body = History)))]
+    params(DevicePath), responses((status = OK, description = "All that is kept.", body = History)))]
 pub(super) async fn history(
     _: Reader,
     _: Query<NoParameters>,
     State(app): State<Arc<App>>,
-    Path(Which { device }): Path<Which>,
+    Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<Json<History>, Problem> {
     app.scans.run(move |gateway| gateway.history(&device).map(|events| Json(History { events }))).await
 }
 
 /// Challenge a device now, and wait for the outcome.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/challenge", tag = "devices", operation_id = "challenge_device",
-    params(Which),
+    params(DevicePath),
     responses((status = OK, description = "The device afterwards, in any state.", body = DeviceDetails)))]
 pub(super) async fn challenge(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(Which { device }): Path<Which>,
+    Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<Json<DeviceDetails>, Problem> {
     app.challenge(&admin, device.clone()).await?;
     details(&app, device).await
@@ -207,11 +222,11 @@ pub(super) async fn challenge(
 
 /// Make a device untrusted, whatever evidence it gives.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/revoke", tag = "devices", operation_id = "revoke_device",
-    params(Which), responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+    params(DevicePath), responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
 pub(super) async fn revoke(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(Which { device }): Path<Which>,
+    Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<Json<DeviceDetails>, Problem> {
-    details(&app, app.revoke_device(&admin, device).await?).await
+    details_after_change(&app, app.revoke_device(&admin, device).await?).await
 }

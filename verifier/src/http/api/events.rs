@@ -55,7 +55,7 @@ pub(super) async fn stream(
     let resumed = header_text(&headers, "last-event-id").filter(|id| !id.is_empty()).map(str::parse).transpose();
     let after = resumed.map_err(|_| Problem::bad_request("Last-Event-ID must be the number of an event"))?.or(after);
     require_health(&app)?;
-    let highest = app.lookups.run(|gateway| gateway.store.read(|view| view.highest_event())).await?;
+    let highest = app.lookups.run(|gateway| gateway.read(|view| view.highest_event())).await?;
     let last = after.map_or(Some(highest), |after| i64::try_from(after).ok()).filter(|last| *last <= highest);
     let last = last.ok_or_else(|| {
         let detail =
@@ -83,7 +83,7 @@ impl Subscriber {
             let (secret, cursor) = (self.secret.clone(), Cursor { joined: 0, delivered: self.last });
             let events = self.app.lookups.run(move |gateway| {
                 let bearer = gateway.bearer_of(&secret)?;
-                bearer.map(|_| gateway.store.read(|view| view.events_after(cursor, EVENTS_AT_ONCE))).transpose()
+                bearer.map(|_| gateway.read(|view| view.events_after(cursor, EVENTS_AT_ONCE))).transpose()
             });
             let events = events.await.ok()??;
             if let Some(last) = events.last() {

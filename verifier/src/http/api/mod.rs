@@ -8,6 +8,7 @@ mod results;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use avow_appraisal::ReasonCode;
 use avow_host::config::Named;
 use axum::extract::State;
 use axum::routing::get;
@@ -23,8 +24,8 @@ use super::access::Reader;
 use super::app::App;
 use super::problem::{self, Details, Problem};
 use super::request::{NoParameters, Query};
-use crate::gateway::Roster;
-use crate::model::{Cause, ReasonCode, State as DeviceState};
+use crate::fleet::ClusterStatus;
+use crate::model::ReasonKey;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -32,10 +33,10 @@ use crate::model::{Cause, ReasonCode, State as DeviceState};
     components(schemas(Details)),
     security(("token" = []))
 )]
-struct Frame;
+struct OpenApiDocument;
 
 pub(super) fn routes() -> Router<Arc<App>> {
-    let (routes, mut document) = OpenApiRouter::with_openapi(Frame::openapi())
+    let (routes, mut document) = OpenApiRouter::with_openapi(OpenApiDocument::openapi())
         .routes(routes!(summary))
         .routes(routes!(verifiers))
         .routes(routes!(devices::list, devices::enrol))
@@ -91,9 +92,9 @@ struct CauseCount {
 #[utoipa::path(get, path = "/api/v1/summary", tag = "fleet",
     responses((status = OK, description = "The counts.", body = Summary)))]
 async fn summary(_: Reader, _: Query<NoParameters>, State(app): State<Arc<App>>) -> Result<Json<Summary>, Problem> {
-    let census = app.census().await?;
+    let fleet_summary = app.fleet_summary().await?;
     let cause = |(text, devices): &(String, u32)| {
-        let cause = Cause::parse(text).ok()?;
+        let cause = ReasonKey::parse(text).ok()?;
         Some(CauseCount {
             code: cause.code,
             subject: cause.subject.map(Into::into),
@@ -102,15 +103,22 @@ async fn summary(_: Reader, _: Query<NoParameters>, State(app): State<Arc<App>>)
         })
     };
     Ok(Json(Summary {
-        devices: census.counts.total(),
-        states: DeviceState::CHOICES.iter().map(|state| (state.name(), census.counts.of(*state))).collect(),
-        causes: census.causes.iter().filter_map(cause).collect(),
+        devices: fleet_summary.counts.total(),
+        states: crate::model::State::CHOICES
+            .iter()
+            .map(|state| (state.name(), fleet_summary.counts.of(*state)))
+            .collect(),
+        causes: fleet_summary.causes.iter().filter_map(cause).collect(),
     }))
 }
 
 /// List the verifiers and their shares.
 #[utoipa::path(get, path = "/api/v1/verifiers", tag = "fleet", operation_id = "list_verifiers",
-    responses((status = OK, description = "All that share the store.", body = Roster)))]
-async fn verifiers(_: Reader, _: Query<NoParameters>, State(app): State<Arc<App>>) -> Result<Json<Roster>, Problem> {
-    app.scans.run(|gateway| gateway.roster().map(Json)).await
+    responses((status = OK, description = "All that share the store.", body = ClusterStatus)))]
+async fn verifiers(
+    _: Reader,
+    _: Query<NoParameters>,
+    State(app): State<Arc<App>>,
+) -> Result<Json<ClusterStatus>, Problem> {
+    app.scans.run(|gateway| gateway.cluster_status().map(Json)).await
 }

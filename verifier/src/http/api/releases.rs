@@ -1,6 +1,8 @@
 use std::sync::Arc;
 
 use anyhow::ensure;
+use avow_appraisal::Release;
+use avow_appraisal::release::ReferenceValue;
 use avow_host::process;
 use avow_host::text::check_name;
 use axum::Json;
@@ -10,16 +12,16 @@ use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use crate::clock::parse_end;
 use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{Document, NoParameters, Query, segment};
-use crate::model::{Reference, Release, ReleaseReport};
-use crate::time::Time;
+use crate::model::ReleaseReport;
 
 #[derive(Clone, Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
-pub(super) struct Which {
+pub(super) struct ReleasePath {
     model: String,
     /// The release's name.
     name: String,
@@ -45,7 +47,7 @@ pub(super) struct NewRelease {
     name: String,
     model: Option<String>,
     /// Each has a `digest`, or else a `signer_id` and a `min_version`.
-    components: Option<Vec<Reference>>,
+    components: Option<Vec<ReferenceValue>>,
     /// Challenge this device, and approve what it runs; for one that pushes, what it last showed.
     from_device: Option<String>,
 }
@@ -65,7 +67,7 @@ pub(super) struct Revocation {
     affected: usize,
 }
 
-fn listed(model: &str, name: &str, components: Vec<Reference>) -> anyhow::Result<Release> {
+fn listed(model: &str, name: &str, components: Vec<ReferenceValue>) -> anyhow::Result<Release> {
     for component in &components {
         let (label, mut lengths) = (component.label(), component.digests().map(|digest| digest.0.len()));
         let has_one_rule = match component.digest {
@@ -79,12 +81,22 @@ fn listed(model: &str, name: &str, components: Vec<Reference>) -> anyhow::Result
         );
     }
     let release = Release { components, ..Release::new(model, name) };
-    release.check().map(|()| release)
+    release.check()?;
+    Ok(release)
 }
 
-async fn report(app: &App, Which { model, name }: Which) -> Result<ReleaseReport, Problem> {
+async fn report(app: &App, ReleasePath { model, name }: ReleasePath) -> Result<ReleaseReport, Problem> {
     let release = app.lookups.run(move |gateway| gateway.release(Some(&model), &name)).await?;
-    Ok(release.report(&app.census().await?.releases, Time::now()))
+    Ok(ReleaseReport::new(&release, &app.fleet_summary().await?.releases, app.clock.now()))
+}
+
+async fn report_after_change(app: &App, path: ReleasePath) -> Result<ReleaseReport, Problem> {
+    let ReleasePath { model, name } = path.clone();
+    let warnings = app.lookups.run(move |gateway| {
+        let release = gateway.release(Some(&model), &name)?;
+        gateway.release_warnings(&release)
+    });
+    Ok(ReleaseReport { warnings: warnings.await?, ..report(app, path).await? })
 }
 
 /// List the releases, and how many devices run each.
@@ -95,9 +107,14 @@ pub(super) async fn list(
     State(app): State<Arc<App>>,
     Query(Listing { model }): Query<Listing>,
 ) -> Result<Json<ReleaseList>, Problem> {
-    let (census, mut releases) = app.rollout().await?;
+    let (fleet_summary, mut releases) = app.rollout().await?;
     releases.retain(|release| model.as_ref().is_none_or(|model| *model == release.model));
-    Ok(Json(ReleaseList { releases: releases.iter().map(|one| one.report(&census.releases, Time::now())).collect() }))
+    Ok(Json(ReleaseList {
+        releases: releases
+            .iter()
+            .map(|one| ReleaseReport::new(one, &fleet_summary.releases, app.clock.now()))
+            .collect(),
+    }))
 }
 
 /// Approve a whole set of components for a model.
@@ -121,63 +138,63 @@ pub(super) async fn approve(
     if model.is_some_and(|model| model != release.model) {
         return Err(Problem::invalid(format!("the device is of model {}; leave model out", release.model)));
     }
-    let which = Which { model: release.model.clone(), name: release.name.clone() };
-    let location = [(header::LOCATION, format!("/api/v1/releases/{}/{}", segment(&which.model), segment(&which.name)))];
+    let path = ReleasePath { model: release.model.clone(), name: release.name.clone() };
+    let location = [(header::LOCATION, format!("/api/v1/releases/{}/{}", segment(&path.model), segment(&path.name)))];
     let status = if app.approve(&admin, release).await? { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, location, Json(report(&app, which).await?)))
+    Ok((status, location, Json(report_after_change(&app, path).await?)))
 }
 
 /// Show a release.
 #[utoipa::path(get, path = "/api/v1/releases/{model}/{name}", tag = "releases", operation_id = "show_release",
-    params(Which), responses((status = OK, description = "The release.", body = ReleaseReport)))]
+    params(ReleasePath), responses((status = OK, description = "The release.", body = ReleaseReport)))]
 pub(super) async fn show(
     _: Reader,
     _: Query<NoParameters>,
     State(app): State<Arc<App>>,
-    Path(which): Path<Which>,
+    Path(path): Path<ReleasePath>,
 ) -> Result<Json<ReleaseReport>, Problem> {
-    report(&app, which).await.map(Json)
+    report(&app, path).await.map(Json)
 }
 
 /// Forget a release.
 #[utoipa::path(delete, path = "/api/v1/releases/{model}/{name}", tag = "releases", operation_id = "remove_release",
-    params(Which), responses((status = NO_CONTENT, description = "It is gone.")))]
+    params(ReleasePath), responses((status = NO_CONTENT, description = "It is gone.")))]
 pub(super) async fn remove(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(Which { model, name }): Path<Which>,
+    Path(ReleasePath { model, name }): Path<ReleasePath>,
 ) -> Result<StatusCode, Problem> {
-    let deed = format!("removed release {name} of model {model}");
-    app.change(&admin, deed, move |gateway| gateway.remove_release(&model, &name)).await?;
+    let action = format!("removed release {name} of model {model}");
+    app.change(&admin, action, move |gateway| gateway.remove_release(&model, &name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Warn of every device that runs a release, and make it untrusted after a date.
 #[utoipa::path(post, path = "/api/v1/releases/{model}/{name}/deprecate", tag = "releases",
-    operation_id = "deprecate_release", params(Which), request_body = Deadline,
+    operation_id = "deprecate_release", params(ReleasePath), request_body = Deadline,
     responses((status = OK, description = "The release afterwards.", body = ReleaseReport)))]
 pub(super) async fn deprecate(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(which): Path<Which>,
+    Path(path): Path<ReleasePath>,
     Document(Deadline { until }): Document<Deadline>,
 ) -> Result<Json<ReleaseReport>, Problem> {
-    let until = Time::parse_end(&until).map_err(|error| Problem::invalid(error.context("until")))?;
-    if until <= Time::now() {
+    let until = parse_end(&until, app.clock.now()).map_err(|error| Problem::invalid(error.context("until")))?;
+    if until <= app.clock.now() {
         return Err(Problem::invalid(format!("{until} is in the past; to end the release now, revoke it")));
     }
-    app.deprecate(&admin, &which.model, &which.name, until).await?;
-    report(&app, which).await.map(Json)
+    app.deprecate(&admin, &path.model, &path.name, until).await?;
+    report_after_change(&app, path).await.map(Json)
 }
 
 /// Make every device that runs a release untrusted.
 #[utoipa::path(post, path = "/api/v1/releases/{model}/{name}/revoke", tag = "releases", operation_id = "revoke_release",
-    params(Which), responses((status = OK, description = "The release afterwards.", body = Revocation)))]
+    params(ReleasePath), responses((status = OK, description = "The release afterwards.", body = Revocation)))]
 pub(super) async fn revoke(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(which): Path<Which>,
+    Path(path): Path<ReleasePath>,
 ) -> Result<Json<Revocation>, Problem> {
-    let affected = app.revoke_release(&admin, &which.model, &which.name).await?;
-    Ok(Json(Revocation { release: report(&app, which).await?, affected }))
+    let affected = app.revoke_release(&admin, &path.model, &path.name).await?;
+    Ok(Json(Revocation { release: report_after_change(&app, path).await?, affected }))
 }

@@ -8,12 +8,12 @@ use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::devices::Which;
+use super::devices::DevicePath;
 use crate::http::access::Reader;
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{Query, preference};
-use crate::result::check_nonce;
+use crate::pipeline::{Outcome, ResultFormat, check_nonce};
 
 const JWT: &str = "application/eat+jwt";
 const CWT: &str = "application/eat+cwt";
@@ -21,7 +21,7 @@ const CWT: &str = "application/eat+cwt";
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Wish {
+pub(super) struct ResultQuery {
     /// Your own nonce for the result: 8 to 64 bytes in hex. The default is that of the device's stored evidence.
     #[param(value_type = Option<String>, pattern = "^([0-9a-fA-F]{2}){8,64}$")]
     nonce: Option<Hex>,
@@ -29,19 +29,21 @@ pub(super) struct Wish {
 
 /// Get a device's present state as a signed EAR.
 #[utoipa::path(get, path = "/api/v1/devices/{device}/result", tag = "results", operation_id = "device_result",
-    params(Which, Wish),
+    params(DevicePath, ResultQuery),
     responses((status = OK, description = "A JWT, unless Accept prefers a CWT.",
                content((String = "application/eat+jwt"), ("application/eat+cwt")))))]
 pub(super) async fn result(
     _: Reader,
     State(app): State<Arc<App>>,
-    Path(Which { device }): Path<Which>,
-    Query(Wish { nonce }): Query<Wish>,
+    Path(DevicePath { device }): Path<DevicePath>,
+    Query(ResultQuery { nonce }): Query<ResultQuery>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
     let (nonce, as_jwt) = (nonce.map(|nonce| nonce.0), preference(&headers, JWT) >= preference(&headers, CWT));
     check_nonce(nonce.as_deref()).map_err(Problem::bad_request)?;
-    let (_, result) = app.lookups.run(move |gateway| gateway.sign_standing(&device, nonce.as_deref(), as_jwt)).await?;
+    let (_, outcome) = app.lookups.run(move |gateway| Outcome::on_record(gateway, &device, nonce.as_deref())).await?;
+    let format = if as_jwt { ResultFormat::Jwt } else { ResultFormat::Cwt };
+    let result = app.issuer.sign(&outcome, format, app.clock.now()).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, if as_jwt { JWT } else { CWT })], result))
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use avow_appraisal::time::Time;
 use avow_host::duration;
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -9,7 +10,6 @@ use serde::Deserialize;
 use super::widgets::{link, number};
 use crate::model::{Counts, State};
 use crate::store::Sample;
-use crate::time::Time;
 
 const BARS: usize = 60;
 const SHORTEST_SPAN: Duration = Duration::from_secs(10);
@@ -84,8 +84,7 @@ fn stack(index: usize, counts: Counts, states: &[State], top: u32) -> Markup {
     } }
 }
 
-pub(super) fn card(samples: &[Sample], present: Counts, range: Range) -> Markup {
-    let now = Time::now();
+pub(super) fn card(samples: &[Sample], present: Counts, range: Range, now: Time) -> Markup {
     let known = samples.iter().map(|sample| now - sample.from).max().unwrap_or_default();
     let span = Duration::from_secs(known.as_secs()).clamp(SHORTEST_SPAN, range.span());
     let mut bars = bars(samples, now.back(span), span);

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use avow_appraisal::verdict::SubmoduleVerdict;
+use avow_appraisal::{Reason, Status};
 use avow_host::config::Named;
 use avow_host::output::printable;
 use axum::extract::{Path, State as Shared};
@@ -12,32 +14,32 @@ use serde_json::Value;
 
 use super::layout::{self, Section};
 use super::software;
-use super::visitor::Visitor;
+use super::user::SignedInUser;
 use super::widgets::{self, badge, device_link, event_summary, icon, link, moment, proof, tag, when, with_code};
-use crate::gateway::Portrait;
+use crate::fleet::DeviceReport;
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::Query;
-use crate::model::{Cause, Event, EventKind, Part, Reason, State, Status};
+use crate::model::{Event, EventKind, ReasonKey, State};
 
 const MOST_EVENTS: usize = 100;
 
-/// What the visitor has just done. It is a fixed word, so that no link can put text on the page.
+/// What the user has just done. It is a fixed word, so that no link can put text on the page.
 #[derive(Deserialize)]
-pub(super) struct Done {
+pub(super) struct LastAction {
     done: Option<String>,
 }
 
 pub(super) async fn page(
-    visitor: Visitor,
+    user: SignedInUser,
     Shared(app): Shared<Arc<App>>,
     Path(device): Path<String>,
-    Query(Done { done }): Query<Done>,
+    Query(LastAction { done }): Query<LastAction>,
 ) -> Result<Response, Problem> {
-    let (portrait, events) =
-        app.lookups.run(move |gateway| Ok((gateway.portrait(&device)?, gateway.history(&device)?))).await?;
-    let Portrait { device, standing, verdict, software } = &portrait;
-    let parts = verdict.as_ref().map_or(&[][..], |verdict| &verdict.submodules);
+    let (device_report, events) =
+        app.lookups.run(move |gateway| Ok((gateway.device_report(&device)?, gateway.history(&device)?))).await?;
+    let DeviceReport { device, standing, verdict, software } = &device_report;
+    let parts = verdict.as_ref().map_or(&[][..], |verdict| verdict.submodule_verdicts());
     let claims = verdict.as_ref().map(|verdict| verdict.claims()).filter(|claims| !claims.is_null());
     let content = html! {
         p .crumbs { a href="/devices" { "Devices" } }
@@ -51,16 +53,16 @@ pub(super) async fn page(
                 div {
                     h1 { (device.name) " " (badge(standing.state)) }
                     p .quiet {
-                        "Changed " (when(standing.since)) " · "
+                        "Changed " (when(standing.since, app.clock.now())) " · "
                         @if let Some(seen) = standing.last_seen {
-                            "last evidence " (when(seen))
+                            "last evidence " (when(seen, app.clock.now()))
                         } @else {
                             "no evidence yet"
                         }
-                        @if let Some(end) = standing.expires { " · its pass ends " (when(end)) }
+                        @if let Some(end) = standing.expires { " · its pass ends " (when(end, app.clock.now())) }
                     }
                 }
-                @if visitor.is_admin() { (actions(&visitor, &portrait)) }
+                @if user.is_admin() { (actions(&user, &device_report)) }
             }
             @if !standing.reasons.is_empty() {
                 section .card.reasons.(standing.state) { h2 { "Why" } (reasons(&standing.reasons, standing.state)) }
@@ -77,7 +79,7 @@ pub(super) async fn page(
             @if !parts.is_empty() { section .card { h2 { "Submodules in its last evidence" } (submodules(parts)) } }
             div .columns.loose {
                 div {
-                    section .card { h2 { "Enrolment" } (enrolment(&portrait)) }
+                    section .card { h2 { "Enrolment" } (enrolment(&device_report)) }
                     section .card { h2 { "Timeline" } (timeline(&events)) }
                 }
                 section .card {
@@ -90,15 +92,15 @@ pub(super) async fn page(
             }
         }
     };
-    Ok(layout::page(&visitor, Section::Devices, &device.name, content))
+    Ok(layout::page(&user, Section::Devices, &device.name, content))
 }
 
-fn actions(visitor: &Visitor, Portrait { device, verdict, software, .. }: &Portrait) -> Markup {
+fn actions(user: &SignedInUser, DeviceReport { device, verdict, software, .. }: &DeviceReport) -> Markup {
     let here = device_link(&device.name, &device.instance_id);
-    let runs_no_release = software.is_some() && verdict.as_ref().is_some_and(|verdict| verdict.release.is_none());
+    let runs_no_release = software.is_some() && verdict.as_ref().is_some_and(|verdict| verdict.release().is_none());
     html! { div .actions {
         @if device.address.is_some() {
-            form method="post" action={ (here) "/challenge" } { (proof(visitor)) button .primary { "Challenge now" } }
+            form method="post" action={ (here) "/challenge" } { (proof(user)) button .primary { "Challenge now" } }
         }
         @if !device.revoked {
             @if runs_no_release { a .button href={ (here) "/approve" } { "Approve what it runs…" } }
@@ -111,7 +113,7 @@ fn reasons(reasons: &[Reason], state: State) -> Markup {
     html! { ul { @for reason in reasons { li {
         h3 {
             (icon(if reason.code().is_warning() { State::Warning } else { state }))
-            span { (printable(&Cause::of(reason).phrase())) " " code { (reason.code()) } }
+            span { (printable(&ReasonKey::of(reason).phrase())) " " code { (reason.code()) } }
         }
         p { (with_code(&printable(reason.message()))) }
         dl { @for (label, value) in [("Expected", reason.expected()), ("Observed", reason.observed())] {
@@ -120,21 +122,21 @@ fn reasons(reasons: &[Reason], state: State) -> Markup {
     } } } }
 }
 
-fn submodules(parts: &[Part]) -> Markup {
-    html! { ul .parts { @for Part { name, kind, verdict } in parts { li {
+fn submodules(parts: &[SubmoduleVerdict]) -> Markup {
+    html! { ul .parts { @for SubmoduleVerdict { name, kind, verdict } in parts { li {
         h3 {
             (printable(name)) " "
             // Not "trusted": that is said only of a device, and only while its evidence is fresh.
-            @match verdict.status {
+            @match verdict.status() {
                 Status::Trusted | Status::Valid => (tag(State::Trusted, "passed")),
                 Status::Warning => (tag(State::Warning, "warned")),
                 _ => (tag(State::Untrusted, "failed")),
             }
-            span .quiet { (kind) @if let Some(release) = verdict.release() { ", release " (release) } }
+            span .quiet { (kind.name()) @if let Some(release) = verdict.release() { ", release " (release) } }
         }
-        @if !verdict.reasons.is_empty() { div .reasons { (reasons(&verdict.reasons, State::Untrusted)) } }
+        @if !verdict.reasons().is_empty() { div .reasons { (reasons(verdict.reasons(), State::Untrusted)) } }
         @if let claims @ Value::Object(_) = verdict.claims() { details { summary { "Claims" } (tree(&claims)) } }
-        @if !verdict.submodules.is_empty() { (submodules(&verdict.submodules)) }
+        @if !verdict.submodule_verdicts().is_empty() { (submodules(verdict.submodule_verdicts())) }
     } } } }
 }
 
@@ -156,7 +158,7 @@ fn timeline(events: &[Event]) -> Markup {
     }
 }
 
-fn enrolment(Portrait { device, .. }: &Portrait) -> Markup {
+fn enrolment(DeviceReport { device, .. }: &DeviceReport) -> Markup {
     let pushes = device.push_every.map(|every| avow_host::duration::exact(std::time::Duration::from_millis(every)));
     html! { dl {
         @if let Some(model) = &device.model {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use avow_appraisal::release::ReferenceValue;
 use avow_host::process;
 use avow_host::text::check_name;
 use axum::extract::{Path, State};
@@ -13,59 +14,58 @@ use sha2::{Digest, Sha256};
 
 use super::layout::{self, Section};
 use super::software;
-use super::visitor::{NoFields, Submitted, Visitor};
+use super::user::{NoFields, SignedInUser, Submitted};
 use super::widgets::{device_link, mistake, proof, with_code};
-use crate::gateway::Portrait;
+use crate::fleet::DeviceReport;
 use crate::http::app::App;
 use crate::http::problem::Problem;
-use crate::model::Reference;
 
 /// The device, and the path of its page.
-async fn find(app: &App, device: String) -> Result<(Portrait, String), Problem> {
-    let portrait = app.lookups.run(move |gateway| gateway.portrait(&device)).await?;
-    let path = device_link(&portrait.device.name, &portrait.device.instance_id);
-    Ok((portrait, path))
+async fn find(app: &App, device: String) -> Result<(DeviceReport, String), Problem> {
+    let device_report = app.lookups.run(move |gateway| gateway.device_report(&device)).await?;
+    let path = device_link(&device_report.device.name, &device_report.device.instance_id);
+    Ok((device_report, path))
 }
 
 pub(super) async fn challenge(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
-    Submitted(visitor, _): Submitted<NoFields>,
+    Submitted(user, _): Submitted<NoFields>,
 ) -> Result<Redirect, Problem> {
-    app.challenge(&visitor.admin()?, device.clone()).await?;
+    app.challenge(&user.admin()?, device.clone()).await?;
     let (_, back) = find(&app, device).await?;
     Ok(Redirect::to(&format!("{back}?done=challenged")))
 }
 
 pub(super) async fn ask_revoke(
-    visitor: Visitor,
+    user: SignedInUser,
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
 ) -> Result<Response, Problem> {
-    visitor.admin()?;
-    let (Portrait { device, .. }, back) = find(&app, device).await?;
+    user.admin()?;
+    let (DeviceReport { device, .. }, back) = find(&app, device).await?;
     let content = html! { section .card.question {
         h1 { "Revoke " (device.name) "?" }
         p { "It becomes untrusted at once, whatever evidence it gives." }
         p .quiet { (with_code("To trust it again, you must `device remove` it and enrol it afresh.")) }
         form .actions method="post" {
-            (proof(&visitor)) button .destructive { "Revoke the device" } a .button href=(back) { "Cancel" }
+            (proof(&user)) button .destructive { "Revoke the device" } a .button href=(back) { "Cancel" }
         }
     } };
-    Ok(layout::page(&visitor, Section::Devices, "Revoke a device", content))
+    Ok(layout::page(&user, Section::Devices, "Revoke a device", content))
 }
 
 pub(super) async fn revoke(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
-    Submitted(visitor, _): Submitted<NoFields>,
+    Submitted(user, _): Submitted<NoFields>,
 ) -> Result<Redirect, Problem> {
-    let (_, back) = find(&app, app.revoke_device(&visitor.admin()?, device).await?).await?;
+    let (_, back) = find(&app, app.revoke_device(&user.admin()?, device).await?).await?;
     Ok(Redirect::to(&back))
 }
 
 /// Stands for the software that the administrator was shown.
-fn checksum(model: &str, components: &[Reference]) -> String {
+fn checksum(model: &str, components: &[ReferenceValue]) -> String {
     hex::encode(Sha256::digest(serde_json::json!([model, components]).to_string()))
 }
 
@@ -76,22 +76,22 @@ pub(super) struct Approval {
 }
 
 pub(super) async fn ask_approve(
-    visitor: Visitor,
+    user: SignedInUser,
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
 ) -> Result<Response, Problem> {
-    approval_form(&visitor, &app, device, "", None).await
+    approval_form(&user, &app, device, "", None).await
 }
 
 async fn approval_form(
-    visitor: &Visitor,
+    user: &SignedInUser,
     app: &App,
     device: String,
     name: &str,
     error: Option<&str>,
 ) -> Result<Response, Problem> {
-    visitor.admin()?;
-    let (Portrait { device, software, .. }, back) = find(app, device).await?;
+    user.admin()?;
+    let (DeviceReport { device, software, .. }, back) = find(app, device).await?;
     let software = software.ok_or_else(|| {
         Problem::new(StatusCode::CONFLICT, "the device has not signed a list of software; challenge it first")
     })?;
@@ -104,7 +104,7 @@ async fn approval_form(
         }
         (software::components(&software.running))
         form .stack method="post" {
-            (proof(visitor))
+            (proof(user))
             (mistake(error))
             input type="hidden" name="shown" value=(checksum(&software.model, &software.running));
             label for="name" { "Name of the release" }
@@ -112,15 +112,15 @@ async fn approval_form(
             div .actions { button .primary { "Approve the release" } a .button href=(back) { "Cancel" } }
         }
     } };
-    Ok(layout::page(visitor, Section::Devices, "Approve a release", content))
+    Ok(layout::page(user, Section::Devices, "Approve a release", content))
 }
 
 pub(super) async fn approve(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
-    Submitted(visitor, Approval { name, shown }): Submitted<Approval>,
+    Submitted(user, Approval { name, shown }): Submitted<Approval>,
 ) -> Result<Response, Problem> {
-    let (admin, (_, back)) = (visitor.admin()?, find(&app, device.clone()).await?);
+    let (admin, (_, back)) = (user.admin()?, find(&app, device.clone()).await?);
     let (asked, name) = (device.clone(), name.trim().to_string());
     let release_name = name.clone();
     let approval = async {
@@ -138,7 +138,7 @@ pub(super) async fn approve(
     match approval.await {
         Ok(_) => Ok(Redirect::to(&format!("{back}?done=approved")).into_response()),
         Err(Problem { status, detail, .. }) => {
-            Ok((status, approval_form(&visitor, &app, device, &name, Some(&format!("Not approved: {detail}."))).await?)
+            Ok((status, approval_form(&user, &app, device, &name, Some(&format!("Not approved: {detail}."))).await?)
                 .into_response())
         }
     }

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use avow_appraisal::ReasonCode;
+use avow_appraisal::time::Time;
 use avow_host::config::Named;
 use axum::extract::State as Shared;
 use axum::response::Response;
@@ -10,13 +12,13 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::layout::{self, Section};
-use super::visitor::Visitor;
+use super::user::SignedInUser;
 use super::widgets::{self, badge, device_link, devices, gist, link, number, when};
-use crate::gateway::Filter;
+use crate::fleet::{Filter, FilterTexts};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::Query;
-use crate::model::{Cause, ReasonCode, Standing, State};
+use crate::model::{ReasonKey, Standing, State};
 
 const PAGE: usize = 50;
 /// A list offers no more than this. Some vendors give each chip a model of its own.
@@ -24,7 +26,7 @@ const MOST_CHOICES: usize = 200;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Choice {
+pub(super) struct ListQuery {
     search: String,
     state: String,
     model: String,
@@ -33,10 +35,21 @@ pub(super) struct Choice {
     page: u32,
 }
 
-impl Choice {
+impl ListQuery {
     fn fields(&self) -> [(&str, &str); 5] {
         let Self { state, model, release, reason, search, .. } = self;
         [("state", state), ("model", model), ("release", release), ("reason", reason), ("search", search)]
+    }
+
+    fn filter_texts(&self) -> FilterTexts {
+        let Self { state, model, release, reason, search, .. } = self;
+        FilterTexts {
+            states: Some(state.clone()),
+            model: Some(model.clone()),
+            release: Some(release.clone()),
+            reason: Some(reason.clone()),
+            search: Some(search.clone()),
+        }
     }
 
     fn link_to(&self, page: usize) -> String {
@@ -49,20 +62,20 @@ impl Choice {
 }
 
 pub(super) async fn page(
-    visitor: Visitor,
+    user: SignedInUser,
     Shared(app): Shared<Arc<App>>,
-    Query(choice): Query<Choice>,
+    Query(choice): Query<ListQuery>,
 ) -> Result<Response, Problem> {
-    let filter = Filter::parse(choice.fields().map(|(_, value)| Some(value.into()))).map_err(Problem::bad_request)?;
+    let filter = Filter::parse(choice.filter_texts()).map_err(Problem::bad_request)?;
     let page = choice.page.max(1) as usize;
     let found = app.scans.run(move |gateway| {
         let listing = gateway.worst_first(&filter, (page - 1).saturating_mul(PAGE), PAGE)?;
-        gateway.store.read(|view| Ok((listing, view.models(MOST_CHOICES as u32)?, view.releases()?)))
+        gateway.read(|view| Ok((listing, view.models(MOST_CHOICES as u32)?, view.releases()?)))
     });
     let ((matches, shown), models, releases) = found.await?;
     let models = models.iter().chain(releases.iter().map(|release| &release.model));
     let same = |values: BTreeSet<&String>| values.into_iter().map(|value| (value.clone(), value.clone())).collect();
-    let phrase = |text: &str| (text.to_string(), Cause::parse(text).map_or(text.into(), Cause::phrase));
+    let phrase = |text: &str| (text.to_string(), ReasonKey::parse(text).map_or(text.into(), ReasonKey::phrase));
     let mut reasons: Vec<_> = ReasonCode::CHOICES.iter().map(|code| phrase(code.name())).collect();
     reasons.extend(choice.reason.contains(':').then(|| phrase(&choice.reason)));
     reasons.sort_by(|one, other| one.1.cmp(&other.1));
@@ -82,7 +95,7 @@ pub(super) async fn page(
         }
         div #devices data-live {
             @if !shown.is_empty() {
-                (table(&shown))
+                (table(&shown, app.clock.now()))
                 (pager(&choice, page, shown.len(), matches))
             } @else if matches > 0 {
                 section .card.empty {
@@ -98,7 +111,7 @@ pub(super) async fn page(
             }
         }
     };
-    Ok(layout::page(&visitor, Section::Devices, "Devices", content))
+    Ok(layout::page(&user, Section::Devices, "Devices", content))
 }
 
 fn select(label: &str, chosen: &str, mut choices: Vec<(String, String)>) -> Markup {
@@ -112,7 +125,7 @@ fn select(label: &str, chosen: &str, mut choices: Vec<(String, String)>) -> Mark
     } } }
 }
 
-fn table(standings: &[Standing]) -> Markup {
+fn table(standings: &[Standing], now: Time) -> Markup {
     html! { div .card.flush { table .devices {
         thead {
             tr {
@@ -125,12 +138,12 @@ fn table(standings: &[Standing]) -> Markup {
             td .why { (gist(&device.reasons)) }
             td .minor { (device.model.as_deref().unwrap_or_default()) }
             td .minor { (device.release().unwrap_or_default()) }
-            td .minor { @if let Some(seen) = device.last_seen { (when(seen)) } @else { "never" } }
+            td .minor { @if let Some(seen) = device.last_seen { (when(seen, now)) } @else { "never" } }
         } } }
     } } }
 }
 
-fn pager(choice: &Choice, page: usize, shown: usize, matches: usize) -> Markup {
+fn pager(choice: &ListQuery, page: usize, shown: usize, matches: usize) -> Markup {
     let (first, last) = ((page - 1) * PAGE + 1, (page - 1) * PAGE + shown);
     html! { nav .pager aria-label="Pages" {
         p .quiet {

@@ -4,7 +4,7 @@ use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::visitor::Visitor;
+use super::user::SignedInUser;
 use super::widgets::{proof, sentence};
 use crate::http::problem::Problem;
 
@@ -51,7 +51,7 @@ fn brand() -> Markup {
 }
 
 /// The script keeps each element of `content` current that has `data-live` and an ID.
-pub(super) fn page(visitor: &Visitor, section: Section, title: &str, content: Markup) -> Response {
+pub(super) fn page(user: &SignedInUser, section: Section, title: &str, content: Markup) -> Response {
     let sections = [
         (Section::Overview, "/", "Overview"),
         (Section::Devices, "/devices", "Devices"),
@@ -67,8 +67,8 @@ pub(super) fn page(visitor: &Visitor, section: Section, title: &str, content: Ma
                 }
             }
             button #pause .plain type="button" hidden { "Pause updates" }
-            span .who { (visitor.token.name) " · " (visitor.token.role) }
-            form method="post" action="/sign-out" { (proof(visitor)) button .plain { "Sign out" } }
+            span .who { (user.token.name) " · " (user.token.role) }
+            form method="post" action="/sign-out" { (proof(user)) button .plain { "Sign out" } }
         } }
         p #stale role="alert" {}
         main #content tabindex="-1" { (content) }

@@ -10,8 +10,8 @@ mod release_actions;
 mod releases;
 mod sign_in;
 mod software;
+mod user;
 mod verifiers;
-mod visitor;
 mod widgets;
 
 use std::sync::Arc;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use avow_appraisal::ReasonCode;
+use avow_appraisal::time::Time;
 use avow_host::config::Named;
 use axum::extract::State as Shared;
 use axum::response::Response;
@@ -10,61 +12,60 @@ use serde::Deserialize;
 
 use super::chart::{self, Range};
 use super::layout::{self, Section};
-use super::visitor::Visitor;
+use super::user::SignedInUser;
 use super::widgets::{self, device_link, devices, event_summary, icon, link, number, percent, when};
 use super::{releases, verifiers};
-use crate::gateway::Census;
+use crate::fleet::FleetSummary;
 use crate::http::app::{App, lock};
 use crate::http::problem::Problem;
 use crate::http::request::Query;
-use crate::model::{Cause, Counts, Event, ReasonCode, State};
-use crate::time::Time;
+use crate::model::{Counts, Event, ReasonKey, State};
 
 const MOST_CAUSES: usize = 8;
 const MOST_CHANGES: u32 = 8;
 
 #[derive(Deserialize)]
-pub(super) struct Choice {
+pub(super) struct RangeQuery {
     #[serde(default)]
     range: Range,
 }
 
 pub(super) async fn page(
-    visitor: Visitor,
+    user: SignedInUser,
     Shared(app): Shared<Arc<App>>,
-    Query(Choice { range }): Query<Choice>,
+    Query(RangeQuery { range }): Query<RangeQuery>,
 ) -> Result<Response, Problem> {
-    let (census, releases) = app.rollout().await?;
-    let start = Time::now().back(range.span());
-    let read = app.scans.run(move |gateway| {
-        gateway.store.read(|view| Ok((view.samples_since(start)?, view.recent_changes(MOST_CHANGES)?)))
-    });
+    let (fleet_summary, releases) = app.rollout().await?;
+    let start = app.clock.now().back(range.span());
+    let read = app
+        .scans
+        .run(move |gateway| gateway.read(|view| Ok((view.samples_since(start)?, view.recent_changes(MOST_CHANGES)?))));
     let (mut samples, changes) = read.await?;
     samples.extend(*lock(&app.sample));
-    let trouble = app.setbacks.explain().map(|trouble| format!("No device counts as trusted, since {trouble}."));
+    let cause = app.fault_markers.explain().map(|cause| format!("No device counts as trusted, since {cause}."));
     let content = html! {
         div #overview data-live {
-            (widgets::mistake(trouble.as_deref()))
-            @if census.counts.total() == 0 {
+            (widgets::mistake(cause.as_deref()))
+            @if fleet_summary.counts.total() == 0 {
                 h1 { "Overview" }
                 (widgets::first_steps())
             } @else {
-                (headline(census.counts, &app))
-                ul .tiles { @for state in State::CHOICES { (tile(*state, census.counts)) } }
+                (headline(fleet_summary.counts, &app))
+                ul .tiles { @for state in State::CHOICES { (tile(*state, fleet_summary.counts)) } }
                 div .columns {
-                    section .card { h2 { "What is wrong" } (causes(&census)) }
-                    section .card { (chart::card(&samples, census.counts, range)) }
+                    section .card { h2 { "What is wrong" } (causes(&fleet_summary)) }
+                    section .card { (chart::card(&samples, fleet_summary.counts, range, app.clock.now())) }
                     section .card {
                         header { h2 { "Rollout" } a href="/releases" { "All releases" } }
-                        (releases::in_brief(&census, &releases))
+                        (releases::in_brief(&fleet_summary, &releases, app.clock.now()))
                     }
-                    section .card { h2 { "Recent changes" } (recent(&changes)) }
+                    section .card { h2 { "Recent changes" } (recent(&changes, app.clock.now())) }
                 }
             }
-            @if let Some(roster) = &census.roster { (verifiers::card(roster)) }
+            @if let Some(cluster_status) = &fleet_summary.cluster_status { (verifiers::card(cluster_status, app.clock.now())) }
         }
     };
-    Ok(layout::page(&visitor, Section::Overview, "Overview", content))
+    Ok(layout::page(&user, Section::Overview, "Overview", content))
 }
 
 fn headline(counts: Counts, app: &App) -> Markup {
@@ -97,9 +98,10 @@ fn tile(state: State, counts: Counts) -> Markup {
     }
 }
 
-fn causes(census: &Census) -> Markup {
-    let parsed = census.causes.iter().filter_map(|(text, count)| Some((text, Cause::parse(text).ok()?, *count)));
-    let look = |cause: Cause<'_>| match cause.code {
+fn causes(fleet_summary: &FleetSummary) -> Markup {
+    let parsed =
+        fleet_summary.causes.iter().filter_map(|(text, count)| Some((text, ReasonKey::parse(text).ok()?, *count)));
+    let look = |cause: ReasonKey<'_>| match cause.code {
         ReasonCode::NoEvidence => State::Unreachable,
         code if code.is_warning() => State::Warning,
         _ => State::Untrusted,
@@ -124,7 +126,7 @@ fn causes(census: &Census) -> Markup {
     }
 }
 
-fn recent(changes: &[Event]) -> Markup {
+fn recent(changes: &[Event], now: Time) -> Markup {
     html! {
         @if changes.is_empty() { p .quiet { "None yet. The first answers will show here." } }
         ul .rows.changes { @for event in changes {
@@ -137,7 +139,7 @@ fn recent(changes: &[Event]) -> Markup {
                 }
                 (badge)
                 span .note { (note) }
-                (when(event.time))
+                (when(event.time, now))
             }
         } }
     }

@@ -3,6 +3,9 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use avow_appraisal::Release;
+use avow_appraisal::release::Approval;
+use avow_appraisal::time::Time;
 use axum::extract::State as Shared;
 use axum::response::Response;
 use maud::{Markup, html};
@@ -10,14 +13,13 @@ use serde::Deserialize;
 
 use super::layout::{self, Section};
 use super::software;
-use super::visitor::Visitor;
+use super::user::SignedInUser;
 use super::widgets::{self, command, devices, link, moment, number, percent, tag};
-use crate::gateway::Census;
+use crate::fleet::FleetSummary;
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::Query;
-use crate::model::{Approval, Release, ReleaseReport, State};
-use crate::time::Time;
+use crate::model::{ReleaseReport, State};
 
 const MOST_MODELS: usize = 100;
 const MODELS_IN_BRIEF: usize = 3;
@@ -33,13 +35,13 @@ struct Rollout {
 }
 
 /// The model with the most devices comes first.
-fn rollouts(census: &Census, releases: &[Release]) -> Vec<Rollout> {
+fn rollouts(fleet_summary: &FleetSummary, releases: &[Release], now: Time) -> Vec<Rollout> {
     let rollout = |of_model: &[Release]| {
         let releases: Vec<_> =
-            of_model.iter().rev().map(|release| release.report(&census.releases, Time::now())).collect();
+            of_model.iter().rev().map(|release| ReleaseReport::new(release, &fleet_summary.releases, now)).collect();
         let (model, known) = (of_model[0].model.clone(), releases.iter().map(|release| release.devices).sum());
         // Submodules run releases too, but are not counted among the enrolled.
-        let devices = census.models.get(&model).copied().unwrap_or(0).max(known);
+        let devices = fleet_summary.models.get(&model).copied().unwrap_or(0).max(known);
         Rollout { model, releases, devices, others: devices - known }
     };
     let mut rollouts: Vec<_> = releases.chunk_by(|one, next| one.model == next.model).map(rollout).collect();
@@ -96,10 +98,10 @@ fn none_yet() -> Markup {
 }
 
 /// For the overview.
-pub(super) fn in_brief(census: &Census, releases: &[Release]) -> Markup {
+pub(super) fn in_brief(fleet_summary: &FleetSummary, releases: &[Release], now: Time) -> Markup {
     html! {
         @if releases.is_empty() { (none_yet()) }
-        @for rollout in rollouts(census, releases).iter().take(MODELS_IN_BRIEF) {
+        @for rollout in rollouts(fleet_summary, releases, now).iter().take(MODELS_IN_BRIEF) {
             @let in_use = rollout.releases.iter().enumerate().filter(|(index, one)| *index == 0 || one.devices > 0);
             h3 { "Model " (rollout.model) }
             ul .shares {
@@ -110,11 +112,11 @@ pub(super) fn in_brief(census: &Census, releases: &[Release]) -> Markup {
     }
 }
 
-fn entry(visitor: &Visitor, release: &ReleaseReport, whole: u32) -> Markup {
+fn entry(user: &SignedInUser, release: &ReleaseReport, whole: u32) -> Markup {
     let to = |action: &str| link(&format!("/releases/{action}"), &[("model", &release.model), ("name", &release.name)]);
     html! { li {
         (line(release, whole))
-        div .actions { @if visitor.is_admin() && release.status != Approval::Revoked {
+        div .actions { @if user.is_admin() && release.status != Approval::Revoked {
             a .button href=(to("deprecate")) aria-label={ "Deprecate " (release.name) } { "Deprecate…" }
             a .button.danger href=(to("revoke")) aria-label={ "Revoke " (release.name) } { "Revoke…" }
         } }
@@ -126,7 +128,7 @@ fn entry(visitor: &Visitor, release: &ReleaseReport, whole: u32) -> Markup {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Done {
+pub(super) struct LastAction {
     model: Option<String>,
     /// The release that was just deprecated or revoked.
     changed: Option<String>,
@@ -134,28 +136,28 @@ pub(super) struct Done {
     affected: Option<u32>,
 }
 
-impl Done {
+impl LastAction {
     /// Says what the store holds, so that no link can pretend that a release has ended.
-    fn notice(&self, releases: &[Release]) -> Option<Markup> {
+    fn notice(&self, releases: &[Release], now: Time) -> Option<Markup> {
         let is_it = |release: &&Release| {
             Some((&release.model, &release.name)) == self.model.as_ref().zip(self.changed.as_ref())
         };
         let release = releases.iter().find(is_it)?;
         let effect =
             self.affected.filter(|_| release.revoked).map(|count| format!(", and {} became untrusted", devices(count)));
-        let status = release.approval(Time::now()).name();
+        let status = release.approval(now).name();
         Some(widgets::success(&format!("Release {} is {status}{}.", release.name, effect.unwrap_or_default())))
     }
 }
 
 pub(super) async fn page(
-    visitor: Visitor,
+    user: SignedInUser,
     Shared(app): Shared<Arc<App>>,
-    Query(done): Query<Done>,
+    Query(done): Query<LastAction>,
 ) -> Result<Response, Problem> {
-    let (census, releases) = app.rollout().await?;
-    let rollouts = rollouts(&census, &releases);
-    let mut bare: Vec<_> = census
+    let (fleet_summary, releases) = app.rollout().await?;
+    let rollouts = rollouts(&fleet_summary, &releases, app.clock.now());
+    let mut bare: Vec<_> = fleet_summary
         .models
         .iter()
         .filter(|(model, _)| releases.binary_search_by(|one| one.model.cmp(model)).is_err())
@@ -163,7 +165,7 @@ pub(super) async fn page(
     bare.sort_unstable_by_key(|(model, count)| (Reverse(**count), *model));
     let content = html! {
         h1 { "Releases" }
-        (done.notice(&releases).unwrap_or_default())
+        (done.notice(&releases, app.clock.now()).unwrap_or_default())
         div #releases data-live {
             @if releases.is_empty() { section .card.empty { h2 { "No releases yet" } (none_yet()) } }
             @for rollout in rollouts.iter().take(MOST_MODELS) { section .card {
@@ -172,7 +174,7 @@ pub(super) async fn page(
                     a href=(link("/devices", &[("model", &rollout.model)])) { (devices(rollout.devices)) }
                 }
                 ul .shares.full {
-                    @for release in &rollout.releases { (entry(&visitor, release, rollout.devices)) } (others(rollout))
+                    @for release in &rollout.releases { (entry(&user, release, rollout.devices)) } (others(rollout))
                 }
             } }
             @if rollouts.len() > MOST_MODELS {
@@ -195,5 +197,5 @@ pub(super) async fn page(
             } }
         }
     };
-    Ok(layout::page(&visitor, Section::Releases, "Releases", content))
+    Ok(layout::page(&user, Section::Releases, "Releases", content))
 }

@@ -10,7 +10,7 @@ use maud::html;
 use serde::Deserialize;
 
 use super::layout::bare_page;
-use super::visitor::{NoFields, Submitted, cookie_name, parse_form, read_form};
+use super::user::{NoFields, Submitted, cookie_name, parse_form, read_form};
 use super::widgets::{command, mistake};
 use crate::http::app::App;
 use crate::http::problem::Problem;
@@ -75,8 +75,8 @@ pub(super) async fn sign_in(State(app): State<Arc<App>>, request: Request) -> Re
 
 pub(super) async fn sign_out(
     State(app): State<Arc<App>>,
-    Submitted(visitor, _): Submitted<NoFields>,
+    Submitted(user, _): Submitted<NoFields>,
 ) -> Result<impl IntoResponse, Problem> {
-    app.writes.run(move |gateway| gateway.sign_out(&visitor.secret)).await?;
+    app.writes.run(move |gateway| gateway.sign_out(&user.secret)).await?;
     Ok((set_cookie(&app, "", Duration::ZERO), Redirect::to("/sign-in")))
 }

@@ -1,11 +1,12 @@
 //! Tables of components.
 
+use avow_appraisal::appraiser::{Comparison, Line};
+use avow_appraisal::release::ReferenceValue;
 use avow_host::output::printable;
 use maud::{Markup, html};
 
 use super::widgets::tag;
-use crate::appraisal::{Comparison, Line};
-use crate::model::{Reference, State};
+use crate::model::State;
 
 /// Enough of a digest to tell two apart by eye. The whole is in the tooltip, the reasons and the claims.
 const SHOWN_DIGITS: usize = 16;
@@ -17,8 +18,8 @@ fn short(digest: &impl ToString, is_marked: bool) -> Markup {
 }
 
 /// One component. What it has otherwise than `other` is marked.
-fn cell(component: &Reference, other: Option<&Reference>) -> Markup {
-    let differs = |is_different: &dyn Fn(&Reference) -> bool| other.is_some_and(is_different);
+fn cell(component: &ReferenceValue, other: Option<&ReferenceValue>) -> Markup {
+    let differs = |is_different: &dyn Fn(&ReferenceValue) -> bool| other.is_some_and(is_different);
     let by_rule = component.digest.is_none() || differs(&|other| other.digest.is_none());
     let other_digest =
         differs(&|other| !by_rule && other.digests().all(|digest| component.digests().all(|own| own != digest)));
@@ -41,7 +42,7 @@ fn cell(component: &Reference, other: Option<&Reference>) -> Markup {
 }
 
 fn row(Line { running, wanted, is_met }: &Line, has_release: bool) -> Markup {
-    let side = |own: &Option<Reference>, other: &Option<Reference>| match own {
+    let side = |own: &Option<ReferenceValue>, other: &Option<ReferenceValue>| match own {
         Some(component) => cell(component, other.as_ref().filter(|_| !is_met)),
         None => html! { span .quiet { "none" } },
     };
@@ -52,7 +53,7 @@ fn row(Line { running, wanted, is_met }: &Line, has_release: bool) -> Markup {
         (_, None) => tag(State::Untrusted, if has_release { "extra" } else { "unknown" }),
     };
     html! { tr {
-        th scope="row" { (printable(running.as_ref().or(wanted.as_ref()).map_or("", Reference::label))) }
+        th scope="row" { (printable(running.as_ref().or(wanted.as_ref()).map_or("", ReferenceValue::label))) }
         td { (finding) }
         td data-label="On the device" { (side(running, wanted)) }
         @if has_release { td data-label="In the release" { (side(wanted, running)) } }
@@ -79,7 +80,7 @@ pub(super) fn comparison(Comparison { model, release, lines, .. }: &Comparison) 
     }
 }
 
-pub(super) fn components(components: &[Reference]) -> Markup {
+pub(super) fn components(components: &[ReferenceValue]) -> Markup {
     html! { dl { @for component in components {
         dt { (printable(component.label())) }
         dd {

@@ -1,12 +1,13 @@
 //! Who is watching the fleet?
 
+use avow_appraisal::time::Time;
 use maud::{Markup, html};
 
 use super::widgets::{self, icon, number, percent, sentence, tag, when};
-use crate::gateway::Roster;
+use crate::fleet::ClusterStatus;
 use crate::model::State;
 
-pub(super) fn card(Roster { verifiers, unattended }: &Roster) -> Markup {
+pub(super) fn card(ClusterStatus { verifiers, unattended }: &ClusterStatus, now: Time) -> Markup {
     let total = verifiers.iter().map(|one| one.devices).chain(unattended.iter().map(|group| group.devices)).sum();
     html! { section #verifiers .card {
         h2 { "Verifiers" }
@@ -21,7 +22,7 @@ pub(super) fn card(Roster { verifiers, unattended }: &Roster) -> Markup {
                 @if !one.sites.is_empty() { "at " (one.sites.join(", ")) " · " }
                 "every " (one.every)
                 @if let Some(version) = &one.version { " · version " (version) }
-                @if let Some(since) = one.since { " · joined " (when(since)) }
+                @if let Some(since) = one.since { " · joined " (when(since, now)) }
             }
         } } }
     } }

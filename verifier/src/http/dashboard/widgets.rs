@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use avow_appraisal::Reason;
+use avow_appraisal::time::Time;
 use avow_host::duration;
 use avow_host::output::printable;
 use maud::{Markup, html};
 
-use super::visitor::Visitor;
+use super::user::SignedInUser;
 use crate::http::request::segment;
-use crate::model::{Cause, Event, EventKind, Reason, State};
-use crate::time::Time;
+use crate::model::{Event, EventKind, ReasonKey, State};
 
 /// Each state has a shape of its own, so that none is told by colour alone.
 pub(super) fn icon(state: State) -> Markup {
@@ -55,8 +56,8 @@ pub(super) fn percent(part: u32, whole: u32) -> String {
     }
 }
 
-pub(super) fn when(time: Time) -> Markup {
-    let (now, brief) = (Time::now(), |span: Duration| duration::brief(Duration::from_secs(span.as_secs().max(1))));
+pub(super) fn when(time: Time, now: Time) -> Markup {
+    let brief = |span: Duration| duration::brief(Duration::from_secs(span.as_secs().max(1)));
     let text = match now - time {
         _ if time > now => format!("in {}", brief(time - now)),
         age if age < Duration::from_secs(2) => "just now".into(),
@@ -99,8 +100,8 @@ pub(super) fn success(text: &str) -> Markup {
     html! { p .notice.trusted role="status" { (icon(State::Trusted)) span { (text) } } }
 }
 
-pub(super) fn proof(visitor: &Visitor) -> Markup {
-    html! { input type="hidden" name="csrf" value=(visitor.proof()); }
+pub(super) fn proof(user: &SignedInUser) -> Markup {
+    html! { input type="hidden" name="csrf" value=(user.proof()); }
 }
 
 /// A path with those parameters that are not empty.
@@ -119,7 +120,7 @@ pub(super) fn device_link(name: &str, instance_id: &impl ToString) -> String {
 /// The first few causes, in words.
 pub(super) fn gist(reasons: &[Reason]) -> String {
     const MOST: usize = 2;
-    let phrases = reasons.iter().take(MOST).map(|reason| printable(&Cause::of(reason).phrase()).into_owned());
+    let phrases = reasons.iter().take(MOST).map(|reason| printable(&ReasonKey::of(reason).phrase()).into_owned());
     let more = (reasons.len() > MOST).then(|| format!("{} more", reasons.len() - MOST));
     phrases.chain(more).collect::<Vec<_>>().join(", ")
 }

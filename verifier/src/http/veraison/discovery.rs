@@ -36,7 +36,7 @@ fn answer(veraison: &Veraison, headers: &HeaderMap, mut document: Value) -> Resu
     require_accepted(headers, DISCOVERY)?;
     document["version"] = concat!("avow-", env!("CARGO_PKG_VERSION")).into();
     document["service-state"] = if require_health(&veraison.app).is_ok() { "READY" } else { "DOWN" }.into();
-    let expires = httpdate::fmt_http_date(std::time::SystemTime::now() + std::time::Duration::from_secs(60));
+    let expires = httpdate::fmt_http_date((veraison.app.clock.now() + std::time::Duration::from_secs(60)).into());
     let headers =
         [(header::CONTENT_TYPE, DISCOVERY), (header::CACHE_CONTROL, "max-age=60"), (header::EXPIRES, &expires)];
     Ok((headers, Json(document)).into_response())

@@ -12,39 +12,28 @@ mod verification;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result};
+use avow_appraisal::nonce::NonceKey;
 use avow_host::key::Key;
 use avow_proto::cose::PublicKey;
 use avow_proto::ear::Dialect;
 use axum::Router;
 use axum::routing::{get, post};
-use serde::Deserialize;
 use tokio::sync::Semaphore;
 
 use self::sessions::Sessions;
 use self::throttle::Throttle;
-use super::app::{App, Registrar};
-use crate::gateway::Gateway;
-use crate::protocol::nonce::Nonces;
-use crate::result::Issuer;
+use super::app::App;
+use crate::fleet::Gateway;
+use crate::pipeline::{FirstAppraiser, Issuer, WriterHandle};
 
 const NEW_SESSION: &str = "/challenge-response/v1/newSession";
 const SUBMIT: &str = "/endorsement-provisioning/v1/submit";
 
-/// How a session spells its nonce.
-#[derive(Debug, Clone, Copy, Default, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Alphabet {
-    /// Standard and padded, which the released clients read.
-    #[default]
-    Base64,
-    /// Unpadded, as Veraison's main branch has sent it since August 2026.
-    Base64url,
-}
-
 pub(super) struct Veraison {
     app: Arc<App>,
     issuer: Issuer,
-    nonces: Nonces,
+    nonce_key: NonceKey,
+    first_appraiser: Arc<FirstAppraiser>,
     gateway: Mutex<Gateway>,
     sessions: Sessions,
     throttle: Mutex<Throttle>,
@@ -64,31 +53,31 @@ pub(super) fn owns(path: &str) -> bool {
 /// The keys in `corim_signers`.
 pub(super) fn signers(gateway: &Gateway) -> Result<Vec<PublicKey>> {
     let load = |name: &std::path::PathBuf| {
-        let public = Key::load(&gateway.dir.join(name), None)?.public();
+        let public = Key::load(&gateway.dir().join(name), None)?.public();
         public.with_context(|| format!("{} in corim_signers must be a public key", name.display()))
     };
-    gateway.config.corim_signers.iter().map(load).collect()
+    gateway.config().corim_signers.iter().map(load).collect()
 }
 
 impl Veraison {
     pub(super) fn new(app: Arc<App>, gateway: &mut Gateway) -> Result<Self> {
         Ok(Self {
             app,
-            issuer: gateway.store.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
-            nonces: gateway.nonces.clone(),
+            issuer: gateway.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
+            nonce_key: gateway.nonce_key().clone(),
+            first_appraiser: FirstAppraiser::new(gateway, gateway.config().interval()).into(),
             gateway: gateway.opener()()?.into(),
             sessions: Sessions::new(gateway),
-            throttle: Throttle::new(gateway.config.veraison_rate()).into(),
+            throttle: Throttle::new(gateway.config().veraison_rate()).into(),
             signers: signers(gateway)?,
             provisioning: Semaphore::new(1),
             commands: Semaphore::new(2),
         })
     }
 
-    pub(super) fn routes(self, registrar: Box<dyn Registrar>) -> Router {
-        let registrar = Arc::<dyn Registrar>::from(registrar);
+    pub(super) fn routes(self, writer: WriterHandle) -> Router {
         let submit =
-            move |admitted, state, id, request| verification::submit(registrar.clone(), admitted, state, id, request);
+            move |admitted, state, id, request| verification::submit(writer.clone(), admitted, state, id, request);
         let session = post(submit).get(verification::show).delete(verification::delete);
         Router::new()
             .route(NEW_SESSION, post(verification::open))

@@ -81,7 +81,7 @@ mod tests {
 
     fn open(sessions: &mut OwnSessions, number: u128, now: Instant) -> SessionId {
         let id = number.to_be_bytes();
-        sessions.open(id, Session::new(vec![], true, now), now);
+        sessions.open(id, Session::new(vec![], true, now, Default::default()), now);
         id
     }
 

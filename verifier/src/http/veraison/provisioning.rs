@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::time::Time;
 use avow_proto::cose::PublicKey;
 use axum::Json;
 use axum::extract::{Request, State};
@@ -15,12 +16,12 @@ use serde_json::json;
 
 use super::Veraison;
 use super::media::{self, MediaType, require_accepted};
-use crate::formats::corim::{self, Corim, Endorsements, Wrapping};
-use crate::gateway::{Gateway, Import};
+use crate::fleet::{Gateway, Import};
+use crate::formats::corim;
+use crate::formats::corim::{Corim, Endorsements, Wrapping};
 use crate::http::access::{authenticate, credentials, require_admin};
 use crate::http::problem::Problem;
 use crate::http::request::read_body;
-use crate::time::Time;
 
 const PROVISIONING: &str = "application/vnd.veraison.provisioning-session+json";
 /// Of what was skipped, a failure names this many.
@@ -52,14 +53,15 @@ pub(super) async fn submit(
     }
     let (profile, signers) = (profile.map(String::from), veraison.signers.clone());
     let import = veraison.app.change(&admin, "provisioned a CoRIM".into(), move |gateway| {
-        store(gateway, read(&body, essence.ends_with("+cose"), profile.as_deref(), &signers)?)
+        let offered = read(&body, essence.ends_with("+cose"), profile.as_deref(), &signers, gateway.now())?;
+        store(gateway, offered)
     });
     // cocli shows why only if the status is 200.
     let answer = match import.await {
-        Ok(import) => json!({"status": "success", "expiry": Time::now(), "skipped": import.skipped}),
+        Ok(import) => json!({"status": "success", "expiry": veraison.app.clock.now(), "skipped": import.skipped}),
         Err(refusal) if refusal.status == StatusCode::CONFLICT => {
             let refusal = log_refusal(refusal);
-            json!({"status": "failed", "expiry": Time::now(), "failure-reason": refusal.detail})
+            json!({"status": "failed", "expiry": veraison.app.clock.now(), "failure-reason": refusal.detail})
         }
         Err(failure) => return Err(failure),
     };
@@ -72,7 +74,13 @@ fn log_refusal(refusal: Problem) -> Problem {
     refusal
 }
 
-fn read(body: &[u8], is_said_signed: bool, profile: Option<&str>, signers: &[PublicKey]) -> Result<Endorsements> {
+fn read(
+    body: &[u8],
+    is_said_signed: bool,
+    profile: Option<&str>,
+    signers: &[PublicKey],
+    now: Time,
+) -> Result<Endorsements> {
     let corim = Corim::parse(body).context("the body is no CoRIM")?;
     if let Some((named, inside)) = profile.zip(corim.profile()?) {
         ensure!(named == inside, "the media type names the profile {named}, but the CoRIM has {inside:?}");
@@ -82,10 +90,10 @@ fn read(body: &[u8], is_said_signed: bool, profile: Option<&str>, signers: &[Pub
             let signer = signers.iter().find(|key| message.verify(*key).is_ok());
             let signer =
                 signer.context("it is signed, but by no key in corim_signers; add the signer's to verifier.toml")?;
-            corim.verify(Some(signer), Time::now())
+            corim.verify(Some(signer), now)
         }
         _ if is_said_signed => bail!("the media type is that of a signed CoRIM, but this one is not signed"),
-        _ => corim.verify(None, Time::now()),
+        _ => corim.verify(None, now),
     }
 }
 
@@ -94,8 +102,8 @@ fn store(gateway: &mut Gateway, offered: Endorsements) -> Result<Import> {
     let unread = offered.skipped.len();
     let named =
         |skipped: &[String]| skipped.iter().take(MOST_NAMED).map(|entry| format!("; {entry}")).collect::<String>();
-    let import = gateway.change(Time::now, |ledger| {
-        let import = ledger.endorse(offered)?;
+    let import = gateway.change(|tx| {
+        let import = tx.endorse(offered)?;
         let (contradictions, usable) = (&import.skipped[unread..], import.devices.total() + import.releases.total());
         ensure!(contradictions.is_empty(), "it contradicts the store, so nothing was added{}", named(contradictions));
         ensure!(usable > 0, "it has no PSA key or reference value that can be used{}", named(&import.skipped));
@@ -106,6 +114,11 @@ fn store(gateway: &mut Gateway, offered: Endorsements) -> Result<Import> {
         import.devices.added.len(),
         import.releases.added.len()
     );
+    if !import.devices.added.is_empty()
+        && let Some(warning) = gateway.shared_key_warning()?
+    {
+        tracing::warn!("{warning}");
+    }
     if unread > 0 {
         tracing::warn!("skipped {unread} entries of a CoRIM{}", avow_host::output::printable(&named(&import.skipped)));
     }

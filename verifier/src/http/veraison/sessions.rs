@@ -8,7 +8,7 @@ use anyhow::Result;
 use axum::body::Bytes;
 
 use super::own_sessions::OwnSessions;
-use crate::gateway::Gateway;
+use crate::fleet::Gateway;
 use crate::http::app::{Pool, lock};
 use crate::http::problem::Problem;
 use crate::model::{Progress, Session, SessionId};
@@ -40,17 +40,22 @@ impl SharedSessions {
         if prunes {
             self.added.store(bytes, Ordering::Relaxed);
         }
-        let both =
-            move |store: &Transaction<'_>| prunes.then(|| store.prune_sessions()).transpose().and_then(|_| work(store));
-        self.pool.run(move |gateway| gateway.store.aside(both)).await
+        let both = move |store: &Transaction<'_>| {
+            if prunes {
+                store.prune_sessions()?;
+            }
+            work(store)
+        };
+        self.pool.run(move |gateway| gateway.autocommit(both)).await
     }
 }
 
 impl Sessions {
     pub(super) fn new(gateway: &Gateway) -> Self {
-        match gateway.store.is_shared() {
-            true => Self::Shared(SharedSessions { pool: Pool::new(gateway, CONNECTIONS), added: PRUNE_EVERY.into() }),
-            false => Self::Own(Mutex::default()),
+        if gateway.is_shared() {
+            Self::Shared(SharedSessions { pool: Pool::new(gateway, CONNECTIONS), added: PRUNE_EVERY.into() })
+        } else {
+            Self::Own(Mutex::default())
         }
     }
 

@@ -9,7 +9,7 @@ const SLOTS: usize = 4096;
 /// A client may use this much of its allowance at once.
 const BURST: Duration = Duration::from_secs(2);
 /// All clients together get this many times the rate of one.
-const CROWD: u32 = 10;
+const ALL_CLIENTS_FACTOR: u32 = 10;
 
 pub(super) struct Throttle {
     spacing: Duration,
@@ -28,10 +28,12 @@ impl Throttle {
 
     pub(super) fn admits(&mut self, client: Client, now: Instant) -> bool {
         let slot = &mut self.spent[self.hasher.hash_one(client) as usize % SLOTS];
-        let (own, all) = (now.max(*slot) + self.spacing, now.max(self.spent_by_all) + self.spacing / CROWD);
+        let (own, all) =
+            (now.max(*slot) + self.spacing, now.max(self.spent_by_all) + self.spacing / ALL_CLIENTS_FACTOR);
         let is_within = own.max(all) <= now + BURST;
         if is_within {
-            (*slot, self.spent_by_all) = (own, all);
+            *slot = own;
+            self.spent_by_all = all;
         }
         is_within
     }

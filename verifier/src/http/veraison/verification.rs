@@ -1,6 +1,6 @@
 //! The challenge-response routes.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Instant;
 
 use avow_host::watermark::Uuid;
@@ -12,19 +12,18 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 
+use super::Veraison;
 use super::appraisal::appraise;
 use super::media::{self, BASE64URL, MediaType, require_accepted};
-use super::{Alphabet, Veraison};
-use crate::gateway::Upload;
-use crate::http::app::{Registrar, lock};
+use crate::config::NonceEncoding;
+use crate::http::app::lock;
 use crate::http::listener::Client;
 use crate::http::problem::Problem;
 use crate::http::request::{Query, read_body};
 use crate::model::{Progress, Session, SessionId};
-use crate::time::Time;
+use crate::pipeline::WriterHandle;
 
 const SESSION: &str = "application/vnd.veraison.challenge-response-session+json";
 /// A JSON wrapper holds the token in base64.
@@ -48,44 +47,50 @@ impl FromRequestParts<Arc<Veraison>> for Admitted {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct NonceWish {
+pub(super) struct NonceQuery {
     nonce: Option<String>,
     nonce_size: Option<String>,
 }
 
-/// Written by hand, since only the media type can need escaping, and looking for that in the rest is a cost that shows.
-fn shown(veraison: &Veraison, session: &Session) -> Response {
-    static ACCEPT: LazyLock<String> = LazyLock::new(|| json!(media::EVIDENCE).to_string());
-    let nonce = match veraison.app.config.veraison_nonce {
-        Alphabet::Base64 => STANDARD.encode(&session.nonce),
-        Alphabet::Base64url => BASE64URL.encode(&session.nonce),
+/// A session as Veraison's clients read it.
+#[derive(Serialize)]
+struct SessionBody<'a> {
+    status: &'static str,
+    nonce: String,
+    expiry: String,
+    accept: &'static [&'static str],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    evidence: Option<EvidenceBody<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct EvidenceBody<'a> {
+    r#type: &'a str,
+    value: String,
+}
+
+fn shown(veraison: &Veraison, session: &Session) -> Result<Response, Problem> {
+    let body = SessionBody {
+        status: session.progress.name(),
+        nonce: match veraison.app.config.veraison_nonce {
+            NonceEncoding::Base64 => STANDARD.encode(&session.nonce),
+            NonceEncoding::Base64url => BASE64URL.encode(&session.nonce),
+        },
+        expiry: session.expiry.to_string(),
+        accept: media::EVIDENCE,
+        evidence: session
+            .evidence
+            .as_ref()
+            .map(|(kind, token)| EvidenceBody { r#type: kind, value: STANDARD.encode(token) }),
+        result: session.progress.result(),
     };
-    let mut body = String::with_capacity(session.size() * 4 / 3 + ACCEPT.len());
-    let expiry = session.expiry.to_string();
-    body.extend([
-        r#"{"status":""#,
-        session.progress.name(),
-        r#"","nonce":""#,
-        &nonce,
-        r#"","expiry":""#,
-        &expiry,
-        r#"","accept":"#,
-        &ACCEPT,
-    ]);
-    if let Some((kind, token)) = &session.evidence {
-        body.extend([
-            r#","evidence":{"type":"#,
-            &json!(kind).to_string(),
-            r#","value":""#,
-            &STANDARD.encode(token),
-            r#""}"#,
-        ]);
-    }
-    session.progress.result().iter().for_each(|jwt| body.extend([r#","result":""#, jwt, r#"""#]));
-    body.push('}');
-    let mut response = Response::new(body.into());
+    let mut json = Vec::with_capacity(2 * session.size() + 512);
+    serde_json::to_writer(&mut json, &body).map_err(Problem::internal)?;
+    let mut response = Response::new(json.into());
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(SESSION));
-    response
+    Ok(response)
 }
 
 fn parse_id(text: &str) -> Result<SessionId, Problem> {
@@ -98,9 +103,9 @@ fn no_session() -> Problem {
 }
 
 /// Returns the nonce, and whether we made it.
-fn nonce_for(veraison: &Veraison, wish: NonceWish) -> Result<(Vec<u8>, bool), &'static str> {
+fn nonce_for(veraison: &Veraison, query: NonceQuery) -> Result<(Vec<u8>, bool), &'static str> {
     let fits = |length: &usize| (8..=64).contains(length);
-    match [wish.nonce, wish.nonce_size].map(|given| given.filter(|text| !text.is_empty())) {
+    match [query.nonce, query.nonce_size].map(|given| given.filter(|text| !text.is_empty())) {
         [Some(_), Some(_)] => Err("give nonce or nonceSize, not both"),
         [Some(text), None] => {
             let nonce = BASE64URL.decode(text).ok().filter(|nonce| fits(&nonce.len()));
@@ -109,7 +114,7 @@ fn nonce_for(veraison: &Veraison, wish: NonceWish) -> Result<(Vec<u8>, bool), &'
         [None, size] => {
             let size = size.map_or(Some(32), |text| text.parse().ok()).filter(fits);
             let mut nonce = vec![0; size.ok_or("nonceSize must be from 8 to 64")?];
-            veraison.nonces.fill(&mut rand::rng(), &mut nonce);
+            veraison.nonce_key.fill(&mut rand::rng(), &mut nonce);
             Ok((nonce, true))
         }
     }
@@ -119,12 +124,12 @@ pub(super) async fn open(
     _: Admitted,
     State(veraison): State<Arc<Veraison>>,
     headers: HeaderMap,
-    wish: Result<Query<NonceWish>, Problem>,
+    query: Result<Query<NonceQuery>, Problem>,
 ) -> Result<impl IntoResponse, Problem> {
     require_accepted(&headers, SESSION)?;
-    let (nonce, is_ours) = nonce_for(&veraison, wish?.0).map_err(Problem::bad_request)?;
-    let session = Session::new(nonce, is_ours, Instant::now());
-    let (id, body) = (Uuid::random(), shown(&veraison, &session));
+    let (nonce, is_ours) = nonce_for(&veraison, query?.0).map_err(Problem::bad_request)?;
+    let session = Session::new(nonce, is_ours, Instant::now(), veraison.app.clock.now());
+    let (id, body) = (Uuid::from_random(rand::random()), shown(&veraison, &session)?);
     veraison.sessions.open(id.0, session).await?;
     Ok((StatusCode::CREATED, [(header::LOCATION, format!("session/{}", String::from(id)))], body))
 }
@@ -137,7 +142,7 @@ pub(super) async fn show(
 ) -> Result<Response, Problem> {
     require_accepted(&headers, SESSION)?;
     let session = veraison.sessions.get(parse_id(&id)?).await?;
-    Ok(shown(&veraison, &session.ok_or_else(no_session)?))
+    shown(&veraison, &session.ok_or_else(no_session)?)
 }
 
 pub(super) async fn delete(
@@ -150,7 +155,7 @@ pub(super) async fn delete(
 }
 
 pub(super) async fn submit(
-    registrar: Arc<dyn Registrar>,
+    writer: WriterHandle,
     _: Admitted,
     State(veraison): State<Arc<Veraison>>,
     Path(id): Path<String>,
@@ -165,16 +170,16 @@ pub(super) async fn submit(
     let (kind, token) = media::unwrap(media::content_type(&headers), body)?;
     MediaType::among(&kind, media::EVIDENCE)?;
     // A copy, since the body shares the connection's whole buffer.
-    let (id, token, asked) = (parse_id(&id)?, Bytes::copy_from_slice(&token), Time::now());
+    let (id, token, asked) = (parse_id(&id)?, Bytes::copy_from_slice(&token), veraison.app.clock.now());
     let Some(mut session) = veraison.sessions.spend(id, (kind, token.clone())).await? else {
         veraison.sessions.get(id).await?.ok_or_else(no_session)?;
         return Err(Problem::new(StatusCode::CONFLICT, "a session takes evidence once; open a new one"));
     };
     // Counted from before the look-up, so that no delay in it makes the nonce seem younger.
     let issued_at = session.is_ours.then(|| asked.back(session.opened.elapsed()));
-    let upload = Upload { token, nonce: session.nonce.clone(), issued_at, watermark: None };
-    let result = appraise(&veraison, &*registrar, upload).await;
+    let result = appraise(&veraison, &writer, token, &session.nonce, issued_at).await;
     session.progress = result.as_deref().map_or(Progress::Failed, |result| Progress::Complete(result.into()));
     let concluded = veraison.sessions.conclude(id, session.progress.clone()).await;
-    result.and(concluded).map(|()| shown(&veraison, &session))
+    result.and(concluded)?;
+    shown(&veraison, &session)
 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_appraisal::time::{Time, to_millis};
 use serde::{Deserialize, Serialize};
 
 use crate::store::Transaction;
-use crate::time::{self, Time};
 
 /// What a verifier says of itself.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Introduction {
+pub(crate) struct MemberInfo {
     pub(crate) name: String,
     pub(crate) sites: Vec<String>,
     /// Its interval, in milliseconds.
@@ -20,9 +20,9 @@ pub(crate) struct Introduction {
 
 pub(crate) struct Member {
     pub(crate) id: String,
-    pub(crate) introduction: Introduction,
+    pub(crate) info: MemberInfo,
     pub(crate) joined_at: Time,
-    /// Whether its leases have run out. It keeps them until it is dismissed.
+    /// Whether its leases have run out. It keeps them until it is evicted.
     pub(crate) has_lapsed: bool,
     /// Whether the devices have been divided since it joined.
     pub(crate) is_counted: bool,
@@ -30,12 +30,12 @@ pub(crate) struct Member {
 
 impl Member {
     pub(crate) fn every(&self) -> Duration {
-        Duration::from_millis(self.introduction.every)
+        Duration::from_millis(self.info.every)
     }
 
     /// Any verifier reaches the devices with no site, which is the empty one.
     pub(crate) fn reaches(&self, site: &str) -> bool {
-        site.is_empty() || self.introduction.sites.iter().any(|own| own == site)
+        site.is_empty() || self.info.sites.iter().any(|own| own == site)
     }
 }
 
@@ -48,16 +48,16 @@ impl Transaction<'_> {
         let sql =
             "SELECT id, document, joined_at, expires_at < clock(), is_counted FROM verifiers ORDER BY joined_at, id";
         self.all(sql, &[], |row| {
-            let (id, introduction, joined_at) = (row.get(0)?, row.document(1)?, row.get(2)?);
-            Ok(Member { id, introduction, joined_at, has_lapsed: row.get(3)?, is_counted: row.get(4)? })
+            let (id, info, joined_at) = (row.get(0)?, row.document(1)?, row.get(2)?);
+            Ok(Member { id, info, joined_at, has_lapsed: row.get(3)?, is_counted: row.get(4)? })
         })
     }
 
-    /// Extends all of a verifier's leases. One that is new, or has been dismissed, joins by this.
-    pub(crate) fn attend(&self, id: &str, introduction: &Introduction, lease: Duration) -> Result<()> {
+    /// Extends all of a verifier's leases. One that is new, or has been evicted, joins by this.
+    pub(crate) fn renew_membership(&self, id: &str, info: &MemberInfo, lease: Duration) -> Result<()> {
         let sql = "INSERT INTO verifiers VALUES (?1, ?2, clock(), clock() + ?3)
                    ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at";
-        self.execute(sql, &[&id, &serde_json::to_string(introduction)?, &time::to_millis(lease)]).map(drop)
+        self.execute(sql, &[&id, &serde_json::to_string(info)?, &to_millis(lease)]).map(drop)
     }
 
     pub(crate) fn count_member(&self, id: &str) -> Result<()> {
@@ -69,7 +69,7 @@ impl Transaction<'_> {
     }
 
     /// Returns whether it has gone, which it has not if it has just come back.
-    pub(crate) fn dismiss_if_lapsed(&self, id: &str) -> Result<bool> {
+    pub(crate) fn evict_if_lapsed(&self, id: &str) -> Result<bool> {
         Ok(self.execute("DELETE FROM verifiers WHERE id = ?1 AND expires_at < clock()", &[&id])? == 1)
     }
 

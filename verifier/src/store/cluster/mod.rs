@@ -1,12 +1,12 @@
 //! The tables that only several verifiers need. They are on PostgreSQL alone, and timed by its clock.
 
-mod couriers;
-mod errands;
 mod leases;
 mod members;
 mod nonces;
+mod relayed_challenges;
 mod sessions;
+mod sink_leases;
 
-pub(crate) use self::errands::Errand;
-pub(crate) use self::leases::{Holding, Lease, Lot, SLOTS};
-pub(crate) use self::members::{Introduction, Member};
+pub(crate) use self::leases::{Lease, OwnedLeases, SLOTS, Shard};
+pub(crate) use self::members::{Member, MemberInfo};
+pub(crate) use self::relayed_challenges::RelayedChallenge;

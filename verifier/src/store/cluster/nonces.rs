@@ -3,12 +3,13 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
+use avow_appraisal::ReasonCode;
+use avow_appraisal::nonce::Nonce;
+use avow_appraisal::time::Time;
 
-use crate::model::ReasonCode;
-use crate::protocol::nonce::Nonce;
-use crate::store::postgres::Cell;
-use crate::store::{CLOCK_SLACK, Setting, Transaction};
-use crate::time::Time;
+use crate::state::CLOCK_SLACK;
+use crate::store::postgres::SqlValue;
+use crate::store::{Setting, Transaction};
 
 impl Transaction<'_> {
     /// A mark in the future was set by clocks that were wrong, and would refuse every nonce.
@@ -20,13 +21,19 @@ impl Transaction<'_> {
     /// Spends nonces, each given with its time of issue. Returns for each why it could not be spent, if so.
     pub(crate) fn spend_nonces(&self, nonces: &[(Time, Nonce)], now: Time) -> Result<Vec<Option<ReasonCode>>> {
         let (forgotten, mut fresh) = (self.nonces_forgotten_until(now)?, HashSet::new());
-        let columns = [Cell::array(nonces.iter().map(|pair| pair.0))?, Cell::array(nonces.iter().map(|pair| pair.1))?];
+        let columns =
+            [SqlValue::array(nonces.iter().map(|pair| pair.0))?, SqlValue::array(nonces.iter().map(|pair| pair.1))?];
         let sql = "INSERT INTO spent_nonces SELECT * FROM unnest(?1::int8[], ?2::bytea[])
                    ON CONFLICT DO NOTHING RETURNING nonce";
         self.postgres()?.query(sql, &columns, |row| row.get::<Nonce>(0).map(|nonce| _ = fresh.insert(nonce)))?;
-        let refusal = |(issued_at, nonce): &(Time, Nonce)| match *issued_at <= forgotten {
-            true => Some(ReasonCode::NonceExpired),
-            false => (!fresh.remove(nonce)).then_some(ReasonCode::Replay),
+        let refusal = |(issued_at, nonce): &(Time, Nonce)| {
+            if *issued_at <= forgotten {
+                Some(ReasonCode::NonceExpired)
+            } else if fresh.remove(nonce) {
+                None
+            } else {
+                Some(ReasonCode::Replay)
+            }
         };
         Ok(nonces.iter().map(refusal).collect())
     }

@@ -3,12 +3,12 @@
 use std::time::Instant;
 
 use anyhow::Result;
+use avow_appraisal::time::{Time, from_millis, to_millis};
 use bytes::Bytes;
 
 use crate::model::{Progress, Session, SessionId};
 use crate::store::Transaction;
 use crate::store::transaction::Row;
-use crate::time::{self, Time};
 
 macro_rules! columns {
     () => {
@@ -17,7 +17,7 @@ macro_rules! columns {
 }
 
 fn lifetime() -> i64 {
-    time::to_millis(Session::LIFETIME)
+    to_millis(Session::LIFETIME)
 }
 
 fn read(row: &Row<'_>) -> Result<Session> {
@@ -30,7 +30,7 @@ fn read(row: &Row<'_>) -> Result<Session> {
     Ok(Session {
         nonce: row.get(0)?,
         is_ours: row.get(1)?,
-        opened: Instant::now() - time::from_millis(row.get(3)?),
+        opened: Instant::now() - from_millis(row.get(3)?),
         expiry: row.get::<Time>(2)? + Session::LIFETIME,
         evidence: row.get::<Option<String>>(5)?.zip(row.get::<Option<Vec<u8>>>(6)?.map(Bytes::from)),
         progress,

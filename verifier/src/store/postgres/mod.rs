@@ -1,28 +1,30 @@
 //! The store in the schema `avow` of a PostgreSQL database.
 
-mod cell;
-mod link;
-mod session;
-mod url;
+mod connection;
+mod database;
+mod transaction;
+mod value;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use avow_appraisal::time::Time;
 use avow_host::duration;
 
-pub(super) use self::cell::{Cell, value_in};
-use self::link::Link;
-pub(super) use self::session::Session;
-pub(crate) use self::url::{Database, DatabaseUrl};
+use self::connection::Connection;
+pub(crate) use self::database::Database;
+pub(super) use self::transaction::PostgresTransaction;
+pub(super) use self::value::{SqlValue, value_in};
 use super::transaction::Engine;
-use super::{CLOCK_SLACK, FORMAT, Fault, Mode, Transaction};
-use crate::time::Time;
+use super::{FORMAT, Mode, StoreError, Transaction};
+use crate::clock::machine_time;
+use crate::state::CLOCK_SLACK;
 
 /// Each step, with the format that it leads to.
-const MIGRATIONS: &[(i64, &str)] = &[(3, include_str!("format-3.sql"))];
+const MIGRATIONS: &[(i64, &str)] = &[(3, include_str!("format-3.sql")), (4, include_str!("format-4.sql"))];
 /// Longer than a writer waits for its turn.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const OLDEST_SERVER: i64 = 14;
 
 /// Whoever makes or migrates the store holds this lock. Its number spells "Avow".
@@ -33,82 +35,84 @@ const BEGIN_WRITING: &str = "BEGIN; LOCK counters IN EXCLUSIVE MODE";
 
 pub(super) struct Postgres {
     pub(super) database: Arc<Database>,
-    patience: Duration,
-    link: Option<Link>,
+    timeout: Duration,
+    connection: Option<Connection>,
 }
 
 impl Postgres {
     pub(super) fn new(database: Arc<Database>) -> Self {
-        Self { database, patience: PATIENCE, link: None }
+        Self { database, timeout: TIMEOUT, connection: None }
     }
 
-    pub(super) fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
-        self.link.iter_mut().for_each(|link| link.patience = patience);
+    pub(super) fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
+        if let Some(connection) = &mut self.connection {
+            connection.timeout = timeout;
+        }
     }
 
-    fn link(&mut self) -> Result<&Link> {
-        let open = self.link.take().filter(Link::is_open);
-        Ok(self.link.insert(open.map_or_else(|| Link::open(&self.database, self.patience), Ok)?))
+    fn connection(&mut self) -> Result<&Connection> {
+        let open = self.connection.take().filter(Connection::is_open);
+        Ok(self.connection.insert(open.map_or_else(|| Connection::open(&self.database, self.timeout), Ok)?))
     }
 
     pub(super) fn has_store(&mut self) -> Result<bool> {
-        Ok(format(self.link()?)? > 0)
+        Ok(format(self.connection()?)? > 0)
     }
 
     /// Any number of processes may do this at once.
     pub(super) fn migrate(&mut self) -> Result<()> {
         let database = self.database.clone();
-        let link = self.link()?;
-        let known = |format: i64| Fault::unless_known(format).map(|()| format).map_err(|fault| database.fault(fault));
-        if known(format(link)?)? == FORMAT {
+        let connection = self.connection()?;
+        let known =
+            |format: i64| StoreError::unless_known(format).map(|()| format).map_err(|fault| database.fault(fault));
+        if known(format(connection)?)? == FORMAT {
             return Ok(());
         }
-        check_server(link, &database)?;
-        link.batch(BEGIN_MIGRATION)?;
-        let found = known(format(link)?)?;
+        check_server(connection, &database)?;
+        connection.batch(BEGIN_MIGRATION)?;
+        let found = known(format(connection)?)?;
         // An administrator may have made the schema for a user who cannot.
-        if link.batch("SELECT count(*) FROM pg_namespace WHERE nspname = 'avow'")? == [0] {
-            link.batch("CREATE SCHEMA avow")?;
+        if connection.batch("SELECT count(*) FROM pg_namespace WHERE nspname = 'avow'")? == [0] {
+            connection.batch("CREATE SCHEMA avow")?;
         }
         for (next, step) in MIGRATIONS.iter().filter(|(next, _)| *next > found) {
-            link.batch(&format!("{step}; UPDATE counters SET format = {next}"))?;
+            connection.batch(&format!("{step}; UPDATE counters SET format = {next}"))?;
         }
-        let session = Session::new(link, &[]);
-        if found == 0 {
-            Transaction::new(Engine::Postgres(&session)).make_secrets()?;
-        }
-        session.commit()
+        let transaction = PostgresTransaction::new(connection, &[]);
+        Transaction::new(Engine::Postgres(&transaction)).finish_migration(found)?;
+        transaction.commit()
     }
 
     pub(super) fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        if mode == Mode::Aside {
-            return work(&Transaction::new(Engine::Postgres(&Session::new(self.link()?, &[]))));
+        if mode == Mode::Autocommit {
+            return work(&Transaction::new(Engine::Postgres(&PostgresTransaction::new(self.connection()?, &[]))));
         }
         let database = self.database.clone();
-        let link = self.link()?;
-        let outcome = begin(link, &database, mode).and_then(|counters| {
-            let session = Session::new(link, &counters);
-            let value = work(&Transaction::new(Engine::Postgres(&session)))?;
-            if mode == Mode::Write { session.commit().map(|()| value) } else { Ok(value) }
+        let connection = self.connection()?;
+        let outcome = begin(connection, &database, mode).and_then(|counters| {
+            let transaction = PostgresTransaction::new(connection, &counters);
+            let value = work(&Transaction::new(Engine::Postgres(&transaction)))?;
+            if mode == Mode::Write { transaction.commit().map(|()| value) } else { Ok(value) }
         });
         if mode != Mode::Write || outcome.is_err() {
-            link.roll_back();
+            connection.roll_back();
         }
         outcome
     }
 }
 
 /// 0 if there is no store.
-fn format(link: &Link) -> Result<i64> {
-    let is_there = link.batch("SELECT count(*) FROM pg_tables WHERE schemaname = 'avow' AND tablename = 'counters'")?;
-    Ok(if is_there == [0] { 0 } else { link.batch("SELECT format FROM avow.counters")?.pop().unwrap_or(-1) })
+fn format(connection: &Connection) -> Result<i64> {
+    let is_there =
+        connection.batch("SELECT count(*) FROM pg_tables WHERE schemaname = 'avow' AND tablename = 'counters'")?;
+    Ok(if is_there == [0] { 0 } else { connection.batch("SELECT format FROM avow.counters")?.pop().unwrap_or(-1) })
 }
 
-fn check_server(link: &Link, database: &Database) -> Result<()> {
+fn check_server(connection: &Connection, database: &Database) -> Result<()> {
     let sql =
         "SELECT current_setting('server_version_num'), CAST(getdatabaseencoding() IN ('UTF8', 'SQL_ASCII') AS INT)";
-    let [version, holds_any_text] = link.batch(sql)?[..] else { bail!(database.fault("it is not PostgreSQL")) };
+    let [version, holds_any_text] = connection.batch(sql)?[..] else { bail!(database.fault("it is not PostgreSQL")) };
     ensure!(
         version / 10_000 >= OLDEST_SERVER,
         database.fault(format!("Avow needs PostgreSQL {OLDEST_SERVER} or later"))
@@ -118,18 +122,18 @@ fn check_server(link: &Link, database: &Database) -> Result<()> {
 }
 
 /// Returns the counters. It fails if a newer version has migrated the store, or our clock is not the database's.
-fn begin(link: &Link, database: &Database, mode: Mode) -> Result<Vec<i64>> {
-    let (begin, sent) = (if mode == Mode::Read { BEGIN_READING } else { BEGIN_WRITING }, Time::on_this_machine());
-    let mut numbers =
-        link.batch(&format!("{begin}; SELECT device, event, release, revision, format, clock() FROM counters"))?;
-    let (Some(clock), Some(format)) = (numbers.pop().map(Time), numbers.pop()) else { bail!(Fault::damage()) };
-    Fault::unless_known(format).map_err(|fault| database.fault(fault))?;
+fn begin(connection: &Connection, database: &Database, mode: Mode) -> Result<Vec<i64>> {
+    let (begin, sent) = (if mode == Mode::Read { BEGIN_READING } else { BEGIN_WRITING }, machine_time());
+    let mut numbers = connection
+        .batch(&format!("{begin}; SELECT device, event, release, revision, format, clock() FROM counters"))?;
+    let (Some(clock), Some(format)) = (numbers.pop().map(Time), numbers.pop()) else { bail!(StoreError::damage()) };
+    StoreError::unless_known(format).map_err(|fault| database.fault(fault))?;
     // A small difference is corrected. With a large one, nobody can tell which clock is right.
-    let received = Time::on_this_machine();
+    let received = machine_time();
     let skew = (sent - clock).max(clock - received);
     let remedy = "so no pass could be timed; synchronise both, as with NTP";
     let message = || format!("its clock and this machine's differ by {}, {remedy}", duration::brief(skew));
     ensure!(skew <= CLOCK_SLACK / 2, database.fault(message()));
-    Time::follow(clock, [sent, received]);
+    database.clock.follow(clock, sent, received);
     Ok(numbers)
 }

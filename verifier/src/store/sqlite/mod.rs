@@ -3,29 +3,85 @@
 #[cfg(test)]
 mod tests;
 
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::files;
-use rusqlite::{Connection, ErrorCode, TransactionBehavior};
+use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 use super::transaction::Engine;
-use super::{FORMAT, Fault, Mode, Transaction};
+use super::{FORMAT, Mode, StoreError, Transaction};
 
 pub(crate) const FILE: &str = "store.db";
 /// Marks the file as ours: "Avow".
 const APPLICATION_ID: i32 = 0x4176_6f77;
 const SMALLEST_PAGE: u64 = 512;
+/// The header's byte at this offset is `WAL_MODE` in a store that is open, and 1 in a backup.
+const JOURNAL_MODE_OFFSET: u64 = 18;
+const WAL_MODE: u8 = 2;
 /// The step at each index leads from that format to the next.
-const MIGRATIONS: [&str; FORMAT as usize] =
-    [include_str!("format-1.sql"), include_str!("format-2.sql"), include_str!("format-3.sql")];
+const MIGRATIONS: [&str; FORMAT as usize] = [
+    include_str!("format-1.sql"),
+    include_str!("format-2.sql"),
+    include_str!("format-3.sql"),
+    include_str!("format-4.sql"),
+];
 
 pub(super) struct Sqlite {
     connection: Connection,
-    path: PathBuf,
+    pub(super) file: StoreFile,
     /// Why it takes no changes, if so.
     pub(super) refusal: Option<String>,
+}
+
+/// The file that was opened. Its path may come to name another one, as when a backup is restored in its place.
+#[derive(Clone)]
+pub(super) struct StoreFile {
+    path: PathBuf,
+    /// The device and the inode. None for a store in memory, or one that is still being made.
+    identity: Option<(u64, u64)>,
+    /// For a look at the header. It is never closed, since that would drop all of SQLite's locks on the file.
+    handle: Option<&'static File>,
+}
+
+impl StoreFile {
+    fn identity_of(path: &Path) -> std::io::Result<(u64, u64)> {
+        path.metadata().map(|file| (file.dev(), file.ino()))
+    }
+
+    fn unchecked(path: &Path) -> Self {
+        Self { path: path.into(), identity: None, handle: None }
+    }
+
+    /// From now on, notices too if a backup is copied over the file. That costs a descriptor for good, so only a daemon asks.
+    pub(super) fn watch_for_overwrite(&mut self) -> Result<()> {
+        if self.identity.is_some() && self.handle.is_none() {
+            let file = File::open(&self.path).with_context(|| format!("cannot open {}", self.path.display()))?;
+            self.handle = Some(Box::leak(file.into()));
+        }
+        Ok(())
+    }
+
+    fn is_overwritten(&self) -> bool {
+        let mut mode = [0];
+        self.handle.is_some_and(|file| file.read_at(&mut mode, JOURNAL_MODE_OFFSET).is_ok() && mode != [WAL_MODE])
+    }
+
+    fn check(&self) -> Result<(), StoreError> {
+        let Some(opened) = self.identity else { return Ok(()) };
+        let path = || self.path.display().to_string();
+        match Self::identity_of(&self.path) {
+            Ok(found) if found == opened && self.is_overwritten() => Err(StoreError::Overwritten(path())),
+            Ok(found) if found == opened => Ok(()),
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                Err(StoreError::Failed(format!("the store {}: {error}; check its folder and its disk", path())))
+            }
+            _ => Err(StoreError::Replaced(path())),
+        }
+    }
 }
 
 /// Whether these are the first bytes of a store.
@@ -55,12 +111,22 @@ impl Sqlite {
             "{} is empty or cut short; restore it from a backup, into an empty folder",
             path.display()
         );
-        let connection = Connection::open(&path).map_err(|error| explain(&path, error.into()))?;
-        Self::prepare(connection, path)
+        // The path must stay good if the program changes its working directory.
+        let path = std::path::absolute(path)?;
+        Self::reopen(&StoreFile { identity: StoreFile::identity_of(&path).ok(), path, handle: None })
+    }
+
+    /// Opens a further connection, unless the file has been replaced.
+    pub(super) fn reopen(file: &StoreFile) -> Result<Self> {
+        file.check()?;
+        let flags = OpenFlags::default() - OpenFlags::SQLITE_OPEN_CREATE;
+        let connection =
+            Connection::open_with_flags(&file.path, flags).map_err(|error| explain(&file.path, error.into()))?;
+        Self::prepare(connection, file.clone())
     }
 
     pub(super) fn in_memory() -> Result<Self> {
-        Self::prepare(Connection::open_in_memory()?, "memory".into())
+        Self::prepare(Connection::open_in_memory()?, StoreFile::unchecked(Path::new("memory")))
     }
 
     /// Makes a store in the empty file `path`. It has no journal, so it is whole only once its one change is over.
@@ -68,7 +134,7 @@ impl Sqlite {
         let connection = Connection::open(path)?;
         connection.pragma_update(None, "journal_mode", "OFF")?;
         migrate(&connection)?;
-        Ok(Self { connection, path: path.into(), refusal: None })
+        Ok(Self { connection, file: StoreFile::unchecked(path), refusal: None })
     }
 
     pub(super) fn without_syncing(self) -> Result<Self> {
@@ -76,48 +142,56 @@ impl Sqlite {
         Ok(self)
     }
 
-    pub(super) fn dir(&self) -> &Path {
-        files::folder_of(&self.path)
-    }
-
-    fn prepare(mut connection: Connection, path: PathBuf) -> Result<Self> {
+    fn prepare(mut connection: Connection, file: StoreFile) -> Result<Self> {
+        let path = &file.path;
         connection.busy_timeout(Duration::from_secs(30))?;
         connection.set_prepared_statement_cache_capacity(64);
         let mut look = || format(&*connection.transaction()?);
-        let found = look().map_err(|error| match error.is::<rusqlite::Error>() {
-            true => explain(&path, error),
-            false => error.context(format!("cannot open {}", path.display())),
+        let found = look().map_err(|error| {
+            if error.is::<rusqlite::Error>() {
+                explain(path, error)
+            } else {
+                error.context(format!("cannot open {}", path.display()))
+            }
         })?;
+        // An older daemon would go on writing, and leave out what the new format needs.
+        ensure!(
+            found == 0 || found == FORMAT || !crate::lock::is_held(files::folder_of(path)),
+            "an older verifier is running on {}, whose store this version must upgrade; stop or restart it first",
+            files::folder_of(path).display()
+        );
         let mut set_up = || {
             configure(&connection)?;
             if found < FORMAT {
                 let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-                if migrate(&transaction)? == 0 {
-                    Transaction::new(Engine::Sqlite(&transaction)).make_secrets()?;
-                }
+                let format = migrate(&transaction)?;
+                Transaction::new(Engine::Sqlite(&transaction)).finish_migration(format)?;
                 transaction.commit()?;
             }
             Ok(())
         };
-        set_up().map_err(|error| explain(&path, error))?;
-        Ok(Self { connection, path, refusal: None })
+        set_up().map_err(|error| explain(path, error))?;
+        Ok(Self { connection, file, refusal: None })
     }
 
     /// Writes the store as it is at one moment into the empty file `path`, and opens that.
     pub(super) fn copy_to(&self, path: &Path) -> Result<Self> {
         self.connection.execute("VACUUM INTO ?1", [path.to_str().context("the path is not UTF-8")?])?;
-        Ok(Self { connection: Connection::open(path)?, path: path.into(), refusal: None })
+        Ok(Self { connection: Connection::open(path)?, file: StoreFile::unchecked(path), refusal: None })
     }
 
     pub(super) fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
         let behavior = if mode == Mode::Read { TransactionBehavior::Deferred } else { TransactionBehavior::Immediate };
         let run = || {
             let transaction = self.connection.transaction_with_behavior(behavior)?;
-            let value = work(&Transaction::new(Engine::Sqlite(&transaction)))?;
-            if matches!(mode, Mode::Read | Mode::Rehearse) { transaction.rollback() } else { transaction.commit() }?;
+            let value = work(&Transaction::new(Engine::Sqlite(&transaction)));
+            // SQLite would go on with a file that no command can see any more.
+            self.file.check()?;
+            let value = value?;
+            if matches!(mode, Mode::Read | Mode::DryRun) { transaction.rollback() } else { transaction.commit() }?;
             Ok(value)
         };
-        run().map_err(|error| explain(&self.path, error))
+        run().map_err(|error| explain(&self.file.path, error))
     }
 }
 
@@ -144,7 +218,7 @@ fn format(connection: &Connection) -> Result<i64> {
         "it is another program's; pass another --dir"
     );
     let format = number("PRAGMA user_version")?.into();
-    Ok(Fault::unless_known(format).map(|()| format)?)
+    Ok(StoreError::unless_known(format).map(|()| format)?)
 }
 
 /// Returns the format that it had.
@@ -167,7 +241,7 @@ fn explain(path: &Path, error: anyhow::Error) -> anyhow::Error {
         Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => "another program holds it; try again",
         _ => "it is damaged; restore it from a backup",
     };
-    Fault(format!("the store {}: {failure}; {remedy}", path.display())).into()
+    StoreError::Failed(format!("the store {}: {failure}; {remedy}", path.display())).into()
 }
 
 impl Transaction<'_> {

@@ -1,7 +1,8 @@
 use std::os::unix::fs::PermissionsExt;
 
 use super::*;
-use crate::store::{DeviceId, Setting, Store};
+use crate::model::DeviceId;
+use crate::store::{Setting, Store, Transaction};
 use crate::testing::Board;
 
 fn refusal(dir: &Path) -> String {
@@ -46,8 +47,9 @@ fn a_store_of_format_1_opens_with_its_states_and_gains_their_causes() {
     let reason = |code| format!(r#"{{"code": "{code}", "message": ""}}"#);
     let failed = ["unknown-component", "unknown-component", "debug"].map(reason).join(",");
     for (id, state, reasons) in [(1, "pending", ""), (2, "untrusted", &failed)] {
+        let document = serde_json::to_string(&Board::new(id).device().0).unwrap();
         let rows = format!(
-            "INSERT INTO devices VALUES ({id}, '{id}', x'0{id}', NULL, '{{\"revoked\": false}}');
+            "INSERT INTO devices VALUES ({id}, '{id}', x'0{id}', NULL, '{document}');
              INSERT INTO standings (device, state, since) VALUES ({id}, '{state}', 0);
              INSERT INTO findings VALUES ({id}, '[{reasons}]', NULL, '', '', '[]', NULL, NULL)"
         );
@@ -90,4 +92,50 @@ fn a_store_of_format_2_opens_with_its_settings_and_knows_which_devices_push() {
         view.shares()
     };
     assert_eq!(Store::open(dir.path()).unwrap().read(check).unwrap(), [(None, String::new(), 1)]);
+}
+
+/// A store as format 3 had it: two devices with one key and one with its own, all trusted at time 5.
+fn store_of_format_3(dir: &Path, policy: &str) {
+    let old = Connection::open(dir.join(FILE)).unwrap();
+    old.execute_batch(&format!(
+        "{} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = 3",
+        MIGRATIONS[..3].concat()
+    ))
+    .unwrap();
+    old.execute("INSERT INTO settings VALUES ('policy', CAST(?1 AS BLOB))", [policy]).unwrap();
+    for (id, key) in [(1, 1), (2, 1), (3, 3)] {
+        let device = crate::model::Enrolment { key: Board::new(key).device().0.key, ..Board::new(id).device().0 };
+        let sql = "INSERT INTO devices (id, name, instance_id, document) VALUES (?1, ?2, ?3, ?4)";
+        old.execute(sql, (id, &device.name, &device.instance_id.0, serde_json::to_string(&device).unwrap())).unwrap();
+        let rows = format!(
+            "INSERT INTO standings (device, state, since, asked_at, seen_at, expires_at) VALUES ({id}, 'trusted', 5, 5, 5, 99);
+             INSERT INTO findings VALUES ({id}, '[]', NULL, '{{}}', '', '[]', NULL, NULL);
+             INSERT INTO evidence VALUES ({id}, x'00', x'00', 5, x'', NULL)"
+        );
+        old.execute_batch(&rows).unwrap();
+    }
+}
+
+#[test]
+fn the_upgrade_to_format_4_finds_shared_keys_and_has_doubtful_passes_appraised_again() {
+    for (policy, due) in [("# no rules", 2), ("[model.pump.submodule.se]\nsecure_boot = true", 3)] {
+        let dir = tempfile::tempdir().unwrap();
+        store_of_format_3(dir.path(), policy);
+        let (devices, due_now) = Store::open(dir.path())
+            .unwrap()
+            .read(|view| Ok((view.devices()?, view.due_for_review(avow_appraisal::time::Time(6))?)))
+            .unwrap();
+        let shared: Vec<_> = devices.iter().map(|device| device.key_shared_until.is_some()).collect();
+        assert_eq!((shared, due_now.len()), (vec![true, true, false], due));
+    }
+}
+
+#[test]
+fn a_store_is_not_upgraded_under_a_running_verifier() {
+    let dir = tempfile::tempdir().unwrap();
+    store_of_format_3(dir.path(), "");
+    let older = crate::lock::take(dir.path()).unwrap();
+    assert!(refusal(dir.path()).contains("restart it first"));
+    drop(older);
+    Store::open(dir.path()).unwrap();
 }

@@ -2,8 +2,12 @@
 
 use std::time::Instant;
 
+use avow_appraisal::ReasonCode;
+use avow_appraisal::time::Time;
+
 use super::*;
-use crate::model::{Progress, ReasonCode, Session};
+use crate::model::{Progress, Session};
+use crate::store::{MemberInfo, Setting, Transaction, is_store_error};
 
 #[test]
 #[ignore = "needs postgresql"]
@@ -43,10 +47,10 @@ fn an_error_that_is_overlooked_still_fails_the_change() {
 #[ignore = "needs postgresql"]
 fn a_server_that_does_not_answer_is_given_up_also_within_a_busy_task() {
     let home = Home::postgres();
-    let mut store = home.store().with_patience(Duration::from_secs(2));
+    let mut store = home.store().with_timeout(Duration::from_secs(2));
     let work = async {
         (0..300).try_for_each(|_| store.read(|view| view.revision()).map(drop))?;
-        let error = store.aside(|store| store.execute("SELECT pg_sleep(30)", &[])).unwrap_err();
+        let error = store.autocommit(|store| store.execute("SELECT pg_sleep(30)", &[])).unwrap_err();
         assert!(error.to_string().contains("no answer within 2s"), "{error}");
         store.read(|view| view.revision())
     };
@@ -62,10 +66,10 @@ fn a_writer_that_is_paused_in_its_turn_is_cut_off_and_writes_nothing() {
     for is_interrupted in [true, false] {
         let outcome = paused.write(|change| {
             change.set(Setting::Policy, "old")?;
-            other.aside(|store| store.interrupt_member(if is_interrupted { &id } else { "nobody" }))?;
+            other.autocommit(|store| store.interrupt_member(if is_interrupted { &id } else { "nobody" }))?;
             other.write(|change| change.set(Setting::Policy, "new"))
         });
-        assert!(is_own_fault(&outcome.unwrap_err()));
+        assert!(is_store_error(&outcome.unwrap_err()));
         assert_eq!(paused.read(|view| view.policy()).unwrap(), "new");
     }
 }
@@ -91,10 +95,10 @@ fn a_nonce_is_spent_once_and_never_after_it_is_forgotten() {
 #[ignore = "needs postgresql"]
 fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_cap() {
     let home = Home::postgres();
-    let (mut store, session) = (home.store(), Session::new(vec![1; 32], true, Instant::now()));
+    let (mut store, session) = (home.store(), Session::new(vec![1; 32], true, Instant::now(), Time(0)));
     let (id, evidence) = (|number: u128| number.to_be_bytes(), ("type".to_string(), vec![0; 65536].into()));
-    store.aside(|store| (0..200).try_for_each(|number| store.open_session(id(number), &session))).unwrap();
-    let spend = || home.store().aside(|store| store.spend_session(id(0), &evidence)).unwrap().is_some();
+    store.autocommit(|store| (0..200).try_for_each(|number| store.open_session(id(number), &session))).unwrap();
+    let spend = || home.store().autocommit(|store| store.spend_session(id(0), &evidence)).unwrap().is_some();
     let spent = std::thread::scope(|scope| [(); 6].map(|()| scope.spawn(spend)).map(|thread| thread.join().unwrap()));
     assert_eq!(spent.iter().filter(|is_spent| **is_spent).count(), 1);
     home.sql("UPDATE avow.sessions SET opened_at = opened_at - 151000 WHERE get_byte(id, 15) = 1");
@@ -105,7 +109,7 @@ fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_ca
         (3..200).try_for_each(|number| store.spend_session(id(number), &evidence).map(drop))?;
         store.prune_sessions()
     };
-    store.aside(check).unwrap();
+    store.autocommit(check).unwrap();
     assert_eq!(home.sql("SELECT count(*) - count(token), count(token) FROM avow.sessions"), "1|127");
 }
 
@@ -114,9 +118,9 @@ fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_ca
 fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it() {
     let home = Home::postgres();
     let mut store = home.store();
-    let introduction = || Introduction { name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
+    let info = || MemberInfo { name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
     for id in ["a", "b"] {
-        store.aside(|store| store.attend(id, &introduction(), Duration::from_secs(600))).unwrap();
+        store.autocommit(|store| store.renew_membership(id, &info(), Duration::from_secs(600))).unwrap();
     }
     let check = |store: &Transaction<'_>| {
         let claim = |id: &str| store.claim_sink("hook", id, Duration::ZERO).unwrap().map(|cursor| cursor.delivered);
@@ -133,11 +137,11 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
             (false, Some(6), true)
         );
         let minute = Duration::from_secs(60);
-        store.release_sink("hook", "b").and(store.attend("a", &introduction(), minute))?;
+        store.release_sink("hook", "b").and(store.renew_membership("a", &info(), minute))?;
         assert!(store.claim_sink("hook", "a", minute)?.is_some());
         store.delete_member("a")?;
         assert_eq!([store.claim_sink("hook", "b", minute)?, store.claim_sink("hook", "b", minute)?], [None; 2]);
         Ok(())
     };
-    store.aside(check).unwrap();
+    store.autocommit(check).unwrap();
 }

@@ -1,15 +1,17 @@
-//! What both kinds of store must do alike. The tests of the gateway and of the recorder run on both, too.
+//! What both kinds of store must do alike. The tests of the gateway and of the writer run on both, too.
 
 mod cluster;
 
 use std::collections::HashSet;
 
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 
 use super::*;
-use crate::model::{AccessToken, Counts, Enrolment, Role, State};
+use crate::model::{AccessToken, Counts, DeviceId, Enrolment, Role, State};
+use crate::state::{DeviceState, Renewal, Validity};
+use crate::store::{MOST_UNKNOWN_CALLERS, Sample, Setting, Store, Transaction, UnknownCaller, is_store_error};
 use crate::testing::{Board, Home, V1, V2, on_both_stores, release};
-use crate::time::Time;
 
 /// Quicker than a board, for tests that need thousands.
 fn devices(count: u32) -> Vec<Enrolment> {
@@ -24,7 +26,7 @@ fn devices(count: u32) -> Vec<Enrolment> {
 
 fn enrol(change: &Transaction<'_>, device: &Enrolment) -> Result<DeviceId> {
     let id = change.insert_device(device)?;
-    change.put_dossier(id, &Dossier::new(Time(0))).map(|()| id)
+    change.put_device_state(id, &DeviceState::new(Time(0))).map(|()| id)
 }
 
 fn a_failed_change_leaves_nothing_and_a_good_one_survives_reopening(home: &Home) {
@@ -32,10 +34,10 @@ fn a_failed_change_leaves_nothing_and_a_good_one_survives_reopening(home: &Home)
     let failing = |change: &Transaction<'_>| {
         enrol(change, &device).and(change.devices()).and(Err::<(), _>(anyhow::anyhow!("no")))
     };
-    assert!(!is_own_fault(&store.write(failing).unwrap_err()));
-    assert_eq!(store.rehearse(|change| enrol(change, &device).and(change.devices())).unwrap().len(), 1);
+    assert!(!is_store_error(&store.write(failing).unwrap_err()));
+    assert_eq!(store.dry_run(|change| enrol(change, &device).and(change.devices())).unwrap().len(), 1);
     let twice = |change: &Transaction<'_>| enrol(change, &device).and(enrol(change, &device));
-    assert!(is_own_fault(&store.write(twice).unwrap_err()));
+    assert!(is_store_error(&store.write(twice).unwrap_err()));
     assert_eq!(store.read(|view| view.devices()).unwrap(), []);
     assert_eq!(store.write(|change| enrol(change, &device)).unwrap(), DeviceId(1));
     drop(store);
@@ -80,20 +82,22 @@ fn changes_list_each_device_once_and_ids_are_not_reused(home: &Home) {
 
 fn work_in_batches_sees_its_own_changes(home: &Home) {
     let (mut store, fleet) = (home.store(), devices(2500));
-    let identity = |device: &Enrolment| (device.name.clone(), device.instance_id.0.clone());
+    let identity = |device: &Enrolment| (device.name.clone(), device.instance_id.0.clone(), None);
     let check = |change: &Transaction<'_>| {
         let (twice, mut ids) = ([&fleet[..3], &fleet].concat(), Vec::new());
-        change.with_each_newcomer(&twice, identity, |device| {
+        change.with_each_new_device(&twice, identity, |device| {
             let found = change.device_with(&device.instance_id.0)?;
             assert_eq!(found, change.device_named(&device.name)?);
             ids.push(found.map_or_else(|| enrol(change, device), |(id, _)| Ok(id))?);
             Ok(())
         })?;
         change.with_each(&ids, |id| {
-            let dossier = change.dossier(id)?;
-            change.put_dossier(id, &Dossier { since: Time(dossier.since.0 + 1), ..dossier })
+            let state = change.device_state(id)?;
+            change.put_device_state(id, &DeviceState { since: Time(state.since.0 + 1), ..state })
         })?;
-        change.with_each(&ids[..2], |_| change.delete_device(ids[1]).map(|()| assert!(change.dossier(ids[1]).is_err())))
+        change.with_each(&ids[..2], |_| {
+            change.delete_device(ids[1]).map(|()| assert!(change.device_state(ids[1]).is_err()))
+        })
     };
     store.write(check).unwrap();
     let standings = store.read(|view| view.standings(Time(0))).unwrap();
@@ -101,31 +105,37 @@ fn work_in_batches_sees_its_own_changes(home: &Home) {
     assert_eq!([standings.len(), visits(1), visits(2)], [2499, 2497, 2]);
 }
 
-fn a_renewal_needs_the_same_evidence_and_never_shortens_a_pass(home: &Home) {
-    let pass = |asked: i64| Pass { asked_at: Time(asked), seen_at: Time(asked + 1), expires_at: Time(asked + 100) };
-    let seen = |fingerprint, asked| Sighting {
-        fingerprint,
-        is_failure: false,
-        has_reasons: false,
-        is_unread: false,
-        pass: pass(asked),
-    };
-    let check = |change: &Transaction<'_>| {
-        let ids = devices(4).iter().map(|device| enrol(change, device)).collect::<Result<Vec<_>>>()?;
-        let stored =
-            Dossier { state: State::Trusted, fingerprint: Some(7), pass: Some(pass(50)), ..Dossier::new(Time(0)) };
-        ids.iter().try_for_each(|id| change.put_dossier(*id, &stored))?;
-        let (new, gone) = ([seen(7, 60), seen(7, 40), seen(8, 60), seen(7, 200)], (DeviceId(9), seen(7, 60)));
-        let refused = change.renew(ids.iter().copied().zip(new).chain([gone]), false, Time(300))?;
-        assert_eq!(refused, HashSet::from([ids[2], ids[3], gone.0]));
-        let (warning, failure) =
-            (Sighting { has_reasons: true, ..new[0] }, Sighting { has_reasons: true, is_failure: true, ..new[0] });
-        change.put_dossier(ids[1], &Dossier { state: State::Warning, ..stored })?;
-        assert_eq!(change.renew([(ids[2], warning), (ids[1], failure)], true, Time(300))?.len(), 2);
-        assert!(change.renew([(ids[3], new[3])], true, Time(300))?.is_empty());
-        ids.iter().map(|id| Ok(change.dossier(*id)?.pass)).collect::<Result<Vec<_>>>()
-    };
-    assert_eq!(home.store().write(check).unwrap(), [60, 50, 50, 200].map(|asked| Some(pass(asked))));
+fn the_store_writes_a_renewal_as_the_state_machine_does(home: &Home) {
+    let validity = |asked: i64| Validity::new(Time(asked), Time(asked + 1), std::time::Duration::from_secs(100));
+    let mut cases = Vec::new();
+    for stored_fingerprint in [None, Some(7), Some(8)] {
+        for stored_at in [0, 4999, 5000, 5001, 7001, 7002, 12_000, 12_001] {
+            let stored = DeviceState {
+                state: State::Trusted,
+                fingerprint: stored_fingerprint,
+                validity: Some(validity(stored_at)),
+                ..DeviceState::new(Time(0))
+            };
+            cases.push((stored, Renewal { fingerprint: 7, validity: validity(5000) }));
+        }
+    }
+    let (mut store, gone) = (home.store(), (DeviceId(999), cases[0].1));
+    let ids: Vec<_> =
+        store.write(|change| devices(cases.len() as u32).iter().map(|device| enrol(change, device)).collect()).unwrap();
+    for now in [Time(0), Time(10_000)] {
+        let check = |change: &Transaction<'_>| {
+            for (id, (stored, _)) in ids.iter().zip(&cases) {
+                change.put_device_state(*id, stored)?;
+            }
+            let refused = change.renew(ids.iter().zip(&cases).map(|(id, case)| (*id, case.1)).chain([gone]), now)?;
+            for (id, (mut expected, renewal)) in ids.iter().zip(cases.clone()) {
+                assert_eq!(expected.write_renewal(renewal, now), !refused.contains(id));
+                assert_eq!(change.device_state(*id)?, expected);
+            }
+            Ok(refused.contains(&gone.0))
+        };
+        assert!(store.write(check).unwrap());
+    }
 }
 
 fn any_text_is_stored_or_looked_up_and_names_sort_by_their_bytes(home: &Home) {
@@ -134,7 +144,10 @@ fn any_text_is_stored_or_looked_up_and_names_sort_by_their_bytes(home: &Home) {
     let check = |change: &Transaction<'_>| {
         fleet.iter().try_for_each(|device| enrol(change, device).map(drop))?;
         let releases = vec![("model".into(), (0..2000).map(|number| format!("{number:x}")).collect())];
-        change.put_dossier(DeviceId(1), &Dossier { trouble: Some("\0".into()), releases, ..Dossier::new(Time(0)) })?;
+        change.put_device_state(
+            DeviceId(1),
+            &DeviceState { last_error: Some("\0".into()), releases, ..DeviceState::new(Time(0)) },
+        )?;
         assert_eq!((change.device_named("a\0")?, change.release_counts()?.len()), (None, 1));
         let mut found = Vec::new();
         change.walk_names("", 9, |_, entry| entry.name().map(|name| found.push(name.to_string()))).map(|()| found)
@@ -144,7 +157,7 @@ fn any_text_is_stored_or_looked_up_and_names_sort_by_their_bytes(home: &Home) {
 
 fn releases_tokens_strangers_and_samples_come_back(home: &Home) {
     let token = AccessToken { name: "ops".into(), role: Role::Admin, created: Time(1), until: None };
-    let stranger = |number: usize| Stranger {
+    let caller = |number: usize| UnknownCaller {
         instance_id: Hex(number.to_be_bytes().into()),
         source: "::1".into(),
         first_seen: Time(0),
@@ -159,8 +172,8 @@ fn releases_tokens_strangers_and_samples_come_back(home: &Home) {
         change.add_sign_in(b"cookie", "ops", Time(9))?;
         let is_in = |now| change.signed_in_with(b"cookie", Time(now)).unwrap().is_some();
         assert_eq!([is_in(8), is_in(9), change.delete_access_token("ops")?, is_in(8)], [true, false, true, false]);
-        change.note_strangers(&(0..300).chain([299]).map(stranger).collect::<Vec<_>>())?;
-        assert_eq!((change.strangers()?.len(), change.strangers()?[0].calls), (MOST_STRANGERS, 4));
+        change.note_unknown_callers(&(0..300).chain([299]).map(caller).collect::<Vec<_>>())?;
+        assert_eq!((change.unknown_callers()?.len(), change.unknown_callers()?[0].calls), (MOST_UNKNOWN_CALLERS, 4));
         [(1, 2), (1, 9), (3, 4), (7, 8)]
             .into_iter()
             .try_for_each(|(from, until)| change.put_sample(sample(from, until)))?;
@@ -190,7 +203,7 @@ on_both_stores!(
     writers_take_turns_and_a_reader_sees_one_moment,
     changes_list_each_device_once_and_ids_are_not_reused,
     work_in_batches_sees_its_own_changes,
-    a_renewal_needs_the_same_evidence_and_never_shortens_a_pass,
+    the_store_writes_a_renewal_as_the_state_machine_does,
     any_text_is_stored_or_looked_up_and_names_sort_by_their_bytes,
     releases_tokens_strangers_and_samples_come_back,
     the_list_of_tables_is_complete,

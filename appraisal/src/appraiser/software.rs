@@ -1,0 +1,139 @@
+//! Whether the components are exactly one approved release, and if not, how they differ from the nearest.
+
+use avow_proto::psa::Component;
+
+use super::matching::Matching;
+use crate::reason::{Reason, ReasonCode};
+use crate::release::{Approval, ReferenceValue, Release, Version, is_unmeasured, label};
+use crate::time::Time;
+use crate::verdict::Verdict;
+
+/// A model's releases, oldest first, at one moment.
+#[derive(Clone, Copy)]
+pub(crate) struct ReferenceValues<'a> {
+    pub(crate) model: &'a str,
+    pub(crate) releases: &'a [Release],
+    pub(crate) now: Time,
+}
+
+impl ReferenceValues<'_> {
+    /// Names the release that the components are, approved or not. `newest` is the newest that the device has run.
+    pub(crate) fn check(self, components: &[Component<'_>], newest: Option<&str>, verdict: &mut Verdict) {
+        verdict.coverage.software = true;
+        if components.is_empty() {
+            return verdict.reasons.push(ReasonCode::NoMeasurements.because("the token lists no software"));
+        }
+        let may_match = |release: &&Release| {
+            let is_met = |reference: &ReferenceValue| components.iter().any(|component| reference.accepts(component));
+            release.components.len() == components.len() && release.components.iter().all(is_met)
+        };
+        let matchings = self.releases.iter().filter(may_match).map(|release| Matching::new(release, components));
+        let matches: Vec<_> = matchings.filter(|matching| matching.differences() == 0).collect();
+        // If several releases match, the strictest decides: an exact digest overrides a signer rule, and a higher least
+        // version overrides a lower one. Among equally strict ones the worst counts, so that software which is revoked
+        // under one name stays revoked under any other.
+        let is_superseded =
+            |one: &Matching<'_>| matches.iter().any(|other| !std::ptr::eq(one, other) && other.is_narrower_than(one));
+        let deciding = || matches.iter().filter(|one| !is_superseded(one)).map(|matching| matching.release);
+        let Some(release) = deciding().max_by_key(|release| release.approval(self.now)) else {
+            return explain(self.model, self.releases, components, &mut verdict.reasons);
+        };
+        let ends = deciding().filter_map(Release::end).filter(|end| *end > self.now);
+        verdict.release = Some(release.name.clone());
+        verdict.review_at = Time::earliest(verdict.review_at, ends.min());
+        verdict.reasons.extend(self.withdrawal(release).map(|reason| reason.about(&release.name)));
+        if release.approval(self.now) > Approval::Deprecated {
+            return;
+        }
+        let is_still_wanted = |left: &&Release| {
+            Some(left.name.as_str()) == newest
+                && left.approval(self.now) == Approval::Approved
+                && matches.iter().all(|matching| matching.release.name != left.name)
+        };
+        match self.releases.iter().find(is_still_wanted).filter(|left| self.is_older(release, left)) {
+            Some(left) => {
+                let reason = ReasonCode::Rollback.because("the device has gone back to an older release");
+                verdict.reasons.push(reason.about(&release.name).expecting(&left.name).seeing(&release.name));
+            }
+            None => verdict.is_newest = true,
+        }
+    }
+
+    fn withdrawal(self, release: &Release) -> Option<Reason> {
+        let name = &release.name;
+        Some(match release.approval(self.now) {
+            Approval::Approved => return None,
+            Approval::Deprecated => ReasonCode::DeprecatedRelease
+                .because(format!("release {name} is approved only until {}", release.end()?)),
+            Approval::Expired => {
+                ReasonCode::RevokedRelease.because(format!("release {name} was approved until {}", release.end()?))
+            }
+            Approval::Revoked => ReasonCode::RevokedRelease.because(format!("release {name} is revoked")),
+        })
+    }
+
+    /// By their names where both are versions, and else by the order in which they were added.
+    fn is_older(self, one: &Release, other: &Release) -> bool {
+        let position = |wanted: &Release| self.releases.iter().position(|release| release.name == wanted.name);
+        match (one.name.parse::<Version>(), other.name.parse()) {
+            (Ok(one), Ok(other)) => one.compare(&other).is_lt(),
+            _ => !one.is_unordered && !other.is_unordered && position(one) < position(other),
+        }
+    }
+}
+
+/// Adds at least one reason.
+fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reasons: &mut Vec<Reason>) {
+    let Some(nearest) = Matching::nearest(releases, components) else {
+        let message = format!("model {model} has no release; approve one with `avow-verifier release add`");
+        return reasons.push(ReasonCode::NoRelease.because(message).about(model));
+    };
+    let name = &nearest.release.name;
+    let missing = |reference: &ReferenceValue| {
+        let message = format!("{} of release {name} is missing", reference.label());
+        ReasonCode::MissingComponent.because(message).about(reference.label()).expecting(reference.demand())
+    };
+    let (unmatched, absent) = nearest.unmatched();
+    for (component, wanted) in unmatched {
+        let has_it = |release: &&Release| release.components.iter().any(|reference| reference.accepts(component));
+        let label = label(component.kind());
+        let reason = match (releases.iter().rfind(has_it), wanted) {
+            (_, Some(reference)) if is_unmeasured(component) => {
+                reasons.push(missing(reference));
+                continue;
+            }
+            (Some(_), _) if has_it(&nearest.release) => {
+                ReasonCode::UnknownComponent.because(format!("{label} is listed more often than release {name} has it"))
+            }
+            (Some(other), _) => ReasonCode::MixedRelease
+                .because(format!("{label} is from release {}, but the rest is nearest to {name}", other.name)),
+            (None, _) => ReasonCode::UnknownComponent
+                .because(format!("{label} matches no release of model {model}; the nearest is {name}")),
+        };
+        reasons.push(with_difference(reason.about(label), wanted, component));
+    }
+    reasons.extend(absent.into_iter().map(missing));
+}
+
+/// Shows the first thing in which the component differs from what the release wants.
+fn with_difference(reason: Reason, wanted: Option<&ReferenceValue>, component: &Component<'_>) -> Reason {
+    match wanted {
+        None => reason.seeing(hex::encode(component.digest())),
+        Some(wanted) if wanted.digest.is_some() && !wanted.has_digest_of(component) => {
+            reason.expecting(wanted.demand()).seeing(hex::encode(component.digest()))
+        }
+        Some(rule @ ReferenceValue { min_version: Some(least), .. }) if rule.has_signer_of(component) => {
+            let version = component.version().map_or("no version".into(), |version| format!("version {version}"));
+            reason.expecting(format!("version {least} or later")).seeing(version)
+        }
+        Some(wanted) if wanted.kind.is_some() && wanted.kind.as_deref() != component.kind() => {
+            reason.expecting(wanted.label()).seeing(label(component.kind()))
+        }
+        Some(wanted) => {
+            let signer = |id: Option<&[u8]>| id.map_or("no signer".into(), |id| format!("signer {}", hex::encode(id)));
+            reason
+                .expecting(signer(wanted.signer_id.as_ref().map(|id| &id.0[..])))
+                .seeing(signer(component.signer_id()))
+        }
+    }
+}

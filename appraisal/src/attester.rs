@@ -1,0 +1,126 @@
+//! What a verifier knows of the attester that a token should come from.
+
+use avow_common::named::KeyHolder;
+use avow_common::watermark::Uuid;
+use avow_proto::Profile;
+
+use crate::key::TrustedKey;
+use crate::time::Time;
+
+/// An enrolled device: who it is, and what its tokens must show.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Attester<'a> {
+    #[doc(hidden)]
+    pub name: &'a str,
+    #[doc(hidden)]
+    pub credentials: Credentials<'a>,
+    /// The credentials that were replaced, and until when they count.
+    #[doc(hidden)]
+    pub former: Option<(Credentials<'a>, Time)>,
+    #[doc(hidden)]
+    pub profile: Profile,
+    #[doc(hidden)]
+    pub any_psa_generation: bool,
+    /// Without one, the model is the implementation ID that a token gives.
+    #[doc(hidden)]
+    pub model: Option<&'a str>,
+    #[doc(hidden)]
+    pub implementation_id: Option<&'a [u8]>,
+    #[doc(hidden)]
+    pub client_id: Option<i32>,
+    #[doc(hidden)]
+    pub revoked: bool,
+    /// When the endorsement of its key ends.
+    #[doc(hidden)]
+    pub expires: Option<Time>,
+    #[doc(hidden)]
+    pub encryption_key: Option<&'a [u8]>,
+    #[doc(hidden)]
+    pub watermark: Option<ExpectedWatermark<'a>>,
+    #[doc(hidden)]
+    pub submodules: Vec<Attester<'a>>,
+}
+
+/// A key, and what changes together with it.
+#[derive(Clone, Copy)]
+pub struct Credentials<'a> {
+    pub instance_id: &'a [u8],
+    pub key: &'a TrustedKey,
+    pub key_holder: KeyHolder,
+    /// Until when another enrolled device has the same key.
+    pub shared_until: Option<Time>,
+}
+
+#[derive(Clone, Copy)]
+pub struct ExpectedWatermark<'a> {
+    pub id: Uuid,
+    /// The key of a software watermark. Without it, the right watermark is an input of each appraisal.
+    pub software_key: Option<&'a [u8]>,
+}
+
+impl<'a> Attester<'a> {
+    /// A device with the profile `psa`.
+    pub fn new(name: &'a str, instance_id: &'a [u8], key: &'a TrustedKey) -> Self {
+        Self {
+            name,
+            credentials: Credentials { instance_id, key, key_holder: KeyHolder::Software, shared_until: None },
+            former: None,
+            profile: Profile::Psa,
+            any_psa_generation: false,
+            model: None,
+            implementation_id: None,
+            client_id: None,
+            revoked: false,
+            expires: None,
+            encryption_key: None,
+            watermark: None,
+            submodules: Vec::new(),
+        }
+    }
+
+    /// Sets the model whose releases it must run.
+    #[must_use]
+    pub fn with_model(self, model: &'a str) -> Self {
+        Self { model: Some(model), ..self }
+    }
+
+    /// Sets the profile of its tokens.
+    #[must_use]
+    pub fn with_profile(self, profile: Profile) -> Self {
+        Self { profile, ..self }
+    }
+
+    /// Adds a device whose token must be nested in each of this one's.
+    #[must_use]
+    pub fn with_submodule(mut self, submodule: Self) -> Self {
+        self.submodules.push(submodule);
+        self
+    }
+
+    pub(crate) fn instance_id(&self) -> &'a [u8] {
+        self.credentials.instance_id
+    }
+
+    /// Whether this is its instance ID, or was before its key was replaced.
+    pub(crate) fn has_instance_id(&self, wanted: &[u8]) -> bool {
+        self.instance_id() == wanted || self.former.is_some_and(|(former, _)| former.instance_id == wanted)
+    }
+
+    /// The attester as it was before its key was replaced, and until when that counts.
+    pub(crate) fn before_rotation(&self) -> Option<(Self, Time)> {
+        let (credentials, until) = self.former?;
+        Some((Self { credentials, former: None, ..self.clone() }, until))
+    }
+
+    pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {
+        profile == self.profile || (self.any_psa_generation && profile.is_psa())
+    }
+}
+
+impl std::fmt::Debug for Attester<'_> {
+    /// Leaves out the keys, some of which are secret.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Attester").field("name", &self.name).field("model", &self.model).finish_non_exhaustive()
+    }
+}

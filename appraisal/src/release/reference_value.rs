@@ -1,0 +1,129 @@
+use std::cmp::Ordering;
+
+use avow_common::binary::Hex;
+use avow_proto::psa::Component;
+use serde::{Deserialize, Serialize};
+
+use super::Version;
+use crate::Error;
+
+/// All zeros stand for "none", in digests and in signer IDs.
+fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| *byte == 0)
+}
+
+/// Whether the device could not measure it.
+pub fn is_unmeasured(component: &Component<'_>) -> bool {
+    is_blank(component.digest())
+}
+
+pub fn label(kind: Option<&str>) -> &str {
+    kind.unwrap_or("a component with no type")
+}
+
+/// What a release asks of one component: a digest, or else a signer and a least version.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Reference))]
+#[serde(deny_unknown_fields)]
+pub struct ReferenceValue {
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
+    pub digest: Option<Hex>,
+    /// The same content under other hash functions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<String>))]
+    pub other_digests: Vec<Hex>,
+    /// For people. The digest already fixes the version.
+    pub version: Option<String>,
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
+    pub signer_id: Option<Hex>,
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
+    pub min_version: Option<Version>,
+}
+
+impl ReferenceValue {
+    pub fn by_signer(kind: Option<String>, signer_id: Hex, min_version: Version) -> Self {
+        Self { kind, signer_id: Some(signer_id), min_version: Some(min_version), ..Self::default() }
+    }
+
+    pub fn digests(&self) -> impl Iterator<Item = &Hex> {
+        self.digest.iter().chain(&self.other_digests)
+    }
+
+    pub fn has_digest_of(&self, component: &Component<'_>) -> bool {
+        self.digests().any(|digest| digest.0 == component.digest())
+    }
+
+    pub fn has_signer_of(&self, component: &Component<'_>) -> bool {
+        self.signer_id.as_ref().is_none_or(|signer| Some(&signer.0[..]) == component.signer_id())
+    }
+
+    pub fn accepts(&self, component: &Component<'_>) -> bool {
+        let is_new_enough = |least: &Version| {
+            let version = component.version().and_then(|version| version.parse().ok());
+            version.is_some_and(|version| least.compare(&version).is_le())
+        };
+        let passes_rule = || {
+            self.signer_id.as_ref().is_some_and(|signer| !is_blank(&signer.0))
+                && self.min_version.as_ref().is_some_and(is_new_enough)
+        };
+        (self.kind.is_none() || self.kind.as_deref() == component.kind())
+            && self.has_signer_of(component)
+            && !is_unmeasured(component)
+            && if self.digest.is_some() { self.has_digest_of(component) } else { passes_rule() }
+    }
+
+    /// Orders two reference values that accept the same component. The greater one is stricter: it accepts fewer others.
+    pub fn compare_strictness(&self, other: &Self) -> Ordering {
+        match (&self.min_version, &other.min_version) {
+            (Some(own), Some(others)) => own.compare(others),
+            (own, others) => own.is_none().cmp(&others.is_none()),
+        }
+    }
+
+    pub(super) fn shares_digest(&self, other: &Self) -> bool {
+        self.digests().any(|own| other.digests().any(|digest| digest == own))
+    }
+
+    /// False only if no component can meet both.
+    pub(super) fn may_overlap(&self, other: &Self) -> bool {
+        (self.kind.is_none() || other.kind.is_none() || self.kind == other.kind)
+            && (self.digest.is_none() || other.digest.is_none() || self.shares_digest(other))
+    }
+
+    pub fn label(&self) -> &str {
+        label(self.kind.as_deref())
+    }
+
+    /// The digest, or the rule in words.
+    pub fn demand(&self) -> String {
+        match (&self.digest, &self.signer_id, &self.min_version) {
+            (None, Some(signer), Some(least)) => format!("version {least} or later by signer {signer}"),
+            (digest, ..) => digest.as_ref().map(Hex::to_string).unwrap_or_default(),
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<(), Error> {
+        if self.digests().any(|digest| is_blank(&digest.0)) {
+            return Err(Error::Unmeasured(self.label().into()));
+        }
+        let has_signer = self.signer_id.as_ref().is_some_and(|signer| signer.0.len() >= 32 && !is_blank(&signer.0));
+        if self.digest.is_none() && !has_signer {
+            return Err(Error::SignerId(self.label().into()));
+        }
+        Ok(())
+    }
+}
+
+impl From<Component<'_>> for ReferenceValue {
+    fn from(component: Component<'_>) -> Self {
+        Self {
+            kind: component.kind().map(String::from),
+            digest: Some(Hex(component.digest().into())),
+            version: component.version().map(String::from),
+            signer_id: component.signer_id().filter(|signer| !is_blank(signer)).map(|signer| Hex(signer.into())),
+            ..Self::default()
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! What a token is held to besides its software: dates, earlier tokens and its hardware.
+
+use std::time::Duration;
+
+use avow_common::named::KeyHolder;
+use avow_common::watermark::{Uuid, software_watermark};
+use avow_proto::cose::Algorithm;
+use avow_proto::{Lifecycle, aiss};
+
+use super::eat::eat_board;
+use super::*;
+use crate::envelope::UnverifiedIdentity;
+use crate::rollback::RollbackState;
+
+const CHIP_ID: [u8; 17] = [1; 17];
+
+fn chip() -> Device {
+    Device { instance_id: Hex(CHIP_ID.into()), ..Board::new(1).device().with_profile(Profile::Aiss) }
+}
+
+fn chip_token(boot_count: u64, nonce: &[u8], watermark: Option<aiss::Watermark<'_>>) -> Vec<u8> {
+    let claims = aiss::Claims::new(&CHIP_ID, &[7; 32], boot_count).with_nonce(nonce);
+    let claims = watermark.into_iter().fold(claims, aiss::Claims::with_watermark);
+    let mut token = vec![0; claims.signed_size(Algorithm::Es256).unwrap()];
+    claims.sign(&Board::new(1).key, &mut token).unwrap();
+    token
+}
+
+#[test]
+fn an_endorsement_ends_on_its_date_and_the_verdict_names_that_for_review() {
+    let (board, end) = (Board::new(1), Time::from_seconds(50));
+    let (device, token) = (Device { expires: Some(end), ..board.device() }, board.token(&NONCE, V1));
+    let [before, after] =
+        [49, 50].map(|second| two_releases().appraise_input(&input(&device.attester(), &token, second)));
+    assert_eq!((before.status(), before.review_at, after.review_at), (Status::Trusted, Some(end), None));
+    assert_untrusted(&after, &[Expired]);
+}
+
+#[test]
+fn a_boot_count_may_stay_or_rise_and_only_a_fresh_one_is_remembered() {
+    let (device, mut rollback) = (chip(), RollbackState::default());
+    let judge = |rollback: &RollbackState, count: u64, nonce: &[u8]| {
+        Appraiser::default().appraise_input(&AppraisalInput {
+            rollback: Some(rollback),
+            ..input(&device.attester(), &chip_token(count, nonce, None), 0)
+        })
+    };
+    for (count, nonce) in [(5, NONCE), (900, [8; 32])] {
+        rollback.learn(&judge(&rollback, count, &nonce), Time(0));
+    }
+    assert_eq!([5, 6].map(|count| judge(&rollback, count, &NONCE).status()), [Status::Trusted; 2]);
+    assert_untrusted(&judge(&rollback, 4, &NONCE), &[BootCount]);
+    assert_ne!(judge(&rollback, 5, &NONCE).boot, judge(&rollback, 6, &NONCE).boot);
+}
+
+#[test]
+fn only_a_fresh_token_says_which_release_is_the_newest() {
+    let board = Board::new(1);
+    let verdicts = [NONCE, [8; 32]].map(|nonce| judge(&two_releases(), &board.device(), &board.token(&nonce, V2)));
+    assert_eq!(verdicts.map(|verdict| (verdict.is_newest, verdict.is_fresh)), [(true, true), (false, false)]);
+}
+
+#[test]
+fn a_watermark_must_be_there_and_of_this_hardware_and_this_nonce() {
+    let (id, mut device) = (Uuid::from_random([1; 16]), chip());
+    device.watermark = Some((id, Some(vec![3; 32])));
+    let marked = |id: Uuid, nonce: &[u8]| {
+        chip_token(1, &NONCE, Some(aiss::Watermark::new(id.0, &software_watermark(&[3; 32], nonce).unwrap()).unwrap()))
+    };
+    assert_eq!(judge(&two_releases(), &device, &marked(id, &NONCE)).status(), Status::Trusted);
+    for token in [chip_token(1, &NONCE, None), marked(Uuid::from_random([2; 16]), &NONCE), marked(id, &[8; 32])] {
+        assert_untrusted(&judge(&two_releases(), &device, &token), &[Watermark]);
+    }
+}
+
+#[test]
+fn a_reference_watermark_is_not_passed_on_to_a_submodule() {
+    let (id, outer, mut inner) = (Uuid::from_random([1; 16]), eat_board(2, Profile::Eat), chip());
+    inner.watermark = Some((id, None));
+    let device = Device { submodules: vec![inner.clone()], ..outer.device() };
+    let marked = chip_token(1, &NONCE, Some(aiss::Watermark::new(id.0, &[3; 32]).unwrap()));
+    let nested = outer.cwt(&outer.around(&[("se", avow_proto::eat::Submodule::nest(&marked).unwrap())]));
+    let statuses = [input(&inner.attester(), &marked, 0), input(&device.attester(), &nested, 0)]
+        .map(|input| two_releases().appraise_input(&AppraisalInput { watermark: Some(&[3; 32]), ..input }).status());
+    assert_eq!(statuses, [Status::Trusted, Status::Untrusted]);
+}
+
+#[test]
+fn hardware_is_vouched_for_only_by_a_root_of_trust_with_a_known_implementation() {
+    let board = Board::new(1);
+    let covers = |holder: KeyHolder, is_known: bool| {
+        let implementation_id = is_known.then(|| Hex(vec![7; 32]));
+        let device = Device { key_holder: holder, implementation_id, ..board.device() };
+        judge(&two_releases(), &device, &board.token(&NONCE, V1)).coverage.hardware
+    };
+    let cases = [(KeyHolder::RootOfTrust, true), (KeyHolder::RootOfTrust, false), (KeyHolder::HardwareKey, true)];
+    assert_eq!(cases.map(|(holder, is_known)| covers(holder, is_known)), [true, false, false]);
+}
+
+#[test]
+fn a_key_alone_holds_a_token_to_the_profile_that_is_named() {
+    let board = Board::new(1);
+    let verdicts = [Profile::Psa, Profile::Psa2].map(|profile| {
+        let anchor = TrustAnchor { keys: vec![board.device().key], profile: Some(profile), ..TrustAnchor::default() };
+        let (device, token) = (board.device(), board.token(&NONCE, V1));
+        two_releases().appraise_input(&AppraisalInput {
+            expected: ExpectedAttester::Keys(&anchor),
+            ..input(&device.attester(), &token, 0)
+        })
+    });
+    assert_eq!((verdicts[0].status(), verdicts[0].profile), (Status::Valid, Some(Profile::Psa)));
+    assert_untrusted(&verdicts[1], &[WrongProfile]);
+}
+
+#[test]
+fn a_replaced_key_admits_no_push_after_its_grace() {
+    let (old, until) = (Board::new(1), Time::from_seconds(50));
+    let former = Some((old.device().into(), until));
+    let (device, token) = (Device { former, ..Board::new(2).device() }, old.token(&NONCE, V1));
+    let nonces = [until.back(Duration::from_millis(1)), until, until + Duration::from_secs(1)].map(|now| {
+        signed_nonces(&device.attester(), &token, &SignatureCache::default(), now).map_err(|reason| reason.code())
+    });
+    assert_eq!(nonces, [Ok(vec![NONCE.into()]), Err(BadSignature), Err(BadSignature)]);
+}
+
+#[test]
+fn no_release_is_taken_from_a_token_that_is_in_doubt() {
+    let board = Board::new(1);
+    let approve = |token: Vec<u8>| {
+        let release = reported_release(&board.device().attester(), &token, Freshness::Given(&NONCE), "1.0", Time(0));
+        release.map(|release| (release.model, release.components.len())).map_err(|reason| reason.code())
+    };
+    let open = |state: Lifecycle| board.token_with(&NONCE, V1, |claims| claims.with_lifecycle(state.to_psa()));
+    assert_eq!(approve(open(Lifecycle::NonRotDebug)), Ok((MODEL.into(), 2)));
+    assert_eq!(approve(open(Lifecycle::Decommissioned)), Err(ReasonCode::Lifecycle));
+    assert_eq!(approve(board.token(&[8; 32], V1)), Err(NonceMismatch));
+}
+
+#[test]
+fn enrolment_from_a_token_takes_all_that_later_tokens_are_held_to() {
+    let board = eat_board(1, Profile::PsaLegacy);
+    let anchor = TrustAnchor { keys: vec![board.device().key], ..TrustAnchor::default() };
+    let expected = ReportedIdentity {
+        instance_id: Some(board.instance_id.into()),
+        key: Some(board.device().key),
+        profile: Profile::PsaLegacy,
+        implementation_id: Some(vec![7; 32]),
+        client_id: Some(-1),
+    };
+    assert_eq!(reported_identity(&anchor, &board.token(&NONCE, V1), Time(0)), Ok(expected));
+}
+
+#[test]
+fn each_profile_names_its_device_and_no_form_passes_the_size_limit() {
+    for profile in Profile::ALL.iter().copied().filter(|profile| *profile != Profile::Aiss) {
+        let board = eat_board(1, profile);
+        let token = if profile.is_psa() { board.token(&NONCE, V1) } else { board.cwt(&board.claims("")) };
+        assert_eq!(UnverifiedIdentity::by(&token).unwrap().instance_id, Some(board.instance_id.into()), "{profile}");
+    }
+    let padded = |size: usize| UnverifiedIdentity::by(format!("{{}}{}", " ".repeat(size - 2)).as_bytes()).map(drop);
+    assert!(padded(avow_proto::MAX_TOKEN_SIZE).is_ok() && padded(avow_proto::MAX_TOKEN_SIZE + 1).is_err());
+}

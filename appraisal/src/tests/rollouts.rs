@@ -1,0 +1,173 @@
+use super::*;
+
+const SIGNER: [u8; 32] = [5; 32];
+
+fn rule(name: &str, least: &str) -> Release {
+    Release::new(MODEL, name).with_signer("App", &SIGNER, least).unwrap()
+}
+
+fn revoked(release: Release) -> Release {
+    Release { revoked: true, ..release }
+}
+
+fn app(version: &str) -> Component<'_> {
+    Component::new(&[2; 32]).with_kind("App").with_signer_id(&SIGNER).with_version(version)
+}
+
+fn check(releases: &[Release], components: &[Component<'_>], newest: Option<&str>, now: i64) -> Verdict {
+    let mut verdict = Verdict::untrusted(Vec::new());
+    ReferenceValues { model: MODEL, releases, now: Time(now) }.check(components, newest, &mut verdict);
+    verdict
+}
+
+fn reasons(releases: &[Release], component: Component<'_>) -> Vec<ReasonCode> {
+    codes(&check(releases, &[component], None, 0).reasons)
+}
+
+#[test]
+fn a_rule_wants_its_signer_its_type_and_its_version() {
+    let releases = [rule("signed", "1.9")];
+    assert_eq!([app("1.9.0"), app("1.10")].map(|good| reasons(&releases, good)), [[]; 2]);
+    let bare = Component::new(&[2; 32]).with_kind("App");
+    let unmeasured = Component::new(&[0; 32]).with_kind("App").with_signer_id(&SIGNER).with_version("2");
+    for bad in [
+        app("1.8.9"),
+        app("1.9-rc1"),
+        app("new"),
+        app("2").with_signer_id(&[6; 32]),
+        bare.with_version("2"),
+        bare.with_signer_id(&SIGNER),
+    ] {
+        assert_eq!(reasons(&releases, bad), [UnknownComponent], "{bad:?}");
+    }
+    assert_eq!(reasons(&releases, unmeasured), [MissingComponent]);
+    assert_eq!(reasons(&releases, app("2").with_kind("BL")), [UnknownComponent, MissingComponent]);
+    assert_eq!(codes(&check(&releases, &[app("2"), app("2")], None, 0).reasons), [UnknownComponent]);
+}
+
+#[test]
+fn a_rule_never_accepts_an_all_zero_signer() {
+    for signer in [&[0; 32][..], &SIGNER[..31]] {
+        assert!(Release::new(MODEL, "anyone").with_signer("App", signer, "0").is_err());
+    }
+    let mut releases = [rule("anyone", "0")];
+    releases[0].components[0].signer_id = Some(Hex(vec![0; 32]));
+    assert!(releases[0].check().is_err());
+    assert_eq!(reasons(&releases, app("1").with_signer_id(&[0; 32])), [UnknownComponent]);
+}
+
+#[test]
+fn the_narrowest_match_decides_and_the_worst_among_equals() {
+    let exact = || release("exact", &[("App", 2)]);
+    let cases = [
+        ([revoked(exact()), rule("any", "1")], true),
+        ([exact(), revoked(rule("any", "1"))], false),
+        ([revoked(rule("old", "1")), rule("new", "2")], false),
+        ([rule("old", "1"), revoked(rule("new", "2"))], true),
+        ([rule("one", "2"), revoked(rule("other", "2.0"))], true),
+    ];
+    for (mut releases, is_revoked) in cases {
+        for _ in 0..2 {
+            assert_eq!(reasons(&releases, app("2.1")), [RevokedRelease][..usize::from(is_revoked)], "{releases:?}");
+            releases.reverse();
+        }
+    }
+}
+
+#[test]
+fn a_release_ends_on_its_date() {
+    let deprecated = [Release { deprecated_until: Some(Time(100)), ..rule("1.0", "1") }];
+    let endorsed = [Release { expires: Some(Time(100)), ..rule("1.0", "1") }];
+    for (releases, before) in [(deprecated, &[DeprecatedRelease][..]), (endorsed, &[])] {
+        let [early, late] = [99, 100].map(|now| check(&releases, &[app("1")], None, now));
+        assert_eq!((&codes(&early.reasons)[..], early.review_at), (before, Some(Time(100))));
+        assert_eq!((codes(&late.reasons), late.review_at), (vec![RevokedRelease], None));
+    }
+}
+
+#[test]
+fn going_back_is_a_rollback_while_the_newer_release_is_approved() {
+    let (ours, other) = (|name| release(name, &[("App", 2)]), |name| release(name, &[("App", 4)]));
+    let cases = [
+        ([ours("1.9"), other("1.10")], true),
+        ([other("1.10"), ours("1.9")], true),
+        ([other("1.9"), ours("1.10")], false),
+        ([ours("spring"), other("autumn")], true),
+        ([other("spring"), ours("autumn")], false),
+        ([ours("1.9"), revoked(other("1.10"))], false),
+        ([ours("a"), Release { is_unordered: true, ..other("b") }], false),
+    ];
+    for (releases, is_rollback) in cases {
+        let left = releases.iter().find(|release| !release.components[0].accepts(&app("1"))).unwrap();
+        let verdict = check(&releases, &[app("1")], Some(&left.name), 0);
+        assert_eq!(
+            (codes(&verdict.reasons) == [Rollback], verdict.is_newest),
+            (is_rollback, !is_rollback),
+            "{releases:?}"
+        );
+    }
+}
+
+#[test]
+fn a_former_key_works_until_its_date_and_only_with_its_own_id() {
+    let (old, new, mut mixed) = (Board::new(1), Board::new(2), Board::new(1));
+    mixed.instance_id = new.instance_id;
+
+    let device = Device { former: Some((old.device().into(), Time(100))), ..new.device() };
+    let attester = device.attester();
+    let judge = |board: &Board, now: i64| {
+        let token = board.token(&NONCE, V1);
+        let verdict = two_releases().appraise_input(&AppraisalInput::new(
+            ExpectedAttester::Device(&attester),
+            &token,
+            Freshness::Given(&NONCE),
+            Time(now),
+        ));
+        (codes(&verdict.reasons), verdict.review_at)
+    };
+    assert_eq!(
+        [judge(&old, 99), judge(&new, 99), judge(&new, 100)],
+        [(vec![], Some(Time(100))), (vec![], None), (vec![], None)]
+    );
+    assert_eq!([judge(&old, 100).0, judge(&mixed, 99).0], [[BadSignature], [WrongDevice]]);
+}
+
+#[test]
+fn going_back_to_a_deprecated_release_is_a_rollback_and_a_revoked_one_is_never_the_newest() {
+    let (old, new) = (release("1.0", &[("App", 2)]), release("2.0", &[("App", 4)]));
+    let deprecated = Release { deprecated_until: Some(Time(9)), ..old.clone() };
+    let verdict = check(&[deprecated, new], &[app("1")], Some("2.0"), 0);
+    assert_eq!(codes(&verdict.reasons), [DeprecatedRelease, Rollback]);
+    assert!(!check(&[revoked(old)], &[app("1")], None, 0).is_newest);
+}
+
+#[test]
+fn software_is_the_same_by_its_digests_and_may_overlap_unless_a_type_or_digest_differs() {
+    let ours = release("a", &[("App", 2)]);
+    let untyped = Release { components: vec![Component::new(&[2; 32]).into()], ..ours.clone() };
+    let others = [untyped, release("b", &[("BL", 2)]), release("b", &[("App", 4)]), rule("b", "1"), release("b", V1)];
+    for (other, expected) in
+        others.iter().zip([(true, true), (true, false), (false, false), (false, true), (false, false)])
+    {
+        for (one, other) in [(&ours, other), (other, &ours)] {
+            assert_eq!((one.has_digests_of(other), one.may_overlap(other)), expected, "{one:?} {other:?}");
+        }
+    }
+}
+
+#[test]
+fn a_rule_needs_a_whole_signer_id() {
+    let is_accepted = |length: usize| {
+        let rule = ReferenceValue::by_signer(None, Hex(vec![5; length]), "1".parse().unwrap());
+        Release { components: vec![rule], ..release("a", &[]) }.check().is_ok()
+    };
+    assert_eq!([31, 32].map(is_accepted), [false, true]);
+}
+
+#[test]
+fn a_component_taken_from_a_token_is_held_to_its_signer_unless_that_is_blank() {
+    let stranger = app("1").with_signer_id(&[6; 32]);
+    let [signed, blank] = [app("1"), app("1").with_signer_id(&[0; 32])].map(ReferenceValue::from);
+    assert_eq!([signed.accepts(&app("1")), signed.accepts(&stranger), blank.accepts(&stranger)], [true, false, true]);
+    assert_eq!(signed.version.as_deref(), Some("1"));
+}

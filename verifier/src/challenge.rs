@@ -1,0 +1,75 @@
+//! A round that an operator asks for.
+
+use anyhow::{Context, Result, anyhow, bail};
+use avow_appraisal::appraiser::reported_release;
+use avow_appraisal::freshness::Freshness;
+use avow_appraisal::{Release, Verdict};
+
+use crate::cluster::ask_through_site;
+use crate::coap::pull;
+use crate::coap::pull::Target;
+use crate::fleet::{Gateway, SubmodulePath, find_device, load_appraiser, not_approvable};
+use crate::pipeline::{Accepted, Appraisal, FirstAppraiser, Submission, commit_now};
+use crate::store::RelayedChallenge;
+
+impl Gateway {
+    /// Challenges the device with this name or instance ID now, and records the outcome. It needs a tokio runtime.
+    pub async fn challenge(&mut self, device: &str) -> Result<Verdict> {
+        let submission = self.ask(device).await?;
+        Ok(self.record(submission)?.0)
+    }
+
+    /// Runs one round, and records nothing.
+    pub(crate) async fn ask(&mut self, device: &str) -> Result<Submission> {
+        let (id, device) = self.read(|view| find_device(view, device))?;
+        let target = Target::of(&device, self.now()).with_context(|| {
+            format!(
+                "{0} has no address; if it does not push, set one with `avow-verifier device set {0} --address URI`",
+                device.name
+            )
+        })?;
+        let (nonce, asked_at) = (self.nonce_key().make(&mut rand::rng()), self.now());
+        let timeout = self.config().timeout.unwrap_or(pull::MANUAL_TIMEOUT);
+        let answer = match device.site.as_ref().filter(|site| self.is_shared() && !self.config().sites.contains(site)) {
+            Some(site) => ask_through_site(self, site, RelayedChallenge { device: id, nonce, timeout }).await?,
+            None => target.ask(&nonce, timeout).await,
+        };
+        Ok(Submission::manual(id, device.into(), nonce, asked_at, self.now(), answer))
+    }
+
+    /// Takes a round that [`Self::ask`] has run through the pipeline.
+    pub(crate) fn record(&mut self, mut submission: Submission) -> Result<(Verdict, Option<Accepted>)> {
+        self.ensure_in_service()?;
+        let (appraiser, interval) = (self.read(load_appraiser)?, self.interval_in_force()?);
+        let first_appraiser = FirstAppraiser::new(self, interval);
+        loop {
+            match first_appraiser.appraise(submission, &appraiser) {
+                Appraisal::PendingWrite(observed) => return commit_now(self, observed),
+                Appraisal::NeedsWatermark(waiting) => submission = waiting.with_reference_watermark(),
+                Appraisal::Unrecorded(_) | Appraisal::Refused(_) => bail!("only a challenge can be recorded this way"),
+            }
+        }
+    }
+
+    /// What a device runs, as a release. It is challenged, or if it pushes, its last evidence is read.
+    pub(crate) async fn release_on(&mut self, device: &str, name: &str) -> Result<Release> {
+        let target = self.read(|view| SubmodulePath::find(view, device))?;
+        let (token, nonce) = if target.root.address.is_some() {
+            let submission = self.ask(&target.root.name).await?;
+            let (answer, nonce) = (submission.answer().clone(), submission.nonce().to_vec());
+            self.record(submission)?;
+            (answer.map_err(|cause| anyhow!("cannot ask {device} what it runs: {cause}"))?, nonce)
+        } else {
+            let (state, evidence) = self.read(|view| Ok((view.device_state(target.id)?, view.evidence(target.id)?)))?;
+            let evidence = evidence.filter(|_| state.validity.is_some_and(|validity| validity.is_current(self.now())));
+            let evidence =
+                evidence.with_context(|| format!("{device} has no address, and has pushed no evidence lately"))?;
+            (evidence.token, evidence.nonce)
+        };
+        let token = target
+            .extract(&token)
+            .with_context(|| format!("the token of {} has none of {device} in it", target.root.name))?;
+        reported_release(&target.part().attester(), &token, Freshness::Given(&nonce), name, self.now())
+            .map_err(not_approvable)
+    }
+}

@@ -1,0 +1,4 @@
+//! The verifier's side of the wire protocol: asking a device for evidence, and taking what one pushes.
+
+pub(crate) mod pull;
+pub(crate) mod push;

@@ -1,0 +1,138 @@
+//! What the socket's thread does.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use avow_transport::{Driver, Endpoint, Instant, Peer, RequestId, Response};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::frontend::{CoapFrontend, Lookup, Transport};
+use super::threads::WorkerPool;
+use super::writer::Update;
+use crate::clock::{Clock, Moment};
+use crate::metrics::Metrics;
+
+/// No more challenges are sent in a turn than answers can be read in one, or the socket would overflow.
+const BURST: usize = 16;
+/// A handshake or a token in blocks brings several answers. Some challenges still go out, or a flood could stop them.
+const BURST_WHEN_BEHIND: usize = 2;
+/// While this many rounds await their appraisal, no new ones start.
+const MAX_BACKLOG: usize = 1024;
+/// With rounds less than this apart, answers are read in batches, so that each does not wake three threads.
+const DENSE: Duration = Duration::from_micros(500);
+/// The answers of this long fit the smallest usual socket buffer.
+const READ_PAUSE: Duration = Duration::from_millis(3);
+
+impl Transport for Driver {
+    fn endpoint(&mut self) -> &mut Endpoint {
+        Driver::endpoint(self)
+    }
+
+    fn peer(&mut self, address: SocketAddr) -> std::io::Result<Peer> {
+        Driver::peer(self, address)
+    }
+
+    fn is_served(&self, peer: Peer) -> bool {
+        Driver::is_served(self, peer)
+    }
+}
+
+/// What comes back to the socket's thread.
+pub(super) struct Inbox {
+    pub(super) updates: mpsc::Receiver<Update>,
+    /// One for each push that was submitted.
+    pub(super) responses: mpsc::UnboundedReceiver<(RequestId, Response)>,
+}
+
+pub(super) struct EventLoop {
+    driver: Driver,
+    frontend: CoapFrontend,
+    lookups: JoinSet<(Lookup, std::io::Result<SocketAddr>)>,
+    handed_over_at: Instant,
+    workers: WorkerPool,
+    metrics: Arc<Metrics>,
+    clock: Clock,
+}
+
+impl EventLoop {
+    pub(super) fn new(
+        driver: Driver,
+        frontend: CoapFrontend,
+        workers: WorkerPool,
+        metrics: Arc<Metrics>,
+        clock: Clock,
+    ) -> Self {
+        Self { driver, frontend, lookups: JoinSet::new(), handed_over_at: Instant::ZERO, workers, metrics, clock }
+    }
+
+    pub(super) async fn run(&mut self, inbox: &mut Inbox, stop: impl Future<Output = ()>) {
+        let (mut stop, mut panicked) = (std::pin::pin!(stop), std::pin::pin!(self.workers.panicked()));
+        loop {
+            let wake = self.advance();
+            tokio::select! {
+                () = &mut stop => return,
+                _ = &mut panicked => return,
+                () = self.driver.turn(wake) => {}
+                Some(Ok((lookup, address))) = self.lookups.join_next() => {
+                    self.frontend.resolved_address(self.now(), &mut self.driver, lookup, address);
+                }
+                Some(first) = inbox.responses.recv() => {
+                    let more = std::iter::from_fn(|| inbox.responses.try_recv().ok());
+                    for response in [first].into_iter().chain(more) {
+                        self.frontend.reply(self.driver.now(), &mut self.driver, response);
+                    }
+                }
+                update = inbox.updates.recv() => match update {
+                    Some(update) => self.frontend.update(self.driver.now(), update),
+                    None => return,
+                },
+            }
+        }
+    }
+
+    fn now(&self) -> Moment {
+        Moment { instant: self.driver.now(), time: self.clock.now() }
+    }
+
+    /// Does all that can be done now, and returns when there is more.
+    fn advance(&mut self) -> Option<Instant> {
+        let now = self.now();
+        self.frontend.receive(now, &mut self.driver);
+        let is_backlogged = self.workers.backlog() >= MAX_BACKLOG;
+        let burst = if self.driver.is_behind() { BURST_WHEN_BEHIND } else { BURST };
+        for lookup in self.frontend.challenge(now, &mut self.driver, if is_backlogged { 0 } else { burst }) {
+            self.lookups.spawn_blocking(move || {
+                let address = lookup.1.resolve();
+                (lookup, address)
+            });
+        }
+        let due = if is_backlogged { Some(now.instant + DENSE / 2) } else { self.frontend.next_due() };
+        let has_more = self.driver.is_behind() || due.is_some_and(|due| due <= now.instant);
+        if !has_more || now.instant - self.handed_over_at >= READ_PAUSE {
+            self.hand_over();
+            self.handed_over_at = now.instant;
+            self.frontend.gauge(now.instant, &mut self.driver, &self.metrics);
+        }
+        if !has_more && due.is_some_and(|due| due < now.instant + DENSE) {
+            self.driver.flush();
+            // The runtime's own sleep would wake for each datagram. Blocking is harmless, since the thread is the daemon's.
+            std::thread::sleep(READ_PAUSE);
+        }
+        if has_more { Some(now.instant) } else { due }
+    }
+
+    fn hand_over(&mut self) {
+        for job in self.frontend.take_jobs() {
+            self.workers.submit(job);
+        }
+    }
+
+    /// Waits until every answer that has come is on disk.
+    pub(super) fn finish(mut self) -> anyhow::Result<()> {
+        self.frontend.receive(self.now(), &mut self.driver);
+        self.hand_over();
+        self.workers.finish()
+    }
+}

@@ -1,0 +1,152 @@
+//! Turns what comes over the network into jobs for the workers. It does no I/O, so the simulator runs it too.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use avow_transport::{Code, Endpoint, Event, Incoming, Instant, Peer, RequestId, Response, Uri};
+
+use super::challenger::Challenger;
+use super::worker::Job;
+use super::writer::Update;
+use crate::clock::Moment;
+use crate::cluster::Membership;
+use crate::coap::push;
+use crate::metrics::Metrics;
+use crate::model::DeviceId;
+use crate::pipeline::PushNonceIssuer;
+
+/// Pushes are counted apart from challenges, so that a flood of them cannot stop those.
+const MAX_PUSHES: usize = 512;
+/// Few enough that every core gets a share of a burst.
+const ROUNDS_IN_A_JOB: usize = 64;
+
+/// An endpoint, and what only the owner of its sockets knows.
+pub(super) trait Transport {
+    fn endpoint(&mut self) -> &mut Endpoint;
+    /// The peer to send challenges for `address` to.
+    fn peer(&mut self, address: SocketAddr) -> std::io::Result<Peer>;
+    /// Whether the peer wrote to an address that the operator chose to serve on.
+    fn is_served(&self, peer: Peer) -> bool;
+}
+
+/// A device whose address has a name in it.
+pub(super) type Lookup = (DeviceId, Uri);
+
+pub(super) struct CoapFrontend {
+    challenger: Challenger,
+    push_nonces: Arc<PushNonceIssuer>,
+    /// None if no other verifier can share the store.
+    membership: Option<Membership>,
+    requests: u64,
+    open_pushes: usize,
+    jobs: Vec<Job>,
+}
+
+impl CoapFrontend {
+    pub(super) fn new(
+        challenger: Challenger,
+        push_nonces: Arc<PushNonceIssuer>,
+        membership: Option<Membership>,
+    ) -> Self {
+        Self { challenger, push_nonces, membership, requests: 0, open_pushes: 0, jobs: Vec::new() }
+    }
+
+    /// Takes the endpoint's events.
+    pub(super) fn receive(&mut self, now: Moment, transport: &mut impl Transport) {
+        while let Some(event) = transport.endpoint().poll_event() {
+            match event {
+                Event::Response(exchange, outcome) => {
+                    self.challenger.handle_response(now, transport.endpoint(), exchange, outcome)
+                }
+                Event::Request(incoming) => self.serve(now, transport, &incoming),
+                _ => {}
+            }
+        }
+    }
+
+    /// Starts up to `limit` rounds. What it returns must be looked up, and given to [`Self::resolved_address`].
+    pub(super) fn challenge(&mut self, now: Moment, transport: &mut impl Transport, limit: usize) -> Vec<Lookup> {
+        self.challenger.start_due(now, transport.endpoint(), limit);
+        let mut named = Vec::new();
+        while let Some(lookup) = self.challenger.poll_lookup() {
+            match lookup.1.literal() {
+                Some(address) => self.resolved_address(now, transport, lookup, Ok(address)),
+                None => named.push(lookup),
+            }
+        }
+        named
+    }
+
+    pub(super) fn resolved_address(
+        &mut self,
+        now: Moment,
+        transport: &mut impl Transport,
+        lookup: Lookup,
+        address: std::io::Result<SocketAddr>,
+    ) {
+        let peer = address.and_then(|address| transport.peer(address));
+        self.challenger.resolved_address(now, transport.endpoint(), lookup, peer);
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.challenger.next_due()
+    }
+
+    /// Tells the metrics how the schedule stands.
+    pub(super) fn gauge(&self, now: Instant, transport: &mut impl Transport, metrics: &Metrics) {
+        let lag = self.next_due().map_or(Duration::ZERO, |due| now - due);
+        metrics.note_pace(lag, self.challenger.slipped(), transport.endpoint().retransmissions());
+    }
+
+    /// What has become ready for appraisal since the last call.
+    pub(super) fn take_jobs(&mut self) -> Vec<Job> {
+        let mut ended = self.challenger.take_ended().into_iter();
+        while ended.len() > 0 {
+            self.jobs.push(Job::Challenges(ended.by_ref().take(ROUNDS_IN_A_JOB).collect()));
+        }
+        std::mem::take(&mut self.jobs)
+    }
+
+    fn serve(&mut self, now: Moment, transport: &mut impl Transport, incoming: &Incoming) {
+        self.requests += 1;
+        let is_cut_off = |membership: &Membership| !membership.is_in_touch(std::time::Instant::now());
+        let received = if !transport.is_served(incoming.peer()) {
+            // The socket that challenges devices is open on every address, whatever the operator chose to serve on.
+            Err(Response::error(Code::NOT_FOUND, "nothing here").repeatable())
+        } else if self.membership.as_ref().is_some_and(is_cut_off) {
+            // Without the database no nonce can be spent, and our clock may be wrong.
+            Err(push::unavailable().repeatable())
+        } else {
+            push::receive(now, incoming, &self.push_nonces, self.requests)
+        };
+        let response = match received {
+            Ok((push, reply_to)) if self.open_pushes < MAX_PUSHES => {
+                self.open_pushes += 1;
+                return self.jobs.push(Job::Push(push, reply_to));
+            }
+            Ok(_) => push::unavailable().repeatable(),
+            Err(response) => response,
+        };
+        transport.endpoint().respond(now.instant, incoming.id(), response);
+    }
+
+    /// Ends a push.
+    pub(super) fn reply(
+        &mut self,
+        now: Instant,
+        transport: &mut impl Transport,
+        (request, response): (RequestId, Response),
+    ) {
+        self.open_pushes -= 1;
+        transport.endpoint().respond(now, request, response);
+    }
+
+    pub(super) fn update(&mut self, now: Instant, update: Update) {
+        self.challenger.release(&update.released);
+        self.challenger.update(update.devices, update.due);
+        if update.is_last {
+            self.challenger.schedule_new_devices(now);
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Finds the device that a token names.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use avow_appraisal::envelope::UnverifiedIdentity;
+use avow_appraisal::rollback::RollbackState;
+use avow_appraisal::{Appraiser, Reason, ReasonCode};
+
+use super::{Gateway, load_appraiser};
+use crate::model::{DeviceId, Enrolment};
+use crate::store::Transaction;
+
+/// As many as keep their keys in parsed form.
+const MOST_CACHED: usize = 20_000;
+
+/// Whom a token names. Nothing has been verified.
+pub(crate) enum DeviceLookup {
+    Enrolled(DeviceId, Arc<Enrolment>),
+    /// With the instance ID, if it has one of a sensible length.
+    Unknown(Option<Vec<u8>>),
+    Unreadable(Reason),
+}
+
+pub(crate) fn look_up_token(
+    token: &[u8],
+    mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Arc<Enrolment>)>>,
+) -> Result<DeviceLookup> {
+    let claimed = match UnverifiedIdentity::by(token) {
+        Ok(claimed) => claimed,
+        Err(reason) => return Ok(DeviceLookup::Unreadable(reason)),
+    };
+    for wanted in claimed.candidates() {
+        // A submodule's token speaks for nothing without the one around it.
+        if let Some((id, device)) = find(wanted)?.filter(|(_, device)| device.has_instance_id(wanted)) {
+            return Ok(DeviceLookup::Enrolled(id, device));
+        }
+    }
+    Ok(DeviceLookup::Unknown(claimed.candidates().last().filter(|id| id.len() <= 64).map(Vec::from)))
+}
+
+/// What has been read of the enrolments, releases and policy. It holds only until any of them changes.
+#[derive(Default)]
+pub(super) struct AppraisalCache {
+    /// None until something has been read.
+    revision: Option<i64>,
+    appraiser: Arc<Appraiser>,
+    devices: HashMap<Vec<u8>, (DeviceId, Arc<Enrolment>)>,
+}
+
+impl AppraisalCache {
+    fn refresh(&mut self, store: &Transaction<'_>) -> Result<()> {
+        let revision = Some(store.revision()?);
+        if self.revision != revision {
+            *self = Self { revision, appraiser: load_appraiser(store)?.into(), devices: HashMap::new() };
+        }
+        Ok(())
+    }
+
+    fn device_with(
+        &mut self,
+        store: &Transaction<'_>,
+        instance_id: &[u8],
+    ) -> Result<Option<(DeviceId, Arc<Enrolment>)>> {
+        if let Some(cached) = self.devices.get(instance_id) {
+            return Ok(Some(cached.clone()));
+        }
+        let Some((id, device)) = store.device_with(instance_id)? else { return Ok(None) };
+        let found = (id, Arc::new(device));
+        // One of several verifiers holds no devices but its share.
+        if self.devices.len() < MOST_CACHED && !store.is_shared() {
+            self.devices.insert(instance_id.into(), found.clone());
+        }
+        Ok(Some(found))
+    }
+}
+
+impl Gateway {
+    /// The device that a token names, and the releases and the policy as they are now.
+    pub(crate) fn look_up_token(&mut self, token: &[u8]) -> Result<(DeviceLookup, Arc<Appraiser>)> {
+        self.store.read(|view| {
+            self.cache.refresh(view)?;
+            let found = look_up_token(token, |wanted| self.cache.device_with(view, wanted))?;
+            Ok((found, self.cache.appraiser.clone()))
+        })
+    }
+
+    /// The enrolled device or submodule that a token names, and what its earlier evidence has shown.
+    pub(crate) fn look_up_token_or_submodule(
+        &mut self,
+        token: &[u8],
+    ) -> Result<Result<(Enrolment, RollbackState), Reason>> {
+        let claimed = match UnverifiedIdentity::by(token) {
+            Ok(claimed) => claimed,
+            Err(reason) => return Ok(Err(reason)),
+        };
+        self.store.read(|view| {
+            for wanted in claimed.candidates() {
+                let Some((id, root)) = view.device_with(wanted)? else { continue };
+                if let Some(part) = root.with_submodules().into_iter().find(|part| part.has_instance_id(wanted)) {
+                    return Ok(Ok((
+                        Enrolment { revoked: part.revoked || root.revoked, ..part.clone() },
+                        view.device_state(id)?.rollback,
+                    )));
+                }
+            }
+            let reason =
+                ReasonCode::UnknownDevice.because("the token names no enrolled device; enrol it, or pass --key");
+            Ok(Err(match claimed.candidates().last() {
+                Some(id) => reason.seeing(hex::encode(id)),
+                None => reason,
+            }))
+        })
+    }
+}

@@ -1,0 +1,63 @@
+//! From a folder's store to a database.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::Gateway;
+use super::open::{has_file, open_file, remove_database_note};
+use crate::clock::Clock;
+use crate::config::{Config, DatabaseUrl};
+use crate::lock;
+use crate::store::{Database, Setting, Store};
+
+impl Gateway {
+    /// Copies all of the folder's store into an unused database, or nothing. Returns the gateway that is there now.
+    pub(crate) fn copy_into(dir: &Path, url: &DatabaseUrl) -> Result<Self> {
+        ensure!(has_file(dir), "there is no store in {}; pass --dir", dir.display());
+        // What a daemon found from now on would be left behind.
+        let _lock = lock::take(dir)?;
+        let clock = Clock::system();
+        let mut source = Self::new(dir, Config::load(dir)?, open_file(dir)?, clock.clone())?;
+        let mut target = Store::connect(Database::load(url, &clock)?)?;
+        source.adopt_policy_file()?;
+        if source.fault_markers.must_end_passes() {
+            source.update_states(|tx| tx.end_passes())?;
+        }
+        source.store.write(|file| {
+            target.write(|database| {
+                ensure!(
+                    database.is_unused()?,
+                    "{url} has a store that is in use; name a new database, and start no verifier on it yet"
+                );
+                database.fill_from(file)?;
+                database.unset(Setting::CopiedTo)?;
+                // A backup has the key that seals nonces, and not those that were spent.
+                database.forget_nonces_until(clock.now(), clock.now())
+            })?;
+            file.set(Setting::CopiedTo, url.to_string())
+        })?;
+        Self::new(dir, source.config, target, clock)
+    }
+
+    /// Puts a store that has been copied back into service, as it was then. Returns whether it was out of it.
+    pub(crate) fn undo_copy(dir: &Path) -> Result<bool> {
+        ensure!(has_file(dir), "there is no store in {}; pass --dir", dir.display());
+        ensure!(!lock::is_held(dir), "a verifier is running on {}; stop it first", dir.display());
+        let was_unused = remove_database_note(dir)?;
+        open_file(dir)?.write(|file| {
+            let was_copied = file.setting::<String>(Setting::CopiedTo)?.is_some();
+            file.unset(Setting::CopiedTo).map(|()| was_copied || was_unused)
+        })
+    }
+
+    /// A store that has been copied misses later revocations, yet signs with the same key as the verifiers that have them.
+    pub(super) fn set_read_only_if_copied(&mut self) -> Result<()> {
+        if let Some(url) = self.store.read(|view| view.setting::<String>(Setting::CopiedTo))? {
+            self.store.set_read_only(Some(format!(
+"the store in {} has been copied to {url}, and is only kept for reading; name that with --database or in \
+                 verifier.toml, or go back to this one with `copy-store --undo`", self.dir.display())));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+use super::*;
+use crate::model::Role;
+use crate::pipeline::Issuer;
+
+/// All that users can get out of a store.
+fn contents(gateway: &mut Gateway) -> String {
+    let key = Issuer::of(gateway).unwrap().key_id().to_string();
+    let read = |view: &Transaction<'_>| {
+        let fleet = (view.devices()?, view.releases()?, view.policy()?, view.nonce_secret()?, view.access_tokens()?);
+        let findings = (view.device_state(ID)?, view.evidence(ID)?, view.history(ID)?, view.cursor("hook")?);
+        Ok(format!("{key} {fleet:?} {findings:?} {} {}", view.highest_event()?, view.revision()?))
+    };
+    gateway.store.read(read).unwrap()
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_store_goes_whole_into_a_database_and_back_through_a_backup() {
+    let (file, database, restored) = (Home::sqlite(), Home::postgres(), Home::sqlite());
+    let (source, url) = (&mut gateway(&file), database.url().unwrap());
+    source.apply_policy("[default]\nstrict = true").and(source.add_access_token("ops", Role::Admin)).unwrap();
+    source.add_device(&Board::new(2).device()).and(source.remove_device("pump-2")).unwrap();
+    assert_eq!([V1, V2].map(|software| play(source, [0, 0], Some(software))), [State::Trusted, State::Untrusted]);
+    source.store.write(|store| store.register_sink("hook")).unwrap();
+
+    let refusal = || Gateway::copy_into(file.dir(), &url).err().unwrap().to_string();
+    let daemon = lock::take(file.dir()).unwrap();
+    assert!(refusal().contains("stop it first"));
+    drop((daemon, database.gateway()));
+    let copy = &mut Gateway::copy_into(file.dir(), &url).unwrap();
+    assert!(refusal().contains("has been copied") && Gateway::undo_copy(file.dir()).unwrap());
+    assert!(refusal().contains("in use"));
+    assert_eq!(contents(copy), contents(source));
+
+    let settings =
+        format!("every = '5s'\ndatabase = '{url}?password=s3cret'\nsites = [\n'a',\n]\n[[alert]]\ncommand = ['x']");
+    std::fs::write(file.dir().join("verifier.toml"), settings).unwrap();
+    copy.backup(&restored.dir().join("store.db")).unwrap();
+    let back = &mut restored.gateway();
+    assert_eq!(contents(back), contents(source));
+    assert!(back.config.database.is_none() && back.config.sites.is_empty() && back.store.ensure_in_service().is_ok());
+    assert_eq!((back.config.every, back.config.alerts.len()), (Some(Duration::from_secs(5)), 1));
+    for gateway in [copy, back] {
+        gateway.add_device(&Board::new(3).device()).unwrap();
+        assert_eq!(gateway.store.read(|view| find_device(view, "pump-3")).unwrap().0, DeviceId(3));
+    }
+}

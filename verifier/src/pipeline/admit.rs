@@ -1,0 +1,97 @@
+//! Evidence that anyone may have sent. A stranger must not frame a device, spend its nonce, or learn about it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use avow_appraisal::appraiser::signed_nonces;
+use avow_appraisal::key::SignatureCache;
+use avow_appraisal::time::Time;
+use avow_appraisal::{Appraiser, Reason, ReasonCode};
+use avow_transport::Psk;
+use bytes::Bytes;
+
+use super::PushNonceIssuer;
+use super::appraise::{Channel, Submission};
+use crate::clock::Moment;
+use crate::fleet::{DeviceLookup, Gateway};
+
+/// A token that has come to `/evidence`.
+pub(crate) struct Push {
+    pub(crate) token: Bytes,
+    pub(crate) source: IpAddr,
+    /// The key of the DTLS session that brought it.
+    pub(crate) session: Option<Psk>,
+    pub(crate) received: Moment,
+}
+
+/// Why evidence changes no state.
+pub(crate) struct Refusal {
+    pub(crate) reason: Box<Reason>,
+    /// The instance ID that it names, if that is not enrolled.
+    pub(crate) unknown_id: Option<Vec<u8>>,
+}
+
+impl From<Reason> for Refusal {
+    fn from(reason: Reason) -> Self {
+        Self { reason: reason.into(), unknown_id: None }
+    }
+}
+
+pub(super) fn unknown_device() -> Reason {
+    ReasonCode::UnknownDevice.because("the token names no enrolled device")
+}
+
+/// `found` is the device that the token names. The signature is checked before the nonce is spent.
+pub(crate) fn admit_push(push: &Push, found: DeviceLookup, nonces: &PushNonceIssuer) -> Result<Submission, Refusal> {
+    let now = push.received.time;
+    let (id, device) = match (found, &push.session) {
+        (DeviceLookup::Unreadable(reason), _) => return Err(reason.into()),
+        (DeviceLookup::Unknown(unknown_id), None) => {
+            return Err(Refusal { reason: unknown_device().into(), unknown_id });
+        }
+        (DeviceLookup::Unknown(_), Some(session)) => return Err(wrong_session(session)),
+        (DeviceLookup::Enrolled(_, device), Some(session)) if !device.owns_session(session, now) => {
+            return Err(wrong_session(session));
+        }
+        (DeviceLookup::Enrolled(id, device), _) => (id, device),
+    };
+    let signatures = SignatureCache::default();
+    let signed = signed_nonces(&device.attester(), &push.token, &signatures, now)?;
+    let (nonce, age) = nonces.redeem(push.received, &signed)?;
+    let channel =
+        Channel::Push { source: push.source, shared_nonce: nonces.shared_since(&nonce).map(|time| (time, nonce)) };
+    let mut submission = Submission::new(id, device, channel, nonce.into(), now.back(age), now, Ok(push.token.clone()));
+    submission.signatures = signatures.into_bytes();
+    Ok(submission)
+}
+
+/// For a token that has come over another device's DTLS session. Neither state changes: the device that it names
+/// has not sent it, and the one that has sent it has signed nothing.
+fn wrong_session(session: &Psk) -> Refusal {
+    let reason = ReasonCode::WrongDevice.because("the token is not of the device whose DTLS session brought it");
+    reason.expecting(session.identity().escape_ascii()).into()
+}
+
+/// For a token that has come to a session with this nonce. `issued_at` is None if the caller chose the nonce.
+///
+/// The session has spent the nonce already. The next step refuses the token unless the device has signed that.
+pub(crate) fn admit_session(
+    gateway: &mut Gateway,
+    token: Bytes,
+    nonce: Vec<u8>,
+    issued_at: Option<Time>,
+) -> Result<Result<(Submission, Arc<Appraiser>), Reason>> {
+    let (found, appraiser) = gateway.look_up_token(&token)?;
+    let (id, device) = match found {
+        DeviceLookup::Enrolled(id, device) => (id, device),
+        DeviceLookup::Unknown(_) => return Ok(Err(unknown_device())),
+        DeviceLookup::Unreadable(reason) => return Ok(Err(reason)),
+    };
+    let channel = match issued_at {
+        Some(_) => Channel::Session,
+        None => Channel::CallersNonce(gateway.read(|view| view.device_state(id))?.rollback.into()),
+    };
+    let now = gateway.now();
+    Ok(Ok((Submission::new(id, device, channel, nonce, issued_at.unwrap_or(now), now, Ok(token)), appraiser)))
+}

@@ -1,0 +1,23 @@
+//! The only way in for evidence. A challenge, a push and a session on HTTP all take these steps:
+//!
+//! 1. `admit`: whose evidence is it, and for which nonce? That gives a [`Submission`].
+//! 2. `appraise`: the signature, and a provisional verdict. It is the costly step, and needs no store.
+//! 3. `commit`: the state machine takes the observation, and the store takes the outcome. That gives an [`Accepted`].
+//! 4. `issuer`: signs an [`Outcome`].
+
+mod admit;
+mod appraise;
+mod commit;
+mod expiry_queue;
+mod issuer;
+mod outcome;
+mod push_nonces;
+mod writer_handle;
+
+pub(crate) use self::admit::{Push, Refusal, admit_push, admit_session};
+pub(crate) use self::appraise::{Appraisal, FirstAppraiser, Submission, appraise_by_name};
+pub(crate) use self::commit::{Committer, commit_now};
+pub(crate) use self::issuer::{Issuer, ResultFormat, check_nonce};
+pub(crate) use self::outcome::{Accepted, Outcome};
+pub(crate) use self::push_nonces::PushNonceIssuer;
+pub(crate) use self::writer_handle::{NotAccepted, PendingWrite, Reply, WriterHandle, WriterQueue};

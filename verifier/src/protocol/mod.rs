@@ -1,5 +1,0 @@
-//! The verifier's side of the wire protocol: asking a device for evidence, and taking what one pushes.
-
-pub(crate) mod nonce;
-pub(crate) mod pull;
-pub(crate) mod push;
