@@ -1,15 +1,8 @@
 //! AISS and EAT, from daemon to daemon.
 
-use std::os::unix::fs::PermissionsExt;
-
 use serde_json::json;
 
 use crate::support::*;
-
-fn script(site: &Site, name: &str, body: &str) {
-    site.write(name, format!("#!/bin/sh\n{body}\n"));
-    std::fs::set_permissions(site.path(name), std::fs::Permissions::from_mode(0o755)).unwrap();
-}
 
 fn enrol(site: &Site, name: &str, flags: &str) -> Daemon {
     let attester = site.serve(name);
@@ -114,24 +107,24 @@ fn a_hardware_watermark_is_asked_for_and_compared() {
         "[watermark]\nid = '6f1c0f3e-5a52-4c0e-9d55-0123456789ab'\ncommand = ['sh', '../driver']",
     );
     site.init("pi", "--profile aiss");
-    script(&site, "driver", "sha256sum | cut -c 1-16");
-    script(&site, "reference", "sha256sum | cut -c 1-16");
+    site.script("driver", "sha256sum | cut -c 1-16");
+    site.script("reference", "sha256sum | cut -c 1-16");
     site.refused("avow-verifier device add pi.json", "--watermark-command");
     let _attester = enrol(&site, "pi", "--watermark-command reference");
     assert_eq!(site.verdict("avow-verifier challenge pi"), "trusted");
     site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
     assert_eq!(site.verdict(&format!("avow-verifier verify token --nonce {}", nonce(1))), "untrusted watermark");
-    script(&site, "driver", "echo 0011223344556677");
+    site.script("driver", "echo 0011223344556677");
     assert_eq!(site.verdict("avow-verifier challenge pi"), "untrusted watermark");
-    script(&site, "driver", "exit 1");
+    site.script("driver", "exit 1");
     assert_eq!(site.verdict("avow-verifier challenge pi"), "unreachable no-evidence");
 }
 
 #[test]
 fn a_watermark_command_that_hangs_holds_up_only_its_own_devices() {
     let site = Site::new();
-    script(&site, "driver", "sha256sum | cut -c 1-16");
-    script(&site, "hanging", "exec sleep 10");
+    site.script("driver", "sha256sum | cut -c 1-16");
+    site.script("hanging", "exec sleep 10");
     let mut attesters = Vec::new();
     // These are more than the verifier has threads for appraisal, or for one program.
     let held_up = Vec::from_iter((0..12).map(|number| format!("held-{number}")));
@@ -164,7 +157,7 @@ fn other_attesters_are_nested_from_an_address_and_a_command() {
     site.init("pi", "--profile eat");
     let secure_element = site.serve("se");
     let program = site.command("avow-attester").get_program().to_str().unwrap().to_string();
-    script(&site, "radio.sh", &format!("exec {program} token --dir ../radio --nonce $AVOW_NONCE --out -"));
+    site.script("radio.sh", &format!("exec {program} token --dir ../radio --nonce $AVOW_NONCE --out -"));
     let parts = format!(
         "[[submodule]]\nname = 'se'\naddress = '{}'\n[[submodule]]\nname = 'radio'\ncommand = ['sh', '../radio.sh']",
         secure_element.uri()

@@ -28,8 +28,10 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
         Ok((view.devices()?, view.releases()?))
     })?;
     let unadopted = gateway.unadopted_policy()?;
-    let is_unadopted = unadopted.is_some();
-    let policy = Policy::parse(&unadopted.map_or_else(|| gateway.read(|view| view.policy()), Ok)?)?;
+    let policy = match &unadopted {
+        Some(text) => Policy::parse(text)?,
+        None => Policy::parse(&gateway.read(|view| view.policy())?)?,
+    };
     let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
     let usable = releases.iter().filter(|release| release.approval(now) <= Approval::Deprecated);
     let with_release: BTreeSet<_> = usable.map(|release| &release.model).collect();
@@ -51,7 +53,7 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
     }));
     advice.extend(gateway.fault_markers().explain().map(|cause| format!("no pass counts, since {cause}")));
     advice.extend(gateway.check_policy_file()?);
-    if is_unadopted {
+    if unadopted.is_some() {
         process::remark("policy.toml is not in force yet; `policy apply` puts it in force.");
     }
     if gateway.is_shared() {

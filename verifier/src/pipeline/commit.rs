@@ -252,13 +252,13 @@ impl Committer {
         let leases = self.member_id.as_ref().map(|own| store.held_since(own, &ids)).transpose()?;
         let mut applied = HashMap::with_capacity(ids.len());
         store.with_each(&ids, |id| {
-            let sharing = leases.as_ref().map_or(OtherVerifiers::None, |leases| OtherVerifiers::OnDatabase {
+            let others = leases.as_ref().map_or(OtherVerifiers::None, |leases| OtherVerifiers::OnDatabase {
                 leased_at: leases.get(&id).copied(),
             });
             let outcome = tx.update(id, |device, now| {
                 let mut steps = Vec::with_capacity(queues[&id].len());
                 for (observation, _) in &queues[&id] {
-                    let mut step = device.observe(observation, sharing, now);
+                    let mut step = device.observe(observation, others, now);
                     if step.effect == RecordEffect::Refused && step.round_outcome == State::Untrusted {
                         let (device, cause) = (device.name(), code_list(&step.round_reasons));
                         tracing::warn!(

@@ -72,10 +72,10 @@ impl Transition<'_> {
         &self,
         observation: &Observation,
         token: &ReceivedToken,
+        validity: Validity,
         others: OtherVerifiers,
         now: Time,
     ) -> ControlFlow<ObservationResult, Validity> {
-        let validity = Validity::new(observation.asked_at, observation.seen_at, token.lifetime);
         let is_superseded = self.state.supersedes(observation, others);
         let later_challenge = self.state.later_challenge(observation.asked_at, now);
         if !is_superseded && later_challenge.is_none() {

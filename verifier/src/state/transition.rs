@@ -137,7 +137,8 @@ impl<'a> Transition<'a> {
                 };
             }
         };
-        let expires_at = Validity::new(observation.asked_at, observation.seen_at, token.lifetime).expires_at;
+        let validity = Validity::new(observation.asked_at, observation.seen_at, token.lifetime);
+        let expires_at = validity.expires_at;
 
         if let Some(renewal) = observation.as_renewal()
             && self.state.renewable_pass().and_then(|pass| pass.renewed_by(renewal)).is_some()
@@ -145,7 +146,7 @@ impl<'a> Transition<'a> {
             self.state.write_renewal(renewal, at);
             return ObservationResult::new(RecordEffect::Renewed, None, self.state.summary(expires_at));
         }
-        let validity = match self.check_order(observation, token, others, at) {
+        let validity = match self.check_order(observation, token, validity, others, at) {
             ControlFlow::Continue(validity) => validity,
             ControlFlow::Break(refusal) => return refusal,
         };
