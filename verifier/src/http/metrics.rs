@@ -27,8 +27,8 @@ pub(super) fn routes() -> Router<Arc<App>> {
 
 /// Fails while evidence cannot be stored, since no state is current then.
 pub(super) fn require_health(app: &App) -> Result<(), Problem> {
-    if app.fault_markers.any() {
-        return Err(Problem::unavailable("the store cannot be written, so no device is trusted; the log says why"));
+    if let Some(cause) = app.fault_markers.explain() {
+        return Err(Problem::unavailable(format!("no device is trusted, since {cause}")));
     }
     Ok(())
 }
