@@ -8,10 +8,18 @@ use avow_host::config::Named;
 use prometheus::proto::MetricFamily;
 use prometheus::{Counter, Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
-use crate::model::State;
+use crate::model::{Overload, State};
 
 const ROUND_TRIP_BUCKETS: [f64; 13] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
 const OUTCOMES: [State; 4] = [State::Trusted, State::Warning, State::Untrusted, State::Unreachable];
+
+/// How the schedule stands.
+pub(crate) struct ScheduleGauges {
+    pub(crate) lag: Duration,
+    /// The time by which overload has stretched the intervals in all.
+    pub(crate) slipped: Duration,
+    pub(crate) overload: Option<Overload>,
+}
 
 pub(crate) struct Metrics {
     registry: Registry,
@@ -24,6 +32,9 @@ pub(crate) struct Metrics {
     retransmissions: IntCounter,
     lag: Gauge,
     slip: Counter,
+    overload: Gauge,
+    commits: IntCounter,
+    states_written: IntCounter,
 }
 
 impl Metrics {
@@ -39,6 +50,11 @@ impl Metrics {
         let lag = Gauge::new("avow_schedule_lag_seconds", "How long the next challenge is overdue.");
         let slip =
             Counter::new("avow_schedule_slip_seconds_total", "Time by which overload has stretched the intervals.");
+        let overload =
+            Gauge::new("avow_overload", "Rounds that fall due for each that is run; 0 while the verifier keeps up.");
+        let commits = IntCounter::new("avow_store_commits_total", "Transactions in which rounds were stored.");
+        let states_written =
+            IntCounter::new("avow_states_written_total", "States that were written in full, not just renewed.");
         Ok(Self {
             rounds: by_label("avow_rounds_total", "Rounds that have ended.", "outcome", &OUTCOMES.map(State::name))?,
             failures: by_label("avow_round_failures_total", "Rounds that failed a check or warned.", "reason", &codes)?,
@@ -47,6 +63,9 @@ impl Metrics {
             retransmissions: register(&registry, retransmissions)?,
             lag: register(&registry, lag)?,
             slip: register(&registry, slip)?,
+            overload: register(&registry, overload)?,
+            commits: register(&registry, commits)?,
+            states_written: register(&registry, states_written)?,
             registry,
         })
     }
@@ -70,11 +89,26 @@ impl Metrics {
         self.round_trips.observe(time.as_secs_f64());
     }
 
-    /// `slipped` and `retransmissions` are totals. Only the socket's thread calls this.
-    pub(crate) fn note_pace(&self, lag: Duration, slipped: Duration, retransmissions: u64) {
-        self.lag.set(lag.as_secs_f64());
-        self.slip.inc_by((slipped.as_secs_f64() - self.slip.get()).max(0.0));
+    /// `retransmissions` is a total. Only the socket's thread calls this.
+    pub(crate) fn note_schedule(&self, schedule: ScheduleGauges, retransmissions: u64) {
+        self.lag.set(schedule.lag.as_secs_f64());
+        self.slip.inc_by((schedule.slipped.as_secs_f64() - self.slip.get()).max(0.0));
+        self.overload.set(schedule.overload.map_or(0.0, Overload::factor));
         self.retransmissions.inc_by(retransmissions.saturating_sub(self.retransmissions.get()));
+    }
+
+    pub(crate) fn count_write(&self, states: usize) {
+        self.commits.inc();
+        self.states_written.inc_by(states as u64);
+    }
+
+    /// How many commits there have been, and how many states they have written in full.
+    pub(crate) fn writes(&self) -> (u64, u64) {
+        (self.commits.get(), self.states_written.get())
+    }
+
+    pub(crate) fn overload(&self) -> Option<Overload> {
+        Some(self.overload.get()).filter(|factor| *factor > 0.0).map(Overload::new)
     }
 
     pub(crate) fn gather(&self) -> Vec<MetricFamily> {

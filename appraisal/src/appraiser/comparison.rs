@@ -42,7 +42,7 @@ impl Appraiser {
         let compared = read_signed(&input, device, |device, claims| {
             let components = claims.components.as_deref().filter(|components| !components.is_empty())?;
             let model = claims.model_of(device).into_owned();
-            let releases = self.releases.get(&model).map_or(&[][..], Vec::as_slice);
+            let releases = self.releases.get(&model).map_or(&[][..], super::ModelReleases::all);
             let matched = releases.iter().find(|release| Some(release.name.as_str()) == matched);
             let matching = Matching::nearest(matched.map_or(releases, std::slice::from_ref), components);
             let alone = || components.iter().map(|component| Line::new(Some(component), None, false)).collect();

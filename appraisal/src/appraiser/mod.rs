@@ -5,6 +5,7 @@
 mod comparison;
 mod identity;
 mod matching;
+pub(crate) mod model_releases;
 mod reported;
 pub(crate) mod software;
 mod submodules;
@@ -16,6 +17,7 @@ use std::time::SystemTime;
 use avow_proto::Note;
 
 pub use self::comparison::{Comparison, Line};
+use self::model_releases::ModelReleases;
 pub use self::reported::{ReportedIdentity, reported_identity, reported_release, signed_nonces};
 use self::software::ReferenceValues;
 use crate::Error;
@@ -34,8 +36,8 @@ use crate::verdict::{Verdict, VerifiedClaims};
 /// Appraises tokens against approved releases and a policy.
 #[derive(Debug, Clone, Default)]
 pub struct Appraiser {
-    /// Each model's releases, oldest first.
-    releases: HashMap<String, Vec<Release>>,
+    /// By model.
+    releases: HashMap<String, ModelReleases>,
     policy: Policy,
     /// Whether the policy can tell apart two tokens that differ only in claims such as the nonce.
     fixes_volatile_claim: bool,
@@ -194,7 +196,8 @@ impl Appraiser {
         verdict.reasons.extend(identity::check_boot_count(device, claims, input));
         verdict.reasons.extend(identity::check_watermark(device, claims, input));
 
-        let releases = self.releases.get(model).map_or(&[][..], Vec::as_slice);
+        let no_releases = ModelReleases::default();
+        let releases = self.releases.get(model).unwrap_or(&no_releases);
         let newest = input.rollback.and_then(|rollback| rollback.newest_release(device.instance_id()));
         appraise_software(ReferenceValues { model, releases, now: input.now }, newest, claims, rules, verdict);
         verdict.is_newest &= is_own;

@@ -3,16 +3,17 @@
 use avow_proto::psa::Component;
 
 use super::matching::Matching;
+use super::model_releases::ModelReleases;
 use crate::reason::{Reason, ReasonCode};
 use crate::release::{Approval, ReferenceValue, Release, Version, is_unmeasured, label};
 use crate::time::Time;
 use crate::verdict::Verdict;
 
-/// A model's releases, oldest first, at one moment.
+/// A model's releases at one moment.
 #[derive(Clone, Copy)]
 pub(crate) struct ReferenceValues<'a> {
     pub(crate) model: &'a str,
-    pub(crate) releases: &'a [Release],
+    pub(crate) releases: &'a ModelReleases,
     pub(crate) now: Time,
 }
 
@@ -27,7 +28,8 @@ impl ReferenceValues<'_> {
             let is_met = |reference: &ReferenceValue| components.iter().any(|component| reference.accepts(component));
             release.components.len() == components.len() && release.components.iter().all(is_met)
         };
-        let matchings = self.releases.iter().filter(may_match).map(|release| Matching::new(release, components));
+        let matchings =
+            self.releases.candidates(components).filter(may_match).map(|release| Matching::new(release, components));
         let matches: Vec<_> = matchings.filter(|matching| matching.differences() == 0).collect();
         // If several releases match, the strictest decides: an exact digest overrides a signer rule, and a higher least
         // version overrides a lower one. Among equally strict ones the worst counts, so that software which is revoked
@@ -36,7 +38,7 @@ impl ReferenceValues<'_> {
             |one: &Matching<'_>| matches.iter().any(|other| !std::ptr::eq(one, other) && other.is_narrower_than(one));
         let deciding = || matches.iter().filter(|one| !is_superseded(one)).map(|matching| matching.release);
         let Some(release) = deciding().max_by_key(|release| release.approval(self.now)) else {
-            return explain(self.model, self.releases, components, &mut verdict.reasons);
+            return explain(self.model, self.releases.all(), components, &mut verdict.reasons);
         };
         let ends = deciding().filter_map(Release::end).filter(|end| *end > self.now);
         verdict.release = Some(release.name.clone());
@@ -45,12 +47,15 @@ impl ReferenceValues<'_> {
         if release.approval(self.now) > Approval::Deprecated {
             return;
         }
-        let is_still_wanted = |left: &&Release| {
-            Some(left.name.as_str()) == newest
-                && left.approval(self.now) == Approval::Approved
-                && matches.iter().all(|matching| matching.release.name != left.name)
-        };
-        match self.releases.iter().find(is_still_wanted).filter(|left| self.is_older(release, left)) {
+        let left = newest.filter(|newest| matches.iter().all(|matching| matching.release.name != *newest)).and_then(
+            |newest| {
+                self.releases
+                    .all()
+                    .iter()
+                    .find(|left| left.name == newest && left.approval(self.now) == Approval::Approved)
+            },
+        );
+        match left.filter(|left| self.is_older(release, left)) {
             Some(left) => {
                 let reason = ReasonCode::Rollback.because("the device has gone back to an older release");
                 verdict.reasons.push(reason.about(&release.name).expecting(&left.name).seeing(&release.name));
@@ -74,7 +79,7 @@ impl ReferenceValues<'_> {
 
     /// By their names where both are versions, and else by the order in which they were added.
     fn is_older(self, one: &Release, other: &Release) -> bool {
-        let position = |wanted: &Release| self.releases.iter().position(|release| release.name == wanted.name);
+        let position = |wanted: &Release| self.releases.all().iter().position(|release| release.name == wanted.name);
         match (one.name.parse::<Version>(), other.name.parse()) {
             (Ok(one), Ok(other)) => one.compare(&other).is_lt(),
             _ => !one.is_unordered && !other.is_unordered && position(one) < position(other),

@@ -16,7 +16,11 @@ fn app(version: &str) -> Component<'_> {
 
 fn check(releases: &[Release], components: &[Component<'_>], newest: Option<&str>, now: i64) -> Verdict {
     let mut verdict = Verdict::untrusted(Vec::new());
-    ReferenceValues { model: MODEL, releases, now: Time(now) }.check(components, newest, &mut verdict);
+    ReferenceValues { model: MODEL, releases: &releases.into(), now: Time(now) }.check(
+        components,
+        newest,
+        &mut verdict,
+    );
     verdict
 }
 

@@ -9,8 +9,11 @@ use avow_verifier::State;
 use super::scenario::Action;
 use super::sim_device::ExpectedStatus;
 
+/// The number of a group, and a fault.
+pub(super) type FaultKind = (usize, Action);
+
 struct OpenFault {
-    action: Action,
+    kind: FaultKind,
     since: Instant,
     interval: Duration,
     may_keep_a_warning: bool,
@@ -41,7 +44,7 @@ pub(super) struct FaultOutcomes {
 #[derive(Default)]
 pub(super) struct Detection {
     open: BTreeMap<usize, OpenFault>,
-    outcomes: BTreeMap<Action, FaultOutcomes>,
+    outcomes: BTreeMap<FaultKind, FaultOutcomes>,
 }
 
 impl Detection {
@@ -49,13 +52,13 @@ impl Detection {
         &mut self,
         now: Instant,
         device: usize,
-        action: Action,
+        kind: FaultKind,
         expected_status: ExpectedStatus,
         interval: Duration,
         state: State,
     ) {
         let may_keep_a_warning = expected_status != ExpectedStatus::Untrusted;
-        let fault = OpenFault { action, since: now, interval, may_keep_a_warning, was_overrated: false };
+        let fault = OpenFault { kind, since: now, interval, may_keep_a_warning, was_overrated: false };
         self.open.insert(device, OpenFault { was_overrated: fault.is_overrated(state), ..fault });
     }
 
@@ -65,7 +68,7 @@ impl Detection {
         if fault.is_overrated(state) {
             fault.was_overrated = true;
         } else if fault.was_overrated {
-            let (outcomes, time) = (self.outcomes.entry(fault.action).or_default(), now - fault.since);
+            let (outcomes, time) = (self.outcomes.entry(fault.kind).or_default(), now - fault.since);
             outcomes.times.push(time);
             outcomes.within_two_intervals += u32::from(time <= 2 * fault.interval);
             outcomes.by_lapse += u32::from(state == State::Unreachable);
@@ -76,7 +79,7 @@ impl Detection {
     /// The device's fault has ended.
     pub(super) fn close(&mut self, now: Instant, device: usize) {
         let Some(fault) = self.open.remove(&device) else { return };
-        let outcomes = self.outcomes.entry(fault.action).or_default();
+        let outcomes = self.outcomes.entry(fault.kind).or_default();
         let is_missed = fault.was_overrated && now - fault.since > 2 * fault.interval;
         if is_missed {
             outcomes.missed += 1;
@@ -85,7 +88,7 @@ impl Detection {
         }
     }
 
-    pub(super) fn finish(mut self, now: Instant) -> BTreeMap<Action, FaultOutcomes> {
+    pub(super) fn finish(mut self, now: Instant) -> BTreeMap<FaultKind, FaultOutcomes> {
         while let Some(&device) = self.open.keys().next() {
             self.close(now, device);
         }

@@ -37,6 +37,8 @@ struct Route {
     medium: u32,
     /// How many partitions cut it now.
     cuts: u32,
+    /// When it last lost or changed a datagram, or came back from a partition.
+    failed_at: Option<Instant>,
 }
 
 pub(super) struct Network {
@@ -52,7 +54,8 @@ impl Network {
     pub(super) fn new(scenario: &Scenario, seed: u64) -> Self {
         let (mut routes, mut media) = (Vec::new(), 0);
         for (settings, group) in scenario.groups.iter().zip(0..) {
-            let route = |index: u32| Route { group, medium: media + index / settings.link.shared_by, cuts: 0 };
+            let route =
+                |index: u32| Route { group, medium: media + index / settings.link.shared_by, cuts: 0, failed_at: None };
             routes.extend((0..settings.count).map(route));
             media += settings.count.div_ceil(settings.link.shared_by);
         }
@@ -68,8 +71,17 @@ impl Network {
         self.routes[device].cuts += 1;
     }
 
-    pub(super) fn reconnect(&mut self, device: usize) {
+    pub(super) fn reconnect(&mut self, now: Instant, device: usize) {
         self.routes[device].cuts -= 1;
+        self.routes[device].failed_at = Some(now);
+    }
+
+    pub(super) fn is_cut(&self, device: usize) -> bool {
+        self.routes[device].cuts > 0
+    }
+
+    pub(super) fn failed_at(&self, device: usize) -> Option<Instant> {
+        self.routes[device].failed_at
     }
 
     /// What arrives at the other end of the device's link, and when.
@@ -78,14 +90,17 @@ impl Network {
         let (link, size) = (self.links[route.group as usize], (datagram.bytes.len() + HEADERS) as u64);
         let (frames, free_at) = (size.div_ceil(link.mtu.into()), &mut self.free_at[route.medium as usize]);
         if route.cuts > 0 || frames > 1 && !link.fragmentation || *free_at - now > LONGEST_QUEUE {
+            self.routes[device].failed_at = Some(now);
             return Vec::new();
         }
         *free_at = now.max(*free_at) + Duration::from_micros(size * 8000 / u64::from(link.bandwidth_kbit));
         let sent = *free_at;
         if self.is_lost(sent, device, &link, frames) {
+            self.routes[device].failed_at = Some(now);
             return Vec::new();
         }
         if self.rng.random_bool(link.corruption) && !datagram.bytes.is_empty() {
+            self.routes[device].failed_at = Some(now);
             let bit = self.rng.random_range(0..datagram.bytes.len() as u32 * 8);
             datagram.bytes[bit as usize / 8] ^= 1 << (bit % 8);
         }

@@ -163,6 +163,11 @@ impl<'a> Scorer<'a> {
         }
     }
 
+    /// When the token was asked for that decides the device's state.
+    pub(super) fn last_asked_at(&self, device: usize) -> Option<Instant> {
+        self.records[device].last_appraisal.map(|last_appraisal| last_appraisal.asked_at)
+    }
+
     /// When the device's pass should end, or else when it must have ended.
     pub(super) fn next_expiry(&self, now: Instant, device: usize) -> Option<Instant> {
         let record = &self.records[device];

@@ -22,6 +22,11 @@ pub(super) struct Traffic {
 }
 
 impl Traffic {
+    pub(super) fn count(&mut self, datagram: &Datagram) {
+        self.datagrams += 1;
+        self.bytes += (datagram.bytes.len() + HEADERS) as u64;
+    }
+
     pub(super) fn sum(steps: &[Step]) -> Self {
         let sum = |amount: fn(&Self) -> u64| steps.iter().map(|step| amount(&step.traffic)).sum();
         Self {
@@ -80,8 +85,7 @@ pub(super) struct RunStats {
 
 impl RunStats {
     pub(super) fn count(&mut self, now: Instant, datagram: &Datagram) {
-        self.traffic.datagrams += 1;
-        self.traffic.bytes += (datagram.bytes.len() + HEADERS) as u64;
+        self.traffic.count(datagram);
         let second = (now - Instant::ZERO).as_secs();
         if second != self.current_second {
             self.current_second = second;

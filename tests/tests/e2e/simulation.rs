@@ -71,6 +71,30 @@ fn slow_and_sleeping_devices_come_back_from_a_partition() {
 }
 
 #[test]
+fn restarts_and_gaps_raise_no_false_alarm() {
+    let report = played("restarts");
+    assert!(report.contains("could be reached: 0.") && column(&report, "UNREACHABLE") == [0; 10], "{report}");
+}
+
+#[test]
+fn at_three_times_its_capacity_the_verifier_keeps_most_of_the_passes_that_it_can_renew() {
+    let (trusted, renewable) = (column(&played("overload"), "TRUSTED"), 22 * 3 * 30);
+    assert!(trusted[4..].iter().all(|passes| *passes >= renewable * 8 / 10), "{trusted:?}");
+}
+
+#[test]
+fn a_long_outage_is_a_false_alarm_for_each_device_that_could_have_answered() {
+    let site = Site::new();
+    let cut_off = "[[group]]\nname = 'valve'\ncount = 3\n[[event]]\nat = '50s'\ndo = 'partition'\ngroup = 'valve'\n";
+    site.write("outage.toml", format!("{SMALL}{cut_off}[[event]]\nat = '1m'\ndo = 'verifier-restart'\nfor = '200s'"));
+    let report = site.json("avow-netsim run outage.toml");
+    let by_group = [0, 1].map(|group| &report["groups"][group]["false_alarms"]);
+    assert_eq!((&report["false_alarms"], by_group), (&4.into(), [&4.into(), &0.into()]));
+    let bytes = [0, 1].map(|group| report["groups"][group]["bytes"].as_u64().unwrap());
+    assert_eq!(report["traffic"]["bytes"], bytes[0] + bytes[1]);
+}
+
+#[test]
 fn a_lax_verifier_is_caught() {
     let site = Site::new();
     let faulty = format!("{SMALL}[[event]]\nat = '1m'\ndo = 'debug'\nshare = '50%'\n");

@@ -80,8 +80,11 @@ pub(super) struct Fields {
     /// Forget its address, since it pushes from now on
     #[arg(long, conflicts_with = "address")]
     push: bool,
-    /// How often it pushes, if not at the verifier's interval; its pass lasts three of these
-    #[arg(long, value_name = "T", conflicts_with = "address", value_parser = duration::parse)]
+    /// How often it is challenged or pushes, or `default` for the verifier's interval; its pass lasts three of these
+    #[arg(long, value_name = "T", value_parser = parse_interval)]
+    every: Option<OwnInterval>,
+    /// The same as --push with --every
+    #[arg(long, value_name = "T", conflicts_with_all = ["address", "every"], value_parser = duration::parse)]
     push_every: Option<Duration>,
     /// The implementation ID that its tokens must carry
     #[arg(long, value_name = "HEX")]
@@ -104,6 +107,14 @@ pub(super) struct Fields {
     /// The file with the key of a software stand-in for the watermark
     #[arg(long, value_name = "KEY", conflicts_with = "watermark_command")]
     watermark_stand_in_key: Option<PathBuf>,
+}
+
+/// None stands for the verifier's interval.
+#[derive(Clone, Copy)]
+struct OwnInterval(Option<Duration>);
+
+fn parse_interval(text: &str) -> Result<OwnInterval> {
+    Ok(OwnInterval(if text == "default" { None } else { Some(duration::parse(text)?) }))
 }
 
 impl Fields {
@@ -143,10 +154,13 @@ impl Fields {
         device.profile = self.profile.map_or(device.profile, ByName);
         device.any_psa_generation &= self.profile.is_none();
         device.address.take_if(|_| self.push || self.push_every.is_some());
-        device.push_every.take_if(|_| self.address.is_some());
+        // The interval at which it has pushed says nothing of how often to challenge it.
+        device.every.take_if(|_| self.address.is_some() && device.address.is_none());
         device.address = self.address.or(device.address.take());
         device.site = self.site.or(device.site.take()).filter(|_| !self.any_site);
-        device.push_every = self.push_every.map(|every| every.as_millis() as u64).or(device.push_every);
+        if let Some(interval) = self.every.map(|every| every.0).or(self.push_every.map(Some)) {
+            device.set_own_interval(interval);
+        }
         device.implementation_id = self.implementation_id.or(device.implementation_id.take());
         device.client_id = self.client_id.or(device.client_id);
         device.key_holder = self.key_holder.map_or(device.key_holder, ByName);

@@ -85,6 +85,9 @@ impl Status {
             None => self.select(&mut gateway)?,
         };
         if options.json {
+            for overloaded in gateway.overloaded_verifiers()? {
+                process::remark(&format!("Warning: {overloaded}."));
+            }
             output::json(&worst(&standings, self.limit))
         } else {
             output::write((self.render(&standings, gateway.now()) + &self.footer(&mut gateway)?).as_bytes())
@@ -119,10 +122,12 @@ impl Status {
         }
     }
 
-    /// The verifiers, if there can be several.
+    /// The verifiers, if there can be several, and whether any is overloaded.
     fn footer(&self, gateway: &mut Gateway) -> Result<String> {
-        let is_wanted = gateway.is_shared() && self.device.is_none();
-        Ok(if is_wanted { format!("\n{}", verifiers(&gateway.cluster_status()?)) } else { String::new() })
+        if gateway.is_shared() && self.device.is_none() {
+            return Ok(format!("\n{}", verifiers(&gateway.cluster_status()?)));
+        }
+        Ok(gateway.overloaded_verifiers()?.iter().map(|overloaded| format!("\nWarning: {overloaded}.\n")).collect())
     }
 
     /// A terminal is redrawn. Anything else gets the status again whenever more than its times has changed.
@@ -227,6 +232,9 @@ fn verifiers(ClusterStatus { verifiers, unattended }: &ClusterStatus) -> String 
     } else {
         output::table(["VERIFIER", "STATE", "DEVICES", "SITES", "EVERY", "SINCE"], rows)
     };
+    for one in verifiers.iter().filter(|one| one.is_running()) {
+        text.extend(one.overload.map(|overload| format!("Warning: the verifier {} {overload}.\n", one.name)));
+    }
     text.extend(unattended.iter().map(|group| format!("Warning: {group}.\n")));
     text
 }

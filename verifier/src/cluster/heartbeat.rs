@@ -38,6 +38,7 @@ impl Heartbeat {
             sites: config.sites.clone(),
             every: config.interval().as_millis() as u64,
             version: env!("CARGO_PKG_VERSION").into(),
+            overload: None,
         };
         let mut store = gateway.connect_again()?;
         store.autocommit(|store| store.renew_membership(&membership.id, &info, membership.lease))?;

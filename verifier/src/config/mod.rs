@@ -121,11 +121,6 @@ impl Config {
         self.every.unwrap_or(Duration::from_secs(60))
     }
 
-    /// How long the daemon waits for an answer. CoAP itself gives up after 93 s.
-    pub(crate) fn round_timeout(&self) -> Duration {
-        self.timeout.unwrap_or(self.interval().clamp(Duration::from_secs(5), Duration::from_secs(93)))
-    }
-
     pub(crate) fn nonce_lifetime(&self) -> Duration {
         self.nonce_lifetime.unwrap_or(Duration::from_secs(60))
     }
@@ -181,4 +176,9 @@ impl Config {
             age: self.history_age.unwrap_or(Duration::from_secs(90 * 86_400)),
         }
     }
+}
+
+/// How long the daemon waits for the answer of a device with this interval. CoAP itself gives up after 93 s.
+pub(crate) fn default_round_timeout(interval: Duration) -> Duration {
+    interval.clamp(Duration::from_secs(5), Duration::from_secs(93))
 }

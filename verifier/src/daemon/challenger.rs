@@ -1,6 +1,7 @@
 //! Challenges devices as they fall due. It does no I/O: it is given the time and an endpoint.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,276 +12,312 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::overload::OverloadMonitor;
-use super::schedule::{Due, Schedule};
+use super::schedule::{Outcome, Schedule};
+use super::throttle::{Backlog, Room, Throttle};
+use super::writer::Update;
 use crate::clock::Moment;
 use crate::coap::pull;
 use crate::coap::pull::{FallbackState, Step, Target};
+use crate::config::{Config, default_round_timeout};
+use crate::metrics::ScheduleGauges;
 use crate::model::{Answer, DeviceId, Enrolment};
 use crate::pipeline::Submission;
-use crate::state::pass_lifetime;
+use crate::state::LastRound;
 use crate::store::Shard;
+
+/// How soon to look again whether the backlog has shrunk.
+const BACKLOG_POLL: Duration = Duration::from_millis(2);
+
+/// An endpoint, and what only the owner of its sockets knows.
+pub(super) trait Transport {
+    fn endpoint(&mut self) -> &mut Endpoint;
+    /// The peer to send challenges for `address` to.
+    fn peer(&mut self, address: SocketAddr) -> std::io::Result<Peer>;
+    /// Whether the peer wrote to an address that the operator chose to serve on.
+    fn is_served(&self, peer: Peer) -> bool;
+}
+
+/// A device whose address has a name in it.
+#[derive(Clone)]
+pub(super) struct Lookup {
+    pub(super) id: DeviceId,
+    pub(super) address: Uri,
+    pub(super) kind: LookupKind,
+}
+
+/// Look-ups of one kind must not wait for those of another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum LookupKind {
+    /// The device has a pass to lose.
+    ForPass,
+    /// The last one has failed, so this one is likely to be slow.
+    Retry,
+    Other,
+}
 
 struct ScheduledDevice {
     device: Arc<Enrolment>,
-    /// What the name in its address stands for. Forgotten after a silent round, since the name may have moved.
-    resolved: Option<Box<Peer>>,
-    /// Until when its last answer counts.
-    known_until: Instant,
+    /// What the name in its address stands for.
+    resolved: Option<Box<SocketAddr>>,
     fallback: FallbackState,
-    /// Whether a look-up or a challenge is out.
-    busy: bool,
-    /// Whether its turn came meanwhile.
-    has_missed_turn: bool,
+    is_looking_up: bool,
+    has_failed_lookup: bool,
+    /// Whether a round has begun that needs the look-up's result.
+    awaits_address: bool,
 }
 
 struct InFlightChallenge {
     id: DeviceId,
     device: Arc<Enrolment>,
-    /// None if its name could not be looked up.
-    peer: Option<Peer>,
     fallback: FallbackState,
     nonce: Nonce,
-    asked_at: Time,
+    asked: Moment,
 }
 
 pub(super) struct Challenger {
-    schedule: Schedule,
+    /// The wall time at [`Instant::ZERO`]. The schedule's clock runs on from it, and does not follow the wall clock's jumps.
+    origin: Time,
+    interval: Duration,
+    timeout: Option<Duration>,
+    schedule: Schedule<ScheduledDevice>,
+    throttle: Throttle,
     overload: OverloadMonitor,
-    timeout: Duration,
-    pass_lifetime: Duration,
     nonce_key: NonceKey,
     rng: StdRng,
-    devices: HashMap<DeviceId, ScheduledDevice>,
-    joining: Vec<DeviceId>,
-    inherited: Vec<(DeviceId, Due)>,
+    /// The devices of a verifier that has failed, until the last piece of the change has come.
+    orphaned: Vec<DeviceId>,
+    lease: Duration,
     in_flight: HashMap<ExchangeId, InFlightChallenge>,
-    lookups: VecDeque<(DeviceId, Uri)>,
+    lookups: Vec<Lookup>,
     ended: Vec<Submission>,
+    ended_in_all: u64,
 }
 
 impl Challenger {
-    pub(super) fn new(interval: Duration, timeout: Duration, nonce_key: NonceKey, seed: [u8; 32]) -> Self {
+    pub(super) fn new(now: Moment, config: &Config, workers: usize, nonce_key: NonceKey, seed: [u8; 32]) -> Self {
         Self {
-            schedule: Schedule::new(interval),
-            overload: OverloadMonitor::new(interval),
-            timeout,
-            pass_lifetime: pass_lifetime(None, interval),
+            origin: now.time.back(now.instant - Instant::ZERO),
+            interval: config.interval(),
+            timeout: config.timeout,
+            schedule: Schedule::new(config.interval()),
+            throttle: Throttle::new(config.interval(), workers),
+
+            overload: OverloadMonitor::new(config.interval()),
             nonce_key,
             rng: StdRng::from_seed(seed),
-            devices: HashMap::new(),
-            joining: Vec::new(),
-            inherited: Vec::new(),
+            orphaned: Vec::new(),
+            lease: config.lease(),
             in_flight: HashMap::new(),
-            lookups: VecDeque::new(),
+            lookups: Vec::new(),
             ended: Vec::new(),
+            ended_in_all: 0,
         }
     }
 
-    /// Forgets the devices that other verifiers have taken over.
-    pub(super) fn release(&mut self, shards: &BTreeSet<Shard>) {
-        if !shards.is_empty() {
-            let gone = self.devices.extract_if(|id, scheduled| shards.contains(&Shard::of(*id, &scheduled.device)));
-            for (id, _) in gone {
-                self.schedule.remove(id);
-            }
-            self.devices.shrink_to_fit();
-        }
+    fn schedule_time(&self, instant: Instant) -> Time {
+        self.origin + (instant - Instant::ZERO)
     }
 
-    /// Takes devices that were added, changed or removed. `due` is for those that another verifier has had.
-    pub(super) fn update(&mut self, devices: Vec<(DeviceId, Option<Enrolment>)>, due: Vec<(DeviceId, Due)>) {
-        self.inherited.extend(due);
-        for (id, device) in devices {
-            let Some(device) = device.filter(Enrolment::is_pulled) else {
-                self.devices.remove(&id);
-                self.schedule.remove(id);
-                continue;
-            };
-            match self.devices.get_mut(&id) {
-                Some(scheduled) if scheduled.device.address == device.address => scheduled.device = device.into(),
-                _ => {
-                    self.devices.insert(
-                        id,
-                        ScheduledDevice {
-                            device: device.into(),
-                            resolved: None,
-                            known_until: Instant::ZERO,
-                            fallback: FallbackState::default(),
-                            busy: false,
-                            has_missed_turn: false,
-                        },
-                    );
-                    self.joining.push(id);
-                }
+    /// Takes what the writer has found.
+    pub(super) fn update(&mut self, now: Moment, update: Update) {
+        let at = self.schedule_time(now.instant);
+        if !update.released.is_empty() {
+            self.schedule.remove_where(|id, scheduled| update.released.contains(&Shard::of(id, &scheduled.device)));
+        }
+        for id in update.failed {
+            self.schedule.note_failure(id);
+            // Its name may have moved, so that another device has answered.
+            self.refresh_address(at, id);
+        }
+        let shifted = |time: Time| Time(time.0 + at.0 - now.time.0);
+        for (id, device) in update.devices {
+            let last = update.last_rounds.get(&id).map(|last| LastRound {
+                asked_at: shifted(last.asked_at),
+                expires_at: shifted(last.expires_at),
+                ..*last
+            });
+            self.update_device(id, device, last);
+        }
+        self.orphaned.extend(update.orphaned);
+        if update.is_last {
+            self.schedule.start_added(at);
+            if !self.orphaned.is_empty() {
+                self.schedule.hasten(at, &std::mem::take(&mut self.orphaned), self.lease);
             }
         }
     }
 
-    /// Call it after the last piece of a change.
-    pub(super) fn schedule_new_devices(&mut self, now: Instant) {
-        if !self.joining.is_empty() {
-            let mut joining = std::mem::take(&mut self.joining);
-            joining.retain(|id| self.devices.contains_key(id));
-            self.schedule.add(now, &joining);
+    fn update_device(&mut self, id: DeviceId, device: Option<Enrolment>, last: Option<LastRound>) {
+        let Some(device) = device.filter(Enrolment::is_pulled) else { return self.schedule.remove(id) };
+        if let Some(scheduled) = self.schedule.get_mut(id)
+            && (&scheduled.device.address, scheduled.device.every) == (&device.address, device.every)
+        {
+            scheduled.device = device.into();
+            return;
         }
-        self.schedule.take_over(now, &std::mem::take(&mut self.inherited));
+        let interval = device.own_interval().unwrap_or(self.interval);
+        let scheduled = ScheduledDevice {
+            device: device.into(),
+            resolved: None,
+            fallback: FallbackState::default(),
+            is_looking_up: false,
+            has_failed_lookup: false,
+            awaits_address: false,
+        };
+        self.schedule.add(id, scheduled, interval, last);
     }
 
-    pub(super) fn next_due(&self) -> Option<Instant> {
-        self.schedule.next_due()
+    /// When to call [`Self::start_due`] again.
+    pub(super) fn next_due(&self, now: Instant) -> Option<Instant> {
+        let instant = |time: Time| Instant::ZERO + (time.max(self.throttle.next_start()) - self.origin);
+        let any = instant(self.schedule.next_due(false)?);
+        let with_room = any.max(now + BACKLOG_POLL);
+        Some(match self.throttle.room() {
+            Room::Any => any,
+            Room::RenewalsOnly => self.schedule.next_due(true).map_or(with_room, |due| instant(due).min(with_room)),
+            Room::None => with_room,
+        })
     }
 
-    /// How long overload has held the schedule back in all.
-    pub(super) fn slipped(&self) -> Duration {
-        self.schedule.slipped()
-    }
-
-    /// Starts up to `limit` rounds. A device whose last round is still open gets its turn when that ends.
-    pub(super) fn start_due(&mut self, now: Moment, endpoint: &mut Endpoint, limit: usize) {
-        for _ in 0..limit {
-            let Some(id) = self.schedule.pop(now.instant) else { break };
-            let Some(scheduled) = self.devices.get_mut(&id) else { continue };
-            // Earning a new pass costs the verifier several times as much as renewing one. Under overload, devices with
-            // no pass are skipped, since asking them would make other passes lapse.
-            if self.schedule.is_too_slow() && scheduled.known_until <= now.instant {
-                self.overload.skipped += 1;
-                continue;
-            }
-            scheduled.has_missed_turn = std::mem::replace(&mut scheduled.busy, true);
-            if scheduled.has_missed_turn {
-                continue;
-            }
-            match scheduled.resolved.as_deref() {
-                Some(&peer) => self.challenge(now, endpoint, id, peer),
-                None => self.lookups.extend(scheduled.device.address.clone().map(|address| (id, address))),
-            }
-        }
-        if limit > 0 {
-            self.overload.observe(now.instant, self.schedule.slipped());
+    pub(super) fn gauges(&self, now: Instant) -> ScheduleGauges {
+        ScheduleGauges {
+            lag: self.schedule.lag(self.schedule_time(now)),
+            slipped: self.overload.slipped(),
+            overload: self.overload.overload(),
         }
     }
 
-    /// An address to look up. The result goes to [`Self::resolved_address`].
-    pub(super) fn poll_lookup(&mut self) -> Option<(DeviceId, Uri)> {
-        self.lookups.pop_front()
+    /// Starts up to `limit` rounds, as far as the backlog leaves room.
+    pub(super) fn start_due(&mut self, now: Moment, transport: &mut impl Transport, limit: usize, backlog: Backlog) {
+        let (at, demand, mut started) = (self.schedule_time(now.instant), self.schedule.demand(), 0);
+        let backlog = Backlog { appraising: backlog.appraising + self.ended.len(), ..backlog };
+        self.throttle.measure(at, backlog, self.ended_in_all, self.schedule.len(), demand);
+        while started < limit
+            && self.throttle.room() != Room::None
+            && self.throttle.next_start() <= at
+            && let Some(id) =
+                self.schedule.pop(at, self.overload.behind_for(), self.throttle.room() == Room::RenewalsOnly)
+        {
+            self.throttle.count_start(at);
+            started += 1;
+            self.challenge(now, transport, id);
+        }
+        let is_behind = self.schedule.next_due(false).is_some_and(|due| due <= at);
+        self.overload.observe(at, started, is_behind, demand);
+    }
+
+    fn challenge(&mut self, now: Moment, transport: &mut impl Transport, id: DeviceId) {
+        let at = self.schedule_time(now.instant);
+        let Some(scheduled) = self.schedule.get_mut(id) else { return };
+        let (device, fallback) = (scheduled.device.clone(), scheduled.fallback);
+        let Some(target) = Target::of(&device, now.time) else { return };
+        let Some(address) = target.address.literal().or(scheduled.resolved.as_deref().copied()) else {
+            scheduled.awaits_address = true;
+            return self.look_up(at, id);
+        };
+        let peer = match transport.peer(address) {
+            Ok(peer) => peer,
+            Err(error) => return self.end(now, id, None, Err(pull::unresolved(target.address, &error))),
+        };
+        let nonce = self.nonce_key.make(&mut self.rng);
+        let timeout = self.timeout.unwrap_or(default_round_timeout(device.own_interval().unwrap_or(self.interval)));
+        let exchange = transport.endpoint().request(now.instant, peer, target.request(fallback, &nonce), timeout);
+        self.in_flight.insert(exchange, InFlightChallenge { id, device, fallback, nonce, asked: now });
+    }
+
+    fn look_up(&mut self, at: Time, id: DeviceId) {
+        let has_pass = self.schedule.has_pass(id, at);
+        let Some(scheduled) = self.schedule.get_mut(id).filter(|scheduled| !scheduled.is_looking_up) else { return };
+        let kind = match (scheduled.has_failed_lookup, has_pass) {
+            (true, _) => LookupKind::Retry,
+            (false, true) => LookupKind::ForPass,
+            (false, false) => LookupKind::Other,
+        };
+        scheduled.is_looking_up = true;
+        self.lookups.extend(scheduled.device.address.clone().map(|address| Lookup { id, address, kind }));
+    }
+
+    /// Looks a name up again. Until that is done, the device is asked where it was.
+    fn refresh_address(&mut self, at: Time, id: DeviceId) {
+        if self.schedule.get_mut(id).is_some_and(|scheduled| scheduled.resolved.is_some()) {
+            self.look_up(at, id);
+        }
+    }
+
+    /// The names to look up. Each result goes to [`Self::resolved_address`].
+    pub(super) fn take_lookups(&mut self) -> Vec<Lookup> {
+        std::mem::take(&mut self.lookups)
     }
 
     pub(super) fn resolved_address(
         &mut self,
         now: Moment,
-        endpoint: &mut Endpoint,
-        (id, address): (DeviceId, Uri),
-        peer: std::io::Result<Peer>,
+        transport: &mut impl Transport,
+        Lookup { id, address, .. }: Lookup,
+        found: std::io::Result<SocketAddr>,
     ) {
+        let has_pass = self.schedule.has_pass(id, self.schedule_time(now.instant));
         let is_current = |scheduled: &&mut ScheduledDevice| scheduled.device.address.as_ref() == Some(&address);
-        let Some(scheduled) = self.devices.get_mut(&id).filter(is_current) else { return };
-        match peer {
-            Ok(peer) => {
-                scheduled.resolved = address.literal().is_none().then(|| peer.into());
-                self.challenge(now, endpoint, id, peer);
+        let Some(scheduled) = self.schedule.get_mut(id).filter(is_current) else { return };
+        scheduled.is_looking_up = false;
+        scheduled.has_failed_lookup = found.is_err();
+        let awaits_address = std::mem::take(&mut scheduled.awaits_address);
+        match found {
+            Ok(found) => {
+                scheduled.resolved = Some(found.into());
+                if awaits_address {
+                    self.challenge(now, transport, id);
+                }
             }
-            Err(error) => {
-                let (device, fallback) = (scheduled.device.clone(), scheduled.fallback);
-                let challenge =
-                    InFlightChallenge { id, device, peer: None, fallback, nonce: Nonce::default(), asked_at: now.time };
-                self.end(now, challenge, Err(pull::unresolved(&address, &error)));
-            }
+            Err(error) if awaits_address => self.end(now, id, None, Err(pull::unresolved(&address, &error))),
+            // A resolver that is down must not cost a pass.
+            Err(_) if has_pass => {}
+            Err(_) => scheduled.resolved = None,
         }
-    }
-
-    fn challenge(&mut self, now: Moment, endpoint: &mut Endpoint, id: DeviceId, peer: Peer) {
-        let Some(ScheduledDevice { device, fallback, .. }) = self.devices.get(&id) else { return };
-        let Some(target) = Target::of(device, now.time) else { return };
-        let nonce = self.nonce_key.make(&mut self.rng);
-        let exchange = endpoint.request(now.instant, peer, target.request(*fallback, &nonce), self.timeout);
-        let challenge = InFlightChallenge {
-            id,
-            device: device.clone(),
-            peer: Some(peer),
-            fallback: *fallback,
-            nonce,
-            asked_at: now.time,
-        };
-        self.in_flight.insert(exchange, challenge);
     }
 
     /// Takes the end of an exchange. Its nonce is gone with it, so no second token can use it.
     pub(super) fn handle_response(
         &mut self,
         now: Moment,
-        endpoint: &mut Endpoint,
+        transport: &mut impl Transport,
         exchange: ExchangeId,
         outcome: Result<Response, Failure>,
     ) {
         let Some(challenge) = self.in_flight.remove(&exchange) else { return };
         let is_current = |scheduled: &&mut ScheduledDevice| scheduled.device.address == challenge.device.address;
         let (Some(scheduled), Some(address)) =
-            (self.devices.get_mut(&challenge.id).filter(is_current), &challenge.device.address)
+            (self.schedule.get_mut(challenge.id).filter(is_current), &challenge.device.address)
         else {
             return;
         };
         match pull::interpret(address, challenge.fallback, outcome, || challenge.device.psks(now.time)[1].is_some()) {
-            Step::Done(answer) => self.end(now, challenge, answer),
+            Step::Done(answer) => self.end(now, challenge.id, Some((challenge.nonce, challenge.asked)), answer),
             Step::Repeat(fallback) => {
                 scheduled.fallback = fallback;
-                if let Some(peer) = challenge.peer {
-                    self.challenge(now, endpoint, challenge.id, peer);
-                }
+                self.challenge(now, transport, challenge.id);
             }
         }
     }
 
-    fn end(&mut self, now: Moment, InFlightChallenge { id, nonce, asked_at, .. }: InFlightChallenge, answer: Answer) {
-        let Some(scheduled) = self.devices.get_mut(&id) else { return };
-        scheduled.busy = false;
-        scheduled.fallback = scheduled.fallback.for_next_round();
-        if std::mem::take(&mut scheduled.has_missed_turn) {
-            self.schedule.add_turn(now.instant, id);
+    /// `sent` is the nonce and its time, unless no challenge could be sent.
+    fn end(&mut self, now: Moment, id: DeviceId, sent: Option<(Nonce, Moment)>, answer: Answer) {
+        let (nonce, asked) = sent.unwrap_or((Nonce::default(), now));
+        let at = self.schedule_time(now.instant);
+        let outcome = if answer.is_ok() { Outcome::Token } else { Outcome::NoToken };
+        self.schedule.finish(at, id, self.schedule_time(asked.instant), outcome);
+        let Some(scheduled) = self.schedule.get_mut(id) else { return };
+        scheduled.fallback =
+            if answer.is_ok() { scheduled.fallback.for_next_round() } else { FallbackState::default() };
+        self.ended.push(Submission::scheduled(id, scheduled.device.clone(), nonce, asked.time, now.time, answer));
+        self.ended_in_all += 1;
+        if outcome == Outcome::NoToken {
+            self.refresh_address(at, id);
         }
-        match answer {
-            Ok(_) => scheduled.known_until = now.instant + self.pass_lifetime,
-            Err(_) => {
-                scheduled.resolved = None;
-                scheduled.fallback = FallbackState::default();
-            }
-        }
-        self.ended.push(Submission::scheduled(id, scheduled.device.clone(), nonce, asked_at, now.time, answer));
     }
 
     /// The rounds that have ended since the last call.
     pub(super) fn take_ended(&mut self) -> Vec<Submission> {
         std::mem::take(&mut self.ended)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use avow_transport::{Code, Config};
-
-    use super::*;
-
-    #[test]
-    fn at_twice_its_load_a_verifier_takes_on_new_devices_without_letting_a_pass_lapse() {
-        let (interval, ms) = (Duration::from_secs(10), Duration::from_millis);
-        let mut challenger = Challenger::new(interval, interval, NonceKey::new(b"secret"), [1; 32]);
-        let device = crate::testing::Board::new(1).device().with_address("coap://127.0.0.1".parse().unwrap()).0;
-        challenger.update((1..=400).map(|id| (DeviceId(id), Some(device.clone()))).collect(), Vec::new());
-        challenger.schedule_new_devices(Instant::ZERO);
-        let (mut endpoint, mut free) = (Endpoint::new(Config::default(), [2; 32]), Instant::ZERO);
-        let mut renewed = HashMap::new();
-        while free < Instant::ZERO + 30 * interval {
-            let now = Moment { instant: challenger.next_due().unwrap().max(free), time: Time::default() };
-            challenger.start_due(now, &mut endpoint, 1);
-            free = now.instant;
-            let Some(lookup) = challenger.poll_lookup() else { continue };
-            let (id, peer) = (lookup.0, Peer::new(lookup.1.literal().unwrap()));
-            challenger.resolved_address(now, &mut endpoint, lookup, Ok(peer));
-            let (exchange, answer) = (*challenger.in_flight.keys().next().unwrap(), Response::new(Code::CONTENT));
-            challenger.handle_response(now, &mut endpoint, exchange, Ok(answer.with_payload(b"token".to_vec())));
-            let gap = renewed.insert(id, now.instant).map(|last| now.instant - last);
-            assert!(gap.is_none_or(|gap| gap < pass_lifetime(None, interval)), "{gap:?}");
-            free = free + if gap.is_some() { ms(50) } else { ms(200) };
-        }
-        assert_eq!(renewed.len(), 400);
     }
 }

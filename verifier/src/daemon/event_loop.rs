@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use avow_transport::{Driver, Endpoint, Instant, Peer, RequestId, Response};
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 
-use super::frontend::{CoapFrontend, Lookup, Transport};
+use super::challenger::Transport;
+use super::frontend::CoapFrontend;
+use super::resolver::Resolver;
 use super::threads::WorkerPool;
 use super::writer::Update;
 use crate::clock::{Clock, Moment};
@@ -18,10 +19,9 @@ use crate::metrics::Metrics;
 const BURST: usize = 16;
 /// A handshake or a token in blocks brings several answers. Some challenges still go out, or a flood could stop them.
 const BURST_WHEN_BEHIND: usize = 2;
-/// While this many rounds await their appraisal, no new ones start.
-const MAX_BACKLOG: usize = 1024;
-/// With rounds less than this apart, answers are read in batches, so that each does not wake three threads.
-const DENSE: Duration = Duration::from_micros(500);
+
+/// With rounds no more than this apart, answers are read in batches, so that each does not wake three threads.
+const DENSE: Duration = Duration::from_millis(2);
 /// The answers of this long fit the smallest usual socket buffer.
 const READ_PAUSE: Duration = Duration::from_millis(3);
 
@@ -49,7 +49,7 @@ pub(super) struct Inbox {
 pub(super) struct EventLoop {
     driver: Driver,
     frontend: CoapFrontend,
-    lookups: JoinSet<(Lookup, std::io::Result<SocketAddr>)>,
+    resolver: Resolver,
     handed_over_at: Instant,
     workers: WorkerPool,
     metrics: Arc<Metrics>,
@@ -60,11 +60,12 @@ impl EventLoop {
     pub(super) fn new(
         driver: Driver,
         frontend: CoapFrontend,
+        resolver: Resolver,
         workers: WorkerPool,
         metrics: Arc<Metrics>,
         clock: Clock,
     ) -> Self {
-        Self { driver, frontend, lookups: JoinSet::new(), handed_over_at: Instant::ZERO, workers, metrics, clock }
+        Self { driver, frontend, resolver, handed_over_at: Instant::ZERO, workers, metrics, clock }
     }
 
     pub(super) async fn run(&mut self, inbox: &mut Inbox, stop: impl Future<Output = ()>) {
@@ -75,7 +76,7 @@ impl EventLoop {
                 () = &mut stop => return,
                 _ = &mut panicked => return,
                 () = self.driver.turn(wake) => {}
-                Some(Ok((lookup, address))) = self.lookups.join_next() => {
+                Some((lookup, address)) = self.resolver.next() => {
                     self.frontend.resolved_address(self.now(), &mut self.driver, lookup, address);
                 }
                 Some(first) = inbox.responses.recv() => {
@@ -85,7 +86,7 @@ impl EventLoop {
                     }
                 }
                 update = inbox.updates.recv() => match update {
-                    Some(update) => self.frontend.update(self.driver.now(), update),
+                    Some(update) => self.frontend.update(self.now(), update),
                     None => return,
                 },
             }
@@ -100,22 +101,22 @@ impl EventLoop {
     fn advance(&mut self) -> Option<Instant> {
         let now = self.now();
         self.frontend.receive(now, &mut self.driver);
-        let is_backlogged = self.workers.backlog() >= MAX_BACKLOG;
+
         let burst = if self.driver.is_behind() { BURST_WHEN_BEHIND } else { BURST };
-        for lookup in self.frontend.challenge(now, &mut self.driver, if is_backlogged { 0 } else { burst }) {
-            self.lookups.spawn_blocking(move || {
-                let address = lookup.1.resolve();
-                (lookup, address)
-            });
+        for lookup in self.frontend.challenge(now, &mut self.driver, burst, self.workers.backlog()) {
+            if let Some(address) = self.resolver.look_up(&lookup) {
+                self.frontend.resolved_address(now, &mut self.driver, lookup, Ok(address));
+            }
         }
-        let due = if is_backlogged { Some(now.instant + DENSE / 2) } else { self.frontend.next_due() };
+        self.resolver.save_if_due();
+        let due = self.frontend.next_due(now.instant);
         let has_more = self.driver.is_behind() || due.is_some_and(|due| due <= now.instant);
         if !has_more || now.instant - self.handed_over_at >= READ_PAUSE {
             self.hand_over();
             self.handed_over_at = now.instant;
             self.frontend.gauge(now.instant, &mut self.driver, &self.metrics);
         }
-        if !has_more && due.is_some_and(|due| due < now.instant + DENSE) {
+        if !has_more && due.is_some_and(|due| due <= now.instant + DENSE) {
             self.driver.flush();
             // The runtime's own sleep would wake for each datagram. Blocking is harmless, since the thread is the daemon's.
             std::thread::sleep(READ_PAUSE);
@@ -133,6 +134,7 @@ impl EventLoop {
     pub(super) fn finish(mut self) -> anyhow::Result<()> {
         self.frontend.receive(self.now(), &mut self.driver);
         self.hand_over();
+        self.resolver.finish();
         self.workers.finish()
     }
 }

@@ -2,36 +2,24 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use avow_transport::{Code, Endpoint, Event, Incoming, Instant, Peer, RequestId, Response, Uri};
+use avow_transport::{Code, Event, Incoming, Instant, RequestId, Response};
 
-use super::challenger::Challenger;
+use super::challenger::{Challenger, Lookup, Transport};
+use super::throttle::Backlog;
 use super::worker::Job;
 use super::writer::Update;
 use crate::clock::Moment;
 use crate::cluster::Membership;
 use crate::coap::push;
 use crate::metrics::Metrics;
-use crate::model::DeviceId;
+
 use crate::pipeline::PushNonceIssuer;
 
 /// Pushes are counted apart from challenges, so that a flood of them cannot stop those.
 const MAX_PUSHES: usize = 512;
 /// Few enough that every core gets a share of a burst.
 const ROUNDS_IN_A_JOB: usize = 64;
-
-/// An endpoint, and what only the owner of its sockets knows.
-pub(super) trait Transport {
-    fn endpoint(&mut self) -> &mut Endpoint;
-    /// The peer to send challenges for `address` to.
-    fn peer(&mut self, address: SocketAddr) -> std::io::Result<Peer>;
-    /// Whether the peer wrote to an address that the operator chose to serve on.
-    fn is_served(&self, peer: Peer) -> bool;
-}
-
-/// A device whose address has a name in it.
-pub(super) type Lookup = (DeviceId, Uri);
 
 pub(super) struct CoapFrontend {
     challenger: Challenger,
@@ -57,7 +45,7 @@ impl CoapFrontend {
         while let Some(event) = transport.endpoint().poll_event() {
             match event {
                 Event::Response(exchange, outcome) => {
-                    self.challenger.handle_response(now, transport.endpoint(), exchange, outcome)
+                    self.challenger.handle_response(now, transport, exchange, outcome)
                 }
                 Event::Request(incoming) => self.serve(now, transport, &incoming),
                 _ => {}
@@ -66,16 +54,15 @@ impl CoapFrontend {
     }
 
     /// Starts up to `limit` rounds. What it returns must be looked up, and given to [`Self::resolved_address`].
-    pub(super) fn challenge(&mut self, now: Moment, transport: &mut impl Transport, limit: usize) -> Vec<Lookup> {
-        self.challenger.start_due(now, transport.endpoint(), limit);
-        let mut named = Vec::new();
-        while let Some(lookup) = self.challenger.poll_lookup() {
-            match lookup.1.literal() {
-                Some(address) => self.resolved_address(now, transport, lookup, Ok(address)),
-                None => named.push(lookup),
-            }
-        }
-        named
+    pub(super) fn challenge(
+        &mut self,
+        now: Moment,
+        transport: &mut impl Transport,
+        limit: usize,
+        backlog: Backlog,
+    ) -> Vec<Lookup> {
+        self.challenger.start_due(now, transport, limit, backlog);
+        self.challenger.take_lookups()
     }
 
     pub(super) fn resolved_address(
@@ -85,18 +72,16 @@ impl CoapFrontend {
         lookup: Lookup,
         address: std::io::Result<SocketAddr>,
     ) {
-        let peer = address.and_then(|address| transport.peer(address));
-        self.challenger.resolved_address(now, transport.endpoint(), lookup, peer);
+        self.challenger.resolved_address(now, transport, lookup, address);
     }
 
-    pub(super) fn next_due(&self) -> Option<Instant> {
-        self.challenger.next_due()
+    pub(super) fn next_due(&self, now: Instant) -> Option<Instant> {
+        self.challenger.next_due(now)
     }
 
     /// Tells the metrics how the schedule stands.
     pub(super) fn gauge(&self, now: Instant, transport: &mut impl Transport, metrics: &Metrics) {
-        let lag = self.next_due().map_or(Duration::ZERO, |due| now - due);
-        metrics.note_pace(lag, self.challenger.slipped(), transport.endpoint().retransmissions());
+        metrics.note_schedule(self.challenger.gauges(now), transport.endpoint().retransmissions());
     }
 
     /// What has become ready for appraisal since the last call.
@@ -142,11 +127,7 @@ impl CoapFrontend {
         transport.endpoint().respond(now, request, response);
     }
 
-    pub(super) fn update(&mut self, now: Instant, update: Update) {
-        self.challenger.release(&update.released);
-        self.challenger.update(update.devices, update.due);
-        if update.is_last {
-            self.challenger.schedule_new_devices(now);
-        }
+    pub(super) fn update(&mut self, now: Moment, update: Update) {
+        self.challenger.update(now, update);
     }
 }

@@ -7,13 +7,16 @@ mod challenger;
 mod event_loop;
 mod frontend;
 mod overload;
+mod pace;
 mod panics;
 mod psk_lookup;
+mod resolver;
 mod schedule;
 pub mod simulation;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod throttle;
 mod unknown_callers;
 mod watermarks;
 mod worker;
@@ -33,10 +36,12 @@ use self::challenger::Challenger;
 use self::event_loop::{EventLoop, Inbox};
 use self::frontend::CoapFrontend;
 use self::psk_lookup::StoredKeys;
-use self::threads::WorkerPool;
+use self::resolver::Resolver;
+use self::threads::{WorkerPool, worker_count};
 use self::worker::{PushResponder, Worker};
 use self::writer::StoreWriter;
 use crate::alerts::AlertDispatchers;
+use crate::clock::Moment;
 use crate::cluster::{Heartbeat, Membership, Relay};
 use crate::config::Config;
 use crate::fleet::{Gateway, has_file};
@@ -228,8 +233,11 @@ impl Daemon {
             Some(_) => PushNonceIssuer::new(self.gateway.nonce_key().sealing_key(), config.nonce_lifetime())?.shared(),
             None => PushNonceIssuer::new(rand::random(), config.nonce_lifetime())?,
         });
-        let frontend =
-            CoapFrontend::new(challenger_for(&self.gateway, rand::random()), push_nonces.clone(), membership.clone());
+        let (now, nonce_key) =
+            (Moment { instant: self.driver.now(), time: clock.now() }, self.gateway.nonce_key().clone());
+        let challenger = Challenger::new(now, &config, worker_count(), nonce_key, rand::random());
+        let frontend = CoapFrontend::new(challenger, push_nonces.clone(), membership.clone());
+        let resolver = Resolver::new(self.gateway.dir());
         let issuer = self.gateway.read(|view| Issuer::load_fast(view, config.dialect()))?;
         let dispatchers = AlertDispatchers::prepare(&mut self.gateway, membership.as_ref())?;
         let relay = Relay::start(&self.gateway)?;
@@ -240,7 +248,7 @@ impl Daemon {
         let http = self.http.map(|server| server.start(workers.writer_handle())).transpose()?;
 
         let (mut event_loop, mut inbox) =
-            (EventLoop::new(self.driver, frontend, workers, metrics, clock), Inbox { updates, responses });
+            (EventLoop::new(self.driver, frontend, resolver, workers, metrics, clock), Inbox { updates, responses });
         tracing::info!("challenging each device every {}", duration::brief(config.interval()));
         event_loop.run(&mut inbox, stop).await;
         drop((inbox, http, relay));
@@ -255,10 +263,6 @@ fn transport_config(config: &Config) -> avow_transport::Config {
         Some(sessions) => avow_transport::Config::default().with_sessions(sessions.into()),
         None => avow_transport::Config::default(),
     }
-}
-
-fn challenger_for(gateway: &Gateway, seed: [u8; 32]) -> Challenger {
-    Challenger::new(gateway.config().interval(), gateway.config().round_timeout(), gateway.nonce_key().clone(), seed)
 }
 
 /// Returns the responses to pushes, too.

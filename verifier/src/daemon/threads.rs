@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 
 use super::TICK;
 use super::panics::PanicMonitor;
+use super::throttle::Backlog;
 use super::watermarks::WatermarkRunner;
 use super::worker::{Job, Worker};
 use super::writer::{StoreWriter, Update, WriterIo};
@@ -37,6 +38,10 @@ impl WriterIo for mpsc::Sender<Update> {
     }
 }
 
+pub(super) fn worker_count() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZero::get)
+}
+
 impl WorkerPool {
     /// Returns the changes that the writer finds, too. That channel closes if the writer has to stop.
     pub(super) fn start(store_writer: StoreWriter, worker: &Worker) -> Result<(Self, mpsc::Receiver<Update>)> {
@@ -46,7 +51,7 @@ impl WorkerPool {
         let (appraising, panics) = (Arc::<AtomicUsize>::default(), PanicMonitor::default());
         let watermarks = WatermarkRunner::new(worker.clone(), writer.clone(), panics.clone());
 
-        for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get) {
+        for _ in 0..worker_count() {
             let store = store_writer.gateway().connect_again()?.with_timeout(LOOKUP_TIMEOUT);
             let (worker, job_queue, watermarks) = (worker.clone(), job_queue.clone(), watermarks.clone());
             let (writer, appraising) = (writer.clone(), appraising.clone());
@@ -71,9 +76,8 @@ impl WorkerPool {
         self.writer.clone()
     }
 
-    /// How many of the schedule's rounds have not reached the writer yet.
-    pub(super) fn backlog(&self) -> usize {
-        self.appraising.load(Ordering::Relaxed) + self.writer.backlog()
+    pub(super) fn backlog(&self) -> Backlog {
+        Backlog { appraising: self.appraising.load(Ordering::Relaxed), writing: self.writer.backlog() }
     }
 
     /// Ends when a worker has panicked.

@@ -10,7 +10,8 @@ use utoipa::ToSchema;
 
 use super::Gateway;
 use crate::lock;
-use crate::store::Member;
+use crate::model::Overload;
+use crate::store::{Member, Setting};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, ToSchema)]
 #[schema(as = Roster)]
@@ -34,6 +35,8 @@ pub(crate) struct Verifier {
     pub(crate) version: Option<String>,
     /// When it joined.
     pub(crate) since: Option<Time>,
+    /// Null while it keeps up.
+    pub(crate) overload: Option<Overload>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
@@ -65,6 +68,7 @@ impl Verifier {
             every,
             version: Some(own.version),
             since: Some(joined_at),
+            overload: own.overload,
         }
     }
 
@@ -73,7 +77,35 @@ impl Verifier {
     }
 }
 
+/// A running verifier that cannot keep to its intervals.
+pub(crate) struct OverloadedVerifier {
+    /// None for the only one.
+    name: Option<String>,
+    overload: Overload,
+}
+
+impl std::fmt::Display for OverloadedVerifier {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.name {
+            Some(name) => write!(f, "the verifier {name} {}", self.overload),
+            None => write!(f, "the verifier {}", self.overload),
+        }
+    }
+}
+
 impl Gateway {
+    pub(crate) fn overloaded_verifiers(&mut self) -> Result<Vec<OverloadedVerifier>> {
+        if self.store.is_shared() {
+            let running = self.store.read(|view| view.members())?.into_iter().filter(|member| !member.has_lapsed);
+            let overloaded = running.filter_map(|member| {
+                Some(OverloadedVerifier { overload: member.info.overload?, name: Some(member.info.name) })
+            });
+            return Ok(overloaded.collect());
+        }
+        let factor = self.store.read(|view| view.setting(Setting::Overload))?.filter(|_| lock::is_held(&self.dir));
+        Ok(Vec::from_iter(factor.map(|factor| OverloadedVerifier { name: None, overload: Overload::new(factor) })))
+    }
+
     pub(crate) fn cluster_status(&mut self) -> Result<ClusterStatus> {
         let (members, shares) = self.store.read(|view| Ok((view.members()?, view.shares()?)))?;
         let (mut held, mut unattended) = (BTreeMap::new(), Vec::new());
@@ -90,7 +122,17 @@ impl Gateway {
         if !self.store.is_shared() && lock::is_held(&self.dir) {
             let (name, every) = (self.config.name(), duration::exact(self.interval_in_force()?));
             let (devices, sites) = (unattended.drain(..).map(|site| site.devices).sum(), Vec::new());
-            verifiers.push(Verifier { name, state: "running", devices, sites, every, version: None, since: None });
+            let overload = self.overloaded_verifiers()?.pop().map(|overloaded| overloaded.overload);
+            verifiers.push(Verifier {
+                name,
+                state: "running",
+                devices,
+                sites,
+                every,
+                version: None,
+                since: None,
+                overload,
+            });
         }
         verifiers.sort_by(|one, other| one.name.cmp(&other.name));
         unattended.sort_by(|one, other| one.site.cmp(&other.site));

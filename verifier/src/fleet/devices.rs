@@ -188,7 +188,7 @@ impl StateTransaction<'_> {
         let mut twins = self.store.mark_shared_keys(Some(id), &mut before)?;
         twins.extend(self.store.mark_shared_keys(Some(id), &mut device)?);
 
-        if before.push_every != device.push_every {
+        if before.every != device.every {
             let lifetime = pass_lifetime(device.own_interval(), self.store.running_interval()?.unwrap_or_default());
             self.update(id, |device, now| device.shorten_pass(lifetime, now))?;
         }

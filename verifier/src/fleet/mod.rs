@@ -31,7 +31,7 @@ use avow_appraisal::time::Time;
 
 use self::cache::AppraisalCache;
 pub(crate) use self::cache::{DeviceLookup, look_up_token};
-pub(crate) use self::cluster_status::ClusterStatus;
+pub(crate) use self::cluster_status::{ClusterStatus, OverloadedVerifier};
 pub(crate) use self::devices::RollbackWaiver;
 pub(crate) use self::fault_markers::{FaultMarker, FaultMarkers};
 pub(crate) use self::imports::{Import, ImportCounts};
@@ -136,6 +136,11 @@ impl Gateway {
     /// For what no state rests on, such as leases and sessions. Anything else needs [`Self::change`].
     pub(crate) fn write<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
         self.store.write(work)
+    }
+
+    /// Like [`Self::write`], for what a power cut may take back.
+    pub(crate) fn write_without_syncing<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.store.write_without_syncing(work)
     }
 
     /// Like [`Self::write`], for statements that each stand alone.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use avow_appraisal::ReasonCode;
 use avow_host::config::Named;
 
-use super::{ClusterStatus, Gateway};
+use super::{ClusterStatus, Gateway, OverloadedVerifier};
 use crate::model::{Counts, ReasonKey, ReleaseCounts};
 
 /// Devices can make up causes, so only the commonest are kept.
@@ -25,6 +25,7 @@ pub(crate) struct FleetSummary {
     pub(crate) releases: ReleaseCounts,
     /// Only if the store is in a database.
     pub(crate) cluster_status: Option<ClusterStatus>,
+    pub(crate) overloaded: Vec<OverloadedVerifier>,
 }
 
 fn count(counts: &mut HashMap<String, u32>, key: &str, more: u32) {
@@ -46,6 +47,7 @@ impl Gateway {
             })?;
             Ok((view.model_counts()?.into_iter().collect(), view.release_counts()?))
         })?;
+        summary.overloaded = self.overloaded_verifiers()?;
         summary.models = models;
         summary.releases = releases;
         summary.cluster_status = self.store.is_shared().then(|| self.cluster_status()).transpose()?;

@@ -44,6 +44,13 @@ impl Device {
         Self(Enrolment { address: Some(address), ..self.0 })
     }
 
+    /// Sets how often it is challenged or pushes, in place of the verifier's interval. Its pass lasts three of these.
+    #[must_use]
+    pub fn with_interval(mut self, interval: std::time::Duration) -> Self {
+        self.0.set_own_interval(Some(interval));
+        self
+    }
+
     /// Lets only the verifiers at this site challenge it, where several share a database.
     #[must_use]
     pub fn with_site(self, site: &str) -> Self {

@@ -9,6 +9,7 @@ use avow_appraisal::{Attester, TrustedKey};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::command::Command;
 use avow_host::config::{ByName, optional_text};
+use avow_host::duration::LONGEST;
 use avow_host::key::Key;
 use avow_host::record::{KeyHolder, Record};
 use avow_host::text::check_name;
@@ -24,6 +25,9 @@ use super::{KeyDigest, key_digest, trusted_key};
 /// The store's number for a device. None is used twice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DeviceId(pub(crate) i64);
+
+/// No stranger chooses these keys, so the hash can be a fast one.
+pub(crate) type DeviceMap<T> = std::collections::HashMap<DeviceId, T, foldhash::fast::FixedState>;
 
 /// The fields of a [`Device`](super::Device), as they are stored. They hold secrets, so the public type does not serialize.
 ///
@@ -61,9 +65,9 @@ pub(crate) struct Enrolment {
     /// An endorsement does not say which generation of PSA token a device sends.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) any_psa_generation: bool,
-    /// How often it pushes, in milliseconds, if not at the verifier's interval.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) push_every: Option<u64>,
+    /// How often it is challenged or pushes, in milliseconds, if not at the verifier's interval.
+    #[serde(rename = "push_every", skip_serializing_if = "Option::is_none")]
+    pub(crate) every: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) encryption_key: Option<SecretHex>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -123,7 +127,7 @@ impl Enrolment {
             former_key: None,
             expires: None,
             any_psa_generation: false,
-            push_every: None,
+            every: None,
             encryption_key: None,
             watermark: None,
             submodules: Vec::new(),
@@ -241,7 +245,11 @@ impl Enrolment {
 
     /// The time between its rounds, if that is not the verifier's interval.
     pub(crate) fn own_interval(&self) -> Option<Duration> {
-        self.push_every.map(Duration::from_millis)
+        self.every.map(Duration::from_millis)
+    }
+
+    pub(crate) fn set_own_interval(&mut self, interval: Option<Duration>) {
+        self.every = interval.map(|interval| interval.clamp(Duration::from_millis(1), LONGEST).as_millis() as u64);
     }
 
     /// Whether it is on a verifier's schedule.
@@ -278,7 +286,6 @@ impl Enrolment {
         ensure!(is_whole, "the implementation ID must have 32 bytes; `inspect` shows the one in a token");
         if let Some(address) = &self.address {
             check_address(address)?;
-            ensure!(self.push_every.is_none(), "a device with an address is challenged, so it takes no --push-every");
         }
         self.check_dtls()?;
         self.check_profile()?;
@@ -329,6 +336,7 @@ impl Enrolment {
             key["until"] = json!(former.until);
             key
         });
+        let every = self.own_interval().map(avow_host::duration::exact);
         json!({
             "name": self.name,
             "instance_id": self.instance_id,
@@ -336,7 +344,8 @@ impl Enrolment {
             "profile": self.profile,
             "address": self.address.as_ref().map(Uri::to_string),
             "site": self.site,
-            "push_every": self.push_every.map(|millis| avow_host::duration::exact(Duration::from_millis(millis))),
+            "every": every,
+            "push_every": every.as_ref().filter(|_| self.address.is_none()),
             "keys": Some(self.key.describe()).into_iter().chain(former).collect::<Value>(),
             "endorsed_until": self.expires,
             "any_psa_generation": self.any_psa_generation,
@@ -358,4 +367,21 @@ impl Enrolment {
 pub(crate) fn check_address(address: &Uri) -> Result<()> {
     ensure!(address.literal().is_none_or(|socket| socket.port() != 0), "{address}: no device listens on port 0");
     Ok(())
+}
+
+/// A device's own interval, from the two fields of a list or a request. `push_every` is only for a device that pushes.
+pub(crate) fn own_interval_of(
+    every: Option<Duration>,
+    push_every: Option<Duration>,
+    has_address: bool,
+) -> Result<Option<Duration>> {
+    ensure!(
+        push_every.is_none() || !has_address,
+        "a device with an address is challenged, so it takes no push_every; use every"
+    );
+    ensure!(
+        every.zip(push_every).is_none_or(|(one, other)| one == other),
+        "every and push_every differ; give only one"
+    );
+    Ok(every.or(push_every))
 }

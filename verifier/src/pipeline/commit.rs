@@ -21,7 +21,7 @@ use crate::state::{
     RecordEffect, RoundOutcome, Validity, WriteBatch, pass_lifetime,
 };
 
-/// Renewals wait for half an interval, and at most this long.
+/// However long the passes are, renewals wait no longer.
 const LONGEST_RENEWAL_DELAY: Duration = Duration::from_secs(30);
 /// A renewal is written this long before the stored pass would end, so that a slow turn is still in time.
 const RENEWAL_MARGIN: Duration = Duration::from_millis(500);
@@ -29,6 +29,12 @@ const RENEWAL_MARGIN: Duration = Duration::from_millis(500);
 const MOST_SHARED_RENEWALS: usize = 16_384;
 /// Other observations are written as soon as this many devices have some.
 const MOST_QUEUED_DEVICES: usize = 4096;
+
+/// So many changes in a tick have a write of their own. Any more are written together, which spares the disk.
+const PROMPT_WRITES_IN_A_TICK: u32 = 2;
+/// After a write that has taken this fraction of an interval, renewals do not wait for the disk for some intervals.
+const SLOW_WRITE: u32 = 4;
+const SLOW_DISK_INTERVALS: u32 = 20;
 
 /// Proof that a verdict is in the store. For a renewal, it is the verdict on the stored evidence, which says the same.
 pub(super) struct Committed(AppraisalSummary);
@@ -65,8 +71,12 @@ pub(crate) struct Committer {
     member_id: Option<String>,
     /// Since when devices have been able to push, if they are.
     serving_since: Option<Time>,
+    /// Whether a caller awaits a queued observation.
+    has_waiter: bool,
     /// Whether a queued observation should not wait for the next tick.
-    is_urgent: bool,
+    has_news: bool,
+    writes_since_tick: u32,
+    slow_disk_until: Time,
     /// When all renewals were last written. None if they are to be written at the next tick.
     renewed_at: Option<Time>,
     answers: Vec<(Waiter, Committed)>,
@@ -80,7 +90,10 @@ impl Committer {
             interval: gateway.config().interval(),
             member_id,
             serving_since: is_serving.then_some(gateway.now()),
-            is_urgent: false,
+            has_waiter: false,
+            has_news: false,
+            writes_since_tick: 0,
+            slow_disk_until: Time::default(),
             renewed_at: Some(gateway.now()),
             answers: Vec::new(),
         }
@@ -139,15 +152,24 @@ impl Committer {
                 let is_known =
                     status == Status::Untrusted && stored.is_some_and(|stored| stored.state == State::Untrusted);
                 // All verifiers wait for each write to a database, so there only bad news has a write of its own.
-                self.is_urgent |= has_waiter || (!is_known && (is_bad_news || !is_shared));
+                self.has_news |= !is_known && (is_bad_news || !is_shared);
+                self.has_waiter |= has_waiter;
             }
         }
+    }
+
+    /// Whether it holds observations other than renewals.
+    pub(crate) fn has_queued(&self) -> bool {
+        !self.batch.queues().is_empty()
     }
 
     /// Whether to [`Self::commit`] before the next tick.
     pub(crate) fn is_urgent(&self, now: Time) -> bool {
         let is_due = if self.member_id.is_some() { self.is_renewal_pressing(now) } else { self.are_renewals_due(now) };
-        self.is_urgent || (is_due && self.batch.renewal_count() > 0) || self.batch.queues().len() >= MOST_QUEUED_DEVICES
+        self.has_waiter
+            || (self.has_news && self.writes_since_tick < PROMPT_WRITES_IN_A_TICK)
+            || (is_due && self.batch.renewal_count() > 0)
+            || self.batch.queues().len() >= MOST_QUEUED_DEVICES
     }
 
     /// Has the next commit write every renewal.
@@ -181,18 +203,22 @@ impl Committer {
     }
 
     fn are_renewals_due(&self, now: Time) -> bool {
-        let delay = LONGEST_RENEWAL_DELAY.min(self.interval / 2);
-        let has_waited = self.renewed_at.is_none_or(|last| !(last..last + delay).contains(&now));
+        let has_waited = self.renewed_at.is_none_or(|last| !(last..last + LONGEST_RENEWAL_DELAY).contains(&now));
         has_waited
+            || self.batch.renewals_due_at().is_some_and(|due| due <= now)
             || self.is_renewal_pressing(now)
             || (self.member_id.is_some() && self.batch.renewal_count() >= MOST_SHARED_RENEWALS)
     }
 
-    /// Writes what is due, and returns the changes of state. With `checks_dates`, it also looks for releases and keys
-    /// that have reached their end. After an error, the next call tries again.
-    pub(crate) fn commit(&mut self, gateway: &mut Gateway, checks_dates: bool) -> Result<Vec<Event>> {
+    /// Writes what is due, and returns the changes of state. At a tick, it also looks for releases and keys that have
+    /// reached their end. After an error, the next call tries again.
+    pub(crate) fn commit(&mut self, gateway: &mut Gateway, is_tick: bool) -> Result<Vec<Event>> {
         let now = gateway.now();
-        let has_dates_due = checks_dates && !gateway.read(|view| view.due_for_review(now))?.is_empty();
+        self.writes_since_tick = if is_tick { 0 } else { self.writes_since_tick + 1 };
+        if now < self.slow_disk_until && self.batch.renewal_count() > 0 && self.are_renewals_due(now) {
+            self.renew_without_syncing(gateway)?;
+        }
+        let has_dates_due = is_tick && !gateway.read(|view| view.due_for_review(now))?.is_empty();
         let (must_search, expired) = (self.expiry.is_outdated(now), self.expiry.due(now));
         let must_renew = self.batch.renewal_count() > 0 && (must_search || has_dates_due || self.are_renewals_due(now));
         if self.batch.queues().is_empty() && expired.is_empty() && !must_renew && !must_search && !has_dates_due {
@@ -232,7 +258,12 @@ impl Committer {
         if must_renew {
             self.renewed_at = Some(now);
         }
-        self.is_urgent = false;
+        if gateway.now() - now > self.interval / SLOW_WRITE && self.member_id.is_none() {
+            self.slow_disk_until = now + self.interval * SLOW_DISK_INTERVALS;
+        }
+        self.has_waiter = false;
+        self.has_news = false;
+        gateway.metrics().count_write(written.applied.len() + written.outdated.len());
         for (id, queue) in self.batch.take_written(must_renew) {
             self.conclude(gateway.metrics(), id, queue, written.applied.remove(&id));
         }
@@ -240,6 +271,18 @@ impl Committer {
             self.batch.forget(id);
         }
         Ok(written.transitions)
+    }
+
+    /// Readers see a write only once the disk has it, so passes would end meanwhile. A power cut that takes these
+    /// renewals back only ends passes sooner.
+    fn renew_without_syncing(&mut self, gateway: &mut Gateway) -> Result<()> {
+        let clock = gateway.clock().clone();
+        for id in gateway.write_without_syncing(|store| store.renew(self.batch.renewals(true), clock.now()))? {
+            self.batch.forget(id);
+        }
+        self.batch.clear_renewals();
+        self.renewed_at = Some(clock.now());
+        Ok(())
     }
 
     fn apply_queues(

@@ -3,21 +3,28 @@
 //!
 //! Renewals are merged and may wait, since gateways run on SD cards. All else is kept whole, and in its order.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::num::NonZeroU32;
+use std::time::Duration;
 
 use avow_appraisal::Status;
 use avow_appraisal::time::Time;
 
 use super::pass::RenewablePass;
 use super::{AppraisalSummary, DeviceState, Observation, Renewal, RoundOutcome, Validity};
-use crate::model::{DeviceId, State};
+use crate::model::{DeviceId, DeviceMap, State};
 
 /// Only a store that fails for long lets more than this many observations wait.
 const MOST_QUEUED: usize = 65_536;
 /// Beyond that, each device keeps this many.
 const MOST_QUEUED_FOR_ONE: usize = 4;
+
+/// A renewal may wait for this fraction of what is left of the stored pass: normally a quarter of an interval. So a
+/// verifier that is killed leaves passes that outlast a gap of one and a half intervals.
+const RENEWAL_WAIT: u32 = 8;
+/// A device's first renewal in a run hardly waits, or a verifier that keeps crashing would never store one.
+const FIRST_RENEWAL_WAIT: Duration = Duration::from_millis(100);
 
 /// What is known of a stored state, so that the commonest observations need no look at the store.
 #[derive(Clone, Copy)]
@@ -75,17 +82,25 @@ pub(crate) enum BatchPlacement<T> {
 
 /// `T` is whatever the caller keeps with an observation.
 pub(crate) struct WriteBatch<T> {
-    cache: HashMap<DeviceId, CachedState>,
+    cache: DeviceMap<CachedState>,
     /// A device's renewal is older than any of its queued observations.
     renewals: BTreeMap<DeviceId, Renewal>,
     /// When the first stored pass ends whose renewal waits here.
     renewals_needed_by: Option<Time>,
+    /// When the first of the renewals has waited long enough.
+    renewals_due_at: Option<Time>,
     queues: BTreeMap<DeviceId, Vec<(Observation, T)>>,
 }
 
 impl<T> Default for WriteBatch<T> {
     fn default() -> Self {
-        Self { cache: HashMap::new(), renewals: BTreeMap::new(), renewals_needed_by: None, queues: BTreeMap::new() }
+        Self {
+            cache: DeviceMap::default(),
+            renewals: BTreeMap::new(),
+            renewals_needed_by: None,
+            renewals_due_at: None,
+            queues: BTreeMap::new(),
+        }
     }
 }
 
@@ -104,7 +119,7 @@ impl<T> WriteBatch<T> {
     pub(crate) fn needs_stored_state(&self, id: DeviceId, observation: &Observation) -> bool {
         match observation.provisional_status() {
             Status::Unreachable => false,
-            Status::Trusted => matches!(self.cache.get(&id), Some(CachedState::Unknown)),
+            Status::Trusted => matches!(self.cache.get(&id), None | Some(CachedState::Unknown)),
             _ => true,
         }
     }
@@ -140,9 +155,8 @@ impl<T> WriteBatch<T> {
 
     /// Returns false if it is no renewal.
     fn add_renewal(&mut self, id: DeviceId, renewal: Renewal, status: Status, stored: Option<&DeviceState>) -> bool {
-        let pass = match (stored, self.cache.get(&id)) {
-            // A device's first pass in this run does not wait, or a verifier that keeps crashing would never store one.
-            (_, None) => None,
+        let cached = self.cache.get(&id);
+        let pass = match (stored, cached) {
             (Some(stored), _) => {
                 let mut current = stored.clone();
                 if let Some(waiting) = self.renewals.get(&id) {
@@ -154,10 +168,15 @@ impl<T> WriteBatch<T> {
             (None, _) => None,
         };
         let Some((pass, renewed)) = pass.zip(pass.and_then(|pass| pass.renewed_by(renewal))) else { return false };
+        let wait = (pass.validity.expires_at - renewal.validity.seen_at) / RENEWAL_WAIT;
+        let wait = if cached.is_some() { wait } else { wait.min(FIRST_RENEWAL_WAIT) };
+        self.renewals_due_at = Time::earliest(self.renewals_due_at, Some(renewal.validity.seen_at + wait));
         self.renewals.insert(id, Renewal { validity: renewed.validity, ..renewal });
         self.renewals_needed_by = Time::earliest(self.renewals_needed_by, Some(pass.validity.expires_at));
         if stored.is_none_or(|stored| stored.state == State::Trusted) {
             self.cache.insert(id, CachedState::trusted(renewed));
+        } else {
+            self.cache.entry(id).or_insert(CachedState::Unknown);
         }
         true
     }
@@ -182,6 +201,17 @@ impl<T> WriteBatch<T> {
         self.renewals_needed_by
     }
 
+    pub(crate) fn renewals_due_at(&self) -> Option<Time> {
+        self.renewals_due_at
+    }
+
+    /// Call it once all renewals are in the store.
+    pub(crate) fn clear_renewals(&mut self) {
+        self.renewals.clear();
+        self.renewals_needed_by = None;
+        self.renewals_due_at = None;
+    }
+
     pub(crate) fn queues(&self) -> &BTreeMap<DeviceId, Vec<(Observation, T)>> {
         &self.queues
     }
@@ -189,8 +219,7 @@ impl<T> WriteBatch<T> {
     /// Call it once [`Self::renewals`] and the queues are in the store. Returns the queues.
     pub(crate) fn take_written(&mut self, all_renewals: bool) -> BTreeMap<DeviceId, Vec<(Observation, T)>> {
         if all_renewals {
-            self.renewals.clear();
-            self.renewals_needed_by = None;
+            self.clear_renewals();
         }
         for id in self.queues.keys() {
             self.renewals.remove(id);

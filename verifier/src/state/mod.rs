@@ -22,5 +22,5 @@ pub(crate) use self::batch::{BatchPlacement, WriteBatch};
 pub(crate) use self::device_state::{AppraisalSummary, DeviceState, withhold_pass};
 pub(crate) use self::late_answers::OtherVerifiers;
 pub(crate) use self::observation::{Evidence, Observation, Origin, ReceivedToken, RoundOutcome};
-pub(crate) use self::pass::{CLOCK_SLACK, Renewal, Validity, pass_lifetime};
+pub(crate) use self::pass::{CLOCK_SLACK, LastRound, Renewal, Validity, pass_lifetime};
 pub(crate) use self::transition::{AppraisalContext, ObservationResult, RecordEffect, Transition};

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use avow_appraisal::time::Time;
 
+use crate::model::State;
+
 /// A pass lasts this many intervals, so that a device can miss two rounds.
 const PASS_INTERVALS: u32 = 3;
 /// Clocks of two processes may differ this much, or be corrected by this much, without ending a pass.
@@ -40,6 +42,14 @@ impl Validity {
     pub(super) fn until(self, end: Time) -> Self {
         Self { expires_at: self.expires_at.min(end), ..self }
     }
+}
+
+/// What the schedule needs of a device's stored evidence, to go on where an earlier run has left off.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct LastRound {
+    pub(crate) state: State,
+    pub(crate) asked_at: Time,
+    pub(crate) expires_at: Time,
 }
 
 /// All that is needed of evidence which says the same as the stored evidence.

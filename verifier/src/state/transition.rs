@@ -18,8 +18,8 @@ use bytes::Bytes;
 
 use super::observation::fingerprint;
 use super::{
-    AppraisalSummary, CLOCK_SLACK, DeviceState, Evidence, Observation, Origin, OtherVerifiers, ReceivedToken,
-    RoundOutcome, Validity,
+    AppraisalSummary, CLOCK_SLACK, DeviceState, Evidence, Observation, Origin, OtherVerifiers, ReceivedToken, Renewal,
+    RoundOutcome, Validity, pass_lifetime,
 };
 use crate::model::{Enrolment, Event, EventKind, State};
 
@@ -137,10 +137,12 @@ impl<'a> Transition<'a> {
                 };
             }
         };
-        let validity = Validity::new(observation.asked_at, observation.seen_at, token.lifetime);
+        // The device's interval may have been shortened since the first appraisal.
+        let lifetime = token.lifetime.min(pass_lifetime(self.context.device.own_interval(), token.lifetime));
+        let validity = Validity::new(observation.asked_at, observation.seen_at, lifetime);
         let expires_at = validity.expires_at;
 
-        if let Some(renewal) = observation.as_renewal()
+        if let Some(renewal) = observation.as_renewal().map(|renewal| Renewal { validity, ..renewal })
             && self.state.renewable_pass().and_then(|pass| pass.renewed_by(renewal)).is_some()
         {
             self.state.write_renewal(renewal, at);

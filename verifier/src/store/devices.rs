@@ -25,7 +25,7 @@ fn read(row: &Row<'_>) -> Result<(DeviceId, Enrolment)> {
 /// Gives `work` the columns of a device, after its ID.
 fn with_columns<T>(device: &Enrolment, work: impl FnOnce(Parameters<'_>) -> Result<T>) -> Result<T> {
     let (document, site) = (serde_json::to_string(device)?, device.site.as_deref().unwrap_or_default());
-    let push_every = device.push_every.map(i64::try_from).transpose()?;
+    let push_every = device.every.map(i64::try_from).transpose()?;
     work(params![device.name, device.instance_id.0, device.model, document, site, device.is_pulled(), push_every])
 }
 

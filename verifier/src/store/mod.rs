@@ -160,6 +160,15 @@ impl Store {
         self.transact(Mode::Write, work)
     }
 
+    /// Like [`Self::write`], but does not wait for a file's disk. A power cut may take all of it back, until the next write.
+    pub(crate) fn write_without_syncing<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.ensure_in_service()?;
+        match &mut self.0 {
+            Backend::Sqlite(sqlite) => sqlite.write_without_syncing(work),
+            Backend::Postgres(postgres) => postgres.transact(Mode::Write, work),
+        }
+    }
+
     /// Like [`Self::write`], but takes it all back.
     pub(crate) fn dry_run<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
         self.transact(Mode::DryRun, work)

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_host::config::choose;
 
 use super::postgres::SqlValue;
 use super::transaction::{Engine, Row};
@@ -22,8 +23,8 @@ macro_rules! is_current {
 use avow_appraisal::time::{Time, from_millis, to_millis};
 pub(super) use is_current;
 
-use crate::model::DeviceId;
-use crate::state::{CLOCK_SLACK, Renewal, Validity};
+use crate::model::{DeviceId, DeviceMap};
+use crate::state::{CLOCK_SLACK, LastRound, Renewal, Validity};
 
 /// `DeviceState::write_renewal`. ?6 is the latest time of a challenge that does not lie in the future.
 const RENEW_ONE: &str = "UPDATE standings SET
@@ -128,6 +129,20 @@ impl Transaction<'_> {
             is_current!()
         );
         self.all(sql, &[&DeviceId(0), &horizon, &(now + CLOCK_SLACK)], |row| row.get(0))
+    }
+
+    /// The last rounds of those of the devices that have ever answered.
+    pub(crate) fn last_rounds_among(&self, ids: &[DeviceId]) -> Result<DeviceMap<LastRound>> {
+        let sql = "SELECT device, state, asked_at, seen_at, expires_at FROM standings WHERE device = ?1";
+        let mut rounds = DeviceMap::default();
+        self.for_each_among(sql, ids, &[], |row| {
+            if let Some(Validity { asked_at, expires_at, .. }) = read_validity(row, 2)? {
+                rounds
+                    .insert(row.get(0)?, LastRound { state: choose(row.get_ref(1)?.as_str()?)?, asked_at, expires_at });
+            }
+            Ok(())
+        })?;
+        Ok(rounds)
     }
 
     /// The passes of those of the devices whose stored state rests on one.

@@ -16,6 +16,8 @@ pub(crate) enum Setting {
     Policy,
     /// The interval of the daemon that started last, in milliseconds.
     RunningInterval,
+    /// How far that daemon is overloaded, if it is. It says nothing once the daemon has ended.
+    Overload,
     /// The text of `verifier.toml`. Only a backup has it.
     BackedUpSettings,
     /// The text of a `policy.toml` that was not in force yet. Only a backup has it.
@@ -33,6 +35,7 @@ impl Setting {
             Self::ResultKey => "result_key",
             Self::Policy => "policy",
             Self::RunningInterval => "running_interval",
+            Self::Overload => "overload",
             Self::BackedUpSettings => "backed_up_settings",
             Self::BackedUpPolicy => "backed_up_policy",
             Self::CopiedTo => "copied_to",

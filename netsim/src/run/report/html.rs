@@ -34,6 +34,7 @@ impl Report {
             ("The first wrong verdicts", table(self.mistake_table())),
             ("States over time", self.state_chart() + &table(self.event_table())),
             ("Time to detection", self.detection_chart() + &table(self.fault_table())),
+            ("Groups, with the traffic of one device", table(self.group_table())),
             ("Traffic", self.traffic_chart() + &remarks + &table(self.course_table())),
         ];
         let sections = sections.iter().filter(|(_, content)| !content.is_empty());
@@ -56,6 +57,7 @@ impl Report {
         let tiles = [
             ("Wrong trusted", count(self.verdicts.wrong.get(State::Trusted))),
             ("Wrong untrusted", count(self.verdicts.wrong.get(State::Untrusted))),
+            ("False alarms", count(self.false_alarms)),
             ("Found in two intervals", self.detection.share_in_time()),
             ("Median time to detection", time(self.detection.median)),
             ("Datagrams per attestation", rounded(self.traffic.datagrams_per_attestation, 2)),

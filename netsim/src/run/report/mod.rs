@@ -4,7 +4,7 @@ mod chart;
 mod html;
 mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use avow_host::config::Named;
@@ -12,11 +12,11 @@ use avow_host::duration::exact;
 use avow_transport::Instant;
 use serde::Serialize;
 
-use super::detection::FaultOutcomes;
-use super::scenario::{Action, Event, Scenario};
+use super::detection::{FaultKind, FaultOutcomes};
+use super::scenario::{Action, Event, Group, Scenario};
 use super::stats::{StateCounts, Step, Traffic, seconds};
 use super::verdicts::Verdicts;
-use super::world::RunResults;
+use super::world::{GroupResults, RunResults};
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -28,12 +28,15 @@ pub(super) struct Report {
     interval: f64,
     pub(super) correct: bool,
     verdicts: Verdicts,
+    /// How often a sound device that could be reached has lost its pass.
+    pub(super) false_alarms: u32,
     /// At the end.
     states: StateCounts,
     pub(super) states_by_group: BTreeMap<String, StateCounts>,
     detection: DetectionReport,
     detection_by_fault: Vec<DetectionReport>,
     traffic: TrafficReport,
+    groups: Vec<GroupReport>,
     events: Vec<EventReport>,
     steps: Vec<Step>,
 }
@@ -66,6 +69,21 @@ struct TrafficReport {
 }
 
 #[derive(Serialize)]
+struct GroupReport {
+    name: String,
+    devices: u32,
+    interval: f64,
+    attestations: u64,
+    datagrams: u64,
+    bytes: u64,
+    /// For one device, at the rate of this run.
+    datagrams_per_day: f64,
+    bytes_per_day: f64,
+    false_alarms: u32,
+    detection: DetectionReport,
+}
+
+#[derive(Serialize)]
 struct EventReport {
     at: f64,
     #[serde(rename = "do")]
@@ -78,6 +96,14 @@ impl Report {
     pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, results: RunResults) -> Self {
         let RunResults { verdicts, detection, stats, chosen, groups } = results;
         let outcomes = detection.finish(Instant::ZERO + scenario.duration);
+        let outcomes_where = |is_wanted: &dyn Fn(FaultKind) -> bool| -> Vec<_> {
+            outcomes.iter().filter(|(kind, _)| is_wanted(**kind)).map(|(_, outcomes)| outcomes).collect()
+        };
+        let faults: BTreeSet<_> = outcomes.keys().map(|(_, action)| *action).collect();
+        let group_reports = scenario.groups.iter().zip(&groups).enumerate().map(|(number, (group, results))| {
+            let detection = DetectionReport::new("all", &outcomes_where(&|(of_group, _)| of_group == number));
+            GroupReport::new(group, results, scenario.duration, detection)
+        });
         let total = Traffic::sum(&stats.steps);
         let each =
             |amount: u64| (amount * 100).checked_div(total.attestations).map(|hundredths| hundredths as f64 / 100.0);
@@ -91,11 +117,18 @@ impl Report {
             correct: verdicts.wrong_in_all() == 0,
             verdicts,
             states: stats.states,
-            states_by_group: groups,
-            detection: DetectionReport::new("all", &outcomes.values().collect::<Vec<_>>()),
-            detection_by_fault: outcomes
+            false_alarms: groups.iter().map(|group| group.false_alarms).sum(),
+            states_by_group: scenario
+                .groups
                 .iter()
-                .map(|(action, one)| DetectionReport::new(action.label(), &[one]))
+                .zip(&groups)
+                .map(|(group, results)| (group.name.clone(), results.states))
+                .collect(),
+            groups: group_reports.collect(),
+            detection: DetectionReport::new("all", &outcomes.values().collect::<Vec<_>>()),
+            detection_by_fault: faults
+                .into_iter()
+                .map(|fault| DetectionReport::new(fault.label(), &outcomes_where(&|(_, action)| action == fault)))
                 .collect(),
             traffic: TrafficReport {
                 total,
@@ -135,6 +168,25 @@ impl DetectionReport {
             p99: percentile(99),
             worst: percentile(100),
             times,
+        }
+    }
+}
+
+impl GroupReport {
+    fn new(group: &Group, results: &GroupResults, duration: Duration, detection: DetectionReport) -> Self {
+        let Traffic { attestations, datagrams, bytes, .. } = results.traffic;
+        let device_days = f64::from(group.count.max(1)) * duration.as_secs_f64() / 86_400.0;
+        Self {
+            name: group.name.clone(),
+            devices: group.count,
+            interval: seconds(group.interval),
+            attestations,
+            datagrams,
+            bytes,
+            datagrams_per_day: (datagrams as f64 / device_days).round(),
+            bytes_per_day: (bytes as f64 / device_days).round(),
+            false_alarms: results.false_alarms,
+            detection,
         }
     }
 }

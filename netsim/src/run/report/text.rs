@@ -50,11 +50,12 @@ impl Report {
         }
         let lines = |lines: Vec<String>| lines.iter().map(|line| format!("{}\n", printable(line))).collect();
         let heading = format!("{}: {}", self.scenario, self.setting());
-        let parts: [String; 7] = [
+        let parts: [String; 8] = [
             lines([heading].into_iter().chain(self.about.lines().map(String::from)).collect()),
             lay_out(self.event_table()),
             lay_out(self.course_table()),
             lay_out(self.fault_table()),
+            lay_out(self.group_table()),
             lines(self.remarks()),
             lay_out(self.mistake_table()),
             lines(vec![self.conclusion()]),
@@ -89,6 +90,7 @@ impl Report {
                 count(cost.datagrams_in_busiest_second)
             ),
         ];
+        remarks.push(format!("False alarms, for sound devices that could be reached: {}.", count(self.false_alarms)));
         if cost.total.attestations == 0 {
             remarks.push(
                 "No token arrived, so nothing was tested. Check the links, and that block_size fits the mtu.".into(),
@@ -162,6 +164,24 @@ impl Report {
         });
         let header =
             ["Fault", "Devices", "Found", "By lapse", "Missed", "Untested", "In 2 intervals", "Median", "99%", "Worst"];
+        (header, rows.collect())
+    }
+
+    pub(super) fn group_table(&self) -> Table<8> {
+        let rows = self.groups.iter().map(|group| {
+            [
+                group.name.clone(),
+                count(group.devices),
+                format!("{} s", group.interval),
+                count(group.datagrams_per_day as u64),
+                count((group.bytes_per_day / 1000.0).round() as u64),
+                time(group.detection.median),
+                time(group.detection.worst),
+                count(group.false_alarms),
+            ]
+        });
+        let header =
+            ["Group", "Devices", "Every", "Datagrams a day", "KB a day", "Median detection", "Worst", "False alarms"];
         (header, rows.collect())
     }
 

@@ -51,6 +51,7 @@ pub(super) struct RawGroup {
     mode: Option<ByName<Mode>>,
     #[serde(default)]
     dtls: bool,
+    every: Option<Period>,
     push_every: Option<Spanned<Period>>,
     #[serde(default)]
     sign_time: Span,
@@ -70,7 +71,10 @@ impl RawGroup {
         }
         let pushes = self.mode == Some(ByName(Mode::Push));
         if let Some(push_every) = self.push_every.as_ref().filter(|_| !pushes) {
-            return Err(source.error_at(push_every, "push_every needs mode = \"push\""));
+            return Err(source.error_at(push_every, "push_every needs mode = \"push\"; use every"));
+        }
+        if let Some(push_every) = self.push_every.as_ref().filter(|_| self.every.is_some()) {
+            return Err(source.error_at(push_every, "every and push_every mean the same here; give only one"));
         }
         if let Some(size) = self.block_size.as_ref().filter(|size| !size.get_ref().0.is_power_of_two()) {
             return Err(source.error_at(size, "block_size is 16, 32, 64, 128, 256, 512 or 1024"));
@@ -83,7 +87,12 @@ impl RawGroup {
             profiles: profiles.chain(self.profiles.is_empty().then_some(Profile::Psa)).collect(),
             pushes,
             dtls: self.dtls,
-            interval: self.push_every.as_ref().map_or(every, |period| period.get_ref().0),
+            interval: self
+                .push_every
+                .as_ref()
+                .map(Spanned::get_ref)
+                .or(self.every.as_ref())
+                .map_or(every, |period| period.0),
             sign_time: self.sign_time.0,
             sleep: self.sleep,
             reboot_every: self.reboot_every.map(|period| period.0),

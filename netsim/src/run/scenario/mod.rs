@@ -7,12 +7,12 @@ mod values;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use avow_host::config;
-use avow_verifier::simulation::{Settings, check_policy};
+use avow_verifier::simulation::{Machine, Settings, check_policy};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -23,9 +23,11 @@ use self::group::RawGroup;
 pub(crate) use self::link::Link;
 use self::link::RawLink;
 pub(crate) use self::values::Version;
-use self::values::{Period, Within};
+use self::values::{Period, Span, Within};
 
 pub(crate) const MAX_DEVICES: u32 = 1_000_000;
+/// Two cores of a small server.
+const USUAL_ROUNDS_PER_SECOND: NonZeroU32 = NonZeroU32::new(25_000).unwrap();
 
 pub(crate) struct Scenario {
     pub(crate) about: String,
@@ -63,6 +65,8 @@ struct RawVerifier {
     timeout: Option<Period>,
     dtls_sessions: Option<Within<1, MAX_DEVICES>>,
     policy: Option<Spanned<String>>,
+    rounds_per_second: Option<Within<1, 1_000_000>>,
+    sync_time: Option<Span>,
 }
 
 /// The text of the file.
@@ -78,7 +82,7 @@ impl Source<'_> {
 impl Scenario {
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let (mut raw, source): (RawScenario, _) = (config::parse(text)?, Source(text));
-        let RawVerifier { every, timeout, dtls_sessions, policy } = raw.verifier;
+        let RawVerifier { every, timeout, dtls_sessions, policy, rounds_per_second, sync_time } = raw.verifier;
         if let Some(policy) = &policy {
             check_policy(policy.get_ref()).map_err(|error| {
                 source.error_at(policy, format!("policy takes the text of a policy.toml, and in that, {error:#}"))
@@ -91,6 +95,12 @@ impl Scenario {
                 every: every.map_or(Duration::from_secs(60), |period| period.0),
                 timeout: timeout.map(|period| period.0),
                 dtls_sessions: dtls_sessions.and_then(|count| NonZeroUsize::new(count.0 as usize)),
+                machine: Machine {
+                    rounds_per_second: rounds_per_second
+                        .and_then(|rate| NonZeroU32::new(rate.0))
+                        .unwrap_or(USUAL_ROUNDS_PER_SECOND),
+                    sync_time: sync_time.map_or(Duration::from_millis(1), |span| span.0),
+                },
             },
             policy: policy.map(Spanned::into_inner).unwrap_or_default(),
             groups: Vec::new(),

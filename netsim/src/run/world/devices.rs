@@ -15,6 +15,7 @@ use crate::run::sim_device::SimDevice;
 /// One device of the fleet: the simulated hardware, its running software, and what the world tracks of it.
 pub(super) struct DeviceSlot<'a> {
     pub(super) group: &'a Group,
+    pub(super) group_number: usize,
     /// Within its group.
     index: u32,
     pub(super) sim: SimDevice,
@@ -30,6 +31,8 @@ pub(super) struct DeviceSlot<'a> {
     pub(super) is_reserved: bool,
     /// The release that the device runs, or that a rollout is about to install.
     pub(super) target_release: Version,
+    /// When it was last switched on, or left a challenge unanswered.
+    pub(super) hindered_at: Option<Instant>,
     /// How many intruders answer in the device's place.
     pub(super) forgers: u32,
     /// How many of those are men in the middle, who use the right CoAP token.
@@ -37,9 +40,11 @@ pub(super) struct DeviceSlot<'a> {
 }
 
 impl<'a> DeviceSlot<'a> {
-    pub(super) fn new(group: &'a Group, index: u32, sim: SimDevice) -> Self {
+    pub(super) fn new(group: &'a Group, group_number: usize, index: u32, sim: SimDevice) -> Self {
         Self {
             group,
+            group_number,
+            hindered_at: None,
             index,
             sim,
             node: None,
@@ -53,6 +58,10 @@ impl<'a> DeviceSlot<'a> {
             forgers: 0,
             on_path_forgers: 0,
         }
+    }
+
+    pub(super) fn is_on(&self) -> bool {
+        self.node.is_some()
     }
 
     pub(super) fn name(&self) -> String {
@@ -73,6 +82,7 @@ impl World<'_> {
         slot.outages -= 1;
         if slot.outages == 0 {
             slot.sim.boot_count += 1;
+            slot.hindered_at = Some(self.now).filter(|now| *now > Instant::ZERO);
             slot.node = Some(Node::boot(self.now, network::address_of(device), &slot.sim, slot.group, &mut self.rng)?);
         }
         self.advance_device(device)
@@ -91,7 +101,7 @@ impl World<'_> {
         node.advance(now, &mut |nonce| self.sign(device, nonce, false))?;
         self.results.stats.traffic.retransmissions += node.retransmissions() - retransmissions;
         while let Some(datagram) = node.poll_transmit(now) {
-            self.results.stats.count(now, &datagram);
+            self.count_datagram(device, &datagram);
             for (at, copy) in self.network.transmit(now, device, datagram) {
                 self.queue.schedule(at, SimEvent::ReachesVerifier(copy));
             }

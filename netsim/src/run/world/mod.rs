@@ -4,7 +4,6 @@ mod devices;
 mod timeline;
 mod verifier;
 
-use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
@@ -21,12 +20,12 @@ use self::verifier::SimVerifier;
 use super::detection::Detection;
 use super::event_queue::{EventQueue, SimEvent};
 use super::intruder::Intruder;
-use super::network::Network;
+use super::network::{Datagram, Network};
 use super::pcap;
 use super::scenario::Scenario;
 use super::score::{Score, Scorer};
 use super::sim_device::SimDevice;
-use super::stats::{RunStats, StateCounts, seconds};
+use super::stats::{RunStats, StateCounts, Traffic, seconds};
 use super::verdicts::Verdicts;
 use crate::firmware::derive;
 use crate::progress::Progress;
@@ -57,8 +56,17 @@ pub(super) struct RunResults {
     pub(super) stats: RunStats,
     /// How many devices each event has chosen, if it chooses any.
     pub(super) chosen: Vec<Option<usize>>,
-    /// The states of each group at the end.
-    pub(super) groups: BTreeMap<String, StateCounts>,
+    /// In the order of the scenario's.
+    pub(super) groups: Vec<GroupResults>,
+}
+
+#[derive(Default, Clone)]
+pub(super) struct GroupResults {
+    /// At the end.
+    pub(super) states: StateCounts,
+    pub(super) traffic: Traffic,
+    /// How often a sound device that could be reached has lost its pass.
+    pub(super) false_alarms: u32,
 }
 
 impl<'a> World<'a> {
@@ -71,19 +79,26 @@ impl<'a> World<'a> {
     ) -> Result<Self> {
         let mut progress = Progress::new("making keys", scenario.devices().into());
         let mut slots = Vec::with_capacity(scenario.devices() as usize);
-        for group in &scenario.groups {
+        for (group_number, group) in scenario.groups.iter().enumerate() {
             for (index, profile) in (0..group.count).zip(group.profiles.iter().cycle()) {
                 let secret = derive(seed, "device", &(slots.len() as u64).to_be_bytes());
-                slots.push(DeviceSlot::new(group, index, SimDevice::new(secret, *profile, group.release)?));
+                slots.push(DeviceSlot::new(
+                    group,
+                    group_number,
+                    index,
+                    SimDevice::new(secret, *profile, group.release)?,
+                ));
                 progress.set(slots.len() as u64);
             }
         }
         let mut site = SimulatedFolder::create(dir, scenario.verifier, &scenario.policy, derive(seed, "site", &[]))?;
         site.enrol(slots.iter().enumerate().map(|(number, slot)| {
             let device = slot.sim.enrolment(&slot.name(), number, slot.group)?;
-            Ok((device, slot.group.pushes.then_some(slot.group.interval)))
+            let has_own_interval = slot.group.pushes || slot.group.interval != scenario.verifier.every;
+            Ok(if has_own_interval { device.with_interval(slot.group.interval) } else { device })
         }))?;
-        let mut results = RunResults::default();
+        let mut results =
+            RunResults { groups: vec![GroupResults::default(); scenario.groups.len()], ..RunResults::default() };
         *results.stats.states.of(State::Pending) = scenario.devices();
         Ok(Self {
             scenario,
@@ -122,7 +137,7 @@ impl<'a> World<'a> {
             progress.set(self.now.as_micros());
         }
         for slot in &self.slots {
-            *self.results.groups.entry(slot.group.name.clone()).or_default().of(slot.state) += 1;
+            *self.results.groups[slot.group_number].states.of(slot.state) += 1;
         }
         Ok(self.results)
     }
@@ -157,8 +172,9 @@ impl<'a> World<'a> {
 
     /// Reads the device's state as `status` would, and scores it against the ground truth.
     fn check_state(&mut self, device: usize) -> Result<()> {
+        let was_reachable = self.was_reachable(device);
         let (now, slot) = (self.now, &mut self.slots[device]);
-        let RunResults { verdicts, detection, stats, .. } = &mut self.results;
+        let RunResults { verdicts, detection, stats, groups, .. } = &mut self.results;
         let (state, pass_ends) = self.verifier.site.state(now, device)?;
         let score = match self.scorer.score(now, device, state) {
             Score::Framed if slot.sim.fault.is_some() => Score::Right,
@@ -167,6 +183,9 @@ impl<'a> World<'a> {
         verdicts.checked += 1;
         if (state, score) != (slot.state, slot.score) {
             verdicts.count(state, score, seconds(now - Instant::ZERO), || slot.name());
+            let has_lost_pass = slot.state.is_pass() && state == State::Unreachable;
+            groups[slot.group_number].false_alarms +=
+                u32::from(has_lost_pass && was_reachable && slot.sim.fault.is_none());
             *stats.states.of(slot.state) -= 1;
             *stats.states.of(state) += 1;
             detection.observe(now, device, state);
@@ -178,6 +197,20 @@ impl<'a> World<'a> {
             self.queue.schedule_earliest(&mut slot.check_at, next, SimEvent::CheckState(device));
         }
         Ok(())
+    }
+
+    /// Whether nothing has kept the device from answering since its last token was asked for.
+    fn was_reachable(&self, device: usize) -> bool {
+        let (slot, since) = (&self.slots[device], self.scorer.last_asked_at(device));
+        let is_hindered =
+            !slot.is_on() || slot.group.sleep.is_some() || slot.on_path_forgers > 0 || self.network.is_cut(device);
+        !is_hindered && slot.hindered_at.max(self.network.failed_at(device)) < since
+    }
+
+    /// Counts a datagram of the device's, in either direction.
+    fn count_datagram(&mut self, device: usize, datagram: &Datagram) {
+        self.results.stats.count(self.now, datagram);
+        self.results.groups[self.slots[device].group_number].traffic.count(datagram);
     }
 
     fn check_all_states(&mut self) -> Result<()> {

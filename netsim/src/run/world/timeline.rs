@@ -131,7 +131,14 @@ impl<'a> World<'a> {
                 slot.sim.fault = slot.sim.fault_by(event);
                 if slot.sim.fault.is_some() {
                     let (expected_status, interval) = (slot.sim.expected_status(), slot.group.interval);
-                    self.results.detection.open(self.now, device, action, expected_status, interval, slot.state);
+                    self.results.detection.open(
+                        self.now,
+                        device,
+                        (slot.group_number, action),
+                        expected_status,
+                        interval,
+                        slot.state,
+                    );
                 }
             }
         }
@@ -143,7 +150,7 @@ impl<'a> World<'a> {
     fn end(&mut self, event: &Event, device: usize) {
         let slot = &mut self.slots[device];
         match event.action {
-            Action::Partition => self.network.reconnect(device),
+            Action::Partition => self.network.reconnect(self.now, device),
             Action::ForgedAnswers => slot.forgers -= 1,
             Action::ManInTheMiddle => {
                 slot.forgers -= 1;

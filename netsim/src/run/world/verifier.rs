@@ -46,7 +46,10 @@ impl World<'_> {
         self.verifier.outages += 1;
         match self.verifier.running.take() {
             Some(_) if loses_power => self.scorer.verifier_killed(),
-            Some(running) => running.stop(self.now)?,
+            Some(running) => {
+                let news = running.stop(self.now)?;
+                self.score_activities(news)?;
+            }
             None => {}
         }
         Ok(())
@@ -88,12 +91,21 @@ impl World<'_> {
             let SocketAddr::V4(to) = transmit.peer().address() else { continue };
             self.send(Datagram { from: SocketAddrV4::new(VERIFIER, port), to, bytes: transmit.datagram().into() })?;
         }
+        self.score_activities(news)
+    }
+
+    fn score_activities(&mut self, news: Vec<Activity>) -> Result<()> {
         let mut concerned = Vec::new();
         for one in news {
             concerned.push(match one {
                 Activity::Changed(device) => device,
+                Activity::Unanswered(device) => {
+                    self.slots[device].hindered_at = Some(self.now);
+                    continue;
+                }
                 Activity::Appraised { device, token, nonce, asked_at } => {
                     self.results.stats.traffic.attestations += 1;
+                    self.results.groups[self.slots[device].group_number].traffic.attestations += 1;
                     self.scorer.appraised(asked_at, device, &token, &nonce);
                     device
                 }
@@ -109,7 +121,7 @@ impl World<'_> {
     fn send(&mut self, datagram: Datagram) -> Result<()> {
         self.record(&datagram)?;
         let Some(device) = self.network.device_at(*datagram.to.ip()) else { return Ok(()) };
-        self.results.stats.count(self.now, &datagram);
+        self.count_datagram(device, &datagram);
         let slot = &self.slots[device];
         let is_on_path = slot.on_path_forgers > 0;
         if slot.forgers > 0

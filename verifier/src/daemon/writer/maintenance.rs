@@ -8,7 +8,7 @@ use avow_appraisal::time::Time;
 use crate::config::policy_file;
 use crate::daemon::unknown_callers::UnknownCallers;
 use crate::fleet::Gateway;
-use crate::model::Event;
+use crate::model::{Event, Overload};
 use crate::state::CLOCK_SLACK;
 
 /// Anyone can call, and must not wear out the disk by it.
@@ -19,6 +19,10 @@ const AGE_HISTORY_EVERY: Duration = Duration::from_secs(3600);
 pub(super) struct Maintenance {
     pub(super) unknown_callers: UnknownCallers,
     is_serving: bool,
+    /// This verifier's ID among those on a database.
+    member_id: Option<String>,
+    /// What the store has last been told.
+    overload: Option<Overload>,
     unknown_callers_noted_at: Time,
     nonces_forgotten_at: Time,
     history_aged_at: Time,
@@ -39,8 +43,10 @@ fn is_due(last: &mut Time, period: Duration, now: Time) -> bool {
 }
 
 impl Maintenance {
-    pub(super) fn new(now: Time, is_serving: bool) -> Self {
+    pub(super) fn new(now: Time, is_serving: bool, member_id: Option<String>) -> Self {
         Self {
+            member_id,
+            overload: None,
             unknown_callers: UnknownCallers::default(),
             is_serving,
             unknown_callers_noted_at: Time::default(),
@@ -81,6 +87,11 @@ impl Maintenance {
         if gateway.is_shared() && self.is_serving && is_due(&mut self.nonces_forgotten_at, FORGET_NONCES_EVERY, now) {
             let expired = now.back(gateway.config().nonce_lifetime() + CLOCK_SLACK);
             gateway.write(|store| store.forget_nonces_until(expired, clock.now()))?;
+        }
+        let overload = gateway.metrics().overload();
+        if overload != self.overload {
+            gateway.write(|store| store.set_overload(self.member_id.as_deref(), overload))?;
+            self.overload = overload;
         }
         let age = gateway.config().retention().age;
         let period = AGE_HISTORY_EVERY.min(age);

@@ -7,30 +7,34 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use avow_appraisal::Reason;
 use avow_appraisal::reason::code_list;
+use avow_appraisal::{Reason, Status};
 use avow_host::output::printable;
 
 use self::maintenance::Maintenance;
 use self::shards::OwnedShards;
-use super::schedule::Due;
 use super::unknown_callers::UnknownCallers;
 use super::worker::SharedAppraiser;
 use crate::cluster::Membership;
 use crate::fleet::{FaultMarker, Gateway, load_appraiser};
-use crate::model::{DeviceId, Enrolment, Event, State};
+use crate::model::{DeviceId, DeviceMap, Enrolment, Event, State};
 use crate::pipeline::{Committer, PendingWrite};
+use crate::state::{LastRound, Origin};
 use crate::store::{Changes, Shard, StoreError, is_replaced};
 
 /// Changes are read in pieces, so that a large fleet is never in memory twice.
 const CHANGES_AT_ONCE: u32 = 4096;
 
-/// What commands or other verifiers have changed, for the schedule.
+/// What the schedule must know of rounds, and of changes by commands or other verifiers.
 #[derive(Default)]
 pub(super) struct Update {
     pub(super) devices: Vec<(DeviceId, Option<Enrolment>)>,
-    /// For devices that another verifier has had.
-    pub(super) due: Vec<(DeviceId, Due)>,
+    /// For those of the devices that have ever answered.
+    pub(super) last_rounds: DeviceMap<LastRound>,
+    /// Those of the devices whose verifier has failed, and may have lost what it had found.
+    pub(super) orphaned: Vec<DeviceId>,
+    /// The devices whose answer to a challenge has failed.
+    pub(super) failed: Vec<DeviceId>,
     pub(super) released: BTreeSet<Shard>,
     /// Whether no further piece follows at once.
     pub(super) is_last: bool,
@@ -56,6 +60,8 @@ pub(super) struct StoreWriter {
     revision: i64,
     /// Whether the first changes have been read, which add up to the whole fleet.
     has_read_fleet: bool,
+    /// For the next [`Update`].
+    failed: Vec<DeviceId>,
     /// Why the last write failed, if it did.
     failure: Option<String>,
 }
@@ -67,15 +73,17 @@ impl StoreWriter {
         let interval = gateway.config().interval();
         gateway.update_states(|tx| {
             tx.store().set_running_interval(interval)?;
+            tx.store().set_overload(None, None)?;
             tx.shorten_passes(tx.store().running_interval()?.unwrap_or(interval))
         })?;
         let mut writer = Self {
             committer: Committer::new(&gateway, is_serving, membership.as_ref().map(|own| own.id.clone())),
-            maintenance: Maintenance::new(gateway.now(), is_serving),
+            maintenance: Maintenance::new(gateway.now(), is_serving, membership.as_ref().map(|own| own.id.clone())),
             appraiser: SharedAppraiser::new(gateway.read(load_appraiser)?),
             shards: membership.map(OwnedShards::new),
             revision: 0,
             has_read_fleet: false,
+            failed: Vec::new(),
             failure: None,
             gateway,
         };
@@ -98,6 +106,11 @@ impl StoreWriter {
         &self.maintenance.unknown_callers
     }
 
+    /// Whether anything but renewals waits to be written.
+    pub(super) fn has_queued(&self) -> bool {
+        self.committer.has_queued()
+    }
+
     pub(super) fn failure(&self) -> Option<&str> {
         self.failure.as_deref()
     }
@@ -106,6 +119,7 @@ impl StoreWriter {
     ///
     /// A store that fails is tried again at each tick. This fails only if the daemon must stop.
     pub(super) fn turn(&mut self, observed: Vec<PendingWrite>, is_tick: bool, io: &mut impl WriterIo) -> Result<()> {
+        self.report_failures(&observed, is_tick, io);
         // A database is not tried before it answers the heartbeat again, since each try could take seconds.
         let is_away =
             self.failure.is_some() && self.shards.as_ref().is_some_and(|shards| shards.membership.is_cut_off());
@@ -127,6 +141,18 @@ impl StoreWriter {
             self.committer.shed();
         }
         Ok(())
+    }
+
+    fn report_failures(&mut self, observed: &[PendingWrite], is_tick: bool, io: &mut impl WriterIo) {
+        for one in observed {
+            let observation = one.observation();
+            if observation.origin == Origin::Schedule && observation.provisional_status() == Status::Untrusted {
+                self.failed.push(one.id());
+            }
+        }
+        if is_tick && !self.failed.is_empty() {
+            io.update(Update { failed: std::mem::take(&mut self.failed), ..Update::default() });
+        }
     }
 
     fn write(&mut self, is_tick: bool, io: &mut impl WriterIo) -> Result<()> {
@@ -168,7 +194,7 @@ impl StoreWriter {
     fn next_update(&mut self) -> Result<Option<Update>> {
         let dir = self.gateway.dir().display().to_string();
         let place = self.gateway.database().map_or(dir, |database| database.url.to_string());
-        let (mut changes, appraiser, is_last) = self.gateway.read(|view| {
+        let (mut changes, last_rounds, appraiser, is_last) = self.gateway.read(|view| {
             let latest = view.revision()?;
             // Revisions only rise, so this is an older copy.
             ensure!(latest >= self.revision, StoreError::Replaced(place));
@@ -182,7 +208,8 @@ impl StoreWriter {
             };
             let appraiser = if changes.releases { Some(load_appraiser(view)?) } else { None };
             let is_last = changes.revision >= latest;
-            Ok((changes, appraiser, is_last))
+            let ids: Vec<_> = changes.devices.iter().map(|(id, _)| *id).collect();
+            Ok((changes, view.last_rounds_among(&ids)?, appraiser, is_last))
         })?;
         if changes.revision == self.revision {
             return Ok(None);
@@ -200,7 +227,7 @@ impl StoreWriter {
                 device.take_if(|device| !shards.contains(*id, device));
             }
         }
-        Ok(Some(Update { devices: changes.devices, is_last, ..Update::default() }))
+        Ok(Some(Update { devices: changes.devices, last_rounds, is_last, ..Update::default() }))
     }
 
     /// Ends every pass if another process could not store its evidence, since nobody knows whose that was.

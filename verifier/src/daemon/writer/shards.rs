@@ -9,7 +9,6 @@ use avow_appraisal::time::Time;
 use super::{Update, WriterIo};
 use crate::cluster;
 use crate::cluster::Membership;
-use crate::daemon::schedule::Due;
 use crate::fleet::Gateway;
 use crate::model::{DeviceId, Enrolment};
 use crate::pipeline::Committer;
@@ -69,7 +68,7 @@ impl OwnedShards {
         }
         for (shard, orphaned_at) in leases {
             if !self.shards.contains(&shard) {
-                io.update(self.take_over(gateway, &shard, orphaned_at)?);
+                io.update(Self::take_over(gateway, &shard, orphaned_at)?);
                 self.shards.insert(shard);
                 self.is_changing = true;
             }
@@ -81,18 +80,18 @@ impl OwnedShards {
         Ok(())
     }
 
-    /// A shard's devices, and when each is due. `orphaned_at` is when a former holder last let its lease run out.
-    fn take_over(&self, gateway: &mut Gateway, shard: &Shard, orphaned_at: Option<Time>) -> Result<Update> {
-        let found = gateway.autocommit(|store| store.devices_in(shard))?;
-        let (now, interval, mut update) = (gateway.now(), gateway.config().interval(), Update::default());
-        for (id, device, asked_at) in found {
-            if orphaned_at.is_some_and(|at| now - at < interval) {
-                update.due.push((id, Due::Within(self.membership.lease)));
-            } else if let Some(asked_at) = asked_at {
-                update.due.push((id, Due::After(asked_at + interval - now)));
-            }
-            update.devices.push((id, Some(device)));
-        }
-        Ok(update)
+    /// A shard's devices. `orphaned_at` is when a former holder last let its lease run out.
+    fn take_over(gateway: &mut Gateway, shard: &Shard, orphaned_at: Option<Time>) -> Result<Update> {
+        let is_orphaned = orphaned_at.is_some_and(|at| gateway.now() - at < gateway.config().interval());
+        gateway.autocommit(|store| {
+            let devices = store.devices_in(shard)?;
+            let ids: Vec<_> = devices.iter().map(|(id, _)| *id).collect();
+            Ok(Update {
+                devices: devices.into_iter().map(|(id, device)| (id, Some(device))).collect(),
+                last_rounds: store.last_rounds_among(&ids)?,
+                orphaned: if is_orphaned { ids } else { Vec::new() },
+                ..Update::default()
+            })
+        })
     }
 }

@@ -161,7 +161,7 @@ fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release(home: 
 fn a_shorter_push_interval_shortens_the_pass(home: &Home) {
     let gateway = &mut gateway(home);
     play(gateway, [0, 0], Some(V1));
-    let device = Enrolment { address: None, push_every: Some(2000), ..Board::new(1).device().0 };
+    let device = Enrolment { address: None, every: Some(2000), ..Board::new(1).device().0 };
     gateway.change(|tx| tx.amend(ID, &device)).unwrap();
     assert_eq!([5, 6].map(|at| state(gateway, at)), [State::Trusted, State::Unreachable]);
 }

@@ -15,9 +15,9 @@ use avow_proto::cose::Verifier;
 use avow_transport::Uri;
 
 use crate::clock::parse_end;
-use crate::model::{Enrolment, KeyDigest, key_digest, trusted_key};
+use crate::model::{Enrolment, KeyDigest, key_digest, own_interval_of, trusted_key};
 
-pub(super) const COLUMNS: [&str; 17] = [
+pub(super) const COLUMNS: [&str; 18] = [
     "name",
     "instance_id",
     "key",
@@ -35,6 +35,7 @@ pub(super) const COLUMNS: [&str; 17] = [
     "psk_identity",
     "omitted",
     "site",
+    "every",
 ];
 const ANY_PSA: &str = "psa-any";
 
@@ -53,7 +54,7 @@ pub(crate) struct Row {
     implementation_id: Option<Hex>,
     client_id: Option<i32>,
     key_holder: Option<KeyHolder>,
-    push_every: Option<u64>,
+    every: Option<Duration>,
     expires: Option<Time>,
     revoked: bool,
     psk: Option<SecretHex>,
@@ -128,13 +129,14 @@ impl Row {
             implementation,
             client,
             holder,
-            every,
+            push_every,
             until,
             revoked,
             psk,
             psk_identity,
             omitted,
             site,
+            every,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         let generation = |name: &str| {
@@ -155,7 +157,11 @@ impl Row {
             implementation_id: cell("implementation_id", implementation, parse_id)?,
             client_id: cell("client_id", client, |id| id.parse().ok().context("write a whole number, such as -1"))?,
             key_holder: cell("key_holder", holder, choose)?,
-            push_every: cell("push_every", every, duration::parse)?.map(|every| every.as_millis() as u64),
+            every: own_interval_of(
+                cell("every", every, duration::parse)?,
+                cell("push_every", push_every, duration::parse)?,
+                !address.is_empty(),
+            )?,
             expires: cell("endorsed_until", until, |until| parse_end(until, now))?,
             revoked: cell("revoked", revoked, parse_flag)?.unwrap_or(false),
             psk: cell("psk", psk, parse_id)?.map(|key| SecretHex(key.0)),
@@ -186,7 +192,7 @@ impl Row {
             implementation_id: self.implementation_id.clone(),
             client_id: self.client_id,
             key_holder: self.key_holder.map_or(defaults.key_holder, ByName),
-            push_every: self.push_every,
+            every: self.every.map(|every| every.as_millis() as u64),
             expires: self.expires,
             revoked: self.revoked,
             psk: self.psk.clone(),
@@ -210,7 +216,10 @@ impl Row {
             ("implementation_id", differs(&self.implementation_id, device.implementation_id.as_ref())),
             ("client_id", differs(&self.client_id, device.client_id.as_ref())),
             ("key_holder", differs(&self.key_holder, Some(&device.key_holder.0))),
-            ("push_every", differs(&self.push_every, device.push_every.as_ref())),
+            (
+                if device.address.is_some() { "value of every" } else { "push_every" },
+                differs(&self.every, device.own_interval().as_ref()),
+            ),
             ("endorsed_until", differs(&self.expires.map(Time::seconds), device.expires.map(Time::seconds).as_ref())),
             ("psk", differs(&self.psk, device.psk.as_ref())),
             ("psk_identity", differs(&self.psk_identity, device.psk_identity.as_ref())),
@@ -224,7 +233,7 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
     fn text(value: Option<impl ToString>) -> String {
         value.map(|value| value.to_string()).unwrap_or_default()
     }
-    let algorithm = device.key.algorithm();
+    let (algorithm, every) = (device.key.algorithm(), device.own_interval().map(duration::exact));
     let omitted = [
         ("watermark", device.watermark.is_some()),
         ("encryption", device.encryption_key.is_some()),
@@ -241,12 +250,13 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(device.implementation_id.as_ref()),
         text(device.client_id),
         device.key_holder.0.label().into(),
-        text(device.push_every.map(|millis| duration::exact(Duration::from_millis(millis)))),
+        text(every.as_ref().filter(|_| device.address.is_none())),
         text(device.expires),
         text(device.revoked.then_some("yes")),
         text(device.psk.as_ref().filter(|_| with_secrets).map(|psk| hex::encode(&psk.0))),
         text(device.psk_identity.as_ref()),
         omitted.iter().filter(|entry| entry.1).map(|entry| entry.0).collect::<Vec<_>>().join(" and "),
         text(device.site.as_ref()),
+        text(every.as_ref().filter(|_| device.address.is_some())),
     ]
 }

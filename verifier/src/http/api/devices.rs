@@ -17,7 +17,7 @@ use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{Document, NoParameters, Query, segment};
-use crate::model::{Device, Enrolment, Event, Standing};
+use crate::model::{Device, Enrolment, Event, Standing, own_interval_of};
 
 const MAX_LIMIT: usize = 1000;
 
@@ -93,7 +93,9 @@ pub(super) struct NewDevice {
     address: Option<String>,
     /// Of several verifiers, only those at this site challenge it.
     site: Option<String>,
-    /// How often it pushes, such as `5m`, if not at the verifier's interval.
+    /// How often it is challenged or pushes, such as `5m`, if not at the verifier's interval.
+    every: Option<String>,
+    /// The same as `every`, only for a device with no address.
     push_every: Option<String>,
     /// The record's other fields, such as `name`, `model`, `profile` and `psk`.
     #[serde(flatten)]
@@ -112,8 +114,9 @@ impl NewDevice {
         );
         let address = self.address.map(|address| address.parse()).transpose().context("address")?;
         let push_every = self.push_every.map(|every| duration::parse(&every)).transpose().context("push_every")?;
-        let push_every = push_every.map(|every| every.as_millis() as u64);
-        let device = Enrolment { address, site: self.site, push_every, ..Enrolment::from_record(record, None)? };
+        let every = self.every.map(|every| duration::parse(&every)).transpose().context("every")?;
+        let mut device = Enrolment { address, site: self.site, ..Enrolment::from_record(record, None)? };
+        device.set_own_interval(own_interval_of(every, push_every, device.address.is_some())?);
         device.check().map(|()| device)
     }
 }

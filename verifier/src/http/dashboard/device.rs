@@ -159,7 +159,7 @@ fn timeline(events: &[Event]) -> Markup {
 }
 
 fn enrolment(DeviceReport { device, .. }: &DeviceReport) -> Markup {
-    let pushes = device.push_every.map(|every| avow_host::duration::exact(std::time::Duration::from_millis(every)));
+    let every = device.own_interval().map(avow_host::duration::exact);
     html! { dl {
         @if let Some(model) = &device.model {
             dt { "Model" } dd { a href=(link("/devices", &[("model", model)])) { (model) } }
@@ -169,8 +169,9 @@ fn enrolment(DeviceReport { device, .. }: &DeviceReport) -> Markup {
             @if let Some(address) = &device.address {
                 code { (address) }
             } @else {
-                "None: it pushes" @if let Some(every) = pushes { " every " (every) }
+                "None: it pushes"
             }
+            @if let Some(every) = every { @if device.address.is_some() { ", challenged" } " every " (every) }
         }
         @if let Some(site) = &device.site { dt { "Site" } dd { (site) } }
         dt { "Profile" } dd { (device.profile.0) }

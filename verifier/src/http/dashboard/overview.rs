@@ -46,6 +46,9 @@ pub(super) async fn page(
     let content = html! {
         div #overview data-live {
             (widgets::mistake(cause.as_deref()))
+            @for overloaded in &fleet_summary.overloaded {
+                p .notice.warning { (icon(State::Warning)) span { (widgets::sentence(&overloaded.to_string())) } }
+            }
             @if fleet_summary.counts.total() == 0 {
                 h1 { "Overview" }
                 (widgets::first_steps())
@@ -82,7 +85,7 @@ fn headline(counts: Counts, app: &App) -> Markup {
     html! {
         header .heading {
             h1 { (icon(worst)) (text) }
-            p .quiet { "Each is challenged every " (avow_host::duration::exact(app.config.interval())) "." }
+            p .quiet { "Each is challenged every " (avow_host::duration::exact(app.config.interval())) ", unless it has an interval of its own." }
         }
     }
 }

@@ -84,12 +84,10 @@ impl Transaction<'_> {
         Ok(buffer)
     }
 
-    /// Those that are challenged, each with when it was last asked, unless that counts no longer.
-    pub(crate) fn devices_in(&self, shard: &Shard) -> Result<Vec<(DeviceId, Enrolment, Option<Time>)>> {
-        let sql =
-            "SELECT id, document, (SELECT asked_at FROM standings WHERE device = id AND expires_at > (SELECT clock()))
-                   FROM devices WHERE site = ?1 AND id % 256 = ?2 AND is_pulled = 1";
-        self.all(sql, &[&shard.site, &shard.slot], |row| Ok((row.get(0)?, row.document(1)?, row.get(2)?)))
+    /// Those that are challenged.
+    pub(crate) fn devices_in(&self, shard: &Shard) -> Result<Vec<(DeviceId, Enrolment)>> {
+        let sql = "SELECT id, document FROM devices WHERE site = ?1 AND id % 256 = ?2 AND is_pulled = 1";
+        self.all(sql, &[&shard.site, &shard.slot], |row| Ok((row.get(0)?, row.document(1)?)))
     }
 
     /// How many of the devices that are challenged each verifier has at each site. None stands for no verifier.

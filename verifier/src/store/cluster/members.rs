@@ -6,7 +6,8 @@ use anyhow::Result;
 use avow_appraisal::time::{Time, to_millis};
 use serde::{Deserialize, Serialize};
 
-use crate::store::Transaction;
+use crate::model::Overload;
+use crate::store::{Setting, Transaction};
 
 /// What a verifier says of itself.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -16,6 +17,7 @@ pub(crate) struct MemberInfo {
     /// Its interval, in milliseconds.
     pub(crate) every: u64,
     pub(crate) version: String,
+    pub(crate) overload: Option<Overload>,
 }
 
 pub(crate) struct Member {
@@ -58,6 +60,19 @@ impl Transaction<'_> {
         let sql = "INSERT INTO verifiers VALUES (?1, ?2, clock(), clock() + ?3)
                    ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at";
         self.execute(sql, &[&id, &serde_json::to_string(info)?, &to_millis(lease)]).map(drop)
+    }
+
+    /// Says whether a verifier on a database is overloaded, or with no `id`, the one on a file.
+    pub(crate) fn set_overload(&self, id: Option<&str>, overload: Option<Overload>) -> Result<()> {
+        let Some(id) = id else {
+            return match overload {
+                Some(overload) => self.set(Setting::Overload, overload.factor().to_string()),
+                None => self.unset(Setting::Overload),
+            };
+        };
+        let Some(member) = self.members()?.into_iter().find(|member| member.id == id) else { return Ok(()) };
+        let document = serde_json::to_string(&MemberInfo { overload, ..member.info })?;
+        self.execute("UPDATE verifiers SET document = ?2 WHERE id = ?1", &[&id, &document]).map(drop)
     }
 
     pub(crate) fn count_member(&self, id: &str) -> Result<()> {

@@ -142,6 +142,15 @@ impl Sqlite {
         Ok(self)
     }
 
+    pub(super) fn write_without_syncing<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        let usual: i64 = self.connection.pragma_query_value(None, "synchronous", |row| row.get(0))?;
+        // NORMAL still syncs around a checkpoint, so the file cannot be damaged.
+        self.connection.pragma_update(None, "synchronous", "NORMAL")?;
+        let outcome = self.transact(Mode::Write, work);
+        self.connection.pragma_update(None, "synchronous", usual)?;
+        outcome
+    }
+
     fn prepare(mut connection: Connection, file: StoreFile) -> Result<Self> {
         let path = &file.path;
         connection.busy_timeout(Duration::from_secs(30))?;

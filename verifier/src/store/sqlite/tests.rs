@@ -76,7 +76,7 @@ fn a_store_of_format_2_opens_with_its_settings_and_knows_which_devices_push() {
     let pulled = |number| Board::new(number).device().with_address("coap://192.0.2.1".parse().unwrap()).0;
     let (mut devices, sql) =
         ([pulled(1), pulled(2), Board::new(3).device().0], "INSERT INTO devices VALUES (NULL, ?1, ?2, NULL, ?3)");
-    (devices[1].revoked, devices[2].push_every) = (true, Some(7000));
+    (devices[1].revoked, devices[2].every) = (true, Some(7000));
     for device in &devices {
         old.execute(sql, (&device.name, &device.instance_id.0, serde_json::to_string(device).unwrap())).unwrap();
     }

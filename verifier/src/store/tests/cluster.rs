@@ -118,7 +118,8 @@ fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_ca
 fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it() {
     let home = Home::postgres();
     let mut store = home.store();
-    let info = || MemberInfo { name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
+    let info =
+        || MemberInfo { overload: None, name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
     for id in ["a", "b"] {
         store.autocommit(|store| store.renew_membership(id, &info(), Duration::from_secs(600))).unwrap();
     }

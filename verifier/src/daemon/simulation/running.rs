@@ -1,0 +1,273 @@
+//! One run of the verifier. Its threads take turns on one processor, and their work takes virtual time.
+
+use std::collections::VecDeque;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use avow_transport::{Endpoint, Instant, Peer, RequestId, Response};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::sync::mpsc;
+
+use super::{CHALLENGE_LINK, Machine, SECURE_LINK, instant, number, wall};
+use crate::clock::Moment;
+use crate::daemon::challenger::{Challenger, Transport};
+use crate::daemon::frontend::CoapFrontend;
+use crate::daemon::psk_lookup::StoredKeys;
+use crate::daemon::throttle::Backlog;
+use crate::daemon::worker::{Job, Worker};
+use crate::daemon::writer::{StoreWriter, Update, WriterIo};
+use crate::daemon::{TICK, transport_config, worker_for};
+use crate::fleet::{Gateway, find_device};
+use crate::model::Event;
+use crate::pipeline::{Issuer, PendingWrite, PushNonceIssuer};
+use crate::store::Store;
+
+/// The processor's time for each kind of work, in rounds that renew a pass. They are rounded from the benchmarks.
+const PUSH_COST: f64 = 1.5;
+const SILENT_ROUND_COST: f64 = 0.2;
+/// This comes on top of a round, for a state that is written in full.
+const WRITE_COST: f64 = 0.6;
+/// The daemon starts no more rounds between two looks at its backlog.
+const BURST: usize = 16;
+
+/// Something that a running verifier has done. Devices are numbered in the order of their enrolment.
+pub enum Activity {
+    /// It has appraised a token as this device's, and has stored what follows.
+    Appraised {
+        /// The device.
+        device: usize,
+        /// What it received.
+        token: bytes::Bytes,
+        /// What the token had to carry.
+        nonce: Vec<u8>,
+        /// When the nonce was made, to the millisecond.
+        asked_at: Instant,
+    },
+    /// A challenge of this device has brought no token.
+    Unanswered(usize),
+    /// It has changed this device's state.
+    Changed(usize),
+}
+
+struct Links(Endpoint);
+
+impl Transport for Links {
+    fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.0
+    }
+
+    fn peer(&mut self, address: SocketAddr) -> std::io::Result<Peer> {
+        Ok(Peer::new(address).with_link(CHALLENGE_LINK))
+    }
+
+    fn is_served(&self, peer: Peer) -> bool {
+        peer.link() != CHALLENGE_LINK
+    }
+}
+
+/// What crosses from the store's thread to the socket's in the daemon.
+struct SimulatedIo<'a> {
+    now: Moment,
+    frontend: &'a mut CoapFrontend,
+    changed: Vec<String>,
+}
+
+impl WriterIo for SimulatedIo<'_> {
+    fn update(&mut self, update: Update) {
+        self.frontend.update(self.now, update);
+    }
+
+    fn report(&mut self, transitions: &[Event]) {
+        self.changed.extend(transitions.iter().map(|event| event.device.clone()));
+    }
+}
+
+/// One run of the verifier.
+pub struct Running {
+    machine: Machine,
+    now: Instant,
+    transport: Links,
+    frontend: CoapFrontend,
+    /// What awaits appraisal. The processor is at work on the first.
+    jobs: VecDeque<Job>,
+    /// When the processor will have done that, and all that the writer has given it.
+    processor_free_at: Instant,
+    worker: Worker,
+    store: Store,
+    /// What awaits the writer.
+    observed: Vec<PendingWrite>,
+    writer: StoreWriter,
+    writer_free_at: Instant,
+    /// The rounds that the writer has taken, and not stored yet.
+    unreported: Vec<Activity>,
+    responses: mpsc::UnboundedReceiver<(RequestId, Response)>,
+    next_tick: Instant,
+    retransmissions: u64,
+}
+
+impl Running {
+    pub(super) fn start(folder: &Gateway, machine: Machine, now: Instant, seed: [u8; 32]) -> Result<Self> {
+        let mut rng = StdRng::from_seed(seed);
+        let (dir, config, clock) = (folder.dir(), folder.config(), folder.clock());
+        let mut endpoint = Endpoint::new(transport_config(config).with_predictable_dtls(), rng.random());
+        let keys = StoredKeys { store: Store::scratch(dir)?.into(), clock: clock.clone(), membership: Arc::default() };
+        endpoint.serve_dtls(SECURE_LINK, Arc::new(keys));
+        let mut gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
+        let push_nonces = Arc::new(PushNonceIssuer::new(rng.random(), config.nonce_lifetime())?);
+        let moment = Moment { instant: now, time: wall(now) };
+        let challenger = Challenger::new(moment, config, 1, gateway.nonce_key().clone(), rng.random());
+        let frontend = CoapFrontend::new(challenger, push_nonces.clone(), None);
+        let issuer = Issuer::of(&mut gateway)?;
+        let writer = StoreWriter::start(gateway, true, None)?;
+        let (worker, responses) = worker_for(&writer, push_nonces, issuer);
+        Ok(Self {
+            machine,
+            now,
+            transport: Links(endpoint),
+            frontend,
+            jobs: VecDeque::new(),
+            processor_free_at: now,
+            worker,
+            store: Store::scratch(dir)?,
+            observed: Vec::new(),
+            writer,
+            writer_free_at: now,
+            unreported: Vec::new(),
+            responses,
+            next_tick: now,
+            retransmissions: 0,
+        })
+    }
+
+    /// Takes datagrams, and gives those to send. Call [`Self::advance`] in between.
+    pub fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.transport.0
+    }
+
+    /// When to call [`Self::advance`] at the latest.
+    pub fn deadline(&self) -> Instant {
+        let writing =
+            if self.observed.is_empty() { self.next_tick.max(self.writer_free_at) } else { self.writer_free_at };
+        let appraising = self.jobs.front().map(|_| self.processor_free_at);
+        let others = [self.transport.0.poll_timeout(), self.frontend.next_due(self.now), appraising];
+        others.into_iter().flatten().fold(writing, Instant::min)
+    }
+
+    /// How many requests it has sent again since the last call.
+    pub fn take_retransmissions(&mut self) -> u64 {
+        let total = self.transport.0.retransmissions();
+        total - std::mem::replace(&mut self.retransmissions, total)
+    }
+
+    /// Ends it as SIGTERM does, but in no time.
+    pub fn stop(mut self, now: Instant) -> Result<Vec<Activity>> {
+        let moment = self.set_clock(now);
+        while let Some(job) = self.jobs.pop_front() {
+            self.appraise(job);
+        }
+        let mut news = self.write(moment, true)?;
+        self.writer.finish()?;
+        news.append(&mut self.unreported);
+        Ok(news)
+    }
+
+    /// Does all that is due.
+    pub fn advance(&mut self, now: Instant) -> Result<Vec<Activity>> {
+        let moment = self.set_clock(now);
+        self.transport.0.handle_timeout(now);
+        self.frontend.receive(moment, &mut self.transport);
+        let backlog = Backlog { appraising: self.jobs.iter().map(Job::rounds).sum(), writing: self.observed.len() };
+        for lookup in self.frontend.challenge(moment, &mut self.transport, BURST, backlog) {
+            self.frontend.resolved_address(moment, &mut self.transport, lookup, Err(ErrorKind::NotFound.into()));
+        }
+        self.run_worker(now);
+        let is_tick = now >= self.next_tick;
+        let has_work = now >= self.writer_free_at && (is_tick || !self.observed.is_empty());
+        let news = if has_work { self.write(moment, is_tick)? } else { Vec::new() };
+        while let Ok(response) = self.responses.try_recv() {
+            self.frontend.reply(now, &mut self.transport, response);
+        }
+        Ok(news)
+    }
+
+    fn set_clock(&mut self, now: Instant) -> Moment {
+        self.now = now;
+        self.writer.gateway().clock().set(wall(now));
+        Moment { instant: now, time: wall(now) }
+    }
+
+    fn run_worker(&mut self, now: Instant) {
+        let is_free = self.jobs.is_empty() || self.processor_free_at <= now;
+        if is_free && let Some(job) = self.jobs.pop_front() {
+            self.appraise(job);
+        }
+        self.jobs.extend(self.frontend.take_jobs());
+        if is_free && let Some(next) = self.jobs.front() {
+            self.occupy_processor(now, cost_of(next));
+        }
+    }
+
+    /// Returns how long so many rounds take.
+    fn occupy_processor(&mut self, now: Instant, rounds: f64) -> Duration {
+        let time = Duration::from_secs_f64(rounds / f64::from(self.machine.rounds_per_second.get()));
+        self.processor_free_at = self.processor_free_at.max(now) + time;
+        time
+    }
+
+    fn appraise(&mut self, job: Job) {
+        let output = self.worker.work(job, &mut self.store);
+        self.observed.extend(output.observed);
+        for job in output.watermarks {
+            self.observed.extend(self.worker.check_watermark(job));
+        }
+    }
+
+    /// One turn of the writer. Its effect shows at once, and its cost delays the next.
+    fn write(&mut self, now: Moment, is_tick: bool) -> Result<Vec<Activity>> {
+        if is_tick {
+            self.next_tick = now.instant + TICK;
+        }
+        self.unreported.extend(self.observed.iter().map(activity_of));
+        let metrics = self.writer.gateway().metrics().clone();
+        let (commits, states) = metrics.writes();
+        let mut io = SimulatedIo { now, frontend: &mut self.frontend, changed: Vec::new() };
+        self.writer.turn(std::mem::take(&mut self.observed), is_tick, &mut io)?;
+        let changed = io.changed;
+        if let Some(failure) = self.writer.failure() {
+            anyhow::bail!("{failure}");
+        }
+        let (commits, states) = (metrics.writes().0 - commits, metrics.writes().1 - states);
+        let computing = self.occupy_processor(now.instant, states as f64 * WRITE_COST);
+        self.writer_free_at = now.instant + computing + self.machine.sync_time * commits as u32;
+
+        let mut news = if self.writer.has_queued() { Vec::new() } else { std::mem::take(&mut self.unreported) };
+        for name in changed {
+            news.push(Activity::Changed(number(self.store.read(|view| find_device(view, &name))?.0)));
+        }
+        Ok(news)
+    }
+}
+
+fn cost_of(job: &Job) -> f64 {
+    match job {
+        Job::Push(..) => PUSH_COST,
+        Job::Challenges(rounds) => {
+            rounds.iter().map(|round| if round.answer().is_ok() { 1.0 } else { SILENT_ROUND_COST }).sum()
+        }
+    }
+}
+
+fn activity_of(observed: &PendingWrite) -> Activity {
+    let (device, observation) = (number(observed.id()), observed.observation());
+    let Some(token) = observation.token() else { return Activity::Unanswered(device) };
+    Activity::Appraised {
+        device,
+        token: token.token().clone(),
+        nonce: token.nonce().into(),
+        asked_at: instant(observation.asked_at),
+    }
+}
