@@ -9,7 +9,7 @@ use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, SupportedProtocolVersion};
 
 pub(crate) type Certificates = Vec<CertificateDer<'static>>;
 
@@ -42,9 +42,14 @@ pub(crate) fn authorities(file: Option<&Path>) -> Result<Certificates> {
 }
 
 pub(crate) fn client_trusting(authorities: Certificates) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    client_with_versions(authorities, rustls::DEFAULT_VERSIONS)
+}
+
+pub(crate) fn client_with_versions(
+    authorities: Certificates,
+    versions: &[&'static SupportedProtocolVersion],
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(authorities);
-    Ok(ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots))
+    Ok(ClientConfig::builder_with_provider(provider()).with_protocol_versions(versions)?.with_root_certificates(roots))
 }

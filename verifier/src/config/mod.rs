@@ -21,7 +21,7 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 
 pub(crate) use self::alert::Alert;
-pub(crate) use self::database::DatabaseUrl;
+pub(crate) use self::database::{DatabaseServer, DatabaseTls, DatabaseUrl};
 pub(crate) use self::http::{HttpAddress, NonceEncoding};
 
 const FILE: &str = "verifier.toml";

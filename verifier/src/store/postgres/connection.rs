@@ -2,33 +2,52 @@
 //!
 //! The caller's own thread drives it. The crate `postgres` does the same, but cannot be called inside a tokio runtime,
 //! and would wait for ever on a server that has frozen.
+//!
+//! Nothing on the server outlasts a transaction, neither a setting nor a prepared statement. So a pooler may give each
+//! transaction another session.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
-use avow_host::duration;
+use anyhow::{Result, anyhow, ensure};
+use crossbeam_channel::{Receiver, TryRecvError};
 use futures_util::{FutureExt, TryStreamExt};
 use tokio::runtime::Handle;
-use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, Error, SimpleQueryMessage, Statement};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::types::Type;
+use tokio_postgres::{Client, Error, RowStream, SimpleQueryMessage};
 
-use super::{Database, SqlValue};
+use super::connector::{ConnectionTask, Link, Primary};
+use super::{Database, SqlValue, errors};
 use crate::store::StoreError;
 use crate::store::transaction::Row;
 
-const LONGEST_CONNECTING: Duration = Duration::from_secs(10);
+/// After this long with no answer, the server is checked for life, and again after each check.
+const CHECK_AFTER: Duration = Duration::from_secs(2);
+/// How often a caller that waits looks at that check, and at whether the primary has changed.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 
-/// A writer that is paused loses its turn after five seconds. Plans are made for the tables' present sizes.
-const SETTINGS: &str = "SET search_path = avow; SET default_transaction_isolation = 'read committed';
-    SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '30s'; SET tcp_user_timeout = '10s';
-    SET plan_cache_mode = force_custom_plan; SET jit = off; SET random_page_cost = 1.1";
+/// The statements that begin a transaction in this mode.
+///
+/// A writer that is paused loses its turn after five seconds.
+macro_rules! begin {
+    ($mode:literal) => {
+        concat!(
+            "BEGIN ISOLATION LEVEL ",
+            $mode,
+            "; SET LOCAL search_path = avow; SET LOCAL idle_in_transaction_session_timeout = '5s';
+            SET LOCAL lock_timeout = '30s'; SET LOCAL tcp_user_timeout = '10s';
+            SET LOCAL jit = off; SET LOCAL random_page_cost = 1.1"
+        )
+    };
+}
+
+pub(super) const BEGIN: &str = begin!("READ COMMITTED");
+pub(super) const BEGIN_READING: &str = begin!("REPEATABLE READ READ ONLY");
 
 /// Its one thread makes connections, and wakes whoever waits on a socket.
 static REACTOR: LazyLock<std::io::Result<Handle>> = LazyLock::new(|| {
@@ -38,15 +57,28 @@ static REACTOR: LazyLock<std::io::Result<Handle>> = LazyLock::new(|| {
     std::thread::Builder::new().name("database".into()).spawn(run).map(|_| handle)
 });
 
-type ConnectionTask = Pin<Box<dyn Future<Output = Result<(), Error>> + Send>>;
+/// The work goes on even if nobody waits for it any more.
+fn in_background<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> Result<Receiver<T>> {
+    let reactor = REACTOR.as_ref().map_err(|error| anyhow!("cannot start a thread: {error}"))?;
+    let (report, outcome) = crossbeam_channel::bounded(1);
+    reactor.spawn(async move { report.send(work.await).is_ok() });
+    Ok(outcome)
+}
 
 pub(super) struct Connection {
     database: Arc<Database>,
+    primary: Primary,
     client: Client,
     /// None after any failure, so that nothing can follow a statement that has failed.
     task: RefCell<Option<ConnectionTask>>,
-    statements: RefCell<HashMap<String, Statement>>,
+    statements: RefCell<HashMap<String, Arc<Statement>>>,
     pub(super) timeout: Duration,
+}
+
+/// A statement as PostgreSQL writes it, with the types that it has found for the parameters.
+struct Statement {
+    sql: String,
+    types: Vec<Type>,
 }
 
 struct Unpark(Thread);
@@ -61,21 +93,44 @@ thread_local! {
     static WAKER: Waker = Arc::new(Unpark(std::thread::current())).into();
 }
 
+/// Queues a request now, behind those before it. What it returns gives the answer.
+fn queue<T>(request: impl Future<Output = T>) -> impl Future<Output = T> {
+    let mut request = Box::pin(request);
+    let early = request.as_mut().now_or_never();
+    async move {
+        match early {
+            Some(outcome) => outcome,
+            None => request.await,
+        }
+    }
+}
+
+/// A caller's wait for one answer.
+struct Wait {
+    since: Instant,
+    check_at: Instant,
+    check: Option<Receiver<Result<(), StoreError>>>,
+}
+
 impl Connection {
+    /// If the time runs out, the search for the primary goes on, and the next caller gains by it.
     pub(super) fn open(database: &Arc<Database>, timeout: Duration) -> Result<Self> {
-        let (config, tls) = (database.config(), MakeRustlsConnect::new(database.tls.clone()));
-        let (limit, (report, outcome)) = (timeout.min(LONGEST_CONNECTING), crossbeam_channel::bounded(1));
-        let reactor = REACTOR.as_ref().map_err(|error| anyhow!("cannot start a thread: {error}"))?;
-        reactor.spawn(async move { report.send(tokio::time::timeout(limit, config.connect(tls)).await).is_ok() });
-        let outcome = outcome.recv()?.map_err(|_| silent(database, limit))?;
-        let (client, task) = outcome.map_err(|error| explain(database, &error))?;
-        // In a task of the caller's runtime, the task's budget would otherwise stall it.
-        let task = RefCell::new(Some(Box::pin(tokio::task::unconstrained(task)) as ConnectionTask));
-        let connection = Self { database: database.clone(), client, task, statements: RefCell::default(), timeout };
-        connection.batch(SETTINGS).map(|_| connection)
+        let shared = database.clone();
+        let outcome = in_background(async move { shared.connect().await })?.recv_timeout(timeout);
+        let Link { primary, client, task } = outcome.map_err(|_| database.fault(errors::silence(timeout)))??;
+        let task = RefCell::new(Some(task));
+        Ok(Self { database: database.clone(), primary, client, task, statements: RefCell::default(), timeout })
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    /// Whether it is open, and to the server that is the primary as far as is known.
+    pub(super) fn is_usable(&self) -> bool {
+        if let Some(watch) = self.database.watch() {
+            let _runs_since_this_was_opened = in_background(watch);
+        }
+        self.database.is_chosen(&self.primary) && self.is_open()
+    }
+
+    fn is_open(&self) -> bool {
         self.drive(&mut Context::from_waker(Waker::noop())).is_ok() && self.task.borrow().is_some()
     }
 
@@ -88,20 +143,49 @@ impl Connection {
     }
 
     fn wait<T>(&self, future: impl Future<Output = Result<T, Error>>) -> Result<T> {
-        let (mut future, mut deadline) = (pin!(future), None);
+        let (mut future, mut wait) = (pin!(future), None);
+        let explain = |error: Error| anyhow::Error::from(self.database.fault(errors::explain(&error)));
         let outcome = WAKER.with(|waker| {
             let context = &mut Context::from_waker(waker);
             loop {
                 if let Poll::Ready(outcome) = future.as_mut().poll(context) {
-                    return outcome.map_err(|error| explain(&self.database, &error));
+                    return outcome.map_err(explain);
                 }
-                self.drive(context).map_err(|error| explain(&self.database, &error))?;
-                let deadline = deadline.get_or_insert_with(|| Instant::now() + self.timeout);
-                let left = deadline.checked_duration_since(Instant::now());
-                std::thread::park_timeout(left.ok_or_else(|| silent(&self.database, self.timeout))?);
+                let driven = self.drive(context);
+                match (future.as_mut().poll(context), driven) {
+                    // A server may say why before it closes the connection.
+                    (Poll::Ready(Err(error)), _) if error.as_db_error().is_some() => return Err(explain(error)),
+                    (Poll::Ready(Ok(value)), _) => return Ok(value),
+                    (_, Err(error)) | (Poll::Ready(Err(error)), _) => return Err(explain(error)),
+                    (Poll::Pending, Ok(())) => {}
+                }
+                let now = Instant::now();
+                let wait = wait.get_or_insert(Wait { since: now, check_at: now + CHECK_AFTER, check: None });
+                self.ensure_worth_waiting(wait, now)?;
+                std::thread::park_timeout(LOOK_EVERY);
             }
         });
-        Ok(outcome.inspect_err(|_| drop(self.task.take()))?)
+        outcome.inspect_err(|_| drop(self.task.take()))
+    }
+
+    /// A writer may wait long for its turn, but not for a server that has frozen or been replaced.
+    fn ensure_worth_waiting(&self, wait: &mut Wait, now: Instant) -> Result<()> {
+        let database = &self.database;
+        ensure!(now - wait.since < self.timeout, database.fault(errors::silence(self.timeout)));
+        ensure!(database.is_chosen(&self.primary), database.fault("another server has become its primary; try again"));
+        match wait.check.as_ref().map(Receiver::try_recv) {
+            None if now >= wait.check_at => {
+                let (database, server) = (database.clone(), self.primary.server.clone());
+                wait.check = Some(in_background(async move { database.check_alive(server).await })?);
+            }
+            None | Some(Err(TryRecvError::Empty)) => {}
+            Some(Ok(Err(fault))) => return Err(fault.into()),
+            Some(_) => {
+                wait.check = None;
+                wait.check_at = now + CHECK_AFTER;
+            }
+        }
+        Ok(())
     }
 
     /// Runs statements that take no parameters, in one round trip. Returns the numbers in the rows that they give.
@@ -121,63 +205,61 @@ impl Connection {
         let _closing_ends_it_too = self.is_open();
     }
 
-    fn statement(&self, sql: &str) -> Result<Statement> {
+    /// Call it in a transaction.
+    fn statement(&self, sql: &str) -> Result<Arc<Statement>> {
         if let Some(statement) = self.statements.borrow().get(sql) {
             return Ok(statement.clone());
         }
-        let statement = self.wait(self.client.prepare(&sql.replace('?', "$")))?;
+        let translated = sql.replace('?', "$");
+        let types = self.wait(self.client.prepare(&translated))?.params().to_vec();
+        let statement = Arc::new(Statement { sql: translated, types });
         self.statements.borrow_mut().insert(sql.into(), statement.clone());
         Ok(statement)
     }
 
-    /// Returns how many rows it has changed or given.
-    pub(super) fn query(
-        &self,
-        sql: &str,
-        parameters: &[SqlValue],
-        mut visit: impl FnMut(&Row<'_>) -> Result<()>,
-    ) -> Result<usize> {
-        let mut rows = pin!(self.wait(self.client.query_raw(&self.statement(sql)?, parameters))?);
+    async fn request(&self, statement: &Statement, parameters: &[SqlValue]) -> Result<RowStream, Error> {
+        self.client.query_typed_raw(&statement.sql, parameters.iter().zip(statement.types.iter().cloned())).await
+    }
+
+    fn receive(&self, rows: RowStream, mut visit: impl FnMut(&Row<'_>) -> Result<()>) -> Result<usize> {
+        let mut rows = pin!(rows);
         while let Some(row) = self.wait(rows.try_next())? {
             visit(&Row::Postgres(&row))?;
         }
         Ok(rows.rows_affected().unwrap_or(0) as usize)
     }
-}
 
-fn silent(database: &Database, time: Duration) -> StoreError {
-    database.fault(format!("no answer within {}; check the server and the network", duration::brief(time)))
-}
+    /// Runs a statement in the open transaction. Returns how many rows it has changed or given.
+    pub(super) fn query(
+        &self,
+        sql: &str,
+        parameters: &[SqlValue],
+        visit: impl FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<usize> {
+        let statement = self.statement(sql)?;
+        self.receive(self.wait(self.request(&statement, parameters))?, visit)
+    }
 
-/// Adds the place and the remedy.
-fn explain(database: &Database, error: &Error) -> StoreError {
-    let cause = std::error::Error::source(error).map(|cause| format!(": {cause}")).unwrap_or_default();
-    let what = error.as_db_error().map_or_else(|| format!("{error}{cause}"), |error| error.message().into());
-    let remedy = match error.code() {
-        Some(&SqlState::INVALID_PASSWORD | &SqlState::INVALID_AUTHORIZATION_SPECIFICATION) => {
-            "check the user and the password in the URL, and the server's pg_hba.conf"
+    /// Like [`Self::query`], in a transaction of its own. All of that is sent at once, so it takes one round trip, and
+    /// a process that is paused holds no lock.
+    pub(super) fn query_alone(
+        &self,
+        sql: &str,
+        parameters: &[SqlValue],
+        visit: impl FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<usize> {
+        if !self.statements.borrow().contains_key(sql) {
+            self.batch(BEGIN)?;
+            self.statement(sql)?;
+            self.roll_back();
         }
-        Some(&SqlState::INVALID_CATALOG_NAME) => "make it with `createdb --owner USER NAME`",
-        Some(&SqlState::INSUFFICIENT_PRIVILEGE) => "connect as the owner of the database, or of its schema avow",
-        Some(&SqlState::DISK_FULL) => "free some space on the server's disk",
-        Some(&SqlState::LOCK_NOT_AVAILABLE) => "another program holds it; try again",
-        Some(&SqlState::TOO_MANY_CONNECTIONS) => "raise the server's max_connections",
-        Some(&SqlState::DUPLICATE_TABLE) => "its schema avow is another program's; name another database",
-        Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_FUNCTION) => "restore the store from a backup",
-        _ if what.contains("password missing") => "put the password in the URL, or in PGPASSWORD",
-        _ if what.contains("does not support TLS") => "turn on the server's ssl, or add ?sslmode=disable to the URL",
-        _ if what.contains("CaUsedAsEndEntity") => {
-            "it is an authority's; make the server's own with `openssl req … -addext basicConstraints=CA:FALSE`"
-        }
-        _ if what.contains("certificate") => "it must name this host, and come from the authority in ?sslrootcert=FILE",
-        _ if what.contains("not allow writes") || what.contains("read-only") => "name the primary server in the URL",
-        _ => "check that the server runs, and the URL",
-    };
-    database.fault(format!("{what}; {remedy}"))
-}
-
-impl Database {
-    pub(super) fn fault(&self, message: impl std::fmt::Display) -> StoreError {
-        StoreError::Failed(format!("the database {}: {message}", self.url))
+        let statement = self.statement(sql)?;
+        let begun = queue(self.client.batch_execute(BEGIN));
+        let rows = queue(self.request(&statement, parameters));
+        let committed = queue(self.client.batch_execute("COMMIT"));
+        self.wait(begun)?;
+        let count = self.receive(self.wait(rows)?, visit)?;
+        self.wait(committed)?;
+        Ok(count)
     }
 }

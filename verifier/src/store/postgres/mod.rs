@@ -1,7 +1,9 @@
 //! The store in the schema `avow` of a PostgreSQL database.
 
 mod connection;
+mod connector;
 mod database;
+mod errors;
 mod transaction;
 mod value;
 
@@ -12,7 +14,7 @@ use anyhow::{Result, bail, ensure};
 use avow_appraisal::time::Time;
 use avow_host::duration;
 
-use self::connection::Connection;
+use self::connection::{BEGIN, BEGIN_READING, Connection};
 pub(crate) use self::database::Database;
 pub(super) use self::transaction::PostgresTransaction;
 pub(super) use self::value::{SqlValue, value_in};
@@ -28,10 +30,11 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 const OLDEST_SERVER: i64 = 14;
 
 /// Whoever makes or migrates the store holds this lock. Its number spells "Avow".
-const BEGIN_MIGRATION: &str = "BEGIN; SELECT pg_advisory_xact_lock(1098280823)";
-const BEGIN_READING: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
+const LOCK_FOR_MIGRATION: &str = "SELECT pg_advisory_xact_lock(1098280823)";
 /// Waiters get this lock in their order, and readers pass it.
-const BEGIN_WRITING: &str = "BEGIN; LOCK counters IN EXCLUSIVE MODE";
+const LOCK_FOR_WRITING: &str = "LOCK counters IN EXCLUSIVE MODE";
+const READ_COUNTERS: &str =
+    "SELECT device, event, release, revision, format, clock(), CAST(pg_is_in_recovery() AS INT) FROM counters";
 
 pub(super) struct Postgres {
     pub(super) database: Arc<Database>,
@@ -52,7 +55,7 @@ impl Postgres {
     }
 
     fn connection(&mut self) -> Result<&Connection> {
-        let open = self.connection.take().filter(Connection::is_open);
+        let open = self.connection.take().filter(Connection::is_usable);
         Ok(self.connection.insert(open.map_or_else(|| Connection::open(&self.database, self.timeout), Ok)?))
     }
 
@@ -70,7 +73,7 @@ impl Postgres {
             return Ok(());
         }
         check_server(connection, &database)?;
-        connection.batch(BEGIN_MIGRATION)?;
+        connection.batch(&format!("{BEGIN}; {LOCK_FOR_MIGRATION}"))?;
         let found = known(format(connection)?)?;
         // An administrator may have made the schema for a user who cannot.
         if connection.batch("SELECT count(*) FROM pg_namespace WHERE nspname = 'avow'")? == [0] {
@@ -86,7 +89,7 @@ impl Postgres {
 
     pub(super) fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
         if mode == Mode::Autocommit {
-            return work(&Transaction::new(Engine::Postgres(&PostgresTransaction::new(self.connection()?, &[]))));
+            return work(&Transaction::new(Engine::Postgres(&PostgresTransaction::autocommit(self.connection()?))));
         }
         let database = self.database.clone();
         let connection = self.connection()?;
@@ -123,10 +126,17 @@ fn check_server(connection: &Connection, database: &Database) -> Result<()> {
 
 /// Returns the counters. It fails if a newer version has migrated the store, or our clock is not the database's.
 fn begin(connection: &Connection, database: &Database, mode: Mode) -> Result<Vec<i64>> {
-    let (begin, sent) = (if mode == Mode::Read { BEGIN_READING } else { BEGIN_WRITING }, machine_time());
-    let mut numbers = connection
-        .batch(&format!("{begin}; SELECT device, event, release, revision, format, clock() FROM counters"))?;
-    let (Some(clock), Some(format)) = (numbers.pop().map(Time), numbers.pop()) else { bail!(StoreError::damage()) };
+    let sql = match mode {
+        Mode::Read => format!("{BEGIN_READING}; {READ_COUNTERS}"),
+        _ => format!("{BEGIN}; {LOCK_FOR_WRITING}; {READ_COUNTERS}"),
+    };
+    let sent = machine_time();
+    let mut numbers = connection.batch(&sql)?;
+    let (Some(is_standby), Some(clock), Some(format)) = (numbers.pop(), numbers.pop().map(Time), numbers.pop()) else {
+        bail!(StoreError::damage())
+    };
+    // A pooler may have put another server behind the connection.
+    ensure!(is_standby == 0, database.fault(errors::READ_ONLY));
     StoreError::unless_known(format).map_err(|fault| database.fault(fault))?;
     // A small difference is corrected. With a large one, nobody can tell which clock is right.
     let received = machine_time();

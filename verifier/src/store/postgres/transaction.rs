@@ -14,8 +14,9 @@ const MOST_BUFFERED: usize = 4096;
 
 pub(in crate::store) struct PostgresTransaction<'a> {
     connection: &'a Connection,
-    /// As they were at the start, in the order of `Counter`. Statements that stand alone have none.
-    initial_counters: &'a [i64],
+    /// Whether each statement is a transaction of its own.
+    is_autocommit: bool,
+    /// In the order of `Counter`. Statements that stand alone have none.
     counters: Vec<Cell<i64>>,
     buffer: RefCell<Buffer>,
 }
@@ -34,13 +35,13 @@ struct Rows {
 }
 
 impl<'a> PostgresTransaction<'a> {
-    pub(super) fn new(connection: &'a Connection, initial_counters: &'a [i64]) -> Self {
-        Self {
-            connection,
-            initial_counters,
-            counters: initial_counters.iter().copied().map(Cell::new).collect(),
-            buffer: RefCell::default(),
-        }
+    pub(super) fn new(connection: &'a Connection, counters: &[i64]) -> Self {
+        let counters = counters.iter().copied().map(Cell::new).collect();
+        Self { connection, is_autocommit: false, counters, buffer: RefCell::default() }
+    }
+
+    pub(super) fn autocommit(connection: &'a Connection) -> Self {
+        Self { is_autocommit: true, ..Self::new(connection, &[]) }
     }
 
     pub(in crate::store) fn counter(&self, table: &Table) -> Result<&Cell<i64>> {
@@ -77,7 +78,7 @@ impl<'a> PostgresTransaction<'a> {
         for table in tables::ALL {
             if let Some(rows) = buffer.tables.remove(table.name) {
                 let arrays: Vec<_> = rows.columns.into_iter().map(SqlValue::Array).collect();
-                self.connection.query(&table.postgres_insert(), &arrays, |_| Ok(()))?;
+                self.run(&table.postgres_insert(), &arrays, |_| Ok(()))?;
             }
         }
         Ok(())
@@ -91,14 +92,24 @@ impl<'a> PostgresTransaction<'a> {
         visit: impl FnMut(&Row<'_>) -> Result<()>,
     ) -> Result<usize> {
         self.flush()?;
-        self.connection.query(sql, parameters, visit)
+        self.run(sql, parameters, visit)
     }
 
+    fn run(&self, sql: &str, parameters: &[SqlValue], visit: impl FnMut(&Row<'_>) -> Result<()>) -> Result<usize> {
+        if self.is_autocommit {
+            self.connection.query_alone(sql, parameters, visit)
+        } else {
+            self.connection.query(sql, parameters, visit)
+        }
+    }
+
+    /// The counters are written even if they are the same. A commit with no write would not wait for a synchronous
+    /// standby, and so could confirm a change that an interrupted writer has left on the primary alone.
     pub(super) fn commit(&self) -> Result<()> {
         self.flush()?;
         let counters: Vec<_> = self.counters.iter().map(Cell::get).collect();
         let count = match counters[..] {
-            [device, event, release, revision] if counters != self.initial_counters => {
+            [device, event, release, revision] => {
                 format!(
                     "UPDATE counters SET device = {device}, event = {event}, release = {release}, revision = {revision};"
                 )
