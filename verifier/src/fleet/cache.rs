@@ -25,9 +25,16 @@ pub(crate) enum DeviceLookup {
 
 pub(crate) fn look_up_token(
     token: &[u8],
+    find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Arc<Enrolment>)>>,
+) -> Result<DeviceLookup> {
+    look_up_identity(UnverifiedIdentity::by(token), find)
+}
+
+fn look_up_identity(
+    claimed: Result<UnverifiedIdentity, Reason>,
     mut find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Arc<Enrolment>)>>,
 ) -> Result<DeviceLookup> {
-    let claimed = match UnverifiedIdentity::by(token) {
+    let claimed = match claimed {
         Ok(claimed) => claimed,
         Err(reason) => return Ok(DeviceLookup::Unreadable(reason)),
     };
@@ -46,6 +53,7 @@ pub(super) struct AppraisalCache {
     /// None until something has been read.
     revision: Option<i64>,
     appraiser: Arc<Appraiser>,
+    /// Empty on a database, since one of several verifiers holds no devices but its share.
     devices: HashMap<Vec<u8>, (DeviceId, Arc<Enrolment>)>,
 }
 
@@ -68,8 +76,7 @@ impl AppraisalCache {
         }
         let Some((id, device)) = store.device_with(instance_id)? else { return Ok(None) };
         let found = (id, Arc::new(device));
-        // One of several verifiers holds no devices but its share.
-        if self.devices.len() < MOST_CACHED && !store.is_shared() {
+        if self.devices.len() < MOST_CACHED {
             self.devices.insert(instance_id.into(), found.clone());
         }
         Ok(Some(found))
@@ -77,13 +84,32 @@ impl AppraisalCache {
 }
 
 impl Gateway {
-    /// The device that a token names, and the releases and the policy as they are now.
-    pub(crate) fn look_up_token(&mut self, token: &[u8]) -> Result<(DeviceLookup, Arc<Appraiser>)> {
-        self.store.read(|view| {
-            self.cache.refresh(view)?;
-            let found = look_up_token(token, |wanted| self.cache.device_with(view, wanted))?;
-            Ok((found, self.cache.appraiser.clone()))
-        })
+    /// The device that each token names, and the releases and the policy as they are now.
+    pub(crate) fn look_up_tokens(&mut self, tokens: &[&[u8]]) -> Result<(Vec<DeviceLookup>, Arc<Appraiser>)> {
+        let found = if self.is_shared() {
+            self.look_up_in_database(tokens)?
+        } else {
+            self.store.read(|view| {
+                self.cache.refresh(view)?;
+                tokens.iter().map(|token| look_up_token(token, |wanted| self.cache.device_with(view, wanted))).collect()
+            })?
+        };
+        Ok((found, self.cache.appraiser.clone()))
+    }
+
+    /// It takes one round trip, unless something has changed since the last call.
+    fn look_up_in_database(&mut self, tokens: &[&[u8]]) -> Result<Vec<DeviceLookup>> {
+        let claims: Vec<_> = tokens.iter().map(|token| UnverifiedIdentity::by(token)).collect();
+        let wanted: Vec<_> = claims.iter().flatten().flat_map(UnverifiedIdentity::candidates).collect();
+        let mut found = self.store.autocommit(|store| store.devices_with(&wanted))?;
+        if self.cache.revision != Some(found.revision) {
+            found = self.store.read(|view| {
+                self.cache.refresh(view)?;
+                view.devices_with(&wanted)
+            })?;
+        }
+        let find = |wanted: &[u8]| Ok(found.by_instance_id.get(wanted).cloned());
+        claims.into_iter().map(|claimed| look_up_identity(claimed, find)).collect()
     }
 
     /// The enrolled device or submodule that a token names, and what its earlier evidence has shown.

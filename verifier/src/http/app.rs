@@ -119,10 +119,7 @@ impl Pool {
         &self,
         work: impl FnOnce(&mut Gateway) -> Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
-        // Each attempt could take long, and would add to the log.
-        if self.fault_markers.has(FaultMarker::Away) {
-            return Err(Problem::unavailable("the database cannot be reached; the verifier's log says why"));
-        }
+        require_database(&self.fault_markers)?;
         let turn = self.turns.clone().acquire_owned().await.map_err(Problem::internal)?;
         let (idle, open) = (self.idle.clone(), self.open.clone());
         let task = tokio::task::spawn_blocking(move || {
@@ -135,6 +132,14 @@ impl Pool {
         });
         task.await.map_err(Problem::internal)?
     }
+}
+
+/// Fails while the database is known to be away, since each attempt could take long, and would add to the log.
+pub(super) fn require_database(fault_markers: &FaultMarkers) -> Result<(), Problem> {
+    if fault_markers.has(FaultMarker::Away) {
+        return Err(Problem::unavailable("the database cannot be reached; the verifier's log says why"));
+    }
+    Ok(())
 }
 
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

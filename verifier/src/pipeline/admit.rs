@@ -1,5 +1,6 @@
 //! Evidence that anyone may have sent. A stranger must not frame a device, spend its nonce, or learn about it.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -73,25 +74,47 @@ fn wrong_session(session: &Psk) -> Refusal {
     reason.expecting(session.identity().escape_ascii()).into()
 }
 
-/// For a token that has come to a session with this nonce. `issued_at` is None if the caller chose the nonce.
-///
-/// The session has spent the nonce already. The next step refuses the token unless the device has signed that.
-pub(crate) fn admit_session(
-    gateway: &mut Gateway,
-    token: Bytes,
-    nonce: Vec<u8>,
-    issued_at: Option<Time>,
-) -> Result<Result<(Submission, Arc<Appraiser>), Reason>> {
-    let (found, appraiser) = gateway.look_up_token(&token)?;
-    let (id, device) = match found {
-        DeviceLookup::Enrolled(id, device) => (id, device),
-        DeviceLookup::Unknown(_) => return Ok(Err(unknown_device())),
-        DeviceLookup::Unreadable(reason) => return Ok(Err(reason)),
-    };
-    let channel = match issued_at {
-        Some(_) => Channel::Session,
-        None => Channel::CallersNonce(gateway.read(|view| view.device_state(id))?.rollback.into()),
-    };
+/// A token that has come to a session with this nonce.
+pub(crate) struct SessionEvidence {
+    pub(crate) token: Bytes,
+    pub(crate) nonce: Vec<u8>,
+    /// None if the caller chose the nonce.
+    pub(crate) issued_at: Option<Time>,
+}
+
+/// A submission with what it is to be appraised by, or why there is none.
+pub(crate) type SessionAdmission = Result<(Submission, Arc<Appraiser>), Reason>;
+
+/// Each session has spent its nonce already. The next step refuses a token unless the device has signed that.
+pub(crate) fn admit_sessions(gateway: &mut Gateway, evidence: Vec<SessionEvidence>) -> Result<Vec<SessionAdmission>> {
+    let tokens: Vec<_> = evidence.iter().map(|one| &one.token[..]).collect();
+    let (found, appraiser) = gateway.look_up_tokens(&tokens)?;
+    let mut for_callers = Vec::new();
+    for (one, found) in evidence.iter().zip(&found) {
+        if let (None, DeviceLookup::Enrolled(id, _)) = (one.issued_at, found) {
+            for_callers.push(*id);
+        }
+    }
+    let mut rollbacks = HashMap::new();
+    if !for_callers.is_empty() {
+        gateway.read(|view| {
+            view.device_states_among(&for_callers, |id, state| _ = rollbacks.insert(id, state.rollback))
+        })?;
+    }
     let now = gateway.now();
-    Ok(Ok((Submission::new(id, device, channel, nonce, issued_at.unwrap_or(now), now, Ok(token)), appraiser)))
+    let admit = |(SessionEvidence { token, nonce, issued_at }, found)| {
+        let (id, device) = match found {
+            DeviceLookup::Enrolled(id, device) => (id, device),
+            DeviceLookup::Unknown(_) => return Err(unknown_device()),
+            DeviceLookup::Unreadable(reason) => return Err(reason),
+        };
+        let channel = match issued_at {
+            Some(_) => Channel::Session,
+            // With no state, it has just been removed.
+            None => Channel::CallersNonce(rollbacks.get(&id).cloned().ok_or_else(unknown_device)?.into()),
+        };
+        let submission = Submission::new(id, device, channel, nonce, issued_at.unwrap_or(now), now, Ok(token));
+        Ok((submission, appraiser.clone()))
+    };
+    Ok(evidence.into_iter().zip(found).map(admit).collect())
 }

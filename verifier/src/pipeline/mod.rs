@@ -14,7 +14,7 @@ mod outcome;
 mod push_nonces;
 mod writer_handle;
 
-pub(crate) use self::admit::{Push, Refusal, admit_push, admit_session};
+pub(crate) use self::admit::{Push, Refusal, SessionAdmission, SessionEvidence, admit_push, admit_sessions};
 pub(crate) use self::appraise::{Appraisal, FirstAppraiser, Submission, appraise_by_name};
 pub(crate) use self::commit::{Committer, commit_now};
 pub(crate) use self::issuer::{Issuer, ResultFormat, check_nonce};

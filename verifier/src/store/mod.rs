@@ -30,7 +30,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub(crate) use self::cluster::{Lease, Member, MemberInfo, OwnedLeases, RelayedChallenge, SLOTS, Shard};
+pub(crate) use self::cluster::{Lease, Member, MemberInfo, OwnedLeases, RelayedChallenge, SLOTS, SessionChange, Shard};
 pub(crate) use self::devices::Changes;
 pub(crate) use self::events::Cursor;
 pub(crate) use self::fleet::DeviceRow;

@@ -1,7 +1,8 @@
 //! Takes a session's evidence through the pipeline, and signs the outcome.
 
-use std::sync::Arc;
+use std::sync::Mutex;
 
+use anyhow::Result;
 use avow_appraisal::Verdict;
 use avow_appraisal::time::Time;
 use axum::body::Bytes;
@@ -9,17 +10,48 @@ use tokio::sync::oneshot;
 use tokio::task::yield_now;
 
 use super::Veraison;
-use super::sessions::Sessions;
+use super::batcher::Batcher;
 use crate::fleet::Gateway;
 use crate::http::app::lock;
 use crate::http::metrics::require_health;
 use crate::http::problem::Problem;
-use crate::pipeline::{Accepted, Appraisal, NotAccepted, Outcome, PendingWrite, Reply, WriterHandle, admit_session};
+use crate::pipeline::{
+    Accepted, Appraisal, NotAccepted, Outcome, PendingWrite, Reply, SessionAdmission, SessionEvidence, WriterHandle,
+    admit_sessions,
+};
 use crate::state::pass_lifetime;
 
 /// Where Veraison's relying parties look. Those who look under a device's name can thus not be shown a result for a
 /// nonce that a stranger chose.
 const SUBMODULE_NAME: &str = "PSA_IOT";
+
+/// Finds out whose evidence a session has got.
+pub(super) enum Admitter {
+    Own(Box<Mutex<Gateway>>),
+    Shared(Batcher<SessionEvidence, SessionAdmission>),
+}
+
+impl Admitter {
+    pub(super) fn new(gateway: &Gateway) -> Result<Self> {
+        Ok(if gateway.is_shared() {
+            Self::Shared(Batcher::start("admissions", gateway, admit_sessions)?)
+        } else {
+            Self::Own(Box::new(gateway.opener()()?.into()))
+        })
+    }
+
+    async fn admit(&self, evidence: SessionEvidence) -> Result<SessionAdmission, Problem> {
+        match self {
+            // This runs on the HTTP thread, since it is shorter than handing it over.
+            Self::Own(gateway) => {
+                let admitted = admit_sessions(&mut lock(gateway), vec![evidence]);
+                let admission = admitted.map_err(|error| Problem::store_failure(&error))?.pop();
+                admission.ok_or_else(|| Problem::internal("the evidence was neither admitted nor refused"))
+            }
+            Self::Shared(batcher) => batcher.run(evidence).await,
+        }
+    }
+}
 
 /// Returns the JWT. `issued_at` is None if the caller chose the nonce.
 ///
@@ -33,7 +65,7 @@ pub(super) async fn appraise(
     issued_at: Option<Time>,
 ) -> Result<String, Problem> {
     yield_now().await;
-    let outcome = match first_appraisal(veraison, token, nonce.into(), issued_at).await? {
+    let outcome = match first_appraisal(veraison, SessionEvidence { token, nonce: nonce.into(), issued_at }).await? {
         Appraisal::PendingWrite(observed) => commit(writer, observed).await,
         Appraisal::Unrecorded(outcome) => require_health(&veraison.app).map(|()| Ok(outcome))?,
         Appraisal::Refused(reason) => Err(NotAccepted::Refused(reason)),
@@ -55,24 +87,13 @@ pub(super) async fn appraise(
     Ok(result)
 }
 
-async fn first_appraisal(
-    veraison: &Veraison,
-    token: Bytes,
-    nonce: Vec<u8>,
-    issued_at: Option<Time>,
-) -> Result<Appraisal, Problem> {
-    let first_appraiser = veraison.first_appraiser.clone();
-    let assess = move |gateway: &mut Gateway| {
-        Ok(match admit_session(gateway, token, nonce, issued_at)? {
-            Ok((submission, appraiser)) => (first_appraiser.appraise(submission, &appraiser), appraiser),
-            Err(reason) => (Appraisal::Refused(reason), Arc::default()),
-        })
+async fn first_appraisal(veraison: &Veraison, evidence: SessionEvidence) -> Result<Appraisal, Problem> {
+    let (submission, appraiser) = match veraison.admitter.admit(evidence).await? {
+        Ok(admitted) => admitted,
+        Err(reason) => return Ok(Appraisal::Refused(reason)),
     };
-    let (appraisal, appraiser) = match &veraison.sessions {
-        // This runs on the HTTP thread: it is shorter than handing it over, and strangers get one core at most.
-        Sessions::Own(_) => assess(&mut lock(&veraison.gateway)).map_err(|error| Problem::store_failure(&error))?,
-        Sessions::Shared(shared) => shared.pool.run(assess).await?,
-    };
+    // This runs on the HTTP thread, so strangers get one core at most.
+    let appraisal = veraison.first_appraiser.appraise(submission, &appraiser);
     let Appraisal::NeedsWatermark(submission) = appraisal else { return Ok(appraisal) };
     let _turn = veraison.commands.acquire().await.map_err(Problem::internal)?;
     let command = tokio::task::spawn_blocking(move || submission.with_reference_watermark());

@@ -1,6 +1,7 @@
 //! Veraison's routes, so that its clients work unchanged. The wire format is theirs, and the verdicts are ours.
 
 mod appraisal;
+mod batcher;
 mod discovery;
 mod media;
 mod own_sessions;
@@ -20,6 +21,7 @@ use axum::Router;
 use axum::routing::{get, post};
 use tokio::sync::Semaphore;
 
+use self::appraisal::Admitter;
 use self::sessions::Sessions;
 use self::throttle::Throttle;
 use super::app::App;
@@ -33,8 +35,8 @@ pub(super) struct Veraison {
     app: Arc<App>,
     issuer: Issuer,
     nonce_key: NonceKey,
-    first_appraiser: Arc<FirstAppraiser>,
-    gateway: Mutex<Gateway>,
+    first_appraiser: FirstAppraiser,
+    admitter: Admitter,
     sessions: Sessions,
     throttle: Mutex<Throttle>,
     signers: Vec<PublicKey>,
@@ -65,9 +67,9 @@ impl Veraison {
             app,
             issuer: gateway.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
             nonce_key: gateway.nonce_key().clone(),
-            first_appraiser: FirstAppraiser::new(gateway, gateway.config().interval()).into(),
-            gateway: gateway.opener()()?.into(),
-            sessions: Sessions::new(gateway),
+            first_appraiser: FirstAppraiser::new(gateway, gateway.config().interval()),
+            admitter: Admitter::new(gateway)?,
+            sessions: Sessions::new(gateway)?,
             throttle: Throttle::new(gateway.config().veraison_rate()).into(),
             signers: signers(gateway)?,
             provisioning: Semaphore::new(1),

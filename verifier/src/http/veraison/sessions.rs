@@ -1,20 +1,20 @@
 //! Where the sessions are kept: in memory, or for several verifiers in their database.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use anyhow::Result;
 use axum::body::Bytes;
 
+use super::batcher::Batcher;
 use super::own_sessions::OwnSessions;
 use crate::fleet::Gateway;
 use crate::http::app::{Pool, lock};
 use crate::http::problem::Problem;
 use crate::model::{Progress, Session, SessionId};
-use crate::store::Transaction;
+use crate::store::SessionChange;
 
-const CONNECTIONS: usize = 4;
+const CONNECTIONS: usize = 2;
 /// Each verifier may take the database this far past the cap before it prunes.
 const PRUNE_EVERY: usize = Session::MOST_BYTES / 8;
 
@@ -24,45 +24,36 @@ pub(super) enum Sessions {
 }
 
 pub(super) struct SharedSessions {
-    pub(super) pool: Pool,
-    /// How many bytes this verifier has added since it pruned.
-    added: AtomicUsize,
+    /// For the steps that every session takes.
+    changes: Batcher<SessionChange, Option<Session>>,
+    /// For reading and deleting.
+    pool: Pool,
 }
 
 impl SharedSessions {
-    /// `work` adds this many bytes.
-    async fn run<T: Send + 'static>(
-        &self,
-        bytes: usize,
-        work: impl FnOnce(&Transaction<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T, Problem> {
-        let prunes = self.added.fetch_add(bytes, Ordering::Relaxed) >= PRUNE_EVERY;
-        if prunes {
-            self.added.store(bytes, Ordering::Relaxed);
-        }
-        let both = move |store: &Transaction<'_>| {
-            if prunes {
-                store.prune_sessions()?;
+    fn new(gateway: &Gateway) -> Result<Self> {
+        let mut added_bytes = PRUNE_EVERY;
+        let write = move |gateway: &mut Gateway, changes: Vec<SessionChange>| {
+            if added_bytes >= PRUNE_EVERY {
+                gateway.autocommit(|store| store.prune_sessions())?;
+                added_bytes = 0;
             }
-            work(store)
+            added_bytes += changes.iter().map(SessionChange::added_bytes).sum::<usize>();
+            gateway.autocommit(|store| store.change_sessions(&changes))
         };
-        self.pool.run(move |gateway| gateway.autocommit(both)).await
+        Ok(Self { changes: Batcher::start("sessions", gateway, write)?, pool: Pool::new(gateway, CONNECTIONS) })
     }
 }
 
 impl Sessions {
-    pub(super) fn new(gateway: &Gateway) -> Self {
-        if gateway.is_shared() {
-            Self::Shared(SharedSessions { pool: Pool::new(gateway, CONNECTIONS), added: PRUNE_EVERY.into() })
-        } else {
-            Self::Own(Mutex::default())
-        }
+    pub(super) fn new(gateway: &Gateway) -> Result<Self> {
+        Ok(if gateway.is_shared() { Self::Shared(SharedSessions::new(gateway)?) } else { Self::Own(Mutex::default()) })
     }
 
     pub(super) async fn open(&self, id: SessionId, session: Session) -> Result<(), Problem> {
         match self {
             Self::Own(own) => lock(own).open(id, session, Instant::now()),
-            Self::Shared(shared) => shared.run(session.size(), move |store| store.open_session(id, &session)).await?,
+            Self::Shared(shared) => drop(shared.changes.run(SessionChange::Open(id, session)).await?),
         }
         Ok(())
     }
@@ -70,7 +61,7 @@ impl Sessions {
     pub(super) async fn get(&self, id: SessionId) -> Result<Option<Session>, Problem> {
         match self {
             Self::Own(own) => Ok(lock(own).get(id, Instant::now()).cloned()),
-            Self::Shared(shared) => shared.run(0, move |store| store.session(id)).await,
+            Self::Shared(shared) => shared.pool.run(move |gateway| gateway.autocommit(|store| store.session(id))).await,
         }
     }
 
@@ -78,19 +69,14 @@ impl Sessions {
     pub(super) async fn spend(&self, id: SessionId, evidence: (String, Bytes)) -> Result<Option<Session>, Problem> {
         match self {
             Self::Own(own) => Ok(lock(own).spend(id, evidence, Instant::now())),
-            Self::Shared(shared) => {
-                shared.run(evidence.0.len() + evidence.1.len(), move |store| store.spend_session(id, &evidence)).await
-            }
+            Self::Shared(shared) => shared.changes.run(SessionChange::Spend(id, evidence)).await,
         }
     }
 
     pub(super) async fn conclude(&self, id: SessionId, progress: Progress) -> Result<(), Problem> {
         match self {
             Self::Own(own) => lock(own).conclude(id, progress),
-            Self::Shared(shared) => {
-                let bytes = progress.result().map_or(0, str::len);
-                shared.run(bytes, move |store| store.conclude_session(id, &progress)).await?;
-            }
+            Self::Shared(shared) => drop(shared.changes.run(SessionChange::Conclude(id, progress)).await?),
         }
         Ok(())
     }
@@ -98,7 +84,9 @@ impl Sessions {
     pub(super) async fn delete(&self, id: SessionId) -> Result<(), Problem> {
         match self {
             Self::Own(own) => lock(own).delete(id),
-            Self::Shared(shared) => shared.run(0, move |store| store.delete_session(id)).await?,
+            Self::Shared(shared) => {
+                shared.pool.run(move |gateway| gateway.autocommit(|store| store.delete_session(id))).await?
+            }
         }
         Ok(())
     }

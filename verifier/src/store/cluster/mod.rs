@@ -1,6 +1,7 @@
 //! The tables that only several verifiers need. They are on PostgreSQL alone, and timed by its clock.
 
 mod leases;
+mod lookups;
 mod members;
 mod nonces;
 mod relayed_challenges;
@@ -10,3 +11,4 @@ mod sink_leases;
 pub(crate) use self::leases::{Lease, OwnedLeases, SLOTS, Shard};
 pub(crate) use self::members::{Member, MemberInfo};
 pub(crate) use self::relayed_challenges::RelayedChallenge;
+pub(crate) use self::sessions::SessionChange;

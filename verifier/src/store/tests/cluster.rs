@@ -4,10 +4,11 @@ use std::time::Instant;
 
 use avow_appraisal::ReasonCode;
 use avow_appraisal::time::Time;
+use bytes::Bytes;
 
 use super::*;
 use crate::model::{Progress, Session};
-use crate::store::{MemberInfo, Setting, Transaction, is_store_error};
+use crate::store::{MemberInfo, SessionChange, Setting, Transaction, is_store_error};
 
 #[test]
 #[ignore = "needs postgresql"]
@@ -97,20 +98,59 @@ fn a_session_is_spent_once_by_whoever_is_first_and_sessions_stay_within_their_ca
     let home = Home::postgres();
     let (mut store, session) = (home.store(), Session::new(vec![1; 32], true, Instant::now(), Time(0)));
     let (id, evidence) = (|number: u128| number.to_be_bytes(), ("type".to_string(), vec![0; 65536].into()));
-    store.autocommit(|store| (0..200).try_for_each(|number| store.open_session(id(number), &session))).unwrap();
-    let spend = || home.store().autocommit(|store| store.spend_session(id(0), &evidence)).unwrap().is_some();
+    let spending = |number: u128| SessionChange::Spend(id(number), Clone::clone(&evidence));
+    let openings: Vec<_> = (0..200).map(|number| SessionChange::Open(id(number), session.clone())).collect();
+    store.autocommit(|store| store.change_sessions(&openings)).unwrap();
+    let spend = || home.store().autocommit(|store| store.change_sessions(&[spending(0)])).unwrap()[0].is_some();
     let spent = std::thread::scope(|scope| [(); 6].map(|()| scope.spawn(spend)).map(|thread| thread.join().unwrap()));
     assert_eq!(spent.iter().filter(|is_spent| **is_spent).count(), 1);
     home.sql("UPDATE avow.sessions SET opened_at = opened_at - 151000 WHERE get_byte(id, 15) = 1");
     let check = |store: &Transaction<'_>| {
-        store.conclude_session(id(0), &Progress::Complete("jwt".into()))?;
+        store.change_sessions(&[SessionChange::Conclude(id(0), Progress::Complete("jwt".into()))])?;
         assert_eq!(store.session(id(0))?.unwrap().progress.result(), Some("jwt"));
-        assert!(store.session(id(1))?.is_none() && store.spend_session(id(1), &evidence)?.is_none());
-        (3..200).try_for_each(|number| store.spend_session(id(number), &evidence).map(drop))?;
+        assert!(store.session(id(1))?.is_none() && store.change_sessions(&[spending(1)])?[0].is_none());
+        store.change_sessions(&Vec::from_iter((3..200).map(spending)))?;
         store.prune_sessions()
     };
     store.autocommit(check).unwrap();
     assert_eq!(home.sql("SELECT count(*) - count(token), count(token) FROM avow.sessions"), "1|127");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn of_batches_that_spend_the_same_sessions_in_any_order_one_change_gets_each() {
+    let home = Home::postgres();
+    let id = |number: u8| [number; 16];
+    let open = |number: u8| SessionChange::Open(id(number), Session::new(vec![number], true, Instant::now(), Time(0)));
+    home.store().autocommit(|store| store.change_sessions(&Vec::from_iter((0..100).map(open)))).unwrap();
+    let spend = |batch: u8| {
+        let mut numbers: Vec<_> = (0..100).chain(0..100).collect();
+        numbers.rotate_left(usize::from(batch) * 30);
+        let token = |place: usize| Bytes::from(vec![batch, place as u8]);
+        let spending = |(place, number): (usize, &u8)| SessionChange::Spend(id(*number), ("type".into(), token(place)));
+        let changes: Vec<_> = [open(100 + batch)].into_iter().chain(numbers.iter().enumerate().map(spending)).collect();
+        let sessions = home.store().autocommit(|store| store.change_sessions(&changes)).unwrap();
+        let mut spent = Vec::new();
+        for (place, session) in sessions.into_iter().skip(1).enumerate() {
+            if let Some(session) = session {
+                assert_eq!((session.nonce, session.evidence.unwrap().1), (vec![numbers[place]], token(place)));
+                spent.push(numbers[place]);
+            }
+        }
+        spent
+    };
+    let mut spent = std::thread::scope(|scope| {
+        [0, 1, 2, 3].map(|batch| scope.spawn(move || spend(batch))).map(|thread| thread.join().unwrap()).concat()
+    });
+    spent.sort();
+    assert_eq!(spent, Vec::from_iter(0..100));
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_slow_statement_is_awaited_while_its_server_is_alive() {
+    let home = Home::postgres();
+    home.store().autocommit(|store| store.execute("SELECT pg_sleep(5)", &[])).unwrap();
 }
 
 #[test]
