@@ -7,6 +7,7 @@ use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::Membership;
+use super::namesakes::Namesakes;
 use crate::fleet::{FaultMarker, FaultMarkers, Gateway};
 use crate::store::{MemberInfo, Store};
 
@@ -25,6 +26,7 @@ struct LeaseRenewer {
     info: MemberInfo,
     membership: Membership,
     fault_markers: FaultMarkers,
+    namesakes: Namesakes,
 }
 
 impl Heartbeat {
@@ -42,22 +44,26 @@ impl Heartbeat {
         };
         let mut store = gateway.connect_again()?;
         store.autocommit(|store| store.renew_membership(&membership.id, &info, membership.lease))?;
-        for other in store
-            .read(|view| view.members())?
-            .iter()
-            .filter(|other| !other.has_lapsed && other.every() != config.interval())
-        {
-            let (name, every) = (&other.info.name, avow_host::duration::exact(other.every()));
-            tracing::warn!(
-                "verifier {name} has another interval, {every}, so passes will last differently; check --every"
-            );
+        for other in store.read(|view| view.members())? {
+            if !other.has_lapsed && other.every() != config.interval() {
+                let (name, every) = (&other.info.name, avow_host::duration::exact(other.every()));
+                tracing::warn!(
+                    "verifier {name} has another interval, {every}, so passes will last differently; check --every"
+                );
+            }
         }
         gateway.fault_markers().clear_all();
         tracing::info!("joined the verifiers on {} as {}", database.url, info.name);
         let (store, fault_markers) =
             (store.with_timeout(membership.lease.min(LONGEST_WAIT)), gateway.fault_markers().clone());
         let (renewer, (stop, stopped)) = (
-            LeaseRenewer { store, info, membership: membership.clone(), fault_markers },
+            LeaseRenewer {
+                store,
+                info,
+                membership: membership.clone(),
+                fault_markers,
+                namesakes: Namesakes::default(),
+            },
             crossbeam_channel::bounded(0),
         );
         let thread = std::thread::Builder::new().name("leases".into()).spawn(move || renewer.run(&stopped))?;
@@ -104,6 +110,10 @@ impl LeaseRenewer {
     fn renew(&mut self) -> Result<()> {
         // This fails if our clock is wrong or our version too old, and then others should take over.
         let (members, own) = (self.store.read(|view| view.members())?, &self.membership);
+        if self.namesakes.has_new(&own.id, &self.info.name, &members) {
+            let name = &self.info.name;
+            tracing::warn!("another running verifier is also called {name}; give each its own with --name");
+        }
         let sent = Instant::now();
         if own.should_resign(sent) {
             return Ok(());

@@ -2,6 +2,7 @@
 
 mod heartbeat;
 mod membership;
+mod namesakes;
 mod rebalance;
 mod relay;
 

@@ -66,7 +66,14 @@ mod tests {
     fn member(number: u32, sites: &[&str]) -> Member {
         let sites = sites.iter().map(|site| site.to_string()).collect();
         let info = MemberInfo { overload: None, name: String::new(), sites, every: 1, version: String::new() };
-        Member { id: number.to_string(), info, joined_at: Default::default(), has_lapsed: false, is_counted: true }
+        Member {
+            id: number.to_string(),
+            info,
+            joined_at: Default::default(),
+            expires_at: Default::default(),
+            has_lapsed: false,
+            is_counted: true,
+        }
     }
 
     #[test]

@@ -24,6 +24,8 @@ pub(crate) struct Member {
     pub(crate) id: String,
     pub(crate) info: MemberInfo,
     pub(crate) joined_at: Time,
+    /// When its leases end, unless it renews them.
+    pub(crate) expires_at: Time,
     /// Whether its leases have run out. It keeps them until it is evicted.
     pub(crate) has_lapsed: bool,
     /// Whether the devices have been divided since it joined.
@@ -47,11 +49,18 @@ impl Transaction<'_> {
         if !self.is_shared() {
             return Ok(Vec::new());
         }
-        let sql =
-            "SELECT id, document, joined_at, expires_at < clock(), is_counted FROM verifiers ORDER BY joined_at, id";
+        let sql = "SELECT id, document, joined_at, expires_at < clock(), is_counted, expires_at FROM verifiers
+                   ORDER BY joined_at, id";
         self.all(sql, &[], |row| {
             let (id, info, joined_at) = (row.get(0)?, row.document(1)?, row.get(2)?);
-            Ok(Member { id, info, joined_at, has_lapsed: row.get(3)?, is_counted: row.get(4)? })
+            Ok(Member {
+                id,
+                info,
+                joined_at,
+                expires_at: row.get(5)?,
+                has_lapsed: row.get(3)?,
+                is_counted: row.get(4)?,
+            })
         })
     }
 
