@@ -118,3 +118,25 @@ fn a_verifier_that_cannot_write_leaves_its_devices_to_one_that_can() {
     postgres.sql(&url, "DROP FUNCTION refuse CASCADE");
     await_roster(&site, &["a", "b"], |shares| shares == [0, 1]);
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_verifier_that_is_stopped_meanwhile_warns_and_ends_well() {
+    let mut postgres = Postgres::start("");
+    let site = Site::on(&format!("{}?connect_timeout=3", postgres.new_database()));
+    let _attester = site.approved_device("pi", "");
+    let faults: [fn(&mut Postgres); 2] = [Postgres::crash, |postgres| postgres.freeze()];
+    for fault in faults {
+        let mut verifier = site.member("a", "--every 1s --timeout 1s");
+        verifier.await_log("now holds");
+        fault(&mut postgres);
+        verifier.await_log("the store cannot be written");
+        // After an interval there is always something to write.
+        std::thread::sleep(Duration::from_secs(2));
+        verifier.signal(Signal::TERM);
+        assert!(verifier.await_end().is_some_and(|status| status.success()), "{}", verifier.log());
+        verifier.await_log("stops without storing its last rounds");
+        postgres.crash();
+        postgres.resume();
+    }
+}

@@ -20,7 +20,7 @@ use crate::fleet::{FaultMarker, Gateway, load_appraiser};
 use crate::model::{DeviceId, DeviceMap, Enrolment, Event, State};
 use crate::pipeline::{Committer, PendingWrite};
 use crate::state::{LastRound, Origin};
-use crate::store::{Changes, Shard, StoreError, is_replaced};
+use crate::store::{Changes, Shard, StoreError, is_replaced, is_store_error};
 
 /// Changes are read in pieces, so that a large fleet is never in memory twice.
 const CHANGES_AT_ONCE: u32 = 4096;
@@ -171,7 +171,16 @@ impl StoreWriter {
         if !outcome.as_ref().is_err_and(is_replaced) {
             self.note_outcome(&outcome);
         }
-        outcome
+        match outcome {
+            // The verifier itself has not failed, and whoever gets its devices next asks them again.
+            Err(error) if self.shards.is_some() && is_store_error(&error) && !is_replaced(&error) => {
+                tracing::warn!(
+                    "the database cannot be written, so this verifier stops without storing its last rounds"
+                );
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     /// Takes in what commands and other verifiers have changed. With a file, the first call gives the whole fleet.
