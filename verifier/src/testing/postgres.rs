@@ -34,15 +34,46 @@ fn programs() -> PathBuf {
 impl Postgres {
     /// `settings` are lines of postgresql.conf.
     pub fn start(settings: &str) -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut postgres = Self { server: None, port, databases: 0.into(), dir: tempfile::tempdir().unwrap() };
-        give_away(postgres.dir.path());
+        let postgres = Self::empty();
         let flags = "--no-sync --auth=trust --username=postgres --encoding=UTF8 --locale=C.UTF-8 data";
         succeed(postgres.command("initdb").args(flags.split(' ')));
-        let place = format!("listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''");
-        postgres.write("postgresql.auto.conf", format!("{place}\n{settings}"));
-        postgres.resume();
+        postgres.launch(settings)
+    }
+
+    /// Starts a streaming standby. Every commit waits for it from now on.
+    pub fn synchronous_standby(&self) -> Self {
+        let standby = Self::empty();
+        let (port, flags) = (self.port.to_string(), "--no-sync --checkpoint=fast --username=postgres --pgdata=data");
+        succeed(standby.command("pg_basebackup").args(flags.split(' ')).args(["--port", &port]));
+        standby.write("standby.signal", "");
+        let standby = standby.launch(&format!("primary_conninfo = 'host=127.0.0.1 port={port} user=postgres'"));
+        let url = self.url("postgres");
+        self.sql(&url, "ALTER SYSTEM SET synchronous_standby_names = '*'");
+        self.sql(&url, "SELECT pg_reload_conf()");
+        let is_synchronous = |_: u32| {
+            std::thread::sleep(Duration::from_millis(50));
+            self.sql(&url, "SELECT sync_state FROM pg_stat_replication") == "sync"
+        };
+        assert!((0..800).any(is_synchronous));
+        standby
+    }
+
+    pub fn promote(&self) {
+        assert_eq!(self.sql(&self.url("postgres"), "SELECT pg_promote()"), "t");
+    }
+
+    fn empty() -> Self {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let postgres = Self { server: None, port, databases: 0.into(), dir: tempfile::tempdir().unwrap() };
+        give_away(postgres.dir.path());
         postgres
+    }
+
+    fn launch(mut self, settings: &str) -> Self {
+        let place = format!("listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = ''", self.port);
+        self.write("postgresql.auto.conf", format!("{place}\n{settings}"));
+        self.resume();
+        self
     }
 
     /// One server for all tests that run at the time, and leave it running.
@@ -102,8 +133,28 @@ impl Postgres {
         assert!((0..2000).any(is_ready), "{}", std::fs::read_to_string(&path).unwrap());
     }
 
+    /// Stops all its processes where they are. The kernel still accepts connections for it.
+    pub fn freeze(&self) {
+        self.signal_all(Signal::STOP);
+    }
+
+    pub fn thaw(&self) {
+        self.signal_all(Signal::CONT);
+    }
+
+    /// Each child has a process group of its own.
+    fn signal_all(&self, signal: Signal) {
+        let Some(server) = &self.server else { return };
+        kill_process(Pid::from_child(server), signal).unwrap();
+        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", server.id()));
+        for child in children.unwrap_or_default().split_whitespace() {
+            let _just_ended = kill_process(Pid::from_raw(child.parse().unwrap()).unwrap(), signal);
+        }
+    }
+
     /// Ends it with no checkpoint and no farewell, so that its next start is a recovery.
     pub fn crash(&mut self) {
+        self.thaw();
         if let Some(mut server) = self.server.take() {
             kill_process(Pid::from_child(&server), Signal::QUIT).unwrap();
             server.wait().unwrap();

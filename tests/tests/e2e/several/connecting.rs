@@ -121,3 +121,63 @@ fn challenges_are_timed_by_the_databases_clock() {
     // The reading may be off by one round trip.
     assert_eq!(postgres.sql(&url, "SELECT asked_at BETWEEN 1 AND avow.clock() + 200 FROM avow.standings"), "t");
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn urls_that_psql_takes_lead_to_the_same_store() {
+    let sockets = tempfile::tempdir().unwrap();
+    std::fs::set_permissions(&sockets, std::os::unix::fs::PermissionsExt::from_mode(0o777)).unwrap();
+    let folder = sockets.path().display();
+    let postgres = Postgres::start(&format!("unix_socket_directories = '{folder}'"));
+    let (mut site, port) = (Site::on(&postgres.url("postgres")), postgres.port);
+    site.token("ops");
+    let key = site.ok("avow-verifier result-key");
+    for rest in [
+        format!("postgres@127.0.0.1/postgres?port={port}"),
+        format!("postgres@localhost:{port}/postgres?host={folder}"),
+        format!("postgres@:{port}/postgres?host={folder}"),
+        format!("?hostaddr=127.0.0.1&port={port}&user=postgres&dbname=postgres"),
+        format!("postgres@localhost:{port}/postgres?target_session_attrs=primary&gssencmode=disable"),
+        format!("postgres@127.0.0.1:{port}/postgres?keepalives_count=3&connect_timeout=30&client_encoding=UTF8"),
+    ] {
+        let url = format!("postgresql://{rest}");
+        assert_eq!(postgres.sql(&url, "SELECT count(*) FROM avow.access_tokens"), "1");
+        assert_eq!(site.ok(&format!("avow-verifier result-key --database {url}")), key);
+    }
+    site.export("PGSSLMODE", "require");
+    assert!(site.run("avow-verifier result-key").stderr.contains("PGSSLMODE is set, but Avow does not read it"));
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_silent_first_host_holds_up_no_dtls_push() {
+    let postgres = Postgres::shared();
+    let direct = postgres.new_database();
+    let mut site = Site::on(&direct);
+    site.init("pi", "");
+    site.ok("avow-verifier device add pi.json");
+    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    site.export("AVOW_DATABASE", direct.replace('@', &format!("@{},", silent.local_addr().unwrap())));
+    let verifier = site.member("a", "--coap coaps://127.0.0.1:0");
+    let line = format!("avow-attester run --dir pi --push {} --every 1s", verifier.uri());
+    let _pusher = Daemon::start(&site, &line, "pushing");
+    verifier.await_log("pi is trusted");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn two_verifiers_with_one_name_are_warned_and_one_that_follows_a_killed_run_is_not() {
+    let (site, warning) = (Site::on_postgres(), "also called gw");
+    let start = |dir: &str| {
+        Daemon::start(&site, &format!("avow-verifier run --dir {dir} --name gw --lease 10m"), "challenging")
+    };
+    start("one").crash();
+    let first = start("one");
+    // Time for several renewals.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert!(!first.log().contains(warning), "{}", first.log());
+    let second = start("two");
+    first.await_log(warning);
+    second.await_log(warning);
+}

@@ -3,7 +3,9 @@
 mod connecting;
 mod failover;
 mod outage;
+mod pooler;
 mod sites;
+mod standby;
 
 use serde_json::Value;
 

@@ -7,6 +7,7 @@ pub mod inputs;
 mod nat;
 #[path = "../../../../verifier/src/testing/postgres.rs"]
 mod postgres;
+mod proxy;
 mod receiver;
 mod web;
 mod wire;
@@ -24,6 +25,7 @@ pub use self::daemon::Daemon;
 pub use self::flood::Flood;
 pub use self::nat::Nat;
 pub use self::postgres::Postgres;
+pub use self::proxy::Proxy;
 pub use self::receiver::Receiver;
 pub use self::web::{Reply, Web};
 pub use self::wire::Wire;
