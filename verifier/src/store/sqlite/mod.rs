@@ -1,5 +1,6 @@
 //! The store in one file.
 
+mod queue;
 #[cfg(test)]
 mod tests;
 
@@ -12,6 +13,7 @@ use anyhow::{Context, Result, ensure};
 use avow_host::files;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
+use self::queue::Queue;
 use super::transaction::Engine;
 use super::{FORMAT, Mode, StoreError, Transaction};
 
@@ -153,7 +155,7 @@ impl Sqlite {
 
     fn prepare(mut connection: Connection, file: StoreFile) -> Result<Self> {
         let path = &file.path;
-        connection.busy_timeout(Duration::from_secs(30))?;
+        connection.busy_timeout(queue::LONGEST_WAIT)?;
         connection.set_prepared_statement_cache_capacity(64);
         let mut look = || format(&*connection.transaction()?);
         let found = look().map_err(|error| {
@@ -190,9 +192,15 @@ impl Sqlite {
     }
 
     pub(super) fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        let behavior = if mode == Mode::Read { TransactionBehavior::Deferred } else { TransactionBehavior::Immediate };
         let run = || {
-            let transaction = self.connection.transaction_with_behavior(behavior)?;
+            let transaction = match mode {
+                Mode::Read => self.connection.transaction_with_behavior(TransactionBehavior::Deferred)?,
+                // No other connection can have such a store open.
+                _ if self.file.identity.is_none() => {
+                    self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?
+                }
+                _ => Queue::of(&self.file.path).begin(&self.connection)?,
+            };
             let value = work(&Transaction::new(Engine::Sqlite(&transaction)));
             // SQLite would go on with a file that no command can see any more.
             self.file.check()?;
