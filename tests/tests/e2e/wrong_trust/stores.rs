@@ -55,6 +55,26 @@ fn a_verifier_whose_store_has_been_overwritten_ends_and_gives_the_remedy() {
     let status = verifier.await_end();
     assert!(status.is_some_and(|status| !status.success()), "{status:?}: {}", verifier.log());
     assert!(verifier.log().contains("restore the backup into an empty folder"), "{}", verifier.log());
+    site.refused("avow-verifier status", "store.db-wal is the stale journal");
+}
+
+#[test]
+fn the_journal_of_a_killed_verifier_does_not_undo_a_revocation_in_a_restored_backup() {
+    let site = Site::on_sqlite();
+    backed_up_verifier(&site).crash();
+    // The fleet has been run from another folder since.
+    for line in ["mkdir spare", "cp saved spare/store.db", "avow-verifier device revoke pi --dir spare"] {
+        site.ok(line);
+    }
+    site.ok("avow-verifier backup newer --dir spare");
+    for restore in ["cp newer gw/store.db", "cp --remove-destination newer gw/store.db"] {
+        site.ok(restore);
+        site.refused("avow-verifier status", "store.db-wal is the stale journal");
+        site.refused("avow-verifier run", "delete that journal");
+        assert!(site.read("gw/store.db") == site.read("newer"), "the backup has been changed");
+    }
+    site.ok("rm gw/store.db-wal");
+    site.await_state("pi", "untrusted revoked-device");
 }
 
 /// Enrols `pi` in the folder's store and in a new database, and starts a verifier on that database in the folder.

@@ -1,18 +1,19 @@
 //! The store in one file.
 
+mod file;
 mod queue;
 #[cfg(test)]
 mod tests;
 
-use std::fs::File;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::files;
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
+use self::file::{StoreFile, journal_of};
 use self::queue::Queue;
 use super::transaction::Engine;
 use super::{FORMAT, Mode, StoreError, Transaction};
@@ -21,9 +22,6 @@ pub(crate) const FILE: &str = "store.db";
 /// Marks the file as ours: "Avow".
 const APPLICATION_ID: i32 = 0x4176_6f77;
 const SMALLEST_PAGE: u64 = 512;
-/// The header's byte at this offset is `WAL_MODE` in a store that is open, and 1 in a backup.
-const JOURNAL_MODE_OFFSET: u64 = 18;
-const WAL_MODE: u8 = 2;
 /// The step at each index leads from that format to the next.
 const MIGRATIONS: [&str; FORMAT as usize] = [
     include_str!("format-1.sql"),
@@ -34,54 +32,17 @@ const MIGRATIONS: [&str; FORMAT as usize] = [
 
 pub(super) struct Sqlite {
     connection: Connection,
+    /// It comes after the connection, which must be closed first.
     pub(super) file: StoreFile,
     /// Why it takes no changes, if so.
     pub(super) refusal: Option<String>,
 }
 
-/// The file that was opened. Its path may come to name another one, as when a backup is restored in its place.
-#[derive(Clone)]
-pub(super) struct StoreFile {
-    path: PathBuf,
-    /// The device and the inode. None for a store in memory, or one that is still being made.
-    identity: Option<(u64, u64)>,
-    /// For a look at the header. It is never closed, since that would drop all of SQLite's locks on the file.
-    handle: Option<&'static File>,
-}
-
-impl StoreFile {
-    fn identity_of(path: &Path) -> std::io::Result<(u64, u64)> {
-        path.metadata().map(|file| (file.dev(), file.ino()))
-    }
-
-    fn unchecked(path: &Path) -> Self {
-        Self { path: path.into(), identity: None, handle: None }
-    }
-
-    /// From now on, notices too if a backup is copied over the file. That costs a descriptor for good, so only a daemon asks.
-    pub(super) fn watch_for_overwrite(&mut self) -> Result<()> {
-        if self.identity.is_some() && self.handle.is_none() {
-            let file = File::open(&self.path).with_context(|| format!("cannot open {}", self.path.display()))?;
-            self.handle = Some(Box::leak(file.into()));
-        }
-        Ok(())
-    }
-
-    fn is_overwritten(&self) -> bool {
-        let mut mode = [0];
-        self.handle.is_some_and(|file| file.read_at(&mut mode, JOURNAL_MODE_OFFSET).is_ok() && mode != [WAL_MODE])
-    }
-
-    fn check(&self) -> Result<(), StoreError> {
-        let Some(opened) = self.identity else { return Ok(()) };
-        let path = || self.path.display().to_string();
-        match Self::identity_of(&self.path) {
-            Ok(found) if found == opened && self.is_overwritten() => Err(StoreError::Overwritten(path())),
-            Ok(found) if found == opened => Ok(()),
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
-                Err(StoreError::Failed(format!("the store {}: {error}; check its folder and its disk", path())))
-            }
-            _ => Err(StoreError::Replaced(path())),
+impl Drop for Sqlite {
+    /// The last connection to close would play the journal into a backup that has been copied over the file.
+    fn drop(&mut self) {
+        if self.file.is_overwritten() {
+            let _closing_anyway = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         }
     }
 }
@@ -95,7 +56,7 @@ impl Sqlite {
     pub(super) fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
         // SQLite would play it into a new store.
-        let journal = dir.join(format!("{FILE}-wal"));
+        let journal = journal_of(&path);
         ensure!(
             !journal.exists() || path.exists(),
             "{} is gone, and its journal is still there; delete {}, and restore a backup if there is one",
@@ -113,9 +74,7 @@ impl Sqlite {
             "{} is empty or cut short; restore it from a backup, into an empty folder",
             path.display()
         );
-        // The path must stay good if the program changes its working directory.
-        let path = std::path::absolute(path)?;
-        Self::reopen(&StoreFile { identity: StoreFile::identity_of(&path).ok(), path, handle: None })
+        Self::reopen(&StoreFile::checked(&path)?)
     }
 
     /// Opens a further connection, unless the file has been replaced.
@@ -195,11 +154,8 @@ impl Sqlite {
         let run = || {
             let transaction = match mode {
                 Mode::Read => self.connection.transaction_with_behavior(TransactionBehavior::Deferred)?,
-                // No other connection can have such a store open.
-                _ if self.file.identity.is_none() => {
-                    self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?
-                }
-                _ => Queue::of(&self.file.path).begin(&self.connection)?,
+                _ if self.file.is_shared() => Queue::of(&self.file.path).begin(&self.connection)?,
+                _ => self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?,
             };
             let value = work(&Transaction::new(Engine::Sqlite(&transaction)));
             // SQLite would go on with a file that no command can see any more.
