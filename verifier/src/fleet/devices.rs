@@ -9,6 +9,7 @@ use super::warnings::holder_name;
 use super::{Gateway, StateTransaction, SubmodulePath};
 use crate::model::{Device, DeviceId, Enrolment, FormerKey, key_digest};
 use crate::state::{DeviceState, pass_lifetime};
+use crate::store::Transaction;
 
 /// Which marks an operator clears, so that a device may go back to a lower boot count or an older release.
 #[derive(Clone, Copy)]
@@ -165,7 +166,7 @@ impl StateTransaction<'_> {
         let mut device = device.clone();
         let twins = self.store.mark_shared_keys(None, &mut device)?;
         if !twins.is_empty() {
-            self.refuse_revoked_keys(&device, None)?;
+            refuse_revoked_keys(self.store, &device, None, self.first_enrolled)?;
         }
         let id = self.store.insert_device(&device)?;
         self.first_enrolled.get_or_insert(id);
@@ -183,7 +184,7 @@ impl StateTransaction<'_> {
         ensure!(namesake.is_none(), "another device is enrolled as {}; choose another name", device.name);
         self.require_own_ids(Some(id), device)?;
         let mut before = self.store.device(id)?.context("the device has just been removed")?;
-        self.refuse_revoked_keys(device, Some(&before))?;
+        refuse_revoked_keys(self.store, device, Some(&before), self.first_enrolled)?;
         let (mut device, is_renamed) = (device.clone(), before.name != device.name);
         let mut twins = self.store.mark_shared_keys(Some(id), &mut before)?;
         twins.extend(self.store.mark_shared_keys(Some(id), &mut device)?);
@@ -211,7 +212,7 @@ impl StateTransaction<'_> {
     }
 
     /// Follows a change in who else has the keys of these devices.
-    fn update_twins(&mut self, twins: Vec<DeviceId>) -> Result<()> {
+    pub(super) fn update_twins(&mut self, twins: Vec<DeviceId>) -> Result<()> {
         for id in twins {
             let Some(before) = self.store.device(id)? else { continue };
             let mut device = before.clone();
@@ -219,28 +220,6 @@ impl StateTransaction<'_> {
             if device != before {
                 self.store.update_device(id, &device)?;
                 self.reappraise(id)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Refuses a revoked device's key for any part of `device` that did not have it `before`.
-    fn refuse_revoked_keys(&self, device: &Enrolment, before: Option<&Enrolment>) -> Result<()> {
-        let parts_before = before.map_or(Vec::new(), Enrolment::with_submodules);
-        for part in device.with_submodules().into_iter().filter(|part| !part.revoked && !device.revoked) {
-            let is_unchanged =
-                |earlier: &&Enrolment| earlier.instance_id == part.instance_id && earlier.key == part.key;
-            if parts_before.iter().any(is_unchanged) {
-                continue;
-            }
-            let Some(holder) = self.store.revoked_key_holder(key_digest(&part.key))? else { continue };
-            // A device that this same transaction has enrolled does not count: an exported list of a fleet with one key, some
-            // of it revoked, must come back as it was. The import warns of it instead.
-            if self.first_enrolled.is_none_or(|first| holder.device < first) {
-                let name = holder_name(self.store, &holder)?;
-                bail!(
-                    "{name} has this key, and is revoked; use a new key, or to start afresh, `device remove` it first"
-                );
             }
         }
         Ok(())
@@ -260,4 +239,28 @@ impl StateTransaction<'_> {
         }
         Ok(())
     }
+}
+
+/// Refuses a revoked device's key for any part of `device` that did not have it `before`.
+pub(super) fn refuse_revoked_keys(
+    store: &Transaction<'_>,
+    device: &Enrolment,
+    before: Option<&Enrolment>,
+    first_enrolled: Option<DeviceId>,
+) -> Result<()> {
+    let parts_before = before.map_or(Vec::new(), Enrolment::with_submodules);
+    for part in device.with_submodules().into_iter().filter(|part| !part.revoked && !device.revoked) {
+        let is_unchanged = |earlier: &&Enrolment| earlier.instance_id == part.instance_id && earlier.key == part.key;
+        if parts_before.iter().any(is_unchanged) {
+            continue;
+        }
+        let Some(holder) = store.revoked_key_holder(key_digest(&part.key))? else { continue };
+        // A device that this same transaction has enrolled does not count: an exported list of a fleet with one key, some
+        // of it revoked, must come back as it was. The import warns of it instead.
+        if first_enrolled.is_none_or(|first| holder.device < first) {
+            let name = holder_name(store, &holder)?;
+            bail!("{name} has this key, and is revoked; use a new key, or to start afresh, `device remove` it first");
+        }
+    }
+    Ok(())
 }

@@ -1,17 +1,24 @@
-//! Many devices and releases in one transaction.
+//! Many devices and releases at once: all of them, or none.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use avow_appraisal::Release;
 use avow_appraisal::time::Time;
 use serde::Serialize;
 
+use super::staged_import::{Entry, Plan};
 use super::{Gateway, StateTransaction};
 use crate::formats::corim::Endorsements;
 use crate::formats::device_list::{Problems, Row};
-use crate::model::{Enrolment, key_digest};
-use crate::store::is_store_error;
+use crate::model::Enrolment;
+use crate::store::{Transaction, is_store_error};
+
+/// More devices than this would keep other writers waiting, so they are staged in slices.
+const MOST_IN_ONE_TRANSACTION: usize = if cfg!(test) { 8 } else { 2048 };
+/// Any import removes what another has staged and then left alone for this long.
+const LONG_DEAD: Duration = Duration::from_secs(600);
 
 #[derive(Default, Serialize)]
 pub(crate) struct ImportCounts {
@@ -66,27 +73,148 @@ fn outlasts(new: Option<Time>, old: Option<Time>) -> bool {
     old.is_some_and(|old| new.is_none_or(|new| new > old))
 }
 
+/// The device that a row adds, or None if it only repeats `holder`, which has its instance ID.
+fn new_device_in(
+    row: &Row,
+    holder: Option<Enrolment>,
+    is_name_taken: impl FnOnce(&str) -> Result<bool>,
+) -> Result<Option<Enrolment>> {
+    let Some(holder) = holder else {
+        let device = row.enrolment()?;
+        ensure!(!is_name_taken(&device.name)?, "another device has the name {}", device.name);
+        return Ok(Some(device));
+    };
+    ensure!(
+        holder.instance_id == row.instance_id,
+        "{} has this instance ID, in a submodule or with its former key",
+        holder.name
+    );
+    match row.difference_from(&holder) {
+        Some(column) => {
+            bail!("this instance ID is that of {}, in an earlier row or enrolled, with another {column}", holder.name)
+        }
+        None => Ok(None),
+    }
+}
+
+/// Returns whether the row is new.
+fn plan_row<'a>(plan: &mut Plan<'a, Row>, view: &Transaction<'_>, row: &'a Row) -> Result<bool> {
+    let holder = plan.device_with(view, &row.instance_id.0)?;
+    match new_device_in(row, holder, |name| plan.is_name_taken(view, name))? {
+        Some(device) => plan.add(view, row, device).map(|()| true),
+        None => Ok(false),
+    }
+}
+
+/// Returns whether the row is new. A bad one is noted, and only a failure of the store ends the import.
+fn note_problem(problems: &mut Problems, row: &Row, outcome: Result<bool>) -> Result<bool> {
+    match outcome {
+        Err(error) if !is_store_error(&error) => {
+            problems.add(row.line, &error);
+            Ok(false)
+        }
+        outcome => outcome,
+    }
+}
+
+/// Whether an endorsement lasts longer than that of `holder`, which has its instance ID. Fails if they disagree.
+fn renews(device: &Enrolment, holder: &Enrolment) -> Result<bool> {
+    let is_same = (&holder.instance_id, &holder.key) == (&device.instance_id, &device.key);
+    ensure!(is_same, "{} is enrolled with this instance ID and another key; see `device rotate-key`", holder.name);
+    ensure!(!holder.revoked, "it is revoked, as {}", holder.name);
+    Ok(outlasts(device.expires, holder.expires))
+}
+
+/// Counts a device that is new or unchanged. Returns false for any other, which is left to the last transaction.
+fn plan_endorsed<'a>(
+    plan: &mut Plan<'a, Enrolment>,
+    view: &Transaction<'_>,
+    device: &'a Enrolment,
+    counts: &mut ImportCounts,
+) -> Result<bool> {
+    if let Some(holder) = plan.device_with(view, &device.instance_id.0)? {
+        let is_unchanged = matches!(renews(device, &holder), Ok(false));
+        counts.unchanged += usize::from(is_unchanged);
+        return Ok(is_unchanged);
+    }
+    if plan.is_name_taken(view, &device.name)? {
+        return Ok(false);
+    }
+    match plan.add(view, device, device.clone()) {
+        Ok(()) => counts.added.push(device.name.clone()),
+        Err(error) if is_store_error(&error) => return Err(error),
+        Err(_) => return Ok(false),
+    }
+    Ok(true)
+}
+
 impl Gateway {
     /// Enrols every row, or none if there is any problem. Returns how many are new.
     pub(crate) fn import_list(&mut self, rows: &[Row], mut problems: Problems, progress: impl Fn()) -> Result<usize> {
-        self.change(|tx| {
-            let mut added = 0;
-            tx.store.with_each_new_device(rows, Row::identity, |row| {
-                match tx.import_row(row) {
-                    Ok(is_new) => added += usize::from(is_new),
-                    Err(error) if is_store_error(&error) => return Err(error),
-                    Err(error) => problems.add(row.line, &error),
+        self.discard_import_idle_for(LONG_DEAD)?;
+        if rows.len() <= MOST_IN_ONE_TRANSACTION {
+            return self.change(|tx| {
+                let mut added = 0;
+                tx.store.with_each_new_device(rows, Row::identity, |row| {
+                    added += usize::from(note_problem(&mut problems, row, tx.import_row(row))?);
+                    progress();
+                    Ok(())
+                })?;
+                problems.check().map(|()| added)
+            });
+        }
+        self.with_retries(|gateway| {
+            let plan = gateway.plan(rows, |plan, view, row| {
+                if !note_problem(&mut problems, row, plan_row(plan, view, row))? {
+                    progress();
                 }
-                progress();
                 Ok(())
             })?;
-            problems.check().map(|()| added)
+            problems.check()?;
+            let added = plan.len();
+            gateway.carry_out(plan, &progress, |_| Ok(added))
         })
     }
 
     /// Adds what is new, and skips what contradicts the store.
     pub(crate) fn import_endorsements(&mut self, offered: Endorsements) -> Result<Import> {
-        self.change(|tx| tx.endorse(offered))
+        self.import_endorsements_if(offered, |_| Ok(()))
+    }
+
+    /// Like [`Self::import_endorsements`], but changes nothing if `accept` refuses the outcome.
+    pub(crate) fn import_endorsements_if(
+        &mut self,
+        offered: Endorsements,
+        accept: impl Fn(&Import) -> Result<()>,
+    ) -> Result<Import> {
+        self.discard_import_idle_for(LONG_DEAD)?;
+        if offered.devices.len() <= MOST_IN_ONE_TRANSACTION {
+            return self.change(|tx| {
+                let import = tx.endorse(offered)?;
+                accept(&import).map(|()| import)
+            });
+        }
+        self.with_retries(|gateway| {
+            let mut planned = ImportCounts::default();
+            let mut rest = Endorsements {
+                devices: Vec::new(),
+                releases: offered.releases.clone(),
+                skipped: offered.skipped.clone(),
+            };
+            let plan = gateway.plan(&offered.devices, |plan, view, device| {
+                if !plan_endorsed(plan, view, device, &mut planned)? {
+                    rest.devices.push(device.clone());
+                }
+                Ok(())
+            })?;
+            let finish = |tx: &mut StateTransaction<'_>| {
+                let mut import = tx.endorse(rest)?;
+                import.devices.added.append(&mut planned.added);
+                import.devices.unchanged += planned.unchanged;
+                accept(&import).map(|()| import)
+            };
+            gateway.carry_out(plan, || {}, finish)
+        })
     }
 }
 
@@ -112,30 +240,16 @@ impl StateTransaction<'_> {
             let is_one_model = releases.windows(2).all(|pair| pair[0].model == pair[1].model);
             self.reappraise_model(releases.first().filter(|_| is_one_model).map(|release| release.model.as_str()))?;
         }
-        let identity =
-            |device: &Enrolment| (device.name.clone(), device.instance_id.0.clone(), Some(key_digest(&device.key)));
-        self.store.with_each_new_device(&devices, identity, |device| {
+        self.store.with_each_new_device(&devices, Entry::identity, |device| {
             skip("device", &device.name, self.endorse_device(device, &mut import.devices))
         })?;
         Ok(import)
     }
 
     fn import_row(&mut self, row: &Row) -> Result<bool> {
-        let Some((_, existing)) = self.store.device_with(&row.instance_id.0)? else {
-            let device = row.enrolment()?;
-            ensure!(self.store.device_named(&device.name)?.is_none(), "another device has the name {}", device.name);
-            return self.enrol(&device);
-        };
-        ensure!(
-            existing.instance_id == row.instance_id,
-            "{} has this instance ID, in a submodule or with its former key",
-            existing.name
-        );
-        match row.difference_from(&existing) {
-            Some(column) => bail!(
-                "this instance ID is that of {}, in an earlier row or enrolled, with another {column}",
-                existing.name
-            ),
+        let holder = self.store.device_with(&row.instance_id.0)?.map(|(_, holder)| holder);
+        match new_device_in(row, holder, |name| Ok(self.store.device_named(name)?.is_some()))? {
+            Some(device) => self.enrol(&device),
             None => Ok(false),
         }
     }
@@ -178,14 +292,7 @@ impl StateTransaction<'_> {
         let Some((id, existing)) = self.store.device_with(&device.instance_id.0)? else {
             return self.enrol(device).map(|_| counts.added.push(device.name.clone()));
         };
-        let is_same = (&existing.instance_id, &existing.key) == (&device.instance_id, &device.key);
-        ensure!(
-            is_same,
-            "{} is enrolled with this instance ID and another key; see `device rotate-key`",
-            existing.name
-        );
-        ensure!(!existing.revoked, "it is revoked, as {}", existing.name);
-        if outlasts(device.expires, existing.expires) {
+        if renews(device, &existing)? {
             counts.renewed.push(existing.name.clone());
             return self.amend(id, &Enrolment { expires: device.expires, ..existing });
         }

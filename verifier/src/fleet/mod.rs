@@ -14,6 +14,7 @@ mod open;
 mod policy;
 mod releases;
 mod report;
+mod staged_import;
 mod submodules;
 mod summary;
 #[cfg(test)]

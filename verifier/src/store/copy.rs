@@ -14,7 +14,8 @@ impl Store {
     /// Writes the store as it is at one moment into the empty file `path`, and opens that.
     pub(crate) fn copy_to(&mut self, path: &Path) -> Result<Self> {
         if let Backend::Sqlite(sqlite) = &self.0 {
-            return sqlite.copy_to(path).map(Backend::Sqlite).map(Self);
+            let mut copy = Self(Backend::Sqlite(sqlite.copy_to(path)?));
+            return copy.write(|copy| copy.discard_staged_import()).map(|()| copy);
         }
         let mut copy = Self(Backend::Sqlite(Sqlite::blank(path)?));
         copy.write(|target| self.read(|source| target.fill_from(source)))?;
@@ -25,8 +26,9 @@ impl Store {
 impl Transaction<'_> {
     /// Whether nobody has put anything in, and no verifier runs on it.
     pub(crate) fn is_unused(&self) -> Result<bool> {
-        let sql = "SELECT 1 FROM changes UNION ALL SELECT 1 FROM access_tokens LIMIT 1";
-        Ok(self.value::<i64>(sql, &[])?.is_none() && self.members()?.iter().all(|member| member.has_lapsed))
+        let is_empty =
+            self.revision()? == 0 && self.value::<i64>("SELECT 1 FROM access_tokens LIMIT 1", &[])?.is_none();
+        Ok(is_empty && self.members()?.iter().all(|member| member.has_lapsed))
     }
 
     /// Replaces all that an unused store holds, its keys too.
@@ -50,6 +52,12 @@ impl Transaction<'_> {
                 self.set_highest_id(table, source.highest_id(table)?)?;
             }
         }
+        self.discard_staged_import()
+    }
+
+    /// An import that has not ended can never end in a copy.
+    fn discard_staged_import(&self) -> Result<()> {
+        while self.discard_staged_rows()? {}
         Ok(())
     }
 
@@ -63,7 +71,7 @@ impl Transaction<'_> {
         }
     }
 
-    fn set_highest_id(&self, table: &Table, id: i64) -> Result<()> {
+    pub(super) fn set_highest_id(&self, table: &Table, id: i64) -> Result<()> {
         if let Engine::Postgres(transaction) = self.engine {
             return transaction.counter(table).map(|counter| counter.set(id));
         }

@@ -1,6 +1,7 @@
 use anyhow::Result;
 
 use super::Transaction;
+use super::staging::is_enrolled;
 use super::tables::{ALIASES, CHANGES, DEVICES};
 use super::transaction::Row;
 use super::value::{Parameters, params};
@@ -23,7 +24,7 @@ fn read(row: &Row<'_>) -> Result<(DeviceId, Enrolment)> {
 }
 
 /// Gives `work` the columns of a device, after its ID.
-fn with_columns<T>(device: &Enrolment, work: impl FnOnce(Parameters<'_>) -> Result<T>) -> Result<T> {
+pub(super) fn with_columns<T>(device: &Enrolment, work: impl FnOnce(Parameters<'_>) -> Result<T>) -> Result<T> {
     let (document, site) = (serde_json::to_string(device)?, device.site.as_deref().unwrap_or_default());
     let push_every = device.every.map(i64::try_from).transpose()?;
     work(params![device.name, device.instance_id.0, device.model, document, site, device.is_pulled(), push_every])
@@ -31,6 +32,7 @@ fn with_columns<T>(device: &Enrolment, work: impl FnOnce(Parameters<'_>) -> Resu
 
 impl Transaction<'_> {
     pub(crate) fn insert_device(&self, device: &Enrolment) -> Result<DeviceId> {
+        self.displace_staged(device)?;
         let id = DeviceId(with_columns(device, |columns| self.add(&DEVICES, columns))?);
         if self.is_shared() {
             let mut preloaded = self.preloaded.borrow_mut();
@@ -55,6 +57,7 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn update_device(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        self.displace_staged(device)?;
         let sql =
             "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5, site = ?6, is_pulled = ?7,
                    push_every = ?8 WHERE id = ?1";
@@ -73,12 +76,12 @@ impl Transaction<'_> {
 
     pub(crate) fn device(&self, id: DeviceId) -> Result<Option<Enrolment>> {
         let preloaded = self.preloaded.borrow().devices.get(&id).cloned();
-        preloaded
-            .map_or_else(|| self.first("SELECT document FROM devices WHERE id = ?1", &[&id], |row| row.document(0)), Ok)
+        let sql = concat!("SELECT document FROM devices WHERE id = ?1 AND ", is_enrolled!("id"));
+        preloaded.map_or_else(|| self.first(sql, &[&id], |row| row.document(0)), Ok)
     }
 
     pub(super) fn devices_among(&self, ids: &[DeviceId], mut visit: impl FnMut(DeviceId, Enrolment)) -> Result<()> {
-        let sql = "SELECT id, document FROM devices WHERE id = ?1";
+        let sql = concat!("SELECT id, document FROM devices WHERE id = ?1 AND ", is_enrolled!("id"));
         self.for_each_among(sql, ids, &[], |row| read(row).map(|(id, device)| visit(id, device)))
     }
 
@@ -88,21 +91,25 @@ impl Transaction<'_> {
 
     pub(crate) fn device_named(&self, name: &str) -> Result<Option<(DeviceId, Enrolment)>> {
         let preloaded = self.preloaded.borrow().names.get(name).copied();
-        let sql = "SELECT id, document FROM devices WHERE name = ?1";
+        let sql = concat!("SELECT id, document FROM devices WHERE name = ?1 AND ", is_enrolled!("id"));
         preloaded.map_or_else(|| self.first(sql, &[&name], read), |id| self.with_id(id))
     }
 
     /// The device that has or had this instance ID, itself or in a submodule.
     pub(crate) fn device_with(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
         let preloaded = self.preloaded.borrow().instance_ids.get(instance_id).copied();
-        let sql = "SELECT id, document FROM devices
-                   WHERE instance_id = ?1 OR id = (SELECT device FROM aliases WHERE instance_id = ?1)";
+        let sql = concat!(
+            "SELECT id, document FROM devices
+             WHERE (instance_id = ?1 OR id = (SELECT device FROM aliases WHERE instance_id = ?1)) AND ",
+            is_enrolled!("id")
+        );
         preloaded.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
     }
 
     /// Every device, by name.
     pub(crate) fn devices(&self) -> Result<Vec<Enrolment>> {
-        self.all("SELECT document FROM devices ORDER BY name", &[], |row| row.document(0))
+        let sql = concat!("SELECT document FROM devices WHERE ", is_enrolled!("id"), " ORDER BY name");
+        self.all(sql, &[], |row| row.document(0))
     }
 
     /// The devices that have evidence, and whose verdict the releases of `model` may decide; with no model, all of them.
@@ -115,22 +122,29 @@ impl Transaction<'_> {
 
     /// Whether any device or submodule is enrolled with this model, or with None, without one.
     pub(crate) fn has_model(&self, model: Option<&str>) -> Result<bool> {
-        let sql = "SELECT 1 FROM devices WHERE model = ?1 OR (model IS NULL AND ?1 IS NULL)
-                   UNION ALL SELECT 1 FROM aliases WHERE model = ?1 OR (model IS NULL AND ?1 IS NULL) LIMIT 1";
+        let sql = concat!(
+            "SELECT 1 FROM devices WHERE (model = ?1 OR (model IS NULL AND ?1 IS NULL)) AND ",
+            is_enrolled!("id"),
+            " UNION ALL SELECT 1 FROM aliases WHERE model = ?1 OR (model IS NULL AND ?1 IS NULL) LIMIT 1"
+        );
         Ok(self.value::<i64>(sql, &[&model])?.is_some())
     }
 
     /// Makes a running daemon read the device again.
     pub(crate) fn bump_revision(&self, id: DeviceId) -> Result<DeviceId> {
-        self.add(&CHANGES, &[&id]).map(|_| id)
+        if self.is_shared() {
+            return self.add(&CHANGES, &[&id]).map(|_| id);
+        }
+        // SQLite's own numbering would go on from the revisions of a staged import.
+        self.put(&CHANGES, params![self.revision()? + 1, id]).map(|()| id)
     }
 
     /// Up to `limit` changes after `revision`. From revision 0 on, they add up to everything.
     pub(crate) fn changes_since(&self, revision: i64, limit: u32) -> Result<Changes> {
         let mut changes = Changes { revision, ..Changes::default() };
         let sql = "SELECT revision, device, document FROM changes LEFT JOIN devices ON id = device
-                   WHERE revision > ?1 ORDER BY revision LIMIT ?2";
-        self.for_each(sql, &[&revision, &limit], |row| {
+                   WHERE revision > ?1 AND revision <= ?3 ORDER BY revision LIMIT ?2";
+        self.for_each(sql, &[&revision, &limit, &self.revision()?], |row| {
             changes.revision = row.get(0)?;
             match row.get(1)? {
                 RELEASES => changes.releases = true,
@@ -142,8 +156,10 @@ impl Transaction<'_> {
         Ok(changes)
     }
 
-    /// Rises with every change to an enrolment, a release or the policy.
+    /// Rises with every change to an enrolment, a release or the policy. Any higher one is that of a staged import.
     pub(crate) fn revision(&self) -> Result<i64> {
-        Ok(self.value("SELECT max(revision) FROM changes", &[])?.unwrap_or(0))
+        let sql = "SELECT max(revision) FROM changes
+                   WHERE revision < coalesce((SELECT first_revision FROM staged_import), 9223372036854775807)";
+        Ok(self.value(sql, &[])?.unwrap_or(0))
     }
 }

@@ -9,6 +9,7 @@ use avow_host::config::Named;
 
 use super::Transaction;
 use super::passes::is_current;
+use super::staging::is_enrolled;
 use super::transaction::Row;
 use crate::model::{DeviceId, ReleaseCounts, State};
 use crate::state::CLOCK_SLACK;
@@ -43,7 +44,7 @@ pub(crate) struct States<'a> {
 
 /// The state is null if it rests on a pass that is not current.
 macro_rules! select_states {
-    ($rest:literal) => {
+    ($rest:expr) => {
         concat!(
             "SELECT device, CASE WHEN ",
             is_current!(),
@@ -67,7 +68,7 @@ impl States<'_> {
     pub(crate) fn for_each(&self, mut visit: impl FnMut(DeviceId, State, &str)) -> Result<()> {
         let read = |row: &Row<'_>| self.read(row).map(|(id, state, causes)| visit(id, state, causes));
         self.store.for_each(
-            select_states!("WHERE device > ?1"),
+            select_states!(concat!("WHERE device > ?1 AND ", is_enrolled!("device"))),
             &[&DeviceId(0), &self.now, &(self.now + CLOCK_SLACK)],
             read,
         )
@@ -97,18 +98,25 @@ impl Transaction<'_> {
         limit: u32,
         mut visit: impl FnMut(DeviceId, &DeviceRow<'_>) -> Result<()>,
     ) -> Result<()> {
-        let sql = "SELECT id, name, instance_id, model FROM devices WHERE name > ?1 ORDER BY name LIMIT ?2";
+        let sql = concat!(
+            "SELECT id, name, instance_id, model FROM devices WHERE name > ?1 AND ",
+            is_enrolled!("id"),
+            " ORDER BY name LIMIT ?2"
+        );
         self.for_each(sql, &[&after, &limit], |row| visit(row.get(0)?, &DeviceRow(row)))
     }
 
-    /// Up to `limit` different values of a column, the least first.
-    fn distinct(&self, table: &str, column: &str, limit: u32) -> Result<Vec<String>> {
+    /// Up to `limit` different values of a column in the rows that meet `condition`, the least first.
+    fn distinct(&self, table: &str, column: &str, condition: &str, limit: u32) -> Result<Vec<String>> {
         if self.is_shared() {
-            let sql = format!("SELECT DISTINCT {column} FROM {table} WHERE {column} IS NOT NULL ORDER BY 1 LIMIT ?1");
+            let sql = format!(
+                "SELECT DISTINCT {column} FROM {table} WHERE {column} IS NOT NULL AND {condition} ORDER BY 1 LIMIT ?1"
+            );
             return self.all(&sql, &[&limit], |row| row.get(0));
         }
         // Each is one jump in an index.
-        let (next, mut values) = (format!("SELECT min({column}) FROM {table} WHERE {column} > ?1"), Vec::new());
+        let (next, mut values) =
+            (format!("SELECT min({column}) FROM {table} WHERE {column} > ?1 AND {condition}"), Vec::new());
         while values.len() < limit as usize
             && let Some(value) = self.value(&next, &[&values.last().map_or("", String::as_str)])?
         {
@@ -118,19 +126,26 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn models(&self, limit: u32) -> Result<Vec<String>> {
-        self.distinct("devices", "model", limit)
+        self.distinct("devices", "model", is_enrolled!("id"), limit)
     }
 
     /// The models of all devices and submodules.
     pub(crate) fn all_models(&self) -> Result<Vec<String>> {
-        let sql =
-            "SELECT model FROM devices WHERE model IS NOT NULL UNION SELECT model FROM aliases WHERE model IS NOT NULL";
+        let sql = concat!(
+            "SELECT model FROM devices WHERE model IS NOT NULL AND ",
+            is_enrolled!("id"),
+            " UNION SELECT model FROM aliases WHERE model IS NOT NULL"
+        );
         self.all(sql, &[], |row| row.get(0))
     }
 
     /// How many devices are enrolled with each model.
     pub(crate) fn model_counts(&self) -> Result<Vec<(String, u32)>> {
-        let sql = "SELECT model, count(*) FROM devices WHERE model IS NOT NULL GROUP BY model";
+        let sql = concat!(
+            "SELECT model, count(*) FROM devices WHERE model IS NOT NULL AND ",
+            is_enrolled!("id"),
+            " GROUP BY model"
+        );
         self.all(sql, &[], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
@@ -149,7 +164,7 @@ impl Transaction<'_> {
     /// Visits the devices that last showed a release of this name.
     pub(crate) fn devices_on(&self, model: Option<&str>, name: &str, mut visit: impl FnMut(DeviceId)) -> Result<()> {
         let is_wanted = |release: &(String, String)| release.1 == name && model.is_none_or(|model| model == release.0);
-        for text in self.distinct("findings", "releases", u32::MAX)? {
+        for text in self.distinct("findings", "releases", "TRUE", u32::MAX)? {
             if serde_json::from_str::<ReleaseSet>(&text)?.iter().any(is_wanted) {
                 let sql = "SELECT device FROM findings WHERE releases = ?1";
                 self.for_each(sql, &[&text], |row| row.get(0).map(&mut visit))?;

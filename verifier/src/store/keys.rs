@@ -4,6 +4,7 @@ use anyhow::Result;
 use avow_appraisal::time::Time;
 
 use super::Transaction;
+use super::staging::is_enrolled;
 use super::tables::DEVICE_KEYS;
 use super::transaction::Row;
 use super::value::params;
@@ -45,8 +46,11 @@ impl Transaction<'_> {
         if self.preloaded.borrow().unused_keys.contains(&digest) {
             return Ok(Vec::new());
         }
-        let sql = "SELECT device, instance_id, until FROM device_keys WHERE digest = ?1 AND device != ?2
-                   ORDER BY until DESC LIMIT 2";
+        let sql = concat!(
+            "SELECT device, instance_id, until FROM device_keys WHERE digest = ?1 AND device != ?2 AND ",
+            is_enrolled!("device"),
+            " ORDER BY until DESC LIMIT 2"
+        );
         self.all(sql, params![digest, except.unwrap_or(DeviceId(0))], read)
     }
 
@@ -55,7 +59,11 @@ impl Transaction<'_> {
         if self.preloaded.borrow().unused_keys.contains(&digest) {
             return Ok(None);
         }
-        let sql = "SELECT device, instance_id, until FROM device_keys WHERE digest = ?1 AND revoked = 1 ORDER BY device LIMIT 1";
+        let sql = concat!(
+            "SELECT device, instance_id, until FROM device_keys WHERE digest = ?1 AND revoked = 1 AND ",
+            is_enrolled!("device"),
+            " ORDER BY device LIMIT 1"
+        );
         self.first(sql, &[&digest], read)
     }
 
@@ -81,15 +89,23 @@ impl Transaction<'_> {
 
     /// How many devices and submodules have a key that still counts for another one too.
     pub(crate) fn count_shared_keys(&self, now: Time) -> Result<u32> {
-        let sql = "SELECT CAST(sum(holders) AS BIGINT) FROM
-                   (SELECT count(*) AS holders FROM device_keys WHERE until > ?1 GROUP BY digest HAVING count(*) > 1) AS shared";
+        let sql = concat!(
+            "SELECT CAST(sum(holders) AS BIGINT) FROM (SELECT count(*) AS holders FROM device_keys WHERE until > ?1 AND ",
+            is_enrolled!("device"),
+            " GROUP BY digest HAVING count(*) > 1) AS shared"
+        );
         Ok(self.value(sql, &[&now])?.unwrap_or(0))
     }
 
     /// How many devices and submodules that are not revoked have the key of one that is.
     pub(crate) fn count_revoked_keys_in_use(&self, now: Time) -> Result<u32> {
-        let sql = "SELECT count(*) FROM device_keys WHERE revoked = 0 AND until > ?1
-                   AND digest IN (SELECT digest FROM device_keys WHERE revoked = 1)";
+        let sql = concat!(
+            "SELECT count(*) FROM device_keys WHERE revoked = 0 AND until > ?1 AND ",
+            is_enrolled!("device"),
+            " AND digest IN (SELECT digest FROM device_keys WHERE revoked = 1 AND ",
+            is_enrolled!("device"),
+            ")"
+        );
         Ok(self.value(sql, &[&now])?.unwrap_or(0))
     }
 

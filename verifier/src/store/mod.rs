@@ -16,6 +16,7 @@ mod releases;
 mod samples;
 mod settings;
 mod sqlite;
+mod staging;
 mod states;
 mod tables;
 #[cfg(test)]
@@ -41,6 +42,7 @@ pub(crate) use self::samples::Sample;
 pub(crate) use self::settings::Setting;
 use self::sqlite::Sqlite;
 pub(crate) use self::sqlite::{FILE, is_ours};
+pub(crate) use self::staging::StagedImport;
 pub(crate) use self::transaction::Transaction;
 pub(crate) use self::unknown_callers::{MOST_UNKNOWN_CALLERS, UnknownCaller};
 

@@ -7,6 +7,7 @@ use anyhow::Result;
 use avow_host::config::choose;
 
 use super::postgres::SqlValue;
+use super::staging::is_enrolled;
 use super::transaction::{Engine, Row};
 use super::value::params;
 use super::{Setting, Transaction};
@@ -105,8 +106,11 @@ impl Transaction<'_> {
 
     /// The devices that have no address and have never pushed, with the time of their enrolment and their own interval.
     pub(crate) fn awaited(&self) -> Result<Vec<(DeviceId, Time, Option<Duration>)>> {
-        let sql = "SELECT id, since, push_every FROM standings JOIN devices ON id = device
-                   WHERE state = 'pending' AND is_pulled = 0";
+        let sql = concat!(
+            "SELECT id, since, push_every FROM standings JOIN devices ON id = device
+             WHERE state = 'pending' AND is_pulled = 0 AND ",
+            is_enrolled!("id")
+        );
         self.all(sql, &[], |row| Ok((row.get(0)?, row.get(1)?, row.get::<Option<i64>>(2)?.map(from_millis))))
     }
 

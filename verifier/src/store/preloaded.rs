@@ -24,6 +24,13 @@ pub(super) struct Preloaded {
     pub(super) unused_keys: HashSet<KeyDigest>,
 }
 
+impl Preloaded {
+    /// Whether it is known that no device, not even a staged one, has the name or the instance ID.
+    pub(super) fn is_free(&self, name: &str, instance_id: &[u8]) -> bool {
+        self.names.get(name) == Some(&None) && self.instance_ids.get(instance_id) == Some(&None)
+    }
+}
+
 /// Brings an entry up to date, if it is there.
 pub(super) fn refresh<T: Clone>(entry: Option<&mut Option<T>>, value: &T) {
     if let Some(entry) = entry {
@@ -57,11 +64,11 @@ impl Transaction<'_> {
     }
 
     /// Does `work` for each item, with whoever has the name, the instance ID and the key that it would enrol at hand.
-    pub(crate) fn with_each_new_device<T>(
+    pub(crate) fn with_each_new_device<'i, T>(
         &self,
-        items: &[T],
+        items: &'i [T],
         identity: impl Fn(&T) -> (String, Vec<u8>, Option<KeyDigest>),
-        mut work: impl FnMut(&T) -> Result<()>,
+        mut work: impl FnMut(&'i T) -> Result<()>,
     ) -> Result<()> {
         for items in items.chunks(AT_ONCE) {
             if self.is_shared() {
@@ -74,6 +81,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// It finds the IDs of staged devices too, which then lead to no enrolment.
     fn owners_of(&self, names: &[String], instance_ids: &[Vec<u8>], keys: &[KeyDigest]) -> Result<Preloaded> {
         let mut preloaded =
             Preloaded { names: absent(names), instance_ids: absent(instance_ids), ..Default::default() };

@@ -10,6 +10,7 @@ use avow_host::config::choose;
 use super::Transaction;
 use super::passes::read_validity;
 use super::preloaded::refresh;
+use super::staging::is_enrolled;
 use super::tables::{EVIDENCE, FINDINGS, STANDINGS};
 use super::transaction::Row;
 use super::value::params;
@@ -19,7 +20,7 @@ use crate::state::{DeviceState, Evidence};
 const NO_STATE: &str = "the store is damaged: a device has no state";
 
 macro_rules! select_device_states {
-    ($rest:literal) => {
+    ($rest:expr) => {
         concat!(
             "SELECT state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, name,
              instance_id, model, memory, coverage, releases, source, review_at, id
@@ -127,6 +128,7 @@ impl Transaction<'_> {
 
     /// Every device's standing, by name.
     pub(crate) fn standings(&self, now: Time) -> Result<Vec<Standing>> {
-        self.all(select_device_states!("ORDER BY name"), &[], |row| read_standing(row, now))
+        let sql = select_device_states!(concat!("WHERE ", is_enrolled!("id"), " ORDER BY name"));
+        self.all(sql, &[], |row| read_standing(row, now))
     }
 }

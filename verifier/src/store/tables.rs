@@ -96,6 +96,8 @@ pub(super) static EVENTS: Table =
 pub(super) static CHANGES: Table = Table::new("changes", Some(1), Some(Counter::Revision), "revision device");
 pub(super) static SAMPLES: Table =
     Table::new("samples", Some(0), None, "time until trusted warning untrusted unreachable pending");
+pub(super) static STAGED_IMPORT: Table =
+    Table::new("staged_import", None, None, "owner first_device last_device first_revision active_at");
 static SETTINGS: Table = Table::new("settings", None, None, "name:text value:bytea");
 static SINKS: Table = Table::new("sinks", None, None, "name:text joined delivered");
 static STRANGERS: Table =
@@ -105,7 +107,7 @@ static ACCESS_TOKENS: Table =
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 15] = [
+pub(super) static ALL: [&Table; 16] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
@@ -116,6 +118,7 @@ pub(super) static ALL: [&Table; 15] = [
     &EVIDENCE,
     &EVENTS,
     &CHANGES,
+    &STAGED_IMPORT,
     &SAMPLES,
     &SINKS,
     &STRANGERS,

@@ -3,6 +3,7 @@ use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 
 use super::Transaction;
+use super::staging::is_enrolled;
 
 /// Only those that called last are kept.
 pub(crate) const MOST_UNKNOWN_CALLERS: usize = 256;
@@ -34,9 +35,12 @@ impl Transaction<'_> {
 
     /// Those that have not been enrolled since, the latest first.
     pub(crate) fn unknown_callers(&self) -> Result<Vec<UnknownCaller>> {
-        let sql = "SELECT instance_id, source, first_seen, last_seen, calls FROM strangers
-                   WHERE NOT EXISTS (SELECT 1 FROM devices WHERE devices.instance_id = strangers.instance_id)
-                   ORDER BY last_seen DESC";
+        let sql = concat!(
+            "SELECT instance_id, source, first_seen, last_seen, calls FROM strangers
+             WHERE NOT EXISTS (SELECT 1 FROM devices WHERE devices.instance_id = strangers.instance_id AND ",
+            is_enrolled!("id"),
+            ") ORDER BY last_seen DESC"
+        );
         self.all(sql, &[], |row| {
             let (first_seen, last_seen) = (row.get(2)?, row.get(3)?);
             Ok(UnknownCaller {

@@ -1,4 +1,5 @@
 mod history;
+mod imports;
 mod migrate;
 mod summary;
 

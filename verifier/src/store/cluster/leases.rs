@@ -8,6 +8,7 @@ use avow_appraisal::time::Time;
 use crate::model::{DeviceId, Enrolment};
 use crate::store::Transaction;
 use crate::store::postgres::SqlValue;
+use crate::store::staging::is_enrolled;
 
 /// Each site's devices fall into this many shards. The statements below and an index repeat the number.
 pub(crate) const SLOTS: usize = 256;
@@ -87,17 +88,25 @@ impl Transaction<'_> {
     /// Those that are challenged.
     pub(crate) fn devices_in(&self, shard: &Shard) -> Result<Vec<(DeviceId, Enrolment)>> {
         let sql = "SELECT id, document FROM devices WHERE site = ?1 AND id % 256 = ?2 AND is_pulled = 1";
+        let sql = &format!("{sql} AND {}", is_enrolled!("id"));
         self.all(sql, &[&shard.site, &shard.slot], |row| Ok((row.get(0)?, row.document(1)?)))
     }
 
     /// How many of the devices that are challenged each verifier has at each site. None stands for no verifier.
     pub(crate) fn shares(&self) -> Result<Vec<(Option<String>, String, u32)>> {
         let sql = if self.is_shared() {
-            "SELECT verifier, site, CAST(sum(size) AS BIGINT) FROM
-                 (SELECT site, id % 256 AS slot, count(*) AS size FROM devices WHERE is_pulled = 1 GROUP BY 1, 2) AS lots
-                 LEFT JOIN leases USING (site, slot) GROUP BY verifier, site"
+            concat!(
+                "SELECT verifier, site, CAST(sum(size) AS BIGINT) FROM
+                 (SELECT site, id % 256 AS slot, count(*) AS size FROM devices WHERE is_pulled = 1 AND ",
+                is_enrolled!("id"),
+                " GROUP BY 1, 2) AS lots LEFT JOIN leases USING (site, slot) GROUP BY verifier, site"
+            )
         } else {
-            "SELECT NULL, site, count(*) FROM devices WHERE is_pulled = 1 GROUP BY site"
+            concat!(
+                "SELECT NULL, site, count(*) FROM devices WHERE is_pulled = 1 AND ",
+                is_enrolled!("id"),
+                " GROUP BY site"
+            )
         };
         self.all(sql, &[], |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))
     }
