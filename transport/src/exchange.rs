@@ -1,6 +1,6 @@
 //! Requests and responses as applications see them: whole, with no message layer and no blocks.
 
-use alloc::string::String;
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::fmt;
 
@@ -73,9 +73,9 @@ pub struct Request {
     pub(crate) is_secure: bool,
     #[cfg(feature = "dtls")]
     pub(crate) psk: Option<crate::Psk>,
-    pub(crate) host: Option<String>,
-    pub(crate) path: Vec<Vec<u8>>,
-    pub(crate) query: Vec<Vec<u8>>,
+    pub(crate) host: Option<Box<str>>,
+    pub(crate) path: Box<[Box<[u8]>]>,
+    pub(crate) query: Box<[Box<[u8]>]>,
     pub(crate) content_format: Option<u16>,
     pub(crate) accept: Option<u16>,
     pub(crate) echo: Option<Vec<u8>>,
@@ -97,8 +97,8 @@ impl Request {
             #[cfg(feature = "dtls")]
             psk: None,
             host: None,
-            path: segments(path).map(Vec::from).collect(),
-            query: Vec::new(),
+            path: segments(path).map(Box::from).collect(),
+            query: Box::default(),
             content_format: None,
             accept: None,
             echo: None,
@@ -121,7 +121,7 @@ impl Request {
     /// Adds a query parameter.
     #[must_use]
     pub fn with_query(mut self, parameter: &str) -> Self {
-        self.query.push(parameter.into());
+        self.query = self.query.into_iter().chain([parameter.as_bytes().into()]).collect();
         self
     }
 
@@ -159,12 +159,12 @@ impl Request {
 
     /// Whether the request is for this path.
     pub fn is_for(&self, path: &str) -> bool {
-        self.path.iter().map(Vec::as_slice).eq(segments(path))
+        self.path.iter().map(Box::as_ref).eq(segments(path))
     }
 
     /// The query parameters.
     pub fn query(&self) -> impl Iterator<Item = &[u8]> {
-        self.query.iter().map(Vec::as_slice)
+        self.query.iter().map(Box::as_ref)
     }
 
     /// The Content-Format of the body.

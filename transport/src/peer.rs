@@ -65,12 +65,12 @@ impl Peer {
         self.local
     }
 
-    fn identity(&self) -> (IpAddr, u16, u32, u16, u32) {
+    pub(crate) fn identity(&self) -> PeerIdentity {
         let zone = match self.address {
             SocketAddr::V6(address) if address.ip().is_unicast_link_local() => address.scope_id(),
             _ => 0,
         };
-        (self.address.ip(), self.address.port(), zone, self.link, self.session)
+        PeerIdentity { ip: self.address.ip(), port: self.address.port(), zone, link: self.link, session: self.session }
     }
 }
 
@@ -82,10 +82,26 @@ impl PartialEq for Peer {
 
 impl Eq for Peer {}
 
-/// Covers the whole identity: the server knows copies and transfers by a hash alone.
 impl Hash for Peer {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let (ip, port, zone, link, session) = self.identity();
+        self.identity().hash(state);
+    }
+}
+
+/// What tells peers apart. It takes half the memory of a [`Peer`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct PeerIdentity {
+    ip: IpAddr,
+    port: u16,
+    zone: u32,
+    link: u16,
+    session: u32,
+}
+
+/// Covers the whole identity: the server knows copies and transfers by a hash alone.
+impl Hash for PeerIdentity {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Self { ip, port, zone, link, session } = *self;
         match ip {
             IpAddr::V4(ip) => state.write(&ip.octets()),
             IpAddr::V6(ip) => state.write(&ip.octets()),

@@ -1,4 +1,5 @@
-use alloc::string::{String, ToString};
+use alloc::boxed::Box;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -13,14 +14,14 @@ pub struct Uri {
     host: Host,
     port: u16,
     /// The path and query as written; empty if there are none.
-    resource: String,
+    resource: Box<str>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Host {
     Ip(IpAddr),
-    Zoned(Ipv6Addr, String),
-    Name(String),
+    Zoned(Box<(Ipv6Addr, String)>),
+    Name(Box<str>),
 }
 
 /// Why text is not a CoAP address.
@@ -68,7 +69,7 @@ impl Host {
                 && text.bytes().any(|byte| byte.is_ascii_alphabetic());
             return match text.parse::<IpAddr>() {
                 Ok(ip) => Ok(Self::Ip(ip.to_canonical())),
-                Err(_) if is_name => Ok(Self::Name(text.to_ascii_lowercase())),
+                Err(_) if is_name => Ok(Self::Name(text.to_ascii_lowercase().into())),
                 Err(_) => Err(UriError("the host is neither a name nor an IP address")),
             };
         };
@@ -77,18 +78,18 @@ impl Host {
         // RFC 6874 writes the % as %25; people write it bare.
         Ok(match zone.strip_prefix("25").filter(|zone| !zone.is_empty()).unwrap_or(zone) {
             "" => Self::Ip(ip.to_canonical()),
-            zone => Self::Zoned(ip, zone.into()),
+            zone => Self::Zoned(Box::new((ip, zone.into()))),
         })
     }
 }
 
-fn percent_decode(text: &str) -> Option<Vec<u8>> {
+fn percent_decode(text: &str) -> Option<Box<[u8]>> {
     let (mut bytes, mut decoded) = (text.bytes(), Vec::new());
     while let Some(byte) = bytes.next() {
         let mut digit = || char::from(bytes.next()?).to_digit(16);
         decoded.push(if byte == b'%' { (digit()? << 4 | digit()?) as u8 } else { byte });
     }
-    Some(decoded)
+    Some(decoded.into())
 }
 
 impl Uri {
@@ -123,7 +124,7 @@ impl Uri {
         }
         request.query = query.split('&').filter(|part| !part.is_empty()).filter_map(percent_decode).collect();
         if let Host::Name(name) = &self.host {
-            request.host = Some(name.to_string());
+            request.host = Some(name.clone());
         }
         request
     }
@@ -135,14 +136,15 @@ impl Uri {
         use std::net::{SocketAddrV6, ToSocketAddrs, UdpSocket};
         match &self.host {
             Host::Ip(ip) => Ok(SocketAddr::new(*ip, self.port)),
-            Host::Zoned(ip, zone) => {
+            Host::Zoned(zoned) => {
+                let (ip, zone) = &**zoned;
                 let index = zone.parse().or_else(|_| {
                     rustix::net::netdevice::name_to_index(UdpSocket::bind("[::]:0")?, zone)
                         .map_err(|_| Error::new(ErrorKind::NotFound, alloc::format!("there is no interface {zone}")))
                 })?;
                 Ok(SocketAddrV6::new(*ip, self.port, 0, index).into())
             }
-            Host::Name(name) => (name.as_str(), self.port)
+            Host::Name(name) => (&**name, self.port)
                 .to_socket_addrs()?
                 .min_by_key(SocketAddr::is_ipv6)
                 .ok_or_else(|| Error::new(ErrorKind::NotFound, "the name has no address")),
@@ -156,7 +158,7 @@ impl fmt::Display for Uri {
         match &self.host {
             Host::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]"),
             Host::Ip(ip) => write!(f, "{ip}"),
-            Host::Zoned(ip, zone) => write!(f, "[{ip}%25{zone}]"),
+            Host::Zoned(zoned) => write!(f, "[{}%25{}]", zoned.0, zoned.1),
             Host::Name(name) => f.write_str(name),
         }?;
         write!(f, ":{}{}", self.port, self.resource)

@@ -193,8 +193,8 @@ impl Message {
     pub(crate) fn to_request(&self, payload: Vec<u8>) -> Request {
         Request {
             confirmable: self.kind() == Type::Confirmable,
-            path: self.values(URI_PATH).cloned().collect(),
-            query: self.values(URI_QUERY).cloned().collect(),
+            path: self.values(URI_PATH).map(|segment| segment[..].into()).collect(),
+            query: self.values(URI_QUERY).map(|parameter| parameter[..].into()).collect(),
             content_format: self.number(CONTENT_FORMAT).map(|format| format as u16),
             accept: self.number(ACCEPT).map(|format| format as u16),
             echo: self.echo(),

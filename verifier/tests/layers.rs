@@ -121,7 +121,7 @@ fn each_rule_and_each_effect_has_one_place() {
     let only_in: [(&str, &[&str]); 8] = [
         ("PASS_INTERVALS", &["state/pass.rs"]),
         ("SystemTime::now", &["clock.rs"]),
-        ("put_device_state(", &["store/states.rs", "fleet/transaction.rs", "fleet/devices.rs"]),
+        ("put_device_state(", &["store/states.rs", "store/staging.rs", "fleet/transaction.rs", "fleet/devices.rs"]),
         ("put_evidence(", &["store/states.rs", "fleet/transaction.rs"]),
         ("add_event(", &["store/events.rs", "fleet/transaction.rs"]),
         (".observe(", &["pipeline/commit.rs", "daemon/challenger.rs", "metrics.rs"]),

@@ -33,7 +33,7 @@ pub struct TrustedKey {
 #[derive(Default)]
 struct Parsed(OnceLock<Box<ParsedPublicKey>>);
 
-const MOST_PARSED: usize = 20_000;
+const MOST_PARSED: usize = 10_000;
 static PARSED: AtomicUsize = AtomicUsize::new(0);
 
 impl Parsed {

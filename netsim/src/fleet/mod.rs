@@ -43,6 +43,12 @@ pub(crate) struct Fleet {
     /// Let the silent ones answer for this long after the first challenge
     #[arg(long, value_name = "T", value_parser = duration::parse, requires = "silent")]
     silent_after: Option<Duration>,
+    /// How many of them run firmware that is not approved
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    modified: u32,
+    /// Let the modified ones run the approved firmware for this long after the first challenge
+    #[arg(long, value_name = "T", value_parser = duration::parse, requires = "modified")]
+    modified_after: Option<Duration>,
     /// Derive the keys from this, so that with --port a second run serves the same list
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -57,7 +63,9 @@ fn quoted(word: &str) -> String {
 impl Fleet {
     /// Returns only with an error.
     pub(crate) fn run(self, as_json: bool) -> Result<u8> {
-        ensure!(self.silent <= self.devices, "--silent {} is more than --devices {}", self.silent, self.devices);
+        for (flag, count) in [("--silent", self.silent), ("--modified", self.modified)] {
+            ensure!(count <= self.devices, "{flag} {count} is more than --devices {}", self.devices);
+        }
         let socket = Loopback::open(self.port.unwrap_or(0))?;
         files::create_private_dir(&self.dir)?;
         let seed = self.seed.unwrap_or_else(rand::random);
@@ -104,16 +112,16 @@ impl Fleet {
 
     fn serve(&self, mut socket: Loopback, mut endpoint: Endpoint, keys: &FleetKeys, as_json: bool) -> Result<u8> {
         let started = std::time::Instant::now();
-        let software = firmware::software(RELEASE);
+        let (approved, modified) = (firmware::software(RELEASE), firmware::software("modified"));
         let mut stats = ChallengeStats::new(self.devices, as_json);
         let mut responder = Responder::new(Profile::Psa.content_format(), rand::random()).with_rate_limit(u32::MAX);
-        let mut silence_begins = None;
+        let mut first_challenge = None;
         loop {
             let wake = endpoint.poll_timeout().into_iter().fold(stats.next_report(), Instant::min);
             socket.wait(wake - (Instant::ZERO + started.elapsed()))?;
             let now = Instant::ZERO + started.elapsed();
             socket.receive(|device: Ipv4Addr, peer, datagram| {
-                let is_quiet = now >= *silence_begins.get_or_insert(now + self.silent_after.unwrap_or_default());
+                let is_quiet = now - *first_challenge.get_or_insert(now) >= self.silent_after.unwrap_or_default();
                 if keys.number_of(device.into()).is_some_and(|number| !is_quiet || number >= self.silent) {
                     stats.datagrams += 1;
                     endpoint.handle_datagram(now, peer, datagram);
@@ -126,6 +134,10 @@ impl Fleet {
                     Decision::Attest(challenge) => {
                         let number = keys.number_of(incoming.peer().address().ip()).context("no such device")?;
                         stats.count_answer(now, number);
+                        // They are counted from the end, since the silent ones are the first.
+                        let is_modified = number >= self.devices - self.modified
+                            && now - first_challenge.unwrap_or(now) >= self.modified_after.unwrap_or_default();
+                        let software = if is_modified { modified } else { approved };
                         responder.answer(&challenge, Some(keys.token(number, software, challenge.nonce())?))
                     }
                 };

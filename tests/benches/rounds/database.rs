@@ -26,10 +26,14 @@ pub struct Server {
 
 impl Server {
     /// It shares the fleet's core.
-    fn start() -> Result<Self> {
+    pub fn start() -> Result<Self> {
         stand_aside()?;
         let postgres = Postgres::start("");
         Ok(Self { url: postgres.new_database(), postgres })
+    }
+
+    pub fn new_database(&self) -> String {
+        self.postgres.new_database()
     }
 
     fn work(&self) -> Result<Work> {
@@ -120,6 +124,8 @@ pub fn database(targets: &mut Targets) -> Result<()> {
     server.cost("revocations", || fleet.command("release revoke 1.0").map(|_| devices)).map(drop)
 }
 
-pub fn sessions(_: &mut Targets) -> Result<()> {
-    crate::http::time_sessions(Some(&Server::start()?), &[16]).map(drop)
+pub fn sessions(targets: &mut Targets) -> Result<()> {
+    let ratio = crate::http::time_sessions(Some(&Server::start()?), &[16])?[0];
+    targets.check(ratio >= 0.25, format!("sessions on PostgreSQL, 16 at once: {ratio:.2} of the yardstick"), "0.25");
+    Ok(())
 }

@@ -6,31 +6,19 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use avow_proto::cose::{Algorithm, SecretKey};
-use avow_proto::{Profile, psa};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::Value;
 use ureq::Agent;
 
+use crate::callers::{APPROVED, CALLERS, Caller, Callers, time_laps, together};
 use crate::database::Server;
-use crate::rig::{BOTH_CORES, Fleet, OWN_CORE, Verifier, stand_aside, yardstick};
-use crate::{FLEET, TURNS, Targets};
+use crate::rig::{BOTH_CORES, Fleet, OWN_CORE};
+use crate::{FLEET, Targets};
 
-const UPLOADERS: usize = 10_000;
-const COMPONENTS: [(&str, [u8; 32]); 2] = [("BL", [1; 32]), ("App", [2; 32])];
+const SERVING: &str = "serving HTTP on ";
 
 fn agent() -> Agent {
     Agent::config_builder().proxy(None).max_redirects(0).build().into()
-}
-
-fn base_of(verifier: &Verifier) -> Result<String> {
-    for _ in 0..600 {
-        if let Some(base) = verifier.log()?.split("serving HTTP on ").nth(1).and_then(|rest| rest.lines().next()) {
-            return Ok(base.into());
-        }
-        std::thread::sleep(Duration::from_millis(100));
-    }
-    anyhow::bail!("the verifier does not serve HTTP")
 }
 
 /// Sends the request in one piece, as Veraison's clients do. Returns the Location and the body.
@@ -50,28 +38,14 @@ fn post(connection: &mut BufReader<TcpStream>, path: &str, body: &[u8]) -> Resul
 }
 
 /// A new session, evidence, and an affirming result.
-fn session(connection: &mut BufReader<TcpStream>, (key, instance_id): &(SecretKey, [u8; 33])) -> Result<()> {
+fn session(connection: &mut BufReader<TcpStream>, device: &Caller) -> Result<()> {
     let (location, opened) = post(connection, "newSession", &[])?;
     let nonce = BASE64_STANDARD.decode(opened["nonce"].as_str().context("no nonce")?).ok().context("no base64")?;
-    let software = COMPONENTS
-        .each_ref()
-        .map(|(kind, digest)| psa::Component::new(digest).with_kind(kind).with_signer_id(&[3; 32]));
-    let claims = psa::Claims::new(Profile::Psa, instance_id, &[4; 32]).with_components(&software).with_nonce(&nonce);
-    let mut token = [0; 1024];
-    let length = claims.sign(key, &mut token)?;
-    let (_, answer) = post(connection, &location, &token[..length])?;
+    let (_, answer) = post(connection, &location, &device.token(&nonce, APPROVED)?)?;
     let payload = answer["result"].as_str().and_then(|jwt| jwt.split('.').nth(1)).context("no result")?;
     let result = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(payload).ok().context("no base64")?)?;
     ensure!(result.contains("affirming"), "{result}");
     Ok(())
-}
-
-/// Runs `work` in each of `count` threads, and waits for all.
-fn together(count: usize, work: impl Fn() -> Result<()> + Sync) -> Result<()> {
-    std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..count).map(|_| scope.spawn(|| stand_aside().and_then(|()| work()))).collect();
-        threads.into_iter().try_for_each(|thread| thread.join().ok().context("a client has failed")?)
-    })
 }
 
 pub fn sessions(targets: &mut Targets) -> Result<()> {
@@ -82,63 +56,27 @@ pub fn sessions(targets: &mut Targets) -> Result<()> {
 
 /// Returns the ratio to the yardstick for each number of clients.
 pub fn time_sessions(server: Option<&Server>, crowds: &[usize]) -> Result<Vec<f64>> {
-    let device = |number: usize| {
-        let key = SecretKey::new(Algorithm::Es256, &[&[1; 24][..], &(number as u64).to_be_bytes()].concat())?;
-        let instance_id = key.public_key().instance_id();
-        anyhow::Ok((key, instance_id))
-    };
-    let (mut fleet, devices) = (Fleet::start(1, "")?, (0..UPLOADERS).map(device).collect::<Result<Vec<_>>>()?);
+    let mut fleet = Fleet::start(1, "")?;
     fleet.use_database(server.map(|server| &*server.url));
-    let row = |(key, id): &(SecretKey, [u8; 33])| {
-        format!("{},{},web\n", hex::encode(id), hex::encode(key.public_key().as_bytes()))
-    };
-    fleet.write("web.csv", &format!("instance_id,key,model\n{}", devices.iter().map(row).collect::<String>()))?;
-    fleet.command("device import web.csv")?;
+    let callers = Callers::enrol(&fleet)?;
     fleet.write("gw/verifier.toml", "veraison_rate = 1000000")?;
-    let token = fleet.command("token add bench --admin")?;
     let verifier = fleet.verifier_with(OWN_CORE, "--http 127.0.0.1:0 --veraison")?;
-    let (base, done) = (base_of(&verifier)?, AtomicUsize::new(0));
-    let components = COMPONENTS.map(|(kind, digest)| serde_json::json!({"type": kind, "digest": hex::encode(digest)}));
-    let release = serde_json::json!({"name": "1.0", "model": "web", "components": components}).to_string();
-    agent()
-        .post(format!("{base}/api/v1/releases"))
-        .header("authorization", format!("Bearer {}", token.trim()))
-        .send(release)?;
-    let run = |clients: usize, count: usize| {
-        let goal = done.load(Ordering::Relaxed) + count;
-        together(clients, || {
+    let base = verifier.logged_after(SERVING)?;
+    let lap = |clients: usize| {
+        callers.call(clients, CALLERS, |devices| {
             let mut connection = BufReader::new(TcpStream::connect(base.trim_start_matches("http://"))?);
-            let next = || {
-                done.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |done| (done < goal).then_some(done + 1)).ok()
-            };
-            std::iter::from_fn(next).try_for_each(|number| session(&mut connection, &devices[number % UPLOADERS]))
+            for device in devices {
+                session(&mut connection, device)?;
+            }
+            Ok(())
         })
     };
     // A device's first evidence is written in full.
-    run(16, UPLOADERS)?;
+    lap(16)?;
     if let Some(server) = server {
-        server.cost("sessions", || run(16, UPLOADERS).map(|()| UPLOADERS as f64))?;
+        server.cost("sessions", || lap(16).map(|()| CALLERS as f64))?;
     }
-    let time = |&clients: &usize| {
-        let (mut checks, mut processor, mut wall, mut rate) = (0.0, 0.0, 0.0, yardstick()?);
-        for _ in 0..TURNS {
-            let (before, started) = (verifier.processor_seconds()?, Instant::now());
-            run(clients, UPLOADERS)?;
-            let used = verifier.processor_seconds()? - before;
-            (processor, wall) = (processor + used, wall + started.elapsed().as_secs_f64());
-            checks += used * (std::mem::replace(&mut rate, yardstick()?) + rate) / 2.0;
-        }
-        let count = (TURNS * UPLOADERS) as f64;
-        println!(
-            "    {clients} at once: {:.2} of the yardstick; {:.0} sessions/s, {:.0} µs each; yardstick {:.0}/s",
-            count / checks,
-            count / wall,
-            1e6 * processor / count,
-            checks / processor
-        );
-        Ok(count / checks)
-    };
-    crowds.iter().map(time).collect()
+    crowds.iter().map(|&clients| time_laps(&verifier, || lap(clients))).collect()
 }
 
 const PAGES: [&str; 10] = [
@@ -183,7 +121,7 @@ pub fn dashboard(targets: &mut Targets) -> Result<()> {
     let (mut fleet, every) = (Fleet::start(FLEET, "")?, 30.0);
     let token = fleet.command("token add bench --admin")?;
     let verifier = fleet.verifier_with(BOTH_CORES, &format!("--http 127.0.0.1:0 --every {every}s"))?;
-    let base = base_of(&verifier)?;
+    let base = verifier.logged_after(SERVING)?;
     let signed_in = agent().post(format!("{base}/sign-in")).send_form([("token", token.trim())])?;
     let visitor = (&*base, signed_in.headers()["set-cookie"].to_str()?.split(';').next().unwrap_or_default());
     // The first lap writes every device in full, and may run late. The second makes up for that.

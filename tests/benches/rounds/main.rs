@@ -2,10 +2,14 @@
 //!
 //! It exits 1 if a target is missed. docs/performance.md explains the method.
 
+mod callers;
+mod changes;
 mod database;
 mod http;
+mod overload;
 #[path = "../../../verifier/src/testing/postgres.rs"]
 mod postgres;
+mod pushes;
 mod rig;
 
 use std::process::ExitCode;
@@ -15,22 +19,30 @@ use anyhow::{Context, Result, ensure};
 
 use self::rig::{BOTH_CORES, Fleet, OWN_CORE, Verifier, yardstick};
 
-const TURNS: usize = 7;
+const TURNS: usize = 5;
 const FLEET: u32 = 100_000;
 
 /// A verifier at work, over several turns.
 struct Load {
-    /// Rounds per second of its processor time, over the yardstick.
+    /// Rounds per second of its processor time, over the yardstick. It is the median of the turns.
     ratio: f64,
+    /// Of processor time.
+    seconds_a_round: f64,
     rounds_a_second: f64,
     least_gap: f64,
     worst_gap: f64,
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 /// Turns of `seconds` with the yardstick in between. The gaps are those of the first, before the yardstick takes a share.
 fn measure(fleet: &mut Fleet, verifier: &Verifier, turns: usize, seconds: u32) -> Result<Load> {
     let (mut rounds, mut processor, mut wall, mut checks, mut copies) = (0.0, 0.0, 0.0, 0.0, 0.0);
     let (mut least_gap, mut worst_gap, mut rate_before) = (f64::MAX, 0f64, None);
+    let mut ratios = Vec::new();
     for turn in 0..turns {
         let (first, started) = (fleet.report()?, verifier.processor_seconds()?);
         let reports = (0..seconds).map(|_| fleet.report()).collect::<Result<Vec<_>>>()?;
@@ -39,7 +51,9 @@ fn measure(fleet: &mut Fleet, verifier: &Verifier, turns: usize, seconds: u32) -
             (least_gap, worst_gap) = (least_gap.min(least), worst_gap.max(worst));
         }
         let rate = yardstick()?;
-        checks += used * (rate + rate_before.replace(rate).unwrap_or(rate)) / 2.0;
+        let bare_checks = used * (rate + rate_before.replace(rate).unwrap_or(rate)) / 2.0;
+        ratios.push((last.answers - first.answers) / bare_checks);
+        checks += bare_checks;
         (rounds, processor, wall) =
             (rounds + last.answers - first.answers, processor + used, wall + last.seconds - first.seconds);
         copies += (last.datagrams - first.datagrams) - (last.answers - first.answers);
@@ -47,13 +61,20 @@ fn measure(fleet: &mut Fleet, verifier: &Verifier, turns: usize, seconds: u32) -
         fleet.report()?;
     }
     println!(
-        "    {:.0} rounds/s on {:.0}% of a core, {:.1} µs each; yardstick {:.0}/s; {copies} other datagrams",
+        "    {:.0} rounds/s on {:.0}% of a core, {:.1} µs each; yardstick {:.0}/s; {copies} other datagrams; {:.2} over all of {ratios:.2?}",
         rounds / wall,
         100.0 * processor / wall,
         1e6 * processor / rounds,
-        checks / processor
+        checks / processor,
+        rounds / checks
     );
-    Ok(Load { ratio: rounds / checks, rounds_a_second: rounds / wall, least_gap, worst_gap })
+    Ok(Load {
+        ratio: median(ratios),
+        seconds_a_round: processor / rounds,
+        rounds_a_second: rounds / wall,
+        least_gap,
+        worst_gap,
+    })
 }
 
 /// The interval at which `devices` ask for this share of the yardstick.
@@ -93,7 +114,7 @@ fn load(targets: &mut Targets) -> Result<()> {
     let mut fleet = Fleet::start(FLEET, "")?;
     let verifier = warmed(&mut fleet, OWN_CORE, interval(FLEET, 1.2)?)?;
     let full = measure(&mut fleet, &verifier, TURNS, 5)?;
-    targets.check(full.ratio >= 0.8, format!("saturated: {:.2} of the yardstick", full.ratio), "0.8");
+    targets.check(full.ratio >= 0.85, format!("saturated: {:.2} of the yardstick", full.ratio), "0.85");
     let memory = verifier.peak_memory()?;
     targets.check(memory <= 128.0, format!("100,000 devices: {memory:.0} MiB at most"), "128");
     targets.check_trusted(&fleet, &verifier)?;
@@ -107,27 +128,30 @@ fn load(targets: &mut Targets) -> Result<()> {
     Ok(())
 }
 
-fn overload(targets: &mut Targets) -> Result<()> {
-    let mut fleet = Fleet::start(FLEET, "")?;
-    let verifier = warmed(&mut fleet, OWN_CORE, interval(FLEET, 1.2)?)?;
-    let lap = f64::from(FLEET) / measure(&mut fleet, &verifier, 1, 10)?.rounds_a_second;
-    drop(verifier);
-    // A restart cuts the passes to its own interval, so it begins afresh.
-    let mut fleet = Fleet::start(FLEET, "")?;
-    let verifier = warmed(&mut fleet, OWN_CORE, Duration::from_secs_f64(lap / 2.0))?;
-    let (early, earlier_log) = (verifier.peak_memory()?, verifier.log()?);
-    let (mut least, mut worst) = (f64::MAX, 0f64);
-    for _ in 0..60 {
-        let gaps = fleet.report()?.gaps.context("no device was challenged for a second")?;
-        (least, worst) = (least.min(gaps.0), worst.max(gaps.1));
+/// Two fleets take turns, since the machine's speed drifts. All releases share their boot loader.
+fn releases(targets: &mut Targets) -> Result<()> {
+    let devices = 20_000;
+    let (mut one, mut many) = (Fleet::start(devices, "")?, Fleet::unenrolled(devices, "")?);
+    for number in 1..1000 {
+        many.write("other.bin", &number.to_string())?;
+        many.command(&format!(
+            "release add 0.{number} --model sensor --component BL=BL.bin --component App=other.bin"
+        ))?;
     }
-    let late = verifier.peak_memory()?;
-    targets.check(late < early * 1.05, format!("twice the load: {early:.0} MiB, and {late:.0} a minute later"), "flat");
-    let finding = format!("intervals of {:.1} s stretch to between {least:.1} and {worst:.1} s", lap / 2.0);
-    targets.check(worst < 1.5 * least, finding, "evenly");
-    let warnings = earlier_log.matches("overloaded: each device").count();
-    targets.check(warnings > 0, format!("{warnings} warning in the log"), "1");
-    targets.check_trusted(&fleet, &verifier)
+    many.enrol()?;
+    let (every, mut factors) = (interval(devices, 1.2)?, Vec::new());
+    for _ in 0..TURNS {
+        let mut ratios = Vec::new();
+        for fleet in [&mut one, &mut many] {
+            let verifier = warmed(fleet, OWN_CORE, every)?;
+            ratios.push(measure(fleet, &verifier, 1, 3)?.ratio);
+            verifier.stop()?;
+        }
+        factors.push(ratios[0] / ratios[1]);
+    }
+    let factor = median(factors);
+    targets.check(factor <= 1.15, format!("a round with 1,000 releases costs {factor:.2} times that with one"), "1.15");
+    Ok(())
 }
 
 fn cores(targets: &mut Targets) -> Result<()> {
@@ -173,8 +197,9 @@ fn silence(targets: &mut Targets) -> Result<()> {
     let Load { least_gap, worst_gap, .. } = measure(&mut fleet, &verifier, 1, 105)?;
     let finding = format!("half silent: the others are asked every {least_gap:.2} to {worst_gap:.2} s");
     targets.check(least_gap > every * 0.95 && worst_gap < every * 1.05, finding, "30 s");
-    let finding = format!("{}; {:.0} MiB at most", fleet.summary()?, verifier.peak_memory()?);
-    targets.check(finding.contains("50000 trusted, 50000 unreachable"), finding, "half and half");
+    let (summary, memory) = (fleet.summary()?, verifier.peak_memory()?);
+    targets.check(summary.contains("50000 trusted, 50000 unreachable"), summary, "half and half");
+    targets.check(memory <= 128.0, format!("half silent: {memory:.0} MiB at most"), "128");
     Ok(())
 }
 
@@ -192,16 +217,22 @@ fn start_up(fleet: &Fleet) -> Result<f64> {
         times.push((last_busy - started).as_secs_f64());
         verifier.stop()?;
     }
-    times.sort_by(f64::total_cmp);
-    Ok(times[1])
+    Ok(median(times))
 }
 
 fn million(targets: &mut Targets) -> Result<()> {
-    let run = |devices: u32| -> Result<[f64; 3]> {
+    let mut run = |devices: u32| -> Result<[f64; 3]> {
         let mut fleet = Fleet::start(devices, "")?;
-        let (started, verifier) = (Instant::now(), fleet.verifier(OWN_CORE, interval(devices, 1.2)?)?);
+        let (rate_before, every) = (yardstick()?, interval(devices, 1.2)?);
+        let (started, verifier) = (Instant::now(), fleet.verifier(OWN_CORE, every)?);
+        // Asking for the status all along would take much of the fleet's core.
+        fleet.await_laps(1.0)?;
         fleet.await_trust()?;
-        println!("    {devices} new devices were all trusted within {:.0} s", started.elapsed().as_secs_f64());
+        let seconds = started.elapsed().as_secs_f64();
+        let factor = seconds * (rate_before + yardstick()?) / 2.0 / f64::from(devices);
+        let finding =
+            format!("{devices} new devices were all trusted in {seconds:.0} s, {factor:.1} times their bare checks");
+        targets.check(factor <= 3.0, finding, "3");
         // A turn holds a whole batch of writes.
         let (ratio, memory) = (measure(&mut fleet, &verifier, 3, 30)?.ratio, verifier.peak_memory()?);
         verifier.stop()?;
@@ -217,12 +248,17 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 10] = [
+const PARTS: [Part; 15] = [
     ("load", load),
     ("dtls", dtls),
     ("cores", cores),
     ("silence", silence),
-    ("overload", overload),
+    ("releases", releases),
+    ("overload", overload::twice_the_load),
+    ("passes", overload::passes_kept),
+    ("changes", changes::bytes_written),
+    ("revocation", changes::revocation),
+    ("pushes", pushes::pushes),
     ("million", million),
     ("sessions", http::sessions),
     ("dashboard", http::dashboard),

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Lines};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -99,7 +100,11 @@ impl Fleet {
     }
 
     pub fn command(&self, arguments: &str) -> Result<String> {
-        let output = pinned(FLEET_CORE, VERIFIER, &format!("{arguments} {}", self.store), self.dir.path()).output()?;
+        self.command_on(FLEET_CORE, arguments)
+    }
+
+    pub fn command_on(&self, cores: &str, arguments: &str) -> Result<String> {
+        let output = pinned(cores, VERIFIER, &format!("{arguments} {}", self.store), self.dir.path()).output()?;
         ensure!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
         Ok(String::from_utf8(output.stdout)?)
     }
@@ -136,7 +141,7 @@ impl Fleet {
         let started = Instant::now();
         while self.summary()? != format!("{0} devices: {0} trusted", self.devices) {
             ensure!(started.elapsed() < Duration::from_secs(1800), "the fleet stays at {}", self.summary()?);
-            self.await_laps(0.5)?;
+            self.await_laps(0.1)?;
         }
         Ok(())
     }
@@ -147,6 +152,14 @@ impl Fleet {
 
     pub fn write(&self, name: &str, content: &str) -> Result<()> {
         Ok(std::fs::write(self.dir.path().join(name), content)?)
+    }
+
+    /// Makes a gateway's folder from a backup.
+    pub fn restore(&self, backup: &str, dir: &str) -> Result<()> {
+        let (backup, dir) = (self.dir.path().join(backup), self.dir.path().join(dir));
+        avow_host::files::create_private_dir(&dir)?;
+        std::fs::copy(backup, dir.join("store.db"))?;
+        Ok(File::open(dir.join("store.db"))?.sync_all()?)
     }
 
     pub fn verifier_with(&self, cores: &str, flags: &str) -> Result<Verifier> {
@@ -184,6 +197,37 @@ impl Verifier {
         let status = std::fs::read_to_string(self.folder.join("status"))?;
         let kib = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
         Ok(kib.context("the verifier has ended")?.parse::<f64>()? / 1024.0)
+    }
+
+    /// What it has sent to the disk, with its log.
+    pub fn bytes_written(&self) -> Result<f64> {
+        let counts = std::fs::read_to_string(self.folder.join("io"))?;
+        let bytes = counts.lines().find_map(|line| line.strip_prefix("write_bytes: "));
+        Ok(bytes.context("the kernel does not count writes")?.parse()?)
+    }
+
+    /// Stops it whenever it has had more than this share of a core, as a control group's quota would.
+    pub fn hold_to(&self, share: f64, is_over: &AtomicBool) -> Result<()> {
+        let (id, mut allowed, mut last) = (Pid::from_child(&self.process.0), self.processor_seconds()?, Instant::now());
+        while !is_over.load(Ordering::Relaxed) {
+            std::thread::sleep(Duration::from_millis(20));
+            let (used, step) = (self.processor_seconds()?, std::mem::replace(&mut last, Instant::now()).elapsed());
+            // Time that it leaves unused is not saved up for long.
+            allowed = (allowed + share * step.as_secs_f64()).min(used + share / 10.0);
+            kill_process(id, if used > allowed { Signal::STOP } else { Signal::CONT })?;
+        }
+        Ok(kill_process(id, Signal::CONT)?)
+    }
+
+    /// Waits for `text` in its log, and returns the rest of that line.
+    pub fn logged_after(&self, text: &str) -> Result<String> {
+        for _ in 0..600 {
+            if let Some(rest) = self.log()?.split(text).nth(1).and_then(|rest| rest.lines().next()) {
+                return Ok(rest.into());
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        anyhow::bail!("the verifier does not log {text:?}")
     }
 
     /// Ends it cleanly, so that the next start has no journal to recover.

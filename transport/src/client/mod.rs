@@ -6,6 +6,7 @@ mod transfer;
 use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::vec::Vec;
+use core::num::NonZeroU64;
 use core::time::Duration;
 
 use rand::rngs::StdRng;
@@ -20,7 +21,7 @@ use crate::{Code, Config, Failure, Instant, Peer, Request, Response, Transmit};
 
 /// Names a request that was sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ExchangeId(u64);
+pub struct ExchangeId(NonZeroU64);
 
 struct Exchange {
     peer: Peer,
@@ -51,12 +52,12 @@ pub(crate) struct Client {
     rng: StdRng,
     peers: Peers,
     exchanges: Map<ExchangeId, Box<Exchange>>,
-    /// Each busy peer's exchanges. Only the first is active (NSTART is 1).
+    /// The exchanges that wait for their peer's active one to end.
     queues: Map<Peer, VecDeque<ExchangeId>>,
     timers: BTreeSet<(Instant, ExchangeId)>,
     /// Separate responses that were acknowledged, so that a copy is acknowledged again and not reset.
     acknowledged: Table<(Peer, u16), ()>,
-    next_exchange: u64,
+    next_exchange: NonZeroU64,
     pub(crate) retransmissions: u64,
     pub(crate) finished: VecDeque<(ExchangeId, Peer, Result<Response, Failure>)>,
     pub(crate) outgoing: VecDeque<Transmit>,
@@ -72,7 +73,7 @@ impl Client {
             queues: Map::with_hasher(keyed_hasher(&mut rng)),
             timers: BTreeSet::new(),
             acknowledged: Table::new(config.remembered_replies, EXCHANGE_LIFETIME, &mut rng),
-            next_exchange: 0,
+            next_exchange: NonZeroU64::MIN,
             retransmissions: 0,
             finished: VecDeque::new(),
             outgoing: VecDeque::new(),
@@ -81,8 +82,8 @@ impl Client {
     }
 
     pub(crate) fn request(&mut self, now: Instant, peer: Peer, request: Request, timeout: Duration) -> ExchangeId {
-        self.next_exchange += 1;
         let id = ExchangeId(self.next_exchange);
+        self.next_exchange = self.next_exchange.saturating_add(1);
         if request.lacks_key() {
             self.finished.push_back((id, peer, Err(Failure::NoKey)));
             return id;
@@ -101,16 +102,12 @@ impl Client {
                 restarts: 0,
             }),
         );
-        let queue = self.queues.entry(peer).or_default();
-        queue.push_back(id);
-        if queue.len() == 1 {
+        if self.peers.activate(now, peer, id, &mut self.rng) {
             self.start(now, id);
+        } else {
+            self.queues.entry(peer).or_default().push_back(id);
         }
         id
-    }
-
-    fn active_exchange(&self, peer: Peer) -> Option<ExchangeId> {
-        self.queues.get(&peer)?.front().copied()
     }
 
     fn start(&mut self, now: Instant, id: ExchangeId) {
@@ -157,18 +154,20 @@ impl Client {
             self.timers.remove(&(at, id));
         }
         self.finished.push_back((id, exchange.peer, outcome));
-        let Some(queue) = self.queues.get_mut(&exchange.peer) else { return };
-        queue.pop_front();
-        match queue.front().copied() {
-            Some(next) => self.start(now, next),
-            None => drop(self.queues.remove(&exchange.peer)),
+        let next = self.queues.get_mut(&exchange.peer).and_then(VecDeque::pop_front);
+        self.peers.replace_active(exchange.peer, next);
+        if let Some(next) = next {
+            if self.queues[&exchange.peer].is_empty() {
+                self.queues.remove(&exchange.peer);
+            }
+            self.start(now, next);
         }
     }
 
     /// Takes a message that belongs to one of our exchanges, and hands any other back.
     pub(crate) fn handle(&mut self, now: Instant, peer: Peer, message: Message) -> Option<Message> {
         let (kind, code) = (message.kind(), message.code());
-        let id = self.active_exchange(peer);
+        let id = self.peers.active_exchange(peer);
         let outstanding = id.and_then(|id| self.exchanges.get_mut(&id)?.outstanding.as_mut());
         let (Some(id), Some(outstanding)) = (id, outstanding) else { return self.handle_unmatched(now, peer, message) };
         let answers = code.is_response() && message.token() == outstanding.token;
@@ -248,12 +247,12 @@ impl Client {
 #[cfg(feature = "dtls")]
 impl Client {
     pub(crate) fn key_for(&self, peer: Peer) -> Option<&crate::Psk> {
-        self.exchanges.get(&self.active_exchange(peer)?)?.transfer.request.psk()
+        self.exchanges.get(&self.peers.active_exchange(peer)?)?.transfer.request.psk()
     }
 
     /// Restarts the exchange, since a message counts only in its own session. The deadline stays.
     pub(crate) fn restart(&mut self, now: Instant, peer: Peer) {
-        let Some(id) = self.active_exchange(peer) else { return };
+        let Some(id) = self.peers.active_exchange(peer) else { return };
         let Some(exchange) = self.exchanges.get_mut(&id) else { return };
         exchange.restarts += 1;
         if exchange.restarts > MAX_RETRANSMIT {
@@ -264,7 +263,7 @@ impl Client {
     }
 
     pub(crate) fn fail(&mut self, now: Instant, peer: Peer, failure: Failure) {
-        if let Some(id) = self.active_exchange(peer) {
+        if let Some(id) = self.peers.active_exchange(peer) {
             self.finish(now, id, Err(failure));
         }
     }

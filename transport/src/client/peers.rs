@@ -4,7 +4,9 @@ use core::time::Duration;
 
 use rand::{Rng, RngExt};
 
+use super::ExchangeId;
 use crate::config::EXCHANGE_LIFETIME;
+use crate::peer::PeerIdentity;
 use crate::table::{Map, keyed_hasher};
 use crate::{Instant, Peer};
 
@@ -13,6 +15,8 @@ const FORGET_AFTER: Duration = Duration::from_secs(3600);
 const MAX_RTO: Duration = Duration::from_secs(40);
 
 struct PeerState {
+    /// A peer has one exchange at a time (NSTART is 1).
+    active: Option<ExchangeId>,
     last_used: Instant,
     next_id: u16,
     /// When the half of the ID space that is not in use may be entered again.
@@ -24,13 +28,44 @@ struct PeerState {
 }
 
 pub(super) struct Peers {
-    states: Map<Peer, PeerState>,
+    states: Map<PeerIdentity, PeerState>,
     next_sweep: Instant,
 }
 
 impl Peers {
     pub(super) fn new(rng: &mut impl Rng) -> Self {
         Self { states: Map::with_hasher(keyed_hasher(rng)), next_sweep: Instant::ZERO }
+    }
+
+    pub(super) fn active_exchange(&self, peer: Peer) -> Option<ExchangeId> {
+        self.states.get(&peer.identity())?.active
+    }
+
+    /// Makes the exchange its peer's active one. Returns false if the peer has one already.
+    pub(super) fn activate(&mut self, now: Instant, peer: Peer, id: ExchangeId, rng: &mut impl Rng) -> bool {
+        if now >= self.next_sweep {
+            self.states.retain(|_, state| state.active.is_some() || now - state.last_used < FORGET_AFTER);
+            self.next_sweep = now + FORGET_AFTER;
+        }
+        *self.state_of(now, peer, rng).active.get_or_insert(id) == id
+    }
+
+    /// Ends the peer's active exchange. `next` takes its place.
+    pub(super) fn replace_active(&mut self, peer: Peer, next: Option<ExchangeId>) {
+        if let Some(state) = self.states.get_mut(&peer.identity()) {
+            state.active = next;
+        }
+    }
+
+    fn state_of(&mut self, now: Instant, peer: Peer, rng: &mut impl Rng) -> &mut PeerState {
+        self.states.entry(peer.identity()).or_insert_with(|| PeerState {
+            active: None,
+            last_used: now,
+            next_id: rng.random(),
+            other_half_free: now,
+            rto: 0,
+            was_late: false,
+        })
     }
 
     /// The ID of the next message to `peer`, and how long its acknowledgement may take. If every ID is still in use,
@@ -41,17 +76,7 @@ impl Peers {
         peer: Peer,
         rng: &mut impl Rng,
     ) -> Result<(u16, Duration), Instant> {
-        if now >= self.next_sweep {
-            self.states.retain(|_, state| now - state.last_used < FORGET_AFTER);
-            self.next_sweep = now + FORGET_AFTER;
-        }
-        let state = self.states.entry(peer).or_insert_with(|| PeerState {
-            last_used: now,
-            next_id: rng.random(),
-            other_half_free: now,
-            rto: 0,
-            was_late: false,
-        });
+        let state = self.state_of(now, peer, rng);
         let id = state.next_id;
         if id & 0x7fff == 0 {
             if now < state.other_half_free {
@@ -69,7 +94,7 @@ impl Peers {
     /// After a retransmission it is unknown which copy was answered. Once is taken for loss; twice in a row for a slow
     /// link, and the first clean round trip then sets the true value.
     pub(super) fn observe(&mut self, peer: Peer, elapsed: Duration, retransmissions: u8) {
-        let Some(state) = self.states.get_mut(&peer) else { return };
+        let Some(state) = self.states.get_mut(&peer.identity()) else { return };
         let late = retransmissions > 0;
         if !late || state.was_late {
             state.rto = (elapsed + elapsed / 4).min(MAX_RTO).as_millis() as u16;

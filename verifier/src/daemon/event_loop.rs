@@ -25,6 +25,29 @@ const DENSE: Duration = Duration::from_millis(2);
 /// The answers of this long fit the smallest usual socket buffer.
 const READ_PAUSE: Duration = Duration::from_millis(3);
 
+/// Requests are read in batches too, while at least this many come in each period.
+const DENSE_REQUESTS: u64 = 32;
+const REQUEST_PERIOD: Duration = Duration::from_millis(32);
+
+/// Tells whether devices call so often that their requests should be read in batches.
+#[derive(Default)]
+struct RequestRate {
+    /// When the present period ends, and how many requests had come when it began.
+    period: Option<(Instant, u64)>,
+    is_dense: bool,
+}
+
+impl RequestRate {
+    fn is_dense(&mut self, now: Instant, requests: u64) -> bool {
+        if self.period.is_none_or(|(end, _)| end <= now) {
+            let last = self.period.replace((now + REQUEST_PERIOD, requests));
+            self.is_dense =
+                last.is_some_and(|(end, before)| now < end + REQUEST_PERIOD && requests - before >= DENSE_REQUESTS);
+        }
+        self.is_dense
+    }
+}
+
 impl Transport for Driver {
     fn endpoint(&mut self) -> &mut Endpoint {
         Driver::endpoint(self)
@@ -51,6 +74,7 @@ pub(super) struct EventLoop {
     frontend: CoapFrontend,
     resolver: Resolver,
     handed_over_at: Instant,
+    request_rate: RequestRate,
     workers: WorkerPool,
     metrics: Arc<Metrics>,
     clock: Clock,
@@ -65,12 +89,24 @@ impl EventLoop {
         metrics: Arc<Metrics>,
         clock: Clock,
     ) -> Self {
-        Self { driver, frontend, resolver, handed_over_at: Instant::ZERO, workers, metrics, clock }
+        Self {
+            driver,
+            frontend,
+            resolver,
+            handed_over_at: Instant::ZERO,
+            request_rate: RequestRate::default(),
+            workers,
+            metrics,
+            clock,
+        }
     }
 
     pub(super) async fn run(&mut self, inbox: &mut Inbox, stop: impl Future<Output = ()>) {
         let (mut stop, mut panicked) = (std::pin::pin!(stop), std::pin::pin!(self.workers.panicked()));
         loop {
+            while let Ok(response) = inbox.responses.try_recv() {
+                self.frontend.reply(self.driver.now(), &mut self.driver, response);
+            }
             let wake = self.advance();
             tokio::select! {
                 () = &mut stop => return,
@@ -79,12 +115,7 @@ impl EventLoop {
                 Some((lookup, address)) = self.resolver.next() => {
                     self.frontend.resolved_address(self.now(), &mut self.driver, lookup, address);
                 }
-                Some(first) = inbox.responses.recv() => {
-                    let more = std::iter::from_fn(|| inbox.responses.try_recv().ok());
-                    for response in [first].into_iter().chain(more) {
-                        self.frontend.reply(self.driver.now(), &mut self.driver, response);
-                    }
-                }
+                Some(response) = inbox.responses.recv() => self.frontend.reply(self.driver.now(), &mut self.driver, response),
                 update = inbox.updates.recv() => match update {
                     Some(update) => self.frontend.update(self.now(), update),
                     None => return,
@@ -116,7 +147,9 @@ impl EventLoop {
             self.handed_over_at = now.instant;
             self.frontend.gauge(now.instant, &mut self.driver, &self.metrics);
         }
-        if !has_more && due.is_some_and(|due| due <= now.instant + DENSE) {
+        let is_dense = self.request_rate.is_dense(now.instant, self.frontend.requests())
+            || due.is_some_and(|due| due <= now.instant + DENSE);
+        if !has_more && is_dense {
             self.driver.flush();
             // The runtime's own sleep would wake for each datagram. Blocking is harmless, since the thread is the daemon's.
             std::thread::sleep(READ_PAUSE);

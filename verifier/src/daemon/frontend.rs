@@ -11,10 +11,9 @@ use super::worker::Job;
 use super::writer::Update;
 use crate::clock::Moment;
 use crate::cluster::Membership;
-use crate::coap::push;
+use crate::coap::push::{self, ReplyTo};
 use crate::metrics::Metrics;
-
-use crate::pipeline::PushNonceIssuer;
+use crate::pipeline::{Push, PushNonceIssuer};
 
 /// Pushes are counted apart from challenges, so that a flood of them cannot stop those.
 const MAX_PUSHES: usize = 512;
@@ -28,7 +27,8 @@ pub(super) struct CoapFrontend {
     membership: Option<Membership>,
     requests: u64,
     open_pushes: usize,
-    jobs: Vec<Job>,
+    /// Those that have not been handed to the workers yet.
+    pushes: Vec<(Push, ReplyTo)>,
 }
 
 impl CoapFrontend {
@@ -37,7 +37,7 @@ impl CoapFrontend {
         push_nonces: Arc<PushNonceIssuer>,
         membership: Option<Membership>,
     ) -> Self {
-        Self { challenger, push_nonces, membership, requests: 0, open_pushes: 0, jobs: Vec::new() }
+        Self { challenger, push_nonces, membership, requests: 0, open_pushes: 0, pushes: Vec::new() }
     }
 
     /// Takes the endpoint's events.
@@ -79,6 +79,11 @@ impl CoapFrontend {
         self.challenger.next_due(now)
     }
 
+    /// How many requests have come in all.
+    pub(super) fn requests(&self) -> u64 {
+        self.requests
+    }
+
     /// Tells the metrics how the schedule stands.
     pub(super) fn gauge(&self, now: Instant, transport: &mut impl Transport, metrics: &Metrics) {
         metrics.note_schedule(self.challenger.gauges(now), transport.endpoint().retransmissions());
@@ -86,11 +91,15 @@ impl CoapFrontend {
 
     /// What has become ready for appraisal since the last call.
     pub(super) fn take_jobs(&mut self) -> Vec<Job> {
-        let mut ended = self.challenger.take_ended().into_iter();
+        let (mut jobs, mut ended, mut pushes) =
+            (Vec::new(), self.challenger.take_ended().into_iter(), self.pushes.drain(..));
         while ended.len() > 0 {
-            self.jobs.push(Job::Challenges(ended.by_ref().take(ROUNDS_IN_A_JOB).collect()));
+            jobs.push(Job::Challenges(ended.by_ref().take(ROUNDS_IN_A_JOB).collect()));
         }
-        std::mem::take(&mut self.jobs)
+        while pushes.len() > 0 {
+            jobs.push(Job::Pushes(pushes.by_ref().take(ROUNDS_IN_A_JOB).collect()));
+        }
+        jobs
     }
 
     fn serve(&mut self, now: Moment, transport: &mut impl Transport, incoming: &Incoming) {
@@ -108,7 +117,7 @@ impl CoapFrontend {
         let response = match received {
             Ok((push, reply_to)) if self.open_pushes < MAX_PUSHES => {
                 self.open_pushes += 1;
-                return self.jobs.push(Job::Push(push, reply_to));
+                return self.pushes.push((push, reply_to));
             }
             Ok(_) => push::unavailable().repeatable(),
             Err(response) => response,

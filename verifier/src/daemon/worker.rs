@@ -9,7 +9,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::unknown_callers::UnknownCallers;
 use crate::clock::Clock;
 use crate::coap::push::ReplyTo;
-use crate::fleet::look_up_token;
+use crate::fleet::{DeviceLookup, look_up_uncached};
 use crate::metrics::Metrics;
 use crate::pipeline::{
     Accepted, Appraisal, FirstAppraiser, Issuer, NotAccepted, PendingWrite, Push, PushNonceIssuer, Refusal, Reply,
@@ -19,7 +19,7 @@ use crate::store::Store;
 
 pub(super) enum Job {
     Challenges(Vec<Submission>),
-    Push(Push, ReplyTo),
+    Pushes(Vec<(Push, ReplyTo)>),
 }
 
 impl Job {
@@ -98,10 +98,16 @@ impl Worker {
                     self.appraise(submission, None, &appraiser, &mut output);
                 }
             }
-            Job::Push(push, reply_to) => match self.admit(&push, store) {
-                Ok(submission) => self.appraise(submission, Some(reply_to), &appraiser, &mut output),
-                Err(refusal) => self.responder.respond(reply_to, Err(refusal)),
-            },
+            Job::Pushes(pushes) => {
+                let tokens: Vec<_> = pushes.iter().map(|(push, _)| &push.token[..]).collect();
+                let mut found = look_up_uncached(store, &tokens).unwrap_or_default().into_iter();
+                for (push, reply_to) in &pushes {
+                    match found.next().ok_or(NotAccepted::Unavailable).and_then(|found| self.admit(push, found)) {
+                        Ok(submission) => self.appraise(submission, Some(*reply_to), &appraiser, &mut output),
+                        Err(refusal) => self.responder.respond(*reply_to, Err(refusal)),
+                    }
+                }
+            }
         }
         output
     }
@@ -126,19 +132,14 @@ impl Worker {
         output.observed
     }
 
-    fn admit(&self, push: &Push, store: &mut Store) -> Result<Submission, NotAccepted> {
-        let found = look_up_token(&push.token, |wanted| {
-            Ok(store.read(|view| view.device_with(wanted))?.map(|(id, device)| (id, device.into())))
-        });
-        admit_push(push, found.map_err(|_| NotAccepted::Unavailable)?, &self.push_nonces).map_err(
-            |Refusal { reason, unknown_id }| {
-                match unknown_id {
-                    Some(instance_id) => self.unknown_callers.note(instance_id, push.source, push.received.time),
-                    None => tracing::debug!(source = %push.source, cause = reason.to_string(), "refused evidence"),
-                }
-                NotAccepted::Refused(*reason)
-            },
-        )
+    fn admit(&self, push: &Push, found: DeviceLookup) -> Result<Submission, NotAccepted> {
+        admit_push(push, found, &self.push_nonces).map_err(|Refusal { reason, unknown_id }| {
+            match unknown_id {
+                Some(instance_id) => self.unknown_callers.note(instance_id, push.source, push.received.time),
+                None => tracing::debug!(source = %push.source, cause = reason.to_string(), "refused evidence"),
+            }
+            NotAccepted::Refused(*reason)
+        })
     }
 
     fn appraise(

@@ -10,7 +10,7 @@ use avow_appraisal::{Appraiser, Reason, ReasonCode};
 
 use super::{Gateway, load_appraiser};
 use crate::model::{DeviceId, Enrolment};
-use crate::store::Transaction;
+use crate::store::{Store, Transaction};
 
 /// As many as keep their keys in parsed form.
 const MOST_CACHED: usize = 20_000;
@@ -23,11 +23,26 @@ pub(crate) enum DeviceLookup {
     Unreadable(Reason),
 }
 
-pub(crate) fn look_up_token(
+fn look_up_token(
     token: &[u8],
     find: impl FnMut(&[u8]) -> Result<Option<(DeviceId, Arc<Enrolment>)>>,
 ) -> Result<DeviceLookup> {
     look_up_identity(UnverifiedIdentity::by(token), find)
+}
+
+/// The device that each token names, in one transaction or one round trip.
+pub(crate) fn look_up_uncached(store: &mut Store, tokens: &[&[u8]]) -> Result<Vec<DeviceLookup>> {
+    if !store.is_shared() {
+        return store.read(|view| {
+            let find = |wanted: &[u8]| Ok(view.device_with(wanted)?.map(|(id, device)| (id, device.into())));
+            tokens.iter().map(|token| look_up_token(token, find)).collect()
+        });
+    }
+    let claims: Vec<_> = tokens.iter().map(|token| UnverifiedIdentity::by(token)).collect();
+    let wanted: Vec<_> = claims.iter().flatten().flat_map(UnverifiedIdentity::candidates).collect();
+    let found = store.autocommit(|store| store.devices_with(&wanted))?;
+    let find = |wanted: &[u8]| Ok(found.by_instance_id.get(wanted).cloned());
+    claims.into_iter().map(|claimed| look_up_identity(claimed, find)).collect()
 }
 
 fn look_up_identity(

@@ -31,7 +31,7 @@ use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 
 use self::cache::AppraisalCache;
-pub(crate) use self::cache::{DeviceLookup, look_up_token};
+pub(crate) use self::cache::{DeviceLookup, look_up_uncached};
 pub(crate) use self::cluster_status::{ClusterStatus, OverloadedVerifier};
 pub(crate) use self::devices::RollbackWaiver;
 pub(crate) use self::fault_markers::{FaultMarker, FaultMarkers};

@@ -14,7 +14,6 @@ use super::devices::refuse_revoked_keys;
 use super::{Gateway, StateTransaction};
 use crate::formats::device_list::Row;
 use crate::model::{DeviceId, Enrolment, KeyDigest, key_digest};
-use crate::state::DeviceState;
 use crate::store::{StagedImport, Transaction};
 
 /// A turn at the store ends once it has taken this long.
@@ -233,9 +232,8 @@ impl Gateway {
             self.store.write(|store| {
                 let (start, now) = (Instant::now(), self.clock.now());
                 plan.resume(store, import, now)?;
-                let pending = DeviceState::new(now);
                 while let Some(device) = ready.pop_front() {
-                    let id = store.stage_device(import, staged, &device, &pending)?;
+                    let id = store.stage_device(import, staged, &device, now)?;
                     staged += 1;
                     if device.revoked {
                         revoked.push(id);

@@ -87,18 +87,18 @@ impl Transaction<'_> {
         Ok(self.execute("UPDATE staged_import SET active_at = ?2 WHERE owner = ?1", params![import.owner, now])? > 0)
     }
 
-    /// Stages the import's device with this index. It must have no submodule and no former key.
+    /// Stages the import's device with this index, as pending. It must have no submodule and no former key.
     pub(crate) fn stage_device(
         &self,
         import: &StagedImport,
         index: usize,
         device: &Enrolment,
-        state: &DeviceState,
+        now: Time,
     ) -> Result<DeviceId> {
         let id = DeviceId(import.first_device.0 + index as i64);
         with_columns(device, |columns| self.put(&DEVICES, &[params![id], columns].concat()))?;
         self.index_keys(id, device, false)?;
-        self.put_device_state(id, state)?;
+        self.put_device_state(id, &DeviceState::new(now))?;
         self.put(&CHANGES, params![import.revision_of(id), id]).map(|()| id)
     }
 

@@ -49,20 +49,23 @@ impl Table {
     /// Takes one row.
     pub(super) fn sqlite_insert(&self) -> &str {
         self.sqlite_insert.get_or_init(|| {
-            let (verb, values) =
-                (self.key.map_or("INSERT", |_| "REPLACE"), self.list(|number, _, _| format!("?{number}")));
-            format!("{verb} INTO {} ({}) VALUES ({values})", self.name, self.names())
+            let values = self.list(|number, _, _| format!("?{number}"));
+            format!("INSERT INTO {} ({}) VALUES ({values}){}", self.name, self.names(), self.on_conflict())
         })
     }
 
     /// Takes an array for each column.
     pub(super) fn postgres_insert(&self) -> String {
         let arrays = self.list(|number, _, kind| format!("?{number}::{kind}[]"));
-        let insert = format!("INSERT INTO {} ({}) SELECT * FROM unnest({arrays})", self.name, self.names());
-        let Some((key, _)) = self.key.and_then(|key| self.columns().nth(key)) else { return insert };
+        format!("INSERT INTO {} ({}) SELECT * FROM unnest({arrays}){}", self.name, self.names(), self.on_conflict())
+    }
+
+    /// An update writes fewer pages than SQLite's `REPLACE`, which deletes the row first.
+    fn on_conflict(&self) -> String {
+        let Some((key, _)) = self.key.and_then(|key| self.columns().nth(key)) else { return String::new() };
         let others =
             self.columns().filter(|(name, _)| *name != key).map(|(name, _)| format!("{name} = excluded.{name}"));
-        format!("{insert} ON CONFLICT ({key}) DO UPDATE SET {}", others.collect::<Vec<_>>().join(", "))
+        format!(" ON CONFLICT ({key}) DO UPDATE SET {}", others.collect::<Vec<_>>().join(", "))
     }
 }
 

@@ -254,7 +254,7 @@ impl Running {
 
 fn cost_of(job: &Job) -> f64 {
     match job {
-        Job::Push(..) => PUSH_COST,
+        Job::Pushes(pushes) => pushes.len() as f64 * PUSH_COST,
         Job::Challenges(rounds) => {
             rounds.iter().map(|round| if round.answer().is_ok() { 1.0 } else { SILENT_ROUND_COST }).sum()
         }
