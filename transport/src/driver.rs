@@ -83,6 +83,14 @@ impl Driver {
         self.links[link].socket.local_addr()
     }
 
+    /// Like [`Self::listen`], with [`Endpoint::serve_dtls_deferred`].
+    #[cfg(feature = "dtls")]
+    pub fn listen_secure_deferred(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        let link = self.open(address, false)?;
+        self.endpoint.serve_dtls_deferred(link as u16);
+        self.links[link].socket.local_addr()
+    }
+
     /// The peer to send requests for `address` to. All peers of one IP version share a socket.
     pub fn peer(&mut self, address: SocketAddr) -> io::Result<Peer> {
         let any = if address.is_ipv6() { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() };

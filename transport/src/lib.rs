@@ -49,7 +49,7 @@ pub use config::Config;
 #[cfg(feature = "tokio")]
 pub use driver::Driver;
 #[cfg(feature = "dtls")]
-pub use dtls::{Keys, Psk, PskError};
+pub use dtls::{KeyRequest, Keys, Psk, PskError};
 pub use endpoint::{Endpoint, Event};
 pub use exchange::{Code, Request, Response};
 pub use failure::Failure;

@@ -4,7 +4,6 @@ use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::panic::AssertUnwindSafe;
 use core::time::Duration;
 use std::sync::OnceLock;
 
@@ -12,7 +11,7 @@ use dimpl::{Dtls, Error, Output, PskResolver};
 
 use super::provider::provider;
 use super::record::{CHANGE_CIPHER_SPEC, records};
-use super::{DtlsEvent, Keys, Psk};
+use super::{DtlsEvent, Psk};
 use crate::{Instant, Peer, Transmit};
 
 /// Longer than CoAP itself waits for an answer.
@@ -52,30 +51,28 @@ impl Outbox {
     }
 }
 
-/// Records which key a handshake uses, since `dimpl` does not tell.
-struct PskRecorder {
-    keys: AssertUnwindSafe<Arc<dyn Keys>>,
-    used: OnceLock<Result<Psk, Vec<u8>>>,
-}
+/// A handshake's one key, or the identity for which there is none.
+#[derive(Default)]
+struct HandshakeKey(OnceLock<Result<Psk, Vec<u8>>>);
 
-impl PskResolver for PskRecorder {
+impl PskResolver for HandshakeKey {
+    /// The session is credited to the identity that was looked up, so the engine must have read the same.
     fn resolve(&self, identity: &[u8]) -> Option<Vec<u8>> {
-        let find = || Psk::new(identity, &self.keys.key_of(identity)?).ok();
-        let used = self.used.get_or_init(|| find().ok_or_else(|| identity.iter().copied().take(128).collect()));
-        Some(used.as_ref().ok()?.key().into())
+        let psk = self.0.get()?.as_ref().ok()?;
+        (psk.identity() == identity).then(|| psk.key().into())
     }
 }
 
 pub(super) enum Role {
     /// A client presents this key's identity.
     Client(Psk),
-    /// A server looks the client's identity up in these keys.
-    Server(Arc<dyn Keys>),
+    /// A server gets its key with [`Connection::set_key`].
+    Server,
 }
 
 pub(super) struct Connection {
     dtls: Box<Dtls>,
-    psk_recorder: Arc<PskRecorder>,
+    key: Arc<HandshakeKey>,
     /// The peer, with the number of this session.
     pub(super) peer: Peer,
     pub(super) deadline: Instant,
@@ -95,11 +92,7 @@ impl Connection {
         initial_rto: Duration,
         outbox: &mut Outbox,
     ) -> Result<Self, Error> {
-        let keys: Arc<dyn Keys> = match &role {
-            Role::Client(psk) => Arc::new(psk.clone()),
-            Role::Server(keys) => keys.clone(),
-        };
-        let psk_recorder = Arc::new(PskRecorder { keys: AssertUnwindSafe(keys), used: OnceLock::new() });
+        let key = Arc::<HandshakeKey>::default();
         let mut builder = dimpl::Config::builder()
             .with_crypto_provider(provider())
             .dtls13_cipher_suites(&[])
@@ -112,14 +105,17 @@ impl Connection {
             builder = builder.dangerously_set_rng_seed(*seed);
         }
         let builder = match &role {
-            Role::Client(psk) => builder.with_psk_client(psk.identity().into(), psk_recorder.clone()),
-            Role::Server(_) => builder.with_psk_server(None, psk_recorder.clone()),
+            Role::Client(psk) => {
+                key.0.get_or_init(|| Ok(psk.clone()));
+                builder.with_psk_client(psk.identity().into(), key.clone())
+            }
+            Role::Server => builder.with_psk_server(None, key.clone()),
         };
         let mut dtls = Box::new(Dtls::new_12_psk(builder.build()?.into(), outbox.instant(now)));
         dtls.set_active(matches!(role, Role::Client(_)));
         Ok(Self {
             dtls,
-            psk_recorder,
+            key,
             peer,
             deadline: now,
             is_connected: false,
@@ -129,9 +125,14 @@ impl Connection {
         })
     }
 
-    /// The handshake's key, or the client's identity if that is unknown. `None` until the client has sent its identity.
+    /// The handshake's key, or the client's identity if that is unknown. `None` until it has been looked up.
     pub(super) fn key(&self) -> Option<&Result<Psk, Vec<u8>>> {
-        self.psk_recorder.used.get()
+        self.key.0.get()
+    }
+
+    pub(super) fn set_key(&mut self, identity: &[u8], key: Option<&[u8]>) {
+        let psk = key.and_then(|key| Psk::new(identity, key).ok());
+        self.key.0.get_or_init(|| psk.ok_or_else(|| identity.iter().copied().take(128).collect()));
     }
 
     pub(super) fn psk(&self) -> Option<&Psk> {

@@ -6,20 +6,21 @@
 mod acceptor;
 mod connection;
 mod connector;
+mod held_flight;
 mod provider;
 mod psk;
 mod record;
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use rand::Rng;
 
 use self::acceptor::Acceptor;
+pub(crate) use self::acceptor::KeySource;
 use self::connection::{Connection, Outbox};
 use self::connector::Connector;
-pub use self::psk::{Keys, Psk, PskError};
+pub use self::psk::{KeyRequest, Keys, Psk, PskError};
 use self::record::{APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, UNEXPECTED_MESSAGE, alert, is_plausible, records};
 use crate::table::Table;
 use crate::{Config, Failure, Instant, Peer, Transmit};
@@ -61,13 +62,13 @@ impl DtlsLayer {
         }
     }
 
-    pub(crate) fn serve(&mut self, link: u16, keys: Arc<dyn Keys>) {
+    pub(crate) fn serve(&mut self, link: u16, keys: KeySource) {
         self.acceptor.serve(link, keys);
     }
 
     /// Whether the datagram is for DTLS: its first byte is a record type, or its link serves DTLS alone.
     pub(crate) fn is_dtls(&self, peer: Peer, datagram: &[u8]) -> bool {
-        matches!(datagram.first(), Some(CHANGE_CIPHER_SPEC..=APPLICATION_DATA)) || self.acceptor.keys(peer).is_some()
+        matches!(datagram.first(), Some(CHANGE_CIPHER_SPEC..=APPLICATION_DATA)) || self.acceptor.serves(peer)
     }
 
     /// `key` belongs to our open request to the peer, if there is one. Without a session the message is dropped; the
@@ -105,7 +106,7 @@ impl DtlsLayer {
         }
         if let Some(hello) = first.client_hello() {
             let is_duplicate = self.sessions.get(now, &peer).is_some_and(|session| session.hello == Some(hello.random));
-            if !is_duplicate && self.acceptor.keys(peer).is_some() {
+            if !is_duplicate && self.acceptor.serves(peer) {
                 self.acceptor.handle_client_hello(now, peer, &hello, &mut self.outbox);
             }
             return;
@@ -120,16 +121,25 @@ impl DtlsLayer {
             }
             _ => return self.receive_in_session(now, peer, datagram),
         };
+        self.add_session(now, established);
+    }
+
+    pub(crate) fn provide_key(&mut self, now: Instant, request: &KeyRequest, key: Option<&[u8]>) {
+        let established = self.acceptor.provide_key(now, request, key, &mut self.outbox);
+        self.add_session(now, established);
+    }
+
+    fn add_session(&mut self, now: Instant, established: Option<Session>) {
         if let Some(session) = established {
             self.handshakes += 1;
-            self.sessions.insert(now, peer, session);
+            self.sessions.insert(now, session.connection.peer.plain(), session);
         }
     }
 
     fn receive_in_session(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
         let Some(Session { connection, .. }) = self.sessions.get_mut(now, &peer) else {
             let is_data = records(datagram).any(|record| record.kind() == APPLICATION_DATA && record.0.len() > 16);
-            if is_data && self.acceptor.keys(peer).is_some() {
+            if is_data && self.acceptor.serves(peer) {
                 self.outbox.send(peer, alert(UNEXPECTED_MESSAGE));
             }
             return;
@@ -191,6 +201,10 @@ impl DtlsLayer {
 
     pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {
         self.outbox.outgoing.pop_front()
+    }
+
+    pub(crate) fn poll_key_request(&mut self) -> Option<KeyRequest> {
+        self.acceptor.key_requests.pop_front()
     }
 
     pub(crate) fn poll_event(&mut self) -> Option<DtlsEvent> {

@@ -4,6 +4,8 @@ use core::fmt;
 
 use zeroize::Zeroizing;
 
+use crate::Peer;
+
 /// A pre-shared key, and the identity under which a client presents it. The identity travels in the clear.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Psk(Arc<(Vec<u8>, Zeroizing<Vec<u8>>)>);
@@ -49,7 +51,8 @@ impl fmt::Debug for Psk {
 
 /// The keys that a server knows.
 pub trait Keys: Send + Sync {
-    /// The key that a client with this identity must hold. It is asked once for each handshake.
+    /// The key that a client with this identity must hold. It is asked once for each handshake, and the endpoint
+    /// waits for it. For keys that take time to find, see [`Endpoint::serve_dtls_deferred`](crate::Endpoint::serve_dtls_deferred).
     fn key_of(&self, identity: &[u8]) -> Option<Vec<u8>>;
 }
 
@@ -57,5 +60,20 @@ pub trait Keys: Send + Sync {
 impl Keys for Psk {
     fn key_of(&self, _identity: &[u8]) -> Option<Vec<u8>> {
         Some(self.key().into())
+    }
+}
+
+/// A handshake that waits for its key. It is answered with [`Endpoint::provide_key`](crate::Endpoint::provide_key).
+#[derive(Debug, Clone)]
+pub struct KeyRequest {
+    /// With the number of the session, which tells this handshake from a later one.
+    pub(super) peer: Peer,
+    pub(super) identity: Vec<u8>,
+}
+
+impl KeyRequest {
+    /// What the client calls itself. Nothing proves that yet.
+    pub fn identity(&self) -> &[u8] {
+        &self.identity
     }
 }

@@ -24,6 +24,7 @@ const MESSAGE_HEADER: usize = 12;
 const MESSAGE_NUMBER: usize = HEADER + 4;
 const CLIENT_HELLO: u8 = 1;
 const HELLO_VERIFY_REQUEST: u8 = 3;
+const CLIENT_KEY_EXCHANGE: u8 = 16;
 const DTLS_1_0: [u8; 2] = [0xfe, 0xff];
 const DTLS_1_2: [u8; 2] = [0xfe, 0xfd];
 
@@ -70,15 +71,40 @@ impl<'a> Record<'a> {
 
     /// A ClientHello that is whole in this record. Reassembling one would take state.
     pub(super) fn client_hello(self) -> Option<ClientHello<'a>> {
-        let (header, body) = self.0[HEADER..].split_first_chunk::<MESSAGE_HEADER>()?;
-        let is_whole = header[1..4] == header[9..12] && header[6..9] == [0; 3];
-        if self.kind() != HANDSHAKE || self.is_protected() || header[0] != CLIENT_HELLO || !is_whole {
+        let hello = self.fragment_of(CLIENT_HELLO)?;
+        if hello.offset != 0 || hello.bytes.len() != hello.message_length {
             return None;
         }
-        let (random, rest) = body.get(2..)?.split_first_chunk()?;
+        let (random, rest) = hello.bytes.get(2..)?.split_first_chunk()?;
         let (_session_id, rest) = prefixed(rest)?;
-        Some(ClientHello { record: self, number: [header[4], header[5]], random: *random, cookie: prefixed(rest)?.0 })
+        Some(ClientHello { record: self, number: hello.message_number, random: *random, cookie: prefixed(rest)?.0 })
     }
+
+    pub(super) fn client_key_exchange(self) -> Option<Fragment<'a>> {
+        self.fragment_of(CLIENT_KEY_EXCHANGE)
+    }
+
+    fn fragment_of(self, message_type: u8) -> Option<Fragment<'a>> {
+        let (header, body) = self.0[HEADER..].split_first_chunk::<MESSAGE_HEADER>()?;
+        if self.kind() != HANDSHAKE || self.is_protected() || header[0] != message_type {
+            return None;
+        }
+        let number_at = |at: usize| u32::from_be_bytes([0, header[at], header[at + 1], header[at + 2]]) as usize;
+        Some(Fragment {
+            message_length: number_at(1),
+            message_number: u16::from_be_bytes([header[4], header[5]]),
+            offset: number_at(6),
+            bytes: body.get(..number_at(9))?,
+        })
+    }
+}
+
+/// A handshake message, or a part of one.
+pub(super) struct Fragment<'a> {
+    pub(super) message_length: usize,
+    pub(super) message_number: u16,
+    pub(super) offset: usize,
+    pub(super) bytes: &'a [u8],
 }
 
 fn prefixed(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -88,14 +114,14 @@ fn prefixed(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 
 pub(super) struct ClientHello<'a> {
     pub(super) record: Record<'a>,
-    number: [u8; 2],
+    pub(super) number: u16,
     pub(super) random: [u8; 32],
     pub(super) cookie: &'a [u8],
 }
 
 impl ClientHello<'_> {
     pub(super) fn is_first(&self) -> bool {
-        self.number == [0, 0]
+        self.number == 0
     }
 
     /// A stand-in for the hello that came before this one.

@@ -3,13 +3,29 @@
 use alloc::sync::Arc;
 
 use super::Endpoint;
-use crate::dtls::DtlsEvent;
-use crate::{Failure, Instant, Keys};
+use crate::dtls::{DtlsEvent, KeySource};
+use crate::{Failure, Instant, KeyRequest, Keys};
 
 impl Endpoint {
     /// Serves DTLS, and nothing else, on this link.
     pub fn serve_dtls(&mut self, link: u16, keys: Arc<dyn Keys>) {
-        self.dtls.serve(link, keys);
+        self.dtls.serve(link, KeySource::Immediate(keys));
+    }
+
+    /// Like [`Self::serve_dtls`], but each handshake asks for its key with a [`KeyRequest`], and nothing else waits.
+    pub fn serve_dtls_deferred(&mut self, link: u16) {
+        self.dtls.serve(link, KeySource::Deferred);
+    }
+
+    /// The next handshake that waits for its key. One that gets no answer asks again when its client retransmits.
+    pub fn poll_key_request(&mut self) -> Option<KeyRequest> {
+        self.dtls.poll_key_request()
+    }
+
+    /// Lets a handshake go on. With no key, the client is refused.
+    pub fn provide_key(&mut self, now: Instant, request: &KeyRequest, key: Option<&[u8]>) {
+        self.dtls.provide_key(now, request, key);
+        self.pump(now);
     }
 
     /// Ends every DTLS session, and tells its peer so.

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use avow_transport::{Keys, Psk, Uri};
+use avow_transport::{KeyRequest, Keys, Psk, Uri};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -296,21 +296,21 @@ fn a_peer_that_loses_every_session_is_not_called_without_end() {
 }
 
 #[test]
-fn a_handshake_holds_few_and_small_messages_for_later() {
+fn messages_that_are_not_due_yet_do_not_displace_the_key_exchange() {
     // A fragment of a message that is not due yet.
     let early = |number: u8, length: u16| {
         let [high, low] = length.to_be_bytes();
         let message = [&[16, 1, 0, 0, 0, number, 0, 0, 0, 0, high, low][..], &vec![0; length.into()]].concat();
         [&[22, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, number][..], &(length + 12).to_be_bytes(), &message].concat()
     };
-    // The large ones are dropped unread. Small ones fill the queue, which ends the handshake.
-    for (length, outcome) in [(2000, Ok('a')), (100, Err(Failure::Handshake))] {
+    // The large ones are dropped unread. Of the small ones, only the latest are held.
+    for length in [2000, 100] {
         let mut world = World::new();
         world.link = Box::new(move |_, bytes| {
-            let flood = (10..15).filter(|_| bytes[0] == 22 && bytes[13] == 16).map(|number| (1, early(number, length)));
+            let flood = (10..30).filter(|_| bytes[0] == 22 && bytes[13] == 16).map(|number| (1, early(number, length)));
             flood.chain([(10, bytes.into())]).collect()
         });
-        assert_eq!(world.ask(psk(0), PATIENT), outcome);
+        assert_eq!(world.ask(psk(0), PATIENT), Ok('a'));
     }
 }
 
@@ -338,4 +338,70 @@ proptest! {
         });
         prop_assert!((0..14).any(|_| world.ask(psk(0), Duration::from_secs(30)) == Ok('a')));
     }
+}
+
+/// Passes datagrams both ways until neither endpoint has more.
+fn exchange(now: Instant, client: &mut Endpoint, port: u16, server: &mut Endpoint) {
+    loop {
+        let (up, down) = (sent(client), sent(server));
+        if up.is_empty() && down.is_empty() {
+            return;
+        }
+        up.iter().for_each(|datagram| server.handle_datagram(now, peer(port), datagram));
+        down.iter().for_each(|datagram| client.handle_datagram(now, peer(2), datagram));
+    }
+}
+
+/// A client whose handshake has got as far as the key.
+fn awaiting_key(server: &mut Endpoint, port: u16, psk: Psk) -> (Endpoint, KeyRequest) {
+    let mut client = endpoint(port as u8);
+    client.request(at(0), peer(2), Request::new(Code::GET, "/").with_psk(psk.clone()), PATIENT);
+    exchange(at(0), &mut client, port, server);
+    let request = server.poll_key_request().unwrap();
+    assert_eq!(request.identity(), psk.identity());
+    (client, request)
+}
+
+fn deferring_server() -> Endpoint {
+    let mut server = endpoint(2);
+    server.serve_dtls_deferred(0);
+    server
+}
+
+#[test]
+fn a_handshake_that_awaits_its_key_holds_up_no_other() {
+    let mut server = deferring_server();
+    let slow = awaiting_key(&mut server, 10, psk(0));
+    let quick = awaiting_key(&mut server, 11, psk(1));
+    for ((mut client, request), port, psk) in [(quick, 11, psk(1)), (slow, 10, psk(0))] {
+        assert!(server.poll_event().is_none());
+        server.provide_key(at(0), &request, Some(psk.key()));
+        exchange(at(0), &mut client, port, &mut server);
+        assert_eq!(request_of(&mut server).unwrap().request().psk(), Some(&psk));
+    }
+}
+
+#[test]
+fn a_key_that_is_not_provided_is_asked_for_again_and_none_refuses() {
+    let mut server = deferring_server();
+    let (mut client, _unanswered) = awaiting_key(&mut server, 10, psk(0));
+    client.handle_timeout(at(3000));
+    exchange(at(3000), &mut client, 10, &mut server);
+    assert!(outcome_of(&mut client).is_none());
+    let again = server.poll_key_request().unwrap();
+    server.provide_key(at(3000), &again, None);
+    exchange(at(3000), &mut client, 10, &mut server);
+    assert_eq!(outcome_of(&mut client), Some(Err(Failure::KeyRefused)));
+}
+
+#[test]
+fn a_key_that_comes_late_is_not_given_to_the_next_handshake_from_that_address() {
+    let mut server = deferring_server();
+    let (_gone, late) = awaiting_key(&mut server, 10, psk(0));
+    let (mut client, request) = awaiting_key(&mut server, 10, psk(1));
+    server.provide_key(at(0), &late, Some(psk(0).key()));
+    assert!(sent(&mut server).is_empty());
+    server.provide_key(at(0), &request, Some(psk(1).key()));
+    exchange(at(0), &mut client, 10, &mut server);
+    assert_eq!(request_of(&mut server).unwrap().request().psk(), Some(&psk(1)));
 }

@@ -101,7 +101,6 @@ impl Challenger {
             timeout: config.timeout,
             schedule: Schedule::new(config.interval()),
             throttle: Throttle::new(config.interval(), workers),
-
             overload: OverloadMonitor::new(config.interval()),
             nonce_key,
             rng: StdRng::from_seed(seed),

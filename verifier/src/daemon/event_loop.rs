@@ -115,6 +115,10 @@ impl EventLoop {
                 Some((lookup, address)) = self.resolver.next() => {
                     self.frontend.resolved_address(self.now(), &mut self.driver, lookup, address);
                 }
+                Some((request, key)) = self.workers.next_key() => {
+                    let now = self.driver.now();
+                    self.driver.endpoint().provide_key(now, &request, key.as_deref());
+                }
                 Some(response) = inbox.responses.recv() => self.frontend.reply(self.driver.now(), &mut self.driver, response),
                 update = inbox.updates.recv() => match update {
                     Some(update) => self.frontend.update(self.now(), update),
@@ -132,6 +136,9 @@ impl EventLoop {
     fn advance(&mut self) -> Option<Instant> {
         let now = self.now();
         self.frontend.receive(now, &mut self.driver);
+        while let Some(request) = self.driver.endpoint().poll_key_request() {
+            self.workers.look_up_key(request);
+        }
 
         let burst = if self.driver.is_behind() { BURST_WHEN_BEHIND } else { BURST };
         for lookup in self.frontend.challenge(now, &mut self.driver, burst, self.workers.backlog()) {

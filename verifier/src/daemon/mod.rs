@@ -23,7 +23,7 @@ mod worker;
 mod writer;
 
 use std::net::SocketAddr;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -35,7 +35,6 @@ use tokio::sync::{mpsc, oneshot};
 use self::challenger::Challenger;
 use self::event_loop::{EventLoop, Inbox};
 use self::frontend::CoapFrontend;
-use self::psk_lookup::StoredKeys;
 use self::resolver::Resolver;
 use self::threads::{WorkerPool, worker_count};
 use self::worker::{PushResponder, Worker};
@@ -61,8 +60,6 @@ pub struct Daemon {
     runtime: OwnRuntime,
     is_serving: bool,
     http: Option<Server>,
-    /// Set when it has joined the verifiers on a database.
-    membership: Arc<OnceLock<Membership>>,
 }
 
 /// The runtime of the daemon's sockets. The event loop blocks at times, which it must not do on its caller's.
@@ -91,14 +88,7 @@ impl Daemon {
     /// A daemon with the gateway's own configuration.
     pub fn new(gateway: Gateway) -> Self {
         let driver = Driver::new(transport_config(gateway.config()));
-        Self {
-            gateway,
-            driver,
-            runtime: OwnRuntime::default(),
-            is_serving: false,
-            http: None,
-            membership: Arc::default(),
-        }
+        Self { gateway, driver, runtime: OwnRuntime::default(), is_serving: false, http: None }
     }
 
     /// Sets how often each device is challenged.
@@ -140,10 +130,7 @@ impl Daemon {
     fn bind(&mut self, uri: &Uri) -> Result<SocketAddr> {
         ensure!(!uri.has_resource(), "{uri}: an address to listen on takes no path");
         let address = if uri.is_secure() {
-            let (store, membership) =
-                (self.gateway.connect_again()?.with_timeout(psk_lookup::TIMEOUT), self.membership.clone());
-            let keys = Arc::new(StoredKeys { store: store.into(), clock: self.gateway.clock().clone(), membership });
-            uri.resolve().and_then(|address| self.driver.listen_secure(address, keys))
+            uri.resolve().and_then(|address| self.driver.listen_secure_deferred(address))
         } else {
             uri.resolve().and_then(|address| self.driver.listen(address))
         };
@@ -196,10 +183,8 @@ impl Daemon {
             self.listen_http(address.0)?;
         }
         let heartbeat = Heartbeat::begin(&self.gateway)?;
-        if let Some(heartbeat) = &heartbeat {
-            self.membership.get_or_init(|| heartbeat.membership.clone());
-        }
-        let finished = self.work(stop).await;
+        let membership = heartbeat.as_ref().map(|heartbeat| heartbeat.membership.clone());
+        let finished = self.work(membership, stop).await;
         if let Some(heartbeat) = heartbeat {
             heartbeat.finish();
         }
@@ -209,7 +194,6 @@ impl Daemon {
     /// Returns the folder's lock.
     fn claim_folder(&mut self) -> Result<std::fs::File> {
         let gateway = &mut self.gateway;
-
         gateway.config().check_cluster(gateway.is_shared())?;
         if gateway.is_shared() {
             files::create_private_dir(gateway.dir())?;
@@ -226,8 +210,8 @@ impl Daemon {
         Ok(lock)
     }
 
-    async fn work(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let (config, membership) = (self.gateway.config().clone(), self.membership.get().cloned());
+    async fn work(mut self, membership: Option<Membership>, stop: impl Future<Output = ()>) -> Result<()> {
+        let config = self.gateway.config().clone();
         let (metrics, clock) = (self.gateway.metrics().clone(), self.gateway.clock().clone());
         let push_nonces = Arc::new(match membership {
             Some(_) => PushNonceIssuer::new(self.gateway.nonce_key().sealing_key(), config.nonce_lifetime())?.shared(),
@@ -243,7 +227,7 @@ impl Daemon {
         let relay = Relay::start(&self.gateway)?;
         let writer = StoreWriter::start(self.gateway, self.is_serving, membership)?;
         let (worker, responses) = worker_for(&writer, push_nonces, issuer);
-        let (workers, updates) = WorkerPool::start(writer, &worker)?;
+        let (workers, updates) = WorkerPool::start(writer, &worker, self.is_serving)?;
         let dispatchers = dispatchers.start()?;
         let http = self.http.map(|server| server.start(workers.writer_handle())).transpose()?;
 

@@ -1,35 +1,60 @@
-//! Finds the pre-shared key of a device that calls.
+//! Finds the pre-shared keys of devices that call, on a thread of its own, so that a slow store stops no other traffic.
 
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use avow_transport::Keys;
+use anyhow::Result;
+use avow_appraisal::time::Time;
+use avow_transport::KeyRequest;
+use crossbeam_channel::{Receiver, Sender};
+use tokio::sync::mpsc;
 
+use super::panics::PanicMonitor;
 use crate::clock::Clock;
-use crate::cluster::Membership;
-use crate::fleet::lookup_device;
-use crate::store::Store;
+use crate::fleet::{Gateway, lookup_device};
+use crate::store::{Store, Transaction};
 
-/// How long a handshake waits for a database that has just stopped answering. Soon after, it is not asked at all.
-pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a statement may take. It does not limit the search for a database among several hosts.
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// A handshake that finds no room asks again with its next retransmission.
+const MOST_WAITING: usize = 1024;
 
-/// It reads on the socket's thread, but only for a handshake that has passed its cookie, and never waits for a writer.
-pub(super) struct StoredKeys {
-    pub(super) store: Mutex<Store>,
-    pub(super) clock: Clock,
-    pub(super) membership: Arc<OnceLock<Membership>>,
+/// The key is None if no device has one under that identity.
+pub(super) type FoundKey = (KeyRequest, Option<Vec<u8>>);
+
+pub(super) struct PskLookup {
+    requests: Sender<KeyRequest>,
+    found: mpsc::UnboundedReceiver<FoundKey>,
 }
 
-impl Keys for StoredKeys {
-    fn key_of(&self, identity: &[u8]) -> Option<Vec<u8>> {
-        if self.membership.get().is_some_and(|membership| !membership.is_in_touch(Instant::now())) {
-            return None;
-        }
-        let (name, mut store) =
-            (str::from_utf8(identity).ok()?, self.store.lock().unwrap_or_else(PoisonError::into_inner));
-        let found = store.read(|view| lookup_device(view, name));
-        let (_, device) =
-            found.inspect_err(|error| tracing::debug!(cause = format!("{error:#}"), "cannot look up a key")).ok()??;
-        device.key_under(identity, self.clock.now())
+impl PskLookup {
+    pub(super) fn start(gateway: &Gateway, panics: &PanicMonitor) -> Result<Self> {
+        let (store, clock) = (gateway.connect_again()?.with_timeout(TIMEOUT), gateway.clock().clone());
+        let (requests, request_queue) = crossbeam_channel::bounded(MOST_WAITING);
+        let (answers, found) = mpsc::unbounded_channel();
+        panics.spawn("psk-lookup", move || run(store, &clock, &request_queue, &answers))?;
+        Ok(Self { requests, found })
     }
+
+    pub(super) fn submit(&self, request: KeyRequest) {
+        let _queue_full = self.requests.try_send(request);
+    }
+
+    pub(super) async fn next(&mut self) -> Option<FoundKey> {
+        self.found.recv().await
+    }
+}
+
+fn run(mut store: Store, clock: &Clock, requests: &Receiver<KeyRequest>, answers: &mpsc::UnboundedSender<FoundKey>) {
+    for request in requests {
+        match store.read(|view| find_key(view, request.identity(), clock.now())) {
+            Ok(key) => _ = answers.send((request, key)),
+            // A refusal would blame the device's key for the store's fault, so the handshake gets no answer.
+            Err(error) => tracing::debug!(cause = format!("{error:#}"), "cannot look up a pre-shared key"),
+        }
+    }
+}
+
+pub(super) fn find_key(view: &Transaction<'_>, identity: &[u8], now: Time) -> Result<Option<Vec<u8>>> {
+    let Ok(name) = str::from_utf8(identity) else { return Ok(None) };
+    Ok(lookup_device(view, name)?.and_then(|(_, device)| device.key_under(identity, now)))
 }

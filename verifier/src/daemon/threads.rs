@@ -1,4 +1,4 @@
-//! The threads behind the socket's: a worker for each core, and the store's writer.
+//! The threads behind the socket's: a worker for each core, the store's writer, and one that looks up keys.
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -7,11 +7,13 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use avow_transport::KeyRequest;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::mpsc;
 
 use super::TICK;
 use super::panics::PanicMonitor;
+use super::psk_lookup::{FoundKey, PskLookup};
 use super::throttle::Backlog;
 use super::watermarks::WatermarkRunner;
 use super::worker::{Job, Worker};
@@ -29,6 +31,8 @@ pub(super) struct WorkerPool {
     appraising: Arc<AtomicUsize>,
     writer_thread: JoinHandle<Result<()>>,
     watermarks: WatermarkRunner,
+    /// None if no device can call.
+    psk_lookup: Option<PskLookup>,
     panics: PanicMonitor,
 }
 
@@ -44,12 +48,16 @@ pub(super) fn worker_count() -> usize {
 
 impl WorkerPool {
     /// Returns the changes that the writer finds, too. That channel closes if the writer has to stop.
-    pub(super) fn start(store_writer: StoreWriter, worker: &Worker) -> Result<(Self, mpsc::Receiver<Update>)> {
+    pub(super) fn start(
+        store_writer: StoreWriter,
+        worker: &Worker,
+        is_serving: bool,
+    ) -> Result<(Self, mpsc::Receiver<Update>)> {
         let (jobs, job_queue) = crossbeam_channel::unbounded();
-
         let (writer, writer_queue) = WriterHandle::new();
         let (appraising, panics) = (Arc::<AtomicUsize>::default(), PanicMonitor::default());
         let watermarks = WatermarkRunner::new(worker.clone(), writer.clone(), panics.clone());
+        let psk_lookup = is_serving.then(|| PskLookup::start(store_writer.gateway(), &panics)).transpose()?;
 
         for _ in 0..worker_count() {
             let store = store_writer.gateway().connect_again()?.with_timeout(LOOKUP_TIMEOUT);
@@ -63,12 +71,22 @@ impl WorkerPool {
         let (updates, update_queue) = mpsc::channel(4);
         let run = move || run_writer(store_writer, &writer_queue, updates);
         let writer_thread = std::thread::Builder::new().name("writer".into()).spawn(run)?;
-        Ok((Self { jobs, writer, appraising, writer_thread, watermarks, panics }, update_queue))
+        Ok((Self { jobs, writer, appraising, writer_thread, watermarks, psk_lookup, panics }, update_queue))
     }
 
     pub(super) fn submit(&self, job: Job) {
         self.appraising.fetch_add(job.rounds(), Ordering::Relaxed);
         let _workers_gone = self.jobs.send(job);
+    }
+
+    pub(super) fn look_up_key(&self, request: KeyRequest) {
+        if let Some(lookup) = &self.psk_lookup {
+            lookup.submit(request);
+        }
+    }
+
+    pub(super) async fn next_key(&mut self) -> Option<FoundKey> {
+        self.psk_lookup.as_mut()?.next().await
     }
 
     /// The way to the writer for evidence from HTTP. [`Self::finish`] waits until it is dropped.
@@ -87,7 +105,7 @@ impl WorkerPool {
 
     /// Waits until everything that was handed over is on disk.
     pub(super) fn finish(self) -> Result<()> {
-        drop((self.jobs, self.writer));
+        drop((self.jobs, self.writer, self.psk_lookup));
         self.watermarks.close();
         self.writer_thread.join().map_err(|_| anyhow!("the thread that writes the store has failed"))??;
         ensure!(!self.panics.has_panicked(), "a thread that appraises evidence has failed; start the verifier again");

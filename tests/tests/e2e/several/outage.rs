@@ -66,6 +66,25 @@ fn a_database_that_can_be_read_but_not_written_shows_no_pass_where_a_verifier_ru
 }
 
 #[test]
+#[ignore = "needs postgresql"]
+fn a_dtls_handshake_waits_for_its_key_and_is_not_refused() {
+    let postgres = Postgres::start("");
+    let site = Site::on(&postgres.new_database());
+    site.init("pi", "");
+    site.ok("avow-verifier device add pi.json");
+    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
+    let verifier = site.member("a", "--coap coaps://127.0.0.1:0");
+    postgres.freeze();
+    let line = format!("avow-attester run --dir pi --push {} --every 1s", verifier.uri());
+    let pusher = Daemon::start(&site, &line, "pushing");
+    verifier.await_log("the store cannot be written");
+    postgres.thaw();
+    verifier.await_log("pi is trusted");
+    assert!(!verifier.log().contains("refused a DTLS handshake"), "{}", verifier.log());
+    assert!(!pusher.log().contains("refused"), "{}", pusher.log());
+}
+
+#[test]
 #[ignore = "needs postgresql and mosquitto"]
 fn a_broker_is_told_when_its_states_are_not_kept_current() {
     let mut postgres = Postgres::start("");

@@ -16,7 +16,7 @@ use super::{CHALLENGE_LINK, Machine, SECURE_LINK, instant, number, wall};
 use crate::clock::Moment;
 use crate::daemon::challenger::{Challenger, Transport};
 use crate::daemon::frontend::CoapFrontend;
-use crate::daemon::psk_lookup::StoredKeys;
+use crate::daemon::psk_lookup::find_key;
 use crate::daemon::throttle::Backlog;
 use crate::daemon::worker::{Job, Worker};
 use crate::daemon::writer::{StoreWriter, Update, WriterIo};
@@ -114,8 +114,7 @@ impl Running {
         let mut rng = StdRng::from_seed(seed);
         let (dir, config, clock) = (folder.dir(), folder.config(), folder.clock());
         let mut endpoint = Endpoint::new(transport_config(config).with_predictable_dtls(), rng.random());
-        let keys = StoredKeys { store: Store::scratch(dir)?.into(), clock: clock.clone(), membership: Arc::default() };
-        endpoint.serve_dtls(SECURE_LINK, Arc::new(keys));
+        endpoint.serve_dtls_deferred(SECURE_LINK);
         let mut gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
         let push_nonces = Arc::new(PushNonceIssuer::new(rng.random(), config.nonce_lifetime())?);
         let moment = Moment { instant: now, time: wall(now) };
@@ -179,6 +178,10 @@ impl Running {
     pub fn advance(&mut self, now: Instant) -> Result<Vec<Activity>> {
         let moment = self.set_clock(now);
         self.transport.0.handle_timeout(now);
+        while let Some(request) = self.transport.0.poll_key_request() {
+            let key = self.store.read(|view| find_key(view, request.identity(), moment.time))?;
+            self.transport.0.provide_key(now, &request, key.as_deref());
+        }
         self.frontend.receive(moment, &mut self.transport);
         let backlog = Backlog { appraising: self.jobs.iter().map(Job::rounds).sum(), writing: self.observed.len() };
         for lookup in self.frontend.challenge(moment, &mut self.transport, BURST, backlog) {
