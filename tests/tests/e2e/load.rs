@@ -1,7 +1,5 @@
 //! The real daemons, under load and on a bad network.
 
-use std::time::Duration;
-
 use crate::support::{Daemon, Site, eventually};
 
 #[track_caller]
@@ -18,20 +16,6 @@ fn a_real_verifier_attests_a_fleet_on_loopback_of_which_some_are_silent() {
         let _verifier = Daemon::start(&site, "avow-verifier --dir gateway run --every 2s", "challenging");
         await_summary(&site, "60 devices: 40 trusted, 20 unreachable");
     }
-}
-
-#[test]
-fn an_overloaded_verifier_says_so() {
-    let site = Site::new();
-    let _fleet = site.enrolled_fleet("--devices 200");
-    let verifier = Daemon::start(&site, "avow-verifier --dir gateway run --every 1s --timeout 9s", "challenging");
-    // The verifier is held up for most of the time, so no machine is fast enough. Each pause is shorter than half an
-    // interval, since a longer one is a stall, which is made up for.
-    let has_warned = eventually(|| {
-        verifier.pause(Duration::from_millis(400));
-        verifier.log().contains("the verifier is overloaded").then_some(())
-    });
-    assert!(has_warned.is_some(), "{}", verifier.log());
 }
 
 #[test]

@@ -44,7 +44,7 @@ fn after_a_power_cut_the_fleet_recovers_with_no_storm() {
     assert_eq!([&steps[44]["states"]["trusted"], &steps[54]["states"]["trusted"]], [0, 300]);
     let datagrams: Vec<_> = steps[45..].iter().map(|step| step["datagrams"].as_u64().unwrap()).collect();
     assert!(datagrams.iter().all(|count| *count < 3 * usual), "{datagrams:?}");
-    assert!(datagrams.iter().filter(|count| **count > usual * 3 / 2).count() <= 3, "{datagrams:?}");
+    assert!(datagrams.iter().filter(|count| **count > usual * 3 / 2).count() <= 4, "{datagrams:?}");
 }
 
 #[test]

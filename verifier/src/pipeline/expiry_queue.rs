@@ -16,7 +16,6 @@ pub(super) struct ExpiryQueue {
     /// The time that `ends` covers.
     period: Range<Time>,
     ends: BTreeSet<(Time, DeviceId)>,
-
     quiet_until: Time,
 }
 

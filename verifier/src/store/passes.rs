@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_appraisal::time::{Time, from_millis, to_millis};
 use avow_host::config::choose;
 
 use super::postgres::SqlValue;
@@ -11,6 +12,8 @@ use super::staging::is_enrolled;
 use super::transaction::{Engine, Row};
 use super::value::params;
 use super::{Setting, Transaction};
+use crate::model::{DeviceId, DeviceMap};
+use crate::state::{CLOCK_SLACK, LastRound, Renewal, Validity};
 
 /// A statement takes no more, so that neither side needs much memory for it.
 const RENEWALS_AT_ONCE: usize = 16_384;
@@ -21,11 +24,7 @@ macro_rules! is_current {
         "(expires_at > ?2 AND seen_at <= ?3)"
     };
 }
-use avow_appraisal::time::{Time, from_millis, to_millis};
 pub(super) use is_current;
-
-use crate::model::{DeviceId, DeviceMap};
-use crate::state::{CLOCK_SLACK, LastRound, Renewal, Validity};
 
 /// `DeviceState::write_renewal`. ?6 is the latest time of a challenge that does not lie in the future.
 const RENEW_ONE: &str = "UPDATE standings SET

@@ -8,7 +8,7 @@ fn field(page: &Reply, name: &str) -> String {
 }
 
 /// A client with the cookie, and what its forms carry.
-fn sign_in(web: &Web) -> (Web, String) {
+pub(super) fn sign_in(web: &Web) -> (Web, String) {
     let reply = web.anonymous().post("/sign-in", format!("token={}", web.token));
     let visitor = web.anonymous().with("cookie", reply.header("set-cookie").split(';').next().unwrap());
     let proof = format!("csrf={}", field(&visitor.get("/"), "csrf"));

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn value(text: &str, series: &str) -> f64 {
+pub(super) fn value(text: &str, series: &str) -> f64 {
     let line = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
     line.unwrap_or_else(|| panic!("no {series} in {text}")).parse().unwrap()
 }
@@ -47,17 +47,6 @@ fn each_metric_follows_the_fleet_and_none_names_a_device() {
     ];
     assert_eq!((zero.map(|series| value(&text, series)), value(&text, "avow_interval_seconds")), ([0.0; 3], 2.0));
     assert!(!text.contains("-one"));
-}
-
-#[test]
-fn a_stall_shows_as_slip() {
-    let site = Site::new();
-    let _attester = site.approved_device("pi", "");
-    let (verifier, admin) = site.serve_http("--every 200ms");
-    let metric = |series: &str| value(&admin.get("/metrics").text(), series);
-    eventually(|| (metric("avow_round_trip_seconds_count") > 1.0).then_some(())).unwrap();
-    verifier.pause(std::time::Duration::from_secs(2));
-    eventually(|| (metric("avow_schedule_slip_seconds_total") > 1.0).then_some(())).unwrap();
 }
 
 #[test]

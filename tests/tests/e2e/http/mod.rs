@@ -6,6 +6,7 @@ mod browser;
 mod dashboard;
 mod limits;
 mod metrics;
+mod overload;
 mod several;
 mod veraison_clients;
 mod veraison_verdicts;

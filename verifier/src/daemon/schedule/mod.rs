@@ -25,7 +25,7 @@ const TAKEOVER_SPACING: Duration = Duration::from_micros(400);
 /// After a gap, devices with a pass are asked at up to this many times the usual rate. More would flood shared links.
 const RENEWAL_SPEED_UP: f64 = 8.0;
 /// The same for devices that have no pass to lose.
-const OTHER_SPEED_UP: f64 = 2.0;
+const OTHER_SPEED_UP: f64 = 1.25;
 const BURST: Duration = Duration::from_millis(20);
 /// However pressing the passes are, one turn in this many goes to a device that is new, untrusted or silent.
 const PROBE_EVERY: u32 = 64;
