@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use avow_appraisal::Release;
 use avow_appraisal::time::Time;
 use serde::Serialize;
@@ -125,27 +125,36 @@ fn renews(device: &Enrolment, holder: &Enrolment) -> Result<bool> {
     Ok(outlasts(device.expires, holder.expires))
 }
 
-/// Counts a device that is new or unchanged. Returns false for any other, which is left to the last transaction.
+/// What a large file does with one of its devices.
+enum Endorsed {
+    New,
+    Unchanged,
+    /// The enrolled device of this name gets a later end.
+    Renewed(String),
+    /// It is left to the last transaction, which says why it is skipped.
+    Doubtful,
+}
+
 fn plan_endorsed<'a>(
     plan: &mut Plan<'a, Enrolment>,
     view: &Transaction<'_>,
     device: &'a Enrolment,
-    counts: &mut ImportCounts,
-) -> Result<bool> {
+) -> Result<Endorsed> {
     if let Some(holder) = plan.device_with(view, &device.instance_id.0)? {
-        let is_unchanged = matches!(renews(device, &holder), Ok(false));
-        counts.unchanged += usize::from(is_unchanged);
-        return Ok(is_unchanged);
+        return Ok(match renews(device, &holder) {
+            Ok(true) => Endorsed::Renewed(holder.name),
+            Ok(false) => Endorsed::Unchanged,
+            Err(_) => Endorsed::Doubtful,
+        });
     }
     if plan.is_name_taken(view, &device.name)? {
-        return Ok(false);
+        return Ok(Endorsed::Doubtful);
     }
     match plan.add(view, device, device.clone()) {
-        Ok(()) => counts.added.push(device.name.clone()),
-        Err(error) if is_store_error(&error) => return Err(error),
-        Err(_) => return Ok(false),
+        Ok(()) => Ok(Endorsed::New),
+        Err(error) if is_store_error(&error) => Err(error),
+        Err(_) => Ok(Endorsed::Doubtful),
     }
-    Ok(true)
 }
 
 impl Gateway {
@@ -194,27 +203,44 @@ impl Gateway {
                 accept(&import).map(|()| import)
             });
         }
-        self.with_retries(|gateway| {
-            let mut planned = ImportCounts::default();
+        let (mut import, renewals) = self.with_retries(|gateway| {
+            let (mut planned, mut renewals) = (ImportCounts::default(), Vec::new());
             let mut rest = Endorsements {
                 devices: Vec::new(),
                 releases: offered.releases.clone(),
                 skipped: offered.skipped.clone(),
             };
             let plan = gateway.plan(&offered.devices, |plan, view, device| {
-                if !plan_endorsed(plan, view, device, &mut planned)? {
-                    rest.devices.push(device.clone());
+                match plan_endorsed(plan, view, device)? {
+                    Endorsed::New => planned.added.push(device.name.clone()),
+                    Endorsed::Unchanged => planned.unchanged += 1,
+                    Endorsed::Renewed(name) => {
+                        planned.renewed.push(name);
+                        renewals.push(device);
+                    }
+                    Endorsed::Doubtful => rest.devices.push(device.clone()),
                 }
                 Ok(())
             })?;
             let finish = |tx: &mut StateTransaction<'_>| {
                 let mut import = tx.endorse(rest)?;
                 import.devices.added.append(&mut planned.added);
+                import.devices.renewed.append(&mut planned.renewed);
                 import.devices.unchanged += planned.unchanged;
                 accept(&import).map(|()| import)
             };
-            gateway.carry_out(plan, || {}, finish)
-        })
+            Ok((gateway.carry_out(plan, || {}, finish)?, renewals))
+        })?;
+        // Rows that are enrolled cannot be staged. Each renewal stands alone, so they can take turns with other writers.
+        for slice in renewals.chunks(MOST_IN_ONE_TRANSACTION) {
+            let devices = slice.iter().copied().cloned().collect();
+            let renewed =
+                self.change(|tx| tx.endorse(Endorsements { devices, releases: Vec::new(), skipped: Vec::new() }));
+            import
+                .skipped
+                .extend(renewed.context("not all devices have their later end yet; import the file again")?.skipped);
+        }
+        Ok(import)
     }
 }
 

@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use super::Transaction;
-use super::staging::is_enrolled;
+use super::staging::{is_enrolled, is_unstaged_revision};
 use super::tables::{ALIASES, CHANGES, DEVICES};
 use super::transaction::Row;
 use super::value::{Parameters, params};
@@ -158,8 +158,7 @@ impl Transaction<'_> {
 
     /// Rises with every change to an enrolment, a release or the policy. Any higher one is that of a staged import.
     pub(crate) fn revision(&self) -> Result<i64> {
-        let sql = "SELECT max(revision) FROM changes
-                   WHERE revision < coalesce((SELECT first_revision FROM staged_import), 9223372036854775807)";
+        let sql = concat!("SELECT max(revision) FROM changes WHERE ", is_unstaged_revision!());
         Ok(self.value(sql, &[])?.unwrap_or(0))
     }
 }

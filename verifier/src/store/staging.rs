@@ -30,6 +30,14 @@ macro_rules! is_enrolled {
 }
 pub(super) use is_enrolled;
 
+/// The same for a row of `changes`.
+macro_rules! is_unstaged_revision {
+    () => {
+        "revision < coalesce((SELECT first_revision FROM staged_import), 9223372036854775807)"
+    };
+}
+pub(super) use is_unstaged_revision;
+
 pub(crate) struct StagedImport {
     /// A random number. None if it has been abandoned.
     owner: Option<i64>,

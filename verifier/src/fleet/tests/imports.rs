@@ -7,6 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use avow_host::binary::Hex;
 
 use super::*;
+use crate::fleet::DeviceLookup;
 use crate::fleet::staged_import::PATIENCE;
 use crate::formats::corim::Endorsements;
 use crate::formats::device_list;
@@ -62,6 +63,8 @@ fn devices(gateway: &mut Gateway) -> Vec<Enrolment> {
 fn everything(gateway: &mut Gateway) -> String {
     let (now, summary) = (second(0), gateway.fleet_summary().unwrap());
     let listed = gateway.standings_after(&Filter::default(), "", 99).unwrap();
+    let (senders, _) = gateway.look_up_tokens(&[&Board::new(11).token(&[0; 32], V1)]).unwrap();
+    let is_sender_known = matches!(senders[..], [DeviceLookup::Enrolled(..)]);
     let read = |view: &Transaction<'_>| {
         let (key, mut by_shard) = (key_digest(&valve(10).key), Vec::new());
         for slot in (0..30).filter(|_| view.is_shared()) {
@@ -74,7 +77,7 @@ fn everything(gateway: &mut Gateway) -> String {
         let keys = (view.count_shared_keys(now)?, view.count_revoked_keys_in_use(now)?, holders);
         let changes = view.changes_since(0, 99)?;
         let news = (changes.revision, changes.devices, view.revision()?, view.highest_event()?);
-        let others = (view.device(DeviceId(2))?, view.unknown_callers()?.len());
+        let others = (view.device(DeviceId(2))?, view.unknown_callers()?.len(), is_sender_known);
         Ok(format!("{lists:?} {found:?} {models:?} {keys:?} {news:?} {others:?}"))
     };
     format!("{:?} {:?} {listed:?} {}", summary.counts.0, summary.models, gateway.read(read).unwrap())
@@ -242,6 +245,7 @@ fn a_large_corim_is_whole_or_absent(home: &Home) {
     let Import { devices, releases, skipped } = gateway.import_endorsements(offered()).unwrap();
     let counts = (devices.added.len(), devices.renewed.len(), devices.unchanged, releases.added.len(), skipped.len());
     assert_eq!(counts, (10, 1, 2, 1, 2));
+    assert_eq!(gateway.enrolment("pump-2").unwrap().expires, None);
 }
 
 on_both_stores!(

@@ -8,6 +8,7 @@ use anyhow::Result;
 use crate::model::{DeviceId, Enrolment};
 use crate::store::Transaction;
 use crate::store::postgres::SqlValue;
+use crate::store::staging::{is_enrolled, is_unstaged_revision};
 
 /// What the store had at one moment.
 #[derive(Default)]
@@ -19,10 +20,15 @@ pub(crate) struct FoundDevices {
 impl Transaction<'_> {
     /// Like [`Self::device_with`] for each, and [`Self::revision`]. It is one statement, so it needs no transaction.
     pub(crate) fn devices_with(&self, instance_ids: &[&[u8]]) -> Result<FoundDevices> {
-        let sql = "SELECT instance_id, id, document FROM devices WHERE instance_id = ANY(?1)
-                   UNION ALL SELECT aliases.instance_id, id, document FROM aliases JOIN devices ON id = device
-                             WHERE aliases.instance_id = ANY(?1)
-                   UNION ALL SELECT NULL, coalesce(max(revision), 0), NULL FROM changes";
+        let sql = concat!(
+            "SELECT instance_id, id, document FROM devices WHERE instance_id = ANY(?1) AND ",
+            is_enrolled!("id"),
+            " UNION ALL SELECT aliases.instance_id, id, document FROM aliases JOIN devices ON id = device
+                        WHERE aliases.instance_id = ANY(?1) AND ",
+            is_enrolled!("id"),
+            " UNION ALL SELECT NULL, coalesce(max(revision), 0), NULL FROM changes WHERE ",
+            is_unstaged_revision!()
+        );
         let mut found = FoundDevices::default();
         self.postgres()?.query(sql, &[SqlValue::array(instance_ids)?], |row| {
             match row.get::<Option<Vec<u8>>>(0)? {
