@@ -71,6 +71,12 @@ pub(super) struct WatermarkJob {
     reply_to: Option<ReplyTo>,
 }
 
+impl WatermarkJob {
+    pub(super) fn is_push(&self) -> bool {
+        self.reply_to.is_some()
+    }
+}
+
 /// What a job has brought.
 #[derive(Default)]
 pub(super) struct WorkerOutput {
