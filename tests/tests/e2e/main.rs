@@ -11,6 +11,7 @@ mod firmware;
 mod fleet;
 mod history;
 mod http;
+mod intervals;
 mod load;
 mod packages;
 mod peers;

@@ -84,7 +84,7 @@ pub(super) struct Challenger {
     overload: OverloadMonitor,
     nonce_key: NonceKey,
     rng: StdRng,
-    /// The devices of a verifier that has failed, until the last piece of the change has come.
+    /// The devices whose latest evidence may have been lost, until the last piece of the change has come.
     orphaned: Vec<DeviceId>,
     lease: Duration,
     in_flight: HashMap<ExchangeId, InFlightChallenge>,
@@ -135,7 +135,7 @@ impl Challenger {
                 expires_at: shifted(last.expires_at),
                 ..*last
             });
-            self.update_device(id, device, last);
+            self.update_device(at, id, device, last);
         }
         self.orphaned.extend(update.orphaned);
         if update.is_last {
@@ -146,12 +146,17 @@ impl Challenger {
         }
     }
 
-    fn update_device(&mut self, id: DeviceId, device: Option<Enrolment>, last: Option<LastRound>) {
+    fn update_device(&mut self, at: Time, id: DeviceId, device: Option<Enrolment>, last: Option<LastRound>) {
         let Some(device) = device.filter(Enrolment::is_pulled) else { return self.schedule.remove(id) };
         if let Some(scheduled) = self.schedule.get_mut(id)
             && (&scheduled.device.address, scheduled.device.every) == (&device.address, device.every)
         {
+            let has_new_keys = (&scheduled.device.key, &scheduled.device.psk) != (&device.key, &device.psk);
             scheduled.device = device.into();
+            // The stored evidence may stop counting before the device's next slot.
+            if has_new_keys {
+                self.schedule.ask_by(at, id);
+            }
             return;
         }
         let interval = device.own_interval().unwrap_or(self.interval);

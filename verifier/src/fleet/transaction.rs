@@ -115,9 +115,11 @@ impl<'a> StateTransaction<'a> {
         self.store.renew(renewals, self.now)
     }
 
-    /// Ends every pass, since a failure may have been lost and nobody knows whose it was.
-    pub(crate) fn end_passes(&mut self) -> Result<()> {
-        self.update_all(&self.store.valid_after(self.now)?, |device, now| device.end_pass(now))
+    /// Ends every pass, since a failure may have been lost and nobody knows whose it was. Returns their devices.
+    pub(crate) fn end_passes(&mut self) -> Result<Vec<DeviceId>> {
+        let ids = self.store.valid_after(self.now)?;
+        self.update_all(&ids, |device, now| device.end_pass(now))?;
+        Ok(ids)
     }
 
     /// Cuts every pass to that of this interval, unless its device has an interval of its own.

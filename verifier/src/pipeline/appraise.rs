@@ -202,8 +202,8 @@ impl FirstAppraiser {
         let context = AppraisalContext { device: &submission.device, appraiser, nonce_key: &self.nonce_key };
         let (verdict, signatures) = context.appraise(&evidence, rollback, now);
         evidence.signatures = signatures;
-        let lifetime = pass_lifetime(submission.device.own_interval(), self.interval);
-        let validity = Validity::new(submission.asked_at, now, lifetime);
+        let own_interval = submission.device.own_interval();
+        let validity = Validity::new(submission.asked_at, now, pass_lifetime(own_interval, self.interval));
 
         if submission.origin() == Origin::Caller
             && let Err(reason) = self.check_caller(&submission.channel, &verdict, &evidence.nonce, validity)
@@ -237,7 +237,8 @@ impl FirstAppraiser {
         if !verdict.status().is_pass() {
             self.metrics.count_round(State::Untrusted, verdict.reasons());
         }
-        submission.observed(RoundOutcome::Token(ReceivedToken::new(evidence, &verdict, lifetime, source)))
+        let token = ReceivedToken::new(evidence, &verdict, own_interval, self.interval, source);
+        submission.observed(RoundOutcome::Token(token))
     }
 
     /// Evidence that nobody has asked for counts only if the device has signed a fresh nonce.

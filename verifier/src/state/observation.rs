@@ -8,7 +8,7 @@ use avow_appraisal::time::Time;
 use avow_appraisal::{Status, Verdict};
 use bytes::Bytes;
 
-use super::{Renewal, Validity};
+use super::{Renewal, Validity, pass_lifetime};
 
 /// A token as it came, with all that it takes to appraise it again.
 #[derive(Debug, Clone, PartialEq)]
@@ -57,6 +57,7 @@ pub(crate) struct ReceivedToken {
     pub(super) evidence: Evidence,
     /// How long a pass would last.
     pub(super) lifetime: Duration,
+    pub(super) verifier_interval: Duration,
     /// The address that pushed it.
     pub(super) source: Option<IpAddr>,
     /// The status by the first appraisal, which knows nothing of earlier evidence. It only says how urgent a write is.
@@ -65,9 +66,21 @@ pub(crate) struct ReceivedToken {
 }
 
 impl ReceivedToken {
-    pub(crate) fn new(evidence: Evidence, provisional: &Verdict, lifetime: Duration, source: Option<IpAddr>) -> Self {
-        let fingerprint = fingerprint(provisional, source.map(|source| source.to_string()).as_deref());
-        Self { evidence, lifetime, source, provisional: provisional.status(), fingerprint }
+    pub(crate) fn new(
+        evidence: Evidence,
+        provisional: &Verdict,
+        own_interval: Option<Duration>,
+        verifier_interval: Duration,
+        source: Option<IpAddr>,
+    ) -> Self {
+        Self {
+            evidence,
+            lifetime: pass_lifetime(own_interval, verifier_interval),
+            verifier_interval,
+            source,
+            provisional: provisional.status(),
+            fingerprint: fingerprint(provisional, source.map(|source| source.to_string()).as_deref(), own_interval),
+        }
     }
 
     pub(crate) fn nonce(&self) -> &[u8] {
@@ -79,9 +92,10 @@ impl ReceivedToken {
     }
 }
 
-/// Stands for all that is stored of passing evidence: what its token says, and where it came from.
-pub(super) fn fingerprint(verdict: &Verdict, source: Option<&str>) -> Option<i64> {
-    Some(BuildHasherDefault::<DefaultHasher>::default().hash_one((verdict.fingerprint()?, source)) as i64)
+/// Stands for all that is stored of passing evidence: what its token says, where it came from, and the device's own
+/// interval. So a round that began under a longer interval is no renewal.
+pub(super) fn fingerprint(verdict: &Verdict, source: Option<&str>, own_interval: Option<Duration>) -> Option<i64> {
+    Some(BuildHasherDefault::<DefaultHasher>::default().hash_one((verdict.fingerprint()?, source, own_interval)) as i64)
 }
 
 impl Observation {

@@ -138,7 +138,7 @@ impl<'a> Transition<'a> {
             }
         };
         // The device's interval may have been shortened since the first appraisal.
-        let lifetime = token.lifetime.min(pass_lifetime(self.context.device.own_interval(), token.lifetime));
+        let lifetime = token.lifetime.min(pass_lifetime(self.context.device.own_interval(), token.verifier_interval));
         let validity = Validity::new(observation.asked_at, observation.seen_at, lifetime);
         let expires_at = validity.expires_at;
 
@@ -192,7 +192,8 @@ impl<'a> Transition<'a> {
         self.state.last_error = None;
         let verdict = self.update_state(now)?;
         self.state.fingerprint =
-            fingerprint(&verdict, self.state.source.as_deref()).filter(|_| self.state.state.is_pass());
+            fingerprint(&verdict, self.state.source.as_deref(), self.context.device.own_interval())
+                .filter(|_| self.state.state.is_pass());
         Some(verdict)
     }
 
@@ -215,7 +216,8 @@ impl<'a> Transition<'a> {
                 state.releases = verdict.releases();
                 state.coverage = verdict.coverage();
                 // The watermark or the policy now asks something of each single token. A renewal may not have met that.
-                if state.state.is_pass() && state.fingerprint != fingerprint(verdict, state.source.as_deref()) {
+                let current = fingerprint(verdict, state.source.as_deref(), self.context.device.own_interval());
+                if state.state.is_pass() && state.fingerprint != current {
                     state.fingerprint = None;
                 }
             }

@@ -144,11 +144,16 @@ impl<T> Schedule<T> {
         let first_span = Duration::from_secs_f64(added.len() as f64 / FIRST_RATE);
         for (id, has_answered) in added {
             let Some(entry) = self.entries.get_mut(&id).filter(|entry| entry.queue.is_none()) else { continue };
+            let asked_at = entry.turn.min(now);
             entry.turn = if has_answered {
-                next_turn(slots, id, entry.turn.min(now), entry.interval)
+                next_turn(slots, id, asked_at, entry.interval)
             } else {
                 slots.after(now, id, entry.interval.min(self.interval))
             };
+            // The pass may have been earned under a shorter interval, and end before the next slot.
+            if entry.pass_end > now {
+                entry.turn = entry.turn.min(asked_at + (entry.pass_end - asked_at) / 2);
+            }
             // A long interval of its own is meant to spare the device, also when the verifier restarts.
             let is_spared = entry.interval > self.interval && entry.pass_end > now;
             if first_span <= self.interval / 2 && !is_spared {
@@ -163,12 +168,17 @@ impl<T> Schedule<T> {
         let span = span.max(TAKEOVER_SPACING.saturating_mul(ids.len().try_into().unwrap_or(u32::MAX)));
         self.unpaced_until = now + span;
         for &id in ids {
-            if self.dequeue(id)
-                && let Some(entry) = self.entries.get_mut(&id)
-            {
-                entry.turn = entry.turn.min(now + spread(id.0, span));
-                self.enqueue(id, Queue::Upcoming);
-            }
+            self.ask_by(now + spread(id.0, span), id);
+        }
+    }
+
+    /// Makes a device due at `time` at the latest, unless it is being asked.
+    pub(super) fn ask_by(&mut self, time: Time, id: DeviceId) {
+        if self.dequeue(id)
+            && let Some(entry) = self.entries.get_mut(&id)
+        {
+            entry.turn = entry.turn.min(time);
+            self.enqueue(id, Queue::Upcoming);
         }
     }
 

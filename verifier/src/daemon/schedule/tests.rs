@@ -212,3 +212,17 @@ fn a_device_that_is_removed_is_not_asked_again() {
     run.schedule.remove_where(|id, ()| id.0 == 1);
     assert_eq!(run.work(2.0), [2, 2]);
 }
+
+#[test]
+fn a_pass_from_a_shorter_interval_is_renewed_before_it_ends() {
+    let mut run = Run::new(400, 1);
+    run.work(2.0);
+    for id in 1..=400 {
+        let asked_at = *run.asked[&id].last().unwrap();
+        let last = LastRound { state: State::Trusted, asked_at, expires_at: asked_at + 3 * INTERVAL };
+        run.schedule.add(DeviceId(id), (), 60 * INTERVAL, Some(last));
+    }
+    run.schedule.start_added(run.now);
+    assert_eq!(BTreeSet::from_iter(run.work(1.6)).len(), 400);
+    assert_eq!(run.lost_passes(), 0);
+}

@@ -31,7 +31,7 @@ pub(super) struct Update {
     pub(super) devices: Vec<(DeviceId, Option<Enrolment>)>,
     /// For those of the devices that have ever answered.
     pub(super) last_rounds: DeviceMap<LastRound>,
-    /// Those of the devices whose verifier has failed, and may have lost what it had found.
+    /// The devices whose latest evidence may have been lost, as when their verifier has failed.
     pub(super) orphaned: Vec<DeviceId>,
     /// The devices whose answer to a challenge has failed.
     pub(super) failed: Vec<DeviceId>,
@@ -62,6 +62,8 @@ pub(super) struct StoreWriter {
     has_read_fleet: bool,
     /// For the next [`Update`].
     failed: Vec<DeviceId>,
+    /// The devices whose pass has been ended for lost evidence, until the schedule is told.
+    ended_passes: Vec<DeviceId>,
     /// Why the last write failed, if it did.
     failure: Option<String>,
 }
@@ -84,6 +86,7 @@ impl StoreWriter {
             revision: 0,
             has_read_fleet: false,
             failed: Vec::new(),
+            ended_passes: Vec::new(),
             failure: None,
             gateway,
         };
@@ -197,7 +200,11 @@ impl StoreWriter {
         if let Some(shards) = &mut self.shards {
             shards.follow(&mut self.gateway, &mut self.committer, io)?;
         }
-        self.make_up_for_lost_evidence()
+        self.make_up_for_lost_evidence()?;
+        if !self.ended_passes.is_empty() {
+            io.update(Update { orphaned: std::mem::take(&mut self.ended_passes), is_last: true, ..Update::default() });
+        }
+        Ok(())
     }
 
     fn next_update(&mut self) -> Result<Option<Update>> {
@@ -242,7 +249,9 @@ impl StoreWriter {
     /// Ends every pass if another process could not store its evidence, since nobody knows whose that was.
     fn make_up_for_lost_evidence(&mut self) -> Result<()> {
         if self.failure.is_none() && self.gateway.fault_markers().must_end_passes() {
-            let transitions = self.gateway.update_states(|tx| tx.end_passes().map(|()| tx.take_transitions()))?;
+            let (ended, transitions) =
+                self.gateway.update_states(|tx| Ok((tx.end_passes()?, tx.take_transitions())))?;
+            self.ended_passes.extend(ended);
             log(&transitions);
             self.committer.invalidate_all();
             self.gateway.fault_markers().clear_all();

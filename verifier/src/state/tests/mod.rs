@@ -70,7 +70,8 @@ impl OneByOne {
             Evidence { token, nonce: nonce.into(), received_at: second(seen), signatures: Vec::new(), watermark: None };
         let context = AppraisalContext { device: &self.device, appraiser: &self.appraiser, nonce_key: &self.nonce_key };
         let (verdict, _) = context.appraise(&evidence, None, second(seen));
-        let outcome = RoundOutcome::Token(ReceivedToken::new(evidence, &verdict, pass_lifetime(None, INTERVAL), None));
+        let own_interval = self.device.own_interval();
+        let outcome = RoundOutcome::Token(ReceivedToken::new(evidence, &verdict, own_interval, INTERVAL, None));
         Observation { origin: Origin::Schedule, asked_at: second(asked), seen_at: second(seen), outcome }
     }
 
@@ -169,4 +170,19 @@ fn a_clock_that_is_set_back_during_a_round_does_not_lengthen_the_pass() {
     machine.observe(&machine.observation(GOOD, [3600, 0], rng));
     let states = [179, 180].map(|now| machine.state.clone().status_at(second(now)).state);
     assert_eq!(states, [State::Trusted, State::Unreachable]);
+}
+
+#[test]
+fn rounds_that_began_under_a_longer_interval_earn_only_the_pass_of_the_present_one() {
+    for (shorter, end) in [(None, 181), (Some(INTERVAL / 2), 91)] {
+        let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+        machine.device.set_own_interval(Some(100 * INTERVAL));
+        let [first, next] = [0, 1].map(|time| machine.observation(GOOD, [time, time], rng));
+        machine.device.set_own_interval(shorter);
+        machine.observe(&first);
+        let placement = WriteBatch::default().add(DeviceId(1), next.clone(), Some(&machine.state), ());
+        assert!(matches!(placement, BatchPlacement::Queued));
+        machine.observe(&next);
+        assert_eq!(machine.state.validity.unwrap().expires_at, second(end));
+    }
 }
