@@ -69,7 +69,7 @@ impl WorkerPool {
         }
 
         let (updates, update_queue) = mpsc::channel(4);
-        let run = move || run_writer(store_writer, &writer_queue, updates);
+        let run = move || run_writer(store_writer, writer_queue, updates);
         let writer_thread = std::thread::Builder::new().name("writer".into()).spawn(run)?;
         Ok((Self { jobs, writer, appraising, writer_thread, watermarks, psk_lookup, panics }, update_queue))
     }
@@ -132,7 +132,7 @@ fn run_worker(
     }
 }
 
-fn run_writer(mut writer: StoreWriter, queue: &WriterQueue, mut updates: mpsc::Sender<Update>) -> Result<()> {
+fn run_writer(mut writer: StoreWriter, mut queue: WriterQueue, mut updates: mpsc::Sender<Update>) -> Result<()> {
     let mut next_tick = Instant::now();
     while let Some(observed) = queue.receive(next_tick) {
         let is_tick = Instant::now() >= next_tick;

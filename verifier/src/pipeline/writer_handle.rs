@@ -9,7 +9,7 @@ use avow_appraisal::nonce::Nonce;
 use avow_appraisal::time::Time;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
-use super::Accepted;
+use super::{Accepted, gather};
 use crate::model::{DeviceId, Enrolment};
 use crate::state::{Observation, Origin};
 
@@ -57,6 +57,8 @@ pub(crate) struct WriterHandle {
 pub(crate) struct WriterQueue {
     receiver: Receiver<Vec<PendingWrite>>,
     scheduled: Arc<AtomicUsize>,
+    /// How many callers the last batch had.
+    last_callers: usize,
 }
 
 fn count_scheduled(batch: &[PendingWrite]) -> usize {
@@ -66,7 +68,7 @@ fn count_scheduled(batch: &[PendingWrite]) -> usize {
 impl WriterHandle {
     pub(crate) fn new() -> (Self, WriterQueue) {
         let ((sender, receiver), scheduled) = (crossbeam_channel::unbounded(), Arc::<AtomicUsize>::default());
-        (Self { sender, scheduled: scheduled.clone() }, WriterQueue { receiver, scheduled })
+        (Self { sender, scheduled: scheduled.clone() }, WriterQueue { receiver, scheduled, last_callers: 0 })
     }
 
     pub(crate) fn submit(&self, batch: Vec<PendingWrite>) {
@@ -84,14 +86,19 @@ impl WriterHandle {
 
 impl WriterQueue {
     /// All that has come, or nothing at the deadline. None once every handle is gone and the queue is empty.
-    pub(crate) fn receive(&self, deadline: Instant) -> Option<Vec<PendingWrite>> {
+    pub(crate) fn receive(&mut self, deadline: Instant) -> Option<Vec<PendingWrite>> {
+        let is_busy = self.last_callers > 1 || (self.last_callers > 0 && !self.receiver.is_empty());
         let mut batch = match self.receiver.recv_deadline(deadline) {
             Ok(first) => first,
             Err(RecvTimeoutError::Timeout) => Vec::new(),
             Err(RecvTimeoutError::Disconnected) => return None,
         };
+        if is_busy && !batch.is_empty() {
+            gather(|| self.receiver.len());
+        }
         batch.extend(self.receiver.try_iter().take(self.receiver.len()).flatten());
         self.scheduled.fetch_sub(count_scheduled(&batch), Ordering::Relaxed);
+        self.last_callers = batch.iter().filter(|observed| observed.reply.is_some()).count();
         Some(batch)
     }
 }

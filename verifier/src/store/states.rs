@@ -19,12 +19,22 @@ use crate::state::{DeviceState, Evidence};
 
 const NO_STATE: &str = "the store is damaged: a device has no state";
 
-macro_rules! select_device_states {
+macro_rules! state_columns {
+    () => {
+        "state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, memory, coverage, releases,
+         source, review_at, device"
+    };
+}
+
+const SELECT_STATE: &str =
+    concat!("SELECT ", state_columns!(), " FROM standings JOIN findings USING (device) WHERE device = ?1");
+
+macro_rules! select_standings {
     ($rest:expr) => {
         concat!(
-            "SELECT state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, name,
-             instance_id, model, memory, coverage, releases, source, review_at, id
-             FROM devices JOIN standings ON standings.device = id JOIN findings ON findings.device = id ",
+            "SELECT ",
+            state_columns!(),
+            ", name, instance_id, model FROM standings JOIN findings USING (device) JOIN devices ON id = device ",
             $rest
         )
     };
@@ -39,24 +49,22 @@ fn read(row: &Row<'_>) -> Result<DeviceState> {
         last_error: row.get(4)?,
         fingerprint: row.get(5)?,
         validity: read_validity(row, 6)?,
-        rollback: row.document(12)?,
-        coverage: row.document(13)?,
-        releases: row.document(14)?,
-        source: row.get(15)?,
-        review_at: row.get(16)?,
+        rollback: row.document(9)?,
+        coverage: row.document(10)?,
+        releases: row.document(11)?,
+        source: row.get(12)?,
+        review_at: row.get(13)?,
     })
 }
 
 fn read_standing(row: &Row<'_>, now: Time) -> Result<Standing> {
-    Ok(read(row)?.standing(row.get(9)?, Hex(row.get(10)?), row.get(11)?, now))
+    Ok(read(row)?.standing(row.get(15)?, Hex(row.get(16)?), row.get(17)?, now))
 }
 
 impl Transaction<'_> {
     pub(crate) fn device_state(&self, id: DeviceId) -> Result<DeviceState> {
         let preloaded = self.preloaded.borrow().states.get(&id).cloned();
-        preloaded
-            .map_or_else(|| self.first(select_device_states!("WHERE id = ?1"), &[&id], read), Ok)?
-            .context(NO_STATE)
+        preloaded.map_or_else(|| self.first(SELECT_STATE, &[&id], read), Ok)?.context(NO_STATE)
     }
 
     /// Visits those of the devices that are there.
@@ -65,8 +73,8 @@ impl Transaction<'_> {
         ids: &[DeviceId],
         mut visit: impl FnMut(DeviceId, DeviceState),
     ) -> Result<()> {
-        self.for_each_among(select_device_states!("WHERE id = ?1"), ids, &[], |row| {
-            visit(row.get(17)?, read(row)?);
+        self.for_each_among(SELECT_STATE, ids, &[], |row| {
+            visit(row.get(14)?, read(row)?);
             Ok(())
         })
     }
@@ -119,8 +127,8 @@ impl Transaction<'_> {
     /// In the order of `ids`.
     pub(crate) fn standings_of(&self, ids: &[DeviceId], now: Time) -> Result<Vec<Standing>> {
         let mut found = HashMap::new();
-        self.for_each_among(select_device_states!("WHERE id = ?1"), ids, &[], |row| {
-            found.insert(row.get::<DeviceId>(17)?, read_standing(row, now)?);
+        self.for_each_among(select_standings!("WHERE id = ?1"), ids, &[], |row| {
+            found.insert(row.get::<DeviceId>(14)?, read_standing(row, now)?);
             Ok(())
         })?;
         ids.iter().map(|id| found.remove(id).context(NO_STATE)).collect()
@@ -128,7 +136,7 @@ impl Transaction<'_> {
 
     /// Every device's standing, by name.
     pub(crate) fn standings(&self, now: Time) -> Result<Vec<Standing>> {
-        let sql = select_device_states!(concat!("WHERE ", is_enrolled!("id"), " ORDER BY name"));
+        let sql = select_standings!(concat!("WHERE ", is_enrolled!("id"), " ORDER BY name"));
         self.all(sql, &[], |row| read_standing(row, now))
     }
 }

@@ -1,17 +1,14 @@
 //! Takes requests to a database together, since a round trip costs far more than a row.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::fleet::{FaultMarkers, Gateway};
 use crate::http::app::require_database;
 use crate::http::problem::Problem;
+use crate::pipeline::gather;
 
 const MOST_AT_ONCE: usize = 256;
-/// While several clients are at work, a batch waits this long for more. A lone client never waits.
-const GATHERING: Duration = Duration::from_millis(1);
 
 type Reply<A> = oneshot::Sender<Result<A, Problem>>;
 
@@ -50,7 +47,7 @@ fn serve<Q, A>(
     let mut is_busy = false;
     while let Some(first) = queue.blocking_recv() {
         if is_busy {
-            std::thread::sleep(GATHERING);
+            gather(|| queue.len());
         }
         let more = std::iter::from_fn(|| queue.try_recv().ok());
         let (requests, replies): (Vec<_>, Vec<_>) = [first].into_iter().chain(more).take(MOST_AT_ONCE).unzip();
