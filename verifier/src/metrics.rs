@@ -33,6 +33,7 @@ pub(crate) struct Metrics {
     lag: Gauge,
     slip: Counter,
     overload: Gauge,
+    expiry_lag: Gauge,
     commits: IntCounter,
     states_written: IntCounter,
 }
@@ -52,6 +53,10 @@ impl Metrics {
             Counter::new("avow_schedule_slip_seconds_total", "Time by which overload has stretched the intervals.");
         let overload =
             Gauge::new("avow_overload", "Rounds that fall due for each that is run; 0 while the verifier keeps up.");
+        let expiry_lag = Gauge::new(
+            "avow_expiry_lag_seconds",
+            "How long ago the oldest pass ran out whose event is not written yet.",
+        );
         let commits = IntCounter::new("avow_store_commits_total", "Transactions in which rounds were stored.");
         let states_written =
             IntCounter::new("avow_states_written_total", "States that were written in full, not just renewed.");
@@ -64,6 +69,7 @@ impl Metrics {
             lag: register(&registry, lag)?,
             slip: register(&registry, slip)?,
             overload: register(&registry, overload)?,
+            expiry_lag: register(&registry, expiry_lag)?,
             commits: register(&registry, commits)?,
             states_written: register(&registry, states_written)?,
             registry,
@@ -109,6 +115,14 @@ impl Metrics {
 
     pub(crate) fn overload(&self) -> Option<Overload> {
         Some(self.overload.get()).filter(|factor| *factor > 0.0).map(Overload::new)
+    }
+
+    pub(crate) fn note_expiry_lag(&self, lag: Duration) {
+        self.expiry_lag.set(lag.as_secs_f64());
+    }
+
+    pub(crate) fn expiry_lag(&self) -> Duration {
+        Duration::from_secs_f64(self.expiry_lag.get())
     }
 
     pub(crate) fn gather(&self) -> Vec<MetricFamily> {

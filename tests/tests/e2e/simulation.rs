@@ -83,6 +83,17 @@ fn at_three_times_its_capacity_the_verifier_keeps_most_of_the_passes_that_it_can
 }
 
 #[test]
+fn a_small_fleet_does_not_collapse_under_overload_either() {
+    let (site, renewable) = (Site::new(), 2 * 3 * 20);
+    for (devices, kept) in [(80, 80), (200, renewable * 8 / 10)] {
+        let verifier = "[verifier]\nevery = '20s'\nrounds_per_second = 2";
+        site.write("small.toml", format!("duration = '8m'\n{verifier}\n[[group]]\nname = 'pump'\ncount = {devices}"));
+        let trusted = column(&site.ok("avow-netsim run small.toml"), "TRUSTED");
+        assert!(trusted[5..].iter().all(|passes| *passes >= kept), "{trusted:?}");
+    }
+}
+
+#[test]
 fn a_long_outage_is_a_false_alarm_for_each_device_that_could_have_answered() {
     let site = Site::new();
     let cut_off = "[[group]]\nname = 'valve'\ncount = 3\n[[event]]\nat = '50s'\ndo = 'partition'\ngroup = 'valve'\n";

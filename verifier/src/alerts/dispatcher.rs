@@ -1,5 +1,6 @@
 //! Brings one sink its events: in order, and each at least once.
 
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -11,6 +12,7 @@ use super::sink_lease::{DeliveryTurn, SinkLease};
 use crate::cluster::Membership;
 use crate::config::{Alert, Config};
 use crate::fleet::{FaultMarkers, Gateway};
+use crate::metrics::Metrics;
 use crate::model::Event;
 use crate::store::{Cursor, Store, is_store_error};
 
@@ -22,11 +24,14 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
 /// A broker should hear soon that its states are no longer kept current.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
+/// They are not once the event of a pass that has run out is this late.
+const LATE_EXPIRY: Duration = Duration::from_secs(5);
 
 struct AlertDispatcher {
     sink: Box<dyn Sink>,
     name: String,
     fault_markers: FaultMarkers,
+    metrics: Arc<Metrics>,
     store: Store,
     /// None if no other verifier can share the store.
     lease: Option<SinkLease>,
@@ -60,7 +65,8 @@ impl AlertDispatchers {
             let lease = membership.map(|membership| SinkLease::new(name.clone(), alert.timeout(), membership.clone()));
             let (fault_markers, store) =
                 (gateway.fault_markers().clone(), gateway.connect_again()?.with_timeout(STORE_TIMEOUT));
-            Ok(AlertDispatcher { sink, name, fault_markers, store, lease, cursor, saved: cursor.delivered })
+            let metrics = gateway.metrics().clone();
+            Ok(AlertDispatcher { sink, name, fault_markers, metrics, store, lease, cursor, saved: cursor.delivered })
         };
         sinks.into_iter().zip(&gateway.config().alerts).zip(cursors).map(dispatcher).collect::<Result<_>>().map(Self)
     }
@@ -129,7 +135,7 @@ impl AlertDispatcher {
             DeliveryTurn::GoesOn => {}
         }
         self.catch_up()?;
-        self.sink.rest(!is_stopping && !self.fault_markers.any())
+        self.sink.rest(!is_stopping && !self.fault_markers.any() && self.metrics.expiry_lag() < LATE_EXPIRY)
     }
 
     fn deliver(&mut self, event: &Event) -> Result<()> {

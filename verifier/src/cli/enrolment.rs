@@ -114,7 +114,7 @@ pub(super) struct Fields {
 struct OwnInterval(Option<Duration>);
 
 fn parse_interval(text: &str) -> Result<OwnInterval> {
-    Ok(OwnInterval(if text == "default" { None } else { Some(duration::parse(text)?) }))
+    Ok(OwnInterval(if text.eq_ignore_ascii_case("default") { None } else { Some(duration::parse(text)?) }))
 }
 
 impl Fields {

@@ -11,7 +11,7 @@ use avow_transport::{Endpoint, ExchangeId, Failure, Instant, Peer, Response, Uri
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::overload::OverloadMonitor;
+use super::overload::{OverloadMonitor, Progress};
 use super::schedule::{Outcome, Schedule};
 use super::throttle::{Backlog, Room, Throttle};
 use super::writer::Update;
@@ -206,8 +206,14 @@ impl Challenger {
             started += 1;
             self.challenge(now, transport, id);
         }
-        let is_behind = self.schedule.next_due(false).is_some_and(|due| due <= at);
-        self.overload.observe(at, started, is_behind, demand);
+        let progress = if self.schedule.next_due(false).is_some_and(|due| due <= at) {
+            Progress::Behind
+        } else if self.schedule.has_waiting() {
+            Progress::Paced
+        } else {
+            Progress::CaughtUp
+        };
+        self.overload.observe(at, started, progress, demand);
     }
 
     fn challenge(&mut self, now: Moment, transport: &mut impl Transport, id: DeviceId) {

@@ -66,6 +66,8 @@ impl Throttle {
     /// `ended` is how many rounds have ended in all, and `demand` how many a second the intervals of `devices` ask for.
     pub(super) fn measure(&mut self, now: Time, backlog: Backlog, ended: u64, devices: usize, demand: f64) {
         let limit = (devices / FLEET_FRACTION).min(MOST_APPRAISING).max(BACKLOG_FOR_A_WORKER * self.workers);
+        // A round that waits for longer than a period is stored after the pass that it was to renew has ended.
+        let limit = limit.min((self.capacity * self.period.as_secs_f64()).ceil() as usize);
         self.room = if backlog.appraising >= limit || backlog.writing >= MOST_WRITING {
             Room::None
         } else if backlog.writing >= WRITER_IS_BEHIND {
@@ -78,8 +80,8 @@ impl Throttle {
         if elapsed < self.period {
             return;
         }
-        let (appraised, has_backlog) =
-            (ended.saturating_sub(backlog.appraising as u64), backlog.appraising >= limit / 2);
+        let appraised = ended.saturating_sub(backlog.appraising as u64);
+        let has_backlog = backlog.appraising >= (limit / 2).min(devices / 16).max(1);
         // A period that is much too long holds a pause, which says nothing of the capacity.
         if self.is_saturated && has_backlog && elapsed < 2 * self.period {
             let measured = appraised.saturating_sub(self.period_start.1) as f64 / elapsed.as_secs_f64();

@@ -25,6 +25,8 @@ use crate::state::{
 const LONGEST_RENEWAL_DELAY: Duration = Duration::from_secs(30);
 /// A renewal is written this long before the stored pass would end, so that a slow turn is still in time.
 const RENEWAL_MARGIN: Duration = Duration::from_millis(500);
+/// Under overload every renewal is pressing, and a write for each few would take much of the processor.
+const RENEWAL_SPACING_UNDER_OVERLOAD: Duration = Duration::from_millis(100);
 /// On a database, renewals are written as soon as this many wait, since each write holds up all other verifiers.
 const MOST_SHARED_RENEWALS: usize = 16_384;
 /// Other observations are written as soon as this many devices have some.
@@ -61,6 +63,9 @@ struct TransactionReport {
     outdated: HashSet<DeviceId>,
     /// The passes that are to be watched for their end.
     ending: Vec<(DeviceId, Validity)>,
+    /// How many passes it has ended, and those that have run out too but are left to a later one.
+    ended: usize,
+    postponed: Vec<(Time, DeviceId)>,
 }
 
 pub(crate) struct Committer {
@@ -106,6 +111,9 @@ impl Committer {
     /// Adds observations to the batch. While the store `is_failing`, it is not asked, since each try could take seconds.
     pub(crate) fn take(&mut self, gateway: &mut Gateway, observed: Vec<PendingWrite>, is_failing: bool) {
         let observed = spend_shared_nonces(gateway, observed, is_failing);
+        if !observed.is_empty() && gateway.metrics().overload().is_some() {
+            self.expiry.count_overloaded_rounds(observed.len(), gateway.now(), self.interval);
+        }
         let needs_state =
             |one: &&PendingWrite| one.reply.is_some() || self.batch.needs_stored_state(one.id, &one.observation);
         let ids: Vec<_> = observed.iter().filter(needs_state).map(|one| one.id).collect();
@@ -163,12 +171,19 @@ impl Committer {
         !self.batch.queues().is_empty()
     }
 
+    /// Whether passes have run out that are not written down yet.
+    pub(crate) fn has_postponed(&self) -> bool {
+        self.expiry.oldest_postponed().is_some()
+    }
+
     /// Whether to [`Self::commit`] before the next tick.
     pub(crate) fn is_urgent(&self, now: Time) -> bool {
         let is_due = if self.member_id.is_some() { self.is_renewal_pressing(now) } else { self.are_renewals_due(now) };
+        let is_too_soon = self.expiry.is_overloaded(now)
+            && self.renewed_at.is_some_and(|last| (last..last + RENEWAL_SPACING_UNDER_OVERLOAD).contains(&now));
         self.has_waiter
             || (self.has_news && self.writes_since_tick < PROMPT_WRITES_IN_A_TICK)
-            || (is_due && self.batch.renewal_count() > 0)
+            || (is_due && !is_too_soon && self.batch.renewal_count() > 0)
             || self.batch.queues().len() >= MOST_QUEUED_DEVICES
     }
 
@@ -187,7 +202,7 @@ impl Committer {
     /// Call it when a change to the releases or the policy may have changed any state.
     pub(crate) fn invalidate_all(&mut self) {
         self.batch.invalidate_all();
-        self.expiry = ExpiryQueue::default();
+        self.expiry.invalidate();
     }
 
     /// Frees what is remembered of devices that another verifier has taken over.
@@ -219,7 +234,8 @@ impl Committer {
             self.renew_without_syncing(gateway)?;
         }
         let has_dates_due = is_tick && !gateway.read(|view| view.due_for_review(now))?.is_empty();
-        let (must_search, expired) = (self.expiry.is_outdated(now), self.expiry.due(now));
+        let allowance = self.expiry.allowance(now);
+        let (must_search, expired) = (self.expiry.is_outdated(now), self.expiry.due(now, allowance));
         let must_renew = self.batch.renewal_count() > 0 && (must_search || has_dates_due || self.are_renewals_due(now));
         if self.batch.queues().is_empty() && expired.is_empty() && !must_renew && !must_search && !has_dates_due {
             return Ok(Vec::new());
@@ -228,30 +244,43 @@ impl Committer {
         let mut written = gateway.update_states(|tx| {
             let mut outdated = tx.renew(self.batch.renewals(must_renew))?;
             let applied = self.apply_queues(tx)?;
-            let mut watched = expired.clone();
-            if must_search {
-                watched = tx.store().passes_ending_by(tx.now(), tx.now() + self.interval)?;
+            let mut ending = if must_search {
                 self.give_up_on_silent(tx)?;
-            }
-            let mut ending = tx.store().passes_among(&watched)?;
+                tx.store().passes_ending_by(tx.now(), tx.now() + self.interval)?
+            } else {
+                tx.store().passes_among(&expired)?
+            };
             // The wait for the store may have been long, and a renewal that is still here may be due by now.
             let has_ended = |(id, validity): &mut (DeviceId, Validity)| {
                 !validity.is_current(tx.now()) && (must_renew || !self.batch.has_renewal(*id))
             };
-            let mut changed: Vec<_> = ending.extract_if(.., has_ended).map(|(id, _)| id).collect();
+            let mut run_out: Vec<_> =
+                ending.extract_if(.., has_ended).map(|(id, pass)| (pass.expires_at, id)).collect();
+            run_out.sort_unstable();
+            let postponed = run_out.split_off(allowance.min(run_out.len()));
+            let mut changed: Vec<_> = run_out.iter().map(|(_, id)| *id).collect();
             if has_dates_due {
                 changed.extend(tx.store().due_for_review(tx.now())?);
             }
             tx.advance_all(&changed)?;
             outdated.extend(changed);
-            Ok(TransactionReport { transitions: tx.take_transitions(), applied, outdated, ending })
+            Ok(TransactionReport {
+                transitions: tx.take_transitions(),
+                applied,
+                outdated,
+                ending,
+                ended: run_out.len(),
+                postponed,
+            })
         })?;
 
         if must_search {
             self.expiry.begin(now, self.interval);
         } else if !expired.is_empty() {
-            self.expiry.forget_due(now);
+            self.expiry.forget_due(now, allowance);
         }
+        self.expiry.postpone(now, written.ended, written.postponed);
+        gateway.metrics().note_expiry_lag(self.expiry.oldest_postponed().map_or(Duration::ZERO, |end| now - end));
         for (id, validity) in &written.ending {
             self.expiry.note(validity.expires_at, *id);
         }

@@ -58,6 +58,13 @@ pub(super) fn read_validity(row: &Row<'_>, first: usize) -> Result<Option<Validi
     })
 }
 
+fn add_pass(passes: &mut Vec<(DeviceId, Validity)>, row: &Row<'_>) -> Result<()> {
+    if let Some(validity) = read_validity(row, 1)? {
+        passes.push((row.get(0)?, validity));
+    }
+    Ok(())
+}
+
 impl Transaction<'_> {
     /// Writes renewals, and returns the devices for which other evidence is on record. Each device may occur once.
     pub(crate) fn renew(
@@ -125,13 +132,16 @@ impl Transaction<'_> {
         self.all("SELECT device FROM standings WHERE expires_at > ?1", &[&time], |row| row.get(0))
     }
 
-    /// The devices whose stored pass is not current, or will end by `horizon`.
-    pub(crate) fn passes_ending_by(&self, now: Time, horizon: Time) -> Result<Vec<DeviceId>> {
+    /// The stored passes that are not current, or will end by `horizon`.
+    pub(crate) fn passes_ending_by(&self, now: Time, horizon: Time) -> Result<Vec<(DeviceId, Validity)>> {
         let sql = concat!(
-            "SELECT device FROM standings WHERE device > ?1 AND state IN ('trusted', 'warning') AND NOT ",
+            "SELECT device, asked_at, seen_at, expires_at FROM standings
+             WHERE device > ?1 AND state IN ('trusted', 'warning') AND NOT ",
             is_current!()
         );
-        self.all(sql, &[&DeviceId(0), &horizon, &(now + CLOCK_SLACK)], |row| row.get(0))
+        let mut passes = Vec::new();
+        self.for_each(sql, &[&DeviceId(0), &horizon, &(now + CLOCK_SLACK)], |row| add_pass(&mut passes, row))?;
+        Ok(passes)
     }
 
     /// The last rounds of those of the devices that have ever answered.
@@ -153,12 +163,7 @@ impl Transaction<'_> {
         let sql = "SELECT device, asked_at, seen_at, expires_at FROM standings
                    WHERE device = ?1 AND state IN ('trusted', 'warning')";
         let mut passes = Vec::new();
-        self.for_each_among(sql, ids, &[], |row| {
-            if let Some(validity) = read_validity(row, 1)? {
-                passes.push((row.get(0)?, validity));
-            }
-            Ok(())
-        })?;
+        self.for_each_among(sql, ids, &[], |row| add_pass(&mut passes, row))?;
         Ok(passes)
     }
 }

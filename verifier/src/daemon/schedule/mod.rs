@@ -285,6 +285,11 @@ impl<T> Schedule<T> {
         waiting.map(|queue| self.pace_of(*queue).next_start()).chain(upcoming).min()
     }
 
+    /// Whether any device is known to be due.
+    pub(super) fn has_waiting(&self) -> bool {
+        [Queue::Renewals, Queue::Probes, Queue::Lapsed].into_iter().any(|queue| self.first(queue).is_some())
+    }
+
     /// How long the next device has been due.
     pub(super) fn lag(&self, now: Time) -> Duration {
         let queues = [Queue::Renewals, Queue::Probes, Queue::Lapsed, Queue::Upcoming];

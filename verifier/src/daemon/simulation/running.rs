@@ -187,6 +187,7 @@ impl Running {
         for lookup in self.frontend.challenge(moment, &mut self.transport, BURST, backlog) {
             self.frontend.resolved_address(moment, &mut self.transport, lookup, Err(ErrorKind::NotFound.into()));
         }
+        self.frontend.gauge(now, &mut self.transport, self.writer.gateway().metrics());
         self.run_worker(now);
         let is_tick = now >= self.next_tick;
         let has_work = now >= self.writer_free_at && (is_tick || !self.observed.is_empty());

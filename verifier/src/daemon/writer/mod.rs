@@ -92,7 +92,12 @@ impl StoreWriter {
         };
         writer.make_up_for_lost_evidence()?;
         // Passes that ended while no daemon ran are events before any alert goes out.
-        writer.committer.commit(&mut writer.gateway, true)?;
+        loop {
+            log(&writer.committer.commit(&mut writer.gateway, true)?);
+            if !writer.committer.has_postponed() {
+                break;
+            }
+        }
         writer.maintenance.run(&mut writer.gateway)?;
         Ok(writer)
     }
