@@ -16,8 +16,10 @@ use tokio::task::{JoinHandle, JoinSet};
 use super::challenger::{Lookup, LookupKind};
 
 const FILE: &str = "addresses.cache";
-/// For each kind of look-up.
-const THREADS: usize = 24;
+/// For the names that have failed, which can wait.
+const RETRY_THREADS: usize = 24;
+/// For each other kind. Nobody knows which of these names will hang, and each that does takes a thread from sound ones.
+const THREADS: usize = 128;
 const SAVE_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -72,7 +74,8 @@ impl Resolver {
 
     fn start(&mut self, kind: LookupKind) {
         let (queue, resolve) = (self.queues.entry(kind).or_default(), self.resolve);
-        while queue.running < THREADS
+        let threads = if kind == LookupKind::Retry { RETRY_THREADS } else { THREADS };
+        while queue.running < threads
             && let Some(lookup) = queue.waiting.pop_front()
         {
             queue.running += 1;
@@ -155,7 +158,7 @@ mod tests {
         for number in 0..2000 {
             resolver.look_up(&lookup(&format!("slow{number}"), LookupKind::Retry));
         }
-        assert_eq!(resolver.running.len(), THREADS);
+        assert_eq!(resolver.running.len(), RETRY_THREADS);
         for kind in [LookupKind::ForPass, LookupKind::Other] {
             resolver.look_up(&lookup("sound", kind));
             assert_eq!(runtime.block_on(resolver.next()).unwrap().0.kind, kind);
