@@ -34,7 +34,7 @@ fn a_device_is_challenged_only_from_its_site_whoever_asks() {
     north.signal(Signal::CONT);
 
     let exported = site.ok("avow-verifier device export");
-    assert!(exported.lines().any(|row| row.starts_with("far,") && row.ends_with(",north")), "{exported}");
+    assert!(exported.lines().any(|row| row.starts_with("far,") && row.contains(",north,")), "{exported}");
     north.stop();
     site.ok("avow-verifier device set far --any-site");
     await_roster(&site, &["south"], |shares| shares == [2]);
