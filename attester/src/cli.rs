@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::binary::Hex;
+use avow_host::link::MaxDatagram;
 use avow_host::manual::Manual;
 use avow_host::service::{self, Reach};
 use avow_host::{duration, files, output, process};
@@ -20,7 +21,7 @@ use crate::{Attester, Challenge, Daemon, Network, Responder, TokenSource};
 
 /// Answers a verifier's challenges with signed tokens that say what this device runs.
 #[derive(Parser)]
-#[command(name = "avow-attester", version)]
+#[command(name = "avow-attester", version, long_version = long_version())]
 struct Cli {
     /// The folder with the key and attester.toml [default: /var/lib/avow-attester, else ~/.local/share/avow-attester]
     #[arg(long, global = true, env = "AVOW_DIR")]
@@ -30,6 +31,11 @@ struct Cli {
     json: bool,
     #[command(subcommand)]
     command: Command,
+}
+
+/// `-V` gives the version alone.
+fn long_version() -> &'static str {
+    format!("{}\nDTLS engine: {}", env!("CARGO_PKG_VERSION"), avow_transport::DtlsEngine::default()).leak()
 }
 
 #[derive(Subcommand)]
@@ -80,6 +86,9 @@ struct Run {
     /// How often to push, such as 30s or 5m [default: 60s]
     #[arg(long, value_name = "T", value_parser = duration::parse)]
     every: Option<Duration>,
+    /// The longest UDP payload that the link to the verifier carries, for pushing
+    #[arg(long, value_name = "BYTES")]
+    max_datagram: Option<MaxDatagram>,
 }
 
 /// Runs `avow-attester` with the arguments of this process.
@@ -150,12 +159,17 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
     let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen };
     let (push, result_path) = (run.push.or(config.push.clone()), attester.result_path());
     ensure!(push.is_some() || run.every.is_none(), "--every says how often to push; name the verifier with --push");
+    ensure!(
+        push.is_some() || run.max_datagram.is_none(),
+        "--max-datagram is for pushing; for challenges, give it to `avow-verifier device set`"
+    );
+    let max_datagram = run.max_datagram.or(config.max_datagram).map_or(u16::MAX, |size| size.0);
     let interval = run.every.or(config.every).unwrap_or(Duration::from_secs(60));
     let responder = Responder::new(config.content_format(), rand::random())
         .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
     let (responder, psk) =
         (allowed.iter().copied().fold(responder, Responder::with_allowed_network), attester.psk().clone());
-    let mut daemon = Daemon::new(responder, Arc::new(attester)).with_psk(psk);
+    let mut daemon = Daemon::new(responder, Arc::new(attester)).with_psk(psk).with_max_datagram(max_datagram);
 
     let mut open = |uri: &Uri| {
         let address = daemon.listen(uri)?;
@@ -202,6 +216,7 @@ fn check(attester: &Attester, as_json: bool) -> Result<()> {
         "profile": config.profile,
         "algorithm": attester.key().algorithm().name(),
         "key_holder": attester.key_holder(),
+        "dtls_engine": avow_transport::DtlsEngine::default().to_string(),
         "raspberry_pi": attester.pi().map(|pi| pi.describe()),
         "token_size": trial_token(attester, &trial_challenge().with_watermark())?.len(),
         "watermark": config.watermark.as_ref().map(|mark| if mark.software_stand_in { "software stand-in" } else { "command" }),

@@ -1,10 +1,13 @@
-//! The input is a script for the network between two CoAP endpoints: it loses, repeats, reorders, damages and forges.
+//! The input is a script for the network between two CoAP endpoints: it loses, repeats, reorders, damages, forges
+//! and changes ports. Its first byte chooses DTLS, the block sizes, and each side's engine among those of the build.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use avow_transport::{Code, Config, Endpoint, Event, ExchangeId, Instant, Keys, Peer, Psk, Request, Response};
+use avow_transport::{
+    Code, Config, DtlsEngine, Endpoint, Event, ExchangeId, Instant, Keys, Peer, Psk, Request, Response,
+};
 
 const CLIENT: usize = 0;
 const SERVER: usize = 1;
@@ -18,6 +21,8 @@ const DAMAGE: u8 = 4;
 const FORGE: u8 = 5;
 const WAIT: u8 = 6;
 const DELIVER_ALL: u8 = 7;
+/// The other steps take only the three low bits.
+const REBIND: u8 = 0x0f;
 
 struct OneKey;
 
@@ -43,6 +48,8 @@ fn answer_to(body: &[u8]) -> Vec<u8> {
 struct Network {
     endpoints: [Endpoint; 2],
     is_secure: bool,
+    /// How often a NAT has changed the client's port.
+    rebindings: u16,
     /// Plain CoAP cannot tell a changed datagram from a real one.
     is_tampered: bool,
     now: Instant,
@@ -55,16 +62,21 @@ struct Network {
 
 impl Network {
     fn new(mode: u8) -> Self {
-        let config = |size: usize| Config::default().with_block_size(size).with_handshakes(2).with_predictable_dtls();
-        let client = Endpoint::new(config(16 << (mode >> 1 & 3)), [1; 32]);
-        let mut server = Endpoint::new(config(16 << (mode >> 3 & 3)), [2; 32]);
+        let config = |block_exponent: u8, engine: u8| {
+            let engine = DtlsEngine::ALL[usize::from(engine) % DtlsEngine::ALL.len()];
+            let config = Config::default().with_block_size(16 << block_exponent).with_dtls_engine(engine);
+            // With one place, a session is suspended after each use.
+            config.with_handshakes(2).with_sessions(if mode >> 7 == 1 { 1 } else { 16 }).with_predictable_dtls()
+        };
+        let client = Endpoint::new(config(mode >> 1 & 3, mode >> 5 & 1), [1; 32]);
+        let mut server = Endpoint::new(config(mode >> 3 & 3, mode >> 6 & 1), [2; 32]);
         let is_secure = mode & 1 == 1;
         if is_secure {
             server.serve_dtls(0, Arc::new(OneKey));
         }
         let (flying, asked, open) = Default::default();
         let (endpoints, now) = ([client, server], Instant::ZERO);
-        Self { endpoints, is_secure, is_tampered: false, now, flying, asked, open, answered: 0 }
+        Self { endpoints, is_secure, rebindings: 0, is_tampered: false, now, flying, asked, open, answered: 0 }
     }
 
     fn ask(&mut self, length: u8) {
@@ -78,7 +90,8 @@ impl Network {
     }
 
     fn hand(&mut self, side: usize, datagram: &[u8]) {
-        self.endpoints[side].handle_datagram(self.now, peer(1 - side), datagram);
+        let from = if side == SERVER { peer(CLIENT + 2 * usize::from(self.rebindings)) } else { peer(SERVER) };
+        self.endpoints[side].handle_datagram(self.now, from, datagram);
         self.settle();
     }
 
@@ -151,6 +164,7 @@ impl Network {
                 return Some(rest);
             }
             (WAIT, _) => self.wait_until(self.now + Duration::from_millis(100) * argument.into()),
+            (DELIVER_ALL, _) if step == REBIND && self.is_secure => self.rebindings = argument.into(),
             (DELIVER_ALL, _) => self.deliver_all(),
             _ => {}
         }
@@ -177,7 +191,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let (_, block) = &network.flying[0];
     let forged = [&[FORGE | 8, block.len() as u8], &block[..]].concat();
     let bad = [ASK, 100, REPEAT, 0, DELIVER, 0, LOSE, 0, WAIT, 40, DELIVER, 0, DAMAGE, 9, 1, DELIVER_ALL, 0, ASK, 7];
-    [0, 1, 0b110, 0b11001].map(|mode| [&[mode], &bad[..], &forged].concat()).into()
+    let moved = [REBIND, 1, ASK, 20];
+    let modes = [0, 1, 0b110, 0b1_1001, 0b010_0001, 0b100_0001, 0b110_0001, 0b1110_0001];
+    modes.map(|mode| [&[mode], &bad[..], &forged, &moved].concat()).into()
 }
 
 /// Each request ends once, and the endpoints come to rest. With DTLS, or with no tampering, no body is changed or mixed.

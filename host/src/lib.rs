@@ -15,6 +15,7 @@ pub mod config;
 pub mod duration;
 pub mod files;
 pub mod key;
+pub mod link;
 pub mod manual;
 pub mod measure;
 pub mod output;

@@ -16,6 +16,11 @@ impl Block {
         self.number << 4 | u32::from(self.more) << 3 | u32::from(self.exponent)
     }
 
+    /// That of the largest block within `size`, or of the smallest.
+    pub(crate) fn exponent_for(size: usize) -> u8 {
+        size.clamp(16, 1024).ilog2() as u8 - 4
+    }
+
     /// The block of this size that starts at `offset`.
     pub(crate) fn at(offset: usize, exponent: u8) -> Self {
         Self { number: (offset >> (4 + exponent)) as u32, more: false, exponent }

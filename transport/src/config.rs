@@ -2,6 +2,8 @@ use core::time::Duration;
 
 use rand::{Rng, RngExt};
 
+use crate::block::Block;
+
 /// RFC 7252 section 4.8: how often a confirmable message is repeated.
 pub(crate) const MAX_RETRANSMIT: u8 = 4;
 /// RFC 7252 section 4.8.2: how long a message ID stays in use.
@@ -19,7 +21,10 @@ pub struct Config {
     pub(crate) transfers: usize,
     pub(crate) open_requests: usize,
     #[cfg(feature = "dtls")]
-    pub(crate) sessions: usize,
+    pub(crate) engine: crate::DtlsEngine,
+    /// None leaves it to the engine.
+    #[cfg(feature = "dtls")]
+    pub(crate) sessions: Option<usize>,
     #[cfg(feature = "dtls")]
     pub(crate) handshakes: usize,
     #[cfg(feature = "dtls")]
@@ -39,7 +44,9 @@ impl Default for Config {
             transfers: 256,
             open_requests: 1024,
             #[cfg(feature = "dtls")]
-            sessions: 16 * 1024,
+            engine: crate::DtlsEngine::default(),
+            #[cfg(feature = "dtls")]
+            sessions: None,
             #[cfg(feature = "dtls")]
             handshakes: 1024,
             #[cfg(feature = "dtls")]
@@ -58,7 +65,7 @@ impl Config {
     /// Sets the largest block, rounded down to a power of two from 16 to 1,024.
     #[must_use]
     pub fn with_block_size(self, size: usize) -> Self {
-        Self { block_exponent: size.clamp(16, 1024).ilog2() as u8 - 4, ..self }
+        Self { block_exponent: Block::exponent_for(size), ..self }
     }
 
     /// Sets the largest request body that is served. Larger ones get 4.13.
@@ -91,14 +98,21 @@ impl Config {
         Self { open_requests, ..self }
     }
 
+    /// Sets the library that does DTLS.
+    #[cfg(feature = "dtls")]
+    #[must_use]
+    pub fn with_dtls_engine(self, engine: crate::DtlsEngine) -> Self {
+        Self { engine, ..self }
+    }
+
     /// Caps the DTLS sessions. The one that has been idle longest makes room, and is made again when it is needed.
     #[cfg(feature = "dtls")]
     #[must_use]
     pub fn with_sessions(self, sessions: usize) -> Self {
-        Self { sessions: sessions.max(1), ..self }
+        Self { sessions: Some(sessions.max(1)), ..self }
     }
 
-    /// Caps the DTLS handshakes that peers have begun and not ended. The oldest makes room.
+    /// Caps the DTLS handshakes that peers have begun and not ended. Past that, a newcomer waits.
     #[cfg(feature = "dtls")]
     #[must_use]
     pub fn with_handshakes(self, handshakes: usize) -> Self {

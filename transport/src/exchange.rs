@@ -6,6 +6,13 @@ use core::fmt;
 
 use bytes::Bytes;
 
+use crate::block::Block;
+
+/// The header, a token of 8 bytes, and the options of a block: ETag, Content-Format, Max-Age, Block2 and Size2.
+const COAP_OVERHEAD: usize = 36;
+/// A record's header, its nonce, and the tag of CCM or GCM.
+const DTLS_OVERHEAD: usize = 37;
+
 /// A method or a response code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Code(pub(crate) u8);
@@ -40,6 +47,7 @@ impl Code {
         REQUEST_TOO_LARGE 4 13,
         UNSUPPORTED_FORMAT 4 15,
         TOO_MANY_REQUESTS 4 29,
+        NOT_IMPLEMENTED 5 1,
         SERVICE_UNAVAILABLE 5 3,
         PROXYING_NOT_SUPPORTED 5 5,
     }
@@ -71,6 +79,9 @@ pub struct Request {
     pub(crate) confirmable: bool,
     /// Whether it must not travel in the clear.
     pub(crate) is_secure: bool,
+    /// What the link to the peer allows, besides the endpoint's own limits.
+    pub(crate) max_datagram: u16,
+    pub(crate) max_block_exponent: u8,
     #[cfg(feature = "dtls")]
     pub(crate) psk: Option<crate::Psk>,
     pub(crate) host: Option<Box<str>>,
@@ -94,6 +105,8 @@ impl Request {
             method,
             confirmable: true,
             is_secure: false,
+            max_datagram: u16::MAX,
+            max_block_exponent: 6,
             #[cfg(feature = "dtls")]
             psk: None,
             host: None,
@@ -129,6 +142,26 @@ impl Request {
     #[must_use]
     pub fn non_confirmable(self) -> Self {
         Self { confirmable: false, ..self }
+    }
+
+    /// Sets the largest block of this request and its response, rounded down to a power of two from 16 to 1,024.
+    #[must_use]
+    pub fn with_block_size(self, size: usize) -> Self {
+        Self { max_block_exponent: Block::exponent_for(size), ..self }
+    }
+
+    /// Sets the longest UDP payload that the link carries. Blocks are made to fit, and the flights of a DTLS handshake
+    /// are cut between their records. A hello takes up to 128 bytes, and cannot be cut.
+    #[must_use]
+    pub fn with_max_datagram(self, size: usize) -> Self {
+        Self { max_datagram: size.try_into().unwrap_or(u16::MAX), ..self }
+    }
+
+    /// The largest block that the link allows.
+    pub(crate) fn block_exponent(&self) -> u8 {
+        let host = self.host.as_ref().map_or(0, |host| 2 + host.len());
+        let overhead = COAP_OVERHEAD + host + if self.is_secure { DTLS_OVERHEAD } else { 0 };
+        self.max_block_exponent.min(Block::exponent_for(usize::from(self.max_datagram).saturating_sub(overhead)))
     }
 
     /// Sends the request over DTLS with this key.

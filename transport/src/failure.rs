@@ -20,8 +20,8 @@ pub enum Failure {
     /// The peer began the DTLS handshake, and fell silent when it came to the key. Many do so when it is wrong.
     #[error("the DTLS handshake got no further than the check of the key: the pre-shared key is probably wrong")]
     KeyUnanswered,
-    /// The DTLS handshake failed in some other way.
-    #[error("the DTLS handshake failed; the peer needs DTLS 1.2, TLS_PSK_WITH_AES_128_CCM_8 and RFC 7627")]
+    /// The DTLS handshake failed in some other way, which `Endpoint::handshake_error` names.
+    #[error("the DTLS handshake failed")]
     Handshake,
     /// The peer broke the protocol in this way.
     #[error("{0}")]

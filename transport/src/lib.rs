@@ -2,6 +2,7 @@
 //!
 //! [`Endpoint`] and [`Server`] do no I/O. They are given datagrams and the time, and hand back datagrams, events and
 //! the next deadline. The feature `tokio` adds a driver for real sockets, and `dtls` adds `coaps://`.
+//! With `mbedtls`, that runs on Mbed TLS, which more devices can talk to.
 //!
 //! ```
 //! use avow_transport::{Code, Config, Endpoint, Event, Instant, Peer, Request, Response};
@@ -22,6 +23,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 #![no_std]
+#![cfg_attr(not(feature = "mbedtls"), forbid(unsafe_code))]
 
 extern crate alloc;
 #[cfg(any(feature = "dtls", feature = "tokio"))]
@@ -49,7 +51,7 @@ pub use config::Config;
 #[cfg(feature = "tokio")]
 pub use driver::Driver;
 #[cfg(feature = "dtls")]
-pub use dtls::{KeyRequest, Keys, Psk, PskError};
+pub use dtls::{DtlsEngine, HandshakeCause, HandshakeError, KeyRequest, Keys, Psk, PskError};
 pub use endpoint::{Endpoint, Event};
 pub use exchange::{Code, Request, Response};
 pub use failure::Failure;

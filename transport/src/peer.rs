@@ -1,6 +1,9 @@
 use alloc::vec::Vec;
 use core::hash::{Hash, Hasher};
-use core::net::{IpAddr, SocketAddr};
+use core::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+/// Session number 0 means plain CoAP, and 1 a session in which we are the client, or one that the caller keeps.
+pub(crate) const FIRST_SERVED_SESSION: u32 = 2;
 
 /// The other end of an exchange: an address, reached over one of the caller's links.
 #[derive(Debug, Clone, Copy)]
@@ -45,6 +48,16 @@ impl Peer {
         Self { session, ..self }
     }
 
+    #[cfg(feature = "dtls")]
+    pub(crate) fn session(&self) -> u32 {
+        self.session
+    }
+
+    /// Whether the peer is the client of one of our DTLS sessions. It then stays the same peer when its address changes.
+    pub(crate) fn is_in_served_session(&self) -> bool {
+        cfg!(feature = "dtls") && self.session >= FIRST_SERVED_SESSION
+    }
+
     /// Whether the peer has proved that it holds a key, and what it sends is encrypted.
     pub fn is_secure(&self) -> bool {
         self.session != 0
@@ -66,6 +79,10 @@ impl Peer {
     }
 
     pub(crate) fn identity(&self) -> PeerIdentity {
+        if self.is_in_served_session() {
+            let (link, session) = (self.link, self.session);
+            return PeerIdentity { ip: Ipv4Addr::UNSPECIFIED.into(), port: 0, zone: 0, link, session };
+        }
         let zone = match self.address {
             SocketAddr::V6(address) if address.ip().is_unicast_link_local() => address.scope_id(),
             _ => 0,

@@ -44,17 +44,6 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
         self.entries.get(key).filter(|entry| now < entry.0).map(|entry| &entry.2)
     }
 
-    #[cfg(feature = "dtls")]
-    pub(crate) fn get_mut(&mut self, now: Instant, key: &K) -> Option<&mut V> {
-        self.entries.get_mut(key).filter(|entry| now < entry.0).map(|entry| &mut entry.2)
-    }
-
-    #[cfg(feature = "dtls")]
-    pub(crate) fn drain(&mut self) -> impl Iterator<Item = V> {
-        self.order.clear();
-        self.entries.drain().map(|(_, entry)| entry.2)
-    }
-
     pub(crate) fn remove(&mut self, now: Instant, key: &K) -> Option<V> {
         self.entries.remove(key).filter(|entry| now < entry.0).map(|entry| entry.2)
     }

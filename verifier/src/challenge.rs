@@ -22,7 +22,7 @@ impl Gateway {
     /// Runs one round, and records nothing.
     pub(crate) async fn ask(&mut self, device: &str) -> Result<Submission> {
         let (id, device) = self.read(|view| find_device(view, device))?;
-        let target = Target::of(&device, self.now()).with_context(|| {
+        let target = Target::of(&device, &self.config().links, self.now()).with_context(|| {
             format!(
                 "{0} has no address; if it does not push, set one with `avow-verifier device set {0} --address URI`",
                 device.name

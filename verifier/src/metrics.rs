@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::{Reason, ReasonCode};
 use avow_host::config::Named;
+use avow_transport::{Endpoint, HandshakeCause};
 use prometheus::proto::MetricFamily;
-use prometheus::{Counter, Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
+use prometheus::{Counter, Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
 use crate::model::{Overload, State};
 
@@ -30,6 +31,10 @@ pub(crate) struct Metrics {
     refusals: Vec<IntCounter>,
     round_trips: Histogram,
     retransmissions: IntCounter,
+    dtls_sessions: IntGauge,
+    handshakes: IntCounter,
+    /// In the order of [`HandshakeCause::ALL`].
+    failed_handshakes: Vec<IntCounter>,
     lag: Gauge,
     slip: Counter,
     overload: Gauge,
@@ -48,6 +53,9 @@ impl Metrics {
         let codes: Vec<_> = ReasonCode::CHOICES.iter().map(|code| code.name()).collect();
         let round_trips = HistogramOpts::new("avow_round_trip_seconds", "Time from a challenge to its whole answer.");
         let retransmissions = IntCounter::new("avow_retransmissions_total", "CoAP requests that were sent again.");
+        let dtls_sessions = IntGauge::new("avow_dtls_sessions", "DTLS sessions that are kept.");
+        let handshakes = IntCounter::new("avow_dtls_handshakes_total", "DTLS handshakes that have succeeded.");
+        let causes: Vec<_> = HandshakeCause::ALL.iter().map(|cause| cause.name()).collect();
         let lag = Gauge::new("avow_schedule_lag_seconds", "How long the next challenge is overdue.");
         let slip =
             Counter::new("avow_schedule_slip_seconds_total", "Time by which overload has stretched the intervals.");
@@ -66,6 +74,14 @@ impl Metrics {
             refusals: by_label("avow_refusals_total", "Pushes and uploads that were turned away.", "reason", &codes)?,
             round_trips: register(&registry, Histogram::with_opts(round_trips.buckets(ROUND_TRIP_BUCKETS.into())))?,
             retransmissions: register(&registry, retransmissions)?,
+            dtls_sessions: register(&registry, dtls_sessions)?,
+            handshakes: register(&registry, handshakes)?,
+            failed_handshakes: by_label(
+                "avow_dtls_handshake_failures_total",
+                "DTLS handshakes that have failed.",
+                "cause",
+                &causes,
+            )?,
             lag: register(&registry, lag)?,
             slip: register(&registry, slip)?,
             overload: register(&registry, overload)?,
@@ -95,12 +111,22 @@ impl Metrics {
         self.round_trips.observe(time.as_secs_f64());
     }
 
-    /// `retransmissions` is a total. Only the socket's thread calls this.
-    pub(crate) fn note_schedule(&self, schedule: ScheduleGauges, retransmissions: u64) {
+    /// Only the socket's thread calls this.
+    pub(crate) fn note_schedule(&self, schedule: ScheduleGauges) {
         self.lag.set(schedule.lag.as_secs_f64());
         self.slip.inc_by((schedule.slipped.as_secs_f64() - self.slip.get()).max(0.0));
         self.overload.set(schedule.overload.map_or(0.0, Overload::factor));
-        self.retransmissions.inc_by(retransmissions.saturating_sub(self.retransmissions.get()));
+    }
+
+    /// Only the socket's thread calls this.
+    pub(crate) fn note_transport(&self, endpoint: &Endpoint) {
+        let raise = |counter: &IntCounter, total: u64| counter.inc_by(total.saturating_sub(counter.get()));
+        raise(&self.retransmissions, endpoint.retransmissions());
+        raise(&self.handshakes, endpoint.handshakes());
+        for (counter, (_, total)) in self.failed_handshakes.iter().zip(endpoint.failed_handshakes()) {
+            raise(counter, total);
+        }
+        self.dtls_sessions.set(endpoint.sessions() as i64);
     }
 
     pub(crate) fn count_write(&self, states: usize) {

@@ -36,6 +36,7 @@ pub struct Daemon {
     token_tasks: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
     push: Option<PushTask>,
     psk: Option<Psk>,
+    max_datagram: u16,
 }
 
 impl Daemon {
@@ -48,6 +49,7 @@ impl Daemon {
             token_tasks: JoinSet::new(),
             push: None,
             psk: None,
+            max_datagram: u16::MAX,
         }
     }
 
@@ -55,6 +57,12 @@ impl Daemon {
     #[must_use]
     pub fn with_psk(self, psk: Psk) -> Self {
         Self { psk: Some(psk), ..self }
+    }
+
+    /// Sets the longest UDP payload of a push. Call it before [`Self::push`].
+    #[must_use]
+    pub fn with_max_datagram(self, size: u16) -> Self {
+        Self { max_datagram: size, ..self }
     }
 
     fn psk_for(&self, uri: &Uri) -> Result<Option<Psk>> {
@@ -77,8 +85,8 @@ impl Daemon {
     pub fn push(&mut self, verifier: &Uri, interval: Duration, result_file: Option<&Path>) -> Result<()> {
         ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
         let psk = self.psk_for(verifier)?;
-        self.push =
-            Some(PushTask::new(verifier, psk, self.responder.content_format(), interval, result_file.map(Into::into)));
+        let (format, result_file) = (self.responder.content_format(), result_file.map(Into::into));
+        self.push = Some(PushTask::new(verifier, psk, self.max_datagram, format, interval, result_file));
         Ok(())
     }
 

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use avow_host::{duration, files};
-use avow_transport::{Driver, Failure, Peer, Psk, Request, Response, Uri};
+use avow_transport::{Driver, Failure, HandshakeCause, Peer, Psk, Request, Response, Uri};
 use tokio::sync::watch;
 
 use super::TokenSource;
@@ -17,6 +17,7 @@ pub(super) struct PushTask {
     driver: Driver,
     pusher: Pusher,
     psk: Option<Psk>,
+    max_datagram: u16,
     result_file: Option<PathBuf>,
     pub(super) result: watch::Sender<Option<Vec<u8>>>,
 }
@@ -25,6 +26,7 @@ impl PushTask {
     pub(super) fn new(
         verifier: &Uri,
         psk: Option<Psk>,
+        max_datagram: u16,
         content_format: u16,
         interval: Duration,
         result_file: Option<PathBuf>,
@@ -32,7 +34,7 @@ impl PushTask {
         let driver = Driver::new(pushing_config());
         let pusher = Pusher::new(driver.now(), verifier.clone(), content_format, interval, rand::random());
         let kept = result_file.as_ref().and_then(|path| files::read(path, avow_proto::MAX_TOKEN_SIZE).ok());
-        Self { driver, pusher, psk, result_file, result: watch::Sender::new(kept) }
+        Self { driver, pusher, psk, max_datagram, result_file, result: watch::Sender::new(kept) }
     }
 
     /// Never returns. It logs an outcome only when it differs from the last.
@@ -66,7 +68,7 @@ impl PushTask {
         let peer = address.and_then(|address| self.driver.peer(address));
         let peer = peer.inspect_err(|_| self.pusher.back_off(self.driver.now()))?;
         let outcome = self.ask(peer, self.pusher.nonce_request()).await;
-        let mut challenge = self.pusher.take_nonce(self.driver.now(), outcome)?;
+        let mut challenge = self.pusher.take_nonce(self.driver.now(), outcome).map_err(|error| self.explain(error))?;
         if self.psk.is_some() || peer.address().ip().is_loopback() {
             challenge = challenge.confidential();
         }
@@ -76,14 +78,26 @@ impl PushTask {
             .unwrap_or_else(|error| Err(error.into()));
         let token = token.inspect_err(|_| self.pusher.back_off(self.driver.now())).context("cannot make a token")?;
         let outcome = self.ask(peer, self.pusher.evidence_request(token)).await;
-        Ok(self.pusher.take_result(self.driver.now(), outcome)?)
+        self.pusher.take_result(self.driver.now(), outcome).map_err(|error| self.explain(error))
+    }
+
+    /// Puts the cause of a failed handshake in the place of the error that it has led to.
+    fn explain(&mut self, error: PushError) -> anyhow::Error {
+        let Some(handshake) = self.driver.endpoint().handshake_error() else { return error.into() };
+        match handshake.cause() {
+            HandshakeCause::NoAnswer | HandshakeCause::KeyRefused => error.into(),
+            HandshakeCause::KeyUnanswered | HandshakeCause::Stalled => {
+                anyhow!("{handshake}; see the verifier's log, or set max_datagram")
+            }
+            _ => handshake.clone().into(),
+        }
     }
 
     async fn ask(&mut self, peer: Peer, mut request: Request) -> Result<Response, Failure> {
         if let Some(psk) = &self.psk {
             request = request.with_psk(psk.clone());
         }
-        self.driver.ask(peer, request, self.pusher.timeout()).await
+        self.driver.ask(peer, request.with_max_datagram(self.max_datagram.into()), self.pusher.timeout()).await
     }
 
     fn store_result(&self, response: Response) -> Result<()> {

@@ -59,6 +59,7 @@ pub(crate) struct Config {
     pub(crate) push: Option<Uri>,
     #[serde(default, deserialize_with = "avow_host::duration::optional")]
     pub(crate) every: Option<std::time::Duration>,
+    pub(crate) max_datagram: Option<avow_host::link::MaxDatagram>,
     #[serde(default, rename = "component")]
     pub(crate) components: Vec<Component>,
 }

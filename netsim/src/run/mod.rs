@@ -23,6 +23,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use avow_host::files::{self, Draft};
 use avow_host::{output, process};
+use avow_transport::DtlsEngine;
 
 use self::report::Report;
 use self::scenario::{MAX_DEVICES, Scenario};
@@ -38,12 +39,23 @@ pub(crate) struct Run {
     /// Grow or shrink all groups to this many devices in all
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_DEVICES)))]
     devices: Option<u32>,
+    /// The DTLS engine of the verifier and the devices: dimpl or mbedtls [default: mbedtls if the build has it]
+    #[arg(long, value_name = "NAME", value_parser = parse_engine)]
+    dtls_engine: Option<DtlsEngine>,
     /// Also write the report as a page with charts
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     /// Write what crosses the verifier's interface, for Wireshark or tshark
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
+}
+
+fn parse_engine(name: &str) -> Result<DtlsEngine> {
+    match DtlsEngine::ALL.iter().find(|engine| engine.name() == name) {
+        Some(engine) => Ok(*engine),
+        None if name == "mbedtls" => bail!("this build lacks Mbed TLS; build it with `--features mbedtls`"),
+        None => bail!("choose dimpl or mbedtls"),
+    }
 }
 
 impl Run {
@@ -53,6 +65,7 @@ impl Run {
         if let Some(devices) = self.devices {
             scenario.resize(devices);
         }
+        scenario.verifier.dtls_engine = self.dtls_engine.unwrap_or_default();
         self.check_outputs()?;
         let interrupted = process::stop_signal()?;
         let [page, capture] = [&self.html, &self.pcap].map(|path| path.as_deref().map(Draft::begin).transpose());

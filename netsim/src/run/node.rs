@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_attester::limits::{CONCURRENT_TOKENS, pushing_config, serving_config};
 use avow_attester::{Challenge, Decision, Pusher, Responder};
-use avow_transport::{Endpoint, Event, Instant, Peer, Psk, Request, RequestId};
+use avow_transport::{DtlsEngine, Endpoint, Event, Instant, Peer, Psk, Request, RequestId};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
@@ -47,9 +47,10 @@ impl<'a> Node<'a> {
         ip: Ipv4Addr,
         sim: &SimDevice,
         group: &'a Group,
+        engine: DtlsEngine,
         rng: &mut StdRng,
     ) -> Result<Self> {
-        let config = if group.pushes { pushing_config() } else { serving_config() };
+        let config = if group.pushes { pushing_config() } else { serving_config() }.with_dtls_engine(engine);
         let mut endpoint =
             Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
         let (format, psk) = (sim.profile.content_format(), group.dtls.then(|| sim.psk()).transpose()?);

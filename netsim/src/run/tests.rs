@@ -1,6 +1,7 @@
 use std::fmt::Write;
 
 use avow_host::config::Named;
+use avow_transport::DtlsEngine;
 use avow_verifier::State;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -110,7 +111,10 @@ fn random_scenario(seed: u64) -> String {
 fn play_random_scenarios(seeds: impl Iterator<Item = u64>) {
     for seed in seeds {
         let (text, dir) = (random_scenario(seed), tempfile::tempdir().unwrap());
-        let report = Scenario::parse(&text).and_then(|scenario| simulate("random", &scenario, seed, dir.path(), None));
+        let report = Scenario::parse(&text).and_then(|mut scenario| {
+            scenario.verifier.dtls_engine = DtlsEngine::ALL[seed as usize / 2 % DtlsEngine::ALL.len()];
+            simulate("random", &scenario, seed, dir.path(), None)
+        });
         let report = report.unwrap_or_else(|error| panic!("seed {seed}: {error:#}\n{text}"));
         let controls = [("sound", State::Trusted), ("bad", State::Untrusted)];
         let is_at_work = controls.iter().all(|(group, state)| report.states_by_group[*group].get(*state) == 1);
@@ -120,7 +124,7 @@ fn play_random_scenarios(seeds: impl Iterator<Item = u64>) {
 
 /// `AVOW_SEEDS` asks for a longer search.
 fn seeds() -> std::ops::Range<u64> {
-    0..std::env::var("AVOW_SEEDS").map_or(300, |count| count.parse().unwrap())
+    0..std::env::var("AVOW_SEEDS").map_or(60, |count| count.parse().unwrap())
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use avow_proto::cose::{Algorithm, SecretKey};
 use avow_proto::{Profile, psa};
+use avow_transport::Psk;
 use sha2::{Digest, Sha256};
 
 use crate::rig::{Fleet, Verifier, stand_aside, yardstick};
@@ -20,6 +21,10 @@ pub struct Caller {
 }
 
 impl Caller {
+    pub fn psk(&self) -> Result<Psk> {
+        Ok(Psk::new(hex::encode(self.instance_id).as_bytes(), &self.instance_id[..16])?)
+    }
+
     /// `firmware` is the content of its application.
     pub fn token(&self, nonce: &[u8], firmware: &str) -> Result<Vec<u8>> {
         let digests = [("BL", Sha256::digest(APPROVED)), ("App", Sha256::digest(firmware))];
@@ -42,18 +47,23 @@ pub struct Callers {
 impl Callers {
     /// Enrols them in the fleet's store, and approves their firmware.
     pub fn enrol(fleet: &Fleet) -> Result<Self> {
-        let (mut devices, mut list) = (Vec::new(), String::from("instance_id,key,model\n"));
+        let (mut devices, mut list) = (Vec::new(), String::from("instance_id,key,psk,model\n"));
         for number in 0..CALLERS {
             let key = SecretKey::new(Algorithm::Es256, &Sha256::digest(number.to_be_bytes()))?;
             let instance_id = key.public_key().instance_id();
-            list += &format!("{},{},caller\n", hex::encode(instance_id), hex::encode(key.public_key().as_bytes()));
-            devices.push(Caller { key, instance_id });
+            let (public_key, caller) = (hex::encode(key.public_key().as_bytes()), Caller { key, instance_id });
+            list += &format!("{},{public_key},{},caller\n", hex::encode(instance_id), hex::encode(caller.psk()?.key()));
+            devices.push(caller);
         }
         fleet.write("callers.csv", &list)?;
         fleet.write("firmware", APPROVED)?;
         fleet.command("device import callers.csv")?;
         fleet.command("release add 1.0 --model caller --component BL=firmware --component App=firmware")?;
         Ok(Self { devices, calls: AtomicUsize::new(0) })
+    }
+
+    pub fn devices(&self) -> &[Caller] {
+        &self.devices
     }
 
     /// Has `clients` threads make `count` calls between them. Each is given the devices that it is to call for.

@@ -5,6 +5,7 @@
 mod callers;
 mod changes;
 mod database;
+mod dtls;
 mod http;
 mod overload;
 #[path = "../../../verifier/src/testing/postgres.rs"]
@@ -173,22 +174,6 @@ fn cores(targets: &mut Targets) -> Result<()> {
     Ok(())
 }
 
-fn dtls(targets: &mut Targets) -> Result<()> {
-    let run = |flags: &str| -> Result<(f64, f64)> {
-        let mut fleet = Fleet::start(15_000, flags)?;
-        let verifier = warmed(&mut fleet, OWN_CORE, interval(15_000, 1.1)?)?;
-        Ok((measure(&mut fleet, &verifier, 2 * TURNS, 2)?.ratio, verifier.peak_memory()?))
-    };
-    let ((plain, plain_memory), (secure, memory)) = (run("")?, run("--dtls")?);
-    let finding = format!(
-        "DTLS: {secure:.2} of the yardstick against {plain:.2}, {:.0}% less; {:.1} KiB for each session",
-        100.0 * (1.0 - secure / plain),
-        (memory - plain_memory) * 1024.0 / 15_000.0
-    );
-    targets.check(secure >= 0.85 * plain, finding, "15%");
-    Ok(())
-}
-
 fn silence(targets: &mut Targets) -> Result<()> {
     let (mut fleet, every) = (Fleet::start(FLEET, "--silent 50000 --silent-after 65s")?, 30.0);
     let verifier = fleet.verifier(OWN_CORE, Duration::from_secs_f64(every))?;
@@ -248,9 +233,10 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 15] = [
+const PARTS: [Part; 16] = [
     ("load", load),
-    ("dtls", dtls),
+    ("dtls", dtls::rounds),
+    ("reconnect", dtls::reconnect),
     ("cores", cores),
     ("silence", silence),
     ("releases", releases),

@@ -219,6 +219,14 @@ impl Verifier {
         Ok(kill_process(id, Signal::CONT)?)
     }
 
+    pub fn pause(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process.0), Signal::STOP)?)
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process.0), Signal::CONT)?)
+    }
+
     /// Waits for `text` in its log, and returns the rest of that line.
     pub fn logged_after(&self, text: &str) -> Result<String> {
         for _ in 0..600 {

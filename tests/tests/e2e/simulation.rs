@@ -6,12 +6,18 @@ use serde_json::Value;
 
 use crate::support::{Daemon, Site, eventually};
 
+const ENGINES: &[&str] = if cfg!(feature = "mbedtls") { &["dimpl", "mbedtls"] } else { &["dimpl"] };
 const SMALL: &str = "duration = '5m'\n[[group]]\nname = 'pump'\ncount = 4\nlink = 'wifi'\n";
 
 /// Holds the table of a shipped scenario against its snapshot, which `AVOW_UPDATE_SNAPSHOTS` rewrites.
 fn played(name: &str) -> String {
-    let report = Site::new().ok(&format!("avow-netsim run $ROOT/netsim/scenarios/{name}.toml"));
-    let snapshot = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../netsim/scenarios/reports/{name}.txt"));
+    played_on("dimpl", name)
+}
+
+fn played_on(engine: &str, name: &str) -> String {
+    let report = Site::new().ok(&format!("avow-netsim run $ROOT/netsim/scenarios/{name}.toml --dtls-engine {engine}"));
+    let file = if engine == "dimpl" { format!("{name}.txt") } else { format!("{name}-{engine}.txt") };
+    let snapshot = Path::new(env!("CARGO_MANIFEST_DIR")).join("../netsim/scenarios/reports").join(file);
     if std::env::var_os("AVOW_UPDATE_SNAPSHOTS").is_some() {
         std::fs::write(&snapshot, &report).unwrap();
     }
@@ -68,6 +74,35 @@ fn every_fault_is_found_amid_forgeries_and_a_flood() {
 fn slow_and_sleeping_devices_come_back_from_a_partition() {
     let unreachable = column(&played("city"), "UNREACHABLE");
     assert!(unreachable[6] > 40 && unreachable[9] < 5, "{unreachable:?}");
+}
+
+#[test]
+fn sleeping_modems_keep_their_passes_and_sessions_when_their_nat_forgets_them() {
+    for engine in ENGINES {
+        let report = played_on(engine, "modems");
+        assert_eq!(total(&report)[..2], ["10", "10"]);
+        assert!(report.contains("could be reached: 0."), "{report}");
+    }
+}
+
+#[test]
+#[cfg(feature = "mbedtls")]
+fn a_push_after_a_long_sleep_takes_four_datagrams() {
+    let (site, link) = (Site::new(), "[link.modem]\nrebinding = '1m'");
+    let group = "[[group]]\nname = 'meter'\ncount = 5\nlink = 'modem'\nmode = 'push'\ndtls = true";
+    site.write("sleep.toml", format!("duration = '10d'\n[verifier]\nevery = '1d'\n{link}\n{group}"));
+    let report = site.json("avow-netsim run sleep.toml --dtls-engine mbedtls");
+    let pushes = report["traffic"]["attestations"].as_u64().unwrap();
+    assert_eq!(report["traffic"]["datagrams"], 5 * 6 + 4 * pushes, "{report}");
+}
+
+#[test]
+#[ignore = "needs a minute"]
+fn five_thousand_modems_that_are_switched_on_together_are_all_trusted_in_two_intervals() {
+    let site = Site::new();
+    let group = "[[group]]\nname = 'meter'\ncount = 5000\nlink = 'nb-iot'\nmode = 'push'\ndtls = true";
+    site.write("crowd.toml", format!("duration = '2m'\n{group}"));
+    assert_eq!(column(&site.ok("avow-netsim run crowd.toml"), "TRUSTED")[9], 5000);
 }
 
 #[test]

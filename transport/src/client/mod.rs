@@ -12,7 +12,7 @@ use core::time::Duration;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use self::peers::Peers;
+use self::peers::{MAX_RTO, Peers};
 use self::transfer::Transfer;
 use crate::config::{EXCHANGE_LIFETIME, MAX_RETRANSMIT, jittered};
 use crate::table::{Map, Table, keyed_hasher};
@@ -130,7 +130,13 @@ impl Client {
         let (kind, message) = exchange.transfer.next_message();
         let is_ping = message.code() == Code::EMPTY;
         let datagram = message.encode(kind, message_id, if is_ping { &[] } else { &token });
-        let wait = jittered(rto.max(self.config.ack_timeout), &mut self.rng);
+        let mut least_wait = rto.max(self.config.ack_timeout);
+        if exchange.transfer.is_refetching() {
+            // Another early retransmission would change the answer again. The first try has shown how long it takes.
+            let taken = exchange.timeout.saturating_sub(exchange.deadline - now);
+            least_wait = least_wait.max(taken.min(MAX_RTO));
+        }
+        let wait = jittered(least_wait, &mut self.rng);
         let (kept, wake) =
             if kind == Type::Confirmable { (datagram.clone(), now + wait) } else { (Vec::new(), exchange.deadline) };
         exchange.outstanding =
@@ -246,8 +252,8 @@ impl Client {
 /// What DTLS needs of a peer's active exchange.
 #[cfg(feature = "dtls")]
 impl Client {
-    pub(crate) fn key_for(&self, peer: Peer) -> Option<&crate::Psk> {
-        self.exchanges.get(&self.peers.active_exchange(peer)?)?.transfer.request.psk()
+    pub(crate) fn request_to(&self, peer: Peer) -> Option<&Request> {
+        Some(&self.exchanges.get(&self.peers.active_exchange(peer)?)?.transfer.request)
     }
 
     /// Restarts the exchange, since a message counts only in its own session. The deadline stays.
@@ -262,9 +268,10 @@ impl Client {
         self.send_next(now, id);
     }
 
-    pub(crate) fn fail(&mut self, now: Instant, peer: Peer, failure: Failure) {
-        if let Some(id) = self.peers.active_exchange(peer) {
-            self.finish(now, id, Err(failure));
-        }
+    /// Returns the exchange that it has ended.
+    pub(crate) fn fail(&mut self, now: Instant, peer: Peer, failure: Failure) -> Option<ExchangeId> {
+        let id = self.peers.active_exchange(peer)?;
+        self.finish(now, id, Err(failure));
+        Some(id)
     }
 }

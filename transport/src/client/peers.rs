@@ -12,7 +12,7 @@ use crate::{Instant, Peer};
 
 /// Longer than the lifetime of a message ID, so that what was learnt of a slow link outlasts a usual interval.
 const FORGET_AFTER: Duration = Duration::from_secs(3600);
-const MAX_RTO: Duration = Duration::from_secs(40);
+pub(super) const MAX_RTO: Duration = Duration::from_secs(40);
 
 struct PeerState {
     /// A peer has one exchange at a time (NSTART is 1).

@@ -19,6 +19,8 @@ pub(super) struct Transfer {
     exponent: u8,
     download: Option<Box<Download>>,
     echoes: u8,
+    /// Whether the answer has changed between its blocks, and is being fetched again.
+    is_refetching: bool,
 }
 
 struct Download {
@@ -30,9 +32,9 @@ struct Download {
 
 impl Transfer {
     pub(super) fn new(request: Request, config: &Config) -> Self {
-        let exponent = config.block_exponent;
+        let (exponent, max_body) = (config.block_exponent.min(request.block_exponent()), config.max_response_body);
         let mut transfer =
-            Self { request, max_body: config.max_response_body, upload: None, exponent, download: None, echoes: 0 };
+            Self { request, max_body, upload: None, exponent, download: None, echoes: 0, is_refetching: false };
         transfer.restart();
         transfer
     }
@@ -40,6 +42,10 @@ impl Transfer {
     pub(super) fn restart(&mut self) {
         self.upload = Some(Block::at(0, self.exponent)).filter(|block| self.request.payload.len() > block.size());
         self.download = None;
+    }
+
+    pub(super) fn is_refetching(&self) -> bool {
+        self.is_refetching
     }
 
     pub(super) fn next_message(&mut self) -> (Type, Message) {
@@ -111,11 +117,16 @@ impl Transfer {
         let download = self.download.get_or_insert_with(|| {
             Box::new(Download { first: part.clone(), etag: etag.clone(), body: Vec::new(), exponent: block.exponent })
         });
+        if etag != download.etag && etag.is_some() || part.code != download.first.code {
+            // A server that has taken a retransmission for a new request has replaced its answer.
+            if core::mem::replace(&mut self.is_refetching, true) {
+                return Err(Failure::Protocol("the answer changed between its blocks"));
+            }
+            self.restart();
+            return Ok(None);
+        }
         if !block.fits(part.payload.len()) || block.offset() != download.body.len() {
             return Err(Failure::Protocol("a block of the answer is out of place or of the wrong size"));
-        }
-        if etag != download.etag && etag.is_some() || part.code != download.first.code {
-            return Err(Failure::Protocol("the answer changed between its blocks"));
         }
         if download.body.len() + part.payload.len() > self.max_body {
             return Err(Failure::TooLarge);

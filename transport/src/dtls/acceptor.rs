@@ -1,27 +1,29 @@
-//! The server's side of DTLS handshakes. It needs no timers: a client that repeats its flight makes us repeat ours.
+//! The server's side of DTLS handshakes. It repeats a flight only when the client repeats its own.
 
 use alloc::collections::VecDeque;
-use alloc::string::ToString;
+use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::net::IpAddr;
-use core::time::Duration;
 
-use dimpl::{Error, SecurityError};
 use rand::{Rng, RngExt};
 
-use super::connection::{Connection, LONGEST_HANDSHAKE, Outbox, Role};
+use super::connection::{Connection, Established, Outbox};
+use super::cookie::CookieKey;
+use super::engine::{DtlsEngine, EngineError, EngineFactory};
 use super::held_flight::HeldFlight;
-use super::record::{ALERT, BAD_RECORD_MAC, ClientHello, HANDSHAKE_FAILURE, alert, records};
-use super::{KeyRequest, Keys, Session, provider};
-use crate::table::Table;
+use super::hello::{ClientHello, SUITES};
+use super::pending::{KeyStage, PendingHandshakes, ServerHandshake};
+use super::record::{BAD_RECORD_MAC, HANDSHAKE_FAILURE, PROTOCOL_VERSION, alert, fatal_alert_in};
+use super::refusal_log::RefusalLog;
+use super::sessions::SessionId;
+use super::{HandshakeCause, HandshakeError, KeyRequest, Keys, Psk};
 use crate::{Instant, Peer};
 
-/// A cookie is good in its own period and the next.
-const COOKIE_PERIOD: u64 = LONGEST_HANDSHAKE.as_micros() as u64;
-/// Failed handshakes are logged at most this often, since anyone can cause one.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
-const INITIAL_RTO: Duration = Duration::from_secs(1);
+/// A client sends a hello for each cookie that it is given. Few need more than one cookie.
+const MOST_HELLOS: u16 = 8;
+/// After this many copies of a hello, our flight may be too long for the link.
+const REPEATS_BEFORE_SPLITTING: u8 = 2;
+const LONGEST_IDENTITY: usize = 128;
 
 /// Where the keys of a link's clients come from.
 pub(crate) enum KeySource {
@@ -30,32 +32,26 @@ pub(crate) enum KeySource {
     Deferred,
 }
 
-struct Handshake {
-    session: Session,
-    /// None once the key has been looked up.
-    held: Option<HeldFlight>,
-}
-
 pub(super) struct Acceptor {
     links: Vec<(u16, KeySource)>,
-    cookie_key: [u8; 32],
-    /// Unfinished handshakes. A peer gets an entry only after it has returned its cookie.
-    handshakes: Table<Peer, Handshake>,
+    cookie_key: CookieKey,
+    /// Takes the place of a missing key, so that an unknown identity fails just as a wrong key does.
+    decoy_key: [u8; 32],
+    /// A peer gets an entry only after it has returned its cookie.
+    pending: PendingHandshakes,
     pub(super) key_requests: VecDeque<KeyRequest>,
-    last_session: u32,
-    next_log: Instant,
+    log: RefusalLog,
 }
 
 impl Acceptor {
     pub(super) fn new(capacity: usize, rng: &mut impl Rng) -> Self {
-        let handshakes = Table::new(capacity, LONGEST_HANDSHAKE, rng);
         Self {
             links: Vec::new(),
-            cookie_key: rng.random(),
-            handshakes,
+            cookie_key: CookieKey::new(rng.random()),
+            decoy_key: rng.random(),
+            pending: PendingHandshakes::new(capacity, rng),
             key_requests: VecDeque::new(),
-            last_session: 0,
-            next_log: Instant::ZERO,
+            log: RefusalLog::new(),
         }
     }
 
@@ -72,74 +68,85 @@ impl Acceptor {
         self.links.iter().find(|served| served.0 == peer.link()).map(|served| &served.1)
     }
 
-    pub(super) fn has(&self, now: Instant, peer: Peer) -> bool {
-        self.handshakes.get(now, &peer).is_some()
+    /// The session that the peer's handshake would make, if it has one under way.
+    pub(super) fn pending_session(&mut self, peer: Peer) -> Option<SessionId> {
+        self.pending.get_mut(peer).map(|handshake| handshake.connection.peer.session())
     }
 
-    fn cookie(&self, period: u64, peer: Peer, hello: &ClientHello<'_>) -> Option<[u8; 32]> {
-        let ip = match peer.address().ip() {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-            IpAddr::V6(ip) => ip,
-        };
-        let port = peer.address().port().to_be_bytes();
-        provider::hmac(&self.cookie_key, &[&period.to_be_bytes()[..], &ip.octets(), &port, &hello.random].concat())
+    pub(super) fn refuse_fragmented_hello(&mut self, now: Instant, peer: Peer, length: usize, outbox: &mut Outbox) {
+        let message = format!(
+            "its hello of {length} bytes comes in fragments; let it send larger datagrams, or offer fewer cipher suites"
+        );
+        self.refuse(now, peer, &HandshakeError::new(HandshakeCause::FragmentedHello, message), outbox);
     }
 
-    pub(super) fn handle_client_hello(
-        &mut self,
-        now: Instant,
-        peer: Peer,
-        hello: &ClientHello<'_>,
-        outbox: &mut Outbox,
-    ) {
-        let period = now.as_micros() / COOKIE_PERIOD;
-        if hello.is_first() {
-            let Some(cookie) = self.cookie(period, peer, hello) else { return };
-            let request = hello.verify_request(&cookie);
+    /// Returns true if the hello has returned its cookie and has found room, so that [`Self::begin`] is due.
+    pub(super) fn admit(&mut self, now: Instant, peer: Peer, hello: &ClientHello<'_>, outbox: &mut Outbox) -> bool {
+        if let Some(handshake) = self.pending.get_mut(peer).filter(|handshake| handshake.hello == hello.random) {
+            if !hello.cookie.is_empty() {
+                handshake.repeated_hellos = handshake.repeated_hellos.saturating_add(1);
+                if handshake.repeated_hellos >= REPEATS_BEFORE_SPLITTING {
+                    handshake.connection.max_datagram = hello.record.0.len() as u16;
+                }
+                self.advance(now, peer, hello.record.0, outbox);
+            }
+            return false;
+        }
+        if !self.cookie_key.is_returned_in(now, peer, hello) {
+            let request = hello.verify_request(&self.cookie_key.issue(now, peer, hello));
             // The answer must be no longer than the hello, since the source address may be forged.
-            if request.len() <= hello.record.0.len() {
+            if request.len() <= hello.record.0.len() && hello.number < MOST_HELLOS {
                 outbox.send(peer, request);
             }
-            return;
+            return false;
         }
-        if self.handshakes.get(now, &peer).is_some_and(|handshake| handshake.session.hello == Some(hello.random)) {
-            self.advance(now, peer, hello.record.0, outbox);
-            return;
+        if let Err(error) = check_offer(hello) {
+            self.refuse(now, peer, &error, outbox);
+            return false;
         }
-        let mut issued = [period, period.wrapping_sub(1)].into_iter().filter_map(|at| self.cookie(at, peer, hello));
-        let is_returned = |cookie: &[u8; 32]| bool::from(subtle::ConstantTimeEq::ct_eq(&cookie[..], hello.cookie));
-        let Some(cookie) = issued.find(is_returned) else { return };
-        match self.start_handshake(now, peer, hello, cookie, outbox) {
-            Ok(connection) => {
-                let session = Session { connection, hello: Some(hello.random) };
-                self.handshakes.insert(
-                    now,
-                    peer,
-                    Handshake { session, held: Some(HeldFlight::after_hello(hello.number)) },
-                );
-            }
-            Err(error) => self.refuse(now, peer, None, &error, outbox),
+        if let Some(earlier) = self.pending.remove(peer) {
+            self.abandon(now, &earlier, outbox);
         }
+        while !self.pending.has_room_for(peer) {
+            let Some(stalled) = self.pending.pop_stalled(now) else {
+                outbox.failures.add(HandshakeCause::Busy);
+                return false;
+            };
+            self.abandon(now, &stalled, outbox);
+        }
+        true
     }
 
-    fn start_handshake(
+    /// `peer` carries the number of the session to be made.
+    pub(super) fn begin(
         &mut self,
         now: Instant,
         peer: Peer,
         hello: &ClientHello<'_>,
-        cookie: [u8; 32],
+        engines: &mut EngineFactory,
         outbox: &mut Outbox,
-    ) -> Result<Connection, Error> {
-        // Session number 0 means plain CoAP, and 1 a session in which we are the client.
-        self.last_session = self.last_session.wrapping_add(1).max(2);
-        let mut connection =
-            Connection::new(now, peer.in_session(self.last_session), Role::Server, INITIAL_RTO, outbox)?;
-        connection.tick(now, outbox)?;
-        // `dimpl` must see both hellos, to number its messages rightly. Its answer to the first is not sent.
-        let earlier = outbox.outgoing.len();
-        connection.receive(&hello.as_first(), outbox)?;
-        outbox.outgoing.truncate(earlier);
-        provider::accepting_cookie(cookie, || connection.receive(hello.record.0, outbox)).map(|()| connection)
+    ) {
+        let engine = match engines.server(now, hello, peer.session(), &mut outbox.output) {
+            Ok(engine) if !outbox.output.datagrams.is_empty() => engine,
+            failed => {
+                outbox.output.datagrams.clear();
+                let error = match failed {
+                    Err(EngineError::Other(error)) => error,
+                    _ => HandshakeError::new(HandshakeCause::Other, format!("{} cannot read its hello", engines.kind)),
+                };
+                return self.refuse(now, peer, &error, outbox);
+            }
+        };
+        let connection = Connection::new(engine, peer);
+        connection.flush(outbox);
+        self.pending.insert(ServerHandshake {
+            connection,
+            started: now,
+            hello: hello.random,
+            repeated_hellos: 0,
+            has_renegotiation_signal: hello.has_renegotiation_signal() || engines.kind != DtlsEngine::Dimpl,
+            key: KeyStage::Awaited(HeldFlight::after_hello(hello.number)),
+        });
     }
 
     /// Returns the session once the peer has proved its key.
@@ -149,11 +156,15 @@ impl Acceptor {
         peer: Peer,
         datagram: &[u8],
         outbox: &mut Outbox,
-    ) -> Option<Session> {
-        let Handshake { session, held } = self.handshakes.get_mut(now, &peer)?;
-        let is_alert = records(datagram).all(|record| record.kind() == ALERT);
-        let Some(held) = held.as_mut().filter(|_| !is_alert) else { return self.advance(now, peer, datagram, outbox) };
-        let request = KeyRequest { peer: session.connection.peer, identity: held.push(now, datagram)? };
+    ) -> Option<Established> {
+        if let Some(description) = fatal_alert_in(datagram) {
+            let error = explain_alert(&self.pending.remove(peer)?, description);
+            self.record_failure(now, peer, &error, outbox);
+            return None;
+        }
+        let handshake = self.pending.get_mut(peer)?;
+        let KeyStage::Awaited(held) = &mut handshake.key else { return self.advance(now, peer, datagram, outbox) };
+        let request = KeyRequest { peer: handshake.connection.peer, identity: held.push(now, datagram)? };
         match self.keys(peer)? {
             KeySource::Immediate(keys) => {
                 let key = keys.key_of(&request.identity);
@@ -173,47 +184,100 @@ impl Acceptor {
         request: &KeyRequest,
         key: Option<&[u8]>,
         outbox: &mut Outbox,
-    ) -> Option<Session> {
-        let peer = request.peer.plain();
-        let Handshake { session, held } = self.handshakes.get_mut(now, &peer)?;
-        let held = held.take_if(|_| session.connection.peer == request.peer)?;
-        session.connection.set_key(&request.identity, key);
-        held.into_datagrams().iter().find_map(|datagram| self.advance(now, peer, datagram, outbox))
+    ) -> Option<Established> {
+        let (peer, identity) = (request.peer.plain(), &request.identity[..]);
+        let handshake = self.pending.get_mut(peer).filter(|handshake| handshake.connection.peer == request.peer)?;
+        let KeyStage::Awaited(held) = &mut handshake.key else { return None };
+        let datagrams = held.take_datagrams();
+        if let Some(psk) = key.and_then(|key| Psk::new(identity, key).ok()) {
+            handshake.connection.engine.set_key(&psk);
+            handshake.key = KeyStage::Found(psk);
+        } else {
+            let identity = &identity[..identity.len().min(LONGEST_IDENTITY)];
+            handshake.connection.engine.set_key(&Psk::new(identity, &self.decoy_key).ok()?);
+            handshake.key = KeyStage::Missing(identity.into());
+        }
+        datagrams.iter().find_map(|datagram| self.advance(now, peer, datagram, outbox))
     }
 
-    fn advance(&mut self, now: Instant, peer: Peer, datagram: &[u8], outbox: &mut Outbox) -> Option<Session> {
-        let connection = &mut self.handshakes.get_mut(now, &peer)?.session.connection;
-        let outcome = connection.tick(now, outbox).and_then(|()| connection.receive(datagram, outbox));
-        if outcome.is_ok() && !connection.is_connected {
+    fn advance(&mut self, now: Instant, peer: Peer, datagram: &[u8], outbox: &mut Outbox) -> Option<Established> {
+        let connection = &mut self.pending.get_mut(peer)?.connection;
+        let outcome = connection.receive(now, datagram, outbox);
+        if outcome.is_ok() && !connection.engine.is_connected() {
             return None;
         }
-        let session = self.handshakes.remove(now, &peer)?.session;
-        match outcome {
-            Ok(()) => return Some(session),
-            Err(error) => self.refuse(now, peer, Some(&session.connection), &error, outbox),
-        }
+        let ServerHandshake { connection, hello, key, .. } = self.pending.remove(peer)?;
+        let error = match (outcome, key) {
+            (Ok(()), KeyStage::Found(psk)) => return Some(Established { connection, psk, hello: Some(hello) }),
+            (_, KeyStage::Missing(identity)) => HandshakeError::new(
+                HandshakeCause::UnknownIdentity,
+                format!("there is no pre-shared key for {}", identity.escape_ascii()),
+            ),
+            (Err(EngineError::KeyMismatch), KeyStage::Found(psk)) => HandshakeError::new(
+                HandshakeCause::WrongKey,
+                format!("it has the wrong pre-shared key for {}", psk.identity().escape_ascii()),
+            ),
+            (outcome, _) => outcome.err().unwrap_or(EngineError::Closed).into_handshake_error(),
+        };
+        self.refuse(now, peer, &error, outbox);
         None
     }
 
     /// A wrong key and an unknown identity get the same alert, so that nobody can probe for identities.
-    fn refuse(&mut self, now: Instant, peer: Peer, failed: Option<&Connection>, error: &Error, outbox: &mut Outbox) {
-        let is_mismatch = matches!(
-            error,
-            Error::CryptoError(_) | Error::SecurityError(SecurityError::ClientFinishedVerificationFailed)
-        );
-        let key = failed.filter(|_| is_mismatch).and_then(Connection::key);
-        outbox.send(peer, alert(if key.is_some() { BAD_RECORD_MAC } else { HANDSHAKE_FAILURE }));
-        if now >= self.next_log {
-            self.next_log = now + LOG_INTERVAL;
-            let cause = match key {
-                Some(Ok(psk)) => {
-                    alloc::format!("it has the wrong pre-shared key for {}", psk.identity().escape_ascii())
-                }
-                Some(Err(identity)) => alloc::format!("there is no pre-shared key for {}", identity.escape_ascii()),
-                None => error.to_string(),
-            };
-            let peer = peer.address();
-            tracing::warn!(%peer, %cause, "refused a DTLS handshake from {peer}: {cause}");
-        }
+    fn refuse(&mut self, now: Instant, peer: Peer, error: &HandshakeError, outbox: &mut Outbox) {
+        let description = match error.cause() {
+            HandshakeCause::WrongKey | HandshakeCause::UnknownIdentity => BAD_RECORD_MAC,
+            HandshakeCause::Version => PROTOCOL_VERSION,
+            _ => HANDSHAKE_FAILURE,
+        };
+        outbox.send(peer, alert(description));
+        self.record_failure(now, peer, error, outbox);
     }
+
+    fn record_failure(&mut self, now: Instant, peer: Peer, error: &HandshakeError, outbox: &mut Outbox) {
+        outbox.failures.add(error.cause());
+        self.log.add(now, peer, error);
+    }
+
+    fn abandon(&mut self, now: Instant, handshake: &ServerHandshake, outbox: &mut Outbox) {
+        let message = match &handshake.key {
+            KeyStage::Awaited(held) if held.has_identity() => "its key was not found in time",
+            _ => "it fell silent after its hello; our guess is loss, or a link that drops its next, longer datagram",
+        };
+        let error = HandshakeError::new(HandshakeCause::Abandoned, message);
+        self.record_failure(now, handshake.connection.peer, &error, outbox);
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant, outbox: &mut Outbox) {
+        while let Some(expired) = self.pending.pop_expired(now) {
+            self.abandon(now, &expired, outbox);
+        }
+        self.log.handle_timeout(now);
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        self.pending.next_expiry().into_iter().chain(self.log.poll_timeout()).min()
+    }
+}
+
+/// Refuses what no engine serves.
+fn check_offer(hello: &ClientHello<'_>) -> Result<(), HandshakeError> {
+    let (cause, message) = if !hello.reaches_version_1_2() {
+        (HandshakeCause::Version, "it lacks DTLS 1.2")
+    } else if !SUITES.into_iter().any(|suite| hello.offers(suite)) {
+        (HandshakeCause::NoSharedSuite, "it offers no cipher suite of ours; it needs TLS_PSK_WITH_AES_128_CCM_8")
+    } else if hello.number > MOST_HELLOS {
+        (HandshakeCause::Other, "it has sent too many hellos")
+    } else {
+        return Ok(());
+    };
+    Err(HandshakeError::new(cause, message))
+}
+
+fn explain_alert(handshake: &ServerHandshake, description: u8) -> HandshakeError {
+    let ended = format!("it ended the handshake with alert {description}");
+    if handshake.has_renegotiation_signal {
+        return HandshakeError::new(HandshakeCause::Abandoned, ended);
+    }
+    HandshakeError::needs_mbedtls(&format!("{ended}; our guess is that it wants no renegotiation_info"))
 }

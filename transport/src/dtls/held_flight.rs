@@ -43,6 +43,10 @@ impl HeldFlight {
         Some(identity)
     }
 
+    pub(super) fn has_identity(&self) -> bool {
+        self.next_lookup > Instant::ZERO
+    }
+
     /// None until all of the ClientKeyExchange is there. That is the identity after a length of two bytes (RFC 4279).
     fn identity(&self) -> Option<Vec<u8>> {
         let mut fragments: Vec<_> = self.datagrams.iter().flat_map(|one| self.key_exchange_in(one)).collect();
@@ -57,7 +61,7 @@ impl HeldFlight {
     }
 
     /// The key exchange comes first, since the engine queues little that comes before its turn.
-    pub(super) fn into_datagrams(mut self) -> Vec<Vec<u8>> {
+    pub(super) fn take_datagrams(&mut self) -> Vec<Vec<u8>> {
         let mut datagrams = Vec::from(core::mem::take(&mut self.datagrams));
         datagrams.sort_by_key(|datagram| self.key_exchange_in(datagram).next().is_none());
         datagrams
@@ -90,6 +94,6 @@ mod tests {
         let mut flight = HeldFlight::after_hello(1);
         let times = (0..100).map(|step| Instant::ZERO + Duration::from_millis(10 * step));
         assert_eq!(times.filter_map(|now| flight.push(now, &fragment(0..9))).count(), 2);
-        assert_eq!(flight.into_datagrams().len(), MOST_DATAGRAMS);
+        assert_eq!(flight.take_datagrams().len(), MOST_DATAGRAMS);
     }
 }

@@ -1,15 +1,21 @@
-//! DTLS 1.2 with pre-shared keys, on `dimpl`: which sessions there are, and when they are made again.
+//! DTLS 1.2 with pre-shared keys: which handshake or session a datagram belongs to, and when a session is made again.
 //!
-//! Tables are keyed by the plain peer. A session stays in use until the handshake that replaces it has succeeded, so
-//! nothing that is unauthenticated can end one (RFC 6347 section 4.2.8).
+//! A session stays in use until the handshake that replaces it has succeeded, so nothing that is unauthenticated can
+//! end one (RFC 6347 section 4.2.8).
 
 mod acceptor;
 mod connection;
 mod connector;
+mod cookie;
+mod engine;
+mod error;
 mod held_flight;
-mod provider;
+mod hello;
+mod pending;
 mod psk;
 mod record;
+mod refusal_log;
+mod sessions;
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -18,46 +24,56 @@ use rand::Rng;
 
 use self::acceptor::Acceptor;
 pub(crate) use self::acceptor::KeySource;
-use self::connection::{Connection, Outbox};
+use self::connection::{Established, Outbox};
 use self::connector::Connector;
+pub use self::engine::DtlsEngine;
+use self::engine::EngineFactory;
+pub use self::error::{HandshakeCause, HandshakeError};
+use self::hello::ClientHello;
 pub use self::psk::{KeyRequest, Keys, Psk, PskError};
-use self::record::{APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, UNEXPECTED_MESSAGE, alert, is_plausible, records};
-use crate::table::Table;
-use crate::{Config, Failure, Instant, Peer, Transmit};
+use self::record::{APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, UNEXPECTED_MESSAGE, WITH_CONNECTION_ID};
+use self::record::{Record, alert, is_plausible, records};
+use self::sessions::{SessionId, Sessions};
+use crate::{Config, Instant, Peer, Request, Transmit};
 
-const IDLE_LIFETIME: Duration = Duration::from_secs(2 * 3600);
+/// Longer than CoAP itself waits for an answer.
+const LONGEST_HANDSHAKE: Duration = Duration::from_secs(120);
 /// After this many unanswered transmissions, the peer may have lost the session. Fewer would mistake loss for that.
 const MAX_UNANSWERED: u8 = 4;
+/// A record from an unknown port is tried on this many sessions at most, and only if it is no longer than this.
+const TRIALS_PER_RECORD: usize = 64;
+const LONGEST_TRIED_RECORD: usize = 1500;
+/// Anyone can cause trials, so they get a few percent of a core.
+const TRIALS_PER_SECOND: usize = 4096;
 
 /// What DTLS reports to the CoAP layer. Each peer carries its session number.
 pub(crate) enum DtlsEvent {
     Message(Peer, Psk, Vec<u8>),
     /// The request to this peer must be sent anew.
     Restart(Peer),
-    Failed(Peer, Failure),
-}
-
-struct Session {
-    connection: Connection,
-    /// The random value of the peer's hello, if the peer began it.
-    hello: Option<[u8; 32]>,
+    Failed(Peer, HandshakeError),
 }
 
 pub(crate) struct DtlsLayer {
-    sessions: Table<Peer, Session>,
+    engines: EngineFactory,
+    sessions: Sessions,
     connector: Connector,
     acceptor: Acceptor,
     outbox: Outbox,
+    /// The trials that are left until the given time.
+    trials: (usize, Instant),
     pub(crate) handshakes: u64,
 }
 
 impl DtlsLayer {
     pub(crate) fn new(config: Config, rng: &mut impl Rng) -> Self {
         Self {
-            sessions: Table::new(config.sessions, IDLE_LIFETIME, rng),
-            connector: Connector::new(config.ack_timeout, rng),
+            sessions: Sessions::new(config.sessions.unwrap_or(config.engine.default_sessions()), rng),
+            connector: Connector::new(config.engine, config.ack_timeout, rng),
             acceptor: Acceptor::new(config.handshakes, rng),
-            outbox: Outbox::new(config.has_predictable_dtls.then(|| rng.next_u64())),
+            engines: EngineFactory::new(config.engine, config.has_predictable_dtls.then(|| rng.next_u64())),
+            outbox: Outbox::default(),
+            trials: (0, Instant::ZERO),
             handshakes: 0,
         }
     }
@@ -71,57 +87,75 @@ impl DtlsLayer {
         matches!(datagram.first(), Some(CHANGE_CIPHER_SPEC..=APPLICATION_DATA)) || self.acceptor.serves(peer)
     }
 
-    /// `key` belongs to our open request to the peer, if there is one. Without a session the message is dropped; the
+    /// `request` is our open request to the peer, if there is one. Without a session the message is dropped; the
     /// request restarts once the handshake has succeeded.
-    pub(crate) fn send(&mut self, now: Instant, message: Transmit, key: Option<&Psk>) {
+    pub(crate) fn send(&mut self, now: Instant, message: Transmit, request: Option<&Request>) {
         if !message.peer.is_secure() {
             return self.outbox.outgoing.push_back(message);
         }
-        let (peer, outbox) = (message.peer.plain(), &mut self.outbox);
+        if message.peer.is_in_served_session() {
+            return self.send_as_server(now, &message);
+        }
+        let (peer, key) = (message.peer.plain(), request.and_then(Request::psk));
         if let Some(key) = key {
             self.connector.drop_if_key_differs(peer, key);
         }
-        let fits = |connection: &&mut Connection| {
-            connection.peer == message.peer && key.is_none_or(|key| connection.psk() == Some(key))
-        };
         let mut needs_handshake = true;
-        if let Some(connection) = self.sessions.get_mut(now, &peer).map(|session| &mut session.connection).filter(fits)
-        {
-            connection.unanswered = connection.unanswered.saturating_add(key.is_some().into());
-            needs_handshake =
-                connection.send(&message.datagram, outbox).is_err() || connection.unanswered >= MAX_UNANSWERED;
-        } else if key.is_some() {
-            // Nothing from a session with another key may pass for an answer.
-            self.sessions.remove(now, &peer);
+        if let Some((id, session)) = self.sessions.at(now, peer) {
+            if session.connection.peer == message.peer && key.is_none_or(|key| session.psk == *key) {
+                session.unanswered = session.unanswered.saturating_add(key.is_some().into());
+                let sent = session.connection.send(&message.datagram, &mut self.outbox);
+                needs_handshake = sent.is_err() || session.unanswered >= MAX_UNANSWERED;
+                self.sessions.note_use(id);
+            } else if key.is_some() {
+                // Nothing from a session with another key may pass for an answer.
+                self.sessions.remove(id);
+            }
         }
-        if let Some(key) = key.filter(|_| needs_handshake) {
-            self.connector.begin(now, peer, key, outbox);
+        if let Some((request, key)) = request.zip(key).filter(|_| needs_handshake) {
+            self.connector.begin(now, peer, key, request.max_datagram, &mut self.engines, &mut self.outbox);
+        }
+    }
+
+    fn send_as_server(&mut self, now: Instant, message: &Transmit) {
+        let id = message.peer.session();
+        if let Some(session) = self.sessions.get_mut(now, id).filter(|session| session.has_address()) {
+            let _lost_like_any_datagram = session.connection.send(&message.datagram, &mut self.outbox);
+            self.sessions.note_use(id);
         }
     }
 
     pub(crate) fn receive(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
         let Some(first) = records(datagram).next().filter(|_| is_plausible(datagram)) else { return };
-        if first.is_alert(UNEXPECTED_MESSAGE) {
+        let pending = self.acceptor.pending_session(peer);
+        if first.fatal_alert() == Some(UNEXPECTED_MESSAGE) && pending.is_none() {
             return self.handle_no_session_alert(now, peer);
         }
-        if let Some(hello) = first.client_hello() {
-            let is_duplicate = self.sessions.get(now, &peer).is_some_and(|session| session.hello == Some(hello.random));
-            if !is_duplicate && self.acceptor.serves(peer) {
-                self.acceptor.handle_client_hello(now, peer, &hello, &mut self.outbox);
-            }
-            return;
+        if first.client_hello().is_some() {
+            return self.receive_hello(now, peer, first);
         }
-        let established = match (first.is_traffic(), self.connector.has(peer)) {
-            (false, true) => {
-                let connection = self.connector.receive(now, peer, datagram, &mut self.outbox);
-                connection.map(|connection| Session { connection, hello: None })
-            }
-            (false, false) if self.acceptor.has(now, peer) => {
-                self.acceptor.receive(now, peer, datagram, &mut self.outbox)
-            }
-            _ => return self.receive_in_session(now, peer, datagram),
+        // A record with a connection ID hides its type, so it may be the Finished of a handshake.
+        let established = if !first.is_traffic() && self.connector.has(peer) {
+            self.connector.receive(now, peer, datagram, &mut self.outbox)
+        } else if pending.is_some() && (!first.is_traffic() || first.connection_id() == pending) {
+            self.acceptor.receive(now, peer, datagram, &mut self.outbox)
+        } else {
+            return records(datagram).for_each(|record| self.receive_in_session(now, peer, record));
         };
         self.add_session(now, established);
+    }
+
+    fn receive_hello(&mut self, now: Instant, peer: Peer, record: Record<'_>) {
+        let Some(message) = record.client_hello().filter(|_| self.acceptor.serves(peer)) else { return };
+        if message.offset == 0 && message.bytes.len() < message.message_length {
+            return self.acceptor.refuse_fragmented_hello(now, peer, message.message_length, &mut self.outbox);
+        }
+        let Some(hello) = ClientHello::parse(record, &message) else { return };
+        let is_copy = self.sessions.at(now, peer).is_some_and(|(_, session)| session.hello == Some(hello.random));
+        if !is_copy && self.acceptor.admit(now, peer, &hello, &mut self.outbox) {
+            let peer = peer.in_session(self.sessions.next_id());
+            self.acceptor.begin(now, peer, &hello, &mut self.engines, &mut self.outbox);
+        }
     }
 
     pub(crate) fn provide_key(&mut self, now: Instant, request: &KeyRequest, key: Option<&[u8]>) {
@@ -129,74 +163,123 @@ impl DtlsLayer {
         self.add_session(now, established);
     }
 
-    fn add_session(&mut self, now: Instant, established: Option<Session>) {
-        if let Some(session) = established {
-            self.handshakes += 1;
-            self.sessions.insert(now, session.connection.peer.plain(), session);
+    fn add_session(&mut self, now: Instant, established: Option<Established>) {
+        let Some(established) = established else { return };
+        let peer = established.connection.peer;
+        let id = if peer.is_in_served_session() { peer.session() } else { self.sessions.next_id() };
+        self.handshakes += 1;
+        self.sessions.insert(now, id, established);
+    }
+
+    fn receive_in_session(&mut self, now: Instant, peer: Peer, record: Record<'_>) {
+        let known = match record.connection_id() {
+            // Each link may have keys of its own, so a session stays on its link.
+            Some(id) => self
+                .sessions
+                .get_mut(now, id)
+                .and_then(|session| (session.connection.peer == peer.in_session(id)).then_some(id)),
+            None => self.sessions.at(now, peer).map(|(id, _)| id),
+        };
+        if known.is_some_and(|id| self.deliver(now, id, peer, record)) || !self.acceptor.serves(peer) {
+            return;
+        }
+        if record.kind() == APPLICATION_DATA && self.find_by_trial(now, peer, record, known) {
+            return;
+        }
+        // The alert must be no longer than the record, since the source address may be forged.
+        if known.is_none() && matches!(record.kind(), APPLICATION_DATA | WITH_CONNECTION_ID) && record.0.len() > 16 {
+            self.outbox.send(peer, alert(UNEXPECTED_MESSAGE));
         }
     }
 
-    fn receive_in_session(&mut self, now: Instant, peer: Peer, datagram: &[u8]) {
-        let Some(Session { connection, .. }) = self.sessions.get_mut(now, &peer) else {
-            let is_data = records(datagram).any(|record| record.kind() == APPLICATION_DATA && record.0.len() > 16);
-            if is_data && self.acceptor.serves(peer) {
-                self.outbox.send(peer, alert(UNEXPECTED_MESSAGE));
-            }
-            return;
-        };
-        let outbox = &mut self.outbox;
-        let events_before = outbox.events.len();
-        let mut outcome = Ok(());
-        for record in records(datagram) {
-            if record.is_protected() {
-                outcome = outcome.and_then(|()| connection.receive(record.0, outbox));
-            } else if record.kind() == HANDSHAKE {
-                // The client has missed our last flight. Anyone can forge this, so an error must not end the session.
-                _ = connection.tick(now, outbox).and_then(|()| connection.receive(record.0, outbox));
+    /// Tries the record on the sessions at the peer's IP address, since a NAT may have changed its port.
+    fn find_by_trial(&mut self, now: Instant, peer: Peer, record: Record<'_>, tried: Option<SessionId>) -> bool {
+        if record.0.len() > LONGEST_TRIED_RECORD {
+            return false;
+        }
+        if now >= self.trials.1 {
+            self.trials = (TRIALS_PER_SECOND, now + Duration::from_secs(1));
+        }
+        for id in self.sessions.expecting(peer, record.number(), TRIALS_PER_RECORD.min(self.trials.0)) {
+            self.trials.0 -= 1;
+            if Some(id) != tried && self.deliver(now, id, peer, record) {
+                return true;
             }
         }
-        if outcome.is_err() || connection.is_closed {
-            if connection.unanswered > 0 {
-                outbox.events.push_back(DtlsEvent::Restart(connection.peer));
-            }
-            self.sessions.remove(now, &peer);
-        } else if outbox.events.len() > events_before
-            && let Some(session) = self.sessions.remove(now, &peer)
-        {
-            // Inserting the session again renews its idle lifetime.
-            self.sessions.insert(now, peer, session);
+        false
+    }
+
+    /// Returns whether the record was authentic and of use: a message, or the end of the session.
+    fn deliver(&mut self, now: Instant, id: SessionId, from: Peer, record: Record<'_>) -> bool {
+        let Some(session) = self.sessions.get_mut(now, id) else { return false };
+        // A handshake message in the clear means that the client has missed our last flight.
+        if !record.is_protected() && record.kind() != HANDSHAKE {
+            return false;
         }
+        let outcome = session.connection.engine.receive(now, record.0, &mut self.outbox.output);
+        if session.has_address() {
+            session.connection.flush(&mut self.outbox);
+        }
+        self.outbox.output.datagrams.clear();
+        // Anyone can forge a record in the clear, so that must not end the session.
+        if outcome.is_err() && record.is_protected() {
+            if session.unanswered > 0 {
+                self.outbox.events.push_back(DtlsEvent::Restart(session.connection.peer));
+            }
+            self.outbox.output.messages.clear();
+            self.sessions.remove(id);
+            return true;
+        }
+        self.sessions.note_use(id);
+        let is_authentic = !self.outbox.output.messages.is_empty();
+        if is_authentic && let Some(session) = self.sessions.note_record(now, id, from, record.number()) {
+            for message in self.outbox.output.messages.drain(..) {
+                self.outbox.events.push_back(DtlsEvent::Message(session.connection.peer, session.psk.clone(), message));
+            }
+        }
+        self.outbox.output.messages.clear();
+        is_authentic
     }
 
     /// Handles the alert by which an Avow server says that it has no session for us. The alert could be forged, so our
     /// session stays until the new handshake has succeeded.
     fn handle_no_session_alert(&mut self, now: Instant, peer: Peer) {
-        let waiting = self.sessions.get(now, &peer).filter(|session| session.connection.unanswered > 0);
-        if let Some(psk) = waiting.and_then(|session| session.connection.psk()) {
-            self.connector.begin(now, peer, psk, &mut self.outbox);
+        if let Some((_, session)) = self.sessions.at(now, peer).filter(|(_, session)| session.unanswered > 0) {
+            let max_datagram = session.connection.max_datagram;
+            self.connector.begin(now, peer, &session.psk, max_datagram, &mut self.engines, &mut self.outbox);
         }
     }
 
-    /// Returns why a request to `peer` has timed out. A silent session is dropped, so the next request starts anew.
-    pub(crate) fn request_timed_out(&mut self, now: Instant, peer: Peer) -> Failure {
-        if self.sessions.get(now, &peer).is_some_and(|session| session.connection.unanswered > 0) {
-            self.sessions.remove(now, &peer);
+    /// Returns the handshake that a request to `peer` has waited for in vain. A silent session is dropped, so the next
+    /// request starts anew.
+    pub(crate) fn request_timed_out(&mut self, now: Instant, peer: Peer) -> Option<HandshakeError> {
+        if let Some((id, _)) = self.sessions.at(now, peer).filter(|(_, session)| session.unanswered > 0) {
+            self.sessions.remove(id);
         }
-        self.connector.request_timed_out(peer)
+        self.connector.request_timed_out(peer, &mut self.outbox)
     }
 
     pub(crate) fn close(&mut self) {
-        for session in self.sessions.drain() {
+        for mut session in self.sessions.drain() {
             session.connection.close(&mut self.outbox);
         }
     }
 
+    pub(crate) fn sessions(&self) -> usize {
+        self.sessions.len()
+    }
+
+    pub(crate) fn failed_handshakes(&self) -> impl Iterator<Item = (HandshakeCause, u64)> {
+        self.outbox.failures.iter()
+    }
+
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         self.connector.handle_timeout(now, &mut self.outbox);
+        self.acceptor.handle_timeout(now, &mut self.outbox);
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        self.connector.poll_timeout()
+        self.connector.poll_timeout().into_iter().chain(self.acceptor.poll_timeout()).min()
     }
 
     pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {

@@ -28,6 +28,8 @@ pub struct Endpoint {
     server: Server,
     #[cfg(feature = "dtls")]
     dtls: crate::dtls::DtlsLayer,
+    #[cfg(feature = "dtls")]
+    handshake_errors: secure::HandshakeErrors,
 }
 
 impl Endpoint {
@@ -39,6 +41,8 @@ impl Endpoint {
             server: Server::new(config, rng.random()),
             #[cfg(feature = "dtls")]
             dtls: crate::dtls::DtlsLayer::new(config, &mut rng),
+            #[cfg(feature = "dtls")]
+            handshake_errors: Default::default(),
         }
     }
 
@@ -119,8 +123,12 @@ impl Endpoint {
 
     /// The next event.
     pub fn poll_event(&mut self) -> Option<Event> {
-        let response = self.client.finished.pop_front().map(|(id, _, outcome)| Event::Response(id, outcome));
-        response.or_else(|| self.server.poll_request().map(Event::Request))
+        let Some((id, _, outcome)) = self.client.finished.pop_front() else {
+            return self.server.poll_request().map(Event::Request);
+        };
+        #[cfg(feature = "dtls")]
+        self.handshake_errors.advance_to(id);
+        Some(Event::Response(id, outcome))
     }
 
     /// How many times a request has been sent again.

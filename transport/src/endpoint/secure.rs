@@ -1,10 +1,26 @@
 //! Joins the client and the server to DTLS.
 
+use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 
 use super::Endpoint;
 use crate::dtls::{DtlsEvent, KeySource};
-use crate::{Failure, Instant, KeyRequest, Keys};
+use crate::{ExchangeId, Failure, HandshakeCause, HandshakeError, Instant, KeyRequest, Keys};
+
+/// The handshakes that have ended requests.
+#[derive(Default)]
+pub(super) struct HandshakeErrors {
+    /// In the order of the requests' events.
+    unpolled: VecDeque<(ExchangeId, HandshakeError)>,
+    last_polled: Option<HandshakeError>,
+}
+
+impl HandshakeErrors {
+    pub(super) fn advance_to(&mut self, polled: ExchangeId) {
+        let has_error = self.unpolled.front().is_some_and(|(id, _)| *id == polled);
+        self.last_polled = has_error.then(|| self.unpolled.pop_front()).flatten().map(|(_, error)| error);
+    }
+}
 
 impl Endpoint {
     /// Serves DTLS, and nothing else, on this link.
@@ -38,13 +54,29 @@ impl Endpoint {
         self.dtls.handshakes
     }
 
+    /// How many DTLS handshakes have failed, for each cause.
+    pub fn failed_handshakes(&self) -> impl Iterator<Item = (HandshakeCause, u64)> {
+        self.dtls.failed_handshakes()
+    }
+
+    /// How many DTLS sessions are kept.
+    pub fn sessions(&self) -> usize {
+        self.dtls.sessions()
+    }
+
+    /// The failed handshake behind the last [`Event::Response`](crate::Event::Response) that was polled, if there was one.
+    /// It says more than the [`Failure`].
+    pub fn handshake_error(&self) -> Option<&HandshakeError> {
+        self.handshake_errors.last_polled.as_ref()
+    }
+
     /// Passes messages between CoAP and DTLS until neither has more, so that `poll_transmit` never finds a secure
     /// message unencrypted.
     pub(super) fn pump(&mut self, now: Instant) {
         loop {
             while let Some(message) = self.poll_message() {
-                let key = message.peer.is_secure().then(|| self.client.key_for(message.peer)).flatten();
-                self.dtls.send(now, message, key);
+                let request = message.peer.is_secure().then(|| self.client.request_to(message.peer)).flatten();
+                self.dtls.send(now, message, request);
             }
             match self.dtls.poll_event() {
                 Some(DtlsEvent::Message(peer, psk, message)) => {
@@ -56,16 +88,24 @@ impl Endpoint {
                     }
                 }
                 Some(DtlsEvent::Restart(peer)) => self.client.restart(now, peer),
-                Some(DtlsEvent::Failed(peer, failure)) => self.client.fail(now, peer, failure),
+                Some(DtlsEvent::Failed(peer, error)) => {
+                    if let Some(id) = self.client.fail(now, peer, error.failure) {
+                        self.handshake_errors.unpolled.push_back((id, error));
+                    }
+                }
                 None => return,
             }
         }
     }
 
     pub(super) fn handle_dtls_timeout(&mut self, now: Instant, ended_before: usize) {
-        for (_, peer, outcome) in self.client.finished.range_mut(ended_before..) {
-            if peer.is_secure() && *outcome == Err(Failure::TimedOut) {
-                *outcome = Err(self.dtls.request_timed_out(now, peer.plain()));
+        for (id, peer, outcome) in self.client.finished.range_mut(ended_before..) {
+            if peer.is_secure()
+                && *outcome == Err(Failure::TimedOut)
+                && let Some(error) = self.dtls.request_timed_out(now, peer.plain())
+            {
+                *outcome = Err(error.failure);
+                self.handshake_errors.unpolled.push_back((*id, error));
             }
         }
         self.dtls.handle_timeout(now);

@@ -80,11 +80,25 @@ fn too_large_a_response_is_a_failure_and_never_cut() {
 }
 
 #[test]
-fn blocks_of_two_answers_are_not_joined() {
-    let mut client = endpoint(1);
-    client.request(at(0), peer(1), Request::new(Code::GET, "/"), PATIENT);
-    let first = hex::encode(&sent(&mut client)[0]);
-    let second = feed(&mut client, &format!("6845{} 41aa d10608 ff{}", &first[4..24], "00".repeat(16))).remove(0);
-    feed(&mut client, &format!("6845{} 41bb d10610 ff00", &second[4..24]));
-    assert!(matches!(outcome_of(&mut client), Some(Err(Failure::Protocol(_)))));
+fn an_answer_that_changes_between_its_blocks_is_fetched_again_once() {
+    // Each block's ETag is also the byte that fills it.
+    let fetch = |etags: [&str; 4]| {
+        let mut client = endpoint(1);
+        client.request(at(0), peer(1), Request::new(Code::GET, "/"), PATIENT);
+        let mut requests = vec![hex::encode(&sent(&mut client)[0])];
+        for (etag, block) in etags.into_iter().zip(["08", "10", "08", "10"]) {
+            let header = &requests[0][4..24];
+            requests = feed(&mut client, &format!("6845{header} 41{etag} d106{block} ff{}", etag.repeat(16)));
+        }
+        outcome_of(&mut client).unwrap().map(|answer| answer.payload().to_vec())
+    };
+    assert_eq!(fetch(["aa", "bb", "cc", "cc"]), Ok(vec![0xcc; 32]));
+    assert_eq!(fetch(["aa", "bb", "cc", "dd"]), Err(Failure::Protocol("the answer changed between its blocks")));
+}
+
+#[test]
+fn blocks_are_made_to_fit_the_link() {
+    let talk = converse([Config::default(); 2], post(300).with_max_datagram(140), |_| content(body(500)), || 1);
+    assert_eq!(talk.outcome.unwrap().payload(), body(500));
+    assert!(talk.up.iter().chain(&talk.down).all(|datagram| datagram.len() <= 140));
 }

@@ -1,16 +1,19 @@
 //! `check`
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use avow_appraisal::policy::Policy;
 use avow_appraisal::release::Approval;
 use avow_host::{duration, process};
 use avow_proto::Profile;
+use avow_transport::DtlsEngine;
 use serde_json::json;
 
 use super::{GlobalOptions, show};
 use crate::alerts;
+use crate::config::Config;
+use crate::model::Enrolment;
 
 /// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
 pub(super) fn run(options: &GlobalOptions) -> Result<()> {
@@ -43,6 +46,8 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
         .collect();
     advice.extend(gateway.policy_warnings(&policy)?);
     advice.extend(gateway.shared_key_warning()?);
+    advice.extend(shared_identities(&devices));
+    advice.extend(unused_links(gateway.config(), &devices));
     advice.extend(gateway.config().warning().map(String::from));
     let published = parts.iter().filter(|part| part.key.is_known_test_key()).count();
     advice.extend((published > 0).then(|| {
@@ -71,6 +76,7 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
         "dir": gateway.dir().to_string_lossy(),
         "database": options.database()?.map(|url| url.to_string()),
         "every": duration::brief(gateway.config().interval()),
+        "dtls_engine": DtlsEngine::default().to_string(),
         "models_with_rules": policy.models().count(),
         "has_default_rules": policy.has_default_rules(),
         "devices": devices.len(),
@@ -79,4 +85,25 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
         "advice": advice,
     });
     show::details(options, &report)
+}
+
+/// A caller's key is found by its identity, so only one of these can push.
+fn shared_identities(devices: &[Enrolment]) -> Vec<String> {
+    let (mut first_with, mut advice) = (BTreeMap::new(), BTreeMap::new());
+    for device in devices.iter().filter(|device| device.address.is_none() && !device.revoked) {
+        let Some(identity) = &device.psk_identity else { continue };
+        let first: &Enrolment = first_with.entry(identity).or_insert(device);
+        if first.psk != device.psk {
+            let (one, other) = (&first.name, &device.name);
+            let text = format!("{one} and {other} both push as {identity:?}; give each its own --psk-identity");
+            advice.entry(identity).or_insert(text);
+        }
+    }
+    advice.into_values().collect()
+}
+
+fn unused_links(config: &Config, devices: &[Enrolment]) -> Vec<String> {
+    let is_unused = |model: &&String| devices.iter().all(|device| device.model.as_ref() != Some(model));
+    let advise = |model| format!("verifier.toml has settings for the model {model:?}, and no device has that model");
+    config.links.keys().filter(is_unused).map(advise).collect()
 }

@@ -9,6 +9,7 @@ use avow_appraisal::input::TrustAnchor;
 use avow_host::binary::Hex;
 use avow_host::config::{ByName, choose};
 use avow_host::key::Key;
+use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::{KeyHolder, Record};
 use avow_host::watermark::Uuid;
 use avow_host::{command, duration, files};
@@ -74,15 +75,21 @@ pub(super) struct Fields {
     /// The file with its pre-shared key for DTLS, in hex; a record brings its own
     #[arg(long, value_name = "FILE")]
     psk: Option<PathBuf>,
-    /// The identity that the device expects with that key [default: its instance ID in hex]
+    /// The identity that the device expects or gives with that key [default: its instance ID in hex, whole or short]
     #[arg(long, value_name = "TEXT")]
     psk_identity: Option<String>,
+    /// The longest UDP payload that its link carries, or `default` for its model's setting
+    #[arg(long, value_name = "BYTES", value_parser = or_default(str::parse::<MaxDatagram>))]
+    max_datagram: Option<OrDefault<MaxDatagram>>,
+    /// The longest block in which it is asked for its token, or `default` for its model's setting
+    #[arg(long, value_name = "BYTES", value_parser = or_default(str::parse::<BlockSize>))]
+    block_size: Option<OrDefault<BlockSize>>,
     /// Forget its address, since it pushes from now on
     #[arg(long, conflicts_with = "address")]
     push: bool,
     /// How often it is challenged or pushes, or `default` for the verifier's interval; its pass lasts three of these
-    #[arg(long, value_name = "T", value_parser = parse_interval)]
-    every: Option<OwnInterval>,
+    #[arg(long, value_name = "T", value_parser = or_default(duration::parse))]
+    every: Option<OrDefault<Duration>>,
     /// The same as --push with --every
     #[arg(long, value_name = "T", conflicts_with_all = ["address", "every"], value_parser = duration::parse)]
     push_every: Option<Duration>,
@@ -109,12 +116,12 @@ pub(super) struct Fields {
     watermark_stand_in_key: Option<PathBuf>,
 }
 
-/// None stands for the verifier's interval.
+/// None stands for the word `default`, which removes the device's own setting.
 #[derive(Clone, Copy)]
-struct OwnInterval(Option<Duration>);
+struct OrDefault<T>(Option<T>);
 
-fn parse_interval(text: &str) -> Result<OwnInterval> {
-    Ok(OwnInterval(if text.eq_ignore_ascii_case("default") { None } else { Some(duration::parse(text)?) }))
+fn or_default<T>(parse: fn(&str) -> Result<T>) -> impl Fn(&str) -> Result<OrDefault<T>> + Clone {
+    move |text| Ok(OrDefault(if text.eq_ignore_ascii_case("default") { None } else { Some(parse(text)?) }))
 }
 
 impl Fields {
@@ -146,6 +153,8 @@ impl Fields {
             self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?.or(device.encryption_key.take());
         device.psk = self.psk.as_deref().map(Record::load_psk).transpose()?.or(device.psk.take());
         device.psk_identity = self.psk_identity.or(device.psk_identity.take());
+        device.max_datagram = self.max_datagram.map_or(device.max_datagram, |size| size.0);
+        device.block_size = self.block_size.map_or(device.block_size, |size| size.0);
         // What the new profile has no claim for is dropped with the old one.
         device.client_id.take_if(|_| self.profile.is_some_and(|profile| !profile.is_psa()));
         device.implementation_id.take_if(|_| self.profile.and_then(Labels::of_profile).is_some());

@@ -36,13 +36,18 @@ use crate::clock::{Clock, parse_end};
 
 /// Knows which devices are genuine and run approved software, and says why when they don't.
 #[derive(Parser)]
-#[command(name = "avow-verifier", version)]
+#[command(name = "avow-verifier", version, long_version = long_version())]
 #[command(after_help = "Exit codes: 0 trusted, warning or valid; 1 untrusted; 2 an error; 3 unreachable or pending.")]
 struct Cli {
     #[command(flatten)]
     options: GlobalOptions,
     #[command(subcommand)]
     command: Command,
+}
+
+/// `-V` gives the version alone.
+fn long_version() -> &'static str {
+    format!("{}\nDTLS engine: {}", env!("CARGO_PKG_VERSION"), avow_transport::DtlsEngine::default()).leak()
 }
 
 #[derive(Subcommand)]

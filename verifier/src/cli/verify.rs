@@ -23,6 +23,7 @@ use crate::clock::Clock;
 use crate::coap::pull;
 use crate::coap::pull::Target;
 use crate::fleet::{Gateway, find_device, load_appraiser};
+use crate::model::ModelLinks;
 use crate::model::{Enrolment, key_readings};
 use crate::pipeline::{Outcome, appraise_by_name};
 use crate::state::pass_lifetime;
@@ -220,9 +221,10 @@ impl Challenge {
         let address: Uri = self.target.parse()?;
         crate::model::check_address(&address)?;
         let (mut source, appraiser) = self.trust.source(options)?;
-        let (mut timeout, mut devices) = (self.timeout, Vec::new());
+        let (mut timeout, mut devices, mut links) = (self.timeout, Vec::new(), ModelLinks::new());
         if let TrustSource::Gateway(gateway, _) = &mut source {
             timeout = timeout.or(gateway.config().timeout);
+            links = gateway.config().links.clone();
             devices = gateway.read(|view| view.devices())?;
         }
         // Which device answers is not known yet.
@@ -233,7 +235,10 @@ impl Challenge {
             || self.given_psk(&address).map(|psk| [psk, None]),
             |owner| Ok(owner.psks(Clock::system().now())),
         )?;
-        let target = Target { address: &address, wants_watermark, psks };
+        let link = devices.iter().find(|device| device.address.as_ref() == Some(&address));
+        let link = link.map(|device| device.link_limits(&links)).unwrap_or_default();
+        let has_default_identity = owner.is_some_and(|owner| owner.psk_identity.is_none());
+        let target = Target { address: &address, wants_watermark, psks, has_default_identity, link };
         let nonce: [u8; 32] = rand::random();
         let verdict = match target.ask(&nonce, timeout.unwrap_or(pull::MANUAL_TIMEOUT)).await {
             Ok(token) => source.appraise(&appraiser, &token, Freshness::Given(&nonce))?,

@@ -12,6 +12,7 @@ use crate::clock::Clock;
 use crate::coap::pull::Target;
 use crate::fleet::Gateway;
 use crate::model::Answer;
+use crate::model::ModelLinks;
 use crate::store::{RelayedChallenge, Store};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
@@ -47,22 +48,28 @@ impl Relay {
         let (sites, (stop, stopped)) = (gateway.config().sites.clone(), oneshot::channel());
         if !sites.is_empty() {
             let store = gateway.connect_again()?.with_timeout(ALLOWANCE);
-            let clock = gateway.clock().clone();
+            let (clock, links) = (gateway.clock().clone(), gateway.config().links.clone());
             std::thread::Builder::new()
                 .name("relay".into())
-                .spawn(move || process::block_on(run(store, &sites, &clock, stopped)))?;
+                .spawn(move || process::block_on(run(store, &sites, &links, &clock, stopped)))?;
         }
         Ok(Self { _stop: stop })
     }
 }
 
-async fn run(mut store: Store, sites: &[String], clock: &Clock, mut stopped: oneshot::Receiver<()>) -> Result<()> {
+async fn run(
+    mut store: Store,
+    sites: &[String],
+    links: &ModelLinks,
+    clock: &Clock,
+    mut stopped: oneshot::Receiver<()>,
+) -> Result<()> {
     let (mut open, mut looks) = (JoinSet::new(), tokio::time::interval(LOOK_EVERY));
     looks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let outcome = tokio::select! {
             _ = &mut stopped => return Ok(()),
-            _ = looks.tick() => start_challenges(&mut store, sites, clock.now(), &mut open),
+            _ = looks.tick() => start_challenges(&mut store, sites, links, clock.now(), &mut open),
             Some(Ok((challenge, answer))) = open.join_next() => {
                 store.autocommit(|store| store.answer_relayed_challenge(&challenge.nonce, &answer))
             }
@@ -77,6 +84,7 @@ async fn run(mut store: Store, sites: &[String], clock: &Clock, mut stopped: one
 fn start_challenges(
     store: &mut Store,
     sites: &[String],
+    links: &ModelLinks,
     now: Time,
     open: &mut JoinSet<(RelayedChallenge, Answer)>,
 ) -> Result<()> {
@@ -84,8 +92,9 @@ fn start_challenges(
         && let Some(challenge) = store.autocommit(|store| store.take_relayed_challenge(sites))?
     {
         let device = store.read(|view| view.device(challenge.device))?;
+        let links = links.clone();
         open.spawn(async move {
-            let answer = match device.as_ref().and_then(|device| Target::of(device, now)) {
+            let answer = match device.as_ref().and_then(|device| Target::of(device, &links, now)) {
                 Some(target) => target.ask(&challenge.nonce, challenge.timeout).await,
                 None => Err("it has no address any more".into()),
             };

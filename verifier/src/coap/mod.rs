@@ -1,4 +1,5 @@
 //! The verifier's side of the wire protocol: asking a device for evidence, and taking what one pushes.
 
+pub(crate) mod fallback;
 pub(crate) mod pull;
 pub(crate) mod push;

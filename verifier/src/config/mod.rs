@@ -15,7 +15,7 @@ use avow_host::config::{ByName, optional_text, parsed_list};
 use avow_host::text::check_name;
 use avow_host::{duration, files};
 use avow_proto::ear::Dialect;
-use avow_transport::Uri;
+use avow_transport::{DtlsEngine, Uri};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
@@ -23,6 +23,7 @@ use toml::Spanned;
 pub(crate) use self::alert::Alert;
 pub(crate) use self::database::{DatabaseServer, DatabaseTls, DatabaseUrl};
 pub(crate) use self::http::{HttpAddress, NonceEncoding};
+use crate::model::ModelLinks;
 
 const FILE: &str = "verifier.toml";
 
@@ -41,6 +42,11 @@ pub(crate) struct Config {
     #[serde(deserialize_with = "duration::optional")]
     nonce_lifetime: Option<Duration>,
     pub(crate) dtls_sessions: Option<NonZeroUsize>,
+    /// Only the simulator chooses one.
+    #[serde(skip)]
+    pub(crate) dtls_engine: DtlsEngine,
+    #[serde(rename = "model")]
+    pub(crate) links: ModelLinks,
     result_profile: Option<ByName<Dialect>>,
     history_events: Option<NonZeroU32>,
     #[serde(deserialize_with = "duration::optional")]

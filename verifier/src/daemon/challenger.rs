@@ -16,11 +16,12 @@ use super::schedule::{Outcome, Schedule};
 use super::throttle::{Backlog, Room, Throttle};
 use super::writer::Update;
 use crate::clock::Moment;
+use crate::coap::fallback::{Preference, PskOptions};
 use crate::coap::pull;
-use crate::coap::pull::{FallbackState, Step, Target};
+use crate::coap::pull::{Round, Step, Target};
 use crate::config::{Config, default_round_timeout};
 use crate::metrics::ScheduleGauges;
-use crate::model::{Answer, DeviceId, Enrolment};
+use crate::model::{Answer, DeviceId, Enrolment, ModelLinks};
 use crate::pipeline::Submission;
 use crate::state::LastRound;
 use crate::store::Shard;
@@ -59,7 +60,7 @@ struct ScheduledDevice {
     device: Arc<Enrolment>,
     /// What the name in its address stands for.
     resolved: Option<Box<SocketAddr>>,
-    fallback: FallbackState,
+    preference: Preference,
     is_looking_up: bool,
     has_failed_lookup: bool,
     /// Whether a round has begun that needs the look-up's result.
@@ -69,7 +70,7 @@ struct ScheduledDevice {
 struct InFlightChallenge {
     id: DeviceId,
     device: Arc<Enrolment>,
-    fallback: FallbackState,
+    round: Round,
     nonce: Nonce,
     asked: Moment,
 }
@@ -79,6 +80,7 @@ pub(super) struct Challenger {
     origin: Time,
     interval: Duration,
     timeout: Option<Duration>,
+    links: ModelLinks,
     schedule: Schedule<ScheduledDevice>,
     throttle: Throttle,
     overload: OverloadMonitor,
@@ -99,6 +101,7 @@ impl Challenger {
             origin: now.time.back(now.instant - Instant::ZERO),
             interval: config.interval(),
             timeout: config.timeout,
+            links: config.links.clone(),
             schedule: Schedule::new(config.interval()),
             throttle: Throttle::new(config.interval(), workers),
             overload: OverloadMonitor::new(config.interval()),
@@ -163,7 +166,7 @@ impl Challenger {
         let scheduled = ScheduledDevice {
             device: device.into(),
             resolved: None,
-            fallback: FallbackState::default(),
+            preference: Preference::default(),
             is_looking_up: false,
             has_failed_lookup: false,
             awaits_address: false,
@@ -204,7 +207,7 @@ impl Challenger {
         {
             self.throttle.count_start(at);
             started += 1;
-            self.challenge(now, transport, id);
+            self.challenge(now, transport, id, None);
         }
         let progress = if self.schedule.next_due(false).is_some_and(|due| due <= at) {
             Progress::Behind
@@ -216,11 +219,12 @@ impl Challenger {
         self.overload.observe(at, started, progress, demand);
     }
 
-    fn challenge(&mut self, now: Moment, transport: &mut impl Transport, id: DeviceId) {
+    /// `round` is None unless the round has begun with another request.
+    fn challenge(&mut self, now: Moment, transport: &mut impl Transport, id: DeviceId, round: Option<Round>) {
         let at = self.schedule_time(now.instant);
         let Some(scheduled) = self.schedule.get_mut(id) else { return };
-        let (device, fallback) = (scheduled.device.clone(), scheduled.fallback);
-        let Some(target) = Target::of(&device, now.time) else { return };
+        let (device, round) = (scheduled.device.clone(), round.unwrap_or_else(|| Round::new(scheduled.preference)));
+        let Some(target) = Target::of(&device, &self.links, now.time) else { return };
         let Some(address) = target.address.literal().or(scheduled.resolved.as_deref().copied()) else {
             scheduled.awaits_address = true;
             return self.look_up(at, id);
@@ -231,8 +235,8 @@ impl Challenger {
         };
         let nonce = self.nonce_key.make(&mut self.rng);
         let timeout = self.timeout.unwrap_or(default_round_timeout(device.own_interval().unwrap_or(self.interval)));
-        let exchange = transport.endpoint().request(now.instant, peer, target.request(fallback, &nonce), timeout);
-        self.in_flight.insert(exchange, InFlightChallenge { id, device, fallback, nonce, asked: now });
+        let exchange = transport.endpoint().request(now.instant, peer, target.request(&round, &nonce), timeout);
+        self.in_flight.insert(exchange, InFlightChallenge { id, device, round, nonce, asked: now });
     }
 
     fn look_up(&mut self, at: Time, id: DeviceId) {
@@ -276,7 +280,7 @@ impl Challenger {
             Ok(found) => {
                 scheduled.resolved = Some(found.into());
                 if awaits_address {
-                    self.challenge(now, transport, id);
+                    self.challenge(now, transport, id, None);
                 }
             }
             Err(error) if awaits_address => self.end(now, id, None, Err(pull::unresolved(&address, &error))),
@@ -301,12 +305,16 @@ impl Challenger {
         else {
             return;
         };
-        match pull::interpret(address, challenge.fallback, outcome, || challenge.device.psks(now.time)[1].is_some()) {
-            Step::Done(answer) => self.end(now, challenge.id, Some((challenge.nonce, challenge.asked)), answer),
-            Step::Repeat(fallback) => {
-                scheduled.fallback = fallback;
-                self.challenge(now, transport, challenge.id);
+        let psk_options = || {
+            let target = Target::of(&challenge.device, &self.links, now.time);
+            target.map_or_else(PskOptions::default, |target| target.psk_options())
+        };
+        match challenge.round.interpret(address, outcome, transport.endpoint().handshake_error(), psk_options) {
+            Step::Done(answer, preference) => {
+                scheduled.preference = preference;
+                self.end(now, challenge.id, Some((challenge.nonce, challenge.asked)), answer);
             }
+            Step::Repeat(round) => self.challenge(now, transport, challenge.id, Some(round)),
         }
     }
 
@@ -317,8 +325,6 @@ impl Challenger {
         let outcome = if answer.is_ok() { Outcome::Token } else { Outcome::NoToken };
         self.schedule.finish(at, id, self.schedule_time(asked.instant), outcome);
         let Some(scheduled) = self.schedule.get_mut(id) else { return };
-        scheduled.fallback =
-            if answer.is_ok() { scheduled.fallback.for_next_round() } else { FallbackState::default() };
         self.ended.push(Submission::scheduled(id, scheduled.device.clone(), nonce, asked.time, now.time, answer));
         self.ended_in_all += 1;
         if outcome == Outcome::NoToken {

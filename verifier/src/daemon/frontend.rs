@@ -84,9 +84,10 @@ impl CoapFrontend {
         self.requests
     }
 
-    /// Tells the metrics how the schedule stands.
+    /// Tells the metrics how the schedule and the transport stand.
     pub(super) fn gauge(&self, now: Instant, transport: &mut impl Transport, metrics: &Metrics) {
-        metrics.note_schedule(self.challenger.gauges(now), transport.endpoint().retransmissions());
+        metrics.note_schedule(self.challenger.gauges(now));
+        metrics.note_transport(transport.endpoint());
     }
 
     /// What has become ready for appraisal since the last call.

@@ -243,10 +243,8 @@ impl Daemon {
 }
 
 fn transport_config(config: &Config) -> avow_transport::Config {
-    match config.dtls_sessions {
-        Some(sessions) => avow_transport::Config::default().with_sessions(sessions.into()),
-        None => avow_transport::Config::default(),
-    }
+    let transport = avow_transport::Config::default().with_dtls_engine(config.dtls_engine);
+    config.dtls_sessions.map_or(transport, |sessions| transport.with_sessions(sessions.into()))
 }
 
 /// Returns the responses to pushes, too.

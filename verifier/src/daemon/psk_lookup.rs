@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 use super::panics::PanicMonitor;
 use crate::clock::Clock;
 use crate::fleet::{Gateway, lookup_device};
+use crate::model::{DeviceId, Enrolment, SHORT_IDENTITY};
 use crate::store::{Store, Transaction};
 
 /// How long a statement may take. It does not limit the search for a database among several hosts.
@@ -55,6 +56,17 @@ fn run(mut store: Store, clock: &Clock, requests: &Receiver<KeyRequest>, answers
 }
 
 pub(super) fn find_key(view: &Transaction<'_>, identity: &[u8], now: Time) -> Result<Option<Vec<u8>>> {
-    let Ok(name) = str::from_utf8(identity) else { return Ok(None) };
-    Ok(lookup_device(view, name)?.and_then(|(_, device)| device.key_under(identity, now)))
+    // PostgreSQL takes no text with a null character in it.
+    let Some(name) = str::from_utf8(identity).ok().filter(|name| !name.contains('\0')) else { return Ok(None) };
+    let key_of = |found: Option<(DeviceId, Enrolment)>| found.and_then(|(_, device)| device.key_under(identity, now));
+    if let Some(key) = key_of(lookup_device(view, name)?) {
+        return Ok(Some(key));
+    }
+    if let Some(key) = key_of(view.device_with_psk_identity(identity)?) {
+        return Ok(Some(key));
+    }
+    match hex::decode(identity) {
+        Ok(prefix) if identity.len() == SHORT_IDENTITY => Ok(key_of(view.device_with_id_prefix(&prefix)?)),
+        _ => Ok(None),
+    }
 }

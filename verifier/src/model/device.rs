@@ -2,6 +2,7 @@ use anyhow::Result;
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::ByName;
 use avow_host::key::Key;
+use avow_host::link::MaxDatagram;
 use avow_host::record::Record;
 use avow_proto::Profile;
 use avow_transport::Uri;
@@ -61,6 +62,12 @@ impl Device {
     #[must_use]
     pub fn with_psk(self, key: &[u8]) -> Self {
         Self(Enrolment { psk: Some(SecretHex(key.into())), ..self.0 })
+    }
+
+    /// Sets the longest UDP payload that its link carries. A challenge then uses blocks that fit.
+    #[must_use]
+    pub fn with_max_datagram(self, size: u16) -> Self {
+        Self(Enrolment { max_datagram: Some(MaxDatagram(size.max(64))), ..self.0 })
     }
 
     /// The device's name.

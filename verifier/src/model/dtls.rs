@@ -6,6 +6,14 @@ use avow_transport::{Psk, Uri};
 
 use super::Enrolment;
 
+/// How long an identity may be for tinydtls, and so for RIOT and Contiki-NG.
+pub(crate) const SHORT_IDENTITY: usize = 32;
+
+/// The short form of an instance ID in hex is its start.
+pub(crate) fn short_identity(identity: &[u8]) -> &[u8] {
+    &identity[..identity.len().min(SHORT_IDENTITY)]
+}
+
 impl Enrolment {
     fn presented_psk(&self) -> Option<Result<Psk, avow_transport::PskError>> {
         let key = self.psk.as_ref()?;
@@ -23,10 +31,15 @@ impl Enrolment {
         [present.clone(), former.filter(|former| Some(former) != present.as_ref())]
     }
 
-    /// The key of a client that calls itself `identity`, if that is this device's name or instance ID in hex.
+    /// The key of a client that calls itself `identity`, if that is this device's name, its own identity, or its
+    /// instance ID in hex, whole or short.
     pub(crate) fn key_under(&self, identity: &[u8], now: Time) -> Option<Vec<u8>> {
-        let is_id_of = |device: &Self| hex::decode(identity).is_ok_and(|id| id == device.instance_id.0);
-        let psk = if identity == self.name.as_bytes() || is_id_of(self) {
+        let is_id_of = |device: &Self| {
+            let (own, is_short) = (&device.instance_id.0, identity.len() == SHORT_IDENTITY);
+            hex::decode(identity).is_ok_and(|id| id == *own || is_short && own.starts_with(&id))
+        };
+        let is_name = |name: &String| identity == name.as_bytes();
+        let psk = if is_name(&self.name) || self.psk_identity.as_ref().is_some_and(is_name) || is_id_of(self) {
             self.psk.clone()
         } else {
             self.while_rotating(now).filter(is_id_of)?.psk

@@ -11,6 +11,7 @@ use avow_host::command::Command;
 use avow_host::config::{ByName, optional_text};
 use avow_host::duration::LONGEST;
 use avow_host::key::Key;
+use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::{KeyHolder, Record};
 use avow_host::text::check_name;
 use avow_host::watermark::Uuid;
@@ -54,9 +55,13 @@ pub(crate) struct Enrolment {
     pub(crate) revoked: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) psk: Option<SecretHex>,
-    /// What we call ourselves when we challenge it over DTLS, if not its instance ID in hex.
+    /// The identity that goes with that key, whoever calls, if not its instance ID in hex.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) psk_identity: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) max_datagram: Option<MaxDatagram>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) block_size: Option<BlockSize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) former_key: Option<Box<FormerKey>>,
     /// When the endorsement of its key ends.
@@ -124,6 +129,8 @@ impl Enrolment {
             revoked: false,
             psk: None,
             psk_identity: None,
+            max_datagram: None,
+            block_size: None,
             former_key: None,
             expires: None,
             any_psa_generation: false,
@@ -355,6 +362,8 @@ impl Enrolment {
             "revoked": self.revoked,
             "has_psk": self.psk.is_some(),
             "psk_identity": self.psk_identity,
+            "max_datagram": self.max_datagram,
+            "block_size": self.block_size,
             "encrypted": self.encryption_key.is_some(),
             "watermark": self.watermark.as_ref().map(|check| {
                 json!({"id": check.id, "checked_by": self.watermark_command().map_or("software stand-in", Command::program)})

@@ -6,6 +6,7 @@ mod dtls;
 mod enrolment;
 mod event;
 mod key;
+mod link;
 mod overload;
 pub(crate) mod public;
 mod reason_key;
@@ -16,11 +17,13 @@ mod standing;
 pub(crate) use access::AccessToken;
 pub use access::Role;
 pub use device::Device;
+pub(crate) use dtls::{SHORT_IDENTITY, short_identity};
 pub(crate) use enrolment::{
     DeviceId, DeviceMap, Enrolment, FormerKey, WatermarkCheck, WatermarkSource, check_address, own_interval_of,
 };
 pub(crate) use event::{Event, EventKind};
 pub(crate) use key::{KeyDigest, key_digest, key_readings, to_key, trusted_key};
+pub(crate) use link::{LinkLimits, ModelLinks};
 pub(crate) use overload::Overload;
 pub(crate) use reason_key::ReasonKey;
 pub(crate) use release::{ReleaseCounts, ReleaseReport};

@@ -43,7 +43,7 @@ impl Transaction<'_> {
             preloaded.devices.remove(&id);
         }
         self.index_aliases(id, device)?;
-        self.index_keys(id, device, false)?;
+        self.index_keys(id, device)?;
         self.bump_revision(id)
     }
 
@@ -65,7 +65,8 @@ impl Transaction<'_> {
         self.execute("DELETE FROM aliases WHERE device = ?1", &[&id])?;
         self.index_aliases(id, device)?;
         self.execute("DELETE FROM device_keys WHERE device = ?1", &[&id])?;
-        self.index_keys(id, device, false)?;
+        self.execute("DELETE FROM psk_identities WHERE device = ?1", &[&id])?;
+        self.index_keys(id, device)?;
         self.bump_revision(id).map(drop)
     }
 
@@ -104,6 +105,30 @@ impl Transaction<'_> {
             is_enrolled!("id")
         );
         preloaded.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
+    }
+
+    /// A device that was given this DTLS identity. Of several, it is the first that pushes.
+    pub(crate) fn device_with_psk_identity(&self, identity: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
+        let sql = concat!(
+            "SELECT id, document FROM psk_identities JOIN devices ON id = device WHERE identity = ?1 AND ",
+            is_enrolled!("id"),
+            " ORDER BY is_pulled, id LIMIT 1"
+        );
+        self.first(sql, &[&identity], read)
+    }
+
+    /// The device whose instance ID starts with these bytes, or did before its key was replaced. Of several, it is the
+    /// first.
+    pub(crate) fn device_with_id_prefix(&self, prefix: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
+        let last = [prefix, &[0xff; 33]].concat();
+        for (table, id) in [("devices", "id"), ("aliases", "device")] {
+            let sql =
+                format!("SELECT {id} FROM {table} WHERE instance_id BETWEEN ?1 AND ?2 ORDER BY instance_id LIMIT 1");
+            if let Some(found) = self.with_id(self.value(&sql, &[&prefix, &last])?)? {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
     }
 
     /// Every device, by name.

@@ -5,7 +5,7 @@ use avow_appraisal::time::Time;
 
 use super::Transaction;
 use super::staging::is_enrolled;
-use super::tables::DEVICE_KEYS;
+use super::tables::{DEVICE_KEYS, PSK_IDENTITIES};
 use super::transaction::Row;
 use super::value::params;
 use crate::model::{DeviceId, Enrolment, KeyDigest, key_digest};
@@ -26,15 +26,22 @@ fn read(row: &Row<'_>) -> Result<EnrolledKey> {
 }
 
 impl Transaction<'_> {
+    pub(super) fn index_keys(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        if let Some(identity) = &device.psk_identity {
+            self.put(&PSK_IDENTITIES, params![id, identity.as_bytes().to_vec()])?;
+        }
+        self.index_signing_keys(id, device, false)
+    }
+
     /// `is_revoked` says whether a device around this one is.
-    pub(super) fn index_keys(&self, id: DeviceId, device: &Enrolment, is_revoked: bool) -> Result<()> {
+    fn index_signing_keys(&self, id: DeviceId, device: &Enrolment, is_revoked: bool) -> Result<()> {
         let is_revoked = is_revoked || device.revoked;
         for (digest, until) in device.keys() {
             self.preloaded.borrow_mut().unused_keys.remove(&digest);
             self.put(&DEVICE_KEYS, params![digest, until, id, device.instance_id.0, is_revoked])?;
         }
         for submodule in &device.submodules {
-            self.index_keys(id, submodule, is_revoked)?;
+            self.index_signing_keys(id, submodule, is_revoked)?;
         }
         Ok(())
     }
@@ -118,7 +125,7 @@ impl Transaction<'_> {
                 break;
             }
             for (id, device) in devices {
-                self.index_keys(id, &device, false)?;
+                self.index_keys(id, &device)?;
                 last = id;
             }
         }

@@ -105,7 +105,7 @@ impl Transaction<'_> {
     ) -> Result<DeviceId> {
         let id = DeviceId(import.first_device.0 + index as i64);
         with_columns(device, |columns| self.put(&DEVICES, &[params![id], columns].concat()))?;
-        self.index_keys(id, device, false)?;
+        self.index_keys(id, device)?;
         self.put_device_state(id, &DeviceState::new(now))?;
         self.put(&CHANGES, params![import.revision_of(id), id]).map(|()| id)
     }

@@ -78,6 +78,7 @@ pub(super) static DEVICES: Table = Table::new(
 pub(super) static ALIASES: Table = Table::new("aliases", None, None, "instance_id:bytea model:text device");
 pub(super) static DEVICE_KEYS: Table =
     Table::new("device_keys", None, None, "digest:bytea until device instance_id:bytea revoked");
+pub(super) static PSK_IDENTITIES: Table = Table::new("psk_identities", None, None, "device identity:bytea");
 pub(super) static RELEASES: Table =
     Table::new("releases", None, Some(Counter::Release), "id model:text name:text document:text");
 pub(super) static STANDINGS: Table = Table::new(
@@ -110,11 +111,12 @@ static ACCESS_TOKENS: Table =
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 16] = [
+pub(super) static ALL: [&Table; 17] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
     &DEVICE_KEYS,
+    &PSK_IDENTITIES,
     &RELEASES,
     &STANDINGS,
     &FINDINGS,

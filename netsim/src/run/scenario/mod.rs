@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use avow_host::config;
+use avow_transport::DtlsEngine;
 use avow_verifier::simulation::{Machine, Settings, check_policy};
 use serde::Deserialize;
 use toml::Spanned;
@@ -95,6 +96,7 @@ impl Scenario {
                 every: every.map_or(Duration::from_secs(60), |period| period.0),
                 timeout: timeout.map(|period| period.0),
                 dtls_sessions: dtls_sessions.and_then(|count| NonZeroUsize::new(count.0 as usize)),
+                dtls_engine: DtlsEngine::default(),
                 machine: Machine {
                     rounds_per_second: rounds_per_second
                         .and_then(|rate| NonZeroU32::new(rate.0))

@@ -83,7 +83,8 @@ impl World<'_> {
         if slot.outages == 0 {
             slot.sim.boot_count += 1;
             slot.hindered_at = Some(self.now).filter(|now| *now > Instant::ZERO);
-            slot.node = Some(Node::boot(self.now, network::address_of(device), &slot.sim, slot.group, &mut self.rng)?);
+            let (address, engine) = (network::address_of(device), self.scenario.verifier.dtls_engine);
+            slot.node = Some(Node::boot(self.now, address, &slot.sim, slot.group, engine, &mut self.rng)?);
         }
         self.advance_device(device)
     }

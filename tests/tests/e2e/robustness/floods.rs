@@ -26,6 +26,8 @@ fn real_devices_are_attested_through_a_flood() {
     let verifier = site.watch("--coap coap://127.0.0.1:0 --coap coaps://127.0.0.1:0");
     let push = format!("--push coaps://{} --every 1s", verifier.word_after("on coaps://"));
     let _pusher = Daemon::start(&site, &format!("avow-attester run --dir pushing {push}"), "");
+    // Their sessions must outlast the flood. A new handshake would have to wait for a place.
+    ["pulled", "pushing"].iter().for_each(|name| drop(site.await_state(name, "trusted")));
 
     let mut floods = [Flood::new(&attester, "/attest"), Flood::new(&verifier, "/evidence")];
     // More than the tables for transfers and handshakes hold.

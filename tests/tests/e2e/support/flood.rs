@@ -13,7 +13,7 @@ pub struct Flood {
     path: &'static str,
     rng: StdRng,
     strangers: u32,
-    /// Uploads that were told to go on, and handshakes that got past the cookie.
+    /// Uploads that were told to go on, and handshakes that have returned their cookie.
     pub left_open: [usize; 2],
 }
 
@@ -37,12 +37,13 @@ impl Flood {
                 let garbage: Vec<_> = start.iter().copied().chain(noise).collect();
                 [self.plain, self.secure].iter().for_each(|target| _ = socket.send_to(&garbage, target).unwrap());
             }
-            let request = Request::new(Code::POST, self.path).with_body(42, vec![0; 200]);
+            let request = Request::new(Code::POST, self.path).with_body(42, vec![0; 300]);
             let is_continue = |reply: &[u8]| reply.get(1) == Some(&0x5f);
             self.left_open[0] += usize::from(self.begin(&socket, self.plain, request.clone(), is_continue));
-            let is_server_hello = |reply: &[u8]| reply.get(13) == Some(&2);
+            // Past its cap, the daemon does not answer the hello that returns the cookie.
+            let is_cookie = |reply: &[u8]| reply.get(13) == Some(&3);
             let request = request.with_psk(Psk::new(b"stranger", &[1; 16]).unwrap());
-            self.left_open[1] += usize::from(self.begin(&socket, self.secure, request, is_server_hello));
+            self.left_open[1] += usize::from(self.begin(&socket, self.secure, request, is_cookie));
         }
     }
 
@@ -56,16 +57,17 @@ impl Flood {
     ) -> bool {
         let mut client = Endpoint::new(Config::default().with_block_size(128), self.rng.random());
         client.request(Instant::ZERO, Peer::new(target), request, Duration::from_secs(60));
-        let mut reply = [0; 2048];
+        let (mut reply, mut is_done) = ([0; 2048], false);
         for _ in 0..12 {
             while let Some(transmit) = client.poll_transmit() {
                 socket.send_to(transmit.datagram(), target).unwrap();
             }
-            match socket.recv_from(&mut reply) {
-                Ok((length, from)) if from == target && is_far_enough(&reply[..length]) => return true,
-                Ok((length, from)) => client.handle_datagram(Instant::ZERO, Peer::new(from), &reply[..length]),
-                Err(_) => break,
+            if is_done {
+                return true;
             }
+            let Ok((length, from)) = socket.recv_from(&mut reply) else { break };
+            client.handle_datagram(Instant::ZERO, Peer::new(from), &reply[..length]);
+            is_done = from == target && is_far_enough(&reply[..length]);
         }
         false
     }

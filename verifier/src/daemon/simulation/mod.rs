@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::policy::Policy;
 use avow_appraisal::time::Time;
-use avow_transport::Instant;
+use avow_transport::{DtlsEngine, Instant};
 use p256::pkcs8::{EncodePrivateKey, LineEnding};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -65,6 +65,7 @@ impl SimulatedFolder {
         settings.every = Some(config.every);
         settings.timeout = config.timeout;
         settings.dtls_sessions = config.dtls_sessions;
+        settings.dtls_engine = config.dtls_engine;
         let mut gateway = Gateway::new(dir, settings, store, Clock::manual(wall(Instant::ZERO)))?;
         gateway.apply_policy(policy)?;
         gateway.stop_reading_policy_file();
@@ -110,6 +111,8 @@ pub struct Settings {
     pub timeout: Option<Duration>,
     /// `dtls_sessions`.
     pub dtls_sessions: Option<NonZeroUsize>,
+    /// The library that does DTLS.
+    pub dtls_engine: DtlsEngine,
     /// What it runs on.
     pub machine: Machine,
 }

@@ -9,6 +9,7 @@ use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::{ByName, Named, choose};
 use avow_host::duration;
 use avow_host::key::Key;
+use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::KeyHolder;
 use avow_proto::Profile;
 use avow_proto::cose::Verifier;
@@ -17,7 +18,7 @@ use avow_transport::Uri;
 use crate::clock::parse_end;
 use crate::model::{Enrolment, KeyDigest, key_digest, own_interval_of, trusted_key};
 
-pub(super) const COLUMNS: [&str; 18] = [
+pub(super) const COLUMNS: [&str; 20] = [
     "name",
     "instance_id",
     "key",
@@ -36,6 +37,8 @@ pub(super) const COLUMNS: [&str; 18] = [
     "omitted",
     "site",
     "every",
+    "max_datagram",
+    "block_size",
 ];
 const ANY_PSA: &str = "psa-any";
 
@@ -59,6 +62,8 @@ pub(crate) struct Row {
     revoked: bool,
     psk: Option<SecretHex>,
     psk_identity: Option<String>,
+    max_datagram: Option<MaxDatagram>,
+    block_size: Option<BlockSize>,
     /// The checks of the exported device that a list has no place for.
     omitted: Option<String>,
 }
@@ -137,6 +142,8 @@ impl Row {
             omitted,
             site,
             every,
+            max_datagram,
+            block_size,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         let generation = |name: &str| {
@@ -166,6 +173,8 @@ impl Row {
             revoked: cell("revoked", revoked, parse_flag)?.unwrap_or(false),
             psk: cell("psk", psk, parse_id)?.map(|key| SecretHex(key.0)),
             psk_identity: text(psk_identity),
+            max_datagram: cell("max_datagram", max_datagram, str::parse)?,
+            block_size: cell("block_size", block_size, str::parse)?,
             omitted: text(omitted),
             site: text(site),
         })
@@ -197,6 +206,8 @@ impl Row {
             revoked: self.revoked,
             psk: self.psk.clone(),
             psk_identity: self.psk_identity.clone(),
+            max_datagram: self.max_datagram,
+            block_size: self.block_size,
             ..defaults
         })
     }
@@ -223,6 +234,8 @@ impl Row {
             ("endorsed_until", differs(&self.expires.map(Time::seconds), device.expires.map(Time::seconds).as_ref())),
             ("psk", differs(&self.psk, device.psk.as_ref())),
             ("psk_identity", differs(&self.psk_identity, device.psk_identity.as_ref())),
+            ("max_datagram", differs(&self.max_datagram, device.max_datagram.as_ref())),
+            ("block_size", differs(&self.block_size, device.block_size.as_ref())),
             ("value of revoked", self.revoked && !device.revoked),
         ];
         differences.into_iter().find_map(|(column, differs)| differs.then_some(column))
@@ -258,5 +271,7 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         omitted.iter().filter(|entry| entry.1).map(|entry| entry.0).collect::<Vec<_>>().join(" and "),
         text(device.site.as_ref()),
         text(every.as_ref().filter(|_| device.address.is_some())),
+        text(device.max_datagram.map(|size| size.0)),
+        text(device.block_size.map(|size| size.0)),
     ]
 }

@@ -97,6 +97,12 @@ pub(super) struct NewDevice {
     every: Option<String>,
     /// The same as `every`, only for a device with no address.
     push_every: Option<String>,
+    /// The identity that it expects or gives with its pre-shared key, if not its instance ID in hex.
+    psk_identity: Option<String>,
+    /// The longest UDP payload that its link carries.
+    max_datagram: Option<i64>,
+    /// The longest block in which it is asked for its token.
+    block_size: Option<i64>,
     /// The record's other fields, such as `name`, `model`, `profile` and `psk`.
     #[serde(flatten)]
     #[schema(value_type = std::collections::HashMap<String, Value>)]
@@ -115,7 +121,14 @@ impl NewDevice {
         let address = self.address.map(|address| address.parse()).transpose().context("address")?;
         let push_every = self.push_every.map(|every| duration::parse(&every)).transpose().context("push_every")?;
         let every = self.every.map(|every| duration::parse(&every)).transpose().context("every")?;
-        let mut device = Enrolment { address, site: self.site, ..Enrolment::from_record(record, None)? };
+        let mut device = Enrolment {
+            address,
+            site: self.site,
+            psk_identity: self.psk_identity,
+            max_datagram: self.max_datagram.map(TryInto::try_into).transpose().context("max_datagram")?,
+            block_size: self.block_size.map(TryInto::try_into).transpose().context("block_size")?,
+            ..Enrolment::from_record(record, None)?
+        };
         device.set_own_interval(own_interval_of(every, push_every, device.address.is_some())?);
         device.check().map(|()| device)
     }

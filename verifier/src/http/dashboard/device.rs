@@ -174,6 +174,8 @@ fn enrolment(DeviceReport { device, .. }: &DeviceReport) -> Markup {
             @if let Some(every) = every { @if device.address.is_some() { ", challenged" } " every " (every) }
         }
         @if let Some(site) = &device.site { dt { "Site" } dd { (site) } }
+        @if let Some(size) = device.max_datagram { dt { "Largest datagram" } dd { (size.0) " bytes" } }
+        @if let Some(size) = device.block_size { dt { "Block size" } dd { (size.0) " bytes" } }
         dt { "Profile" } dd { (device.profile.0) }
         dt { "Key holder" } dd { (device.key_holder.0.label()) }
         dt { "Instance ID" } dd { code { (device.instance_id) } }

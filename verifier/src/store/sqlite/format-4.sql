@@ -1,4 +1,4 @@
--- From format 3 to 4: which devices have which keys, which the program fills in, and imports in slices.
+-- From format 3 to 4: which devices have which keys and identities, which the program fills in, and imports in slices.
 
 -- One row for each key of each device and submodule. `until` is when a replaced key stops counting.
 CREATE TABLE device_keys (
@@ -11,6 +11,13 @@ CREATE TABLE device_keys (
 CREATE INDEX device_keys_by_digest ON device_keys (digest, until);
 CREATE INDEX device_keys_revoked ON device_keys (digest, device) WHERE revoked = 1;
 CREATE INDEX device_keys_by_device ON device_keys (device);
+
+-- The DTLS identities that operators have given to devices. Several may have the same.
+CREATE TABLE psk_identities (
+    device   INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    identity BLOB NOT NULL
+) STRICT;
+CREATE INDEX psk_identities_by_identity ON psk_identities (identity);
 
 -- At most one row: a large import that has not ended. The devices with these IDs, and the changes from this revision
 -- on, do not count until the row is deleted. `owner` is null once they are only left to be removed.

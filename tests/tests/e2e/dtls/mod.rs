@@ -1,11 +1,11 @@
 //! `coaps://`, for pull and push.
 
-use std::time::Duration;
-
-use avow_transport::{Code, Config, Driver, Psk, Request};
-use serde_json::Value;
+mod constrained;
+mod stacks;
 
 use crate::support::*;
+
+const HAS_MBEDTLS: bool = cfg!(feature = "mbedtls");
 
 fn serve(site: &Site, name: &str, port: u16) -> Daemon {
     Daemon::start(site, &format!("avow-attester run --dir {name} --listen coaps://127.0.0.1:{port}"), "listening on")
@@ -14,17 +14,6 @@ fn serve(site: &Site, name: &str, port: u16) -> Daemon {
 fn trouble(site: &Site, line: &str) -> String {
     assert_eq!(site.verdict(line), "unreachable no-evidence");
     site.json(line)["reasons"][0]["message"].as_str().unwrap().into()
-}
-
-/// Gives a device a key that a command line can carry, and sets it up.
-fn init_with_passphrase(site: &Site, name: &str, passphrase: &str) -> String {
-    std::fs::create_dir(site.path(name)).unwrap();
-    site.write(&format!("{name}/psk.key"), hex::encode(passphrase));
-    site.init(name, "");
-    serde_json::from_slice::<Value>(&site.read(&format!("{name}.json"))).unwrap()["instance_id"]
-        .as_str()
-        .unwrap()
-        .into()
 }
 
 #[test]
@@ -189,89 +178,4 @@ fn with_no_flags_the_network_gets_dtls_alone() {
         avow-verifier challenge coaps://192.0.2.7 --key pi.json --json | grep -q latitude
         avow-verifier challenge coaps://[::1] --key pi.json"#,
     );
-}
-
-#[test]
-#[ignore = "needs libcoap3-bin"]
-fn libcoap_clients_pull_and_push() {
-    let site = Site::new();
-    let id = init_with_passphrase(&site, "pi", "0123456789abcdef");
-    init_with_passphrase(&site, "other", "fedcba9876543210");
-    ["pi", "other"].iter().for_each(|name| drop(site.ok(&format!("avow-verifier device add {name}.json"))));
-    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
-    let attester = serve(&site, "pi", 0);
-    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
-    for (library, identity) in [("openssl", &id[..]), ("gnutls", "pi")] {
-        let client = format!("coap-client-{library} -B 20 -u {identity} -k 0123456789abcdef");
-        for blocks in ["", "-b 64"] {
-            site.write("nonce", [1; 32]);
-            site.write("token", "");
-            site.ok(&format!("{client} {blocks} -m fetch -t 42 -f nonce -o token {}/attest", attester.uri()));
-            assert_eq!(site.verdict(&format!("avow-verifier verify token --nonce {}", nonce(1))), "trusted");
-        }
-        let push = |device: &str| {
-            site.ok(&format!("{client} -m post -o nonce {}/nonce", verifier.uri()));
-            site.ok(&format!(
-                "avow-attester token --dir {device} --nonce {} --out token",
-                hex::encode(site.read("nonce"))
-            ));
-            site.write("result", "");
-            let outcome =
-                site.run(&format!("{client} -m post -t 10003 -f token -o result {}/evidence", verifier.uri()));
-            outcome.stdout + &outcome.stderr
-        };
-        assert!(push("other").contains("4.03 wrong-device"), "{library}");
-        let log = push("pi");
-        assert!(site.ok("avow-verifier inspect result").contains("affirming"), "{library}: {log}");
-        site.write("token", "");
-        site.run(&format!(
-            "coap-client-{library} -B 5 -u pi -k wrong-wrong-wrong -o token {}/.well-known/core",
-            attester.uri()
-        ));
-        assert!(site.read("token").is_empty());
-    }
-    site.await_state("other", "pending");
-}
-
-#[test]
-#[ignore = "needs libcoap3-bin"]
-fn libcoap_servers_are_challenged_and_pushed_to() {
-    let site = Site::new();
-    init_with_passphrase(&site, "pi", "0123456789abcdef");
-    site.init("other", "");
-    for library in ["openssl", "gnutls"] {
-        // It serves DTLS on the port above the one that it is given, and echoes what is posted.
-        let (port, folder) = (free_port(), format!("--dir {library}"));
-        let address = format!("coaps://127.0.0.1:{port}");
-        let line =
-            format!("stdbuf -oL coap-server-{library} -A 127.0.0.1 -p {} -k 0123456789abcdef -d 9 -e -v 7", port - 1);
-        let server = Daemon::start(&site, &line, "DTLS endpoint");
-        let body = vec![7; 3000];
-        let request = Request::new(Code::POST, "/attest").with_body(42, body.clone());
-        let echo = avow_host::process::block_on(async {
-            let (mut driver, psk) = (Driver::new(Config::default()), Psk::new(b"pi", b"0123456789abcdef")?);
-            let peer = driver.peer(([127, 0, 0, 1], port).into())?;
-            Ok(driver.ask(peer, request.with_psk(psk), Duration::from_secs(40)).await?)
-        });
-        assert_eq!(echo.unwrap().payload(), body);
-        // The nonce comes back in place of a token.
-        assert_eq!(site.verdict(&format!("avow-verifier challenge {address} --key pi.json")), "untrusted malformed");
-        let wrong =
-            trouble(&site, &format!("avow-verifier challenge {address} --key pi.json --psk other.json --timeout 1s"));
-        assert!(
-            wrong.contains("pre-shared key is wrong") || wrong.contains("pre-shared key is probably wrong"),
-            "{wrong}"
-        );
-        Daemon::start(
-            &site,
-            &format!("avow-attester run --dir pi --push {address} --every 1s"),
-            "a nonce of a wrong length",
-        );
-
-        site.ok(&format!("avow-verifier device add pi.json --address {address} {folder}"));
-        let verifier = site.watch(&folder);
-        verifier.await_log("pi is untrusted: malformed");
-        drop(server);
-        Daemon::start(&site, &line, "DTLS endpoint").await_log("c:FETCH");
-    }
 }

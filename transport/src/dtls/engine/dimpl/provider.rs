@@ -28,10 +28,6 @@ pub(super) fn provider() -> CryptoProvider {
     }
 }
 
-pub(super) fn hmac(key: &[u8], data: &[u8]) -> Option<[u8; 32]> {
-    rust_crypto::default_provider().hmac_provider.hmac_sha256(key, data).ok()
-}
-
 /// Makes `dimpl` accept a cookie that we have issued and checked.
 ///
 /// Its own cookies are keyed by connection, so each forged hello would cost us one. It computes them, and nothing else
