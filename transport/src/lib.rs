@@ -36,6 +36,8 @@ mod config;
 mod driver;
 #[cfg(feature = "dtls")]
 mod dtls;
+#[cfg(feature = "dtls")]
+mod dtls_engine;
 mod endpoint;
 mod exchange;
 mod failure;
@@ -51,7 +53,9 @@ pub use config::Config;
 #[cfg(feature = "tokio")]
 pub use driver::Driver;
 #[cfg(feature = "dtls")]
-pub use dtls::{DtlsEngine, HandshakeCause, HandshakeError, KeyRequest, Keys, Psk, PskError};
+pub use dtls::{HandshakeCause, HandshakeError, KeyRequest, Keys, Psk, PskError};
+#[cfg(feature = "dtls")]
+pub use dtls_engine::DtlsEngine;
 pub use endpoint::{Endpoint, Event};
 pub use exchange::{Code, Request, Response};
 pub use failure::Failure;

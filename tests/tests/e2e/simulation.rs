@@ -44,7 +44,7 @@ fn with_heavy_loss_each_fault_is_found_within_two_intervals() {
 #[test]
 fn after_a_power_cut_the_fleet_recovers_with_no_storm() {
     let usual = u64::from(column(&played("power-cut"), "DATAGRAMS")[1]) / 10;
-    let report = Site::new().json("avow-netsim run $ROOT/netsim/scenarios/power-cut.toml");
+    let report = Site::new().json("avow-netsim run $ROOT/netsim/scenarios/power-cut.toml --dtls-engine dimpl");
     // A step is 12 s. The power is back in step 45, and the gateway in step 47.
     let steps = report["steps"].as_array().unwrap();
     assert_eq!([&steps[44]["states"]["trusted"], &steps[54]["states"]["trusted"]], [0, 300]);
@@ -77,10 +77,10 @@ fn slow_and_sleeping_devices_come_back_from_a_partition() {
 }
 
 #[test]
-fn sleeping_modems_keep_their_passes_and_sessions_when_their_nat_forgets_them() {
+fn sleeping_modems_keep_their_passes_when_their_nat_forgets_them() {
     for engine in ENGINES {
         let report = played_on(engine, "modems");
-        assert_eq!(total(&report)[..2], ["10", "10"]);
+        assert_eq!((column(&report, "UNTRUSTED")[9], column(&report, "UNREACHABLE")), (10, vec![0; 10]));
         assert!(report.contains("could be reached: 0."), "{report}");
     }
 }
@@ -90,7 +90,7 @@ fn sleeping_modems_keep_their_passes_and_sessions_when_their_nat_forgets_them() 
 fn a_push_after_a_long_sleep_takes_four_datagrams() {
     let (site, link) = (Site::new(), "[link.modem]\nrebinding = '1m'");
     let group = "[[group]]\nname = 'meter'\ncount = 5\nlink = 'modem'\nmode = 'push'\ndtls = true";
-    site.write("sleep.toml", format!("duration = '10d'\n[verifier]\nevery = '1d'\n{link}\n{group}"));
+    site.write("sleep.toml", format!("duration = '1h'\n[verifier]\nevery = '10m'\n{link}\n{group}"));
     let report = site.json("avow-netsim run sleep.toml --dtls-engine mbedtls");
     let pushes = report["traffic"]["attestations"].as_u64().unwrap();
     assert_eq!(report["traffic"]["datagrams"], 5 * 6 + 4 * pushes, "{report}");

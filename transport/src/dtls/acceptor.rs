@@ -9,7 +9,7 @@ use rand::{Rng, RngExt};
 
 use super::connection::{Connection, Established, Outbox};
 use super::cookie::CookieKey;
-use super::engine::{DtlsEngine, EngineError, EngineFactory};
+use super::engine::{EngineError, EngineFactory};
 use super::held_flight::HeldFlight;
 use super::hello::{ClientHello, SUITES};
 use super::pending::{KeyStage, PendingHandshakes, ServerHandshake};
@@ -17,7 +17,7 @@ use super::record::{BAD_RECORD_MAC, HANDSHAKE_FAILURE, PROTOCOL_VERSION, alert, 
 use super::refusal_log::RefusalLog;
 use super::sessions::SessionId;
 use super::{HandshakeCause, HandshakeError, KeyRequest, Keys, Psk};
-use crate::{Instant, Peer};
+use crate::{DtlsEngine, Instant, Peer};
 
 /// A client sends a hello for each cookie that it is given. Few need more than one cookie.
 const MOST_HELLOS: u16 = 8;

@@ -7,12 +7,12 @@ use core::time::Duration;
 use rand::Rng;
 
 use super::connection::{Connection, Established, Outbox};
-use super::engine::{DtlsEngine, EngineError, EngineFactory};
+use super::engine::{EngineError, EngineFactory};
 use super::record::{BAD_RECORD_MAC, CHANGE_CIPHER_SPEC, DECRYPT_ERROR, PROTOCOL_VERSION, UNKNOWN_PSK_IDENTITY};
 use super::record::{fatal_alert_in, records};
 use super::{DtlsEvent, HandshakeCause, HandshakeError, Psk};
 use crate::table::{Map, keyed_hasher};
-use crate::{Failure, Instant, Peer};
+use crate::{DtlsEngine, Failure, Instant, Peer};
 
 /// What tinydtls holds by default, and so RIOT and Contiki-NG.
 const SHORT_IDENTITY: usize = 32;
@@ -60,7 +60,8 @@ impl Connector {
         outbox: &mut Outbox,
     ) {
         self.drop_if_key_differs(peer, psk);
-        if self.has(peer) {
+        if let Some(handshake) = self.handshakes.get_mut(&peer) {
+            handshake.connection.max_datagram = max_datagram;
             return;
         }
         let engine = match engines.client(now, psk, self.initial_rto) {

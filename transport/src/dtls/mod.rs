@@ -26,7 +26,6 @@ use self::acceptor::Acceptor;
 pub(crate) use self::acceptor::KeySource;
 use self::connection::{Established, Outbox};
 use self::connector::Connector;
-pub use self::engine::DtlsEngine;
 use self::engine::EngineFactory;
 pub use self::error::{HandshakeCause, HandshakeError};
 use self::hello::ClientHello;
@@ -34,7 +33,7 @@ pub use self::psk::{KeyRequest, Keys, Psk, PskError};
 use self::record::{APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, UNEXPECTED_MESSAGE, WITH_CONNECTION_ID};
 use self::record::{Record, alert, is_plausible, records};
 use self::sessions::{SessionId, Sessions};
-use crate::{Config, Instant, Peer, Request, Transmit};
+use crate::{Config, Instant, Peer, Transmit};
 
 /// Longer than CoAP itself waits for an answer.
 const LONGEST_HANDSHAKE: Duration = Duration::from_secs(120);
@@ -87,16 +86,16 @@ impl DtlsLayer {
         matches!(datagram.first(), Some(CHANGE_CIPHER_SPEC..=APPLICATION_DATA)) || self.acceptor.serves(peer)
     }
 
-    /// `request` is our open request to the peer, if there is one. Without a session the message is dropped; the
-    /// request restarts once the handshake has succeeded.
-    pub(crate) fn send(&mut self, now: Instant, message: Transmit, request: Option<&Request>) {
+    /// `key` and `max_datagram` are those of our open request to the peer, if there is one. Without a session the
+    /// message is dropped; the request restarts once the handshake has succeeded.
+    pub(crate) fn send(&mut self, now: Instant, message: Transmit, key: Option<&Psk>, max_datagram: u16) {
         if !message.peer.is_secure() {
             return self.outbox.outgoing.push_back(message);
         }
         if message.peer.is_in_served_session() {
             return self.send_as_server(now, &message);
         }
-        let (peer, key) = (message.peer.plain(), request.and_then(Request::psk));
+        let peer = message.peer.plain();
         if let Some(key) = key {
             self.connector.drop_if_key_differs(peer, key);
         }
@@ -112,8 +111,8 @@ impl DtlsLayer {
                 self.sessions.remove(id);
             }
         }
-        if let Some((request, key)) = request.zip(key).filter(|_| needs_handshake) {
-            self.connector.begin(now, peer, key, request.max_datagram, &mut self.engines, &mut self.outbox);
+        if let Some(key) = key.filter(|_| needs_handshake) {
+            self.connector.begin(now, peer, key, max_datagram, &mut self.engines, &mut self.outbox);
         }
     }
 

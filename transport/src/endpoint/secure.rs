@@ -76,7 +76,9 @@ impl Endpoint {
         loop {
             while let Some(message) = self.poll_message() {
                 let request = message.peer.is_secure().then(|| self.client.request_to(message.peer)).flatten();
-                self.dtls.send(now, message, request);
+                let (key, max_datagram) =
+                    request.map_or((None, u16::MAX), |request| (request.psk(), request.max_datagram));
+                self.dtls.send(now, message, key, max_datagram);
             }
             match self.dtls.poll_event() {
                 Some(DtlsEvent::Message(peer, psk, message)) => {

@@ -16,6 +16,11 @@ pub(crate) const SETTLING_TIME: Duration = Duration::from_millis(500);
 
 /// The text of the policy in `dir`, checked, if the file is there.
 pub(crate) fn read(dir: &Path) -> Result<Option<String>> {
+    read_changed(dir, None)
+}
+
+/// Text that equals `checked` is not parsed again.
+fn read_changed(dir: &Path, checked: Option<&str>) -> Result<Option<String>> {
     let path = dir.join(FILE);
     // A link that leads nowhere, or a folder that we may not read, is an error rather than an absent policy.
     if path
@@ -27,7 +32,9 @@ pub(crate) fn read(dir: &Path) -> Result<Option<String>> {
     let text = files::read_toml(&path)?;
     // A failed save leaves an empty file, which must not lift every rule.
     ensure!(!text.trim().is_empty(), "{} is empty; restore it, or delete it to keep the last rules", path.display());
-    Policy::parse(&text).with_context(|| path.display().to_string())?;
+    if checked != Some(&text) {
+        Policy::parse(&text).with_context(|| path.display().to_string())?;
+    }
     Ok(Some(text))
 }
 
@@ -57,7 +64,8 @@ pub(crate) struct Watcher {
 impl Watcher {
     /// Reads the file, and returns its content if that has settled.
     pub(crate) fn look(&mut self, dir: &Path, now: Time) -> Option<Content> {
-        let content = read(dir).map_err(|error| format!("{error:#}"));
+        let checked = if let Some((Ok(text), _)) = &self.seen { text.as_deref() } else { None };
+        let content = read_changed(dir, checked).map_err(|error| format!("{error:#}"));
         match &self.seen {
             Some((seen, since)) if *seen == content && *since <= now => {
                 (now - *since >= SETTLING_TIME).then_some(content)

@@ -98,7 +98,7 @@ fn libcoap_servers_are_challenged_and_pushed_to() {
         let verifier = site.watch(&folder);
         verifier.await_log("pi is untrusted: malformed");
         drop(server);
-        Daemon::start(&site, &line, "DTLS endpoint").await_log("c:FETCH");
+        Daemon::start(&site, &line, "DTLS endpoint").await_log("Uri-Path:attest");
     }
 }
 

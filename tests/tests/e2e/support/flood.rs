@@ -37,7 +37,7 @@ impl Flood {
                 let garbage: Vec<_> = start.iter().copied().chain(noise).collect();
                 [self.plain, self.secure].iter().for_each(|target| _ = socket.send_to(&garbage, target).unwrap());
             }
-            let request = Request::new(Code::POST, self.path).with_body(42, vec![0; 300]);
+            let request = Request::new(Code::POST, self.path).with_body(42, vec![0; 200]);
             let is_continue = |reply: &[u8]| reply.get(1) == Some(&0x5f);
             self.left_open[0] += usize::from(self.begin(&socket, self.plain, request.clone(), is_continue));
             // Past its cap, the daemon does not answer the hello that returns the cookie.
@@ -55,7 +55,7 @@ impl Flood {
         request: Request,
         is_far_enough: fn(&[u8]) -> bool,
     ) -> bool {
-        let mut client = Endpoint::new(Config::default().with_block_size(128), self.rng.random());
+        let mut client = Endpoint::new(Config::default().with_block_size(64), self.rng.random());
         client.request(Instant::ZERO, Peer::new(target), request, Duration::from_secs(60));
         let (mut reply, mut is_done) = ([0; 2048], false);
         for _ in 0..12 {

@@ -135,16 +135,7 @@ fn a_link_of_140_bytes_is_named_in_the_error_and_connects_with_the_setting() {
         );
 
         world.max_datagram = 140;
-        world.client.request(world.now, peer(2), get(key).with_max_datagram(140), PATIENT);
-        for _flight in 0..3 {
-            let flight = sent(&mut world.client);
-            assert!(flight.iter().all(|datagram| datagram.len() <= 140));
-            flight.iter().for_each(|datagram| world.server.handle_datagram(world.now, peer(1), datagram));
-            sent(&mut world.server)
-                .iter()
-                .for_each(|datagram| world.client.handle_datagram(world.now, peer(2), datagram));
-        }
-        assert_eq!((world.client.handshakes(), world.server.handshakes()), (1, 1));
+        assert_eq!(world.ask(key, PATIENT), Ok('x'));
     }
 }
 

@@ -78,7 +78,7 @@ fn get(psk: Psk) -> Request {
 
 type Link = Box<dyn FnMut(bool, &[u8]) -> Vec<(u64, Vec<u8>)>>;
 
-/// A client, and a server that answers with the client's identity and its body.
+/// A client, and a server that answers with the first byte of the client's identity and its body.
 struct World {
     client: Endpoint,
     server: Endpoint,
@@ -119,7 +119,7 @@ impl World {
         loop {
             while let Some(incoming) = request_of(&mut self.server) {
                 assert!(incoming.peer().is_secure());
-                let body = [incoming.request().psk().unwrap().identity(), incoming.request().payload()].concat();
+                let body = [&incoming.request().psk().unwrap().identity()[..1], incoming.request().payload()].concat();
                 self.server.respond(self.now, incoming.id(), content(body));
             }
             for (is_up, datagrams) in [(true, sent(&mut self.client)), (false, sent(&mut self.server))] {

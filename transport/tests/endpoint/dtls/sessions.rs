@@ -12,8 +12,9 @@ fn a_session_is_made_once_and_then_needs_no_timer() {
             assert_eq!((world.client.poll_timeout(), world.server.poll_timeout()), (None, None));
             world.now = world.now + Duration::from_secs(3600);
         }
-        // The ServerHello names TLS_PSK_WITH_AES_128_CCM_8.
-        assert_eq!(world.seen[3].1[13 + 12 + 35..][..2], [0xc0, 0xa8]);
+        // After its session ID, the ServerHello names TLS_PSK_WITH_AES_128_CCM_8.
+        let session_id = &world.seen[3].1[13 + 12 + 34..];
+        assert_eq!(session_id[1 + usize::from(session_id[0])..][..2], [0xc0, 0xa8]);
     }
 }
 
