@@ -97,7 +97,7 @@ fn a_push_after_a_long_sleep_takes_four_datagrams() {
 }
 
 #[test]
-#[ignore = "needs a minute"]
+#[ignore = "needs a minute and a half of processor time"]
 fn five_thousand_modems_that_are_switched_on_together_are_all_trusted_in_two_intervals() {
     let site = Site::new();
     let group = "[[group]]\nname = 'meter'\ncount = 5000\nlink = 'nb-iot'\nmode = 'push'\ndtls = true";

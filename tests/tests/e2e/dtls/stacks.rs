@@ -166,13 +166,18 @@ fn an_mbedtls_server_is_challenged_under_either_identity_and_pushed_to() {
     let id = init_with_passphrase(&site, "pi", KEY);
     site.ok("avow-verifier device add pi.json");
     site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
-    let (attester, verifier) = (site.serve("pi"), site.watch("--coap coap://127.0.0.1:0"));
+    let attester = site.serve("pi");
     for suite in suites() {
         for identity in [&id, &id[..32]] {
             let server = mbedtls(&site, "server", &attester.socket(), identity, suite);
-            assert_eq!(site.verdict(&format!("avow-verifier challenge {} --key pi.json", server.uri())), "valid");
+            site.ok(&format!("avow-verifier device set pi --address {}", server.uri()));
+            assert_eq!(site.verdict(&format!("avow-verifier challenge {}", server.uri())), "trusted");
             server.await_log(&connected(suite));
         }
+    }
+    site.ok(&format!("avow-verifier device set pi --address {}", attester.uri()));
+    let verifier = site.watch("--coap coap://127.0.0.1:0");
+    for suite in suites() {
         let server = mbedtls(&site, "server", &verifier.socket(), &id, suite);
         Daemon::start(&site, &format!("avow-attester run --dir pi --push {} --every 1s", server.uri()), "accepts");
     }
