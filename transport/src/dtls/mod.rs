@@ -139,7 +139,13 @@ impl DtlsLayer {
         } else if pending.is_some() && (!first.is_traffic() || first.connection_id() == pending) {
             self.acceptor.receive(now, peer, datagram, &mut self.outbox)
         } else {
-            return records(datagram).for_each(|record| self.receive_in_session(now, peer, record));
+            for record in records(datagram) {
+                // A forged datagram may hold thousands of records, and must cost no more than one.
+                if !self.receive_in_session(now, peer, record) && record.is_traffic() {
+                    break;
+                }
+            }
+            return;
         };
         self.add_session(now, established);
     }
@@ -170,25 +176,30 @@ impl DtlsLayer {
         self.sessions.insert(now, id, established);
     }
 
-    fn receive_in_session(&mut self, now: Instant, peer: Peer, record: Record<'_>) {
+    /// Returns whether a session has taken the record.
+    fn receive_in_session(&mut self, now: Instant, peer: Peer, record: Record<'_>) -> bool {
         let known = match record.connection_id() {
-            // Each link may have keys of its own, so a session stays on its link.
-            Some(id) => self
-                .sessions
-                .get_mut(now, id)
-                .and_then(|session| (session.connection.peer == peer.in_session(id)).then_some(id)),
+            Some(id) => self.sessions.get_mut(now, id).and_then(|session| {
+                // Each link may have keys of its own, so a session stays on its link.
+                let is_on_link = session.connection.peer == peer.in_session(id);
+                (is_on_link && session.connection.engine.has_connection_id()).then_some(id)
+            }),
             None => self.sessions.at(now, peer).map(|(id, _)| id),
         };
-        if known.is_some_and(|id| self.deliver(now, id, peer, record)) || !self.acceptor.serves(peer) {
-            return;
+        if known.is_some_and(|id| self.deliver(now, id, peer, record)) {
+            return true;
+        }
+        if !self.acceptor.serves(peer) {
+            return false;
         }
         if record.kind() == APPLICATION_DATA && self.find_by_trial(now, peer, record, known) {
-            return;
+            return true;
         }
         // The alert must be no longer than the record, since the source address may be forged.
         if known.is_none() && matches!(record.kind(), APPLICATION_DATA | WITH_CONNECTION_ID) && record.0.len() > 16 {
             self.outbox.send(peer, alert(UNEXPECTED_MESSAGE));
         }
+        false
     }
 
     /// Tries the record on the sessions at the peer's IP address, since a NAT may have changed its port.

@@ -41,6 +41,14 @@ impl ServerHandshake {
     }
 }
 
+/// The peer's IPv4 address, or its IPv6 network, since one host may have all the addresses of that.
+fn source_of(peer: Peer) -> IpAddr {
+    match peer.address().ip().to_canonical() {
+        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        address => address,
+    }
+}
+
 pub(super) struct PendingHandshakes {
     by_peer: Map<Peer, Box<ServerHandshake>>,
     by_start: BTreeMap<(Instant, u32), Peer>,
@@ -62,24 +70,24 @@ impl PendingHandshakes {
         self.by_peer.get_mut(&peer).map(Box::as_mut)
     }
 
-    /// One IP address gets at most half of the places that the others leave, so that it cannot shut them out.
+    /// One source gets at most half of the places that the others leave, so that it cannot shut them out.
     pub(super) fn has_room_for(&self, peer: Peer) -> bool {
         let free = self.capacity.saturating_sub(self.by_peer.len());
-        free > 0 && self.per_source.get(&peer.address().ip()).is_none_or(|held| *held <= free)
+        free > 0 && self.per_source.get(&source_of(peer)).is_none_or(|held| *held <= free)
     }
 
     /// The peer must have no handshake yet.
     pub(super) fn insert(&mut self, handshake: ServerHandshake) {
         let peer = handshake.connection.peer.plain();
         self.by_start.insert(handshake.order(), peer);
-        *self.per_source.entry(peer.address().ip()).or_default() += 1;
+        *self.per_source.entry(source_of(peer)).or_default() += 1;
         self.by_peer.insert(peer, handshake.into());
     }
 
     pub(super) fn remove(&mut self, peer: Peer) -> Option<ServerHandshake> {
         let handshake = self.by_peer.remove(&peer)?;
         self.by_start.remove(&handshake.order());
-        let source = peer.address().ip();
+        let source = source_of(peer);
         match self.per_source.get_mut(&source) {
             Some(held) if *held > 1 => *held -= 1,
             _ => drop(self.per_source.remove(&source)),

@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::cmp::Reverse;
+use core::hash::BuildHasher;
 use core::net::IpAddr;
 use core::time::Duration;
 
@@ -23,6 +24,11 @@ const SHORT_IDLE_LIFETIME: Duration = Duration::from_secs(2 * 3600);
 const MOST_ACTIVE: usize = 512;
 /// A session cannot be suspended until its client has sent data, and takes as much memory as a handshake meanwhile.
 const MOST_UNCONFIRMED: usize = 4096;
+/// A client that reconnects from a new port leaves its old session behind. Past this many, the idle ones are dropped,
+/// since they would use up the trials of a record from their IP address.
+const SESSIONS_PER_IDENTITY: usize = 4;
+/// Devices may share an identity, so a session that was heard within this time is never dropped for a newer one.
+const IN_USE: Duration = Duration::from_secs(120);
 /// How many of a client's records may have been lost in a row when its port changes.
 const MOST_SKIPPED_RECORDS: u64 = 16;
 /// The number of the Finished that ends a handshake: the first of epoch 1.
@@ -80,6 +86,8 @@ pub(super) struct Sessions {
     by_address: Map<PeerIdentity, SessionId>,
     by_last_heard: BTreeSet<(Instant, SessionId)>,
     by_record: BTreeSet<RecordKey>,
+    /// The sessions that we serve, by a hash of their link and identity.
+    by_identity: BTreeSet<(u64, SessionId)>,
     /// The sessions that may not be suspended, oldest first.
     active: VecDeque<SessionId>,
     unconfirmed: VecDeque<SessionId>,
@@ -94,6 +102,7 @@ impl Sessions {
             by_address: Map::with_hasher(keyed_hasher(rng)),
             by_last_heard: BTreeSet::new(),
             by_record: BTreeSet::new(),
+            by_identity: BTreeSet::new(),
             active: VecDeque::new(),
             unconfirmed: VecDeque::new(),
             capacity,
@@ -131,10 +140,16 @@ impl Sessions {
 
     pub(super) fn insert(&mut self, now: Instant, id: SessionId, Established { connection, psk, hello }: Established) {
         self.remove(id);
-        if let Some((replaced, session)) = self.at(now, connection.peer)
+        if let Some(&replaced) = self.by_address.get(&connection.peer.plain().identity())
+            && let Some(session) = self.by_id.get(&replaced)
             && (!session.is_served() || session.psk.identity() == psk.identity())
         {
             self.remove(replaced);
+        }
+        if hello.is_some() {
+            let identity = self.identity_hash(connection.peer, &psk);
+            self.remove_abandoned(now, identity);
+            self.by_identity.insert((identity, id));
         }
         while let Some(&(last_heard, oldest)) = self.by_last_heard.first()
             && (self.by_id.len() >= self.capacity || now - last_heard >= IDLE_LIFETIME)
@@ -158,6 +173,24 @@ impl Sessions {
         self.note_use(id);
     }
 
+    fn identity_hash(&self, peer: Peer, psk: &Psk) -> u64 {
+        self.by_id.hasher().hash_one((peer.link(), psk.identity()))
+    }
+
+    /// Makes room for one more session of this identity.
+    fn remove_abandoned(&mut self, now: Instant, identity: u64) {
+        let all = self.by_identity.range((identity, 0)..=(identity, SessionId::MAX));
+        let oldest = all.take(2 * SESSIONS_PER_IDENTITY).filter_map(|(_, id)| Some((self.by_id.get(id)?.last_heard, *id)));
+        let mut sessions: Vec<_> = oldest.collect();
+        sessions.sort_unstable();
+        sessions.truncate((sessions.len() + 1).saturating_sub(SESSIONS_PER_IDENTITY));
+        for (last_heard, id) in sessions {
+            if now - last_heard >= IN_USE {
+                self.remove(id);
+            }
+        }
+    }
+
     fn take_address(&mut self, id: SessionId) {
         let Some(session) = self.by_id.get_mut(&id) else { return };
         session.has_address = true;
@@ -171,6 +204,7 @@ impl Sessions {
     pub(super) fn remove(&mut self, id: SessionId) {
         let Some(session) = self.by_id.remove(&id) else { return };
         self.by_last_heard.remove(&(session.last_heard, id));
+        self.by_identity.remove(&(self.identity_hash(session.connection.peer, &session.psk), id));
         if let Some(key) = session.record_key(id) {
             self.by_record.remove(&key);
         }
@@ -236,6 +270,7 @@ impl Sessions {
         self.by_address.clear();
         self.by_last_heard.clear();
         self.by_record.clear();
+        self.by_identity.clear();
         self.by_id.drain().map(|(_, session)| session).filter(|session| session.has_address)
     }
 }

@@ -90,9 +90,13 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
 /// A caller's key is found by its identity, so only one of these can push.
 fn shared_identities(devices: &[Enrolment]) -> Vec<String> {
     let (mut first_with, mut advice) = (BTreeMap::new(), BTreeMap::new());
+    // A name or an instance ID goes before an identity that was given to another device.
+    for device in devices.iter().filter(|device| device.psk.is_some()) {
+        first_with.extend([(device.name.clone(), device), (device.instance_id.to_string(), device)]);
+    }
     for device in devices.iter().filter(|device| device.address.is_none() && !device.revoked) {
         let Some(identity) = &device.psk_identity else { continue };
-        let first: &Enrolment = first_with.entry(identity).or_insert(device);
+        let first: &Enrolment = first_with.entry(identity.clone()).or_insert(device);
         if first.psk != device.psk {
             let (one, other) = (&first.name, &device.name);
             let text = format!("{one} and {other} both push as {identity:?}; give each its own --psk-identity");

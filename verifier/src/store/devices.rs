@@ -107,12 +107,12 @@ impl Transaction<'_> {
         preloaded.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
     }
 
-    /// A device that was given this DTLS identity. Of several, it is the first that pushes.
+    /// A device that was given this DTLS identity. Of several, it is the first that pushes and is not revoked.
     pub(crate) fn device_with_psk_identity(&self, identity: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
         let sql = concat!(
             "SELECT id, document FROM psk_identities JOIN devices ON id = device WHERE identity = ?1 AND ",
             is_enrolled!("id"),
-            " ORDER BY is_pulled, id LIMIT 1"
+            " ORDER BY (SELECT min(revoked) FROM device_keys WHERE device_keys.device = id), is_pulled, id LIMIT 1"
         );
         self.first(sql, &[&identity], read)
     }

@@ -106,3 +106,17 @@ fn a_device_that_drops_fetch_is_asked_by_post_from_then_on() {
     site.await_state("pi", "trusted");
     assert_eq!(fetches.load(Ordering::Relaxed), before);
 }
+
+#[test]
+fn a_revoked_device_gives_way_to_its_successor_and_check_names_a_shadowed_identity() {
+    let site = Site::new();
+    ["old", "pi"].iter().for_each(|name| site.init(name, ""));
+    site.ok("avow-verifier device add old.json --psk-identity urn:imei:1");
+    site.ok("avow-verifier device revoke old");
+    site.ok("avow-verifier device add pi.json --psk-identity urn:imei:1");
+    let verifier = site.watch("--coap coaps://127.0.0.1:0");
+    assert_eq!(call(&site, &verifier, "urn:imei:1"), Ok(Code::CHANGED));
+    assert!(!site.ok("avow-verifier check").contains("both push as"));
+    site.ok("avow-verifier device set pi --psk-identity old");
+    assert!(site.ok("avow-verifier check").contains("old and pi both push as"));
+}

@@ -113,3 +113,28 @@ fn strangers_spend_the_trials_of_one_second_at_most() {
         assert_eq!(answer(&mut world), peer(7));
     }
 }
+
+#[test]
+fn a_datagram_of_many_forged_records_draws_one_alert() {
+    for engines in pairs() {
+        let mut server = engines.server(Config::default(), 2);
+        let record = [23, 254, 253, 0, 1, 0, 0, 0, 0, 0, 1, 0, 4, 9, 9, 9, 9];
+        server.handle_datagram(at(0), peer(66), &record.repeat(80));
+        assert_eq!(sent(&mut server).len(), 1);
+    }
+}
+
+#[test]
+fn abandoned_sessions_do_not_hide_the_one_that_is_in_use() {
+    for engines in pairs() {
+        let mut world = World::new(engines);
+        for port in 100..170 {
+            (world.client, world.address) = (engines.client(port as u8), peer(port));
+            world.ask(psk(0), PATIENT).unwrap();
+            world.now = world.now + Duration::from_secs(180);
+        }
+        world.address = peer(7);
+        assert_eq!(world.ask(psk(0), Duration::from_millis(110)), Ok('a'));
+        assert_eq!((world.server.handshakes(), world.server.sessions()), (70, 4));
+    }
+}

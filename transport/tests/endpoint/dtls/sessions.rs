@@ -142,3 +142,26 @@ fn a_suspended_session_repeats_no_record_number_and_takes_no_replay() {
         assert_eq!((sent(&mut world.server), world.server.handshakes()), (vec![], 1));
     }
 }
+
+#[test]
+fn a_server_that_ignores_the_request_in_each_session_counts_as_silent() {
+    for engines in pairs() {
+        let mut world = World::new(engines);
+        // The Finished of a handshake has the sequence number 0, and each request a higher one.
+        let is_request = |is_up: bool, bytes: &[u8]| is_up && matches!(bytes[0], 23 | 25) && bytes[10] > 0;
+        world.link = Box::new(move |is_up, bytes| if is_request(is_up, bytes) { vec![] } else { vec![(10, bytes.into())] });
+        assert_eq!(world.ask(psk(0), Duration::from_secs(600)), Err(Failure::TimedOut));
+    }
+}
+
+#[test]
+fn a_client_keeps_one_session_for_a_server_that_it_seldom_asks() {
+    for engines in pairs() {
+        let mut world = World::new(engines);
+        for _ in 0..3 {
+            world.ask(psk(0), PATIENT).unwrap();
+            world.now = world.now + Duration::from_secs(3 * 3600);
+        }
+        assert_eq!(world.client.sessions(), 1);
+    }
+}
