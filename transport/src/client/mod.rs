@@ -263,9 +263,13 @@ impl Client {
         exchange.restarts += 1;
         if exchange.restarts > MAX_RETRANSMIT {
             // A peer that makes sessions and ignores the request in each of them is as good as silent.
-            let was_ignored = exchange.outstanding.as_ref().is_some_and(|sent| sent.retransmissions >= MAX_RETRANSMIT - 1);
-            let failure =
-                if was_ignored { Failure::TimedOut } else { Failure::Protocol("the peer loses each DTLS session at once") };
+            let was_ignored =
+                exchange.outstanding.as_ref().is_some_and(|sent| sent.retransmissions >= MAX_RETRANSMIT - 1);
+            let failure = if was_ignored {
+                Failure::TimedOut
+            } else {
+                Failure::Protocol("the peer loses each DTLS session at once")
+            };
             return self.finish(now, id, Err(failure));
         }
         exchange.transfer.restart();

@@ -5,7 +5,7 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::HandshakeError;
+use super::{HandshakeCause, HandshakeError};
 use crate::{Instant, Peer};
 
 const INTERVAL: Duration = Duration::from_secs(10);
@@ -30,7 +30,8 @@ impl RefusalLog {
             return;
         }
         self.quiet_until = now + INTERVAL;
-        tracing::warn!(%peer, cause, "refused a DTLS handshake from {peer}: {error}");
+        let verb = if error.cause() == HandshakeCause::Abandoned { "gave up" } else { "refused" };
+        tracing::warn!(%peer, cause, "{verb} a DTLS handshake from {peer}: {error}");
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {

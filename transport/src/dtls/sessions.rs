@@ -180,7 +180,8 @@ impl Sessions {
     /// Makes room for one more session of this identity.
     fn remove_abandoned(&mut self, now: Instant, identity: u64) {
         let all = self.by_identity.range((identity, 0)..=(identity, SessionId::MAX));
-        let oldest = all.take(2 * SESSIONS_PER_IDENTITY).filter_map(|(_, id)| Some((self.by_id.get(id)?.last_heard, *id)));
+        let oldest =
+            all.take(2 * SESSIONS_PER_IDENTITY).filter_map(|(_, id)| Some((self.by_id.get(id)?.last_heard, *id)));
         let mut sessions: Vec<_> = oldest.collect();
         sessions.sort_unstable();
         sessions.truncate((sessions.len() + 1).saturating_sub(SESSIONS_PER_IDENTITY));

@@ -149,7 +149,8 @@ fn a_server_that_ignores_the_request_in_each_session_counts_as_silent() {
         let mut world = World::new(engines);
         // The Finished of a handshake has the sequence number 0, and each request a higher one.
         let is_request = |is_up: bool, bytes: &[u8]| is_up && matches!(bytes[0], 23 | 25) && bytes[10] > 0;
-        world.link = Box::new(move |is_up, bytes| if is_request(is_up, bytes) { vec![] } else { vec![(10, bytes.into())] });
+        world.link =
+            Box::new(move |is_up, bytes| if is_request(is_up, bytes) { vec![] } else { vec![(10, bytes.into())] });
         assert_eq!(world.ask(psk(0), Duration::from_secs(600)), Err(Failure::TimedOut));
     }
 }
