@@ -4,6 +4,7 @@ use avow_common::named::KeyHolder;
 use avow_common::watermark::Uuid;
 use avow_proto::Profile;
 
+use crate::envelope::UnverifiedIdentity;
 use crate::key::TrustedKey;
 use crate::time::Time;
 
@@ -50,6 +51,19 @@ pub struct Credentials<'a> {
     pub key_holder: KeyHolder,
     /// Until when another enrolled device has the same key.
     pub shared_until: Option<Time>,
+    /// The profile that went with a replaced key, if the present one has another.
+    pub former_profile: Option<Profile>,
+}
+
+impl Credentials<'_> {
+    /// Whether a PSA token may carry this ID in place of the enrolled one, since both are derived from the key.
+    pub(crate) fn also_derive(&self, instance_id: &[u8]) -> bool {
+        self.key.other_instance_id(self.instance_id).is_some_and(|other| other == instance_id)
+    }
+
+    fn have_instance_id(&self, wanted: &[u8]) -> bool {
+        self.instance_id == wanted || self.also_derive(wanted)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -64,7 +78,13 @@ impl<'a> Attester<'a> {
     pub fn new(name: &'a str, instance_id: &'a [u8], key: &'a TrustedKey) -> Self {
         Self {
             name,
-            credentials: Credentials { instance_id, key, key_holder: KeyHolder::Software, shared_until: None },
+            credentials: Credentials {
+                instance_id,
+                key,
+                key_holder: KeyHolder::Software,
+                shared_until: None,
+                former_profile: None,
+            },
             former: None,
             profile: Profile::Psa,
             any_psa_generation: false,
@@ -91,6 +111,12 @@ impl<'a> Attester<'a> {
         Self { profile, ..self }
     }
 
+    /// Lets its tokens be of any generation of PSA, as when an update of TF-M changes the profile.
+    #[must_use]
+    pub fn with_any_psa_generation(self) -> Self {
+        Self { profile: Profile::Psa, any_psa_generation: true, ..self }
+    }
+
     /// Adds a device whose token must be nested in each of this one's.
     #[must_use]
     pub fn with_submodule(mut self, submodule: Self) -> Self {
@@ -104,13 +130,26 @@ impl<'a> Attester<'a> {
 
     /// Whether this is its instance ID, or was before its key was replaced.
     pub(crate) fn has_instance_id(&self, wanted: &[u8]) -> bool {
-        self.instance_id() == wanted || self.former.is_some_and(|(former, _)| former.instance_id == wanted)
+        self.credentials.have_instance_id(wanted)
+            || self.former.is_some_and(|(former, _)| former.have_instance_id(wanted))
+    }
+
+    /// Whether the device has changed its ID and kept its key, and the token has the old ID.
+    pub(crate) fn is_named_as_before(&self, token: &[u8]) -> bool {
+        let Some((former, _)) = self.former.filter(|(former, _)| former.key == self.credentials.key) else {
+            return false;
+        };
+        let Ok(UnverifiedIdentity { instance_id: Some(claimed), .. }) = UnverifiedIdentity::by(token) else {
+            return false;
+        };
+        claimed != self.instance_id() && former.have_instance_id(&claimed)
     }
 
     /// The attester as it was before its key was replaced, and until when that counts.
     pub(crate) fn before_rotation(&self) -> Option<(Self, Time)> {
         let (credentials, until) = self.former?;
-        Some((Self { credentials, former: None, ..self.clone() }, until))
+        let profile = credentials.former_profile.unwrap_or(self.profile);
+        Some((Self { credentials, profile, former: None, ..self.clone() }, until))
     }
 
     pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {

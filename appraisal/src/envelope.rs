@@ -5,10 +5,11 @@ use std::borrow::Cow;
 use avow_common::binary::from_base64;
 use avow_common::claims::Payload;
 use avow_proto::cbor::{self, Encoding, Item};
-use avow_proto::cose::{Encrypted, Message, Tags};
+use avow_proto::cose::{Algorithm, Encrypted, Message, Tags};
 use avow_proto::eat::{Bundle, Packaging};
 use avow_proto::{Error, MAX_TOKEN_SIZE, Profile, jwt};
 
+use crate::foreign;
 use crate::format::TokenFormat;
 use crate::key::Keyring;
 use crate::reason::{Reason, ReasonCode, refusal};
@@ -62,7 +63,12 @@ impl<'a> Signed<'a> {
 
 impl<'a> Envelope<'a> {
     pub fn open(token: &'a [u8], encryption_key: Option<&[u8]>, scratch: &'a mut Scratch) -> Result<Self, Reason> {
-        Self::parse(token, encryption_key, scratch).map_err(refusal)
+        let opened = Self::parse(token, encryption_key, scratch);
+        let is_protected = opened.as_ref().is_ok_and(|opened| !matches!(opened.protection, Protection::Unprotected(_)));
+        if !is_protected && let Some(form) = foreign::describe(token) {
+            return Err(ReasonCode::Malformed.because(form));
+        }
+        opened.map_err(refusal)
     }
 
     fn parse(mut token: &'a [u8], key: Option<&[u8]>, [inner, joined]: &'a mut Scratch) -> Result<Self, Error> {
@@ -134,6 +140,12 @@ impl<'a> Envelope<'a> {
         }
     }
 
+    /// The algorithm's number in the COSE registry, if it is none of ours.
+    pub fn unsupported_algorithm(&self) -> Option<i64> {
+        let Protection::Cose(message) = &self.protection else { return None };
+        message.protected_header(1)?.int().filter(|number| Algorithm::from_id(*number).is_none())
+    }
+
     /// `scratch` takes the claims if their chunked strings must be joined.
     pub(crate) fn verify(&'a self, keyring: &Keyring<'_>, scratch: &'a mut Vec<u8>) -> Result<Signed<'a>, Reason> {
         let signed = match &self.protection {
@@ -148,7 +160,11 @@ impl<'a> Envelope<'a> {
                 return Err(ReasonCode::Algorithm.because("the token is encrypted; give its key with --encryption-key"));
             }
         };
-        let (mut payload, mut item, mut format) = (signed.map_err(refusal)?.payload(), None, self.format.clone());
+        let signed = signed.map_err(|error| match (error, self.unsupported_algorithm()) {
+            (Error::Algorithm(_), Some(number)) => refusal(error).seeing(number),
+            _ => refusal(error),
+        })?;
+        let (mut payload, mut item, mut format) = (signed.payload(), None, self.format.clone());
         if !format.is_json {
             let (mut claims, encoding) = Item::parse(payload).map_err(refusal)?;
             format.encoding = format.encoding.union(encoding);

@@ -1,6 +1,7 @@
 //! What is given to one appraisal.
 
 use avow_common::binary::SecretHex;
+use avow_common::named::AcceptedProfile;
 use avow_proto::Profile;
 
 use crate::attester::Attester;
@@ -22,7 +23,7 @@ pub enum ExpectedAttester<'a> {
 #[derive(Clone, Default)]
 pub struct TrustAnchor {
     pub keys: Vec<TrustedKey>,
-    pub profile: Option<Profile>,
+    pub profile: Option<AcceptedProfile>,
     pub encryption_key: Option<SecretHex>,
     pub submodules: Vec<(String, TrustAnchor)>,
 }
@@ -47,7 +48,9 @@ impl<'a> ExpectedAttester<'a> {
     pub(crate) fn profile_and_encryption_key(self) -> (Option<Profile>, Option<&'a [u8]>) {
         match self {
             Self::Device(device) => (Some(device.profile), device.encryption_key),
-            Self::Keys(anchor) => (anchor.profile, anchor.encryption_key.as_ref().map(|key| &key.0[..])),
+            Self::Keys(anchor) => {
+                (anchor.profile.map(AcceptedProfile::profile), anchor.encryption_key.as_ref().map(|key| &key.0[..]))
+            }
         }
     }
 }

@@ -37,6 +37,8 @@ pub mod attester;
 pub mod envelope;
 mod error;
 #[doc(hidden)]
+pub mod foreign;
+#[doc(hidden)]
 pub mod format;
 #[doc(hidden)]
 pub mod freshness;

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::time::Duration;
 
+use avow_proto::binding;
 use avow_transport::{Code, Failure, Instant, Request, Response, Uri};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -103,6 +104,10 @@ impl Pusher {
         if !matches!(response.payload().len(), 32 | 48 | 64) {
             self.back_off(now);
             return Err(PushError::Unexpected(response.code(), "a nonce of a wrong length".into()));
+        }
+        if binding::is_bound(response.payload()) {
+            self.back_off(now);
+            return Err(PushError::Unexpected(response.code(), "a bound challenge in place of a nonce".into()));
         }
         // The verifier cannot say whether it wants the watermark, since it does not know yet who is calling.
         Ok(Challenge::new(response.payload()).with_watermark().public())

@@ -66,6 +66,44 @@ impl<'de, T: Named> Deserialize<'de> for ByName<T> {
     }
 }
 
+/// The profiles that a device's tokens may have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum AcceptedProfile {
+    /// This one alone.
+    Only(Profile),
+    /// Any generation of PSA.
+    AnyPsa,
+}
+
+impl AcceptedProfile {
+    /// The profile, or of several, the newest.
+    pub fn profile(self) -> Profile {
+        if let Self::Only(profile) = self { profile } else { Profile::Psa }
+    }
+
+    /// Whether a token may have this profile.
+    pub fn accepts(self, profile: Profile) -> bool {
+        self == Self::Only(profile) || (self == Self::AnyPsa && profile.is_psa())
+    }
+}
+
+impl Named for AcceptedProfile {
+    const WHAT: &str = "profile";
+    const CHOICES: &[Self] = &{
+        let mut choices = [Self::AnyPsa; Profile::ALL.len() + 1];
+        let mut index = 0;
+        while index < Profile::ALL.len() {
+            choices[index] = Self::Only(Profile::ALL[index]);
+            index += 1;
+        }
+        choices
+    };
+
+    fn label(self) -> &'static str {
+        if let Self::Only(profile) = self { profile.name() } else { "psa-any" }
+    }
+}
+
 /// What holds a device's private key. Results never claim more than this allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]

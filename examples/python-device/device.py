@@ -69,6 +69,8 @@ class Attest(aiocoap.resource.Resource):
     async def render_post(self, request: aiocoap.Message) -> aiocoap.Message:
         if len(request.payload) not in (32, 48, 64):
             return aiocoap.Message(code=aiocoap.BAD_REQUEST, payload=b"nonce must be 32, 48 or 64 bytes")
+        if request.payload.startswith(b"Avow bound challenge, version 1."):
+            return aiocoap.Message(code=aiocoap.FORBIDDEN, payload=b"a bound challenge")
         token = self.root.token(request.payload)
         return aiocoap.Message(code=aiocoap.CHANGED, payload=token, content_format=PSA_CONTENT_FORMAT, max_age=0)
 

@@ -22,8 +22,8 @@ fn rows(bytes: &[u8], row: impl Fn(usize, &[u8], String) -> String) -> String {
     bytes.chunks(16).enumerate().map(line).collect()
 }
 
-/// Hex, a C array, `xxd`, `hexdump -C`, `od`, and base64 in both alphabets.
-fn forms(token: &[u8]) -> [String; 7] {
+/// Hex, a C array, `xxd`, `hexdump -C`, `od`, base64 in both alphabets, and two logs with no offsets.
+fn forms(token: &[u8]) -> [String; 9] {
     let halves = |row: &[u8]| row.chunks(8).map(|half| in_groups(half, 1, " ")).collect::<Vec<_>>().join("  ");
     [
         hex::encode_upper(token),
@@ -34,6 +34,8 @@ fn forms(token: &[u8]) -> [String; 7] {
             + &format!("{:06x}", token.len()),
         STANDARD.encode(token),
         URL_SAFE_NO_PAD.encode(token),
+        rows(token, |offset, row, text| format!("I ({offset}) app: {:<48} |{text}|", halves(row))),
+        rows(token, |_, row, text| format!("<info> app: {:<47}   {text}", in_groups(row, 1, " "))),
     ]
 }
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail};
 pub use avow_common::config::{check_format, parse};
-pub use avow_common::named::{ByName, Named, choose};
+pub use avow_common::named::{AcceptedProfile, ByName, Named, choose};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 

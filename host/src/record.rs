@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::binary::{self, Hex, SecretHex};
-use crate::config::ByName;
+use crate::config::{AcceptedProfile, ByName, choose};
 use crate::key::Key;
 use crate::watermark::Uuid;
 use crate::{files, text};
@@ -79,6 +79,11 @@ impl Record {
 
     /// Reads the content of a record file.
     pub fn parse(content: &[u8]) -> Result<Self> {
+        Self::parse_with_profile(content).map(|(record, _)| record)
+    }
+
+    /// Like [`Self::parse`], and also returns the profile as it was given. [`Self::profile`] has no value for `psa-any`.
+    pub fn parse_with_profile(content: &[u8]) -> Result<(Self, Option<AcceptedProfile>)> {
         anyhow::ensure!(!content.is_empty(), "it is empty; check that `avow-attester init` has succeeded");
         let is_key_or_token =
             content.starts_with(b"-----") || avow_proto::cbor::Item::parse(content).is_ok_and(|_| content[0] >= 0x80);
@@ -89,8 +94,15 @@ impl Record {
         let is_damaged = |text: &str| text::json_object_in(text).is_none_or(|object| object.contains(text::UNREAD));
         let text = text::decode_unless(content, is_damaged)?;
         let text = text::json_object_in(&text).unwrap_or(&text);
-        let format = serde_json::from_str::<serde_json::Value>(text).ok().and_then(|json| json["format"].as_u64());
-        crate::config::check_format(format.unwrap_or(1).try_into()?)?;
-        serde_json::from_str(text).context("not an enrolment record such as `avow-attester init` prints")
+        let mut json = serde_json::from_str::<serde_json::Value>(text).unwrap_or_default();
+        crate::config::check_format(json["format"].as_u64().unwrap_or(1).try_into()?)?;
+        let profile = json["profile"].as_str().and_then(|name| choose(name).ok());
+        let record = if profile == Some(AcceptedProfile::AnyPsa) {
+            json["profile"] = Profile::Psa.name().into();
+            serde_json::from_value(json)
+        } else {
+            serde_json::from_str(text)
+        };
+        Ok((record.context("not an enrolment record such as `avow-attester init` prints")?, profile))
     }
 }

@@ -42,9 +42,15 @@ impl Algorithm {
         self.facts().0
     }
 
-    /// The reverse of [`Self::id`]. It also takes -19, the newer number of Ed25519.
+    /// The reverse of [`Self::id`]. It also takes the numbers of RFC 9864, which name the curve too.
     pub fn from_id(id: i64) -> Option<Self> {
-        Self::ALL.iter().copied().find(|algorithm| algorithm.id() == id).or((id == -19).then_some(Self::EdDsa))
+        match id {
+            -9 => Some(Self::Es256),
+            -51 => Some(Self::Es384),
+            -52 => Some(Self::Es512),
+            -19 => Some(Self::EdDsa),
+            _ => Self::ALL.iter().copied().find(|algorithm| algorithm.id() == id),
+        }
     }
 
     /// The JOSE name.

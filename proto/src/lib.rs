@@ -28,6 +28,7 @@ mod macros;
 
 pub mod aiss;
 mod algorithm;
+pub mod binding;
 pub mod cbor;
 pub mod cose;
 #[cfg(feature = "ear")]

@@ -47,6 +47,9 @@ notes! {
     MissingTag "missing-tag" "the COSE tag is missing",
     ExtraTag "extra-tag" "there is a tag around the COSE tag",
     IndefiniteLength "indefinite-length" "an item has an indefinite length",
+    ProfileName "profile-name" "the profile claim is empty or a vendor's name, and the keys are those of PSA_IOT_PROFILE_1",
+    NoMeasurementsValue "no-measurements-value" "the claim no_measurements is not 1",
+    ComponentNeedsProfile "component-needs-profile" "a measured component has authorities or flags, and the token names no profile that defines them",
 }
 
 /// A set of [`Note`]s.

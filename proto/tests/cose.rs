@@ -147,9 +147,20 @@ fn keys_that_anyone_could_sign_for_are_refused() {
 #[test]
 fn algorithms_go_by_their_registered_numbers() {
     use Algorithm::*;
-    let known =
-        [(-7, Es256), (-35, Es384), (-36, Es512), (5, Hs256), (6, Hs384), (7, Hs512), (-8, EdDsa), (-19, EdDsa)];
-    for id in -40..40 {
+    let known = [
+        (-7, Es256),
+        (-35, Es384),
+        (-36, Es512),
+        (5, Hs256),
+        (6, Hs384),
+        (7, Hs512),
+        (-8, EdDsa),
+        (-19, EdDsa),
+        (-9, Es256),
+        (-51, Es384),
+        (-52, Es512),
+    ];
+    for id in -60..60 {
         assert_eq!(Algorithm::from_id(id), known.iter().find(|entry| entry.0 == id).map(|entry| entry.1), "{id}");
     }
 }

@@ -20,7 +20,9 @@ pub fn import_and_export_corim(file: &[u8], signer: Option<&dyn Verifier>) -> Re
     Ok(corim::export(&offered.devices, &offered.releases, Time::default())?.bytes)
 }
 
-/// The digest that `release add --image` approves.
-pub fn image_digest(kind: &str, image: &[u8]) -> Result<Option<Hex>> {
-    Ok(mcuboot::reference(kind, image)?.digest)
+/// The digest that `release add --image` approves for the first image in a file, unless it warns that this is unchecked.
+pub fn image_digest(kind: &str, file: &[u8]) -> Result<Option<Hex>> {
+    let images = mcuboot::images_in(file)?;
+    images.iter().for_each(|image| drop(image.describe()));
+    Ok(mcuboot::references(Some(kind), &images)?.remove(0).digest.filter(|_| images[0].remark().is_none()))
 }

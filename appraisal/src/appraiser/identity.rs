@@ -18,13 +18,24 @@ pub(super) fn check_enrolment(
     now: Time,
     reasons: &mut Vec<Reason>,
 ) {
-    reasons.extend(claims.instance_id.and_then(|claimed| wrong_device(device, claimed)));
+    // Where two devices have one key, their IDs are all that tells them apart.
+    let is_derived = |claimed: &&[u8]| {
+        *claimed != device.instance_id()
+            && claims.profile.is_psa()
+            && device.credentials.shared_until.is_none_or(|until| until <= now)
+            && device.credentials.also_derive(claimed)
+    };
+    reasons.extend(claims.instance_id.filter(|claimed| !is_derived(claimed)).and_then(|id| wrong_device(device, id)));
     if ambiguous_until(device, claims, now).is_some() {
         let message = "the token names no device, and another device is enrolled with the same key; have it carry a UEID, or give each device its own key";
         reasons.push(ReasonCode::WrongDevice.because(message));
     }
     if !device.accepts_profile(claims.profile) {
-        let reason = ReasonCode::WrongProfile.because("the token has another profile than the device is enrolled with");
+        let mut message = String::from("the token has another profile than the device is enrolled with");
+        if device.profile.is_psa() && claims.profile.is_psa() {
+            message += "; to allow every generation of PSA, use `device set --profile psa-any`";
+        }
+        let reason = ReasonCode::WrongProfile.because(message);
         reasons.push(reason.expecting(device.profile).seeing(claims.profile));
     }
     if let Some(enrolled) = device.client_id.filter(|enrolled| Some(*enrolled) != claims.client_id) {
@@ -86,6 +97,19 @@ pub(super) fn check_lifecycle(claims: &NormalizedClaims<'_>, rules: &[&Rules]) -
             .expecting(Lifecycle::Secured)
             .seeing(state.map_or_else(|value| format!("{value:#06x}"), |state| state.to_string())),
     )
+}
+
+/// Unless the caller is checked, any software on the device can have a token made that passes for the application's.
+pub(super) fn check_client_id_is_pinned(
+    device: &Attester<'_>,
+    claims: &NormalizedClaims<'_>,
+    rules: &[&Rules],
+) -> Option<Reason> {
+    let is_demanded = claims.profile.is_psa() && rules.iter().any(|rules| rules.require_client_id);
+    let is_pinned = device.client_id.is_some() || rules.iter().any(|rules| rules.client_ids.is_some());
+    let message =
+        "the policy demands that the client ID is checked, and none is enrolled; use `device set --client-id`";
+    (is_demanded && !is_pinned).then(|| ReasonCode::ClientId.because(message).seeing(or_absent(claims.client_id)))
 }
 
 pub(super) fn check_boot_count(

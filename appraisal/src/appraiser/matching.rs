@@ -76,7 +76,7 @@ impl<'a> Matching<'a> {
         let unpaired = self.release.components.iter().zip(&self.assigned).filter(|(_, partner)| partner.is_none());
         let mut absent: Vec<_> = unpaired.map(|(reference, _)| reference).collect();
         let unmatched_component = |(_, component): (usize, &'a Component<'a>)| {
-            let namesake = absent.iter().position(|reference| reference.kind.as_deref() == component.kind());
+            let namesake = absent.iter().position(|reference| reference.is_named_as(component));
             let same_digest = absent.iter().position(|reference| reference.has_digest_of(component));
             (component, namesake.or(same_digest).map(|index| absent.remove(index)))
         };

@@ -14,7 +14,9 @@ use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::SystemTime;
 
+use avow_common::named::Named;
 use avow_proto::Note;
+use avow_proto::psa::Omission;
 
 pub use self::comparison::{Comparison, Line};
 use self::model_releases::ModelReleases;
@@ -24,7 +26,7 @@ use crate::Error;
 use crate::attester::Attester;
 use crate::envelope::Envelope;
 use crate::freshness::Freshness;
-use crate::input::{AppraisalInput, ExpectedAttester};
+use crate::input::{AppraisalInput, ExpectedAttester, TrustAnchor};
 use crate::key::{Keyring, TrustedKey};
 use crate::policy::{Policy, Rules, TokenContext};
 use crate::profiles::{self, NormalizedClaims};
@@ -88,10 +90,11 @@ impl Appraiser {
     /// Tries a device's present key, and then the one that it has replaced.
     fn appraise_with_either_key(&self, input: &AppraisalInput<'_>, nesting: Nesting<'_>) -> Verdict {
         let mut verdict = self.appraise_with_present_key(input, nesting);
-        if verdict.is_signed() {
+        let device = input.expected.device();
+        if verdict.is_signed() && !device.is_some_and(|device| device.is_named_as_before(input.token)) {
             return verdict;
         }
-        let Some((former, until)) = input.expected.device().and_then(Attester::before_rotation) else { return verdict };
+        let Some((former, until)) = device.and_then(Attester::before_rotation) else { return verdict };
         let former_input = AppraisalInput { expected: ExpectedAttester::Device(&former), ..*input };
         let by_former = self.appraise_with_present_key(&former_input, nesting);
         if !by_former.is_signed() {
@@ -137,6 +140,13 @@ impl Appraiser {
         input: &AppraisalInput<'_>,
         nesting: Nesting<'_>,
     ) -> Verdict {
+        let device = input.expected.device();
+        let model = device.map(|device| claims.model_of(device));
+        let model_rules = self.policy.for_model(model.as_deref());
+        let is_waived = |omission: &Omission| model_rules.iter().any(|rules| rules.waives(*omission));
+        if let Some(omission) = claims.omissions.iter().find(|omission| !is_waived(omission)) {
+            return profiles::refuse_omission(omission, claims);
+        }
         let freshness = input.freshness.check(&claims.nonces);
         let mut verdict = Verdict {
             profile: Some(claims.profile),
@@ -146,19 +156,17 @@ impl Appraiser {
             is_fresh: freshness.is_ok(),
             ..Verdict::untrusted(Vec::from_iter(freshness.err()))
         };
-        let device = input.expected.device();
-        let model = device.map(|device| claims.model_of(device));
-        let model_rules = self.policy.for_model(model.as_deref());
         verdict.coverage.lifecycle = claims.lifecycle.is_some();
         verdict.reasons.extend(identity::check_lifecycle(claims, &model_rules));
         match device.zip(model.as_deref()) {
             Some((device, model)) => self.appraise_enrolled(device, model, claims, input, &model_rules, &mut verdict),
             None => {
                 verdict.instance_id = claims.instance_id.map(Vec::from);
-                let (profile, _) = input.expected.profile_and_encryption_key();
-                if let Some(profile) = profile.filter(|profile| *profile != claims.profile) {
+                if let ExpectedAttester::Keys(TrustAnchor { profile: Some(accepted), .. }) = input.expected
+                    && !accepted.accepts(claims.profile)
+                {
                     let reason = ReasonCode::WrongProfile.because("the token has another profile");
-                    verdict.reasons.push(reason.expecting(profile).seeing(claims.profile));
+                    verdict.reasons.push(reason.expecting(accepted.label()).seeing(claims.profile));
                 }
             }
         }
@@ -193,6 +201,7 @@ impl Appraiser {
             verdict.boot_count = claims.boot_count;
             verdict.boot = claims.boot();
         }
+        verdict.reasons.extend(identity::check_client_id_is_pinned(device, claims, rules));
         verdict.reasons.extend(identity::check_boot_count(device, claims, input));
         verdict.reasons.extend(identity::check_watermark(device, claims, input));
 

@@ -24,8 +24,8 @@ impl ModelReleases {
         };
         match release.components.iter().filter(|reference| reference.digest.is_some()).min_by_key(listed) {
             Some(rarest) => {
-                for digest in rarest.digests() {
-                    self.by_digest.entry(digest.0.clone()).or_default().push(self.releases.len());
+                for digest in rarest.reported_digests() {
+                    self.by_digest.entry(digest).or_default().push(self.releases.len());
                 }
             }
             None => self.unindexed.push(self.releases.len()),

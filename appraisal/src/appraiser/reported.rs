@@ -2,6 +2,7 @@
 
 use avow_proto::Profile;
 use avow_proto::cose::Verifier;
+use avow_proto::psa::Omissions;
 
 use super::{ended_endorsement, identity, with_signed_claims};
 use crate::attester::Attester;
@@ -23,13 +24,16 @@ pub(super) fn read_signed<T>(
         let input = AppraisalInput { expected: ExpectedAttester::Device(device), ..*input };
         with_signed_claims(&input, |claims| read(device, claims))
     };
+    let former = device.before_rotation().filter(|(_, until)| input.now < *until).map(|(former, _)| former);
+    if let Some(former) = former.as_ref().filter(|_| device.is_named_as_before(input.token)) {
+        return attempt(former).map_err(|mut refused| refused.reasons.remove(0));
+    }
     let mut refused = match attempt(device) {
         Ok(value) => return Ok(value),
         Err(refused) => refused,
     };
-    if let Some((former, until)) = device.before_rotation()
-        && input.now < until
-        && let Ok(value) = attempt(&former)
+    if let Some(former) = &former
+        && let Ok(value) = attempt(former)
     {
         return Ok(value);
     }
@@ -71,7 +75,8 @@ pub fn reported_release(
             return Err(failure);
         }
         let Some(components) = claims.components.as_deref().filter(|components| !components.is_empty()) else {
-            return Err(ReasonCode::NoMeasurements.because("the token lists no software, so it needs no release"));
+            let message = "the token lists no software, so it has no release; to trust it on the rest, set allow_no_measurements in the model's policy";
+            return Err(ReasonCode::NoMeasurements.because(message));
         };
         Ok(Release {
             components: components.iter().copied().map(Into::into).collect(),
@@ -89,6 +94,8 @@ pub struct ReportedIdentity {
     pub profile: Profile,
     pub implementation_id: Option<Vec<u8>>,
     pub client_id: Option<i32>,
+    /// The mandatory claims that it lacks.
+    pub omissions: Omissions,
 }
 
 pub fn reported_identity(anchor: &TrustAnchor, token: &[u8], now: Time) -> Result<ReportedIdentity, Reason> {
@@ -99,6 +106,7 @@ pub fn reported_identity(anchor: &TrustAnchor, token: &[u8], now: Time) -> Resul
         profile: claims.profile,
         implementation_id: claims.implementation_id.map(Vec::from),
         client_id: claims.client_id,
+        omissions: claims.omissions,
     });
     identity.map_err(|mut refused| refused.reasons.remove(0))
 }

@@ -22,7 +22,9 @@ impl ReferenceValues<'_> {
     pub(crate) fn check(self, components: &[Component<'_>], newest: Option<&str>, verdict: &mut Verdict) {
         verdict.coverage.software = true;
         if components.is_empty() {
-            return verdict.reasons.push(ReasonCode::NoMeasurements.because("the token lists no software"));
+            let message =
+                "the token lists no software; to trust it on the rest, set allow_no_measurements in the model's policy";
+            return verdict.reasons.push(ReasonCode::NoMeasurements.because(message));
         }
         let may_match = |release: &&Release| {
             let is_met = |reference: &ReferenceValue| components.iter().any(|component| reference.accepts(component));
@@ -131,7 +133,7 @@ fn with_difference(reason: Reason, wanted: Option<&ReferenceValue>, component: &
             let version = component.version().map_or("no version".into(), |version| format!("version {version}"));
             reason.expecting(format!("version {least} or later")).seeing(version)
         }
-        Some(wanted) if wanted.kind.is_some() && wanted.kind.as_deref() != component.kind() => {
+        Some(wanted) if !wanted.has_type_of(component) => {
             reason.expecting(wanted.label()).seeing(label(component.kind()))
         }
         Some(wanted) => {

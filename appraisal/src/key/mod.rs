@@ -1,5 +1,6 @@
 //! The keys that check signatures.
 
+mod instance_ids;
 mod keyring;
 mod known_test_keys;
 

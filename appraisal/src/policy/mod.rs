@@ -11,7 +11,8 @@ use avow_common::named::ByName;
 use avow_common::text::check_name;
 use avow_proto::Lifecycle;
 use avow_proto::cose::{Algorithm, Cipher};
-use avow_proto::eat::{DebugStatus, SecurityLevel};
+use avow_proto::eat::{DebugStatus, SIGNER_ID_PROFILE, SecurityLevel};
+use avow_proto::psa::{Omission, Omissions};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -37,6 +38,13 @@ static CONSTRAINED_RULES: LazyLock<Rules> = LazyLock::new(|| Rules {
     ..Rules::default()
 });
 
+static NO_RULES: LazyLock<Rules> = LazyLock::new(Rules::default);
+
+/// The line of a policy that accepts a token with these omissions.
+pub fn waiver_for(omissions: Omissions) -> String {
+    format!("waived_claims = {:?}", omissions.iter().map(Omission::claim).collect::<Vec<_>>())
+}
+
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Policy {
@@ -54,7 +62,9 @@ pub(crate) struct Rules {
     pub(crate) strict: bool,
     pub(crate) allow_no_measurements: bool,
     pub(crate) lifecycles: Option<Vec<ByName<Lifecycle>>>,
-    client_ids: Option<Vec<i32>>,
+    pub(crate) client_ids: Option<Vec<i32>>,
+    pub(crate) require_client_id: bool,
+    waived_claims: Vec<String>,
 
     min_security_level: Option<ByName<SecurityLevel>>,
     secure_boot: Option<bool>,
@@ -116,6 +126,11 @@ impl Policy {
         self.for_model(Some(model)).iter().any(|rules| rules.allow_no_measurements)
     }
 
+    /// Whether the policy says which callers a device of this model may have.
+    pub fn lists_client_ids(&self, model: Option<&str>) -> bool {
+        self.for_model(model).iter().any(|rules| rules.client_ids.is_some())
+    }
+
     pub fn has_default_rules(&self) -> bool {
         self.default.is_some()
     }
@@ -132,7 +147,11 @@ impl Policy {
     }
 
     pub(crate) fn for_profile(&self, name: &str) -> Option<&Rules> {
-        if name == CONSTRAINED_PROFILE { Some(&CONSTRAINED_RULES) } else { self.profile.get(name) }
+        match name {
+            CONSTRAINED_PROFILE => Some(&CONSTRAINED_RULES),
+            SIGNER_ID_PROFILE => Some(&NO_RULES),
+            _ => self.profile.get(name),
+        }
     }
 
     pub fn models(&self) -> impl Iterator<Item = &String> {
@@ -142,10 +161,12 @@ impl Policy {
 
 fn check_declared_profile(name: &str, rules: &Rules) -> Result<(), &'static str> {
     let is_oid = name.contains('.') && name.split('.').all(|arc| arc.parse::<u128>().is_ok());
-    if name == CONSTRAINED_PROFILE {
+    if name == CONSTRAINED_PROFILE || name == SIGNER_ID_PROFILE {
         Err("this profile is built in; give a variant its own name")
     } else if !is_oid && !name.contains(':') {
         Err("name a profile by the URI or OID in its tokens; for all devices, use [default]")
+    } else if rules.require_client_id || !rules.waived_claims.is_empty() {
+        Err("require_client_id and waived_claims are for PSA tokens, and belong to a model")
     } else if ["tag:psacertified.org,", "http://arm.com/psa/", "http://aiss/"]
         .iter()
         .any(|start| name.starts_with(start))
@@ -161,9 +182,15 @@ fn check_declared_profile(name: &str, rules: &Rules) -> Result<(), &'static str>
 impl Rules {
     fn validate(&self) -> Result<(), String> {
         self.validate_claim_rules()?;
+        let mut waivable: Vec<_> = Omission::ALL.iter().map(|omission| omission.claim()).collect();
+        waivable.dedup();
+        if let Some(name) = self.waived_claims.iter().find(|name| !waivable.contains(&name.as_str())) {
+            return Err(format!("the claim {name:?} cannot be waived; choose from {}", waivable.join(", ")));
+        }
         for (name, rules) in &self.submodule {
             let is_about_token = rules.has_format_rules() || rules.strict || rules.allow_no_measurements;
-            if is_about_token || rules.lifecycles.is_some() || rules.client_ids.is_some() {
+            let is_about_caller = rules.client_ids.is_some() || rules.require_client_id;
+            if is_about_token || is_about_caller || rules.lifecycles.is_some() || !rules.waived_claims.is_empty() {
                 return Err(format!(
                     "submodule {name} takes only rules on the claims of EAT; give a nested token's other rules under its own model"
                 ));
@@ -171,6 +198,10 @@ impl Rules {
             rules.validate().map_err(|problem| format!("submodule {name}: {problem}"))?;
         }
         Ok(())
+    }
+
+    pub(crate) fn waives(&self, omission: Omission) -> bool {
+        self.waived_claims.iter().any(|name| name == omission.claim())
     }
 
     fn fixes_volatile_claim(&self) -> bool {

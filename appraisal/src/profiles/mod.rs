@@ -5,12 +5,16 @@ mod eat;
 mod normalized;
 mod psa;
 
+use avow_proto::cbor::Item;
+use avow_proto::psa::Omission;
 use avow_proto::{Error, Profile};
 
 pub(crate) use self::eat::EatClaims;
 pub(crate) use self::normalized::NormalizedClaims;
 use crate::envelope::Signed;
+use crate::policy::waiver_for;
 use crate::reason::{Reason, ReasonCode, refusal};
+use crate::verdict::Verdict;
 
 /// Holds the claims to the rules of their profile. A refusal names the profile, if that much is clear.
 ///
@@ -25,13 +29,32 @@ pub(crate) fn read<'a>(
     let claims = special.unwrap_or_else(|| Ok(eat.insert(EatClaims::read(signed, expected)?).normalize(signed)));
     claims.map_err(|error| match error {
         Error::Claim { profile, .. } | Error::Form { profile, .. } => (Some(profile), refusal(error)),
-        Error::UnknownProfile => {
-            let name =
-                signed.item().and_then(|claims| [265, -75000].into_iter().find_map(|label| claims.get(label)?.text()));
-            (None, unknown_profile(name))
-        }
+        Error::UnknownProfile => (None, unknown_profile(signed.item().and_then(profile_claim))),
         _ => (None, refusal(error)),
     })
+}
+
+fn profile_claim(claims: Item<'_>) -> Option<&str> {
+    [265, -75000].into_iter().find_map(|label| claims.get(label)?.text())
+}
+
+/// The verdict on a PSA token that lacks a claim which the policy does not waive.
+pub(crate) fn refuse_omission(omission: Omission, claims: &NormalizedClaims<'_>) -> Verdict {
+    let remedy = format!("a model's policy can accept that, with {}", waiver_for(claims.omissions));
+    let (profile, reason) = if omission == Omission::KnownProfile {
+        let name = Item::parse(claims.payload).ok().and_then(|(claims, _)| profile_claim(claims));
+        let message = format!("the token has the claims of PSA, and names another profile; {remedy}");
+        (None, ReasonCode::UnknownProfile.because(message).seeing(name.unwrap_or_default()))
+    } else {
+        let message = format!("{}; {remedy}", omission.error(claims.profile));
+        (Some(claims.profile), ReasonCode::ProfileViolation.because(message))
+    };
+    Verdict {
+        profile,
+        format: Some(claims.format.clone()),
+        claims: Some(claims.shown()),
+        ..Verdict::untrusted(vec![reason])
+    }
 }
 
 pub(crate) fn unknown_profile(name: Option<&str>) -> Reason {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use avow_proto::aiss::Watermark;
-use avow_proto::psa::Component;
+use avow_proto::psa::{Component, Omissions};
 use avow_proto::{Lifecycle, Notes, Profile};
 
 use super::EatClaims;
@@ -28,7 +28,9 @@ pub(crate) struct NormalizedClaims<'a> {
     /// The rest of a general EAT.
     pub(crate) eat: Option<&'a EatClaims>,
     pub(crate) notes: Notes,
-    payload: &'a [u8],
+    /// The mandatory PSA claims that it lacks. Appraisal refuses it, unless the policy waives each.
+    pub(crate) omissions: Omissions,
+    pub(super) payload: &'a [u8],
 }
 
 impl<'a> NormalizedClaims<'a> {
@@ -48,6 +50,7 @@ impl<'a> NormalizedClaims<'a> {
             watermark: None,
             eat: None,
             notes: Notes::default(),
+            omissions: Omissions::default(),
             payload,
         }
     }

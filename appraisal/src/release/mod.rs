@@ -1,5 +1,6 @@
 //! Releases: the sets of reference values that a device's software must match.
 
+mod measured_boot;
 mod reference_value;
 mod version;
 
@@ -9,6 +10,7 @@ use avow_proto::MAX_COMPONENTS;
 use avow_proto::psa::Component;
 use serde::Serialize;
 
+pub use self::measured_boot::is_slot;
 pub use self::reference_value::{ReferenceValue, is_unmeasured, label};
 pub use self::version::Version;
 use crate::Error;

@@ -4,7 +4,7 @@ use avow_common::binary::Hex;
 use avow_proto::psa::Component;
 use serde::{Deserialize, Serialize};
 
-use super::Version;
+use super::{Version, measured_boot};
 use crate::Error;
 
 /// All zeros stand for "none", in digests and in signer IDs.
@@ -51,8 +51,38 @@ impl ReferenceValue {
         self.digest.iter().chain(&self.other_digests)
     }
 
+    fn slot(&self) -> Option<&str> {
+        measured_boot::slot_of(self.kind.as_deref()?)
+    }
+
+    /// Whether the component is the measured-boot slot of this image.
+    fn is_in_slot(&self, component: &Component<'_>) -> bool {
+        self.slot().is_some_and(|slot| component.kind() == Some(slot))
+    }
+
+    /// Each digest that a component may have and be accepted.
+    pub fn reported_digests(&self) -> Vec<Vec<u8>> {
+        let mut digests: Vec<_> = self.digests().map(|digest| digest.0.clone()).collect();
+        if self.slot().is_some() {
+            digests.extend(self.digests().flat_map(|digest| measured_boot::extensions(&digest.0)));
+        }
+        digests
+    }
+
     pub fn has_digest_of(&self, component: &Component<'_>) -> bool {
-        self.digests().any(|digest| digest.0 == component.digest())
+        let reported = component.digest();
+        let is_extended =
+            |digest: &Hex| measured_boot::extend(&digest.0, reported.len()).is_some_and(|value| value == reported);
+        self.digests().any(|digest| digest.0 == reported)
+            || (self.is_in_slot(component) && self.digests().any(is_extended))
+    }
+
+    pub fn is_named_as(&self, component: &Component<'_>) -> bool {
+        self.kind.as_deref() == component.kind() || self.is_in_slot(component)
+    }
+
+    pub fn has_type_of(&self, component: &Component<'_>) -> bool {
+        self.kind.is_none() || self.is_named_as(component)
     }
 
     pub fn has_signer_of(&self, component: &Component<'_>) -> bool {
@@ -62,13 +92,13 @@ impl ReferenceValue {
     pub fn accepts(&self, component: &Component<'_>) -> bool {
         let is_new_enough = |least: &Version| {
             let version = component.version().and_then(|version| version.parse().ok());
-            version.is_some_and(|version| least.compare(&version).is_le())
+            version.is_some_and(|version| least.is_met_by(&version))
         };
         let passes_rule = || {
             self.signer_id.as_ref().is_some_and(|signer| !is_blank(&signer.0))
                 && self.min_version.as_ref().is_some_and(is_new_enough)
         };
-        (self.kind.is_none() || self.kind.as_deref() == component.kind())
+        self.has_type_of(component)
             && self.has_signer_of(component)
             && !is_unmeasured(component)
             && if self.digest.is_some() { self.has_digest_of(component) } else { passes_rule() }
@@ -83,12 +113,17 @@ impl ReferenceValue {
     }
 
     pub(super) fn shares_digest(&self, other: &Self) -> bool {
-        self.digests().any(|own| other.digests().any(|digest| digest == own))
+        let covers = |one: &Self, other: &Self| {
+            let reported = one.reported_digests();
+            other.digests().any(|digest| reported.contains(&digest.0))
+        };
+        covers(self, other) || covers(other, self)
     }
 
     /// False only if no component can meet both.
     pub(super) fn may_overlap(&self, other: &Self) -> bool {
-        (self.kind.is_none() || other.kind.is_none() || self.kind == other.kind)
+        let has_same_slot = self.slot().is_some() && self.slot() == other.slot();
+        (self.kind.is_none() || other.kind.is_none() || self.kind == other.kind || has_same_slot)
             && (self.digest.is_none() || other.digest.is_none() || self.shares_digest(other))
     }
 

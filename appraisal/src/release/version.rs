@@ -29,6 +29,17 @@ impl Version {
     pub fn compare(&self, other: &Self) -> Ordering {
         self.rank.cmp(&other.rank)
     }
+
+    pub fn has_build_number(&self) -> bool {
+        self.text.contains('+')
+    }
+
+    /// Whether a reported version is this one or later. MCUboot's boot record has no build number, so where the
+    /// reported version has none, that does not count.
+    pub(super) fn is_met_by(&self, reported: &Self) -> bool {
+        let build = if reported.has_build_number() { reported.rank.build } else { self.rank.build };
+        self.rank <= Rank { build, ..reported.rank.clone() }
+    }
 }
 
 impl FromStr for Version {

@@ -60,6 +60,7 @@ impl Device {
 
     fn credentials(&self) -> Credentials<'_> {
         Credentials {
+            former_profile: None,
             instance_id: &self.instance_id.0,
             key: &self.key,
             key_holder: self.key_holder,

@@ -101,7 +101,11 @@ fn hardware_is_vouched_for_only_by_a_root_of_trust_with_a_known_implementation()
 fn a_key_alone_holds_a_token_to_the_profile_that_is_named() {
     let board = Board::new(1);
     let verdicts = [Profile::Psa, Profile::Psa2].map(|profile| {
-        let anchor = TrustAnchor { keys: vec![board.device().key], profile: Some(profile), ..TrustAnchor::default() };
+        let anchor = TrustAnchor {
+            keys: vec![board.device().key],
+            profile: Some(avow_common::named::AcceptedProfile::Only(profile)),
+            ..TrustAnchor::default()
+        };
         let (device, token) = (board.device(), board.token(&NONCE, V1));
         two_releases().appraise_input(&AppraisalInput {
             expected: ExpectedAttester::Keys(&anchor),
@@ -141,6 +145,7 @@ fn enrolment_from_a_token_takes_all_that_later_tokens_are_held_to() {
     let board = eat_board(1, Profile::PsaLegacy);
     let anchor = TrustAnchor { keys: vec![board.device().key], ..TrustAnchor::default() };
     let expected = ReportedIdentity {
+        omissions: Default::default(),
         instance_id: Some(board.instance_id.into()),
         key: Some(board.device().key),
         profile: Profile::PsaLegacy,

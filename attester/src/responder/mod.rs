@@ -6,6 +6,7 @@ mod limiter;
 use alloc::string::ToString;
 use alloc::vec::Vec;
 
+use avow_proto::binding;
 use avow_transport::{Code, Instant, OCTET_STREAM, Peer, Request, Response};
 
 use self::access::AccessControl;
@@ -161,6 +162,7 @@ impl Responder {
             Code::BAD_REQUEST,
             "nonce must be 32, 48 or 64 bytes",
         )?;
+        require(!binding::is_bound(request.payload()), Code::FORBIDDEN, "a bound challenge")?;
         // Echo comes first, so that forged addresses cannot use up the allowance of real ones.
         self.access.check_echo(now, peer, request.echo())?;
         self.limiter.take(now, peer.address().ip())?;

@@ -1,15 +1,34 @@
 //! Bytes as people pass them around: raw, in hex, as a dump from a serial console, or in base64.
 
 mod dump;
+mod log;
 
 use anyhow::{Context, Result, bail};
 pub use avow_common::binary::{Hex, SecretHex, as_hex, from_base64, from_hex};
 use avow_proto::cbor::Item;
 
 use self::dump::from_dump;
+pub(crate) use self::log::find_in_log;
 
 /// Decodes the content of a token file. A JWT or JSON comes back as UTF-8.
 pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
+    let decoded = decode_whole(content);
+    let is_complete =
+        |bytes: &Vec<u8>| is_token(bytes) || serde_json::from_slice::<serde::de::IgnoredAny>(bytes).is_ok();
+    if decoded.as_ref().is_ok_and(is_complete) {
+        return decoded;
+    }
+    let Ok(text) = crate::text::decode_lossy(content) else { return decoded };
+    find_in_log(&text, is_token)?.map_or(decoded, Ok)
+}
+
+/// Whether the bytes are one whole CBOR array, map or tag.
+fn is_token(bytes: &[u8]) -> bool {
+    matches!(bytes.first(), Some(0x80..=0xdb)) && Item::parse(bytes).is_ok()
+}
+
+/// For content that is the token and no more, but for a title.
+fn decode_whole(content: &[u8]) -> Result<Vec<u8>> {
     // CBOR arrays, maps and tags start with these bytes, and no text that we read does.
     if matches!(content.first(), Some(0x80..=0xdb)) {
         return Ok(content.to_vec());
@@ -44,8 +63,19 @@ pub fn from_text(text: &str) -> Result<Vec<u8>> {
         // Zeros are A in base64, so a whole token can look like hex with a slip in it.
         Ok(bytes) if !is_mostly_hex(text) || Item::parse(&bytes).is_ok() => Ok(bytes),
         _ if is_mostly_hex(text) => Err(hex_error.into()),
-        _ => bail!("the text is not hex, a hex dump or base64; give it in one of those forms, or in binary"),
+        _ => bail!("the text is not hex, a whole hex dump or base64; give it in one of those forms, or in binary, and check that no line is lost"),
     })
+}
+
+/// Reads a digest in hex. The name of its function may come first, as in a container image's `sha256:…`.
+pub fn digest_from_text(text: &str) -> Result<Vec<u8>> {
+    let text = text.trim();
+    let named =
+        [("sha256:", 32), ("sha384:", 48), ("sha512:", 64)].into_iter().find(|(name, _)| text.starts_with(name));
+    let digest = from_hex(&text[named.map_or(0, |(name, _)| name.len())..])?;
+    let is_whole = named.map_or(matches!(digest.len(), 32 | 48 | 64), |(_, length)| digest.len() == length);
+    anyhow::ensure!(is_whole, "the digest has {} bytes; SHA-256 has 32, SHA-384 48 and SHA-512 64", digest.len());
+    Ok(digest)
 }
 
 fn is_mostly_hex(text: &str) -> bool {

@@ -6,13 +6,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use p256::elliptic_curve::Generate;
 use p256::pkcs8::{DecodePrivateKey, EncodePrivateKey, LineEnding};
-use x509_cert::Certificate;
 use x509_cert::der::asn1::{AnyRef, BitStringRef, ObjectIdentifier};
 use x509_cert::der::{Decode, Encode};
 use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 use zeroize::Zeroizing;
 
-use super::Key;
+use super::{Key, certificate};
 
 const EC_PUBLIC_KEY: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
 const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
@@ -30,30 +29,38 @@ pub(super) fn looks_like(bytes: &[u8]) -> bool {
     let ([0x30, 0..=0x7f, rest @ ..] | [0x30, 0x81, _, rest @ ..] | [0x30, 0x82, _, _, rest @ ..]) = bytes else {
         return false;
     };
-    matches!(rest, [0x30, _, 6, ..] | [2, 1, 0 | 1, ..] | [0x30 | 2, 0x81 | 0x82, ..])
+    matches!(rest, [0x30, _, 6, ..] | [2, 1, 0 | 1, ..] | [0x30, _, 2, 1, 0, 0x30, ..] | [0x30 | 2, 0x81 | 0x82, ..])
 }
 
-/// Reads the first block that holds a key.
-pub(super) fn from_pem(text: &str) -> Result<Key> {
+/// The first block that holds a key. If that is a certificate, the others follow it, since they may be a chain.
+pub(super) fn in_pem(text: &str) -> Result<Zeroizing<Vec<u8>>> {
+    let mut certificates = Vec::new();
     for block in text.split("-----BEGIN").skip(1) {
         let (label, rest) = block.split_once("-----").context("the PEM's first line is cut short")?;
         let (body, _) = rest.split_once("-----END").context("the PEM has no END line; copy the whole key")?;
+        let is_certificate = label.ends_with("CERTIFICATE");
+        if label.contains("PARAMETERS") || !(is_certificate || certificates.is_empty()) {
+            continue;
+        }
+        ensure!(!label.contains("PKCS7"), "it is a PKCS #7 bundle; unpack it with `openssl pkcs7 -print_certs`");
+        ensure!(!label.contains("OPENSSH"), "it is a private key of OpenSSH; give the .pub file");
         ensure!(
             !label.contains("ENCRYPTED") && !body.contains("ENCRYPTED"),
             "it is encrypted; export the public key instead"
         );
-        if !label.contains("PARAMETERS") {
-            return from_der(&Zeroizing::new(
-                crate::binary::from_base64(&body.replace("\\n", "")).context("the PEM is damaged")?,
-            ));
+        let der = crate::binary::from_base64(&body.replace("\\n", "")).context("the PEM is damaged")?;
+        if !is_certificate {
+            return Ok(der.into());
         }
+        certificates.extend(der);
     }
-    bail!("the PEM holds no key")
+    ensure!(!certificates.is_empty(), "the PEM holds no key");
+    Ok(certificates.into())
 }
 
 pub(super) fn from_der(der: &[u8]) -> Result<Key> {
-    if let Ok(certificate) = Certificate::from_der(der) {
-        return from_der(&certificate.tbs_certificate().subject_public_key_info().to_der()?);
+    if let Some(info) = certificate::public_key_info(der)? {
+        return from_der(&info);
     }
     if let Ok(info) = SubjectPublicKeyInfoRef::from_der(der) {
         if info.algorithm.oid == ED25519 {
@@ -87,15 +94,19 @@ pub(super) fn generate(algorithm: Algorithm) -> Result<Zeroizing<String>> {
     })
 }
 
-pub(super) fn to_pem(key: &PublicKey) -> String {
+/// The key as a SubjectPublicKeyInfo.
+pub fn to_der(key: &PublicKey) -> Vec<u8> {
     let curve = CURVES.iter().find(|(algorithm, _)| *algorithm == key.algorithm()).map(|(_, oid)| AnyRef::from(oid));
     let algorithm =
         AlgorithmIdentifierRef { oid: if curve.is_some() { EC_PUBLIC_KEY } else { ED25519 }, parameters: curve };
     // Encoding fails only for lengths far past any key's.
-    let der = BitStringRef::from_bytes(key.as_bytes())
+    BitStringRef::from_bytes(key.as_bytes())
         .and_then(|subject_public_key| SubjectPublicKeyInfoRef { algorithm, subject_public_key }.to_der())
-        .unwrap_or_default();
-    let lines: Vec<_> = der.chunks(48).map(|line| STANDARD.encode(line)).collect();
+        .unwrap_or_default()
+}
+
+pub(super) fn to_pem(key: &PublicKey) -> String {
+    let lines: Vec<_> = to_der(key).chunks(48).map(|line| STANDARD.encode(line)).collect();
     format!("-----BEGIN PUBLIC KEY-----\n{}\n-----END PUBLIC KEY-----\n", lines.join("\n"))
 }
 

@@ -1,20 +1,38 @@
 //! Key files in every usual form.
 
+mod certificate;
 mod der;
+mod exports;
 mod structured;
 
 use std::path::Path;
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use avow_proto::cose::{Algorithm, HmacKey, PublicKey, SecretKey, Signer, Verifier};
 use serde::de::Error;
 use zeroize::Zeroizing;
 
-pub use self::der::signature_from_der;
+pub use self::der::{signature_from_der, to_der};
 use crate::{binary, files, text};
 
 const CURVES: [Algorithm; 3] = [Algorithm::Es256, Algorithm::Es384, Algorithm::Es512];
-const FORMS: &str = "give a PEM or DER key or certificate, a JWK, a COSE_Key, a point in hex, or a raw HMAC secret";
+const FORMS: &str =
+    "give a PEM or DER key, certificate or request, a JWK, a COSE_Key, a point in hex, or a raw HMAC secret";
+
+/// The DER in a file: as it is, or from PEM, hex, base64 or a C array.
+pub fn der_in(content: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
+    match text::unless_binary(content) {
+        Some(text) if text.contains("-----BEGIN") => der::in_pem(&text),
+        Some(text) => Ok(exports::bytes_in(&text).map_or_else(|| binary::from_text(&text), Ok)?.into()),
+        None => Ok(content.to_vec().into()),
+    }
+}
+
+/// What to tell someone who enrols the key of a certificate that is not valid at `now`.
+pub fn certificate_remark(content: &[u8], now: SystemTime) -> Option<String> {
+    certificate::remark(&der_in(content).ok()?, now)
+}
 
 /// The content of a key file.
 #[derive(Debug, Clone)]
@@ -75,11 +93,19 @@ impl Key {
 
     fn from_text(text: &str, algorithm: Option<Algorithm>) -> Result<Self> {
         if text.contains("-----BEGIN") {
-            der::from_pem(text)
+            der::from_der(&der::in_pem(text)?)
+        } else if let Some(key) = exports::bytes_in(text).and_then(|bytes| Self::public_in(&bytes, algorithm)) {
+            Ok(key)
         } else if let Some(object) = text::json_object_in(text) {
             structured::from_json(&serde_json::from_str(object).context("not valid JSON")?)
         } else {
-            let bytes = binary::from_text(text).ok().with_context(|| format!("not a key; {FORMS}"))?;
+            let bytes = match binary::from_text(text) {
+                Ok(bytes) => bytes,
+                Err(_) => {
+                    binary::find_in_log(text, |bytes| bytes.len() > 64 && Self::public_in(bytes, algorithm).is_some())?
+                        .with_context(|| format!("not a key; {FORMS}"))?
+                }
+            };
             let key = Self::from_bytes(&bytes, algorithm)?;
             // Text gets cut short when it is pasted, and the start of a public key is no secret.
             ensure!(
@@ -88,6 +114,12 @@ impl Key {
             );
             Ok(key)
         }
+    }
+
+    /// For bytes that were picked out of a longer text. A misread public key is not on its curve, but nothing would
+    /// show a misread secret.
+    fn public_in(bytes: &[u8], algorithm: Option<Algorithm>) -> Option<Self> {
+        Self::from_bytes(bytes, algorithm).ok().filter(|key| matches!(key, Self::Public(_)))
     }
 
     /// Bytes become an HMAC secret only when they look like no kind of public key: whoever knows a "secret" can forge
@@ -105,6 +137,12 @@ impl Key {
             return Ok(Self::Public(key));
         }
         let is_hmac = algorithm.is_some_and(Algorithm::is_mac);
+        if let Some(point) = exports::unwrap_point(bytes) {
+            let curves = CURVES.iter().chain((!is_hmac).then_some(&Algorithm::EdDsa));
+            if let Some(key) = curves.filter_map(|curve| PublicKey::new(*curve, &point).ok()).next() {
+                return Ok(Self::Public(key));
+            }
+        }
         // One in sixteen random secrets is such a point too, so only the user can tell.
         if let (Ok(point), false) = (PublicKey::new(Algorithm::EdDsa, bytes), is_hmac) {
             ensure!(

@@ -84,12 +84,15 @@ pub(super) fn write(claims: &Claims, is_json: bool) -> Result<Value, Error> {
 fn write_appraisal(appraisal: &Appraisal, keys: Keys) -> Value {
     let filled = |entries: Vec<(Value, Value)>| (!entries.is_empty()).then_some(Value::Map(entries));
     let asserted = Category::ALL.iter().zip(appraisal.vector).filter(|(_, value)| *value != 0);
+    let mut vector: Vec<_> =
+        asserted.map(|(category, value)| (keys.category(*category), i64::from(value).into())).collect();
+    // EAR demands a vector that is not empty, and zero asserts nothing.
+    if vector.is_empty() {
+        vector.push((keys.category(Category::InstanceIdentity), 0.into()));
+    }
     keys.map([
         (STATUS, Some(keys.tier(appraisal.status()))),
-        (
-            VECTOR,
-            filled(asserted.map(|(category, value)| (keys.category(*category), i64::from(value).into())).collect()),
-        ),
+        (VECTOR, Some(Value::Map(vector))),
         (REMARKS, filled(appraisal.remarks().map(|(name, text)| (name.into(), text.into())).collect())),
     ])
 }
@@ -104,10 +107,13 @@ pub(super) fn read(map: &Value, is_json: bool) -> Result<Claims, Error> {
         let text = keys.get(map, VERIFIER).and_then(|verifier| keys.get(verifier, label)?.text());
         text.map(String::from).ok_or(Error::Malformed("a result must name its verifier's developer and build"))
     };
-    let time = |value: Option<&Value>| match value {
-        // Early results have these.
-        Some(Value::Float(seconds)) if seconds.is_finite() => Ok(*seconds as i64),
-        _ => value.and_then(Value::int).ok_or(Error::Malformed("a result's times must be numbers, and it needs iat")),
+    let time = |value: Option<&Value>| {
+        value.and_then(Value::int).ok_or(Error::Malformed("a result's times must be integers, and it needs iat"))
+    };
+    let issued_at = match keys.get(map, ISSUED_AT) {
+        // The signed example of the 2023 draft has one.
+        Some(Value::Float(seconds)) if keys.is_2023 && seconds.is_finite() => *seconds as i64,
+        value => time(value)?,
     };
     let nonce = |value: &Value| match value {
         Value::Bytes(bytes) => Ok(bytes.clone()),
@@ -120,7 +126,7 @@ pub(super) fn read(map: &Value, is_json: bool) -> Result<Claims, Error> {
     let appraisal = |(name, value): &(Value, Value)| Some((name.text()?.into(), read_appraisal(value, keys)?));
     Ok(Claims {
         profile: profile.into(),
-        issued_at: time(keys.get(map, ISSUED_AT))?,
+        issued_at,
         expires: keys.get(map, EXPIRES).map(|end| time(Some(end))).transpose()?,
         nonce: keys.get(map, NONCE).map(nonce).transpose()?,
         developer: verifier(DEVELOPER)?,

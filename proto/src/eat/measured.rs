@@ -9,6 +9,9 @@ use super::record::Keys;
 use super::{Label, Labels, Version};
 use crate::cbor::Value;
 
+/// Names RFC 9711 with one addition: a measured component's first authority is its signer ID, as in a PSA token.
+pub const SIGNER_ID_PROFILE: &str = "urn:uuid:7c1d5b0e-52a4-4f6b-9d38-a60e4c1f83b7";
+
 const COMPONENT_CBOR: u16 = 295;
 const COMPONENT_JSON: u16 = 296;
 /// Bodies of these Content-Formats are text, so a JSON token carries them as they are.
@@ -104,16 +107,25 @@ impl MeasuredComponent {
 impl Attachment {
     /// The component, if this is a measured component with a digest.
     pub fn component(&self) -> Option<MeasuredComponent> {
+        let wire = self.wire()?;
+        let (name, version) = wire.id?;
+        let signer_id = wire.authorities.and_then(|authorities| authorities.into_iter().next());
+        Some(MeasuredComponent { name, version: version.map(|version| version.text), digest: wire.digest?, signer_id })
+    }
+
+    /// Whether this is a measured component with authorities or flags, whose meaning RFC 10013 leaves to a profile.
+    pub fn needs_profile(&self) -> bool {
+        self.wire().is_some_and(|wire| wire.authorities.is_some() || wire.flags.is_some())
+    }
+
+    fn wire(&self) -> Option<Wire> {
         let (map, syntax) = match self.content_format {
             COMPONENT_CBOR => (Value::parse(&self.body).ok()?, Syntax::Cbor),
             #[cfg(feature = "json")]
             COMPONENT_JSON => (crate::json::parse(&self.body).ok()?, Syntax::Json),
             _ => return None,
         };
-        let wire = Wire::read(&map, Dialect::new(Labels::Rfc9711, syntax)).ok()?;
-        let (name, version) = wire.id?;
-        let signer_id = wire.authorities.and_then(|authorities| authorities.into_iter().next());
-        Some(MeasuredComponent { name, version: version.map(|version| version.text), digest: wire.digest?, signer_id })
+        Wire::read(&map, Dialect::new(Labels::Rfc9711, syntax)).ok()
     }
 
     fn of_component(content_format: u16, component: &MeasuredComponent) -> Option<Self> {

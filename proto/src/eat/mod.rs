@@ -30,7 +30,7 @@ pub mod ueid;
 
 pub use bundle::{Bundle, Packaging};
 pub use claims::{Claims, Confirmation, Location};
-pub use measured::{Attachment, MeasuredComponent};
+pub use measured::{Attachment, MeasuredComponent, SIGNER_ID_PROFILE};
 pub use submodule::{Digest, HashAlgorithm, Submodule};
 pub use types::{
     Approval, Comparison, DebugStatus, IntendedUse, Label, OemId, Outcome, ProfileId, SecurityLevel, Version,

@@ -1,20 +1,22 @@
 //! The rules on claim values that their types do not express.
 
-use super::{Claims, DebugStatus, Labels, Location, OemId, Submodule};
+use super::{Attachment, Claims, DebugStatus, Labels, Location, OemId, Submodule};
 use crate::{ClaimFault, Error, MAX_COMPONENTS, Note, Notes};
 
 impl Claims {
     /// Checks sizes and ranges, here and in the submodules that are claims sets. Returns the harmless deviations.
     pub fn check(&self, labels: Labels) -> Result<Notes, Error> {
-        self.check_with(labels, 64)
+        self.check_with(labels, 64, false)
     }
 
     /// Like [`Self::check`], for claims that came as JSON, where a nonce may be text of up to 88 characters.
     pub fn check_from_json(&self, labels: Labels) -> Result<Notes, Error> {
-        self.check_with(labels, 88)
+        self.check_with(labels, 88, false)
     }
 
-    fn check_with(&self, labels: Labels, longest_nonce: usize) -> Result<Notes, Error> {
+    /// `has_profile` says whether a claims set around this one names a profile.
+    fn check_with(&self, labels: Labels, longest_nonce: usize, has_profile: bool) -> Result<Notes, Error> {
+        let has_profile = has_profile || self.profile.is_some();
         let is_current = labels == Labels::Rfc9711;
         let is_ueid = |id: &alloc::vec::Vec<u8>| (7..=33).contains(&id.len());
         let is_ean = |ean: &Option<alloc::string::String>| {
@@ -65,9 +67,11 @@ impl Claims {
             || self.hardware_version.is_some() && self.hardware_model.is_none()
             || self.software_version.is_some() && self.software_name.is_none();
         notes.add_if(is_current && is_orphan, Note::MissingCompanion);
+        let lacks_profile = !has_profile && self.measurements.iter().flatten().any(Attachment::needs_profile);
+        notes.add_if(lacks_profile, Note::ComponentNeedsProfile);
         for (_, submodule) in self.submodules.iter().flatten() {
             if let Submodule::Claims(claims) = submodule {
-                notes = notes.union(claims.check_with(labels, longest_nonce)?);
+                notes = notes.union(claims.check_with(labels, longest_nonce, has_profile)?);
             }
         }
         Ok(notes)

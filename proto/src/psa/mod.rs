@@ -6,6 +6,8 @@ mod api;
 mod claims;
 mod component;
 mod labels;
+#[allow(missing_docs, reason = "hidden")]
+mod omission;
 mod read;
 mod rules;
 mod write;
@@ -14,6 +16,8 @@ pub use api::{Attestation, Status};
 pub use claims::Claims;
 pub use component::{Component, Components};
 pub use labels::claim_names;
+#[doc(hidden)]
+pub use omission::{Omission, Omissions};
 pub use read::profile_of;
 
 use crate::cose::Message;

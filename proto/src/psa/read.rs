@@ -1,5 +1,5 @@
 use super::labels::{FIELDS, Field, OLD_BOOT_SEED, identifier};
-use super::{Claims, Components};
+use super::{Claims, Components, Omission, Omissions};
 use crate::cbor::{Encoding, Item};
 use crate::{ClaimFault, Error, Note, Notes, Profile};
 
@@ -82,29 +82,50 @@ impl<'a> Claims<'a> {
     /// Like [`Self::parse`], for CBOR that is already parsed.
     #[doc(hidden)]
     pub fn from_item(item: Item<'a>, encoding: Encoding) -> Result<Self, Error> {
+        let (claims, omissions) = Self::from_item_with_omissions(item, encoding)?;
+        match omissions.iter().next() {
+            Some(omission) => Err(omission.error(claims.profile)),
+            None => Ok(claims),
+        }
+    }
+
+    /// Also reads claims that lack what a verifier's policy may waive. The getter of such a claim returns a blank.
+    #[doc(hidden)]
+    pub fn from_item_with_omissions(item: Item<'a>, encoding: Encoding) -> Result<(Self, Omissions), Error> {
         if encoding.indefinite_strings() {
             return Err(Error::ChunkedString);
         }
         let mut found = Sorted::new(item).ok_or(Error::Malformed("the claims are not a map"))?.select()?;
         let profile = found.profile;
         found.notes.add_if(encoding.indefinite(), Note::IndefiniteLength);
-        found.check_profile()?;
+        let mut omissions = Omissions::default();
+        found.check_profile(&mut omissions)?;
+        let implementation_id = found.optional(Field::ImplementationId, Item::bytes, "a byte string")?;
+        let client_id = found.optional(Field::ClientId, Item::int, "a 32-bit integer")?;
+        let lifecycle = found.optional(Field::Lifecycle, Item::int, "a 16-bit unsigned integer")?;
+        omissions.add_if(implementation_id.is_none(), Omission::ImplementationId);
+        omissions.add_if(client_id.is_none(), Omission::ClientId);
+        omissions.add_if(lifecycle.is_none(), Omission::Lifecycle);
         let mut claims = Self {
             profile,
             nonce: found.required(Field::Nonce, Item::bytes, "a single byte string")?,
             instance_id: found.required(Field::InstanceId, Item::bytes, "a byte string")?,
-            implementation_id: found.required(Field::ImplementationId, Item::bytes, "a byte string")?,
-            client_id: found.required(Field::ClientId, Item::int, "a 32-bit integer")?,
-            lifecycle: found.required(Field::Lifecycle, Item::int, "a 16-bit unsigned integer")?,
+            implementation_id: implementation_id.unwrap_or_default(),
+            client_id: client_id.unwrap_or_default(),
+            lifecycle: lifecycle.unwrap_or_default(),
             boot_seed: found.optional(Field::BootSeed, Item::bytes, "a byte string")?,
             certification_reference: found.optional(Field::CertificationReference, Item::text, "text")?,
             verification_service: found.optional(Field::VerificationService, Item::text, "text")?,
             components: found.components()?,
             notes: found.notes,
         };
-        claims.notes = claims.notes.union(claims.check()?);
-        Ok(claims)
+        claims.notes = claims.notes.union(claims.check_values(&mut omissions)?);
+        Ok((claims, omissions))
     }
+}
+
+fn is_later_generation(name: &str) -> bool {
+    name.starts_with("http://arm.com/psa/") || name.starts_with("tag:psacertified.org,2023:")
 }
 
 /// The claims of one map, sorted into their fields.
@@ -133,26 +154,30 @@ impl<'a> Found<'a> {
         self.optional(field, read, form)?.ok_or(self.fault(field, ClaimFault::Missing))
     }
 
-    fn check_profile(&mut self) -> Result<(), Error> {
+    fn check_profile(&mut self, omissions: &mut Omissions) -> Result<(), Error> {
         let legacy = self.profile == Profile::PsaLegacy;
         let expected = identifier(self.profile).unwrap_or_default();
         match self.optional(Field::Profile, Item::text, "text")? {
             Some(name) if name == expected => {}
             Some(name) if legacy && name.eq_ignore_ascii_case(expected) => self.notes.add_if(true, Note::ProfileCase),
-            Some(_) => return Err(Error::UnknownProfile),
-            None if legacy => {}
-            None => return Err(self.fault(Field::Profile, ClaimFault::Missing)),
+            // Drafts of the later generations had these keys too, with other meanings.
+            Some(name) if legacy && is_later_generation(name) => return Err(Error::UnknownProfile),
+            // The legacy claim is optional, so no rule rests on it. A URI, though, names rules of its own.
+            Some(name) if legacy && !name.contains(':') => self.notes.add_if(true, Note::ProfileName),
+            Some(_) => omissions.add_if(true, Omission::KnownProfile),
+            None => omissions.add_if(!legacy, Omission::Profile),
         }
         Ok(())
     }
 
-    fn components(&self) -> Result<Option<Components<'a>>, Error> {
-        let is_one = |item: Item<'a>| (item.int() == Some(1)).then_some(());
-        let declared_absent = self.optional(Field::NoMeasurements, is_one, "the integer 1")?.is_some();
+    fn components(&mut self) -> Result<Option<Components<'a>>, Error> {
+        let declaration = self.values[Field::NoMeasurements as usize];
+        let is_one = declaration.and_then(Item::int) == Some(1);
+        self.notes.add_if(declaration.is_some() && !is_one, Note::NoMeasurementsValue);
         match self.optional(Field::Components, Item::items, "an array")? {
-            None if declared_absent => Ok(None),
+            None if declaration.is_some() => Ok(None),
             None => Err(self.fault(Field::Components, ClaimFault::Missing)),
-            Some(_) if declared_absent => {
+            Some(_) if is_one => {
                 Err(self.fault(Field::NoMeasurements, ClaimFault::MustBe("absent when there are components")))
             }
             Some(items) => Ok(Some(Components::received(items))),

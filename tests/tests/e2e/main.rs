@@ -2,12 +2,14 @@
 
 mod alerts;
 mod attester;
+mod c_library;
 mod commands;
 mod corim;
 mod dtls;
 mod eat_vectors;
 mod enrolment;
 mod firmware;
+mod firmware_files;
 mod fleet;
 mod history;
 mod http;

@@ -28,9 +28,10 @@ fn a_result_claims_only_what_was_checked() {
     let attester = site.approved_device("pi", "");
     site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
     assert_eq!(gist(&site, "challenge pi"), (Tier::Affirming, [2, 2, 3, 0]));
-    assert_eq!(gist(&site, "verify token"), (Tier::Warning, [95, 2, 3, 0]));
+    assert_eq!(gist(&site, "verify token"), (Tier::Warning, [-34, 2, 3, 0]));
     assert_eq!(gist(&site, &format!("verify token --key pi.json --nonce {}", nonce(1))), (Tier::None, [2, 2, 0, 0]));
     assert_eq!(gist(&site, &format!("verify token --nonce {}", nonce(2))), (Tier::Contraindicated, [99, 0, 0, 0]));
+    assert_eq!(gist(&site, "verify pi.bin"), (Tier::Contraindicated, [1, 0, 0, 0]));
     site.ok("avow-verifier device set pi --key-holder root-of-trust");
     assert_eq!(gist(&site, "status pi"), (Tier::Affirming, [2, 2, 3, 2]));
     drop(attester);
@@ -42,6 +43,15 @@ fn a_result_claims_only_what_was_checked() {
     site.init("chip", "--profile aiss");
     site.ok("avow-verifier device add chip.json");
     assert_eq!(gist(&site, "status chip"), (Tier::None, [0; 4]));
+    site.run("avow-verifier status chip --ear pending.jwt");
+    let jwt = String::from_utf8(site.read("pending.jwt")).unwrap();
+    let payload = avow_host::binary::from_base64(jwt.split('.').nth(1).unwrap()).unwrap();
+    assert!(String::from_utf8_lossy(&payload).contains(r#"vector":{"instance-identity":0}"#));
+    let float_expiry = String::from_utf8_lossy(&payload).replacen(",", ".5,", 1);
+    assert!(
+        Claims::from_json(&payload).is_ok() && Claims::from_json(float_expiry.as_bytes()).is_err(),
+        "{float_expiry}"
+    );
     site.ok(&format!("avow-attester token --dir chip --nonce {} --out token", nonce(1)));
     assert_eq!(gist(&site, &format!("verify token --nonce {}", nonce(1))), (Tier::Affirming, [2, 2, 0, 0]));
 }

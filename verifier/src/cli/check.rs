@@ -13,6 +13,7 @@ use serde_json::json;
 use super::{GlobalOptions, show};
 use crate::alerts;
 use crate::config::Config;
+use crate::fleet::any_caller_warning;
 use crate::model::Enrolment;
 
 /// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
@@ -33,7 +34,7 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
     let unadopted = gateway.unadopted_policy()?;
     let policy = match &unadopted {
         Some(text) => Policy::parse(text)?,
-        None => Policy::parse(&gateway.read(|view| view.policy())?)?,
+        None => gateway.policy_in_force()?,
     };
     let parts: Vec<_> = devices.iter().flat_map(|device| device.with_submodules()).collect();
     let usable = releases.iter().filter(|release| release.approval(now) <= Approval::Deprecated);
@@ -46,6 +47,7 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
         .collect();
     advice.extend(gateway.policy_warnings(&policy)?);
     advice.extend(gateway.shared_key_warning()?);
+    advice.extend(any_caller_warning(parts.iter().copied(), &policy));
     advice.extend(shared_identities(&devices));
     advice.extend(unused_links(gateway.config(), &devices));
     advice.extend(gateway.config().warning().map(String::from));

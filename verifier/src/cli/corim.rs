@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::GlobalOptions;
 use super::show::count;
 use crate::clock::Clock;
-use crate::fleet::ImportCounts;
+use crate::fleet::{ImportCounts, any_caller_warning};
 use crate::formats::corim;
 use crate::formats::corim::{Corim, Wrapping};
 
@@ -81,6 +81,7 @@ fn import(options: &GlobalOptions, file: &Path, signer: Option<&Path>, model: Op
     let offered = read().with_context(|| file.display().to_string())?;
     let models: BTreeSet<_> = offered.releases.iter().map(|release| release.model.clone()).collect();
     let mut gateway = options.create()?;
+    let any_caller = any_caller_warning(&offered.devices, &gateway.policy_in_force()?);
     let import = gateway.import_endorsements(offered)?;
     if import.devices.total() + import.releases.total() == 0 {
         bail!("{}: nothing in it can be used\n{}", file.display(), listing("  skipped", &import.skipped));
@@ -89,7 +90,7 @@ fn import(options: &GlobalOptions, file: &Path, signer: Option<&Path>, model: Op
         super::remark_all(gateway.model_warning(model)?);
     }
     if !import.devices.added.is_empty() {
-        super::remark_all(gateway.shared_key_warning()?);
+        super::remark_all(gateway.shared_key_warning()?.into_iter().chain(any_caller));
     }
     if options.json {
         return output::json(&import);

@@ -172,20 +172,26 @@ fn rotate_key(
     let mut gateway = options.open()?;
     let (before, lacks_instance_id) = (gateway.enrolment(device)?, credentials.lacks_instance_id());
     let reader = TrustAnchor {
-        profile: Some(before.profile.0),
+        profile: Some(before.accepted_profile()),
         encryption_key: before.encryption_key.clone(),
         ..TrustAnchor::default()
     };
+    let has_token = credentials.has_token();
     let mut successor = credentials.enrolment(before.watermark_command().cloned(), reader)?;
     if lacks_instance_id {
         // An ID that came from the old key follows the new one, at the same length.
         let follows_key = to_key(&before.key)?.instance_id()?.starts_with(&before.instance_id.0);
         successor.instance_id.0.truncate(before.instance_id.0.len());
-        successor.instance_id = if follows_key { successor.instance_id } else { before.instance_id.clone() };
+        let derivations = before.key.derived_instance_ids().zip(successor.key.derived_instance_ids());
+        match derivations {
+            Some(([_, old], [_, new])) if before.instance_id.0 == old => successor.instance_id.0 = new.into(),
+            _ if follows_key => {}
+            _ => successor.instance_id = before.instance_id.clone(),
+        }
     }
     successor.key_holder = holder.map_or(successor.key_holder, ByName);
     let path = gateway.path_of(device)?;
-    let after = gateway.rotate_key(device, &Device(successor), grace)?.0;
+    let after = gateway.rotate(device, &successor, has_token.then_some(successor.profile.0), grace)?;
     remark_all(gateway.device_warnings(&path)?);
     remark_on_rotation(&before, &after, gateway.now());
     let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > gateway.now());
@@ -201,6 +207,9 @@ fn remark_on_rotation(before: &Enrolment, after: &Enrolment, now: Time) {
     let is_new = before.key != after.key;
     if is_new && before.former_key.as_ref().is_some_and(|former| former.until > now && former.key != after.key) {
         process::remark("The key before the last no longer works: a device has two at most.");
+    }
+    if before.profile != after.profile {
+        process::remark(&format!("Its profile is now {}, as in the token.", after.profile.0));
     }
     if before.key_holder != after.key_holder {
         process::remark(&format!(
@@ -231,7 +240,7 @@ fn list(options: &GlobalOptions) -> Result<()> {
     }
     let row = |device: Enrolment| {
         let status = if device.revoked { "revoked" } else { "enrolled" };
-        let (profile, instance_id) = (device.profile.0.to_string(), device.instance_id.to_string());
+        let (profile, instance_id) = (device.accepted_profile().label().to_string(), device.instance_id.to_string());
         [device.name, cell(device.model), profile, cell(device.address), status.into(), instance_id]
     };
     let header = ["DEVICE", "MODEL", "PROFILE", "ADDRESS", "STATUS", "INSTANCE ID"];

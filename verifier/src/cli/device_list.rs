@@ -12,6 +12,7 @@ use serde_json::json;
 use super::GlobalOptions;
 use super::show::count;
 use crate::clock::Clock;
+use crate::fleet::any_caller_warning;
 use crate::formats::device_list;
 use crate::formats::device_list::List;
 
@@ -43,7 +44,9 @@ pub(super) fn import(options: &GlobalOptions, file: &Path, code_page: Option<Cod
     let added = gateway.import_list(&rows, problems, || bar.inc(1)).with_context(named)?;
     drop(bar);
     if added > 0 {
-        super::remark_all(gateway.shared_key_warning()?);
+        let devices = rows.iter().filter_map(|row| row.enrolment().ok());
+        let any_caller = any_caller_warning(devices, &gateway.policy_in_force()?);
+        super::remark_all(gateway.shared_key_warning()?.into_iter().chain(any_caller));
     }
     let sentence = format!("Enrolled {}; {} there already.", count(added, "device"), rows.len() - added);
     output::report(options.json, &json!({"added": added, "unchanged": rows.len() - added}), &sentence)

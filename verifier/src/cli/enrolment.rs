@@ -6,19 +6,19 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use avow_appraisal::appraiser::reported_identity;
 use avow_appraisal::input::TrustAnchor;
+use avow_appraisal::policy::waiver_for;
 use avow_host::binary::Hex;
-use avow_host::config::{ByName, choose};
-use avow_host::key::Key;
+use avow_host::config::{AcceptedProfile, ByName, choose};
+use avow_host::key::{Key, certificate_remark};
 use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::{KeyHolder, Record};
 use avow_host::watermark::Uuid;
-use avow_host::{command, duration, files};
-use avow_proto::Profile;
+use avow_host::{command, duration, files, process};
 use avow_proto::cose::Algorithm;
 use avow_proto::eat::Labels;
 use avow_transport::Uri;
 
-use super::read_token;
+use super::{read_token, remark_all};
 use crate::clock::Clock;
 use crate::model::{Enrolment, WatermarkCheck, WatermarkSource, key_readings};
 
@@ -60,9 +60,9 @@ pub(super) struct Fields {
     /// The model whose releases it must run [default for a new device: its implementation ID]
     #[arg(long)]
     model: Option<String>,
-    /// The kind of token that it sends [default for a new device: psa]
-    #[arg(long, value_parser = choose::<Profile>)]
-    profile: Option<Profile>,
+    /// The kind of token that it sends, or psa-any for every generation of PSA [default for a new device: psa]
+    #[arg(long, value_parser = choose::<AcceptedProfile>)]
+    profile: Option<AcceptedProfile>,
     /// Where it is challenged, such as coaps://192.0.2.7
     #[arg(long, value_name = "URI")]
     address: Option<Uri>,
@@ -156,12 +156,13 @@ impl Fields {
         device.max_datagram = self.max_datagram.map_or(device.max_datagram, |size| size.0);
         device.block_size = self.block_size.map_or(device.block_size, |size| size.0);
         // What the new profile has no claim for is dropped with the old one.
-        device.client_id.take_if(|_| self.profile.is_some_and(|profile| !profile.is_psa()));
-        device.implementation_id.take_if(|_| self.profile.and_then(Labels::of_profile).is_some());
+        if let Some(accepted) = self.profile {
+            device.client_id.take_if(|_| !accepted.profile().is_psa());
+            device.implementation_id.take_if(|_| Labels::of_profile(accepted.profile()).is_some());
+            device.set_profile(accepted);
+        }
         device.name = self.name.unwrap_or(std::mem::take(&mut device.name));
         device.model = self.model.or(device.model.take());
-        device.profile = self.profile.map_or(device.profile, ByName);
-        device.any_psa_generation &= self.profile.is_none();
         device.address.take_if(|_| self.push || self.push_every.is_some());
         // The interval at which it has pushed says nothing of how often to challenge it.
         device.every.take_if(|_| self.address.is_some() && device.address.is_none());
@@ -183,6 +184,10 @@ impl Credentials {
         self.record.is_none() && self.instance_id.is_none() && self.from_token.is_none()
     }
 
+    pub(super) fn has_token(&self) -> bool {
+        self.from_token.is_some()
+    }
+
     /// `reader` has what it takes to read a token: its encryption key, and the generation of an EAT.
     pub(super) fn enrolment(
         self,
@@ -190,16 +195,24 @@ impl Credentials {
         reader: TrustAnchor,
     ) -> Result<Enrolment> {
         if let Some(path) = &self.record {
-            let record = Record::parse(&files::read(path, files::MAX_SMALL_FILE)?)
+            let record = Record::parse_with_profile(&files::read(path, files::MAX_SMALL_FILE)?)
                 .with_context(|| path.display().to_string())?;
             return Enrolment::from_record(record, watermark_command);
         }
-        let key = Key::load(self.key.as_ref().context("give a record or --key")?, self.algorithm)?;
+        let path = self.key.as_ref().context("give a record or --key")?;
+        let content = files::read(path, files::MAX_SMALL_FILE)?;
+        let key = Key::parse(&content, self.algorithm)
+            .with_context(|| format!("cannot use the key in {}", path.display()))?;
+        remark_all(certificate_remark(&content, Clock::system().now().into()));
         let device = Enrolment::new(None, self.instance_id.unwrap_or(Hex(key.instance_id()?.into())), &key);
         let Some(path) = &self.from_token else { return key.check_certain().map(|()| device) };
         let anchor = TrustAnchor { keys: key_readings(&key), ..reader };
         let found = read_token(path)?.and_then(|token| reported_identity(&anchor, &token, Clock::system().now()));
         let found = found.map_err(|reason| anyhow!("cannot enrol on the word of {}: {reason}", path.display()))?;
+        if found.omissions.iter().next().is_some() {
+            let waiver = waiver_for(found.omissions);
+            process::remark(&format!("Its tokens are refused unless the policy of its model has {waiver}."));
+        }
         let instance_id = found.instance_id.map_or(device.instance_id, Hex);
         Ok(Enrolment {
             name: instance_id.to_string(),

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use avow_appraisal::Reason;
 use avow_appraisal::envelope::{Envelope, Protection, Scratch};
 use avow_appraisal::verdict::notes_json;
+use avow_appraisal::{Reason, ReasonCode};
 use avow_host::claims::Payload;
-use avow_host::config::choose;
+use avow_host::config::{AcceptedProfile, choose};
 use avow_host::key::Key;
 use avow_host::{files, process};
 use avow_proto::cbor::Item;
@@ -17,14 +17,15 @@ use serde_json::{Map, Value, json};
 
 use super::{GlobalOptions, decode_token, results, show};
 use crate::formats::corim::Corim;
+use crate::formats::mcuboot;
 
 #[derive(clap::Args)]
 pub(super) struct Inspect {
-    /// The token, result or CoRIM, in binary, hex, a hex dump, base64, or as a JWT or JSON; - is standard input
+    /// The token, result, CoRIM or MCUboot image, in binary, hex, a hex dump, base64, or as a JWT or JSON; - is standard input
     file: PathBuf,
     /// Read an EAT as eat or eat-2021, where its keys do not say which
-    #[arg(long, value_parser = choose::<Profile>)]
-    profile: Option<Profile>,
+    #[arg(long, value_parser = choose::<AcceptedProfile>)]
+    profile: Option<AcceptedProfile>,
     /// The file with the key of an encrypted token
     #[arg(long, value_name = "KEY")]
     encryption_key: Option<PathBuf>,
@@ -38,23 +39,39 @@ struct Reader {
 impl Inspect {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<u8> {
         let key = self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
-        let reader = Reader { profile: self.profile, encryption_key: key.map(|key| key.0) };
+        let reader =
+            Reader { profile: self.profile.map(AcceptedProfile::profile), encryption_key: key.map(|key| key.0) };
         let content = files::read_past(&self.file, crate::formats::corim::MAX_SIZE)?;
         let token = decode_token(&self.file, &content);
         if let Ok(corim) = Corim::parse(token.as_ref().unwrap_or(&content)) {
             return show::details(options, &super::corim::describe(&corim)).map(|()| 0);
         }
-        match token.and_then(|token| reader.token(&token, 0)) {
-            Ok(description) => show::details(options, &description).map(|()| 0),
-            Err(reason) if options.json => {
-                show::details(options, &json!({"kind": null, "reasons": [reason]})).map(|()| 1)
-            }
-            Err(reason) => {
-                process::remark(&reason.to_string());
-                Ok(1)
+        let described = token.and_then(|token| reader.token(&token, 0));
+        if described.is_err() {
+            match mcuboot::images_in(&content) {
+                Ok(images) => {
+                    let images: Value = images.iter().map(mcuboot::Image::describe).collect();
+                    return show::details(options, &json!({"kind": "mcuboot", "images": images})).map(|()| 0);
+                }
+                Err(error) if mcuboot::looks_like(&content) => {
+                    return refuse(options, &ReasonCode::Malformed.because(format!("{error:#}")));
+                }
+                Err(_) => {}
             }
         }
+        match described {
+            Ok(description) => show::details(options, &description).map(|()| 0),
+            Err(reason) => refuse(options, &reason),
+        }
     }
+}
+
+fn refuse(options: &GlobalOptions, reason: &Reason) -> Result<u8> {
+    if options.json {
+        return show::details(options, &json!({"kind": null, "reasons": [reason]})).map(|()| 1);
+    }
+    process::remark(&reason.to_string());
+    Ok(1)
 }
 
 impl Reader {
@@ -73,11 +90,16 @@ impl Reader {
         };
         let is_bare =
             matches!(envelope.protection, Protection::Unprotected(_)) || algorithm == Some(Err(Error::Unprotected));
+        let algorithm = algorithm.map(|algorithm| match (algorithm, envelope.unsupported_algorithm()) {
+            (Ok(algorithm), _) => algorithm.to_string(),
+            (Err(error), Some(number)) => format!("{number}: {error}"),
+            (Err(error), None) => error.to_string(),
+        });
         let mut description = json!({
             "kind": if form.bundle.is_some() { "bundle" } else if is_bare { "claims" } else { "token" },
             "form": structure,
             "size": token.len(),
-            "algorithm": algorithm.map(|algorithm| algorithm.map_or_else(|error| error.to_string(), |algorithm| algorithm.to_string())),
+            "algorithm": algorithm,
             "cipher": form.cipher.map(|cipher| cipher.name()),
             "key_id": form.key_id.as_ref().map(hex::encode),
             "signature": if is_bare { "none" } else { "not checked" },

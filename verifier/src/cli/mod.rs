@@ -23,12 +23,14 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
+use avow_appraisal::foreign;
 use avow_appraisal::time::Time;
 use avow_appraisal::{Reason, ReasonCode};
 use avow_host::manual::Manual;
 use avow_host::service::Reach;
 use avow_host::{binary, files, process, service};
 use avow_proto::MAX_TOKEN_SIZE;
+use avow_proto::cbor::Item;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::options::GlobalOptions;
@@ -80,7 +82,11 @@ enum Command {
     #[command(subcommand)]
     Token(token::Command),
     /// Print the public key that checks signed results, as PEM; with --json, as a JWK
-    ResultKey,
+    ResultKey {
+        /// Print the uncompressed point in hex, as the PSA Crypto API imports it
+        #[arg(long)]
+        point: bool,
+    },
     /// Write the store, the policy and the settings to one file, also while the verifier runs
     Backup {
         /// To restore it, copy it into an empty folder as store.db
@@ -118,7 +124,7 @@ fn dispatch(command: Command, options: &GlobalOptions) -> Result<u8> {
         Command::Corim(command) => command.run(options).map(|()| 0),
         Command::History(history) => history.run(options).map(|()| 0),
         Command::Token(command) => command.run(options).map(|()| 0),
-        Command::ResultKey => results::print_key(options).map(|()| 0),
+        Command::ResultKey { point } => results::print_key(options, point).map(|()| 0),
         Command::Backup { file } => stores::backup(options, &file).map(|()| 0),
         Command::CopyStore { undo: false } => stores::copy(options).map(|()| 0),
         Command::CopyStore { undo: true } => stores::undo_copy(options).map(|()| 0),
@@ -137,7 +143,9 @@ fn read_token(path: &Path) -> Result<Result<Vec<u8>, Reason>> {
 const MAX_TOKEN_FILE: usize = 16 * MAX_TOKEN_SIZE;
 
 fn decode_token(path: &Path, content: &[u8]) -> Result<Vec<u8>, Reason> {
-    let token = if content.len() > MAX_TOKEN_FILE {
+    let token = if let Some(form) = foreign::describe(content).filter(|_| Item::parse(content).is_err()) {
+        Err(anyhow::Error::msg(form))
+    } else if content.len() > MAX_TOKEN_FILE {
         Err(anyhow::anyhow!("it is too large for a token; the limit is {MAX_TOKEN_SIZE} bytes"))
     } else {
         binary::decode(content)

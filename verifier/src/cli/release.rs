@@ -16,7 +16,7 @@ use crate::model::{Event, ReleaseCounts, ReleaseReport};
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Approve a whole set of components for a model
-    Add(Add),
+    Add(Box<Add>),
     /// List the releases, and how many devices run each
     List {
         /// Only this model's

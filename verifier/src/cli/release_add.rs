@@ -1,6 +1,6 @@
 //! The sources of `release add`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use avow_appraisal::Release;
@@ -10,7 +10,7 @@ use avow_host::measure::{Measurer, parse_assignment};
 use avow_host::{files, process};
 
 use super::{GlobalOptions, read_token};
-use crate::formats::mcuboot;
+use crate::formats::mcuboot::{self, SigningKey};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
@@ -21,20 +21,27 @@ pub(super) struct Add {
     #[arg(long, required_unless_present_any = ["from_device", "from_token"])]
     model: Option<String>,
     /// Challenge this device, and approve what it runs; for one that pushes, what it last showed
-    #[arg(long, value_name = "DEVICE", group = "source", conflicts_with_all = ["from_token", "component", "image"])]
+    #[arg(long, value_name = "DEVICE", group = "source", conflicts_with_all = ["from_token", "component", "digest", "image"])]
     from_device: Option<String>,
     /// Approve what this token of an enrolled device lists
-    #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["component", "image"])]
+    #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["component", "digest", "image"])]
     from_token: Option<PathBuf>,
     /// A file or directory, measured as the attester does; repeat for each component
     #[arg(long, value_name = "TYPE=PATH", group = "source", value_parser = parse_assignment)]
     component: Vec<(String, PathBuf)>,
-    /// A signed MCUboot image, as TF-M would report it; repeat for each component
-    #[arg(long, value_name = "TYPE=FILE", group = "source", value_parser = parse_assignment)]
-    image: Vec<(String, PathBuf)>,
-    /// Approve whatever this signer ID has signed as that component; with no TYPE, as each component
-    #[arg(long, value_name = "[TYPE=]HEX", group = "source", value_parser = parse_scoped::<Hex>)]
-    signer: Vec<Scoped<Hex>>,
+    /// A component's digest, as a device reports it; repeat for each component
+    #[arg(long, value_name = "TYPE=HEX", group = "source", value_parser = parse_digest)]
+    digest: Vec<(String, Hex)>,
+    /// A file with signed MCUboot images; with no TYPE, each has the type in its boot record; repeat for more
+    #[arg(long, value_name = "[TYPE=]FILE", group = "source", value_parser = parse_image)]
+    image: Vec<Scoped<PathBuf>>,
+    /// Refuse an image that this key has not signed; repeat where images have different keys
+    #[arg(long, value_name = "KEY", requires = "image")]
+    image_key: Vec<PathBuf>,
+    /// Approve whatever this signer has signed as that component, by its ID in hex or its key's file; with no TYPE, as
+    /// each component
+    #[arg(long, value_name = "[TYPE=]SIGNER", group = "source", value_parser = parse_scoped::<Signer>)]
+    signer: Vec<Scoped<Signer>>,
     /// The least version under --signer [default: the one in the token or image]
     #[arg(long, value_name = "[TYPE=]VERSION", requires = "signer", value_parser = parse_scoped::<Version>)]
     min_version: Vec<Scoped<Version>>,
@@ -51,6 +58,47 @@ fn parse_scoped<T: std::str::FromStr<Err: Into<anyhow::Error>>>(text: &str) -> R
     Ok((kind, value.parse().map_err(Into::into)?))
 }
 
+fn parse_image(text: &str) -> Result<Scoped<PathBuf>> {
+    if !text.contains('=') || Path::new(text).is_file() {
+        return Ok((None, text.into()));
+    }
+    let (kind, path) = parse_assignment(text)?;
+    Ok((Some(kind), path))
+}
+
+fn parse_digest(text: &str) -> Result<(String, Hex)> {
+    let (kind, digest) = text.rsplit_once('=').filter(|(kind, _)| !kind.is_empty()).context("write TYPE=HEX")?;
+    Ok((kind.into(), Hex(avow_host::binary::digest_from_text(digest)?)))
+}
+
+#[derive(Clone)]
+enum Signer {
+    Id(Hex),
+    Key(SigningKey),
+}
+
+impl std::str::FromStr for Signer {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        if Path::new(text).is_file() {
+            return SigningKey::load(text.as_ref()).map(Self::Key).map_err(|error| anyhow!("{error:#}"));
+        }
+        text.parse().map(Self::Id).map_err(|error| anyhow!("there is no such file, and as a signer ID: {error}"))
+    }
+}
+
+/// An image is measured without its unsigned entries, so the hash of the whole file is no digest that TF-M reports.
+fn remark_on_signed_image(path: &Path) {
+    let is_image = |start: Vec<u8>| mcuboot::looks_like(&start);
+    if path.is_file() && files::read_past(path, 64).is_ok_and(is_image) {
+        process::remark(&format!(
+            "{} looks like an MCUboot image. A bootloader reports another digest than the file's; to approve that, use --image.",
+            path.display()
+        ));
+    }
+}
+
 /// The value for this type, or else the one for all.
 fn value_for<'a, T>(flag: &str, values: &'a [Scoped<T>], kind: &Option<String>) -> Result<Option<&'a T>> {
     let scope = if values.iter().any(|(scope, _)| scope == kind) { kind } else { &None };
@@ -58,6 +106,23 @@ fn value_for<'a, T>(flag: &str, values: &'a [Scoped<T>], kind: &Option<String>) 
     let value = given.next().map(|entry| &entry.1);
     ensure!(given.next().is_none(), "{flag} is given twice for one component; add a release for each");
     Ok(value)
+}
+
+fn image_references(kinds: Option<&str>, file: &[u8], keys: &[SigningKey]) -> Result<Vec<ReferenceValue>> {
+    let images = mcuboot::images_in(file)?;
+    let references = mcuboot::references(kinds, &images)?;
+    for (image, reference) in images.iter().zip(&references) {
+        let is_signed = keys.is_empty() || keys.iter().any(|key| key.has_signed(image));
+        ensure!(
+            is_signed,
+            "no --image-key has signed {}; give its key too, or check where it came from",
+            reference.label()
+        );
+        if let Some(remark) = image.remark() {
+            process::remark(&format!("The image {} {remark}.", reference.label()));
+        }
+    }
+    Ok(references)
 }
 
 impl Add {
@@ -86,15 +151,27 @@ impl Add {
         for (kind, path) in &self.component {
             let digest =
                 Measurer::default().measure(path).with_context(|| format!("cannot measure {}", path.display()))?;
+            remark_on_signed_image(path);
             release = release.with_component(kind, &digest);
         }
-        for (kind, path) in &self.image {
-            let image = files::read(path, mcuboot::MAX_SIZE)?;
-            release.components.push(mcuboot::reference(kind, &image).with_context(|| path.display().to_string())?);
+        for (kind, digest) in &self.digest {
+            release = release.with_component(kind, &digest.0);
         }
+        let keys = self.image_key.iter().map(|path| SigningKey::load(path)).collect::<Result<Vec<_>>>()?;
+        for (kinds, path) in &self.image {
+            let file = files::read(path, mcuboot::MAX_SIZE)?;
+            let references = image_references(kinds.as_deref(), &file, &keys);
+            release.components.extend(references.with_context(|| path.display().to_string())?);
+        }
+        // A merged file may have one image in two slots.
+        release.components.dedup_by(|one, other| one == other && one.version.is_some());
         for (index, reference) in release.components.iter().enumerate() {
             let is_new = release.components[..index].iter().all(|other| other.kind != reference.kind);
-            ensure!(is_new, "--component or --image names {} twice", reference.label());
+            ensure!(
+                is_new,
+                "--component, --digest or --image names {} twice; add a release for each",
+                reference.label()
+            );
         }
         Ok(release)
     }
@@ -115,13 +192,25 @@ impl Add {
                 ensure!(reference.digest.is_some(), "--type {label} needs a --signer");
                 continue;
             };
-            let is_its_signer = reference.signer_id.as_ref().is_none_or(|reported| reported == signer);
-            ensure!(is_its_signer, "{label} has another signer; to cover one component alone, write --signer TYPE=HEX");
+            let signer = match signer {
+                Signer::Id(id) => id.clone(),
+                Signer::Key(key) => key.signer_id(reference.signer_id.as_ref()),
+            };
+            let is_its_signer = reference.signer_id.as_ref().is_none_or(|reported| *reported == signer);
+            ensure!(
+                is_its_signer,
+                "{label} has another signer; to cover one component alone, write --signer TYPE=SIGNER"
+            );
             let least = value_for("--min-version", &self.min_version, &reference.kind)?.cloned();
             let least = least
                 .or_else(|| reference.version.as_ref()?.parse().ok())
                 .with_context(|| format!("give --min-version for {label}"))?;
-            *reference = ReferenceValue::by_signer(reference.kind.clone(), signer.clone(), least);
+            if least.has_build_number() && !reference.version.as_ref().is_some_and(|version| version.contains('+')) {
+                process::remark(&format!(
+                    "TF-M usually reports no build number. Where {label} has none, any build passes as {least}."
+                ));
+            }
+            *reference = ReferenceValue::by_signer(reference.kind.clone(), signer, least);
         }
         for kind in self.min_version.iter().filter_map(|(kind, _)| kind.as_ref()) {
             let is_ruled =

@@ -25,8 +25,12 @@ pub(super) fn write(gateway: &mut Gateway, outcome: &Outcome, path: &Path) -> Re
     files::write_output(path, &Issuer::of(gateway)?.sign(outcome, format, gateway.now())?)
 }
 
-pub(super) fn print_key(options: &GlobalOptions) -> Result<()> {
+pub(super) fn print_key(options: &GlobalOptions, as_point: bool) -> Result<()> {
+    ensure!(!(as_point && options.json), "choose --point or --json");
     let issuer = Issuer::of(&mut options.find()?.map_or_else(|| options.create(), Ok)?)?;
+    if let Some(key) = issuer.public_key().public().filter(|_| as_point) {
+        return output::line(&hex::encode(key.as_bytes()));
+    }
     if options.json { output::json(&issuer.jwk()) } else { output::write(issuer.public_key().to_text().as_bytes()) }
 }
 

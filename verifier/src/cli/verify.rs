@@ -10,11 +10,10 @@ use avow_appraisal::nonce::Nonce;
 use avow_appraisal::time::Time;
 use avow_appraisal::{Appraiser, ReasonCode, Verdict};
 use avow_host::binary::Hex;
-use avow_host::config::choose;
+use avow_host::config::{AcceptedProfile, choose};
 use avow_host::key::Key;
 use avow_host::record::Record;
 use avow_host::{duration, files};
-use avow_proto::Profile;
 use avow_proto::cose::Algorithm;
 use avow_transport::{Psk, Uri};
 
@@ -67,9 +66,9 @@ struct TrustOptions {
     /// The key's algorithm, where its file does not say
     #[arg(long = "alg", value_name = "ALG", requires = "key", value_parser = choose::<Algorithm>)]
     algorithm: Option<Algorithm>,
-    /// The profile that the token must have; for an EAT whose keys do not say, it chooses eat or eat-2021
-    #[arg(long, requires = "key", value_parser = choose::<Profile>)]
-    profile: Option<Profile>,
+    /// The profile that the token must have, or psa-any; for an EAT whose keys do not say, it chooses eat or eat-2021
+    #[arg(long, requires = "key", value_parser = choose::<AcceptedProfile>)]
+    profile: Option<AcceptedProfile>,
     /// The file with the key of an encrypted token
     #[arg(long, value_name = "KEY", requires = "key")]
     encryption_key: Option<PathBuf>,

@@ -34,7 +34,7 @@ fn look_up_token(
 pub(crate) fn look_up_uncached(store: &mut Store, tokens: &[&[u8]]) -> Result<Vec<DeviceLookup>> {
     if !store.is_shared() {
         return store.read(|view| {
-            let find = |wanted: &[u8]| Ok(view.device_with(wanted)?.map(|(id, device)| (id, device.into())));
+            let find = |wanted: &[u8]| Ok(view.device_known_as(wanted)?.map(|(id, device)| (id, device.into())));
             tokens.iter().map(|token| look_up_token(token, find)).collect()
         });
     }
@@ -89,7 +89,7 @@ impl AppraisalCache {
         if let Some(cached) = self.devices.get(instance_id) {
             return Ok(Some(cached.clone()));
         }
-        let Some((id, device)) = store.device_with(instance_id)? else { return Ok(None) };
+        let Some((id, device)) = store.device_known_as(instance_id)? else { return Ok(None) };
         let found = (id, Arc::new(device));
         if self.devices.len() < MOST_CACHED {
             self.devices.insert(instance_id.into(), found.clone());
@@ -138,7 +138,7 @@ impl Gateway {
         };
         self.store.read(|view| {
             for wanted in claimed.candidates() {
-                let Some((id, root)) = view.device_with(wanted)? else { continue };
+                let Some((id, root)) = view.device_known_as(wanted)? else { continue };
                 if let Some(part) = root.with_submodules().into_iter().find(|part| part.has_instance_id(wanted)) {
                     return Ok(Ok((
                         Enrolment { revoked: part.revoked || root.revoked, ..part.clone() },

@@ -4,6 +4,8 @@ use std::mem::replace;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_host::config::AcceptedProfile;
+use avow_proto::Profile;
 
 use super::warnings::holder_name;
 use super::{Gateway, StateTransaction, SubmodulePath};
@@ -88,11 +90,26 @@ impl Gateway {
     /// Replaces a device's key, its holder, its instance ID and any pre-shared key with those of `successor`. The old
     /// ones count too, until `grace` is over.
     pub fn rotate_key(&mut self, device: &str, successor: &Device, grace: Duration) -> Result<Device> {
+        self.rotate(device, &successor.0, None, grace).map(Device)
+    }
+
+    /// `profile` is that of a token which the new key has signed.
+    pub(crate) fn rotate(
+        &mut self,
+        device: &str,
+        successor: &Enrolment,
+        profile: Option<Profile>,
+        grace: Duration,
+    ) -> Result<Enrolment> {
         let now = self.now();
-        let Enrolment { key, instance_id, encryption_key, key_holder, psk, implementation_id, .. } =
-            successor.0.clone();
+        let Enrolment { key, instance_id, encryption_key, key_holder, psk, implementation_id, .. } = successor.clone();
         let rotate = |device: &mut Enrolment| {
+            let new_profile = profile.filter(|profile| !device.accepted_profile().accepts(*profile));
             if (&device.key, &device.instance_id) == (&key, &instance_id) {
+                ensure!(
+                    new_profile.is_none(),
+                    "only the profile is new; use `device set --profile`, perhaps with psa-any"
+                );
                 ensure!(psk.is_none() || psk == device.psk, "only the pre-shared key is new; use `device set --psk`");
                 // Repeating it can only end the period sooner.
                 if let Some(former) = &mut device.former_key {
@@ -117,11 +134,15 @@ impl Gateway {
             let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
             let key_holder = Some(replace(&mut device.key_holder, key_holder));
             let psk = psk.and_then(|psk| device.psk.replace(psk)).filter(|old| Some(old) != device.psk.as_ref());
+            let profile = new_profile.map(|_| device.profile);
+            if let Some(new_profile) = new_profile {
+                device.set_profile(AcceptedProfile::Only(new_profile));
+            }
             device.former_key =
-                Some(FormerKey { key, instance_id, until, key_shared_until: None, key_holder, psk }.into());
+                Some(FormerKey { key, instance_id, until, key_shared_until: None, key_holder, psk, profile }.into());
             Ok(())
         };
-        self.amend_device(device, rotate).map(Device)
+        self.amend_device(device, rotate)
     }
 
     pub(crate) fn accept(&mut self, device: &str, accepted: RollbackWaiver) -> Result<()> {

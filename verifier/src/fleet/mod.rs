@@ -43,7 +43,7 @@ pub(crate) use self::report::DeviceReport;
 pub(crate) use self::submodules::SubmodulePath;
 pub(crate) use self::summary::FleetSummary;
 pub(crate) use self::transaction::{StateTransaction, load_appraiser};
-pub(crate) use self::warnings::same_software_warnings;
+pub(crate) use self::warnings::{any_caller_warning, same_software_warnings};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::lock;
@@ -192,7 +192,7 @@ impl Gateway {
 pub(crate) fn lookup_device(store: &Transaction<'_>, key: &str) -> Result<Option<(DeviceId, Enrolment)>> {
     Ok(match (store.device_named(key)?, hex::decode(key)) {
         (None, Ok(instance_id)) => {
-            store.device_with(&instance_id)?.filter(|(_, device)| device.has_instance_id(&instance_id))
+            store.device_known_as(&instance_id)?.filter(|(_, device)| device.has_instance_id(&instance_id))
         }
         (named, _) => named,
     })

@@ -1,14 +1,35 @@
 //! What is allowed, and yet probably a mistake. The commands, the API and `check` all take their words from here.
 
+use std::borrow::Borrow;
+
 use anyhow::Result;
 use avow_appraisal::Release;
 use avow_appraisal::policy::Policy;
 
 use super::{Gateway, SubmodulePath};
-use crate::model::key_digest;
+use crate::model::{Enrolment, key_digest};
 use crate::store::{EnrolledKey, Transaction};
 
 const SHARED_KEY_EFFECT: &str = "A token that names no device counts for none of them; give each device its own key.";
+
+const ANY_CALLER_EFFECT: &str = "A token then counts whichever software on the device has asked for it; use `device set \
+    --client-id` (usually -1), or client_ids in the policy.";
+
+fn trusts_any_caller(device: &Enrolment, policy: &Policy) -> bool {
+    device.profile.0.is_psa()
+        && device.client_id.is_none()
+        && !device.revoked
+        && !policy.lists_client_ids(device.model.as_deref())
+}
+
+/// For an import, and for `check`.
+pub(crate) fn any_caller_warning(
+    devices: impl IntoIterator<Item: Borrow<Enrolment>>,
+    policy: &Policy,
+) -> Option<String> {
+    let count = devices.into_iter().filter(|device| trusts_any_caller(device.borrow(), policy)).count();
+    (count > 0).then(|| format!("No client ID is enrolled for {count} of the PSA devices. {ANY_CALLER_EFFECT}"))
+}
 
 /// The name of the device that has a key, or as `DEVICE/SUBMODULE`, of its submodule.
 pub(super) fn holder_name(store: &Transaction<'_>, holder: &EnrolledKey) -> Result<String> {
@@ -44,11 +65,18 @@ impl Gateway {
                     format!("{twin} is enrolled with the same key. {SHARED_KEY_EFFECT}")
                 });
             }
+            if trusts_any_caller(part, &Policy::parse(&view.policy()?)?) {
+                warnings.push(format!("It has no client ID enrolled. {ANY_CALLER_EFFECT}"));
+            }
             if part.key.is_known_test_key() && !part.revoked {
                 warnings.push("Its key is a published test key, so it gets the warning test-key.".into());
             }
             Ok(warnings)
         })
+    }
+
+    pub(crate) fn policy_in_force(&mut self) -> Result<Policy> {
+        Ok(Policy::parse(&self.store.read(|view| view.policy())?)?)
     }
 
     /// For an import, and for `check`.

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use avow_host::binary::{Hex, SecretHex};
-use avow_host::config::ByName;
+use avow_host::config::AcceptedProfile;
 use avow_host::key::Key;
 use avow_host::link::MaxDatagram;
 use avow_host::record::Record;
@@ -24,7 +24,7 @@ impl Device {
 
     /// The device in an enrolment record, such as `avow-attester init` prints.
     pub fn from_record(record: &[u8]) -> Result<Self> {
-        Ok(Self(Enrolment::from_record(Record::parse(record)?, None)?))
+        Ok(Self(Enrolment::from_record(Record::parse_with_profile(record)?, None)?))
     }
 
     /// Sets the model whose releases it must run.
@@ -35,8 +35,16 @@ impl Device {
 
     /// Sets the profile of its tokens.
     #[must_use]
-    pub fn with_profile(self, profile: Profile) -> Self {
-        Self(Enrolment { profile: ByName(profile), ..self.0 })
+    pub fn with_profile(mut self, profile: Profile) -> Self {
+        self.0.set_profile(AcceptedProfile::Only(profile));
+        self
+    }
+
+    /// Lets its tokens be of any generation of PSA, as when an update of TF-M changes the profile.
+    #[must_use]
+    pub fn with_any_psa_generation(mut self) -> Self {
+        self.0.set_profile(AcceptedProfile::AnyPsa);
+        self
     }
 
     /// Sets where it is challenged.

@@ -32,11 +32,13 @@ impl Enrolment {
     }
 
     /// The key of a client that calls itself `identity`, if that is this device's name, its own identity, or its
-    /// instance ID in hex, whole or short.
+    /// instance ID in hex: whole or short, and under either derivation.
     pub(crate) fn key_under(&self, identity: &[u8], now: Time) -> Option<Vec<u8>> {
         let is_id_of = |device: &Self| {
-            let (own, is_short) = (&device.instance_id.0, identity.len() == SHORT_IDENTITY);
-            hex::decode(identity).is_ok_and(|id| id == *own || is_short && own.starts_with(&id))
+            let Ok(id) = hex::decode(identity) else { return false };
+            let fits = |own: &[u8]| id == own || identity.len() == SHORT_IDENTITY && own.starts_with(&id);
+            fits(&device.instance_id.0)
+                || device.key.other_instance_id(&device.instance_id.0).is_some_and(|other| fits(&other))
         };
         let is_name = |name: &String| identity == name.as_bytes();
         let psk = if is_name(&self.name) || self.psk_identity.as_ref().is_some_and(is_name) || is_id_of(self) {

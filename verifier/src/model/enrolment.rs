@@ -8,7 +8,7 @@ use avow_appraisal::time::Time;
 use avow_appraisal::{Attester, TrustedKey};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::command::Command;
-use avow_host::config::{ByName, optional_text};
+use avow_host::config::{AcceptedProfile, ByName, optional_text};
 use avow_host::duration::LONGEST;
 use avow_host::key::Key;
 use avow_host::link::{BlockSize, MaxDatagram};
@@ -95,6 +95,9 @@ pub(crate) struct FormerKey {
     /// Only if that was replaced too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) psk: Option<SecretHex>,
+    /// Likewise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) profile: Option<ByName<Profile>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -141,7 +144,11 @@ impl Enrolment {
         }
     }
 
-    pub(crate) fn from_record(record: Record, watermark_command: Option<Command>) -> Result<Self> {
+    /// Takes what [`Record::parse_with_profile`] returns.
+    pub(crate) fn from_record(
+        (record, profile): (Record, Option<AcceptedProfile>),
+        watermark_command: Option<Command>,
+    ) -> Result<Self> {
         record.key.check_certain()?;
         let source = watermark_command
             .map(WatermarkSource::Command)
@@ -155,6 +162,7 @@ impl Enrolment {
         let defaults = Self::new(record.name, record.instance_id, &record.key);
         Ok(Self {
             profile: record.profile.unwrap_or(defaults.profile),
+            any_psa_generation: profile == Some(AcceptedProfile::AnyPsa),
             model: record.model.or_else(|| record.implementation_id.as_ref().map(Hex::to_string)),
             implementation_id: record.implementation_id,
             client_id: record.client_id,
@@ -164,6 +172,15 @@ impl Enrolment {
             watermark: record.watermark_id.map(check).transpose()?,
             ..defaults
         })
+    }
+
+    pub(crate) fn accepted_profile(&self) -> AcceptedProfile {
+        if self.any_psa_generation { AcceptedProfile::AnyPsa } else { AcceptedProfile::Only(self.profile.0) }
+    }
+
+    pub(crate) fn set_profile(&mut self, accepted: AcceptedProfile) {
+        self.profile = ByName(accepted.profile());
+        self.any_psa_generation = accepted == AcceptedProfile::AnyPsa;
     }
 
     /// What its tokens are appraised by.
@@ -177,6 +194,7 @@ impl Enrolment {
                 key: &former.key,
                 key_holder: former.key_holder.unwrap_or(self.key_holder).0,
                 shared_until: former.key_shared_until,
+                former_profile: former.profile.map(|profile| profile.0),
             };
             attester.former = Some((credentials, former.until));
         }
@@ -233,14 +251,21 @@ impl Enrolment {
         [self].into_iter().chain(self.submodules.iter().flat_map(Self::with_submodules)).collect()
     }
 
-    /// The IDs that its own tokens may carry.
+    /// The IDs that are enrolled for it. No other device may have one of them.
     pub(crate) fn instance_ids(&self) -> impl Iterator<Item = &Hex> {
         let former = self.former_key.as_ref().map(|former| &former.instance_id).filter(|id| **id != self.instance_id);
         [&self.instance_id].into_iter().chain(former)
     }
 
     pub(crate) fn has_instance_id(&self, wanted: &[u8]) -> bool {
-        self.instance_ids().any(|id| id.0 == wanted)
+        self.instance_ids().any(|id| id.0 == wanted) || self.derived_instance_ids().any(|(_, id)| id == wanted)
+    }
+
+    /// For each key that its enrolled ID is derived from, the ID that other PSA firmware derives.
+    pub(crate) fn derived_instance_ids(&self) -> impl Iterator<Item = (&TrustedKey, [u8; 33])> {
+        let former = self.former_key.as_ref().map(|former| (&former.key, &former.instance_id));
+        let keys = [(&self.key, &self.instance_id)].into_iter().chain(former).filter(|_| self.profile.0.is_psa());
+        keys.filter_map(|(key, id)| Some((key, key.other_instance_id(&id.0)?)))
     }
 
     /// The device as it was before its key was replaced, and until when that counts.
@@ -347,6 +372,7 @@ impl Enrolment {
         json!({
             "name": self.name,
             "instance_id": self.instance_id,
+            "other_instance_ids": self.derived_instance_ids().map(|(_, id)| hex::encode(id)).collect::<Value>(),
             "model": self.model,
             "profile": self.profile,
             "address": self.address.as_ref().map(Uri::to_string),

@@ -50,6 +50,7 @@ impl Committed {
 /// A caller that awaits its result.
 struct Waiter {
     device: Arc<Enrolment>,
+    token: bytes::Bytes,
     nonce: Vec<u8>,
     reply: Reply,
 }
@@ -135,8 +136,12 @@ impl Committer {
         if let Some(validity) = observation.validity().filter(|_| status.is_pass()) {
             self.expiry.note(validity.expires_at, id);
         }
-        let waiter =
-            reply.zip(observation.token()).map(|(reply, token)| Waiter { device, nonce: token.nonce().into(), reply });
+        let waiter = reply.zip(observation.token()).map(|(reply, token)| Waiter {
+            device,
+            token: token.token().clone(),
+            nonce: token.nonce().into(),
+            reply,
+        });
         let has_waiter = waiter.is_some();
         if has_waiter && stored.is_none() {
             // No result may rest on the cache alone.
@@ -407,9 +412,9 @@ impl Committer {
             return;
         }
         let is_healthy = is_healthy && !gateway.fault_markers().any();
-        for (Waiter { device, nonce, reply }, committed) in self.answers.drain(..) {
+        for (Waiter { device, token, nonce, reply }, committed) in self.answers.drain(..) {
             reply(if is_healthy {
-                Ok(Accepted::new(committed, &device, nonce, gateway.now()))
+                Ok(Accepted::new(committed, &device, &token, nonce, gateway.now()))
             } else {
                 Err(NotAccepted::Unavailable)
             });
@@ -502,7 +507,8 @@ pub(crate) fn commit_now(gateway: &mut Gateway, observed: PendingWrite) -> Resul
             (Verdict::unreachable(&cause).naming(Some(&device.name), Some(&device.instance_id.0)), None)
         }
         (RoundOutcome::Token(token), verdict) => {
-            let accepted = Accepted::new(Committed(summary), &device, token.nonce().into(), gateway.now());
+            let accepted =
+                Accepted::new(Committed(summary), &device, token.token(), token.nonce().into(), gateway.now());
             (*verdict.context("the store lost the evidence")?, Some(accepted))
         }
     })

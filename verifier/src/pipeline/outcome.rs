@@ -1,6 +1,7 @@
 //! What a signed result can say. These are the only ways to make one.
 
 use anyhow::Result;
+use avow_appraisal::envelope::UnverifiedIdentity;
 use avow_appraisal::time::Time;
 use avow_appraisal::verdict::Coverage;
 use avow_appraisal::{Reason, Status, Verdict};
@@ -16,6 +17,8 @@ use crate::state::{AppraisalSummary, pass_lifetime};
 pub(crate) struct Outcome {
     pub(super) device: Option<String>,
     pub(super) instance_id: Option<Vec<u8>>,
+    /// The ID in the evidence, if the device is enrolled under another. By this a device knows its own result.
+    pub(super) token_instance_id: Option<Vec<u8>>,
     pub(super) tier: Tier,
     pub(super) release: Option<String>,
     pub(super) reasons: Vec<Reason>,
@@ -42,11 +45,13 @@ fn tier_of(state: State) -> Tier {
 }
 
 impl Accepted {
-    pub(super) fn new(committed: Committed, device: &Enrolment, nonce: Vec<u8>, now: Time) -> Self {
+    pub(super) fn new(committed: Committed, device: &Enrolment, token: &[u8], nonce: Vec<u8>, now: Time) -> Self {
+        let claimed = UnverifiedIdentity::by(token).ok().and_then(|claimed| claimed.instance_id);
         let AppraisalSummary { state, release, reasons, coverage, expires_at } = committed.into_summary().at(now);
         let outcome = Outcome {
             device: Some(device.name.clone()),
             instance_id: Some(device.instance_id.0.clone()),
+            token_instance_id: claimed.filter(|id| state.is_pass() && *id != device.instance_id.0),
             tier: tier_of(state),
             release,
             reasons,
@@ -80,6 +85,7 @@ impl Outcome {
         let outcome = Self {
             device: Some(standing.name.clone()),
             instance_id: Some(standing.instance_id.0.clone()),
+            token_instance_id: None,
             tier: tier_of(standing.state),
             release: standing.release.clone(),
             reasons: standing.reasons.clone(),
@@ -95,6 +101,7 @@ impl Outcome {
         Self {
             device: verdict.device().map(String::from),
             instance_id: verdict.instance_id().map(Vec::from),
+            token_instance_id: None,
             tier: match verdict.status() {
                 Status::Trusted => Tier::Affirming,
                 Status::Warning => Tier::Warning,

@@ -107,6 +107,19 @@ impl Transaction<'_> {
         preloaded.map_or_else(|| self.first(sql, &[&instance_id], read), |id| self.with_id(id))
     }
 
+    /// The device whose tokens may carry this ID. One that is enrolled with it goes before one that only derives it.
+    pub(crate) fn device_known_as(&self, instance_id: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
+        if let Some(found) = self.device_with(instance_id)? {
+            return Ok(Some(found));
+        }
+        let sql = concat!(
+            "SELECT id, document FROM device_keys JOIN devices ON id = device WHERE derived_id = ?1 AND ",
+            is_enrolled!("id"),
+            " ORDER BY until DESC LIMIT 1"
+        );
+        self.first(sql, &[&instance_id], read)
+    }
+
     /// A device that was given this DTLS identity. Of several, it is the first that pushes and is not revoked.
     pub(crate) fn device_with_psk_identity(&self, identity: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
         let sql = concat!(
@@ -117,13 +130,16 @@ impl Transaction<'_> {
         self.first(sql, &[&identity], read)
     }
 
-    /// The device whose instance ID starts with these bytes, or did before its key was replaced. Of several, it is the
-    /// first.
+    /// The device that is known under an instance ID which starts with these bytes. Of several, it is the first.
     pub(crate) fn device_with_id_prefix(&self, prefix: &[u8]) -> Result<Option<(DeviceId, Enrolment)>> {
         let last = [prefix, &[0xff; 33]].concat();
-        for (table, id) in [("devices", "id"), ("aliases", "device")] {
-            let sql =
-                format!("SELECT {id} FROM {table} WHERE instance_id BETWEEN ?1 AND ?2 ORDER BY instance_id LIMIT 1");
+        let places = [
+            ("devices", "id", "instance_id"),
+            ("aliases", "device", "instance_id"),
+            ("device_keys", "device", "derived_id"),
+        ];
+        for (table, id, column) in places {
+            let sql = format!("SELECT {id} FROM {table} WHERE {column} BETWEEN ?1 AND ?2 ORDER BY {column} LIMIT 1");
             if let Some(found) = self.with_id(self.value(&sql, &[&prefix, &last])?)? {
                 return Ok(Some(found));
             }

@@ -38,7 +38,9 @@ impl Transaction<'_> {
         let is_revoked = is_revoked || device.revoked;
         for (digest, until) in device.keys() {
             self.preloaded.borrow_mut().unused_keys.remove(&digest);
-            self.put(&DEVICE_KEYS, params![digest, until, id, device.instance_id.0, is_revoked])?;
+            let derived = device.derived_instance_ids().find(|(key, _)| key_digest(key) == digest);
+            let derived_id = derived.map(|(_, id)| id.to_vec());
+            self.put(&DEVICE_KEYS, params![digest, until, id, device.instance_id.0, is_revoked, derived_id])?;
         }
         for submodule in &device.submodules {
             self.index_signing_keys(id, submodule, is_revoked)?;

@@ -77,7 +77,7 @@ pub(super) static DEVICES: Table = Table::new(
 );
 pub(super) static ALIASES: Table = Table::new("aliases", None, None, "instance_id:bytea model:text device");
 pub(super) static DEVICE_KEYS: Table =
-    Table::new("device_keys", None, None, "digest:bytea until device instance_id:bytea revoked");
+    Table::new("device_keys", None, None, "digest:bytea until device instance_id:bytea revoked derived_id:bytea");
 pub(super) static PSK_IDENTITIES: Table = Table::new("psk_identities", None, None, "device identity:bytea");
 pub(super) static RELEASES: Table =
     Table::new("releases", None, Some(Counter::Release), "id model:text name:text document:text");

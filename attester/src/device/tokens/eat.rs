@@ -1,6 +1,7 @@
 use anyhow::{Context, Result, ensure};
 use avow_proto::cbor::Value;
-use avow_proto::eat::{Bundle, Claims, Digest, HashAlgorithm, Labels, MeasuredComponent, Submodule};
+use avow_proto::eat::{Attachment, Bundle, Claims, Digest, HashAlgorithm, Labels, MeasuredComponent};
+use avow_proto::eat::{ProfileId, SIGNER_ID_PROFILE, Submodule};
 use avow_proto::{Error, MAX_TOKEN_SIZE, Profile, cose, jwt};
 use rand::RngExt;
 use rustix::time::{ClockId, clock_gettime};
@@ -42,6 +43,9 @@ impl Attester {
         };
         claims.measurements =
             Some(self.measure().iter().map(measurement).collect()).filter(|list: &Vec<_>| !list.is_empty());
+        if claims.profile.is_none() && claims.measurements.iter().flatten().any(Attachment::needs_profile) {
+            claims.profile = Some(ProfileId(SIGNER_ID_PROFILE.into()));
+        }
 
         let (mut submodules, mut detached) = (self.nested_tokens(challenge), Vec::new());
         for submodule in &config.submodules {

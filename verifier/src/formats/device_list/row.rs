@@ -6,12 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use avow_appraisal::time::Time;
 use avow_host::binary::{Hex, SecretHex};
-use avow_host::config::{ByName, Named, choose};
+use avow_host::config::{AcceptedProfile, ByName, Named, choose};
 use avow_host::duration;
 use avow_host::key::Key;
 use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::KeyHolder;
-use avow_proto::Profile;
 use avow_proto::cose::Verifier;
 use avow_transport::Uri;
 
@@ -40,7 +39,6 @@ pub(super) const COLUMNS: [&str; 20] = [
     "max_datagram",
     "block_size",
 ];
-const ANY_PSA: &str = "psa-any";
 
 pub(super) type Cells<'a> = [&'a str; COLUMNS.len()];
 
@@ -50,8 +48,7 @@ pub(crate) struct Row {
     name: Option<String>,
     key: Option<Key>,
     model: Option<String>,
-    /// With whether any generation of PSA will do.
-    profile: Option<(Profile, bool)>,
+    profile: Option<AcceptedProfile>,
     address: Option<Uri>,
     site: Option<String>,
     implementation_id: Option<Hex>,
@@ -146,20 +143,13 @@ impl Row {
             block_size,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
-        let generation = |name: &str| {
-            if name.eq_ignore_ascii_case(ANY_PSA) {
-                Ok((Profile::Psa, true))
-            } else {
-                choose(name).map(|profile| (profile, false))
-            }
-        };
         Ok(Self {
             line,
             instance_id: cell("instance_id", id, parse_id)?.context("instance_id is empty")?,
             name: text(name),
             key: cell("key", key, |key| parse_key(key, algorithm, folder))?,
             model: cell("model", model, parse_model)?,
-            profile: cell("profile", profile, generation)?,
+            profile: cell("profile", profile, choose)?,
             address: cell("address", address, str::parse)?,
             implementation_id: cell("implementation_id", implementation, parse_id)?,
             client_id: cell("client_id", client, |id| id.parse().ok().context("write a whole number, such as -1"))?,
@@ -194,8 +184,8 @@ impl Row {
         let defaults = Enrolment::new(self.name.clone(), self.instance_id.clone(), key);
         Ok(Enrolment {
             model: self.model.clone().or(self.implementation_id.as_ref().map(Hex::to_string)),
-            profile: self.profile.map_or(defaults.profile, |(profile, _)| ByName(profile)),
-            any_psa_generation: self.profile.is_some_and(|(_, is_any)| is_any),
+            profile: self.profile.map_or(defaults.profile, |accepted| ByName(accepted.profile())),
+            any_psa_generation: self.profile == Some(AcceptedProfile::AnyPsa),
             address: self.address.clone(),
             site: self.site.clone(),
             implementation_id: self.implementation_id.clone(),
@@ -221,7 +211,7 @@ impl Row {
             ("name", differs(&self.name, Some(&device.name))),
             ("key", differs(&self.key.as_ref().map(trusted_key), Some(&device.key))),
             ("model", differs(&self.model, device.model.as_ref())),
-            ("profile", differs(&self.profile, Some(&(device.profile.0, device.any_psa_generation)))),
+            ("profile", differs(&self.profile, Some(&device.accepted_profile()))),
             ("address", differs(&self.address, device.address.as_ref())),
             ("site", differs(&self.site, device.site.as_ref())),
             ("implementation_id", differs(&self.implementation_id, device.implementation_id.as_ref())),
@@ -257,7 +247,7 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         device.instance_id.to_string(),
         text((with_secrets || !algorithm.is_mac()).then(|| hex::encode(device.key.bytes()))),
         text(device.model.as_ref()),
-        if device.any_psa_generation { ANY_PSA } else { device.profile.0.name() }.into(),
+        device.accepted_profile().label().into(),
         text(device.address.as_ref()),
         algorithm.to_string(),
         text(device.implementation_id.as_ref()),

@@ -112,10 +112,10 @@ pub(super) struct NewDevice {
 impl NewDevice {
     fn enrolment(mut self) -> anyhow::Result<Enrolment> {
         self.record.extend([("instance_id".into(), self.instance_id.into()), ("key".into(), self.key)]);
-        let record = Record::parse(&serde_json::to_vec(&self.record)?)?;
+        let record = Record::parse_with_profile(&serde_json::to_vec(&self.record)?)?;
         // No request may name a program for the gateway to run.
         ensure!(
-            record.watermark_id.is_none() || record.watermark_stand_in_key.is_some(),
+            record.0.watermark_id.is_none() || record.0.watermark_stand_in_key.is_some(),
             "its watermark needs a program; enrol it on the gateway, with `device add --watermark-command`"
         );
         let address = self.address.map(|address| address.parse()).transpose().context("address")?;

@@ -106,10 +106,12 @@ impl Issuer {
         now: Time,
     ) -> Result<Vec<u8>> {
         let instance_id = outcome.instance_id.as_ref().map(hex::encode);
+        let token_instance_id = outcome.token_instance_id.as_ref().map(hex::encode);
         let codes = Some(code_list(&outcome.reasons)).filter(|codes| !codes.is_empty());
         let remarks = [
             ("device", device),
             ("instance_id", instance_id.as_deref()),
+            ("token_instance_id", token_instance_id.as_deref()),
             ("release", outcome.release.as_deref()),
             ("reasons", codes.as_deref()),
         ];

@@ -5,12 +5,15 @@ use avow_proto::ear::{Appraisal, Category};
 
 use super::Outcome;
 
+const UNREADABLE: i8 = 1;
 const CHECKED: i8 = 2;
 /// AR4SI's "approved during boot". Measurements do not show what has been loaded since.
 const APPROVED_AT_BOOT: i8 = 3;
 const FLAWED: i8 = 32;
 const UNRECOGNISED_CODE: i8 = 33;
-const DOUBTFUL: i8 = 95;
+/// AR4SI defines no warning about an identity, and leaves the values from -33 to -96 to each verifier.
+const PUBLISHED_KEY: i8 = -33;
+const FRESHNESS_UNCHECKED: i8 = -34;
 const UNACCEPTABLE: i8 = 96;
 const UNKNOWN: i8 = 97;
 const FAILED_CRYPTOGRAPHY: i8 = 99;
@@ -29,8 +32,9 @@ fn effect(code: ReasonCode) -> VectorEffect {
     use Category::{Configuration, Executables, Hardware, InstanceIdentity};
     use ReasonCode as Code;
     match code {
-        Code::Malformed | Code::UnknownProfile | Code::ProfileViolation | Code::WrongProfile | Code::NoEvidence => {
-            VectorEffect::Voids(0)
+        Code::NoEvidence => VectorEffect::Voids(0),
+        Code::Malformed | Code::UnknownProfile | Code::ProfileViolation | Code::WrongProfile => {
+            VectorEffect::Voids(UNREADABLE)
         }
         Code::Unprotected
         | Code::Algorithm
@@ -40,7 +44,8 @@ fn effect(code: ReasonCode) -> VectorEffect {
         | Code::Replay => VectorEffect::Voids(FAILED_CRYPTOGRAPHY),
         Code::UnknownDevice => VectorEffect::Voids(UNKNOWN),
         Code::RevokedDevice | Code::WrongDevice | Code::Expired | Code::BootCount => VectorEffect::Voids(UNACCEPTABLE),
-        Code::TestKey | Code::FreshnessUnchecked => VectorEffect::Lowers(InstanceIdentity, DOUBTFUL),
+        Code::TestKey => VectorEffect::Lowers(InstanceIdentity, PUBLISHED_KEY),
+        Code::FreshnessUnchecked => VectorEffect::Lowers(InstanceIdentity, FRESHNESS_UNCHECKED),
         Code::Debug => VectorEffect::Lowers(Configuration, FLAWED),
         Code::Lifecycle | Code::ClientId | Code::Policy => VectorEffect::Lowers(Configuration, UNACCEPTABLE),
         Code::ImplementationId | Code::Watermark => VectorEffect::Lowers(Hardware, UNKNOWN),
@@ -78,7 +83,7 @@ pub(super) fn fill(appraisal: Appraisal, outcome: &Outcome) -> Appraisal {
     let affirmed =
         checked.into_iter().filter(|entry| entry.2).map(|(category, value, _)| VectorEffect::Lowers(category, value));
     affirmed.chain(effects()).fold(appraisal, |appraisal, effect| match effect {
-        VectorEffect::Lowers(category, value) if value > appraisal.trust(category) => {
+        VectorEffect::Lowers(category, value) if value.abs() > appraisal.trust(category).abs() => {
             appraisal.with_trust(category, value)
         }
         _ => appraisal,

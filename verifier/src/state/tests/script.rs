@@ -133,7 +133,15 @@ impl Setup {
         let instance_id = Hex(INSTANCE_ID.into());
         let former_key = self.former_key.map(|(number, until)| {
             let (key, instance_id, until) = (key(number), instance_id.clone(), second(until));
-            Box::new(FormerKey { key, instance_id, until, key_shared_until: None, key_holder: None, psk: None })
+            Box::new(FormerKey {
+                key,
+                instance_id,
+                until,
+                key_shared_until: None,
+                key_holder: None,
+                profile: None,
+                psk: None,
+            })
         });
         Enrolment {
             instance_id,

@@ -1,15 +1,18 @@
 -- From format 3 to 4: which devices have which keys and identities, which the program fills in, and imports in slices.
 
 -- One row for each key of each device and submodule. `until` is when a replaced key stops counting.
+-- `derived_id` is the instance ID that other firmware derives from the key, if the enrolled one is derived from it.
 CREATE TABLE device_keys (
     digest      BYTEA NOT NULL,
     until       BIGINT NOT NULL,
     device      BIGINT NOT NULL REFERENCES devices ON DELETE CASCADE,
     instance_id BYTEA NOT NULL,
-    revoked     BIGINT NOT NULL
+    revoked     BIGINT NOT NULL,
+    derived_id  BYTEA
 );
 CREATE INDEX device_keys_by_digest ON device_keys (digest, until);
 CREATE INDEX device_keys_revoked ON device_keys (digest, device) WHERE revoked = 1;
+CREATE INDEX device_keys_by_derived_id ON device_keys (derived_id) WHERE derived_id IS NOT NULL;
 CREATE INDEX device_keys_by_device ON device_keys (device);
 
 -- The DTLS identities that operators have given to devices. Several may have the same.

@@ -1,0 +1,11 @@
+//! Bound challenges, by which a device shows that a request is its own.
+//!
+//! A bound challenge starts with a fixed label. A device signs one only for its own client, and never for a caller.
+
+/// The first 32 bytes of a bound challenge.
+pub const LABEL: &[u8; 32] = b"Avow bound challenge, version 1.";
+
+/// Whether a device must refuse this nonce when it comes from outside.
+pub fn is_bound(challenge: &[u8]) -> bool {
+    challenge.starts_with(LABEL)
+}
