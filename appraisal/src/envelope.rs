@@ -231,7 +231,7 @@ impl UnverifiedIdentity {
         }
         let payload = Payload::parse(payload, envelope.format.is_json, None).map_err(refusal)?;
         let value = &payload.value;
-        let in_json = || from_base64(value.get("ueid")?.text()?).ok();
+        let in_json = || from_base64(value.get("ueid").filter(|_| envelope.format.is_json)?.text()?).ok();
         let (label, key_id) = match payload.profile {
             Profile::PsaLegacy => (-75009, None),
             Profile::Eat2021 => (11, key_id),

@@ -149,7 +149,8 @@ impl Policy {
     pub(crate) fn for_profile(&self, name: &str) -> Option<&Rules> {
         match name {
             CONSTRAINED_PROFILE => Some(&CONSTRAINED_RULES),
-            SIGNER_ID_PROFILE => Some(&NO_RULES),
+            // Release 0.1.0 accepts this profile only if it is declared, and such a policy must still load.
+            SIGNER_ID_PROFILE => self.profile.get(name).or(Some(&NO_RULES)),
             _ => self.profile.get(name),
         }
     }
@@ -161,7 +162,7 @@ impl Policy {
 
 fn check_declared_profile(name: &str, rules: &Rules) -> Result<(), &'static str> {
     let is_oid = name.contains('.') && name.split('.').all(|arc| arc.parse::<u128>().is_ok());
-    if name == CONSTRAINED_PROFILE || name == SIGNER_ID_PROFILE {
+    if name == CONSTRAINED_PROFILE {
         Err("this profile is built in; give a variant its own name")
     } else if !is_oid && !name.contains(':') {
         Err("name a profile by the URI or OID in its tokens; for all devices, use [default]")

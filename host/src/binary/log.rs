@@ -38,6 +38,7 @@ fn hex_word(word: &str) -> Option<Vec<u8>> {
 }
 
 fn runs_in(line: &str) -> Vec<Run> {
+    let line = line.trim_end();
     let (mut runs, mut end, mut count) = (Vec::<Run>::new(), 0, 0);
     // The length of each word of the open run, and where that run ends.
     let mut open: Option<(usize, usize)> = None;
@@ -53,7 +54,7 @@ fn runs_in(line: &str) -> Vec<Run> {
             continue;
         };
         let (length, rest) = (bytes.len(), &line[end - 1..]);
-        let is_set_off = rest.trim().is_empty() || rest.starts_with("  ") || rest.trim_start().starts_with('|');
+        let is_set_off = rest.is_empty() || rest.starts_with("  ") || rest.trim_start().starts_with('|');
         // Only the last word of a run may be shorter, and a single byte after longer words starts a run of its own.
         let continues = |(size, run_end): (usize, usize)| {
             let gap = &line[run_end..column];

@@ -19,7 +19,13 @@ pub fn decode(content: &[u8]) -> Result<Vec<u8>> {
         return decoded;
     }
     let Ok(text) = crate::text::decode_lossy(content) else { return decoded };
-    find_in_log(&text, is_token)?.map_or(decoded, Ok)
+    match (find_in_log(&text, is_token)?, decoded) {
+        (Some(token), _) => Ok(token),
+        (None, Err(error)) if text.lines().count() > 2 && error.to_string().contains("is not a hex digit") => {
+            bail!("{error:#}. If this is a console's log, the token in it is cut short, wrapped, or has lost a line")
+        }
+        (None, decoded) => decoded,
+    }
 }
 
 /// Whether the bytes are one whole CBOR array, map or tag.

@@ -5,21 +5,31 @@ use std::time::SystemTime;
 use anyhow::{Result, bail};
 use x509_cert::Certificate;
 use x509_cert::der::{Decode, Encode, Reader, SliceReader};
+use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::request::CertReq;
 
-/// The certificates at the start of the bytes. OpenSSL's "trusted certificate" has its settings after one.
-fn certificates_in(der: &[u8]) -> Vec<Certificate> {
-    let mut certificates = Vec::new();
-    let Ok(mut reader) = SliceReader::new(der) else { return certificates };
-    while let Ok(certificate) = reader.decode() {
+/// The certificates at the start of the bytes, and whether anything else follows them.
+fn certificates_in(der: &[u8]) -> (Vec<Certificate>, bool) {
+    let (mut certificates, mut rest) = (Vec::new(), der);
+    while let Ok(bytes) = SliceReader::new(rest).and_then(|mut reader| reader.tlv_bytes())
+        && let Ok(certificate) = Certificate::from_der(bytes)
+    {
         certificates.push(certificate);
+        rest = &rest[bytes.len()..];
     }
-    certificates
+    (certificates, !rest.is_empty())
+}
+
+fn may_be_authority(certificate: &Certificate) -> bool {
+    let content = certificate.tbs_certificate();
+    let is_device =
+        content.get_extension::<BasicConstraints>().is_ok_and(|found| found.is_none_or(|(_, limits)| !limits.ca));
+    !is_device || content.issuer() == content.subject()
 }
 
 /// The one certificate that has issued none of the others, in whichever order they come.
 fn leaf_of(der: &[u8]) -> Result<Option<Certificate>> {
-    let all = certificates_in(der);
+    let (all, has_unread) = certificates_in(der);
     let key_of = |certificate: &Certificate| certificate.tbs_certificate().subject_public_key_info().clone();
     let is_leaf = |one: &&Certificate| {
         let has_issued = |other: &Certificate| other.tbs_certificate().issuer() == one.tbs_certificate().subject();
@@ -28,6 +38,9 @@ fn leaf_of(der: &[u8]) -> Result<Option<Certificate>> {
     let mut leaves = all.iter().filter(is_leaf);
     match leaves.next() {
         None if all.is_empty() => Ok(None),
+        Some(leaf) if has_unread && may_be_authority(leaf) => {
+            bail!("one of its certificates cannot be read, and may be the device's; give that one alone, or its key")
+        }
         Some(leaf) if leaves.all(|other| key_of(other) == key_of(leaf)) => Ok(Some(leaf.clone())),
         _ => bail!("its {} certificates are not one chain; give the device's own certificate alone", all.len()),
     }

@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 use p256::elliptic_curve::Generate;
 use p256::pkcs8::{DecodePrivateKey, EncodePrivateKey, LineEnding};
 use x509_cert::der::asn1::{AnyRef, BitStringRef, ObjectIdentifier};
-use x509_cert::der::{Decode, Encode};
+use x509_cert::der::{Decode, Encode, Reader, SliceReader};
 use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 use zeroize::Zeroizing;
 
@@ -32,14 +32,16 @@ pub(super) fn looks_like(bytes: &[u8]) -> bool {
     matches!(rest, [0x30, _, 6, ..] | [2, 1, 0 | 1, ..] | [0x30, _, 2, 1, 0, 0x30, ..] | [0x30 | 2, 0x81 | 0x82, ..])
 }
 
-/// The first block that holds a key. If that is a certificate, the others follow it, since they may be a chain.
+/// The block that holds the key, or all certificates together, since they may be a chain.
 pub(super) fn in_pem(text: &str) -> Result<Zeroizing<Vec<u8>>> {
-    let mut certificates = Vec::new();
+    let (mut keys, mut certificates, mut starts_with_private_key) = (Vec::new(), Vec::new(), false);
     for block in text.split("-----BEGIN").skip(1) {
         let (label, rest) = block.split_once("-----").context("the PEM's first line is cut short")?;
         let (body, _) = rest.split_once("-----END").context("the PEM has no END line; copy the whole key")?;
         let is_certificate = label.ends_with("CERTIFICATE");
-        if label.contains("PARAMETERS") || !(is_certificate || certificates.is_empty()) {
+        let is_secret = label.contains("OPENSSH") || label.contains("ENCRYPTED") || body.contains("ENCRYPTED");
+        let is_first = keys.is_empty() && certificates.is_empty();
+        if label.contains("PARAMETERS") || label.ends_with("CRL") || (is_secret && !is_first) {
             continue;
         }
         ensure!(!label.contains("PKCS7"), "it is a PKCS #7 bundle; unpack it with `openssl pkcs7 -print_certs`");
@@ -49,13 +51,23 @@ pub(super) fn in_pem(text: &str) -> Result<Zeroizing<Vec<u8>>> {
             "it is encrypted; export the public key instead"
         );
         let der = crate::binary::from_base64(&body.replace("\\n", "")).context("the PEM is damaged")?;
-        if !is_certificate {
-            return Ok(der.into());
+        if is_certificate {
+            // OpenSSL's "trusted certificate" has its settings after it.
+            let certificate = SliceReader::new(&der).and_then(|mut reader| reader.tlv_bytes());
+            certificates.extend(certificate.ok().context("a certificate in the PEM is damaged; copy it whole")?);
+        } else {
+            starts_with_private_key |= is_first && label.contains("PRIVATE");
+            keys.push(Zeroizing::new(der));
         }
-        certificates.extend(der);
     }
-    ensure!(!certificates.is_empty(), "the PEM holds no key");
-    Ok(certificates.into())
+    // A private key is often followed by its authority's certificate.
+    if !certificates.is_empty() && !starts_with_private_key {
+        keys.push(certificates.into());
+    }
+    let public_key = |der: &[u8]| from_der(der).ok()?.public().map(|key| to_der(&key));
+    let is_one_key = keys.windows(2).all(|pair| public_key(&pair[0]) == public_key(&pair[1]));
+    ensure!(is_one_key, "the PEM holds different keys; keep only the one that is meant");
+    keys.into_iter().next().context("the PEM holds no key")
 }
 
 pub(super) fn from_der(der: &[u8]) -> Result<Key> {

@@ -51,7 +51,8 @@ impl Accepted {
         let outcome = Outcome {
             device: Some(device.name.clone()),
             instance_id: Some(device.instance_id.0.clone()),
-            token_instance_id: claimed.filter(|id| state.is_pass() && *id != device.instance_id.0),
+            token_instance_id: claimed
+                .filter(|id| state.is_pass() && *id != device.instance_id.0 && device.has_instance_id(id)),
             tier: tier_of(state),
             release,
             reasons,

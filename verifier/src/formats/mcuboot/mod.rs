@@ -35,6 +35,7 @@ pub(crate) fn images_in(file: &[u8]) -> Result<Vec<Image>> {
             let image = Image::parse(rest, address).with_context(|| format!("the image at {address:#x}"))?;
             offset += image.size();
             images.push(image);
+            ensure!(images.len() <= avow_proto::MAX_COMPONENTS, "it holds more images than a release can have");
         }
     }
     ensure!(!images.is_empty(), "it holds no MCUboot image; give the signed .bin or .hex, or use --component");
