@@ -1,6 +1,9 @@
 //! What a verifier knows of the attester that a token should come from.
 
-use avow_common::named::KeyHolder;
+use std::collections::BTreeMap;
+
+use avow_common::binary::Hex;
+use avow_common::named::{AcceptedProfile, KeyHolder};
 use avow_common::watermark::Uuid;
 use avow_proto::Profile;
 
@@ -41,6 +44,9 @@ pub struct Attester<'a> {
     pub watermark: Option<ExpectedWatermark<'a>>,
     #[doc(hidden)]
     pub submodules: Vec<Attester<'a>>,
+    /// By type. Each counts only where a release leaves that component to each device.
+    #[doc(hidden)]
+    pub own_digests: Option<&'a BTreeMap<String, Hex>>,
 }
 
 /// A key, and what changes together with it.
@@ -52,7 +58,7 @@ pub struct Credentials<'a> {
     /// Until when another enrolled device has the same key.
     pub shared_until: Option<Time>,
     /// The profile that went with a replaced key, if the present one has another.
-    pub former_profile: Option<Profile>,
+    pub former_profile: Option<AcceptedProfile>,
 }
 
 impl Credentials<'_> {
@@ -96,6 +102,7 @@ impl<'a> Attester<'a> {
             encryption_key: None,
             watermark: None,
             submodules: Vec::new(),
+            own_digests: None,
         }
     }
 
@@ -148,8 +155,12 @@ impl<'a> Attester<'a> {
     /// The attester as it was before its key was replaced, and until when that counts.
     pub(crate) fn before_rotation(&self) -> Option<(Self, Time)> {
         let (credentials, until) = self.former?;
-        let profile = credentials.former_profile.unwrap_or(self.profile);
-        Some((Self { credentials, profile, former: None, ..self.clone() }, until))
+        let mut former = Self { credentials, former: None, ..self.clone() };
+        if let Some(accepted) = credentials.former_profile {
+            former.profile = accepted.profile();
+            former.any_psa_generation = accepted == AcceptedProfile::AnyPsa;
+        }
+        Some((former, until))
     }
 
     pub(crate) fn accepts_profile(&self, profile: Profile) -> bool {

@@ -53,6 +53,8 @@ named_enum! {
         MissingComponent "missing-component",
         /// The components come from several releases.
         MixedRelease "mixed-release",
+        /// A per-device component does not have the digest that is recorded for the device.
+        ChangedComponent "changed-component",
         /// The release is no longer approved.
         RevokedRelease "revoked-release",
         /// The boot count has fallen.

@@ -5,19 +5,22 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use avow_host::binary::Hex;
 use avow_host::link::MaxDatagram;
 use avow_host::manual::Manual;
+use avow_host::measure::{ListedComponent, Manifest, RuleFlags, parse_assignment};
 use avow_host::service::{self, Reach};
 use avow_host::{duration, files, output, process};
+use avow_proto::cose::Message;
+use avow_proto::ear::{Claims, Tier};
 use avow_transport::Uri;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
-use crate::device::InitOptions;
-use crate::device::SignerFailure;
-use crate::{Attester, Challenge, Daemon, Network, Responder, TokenSource};
+use crate::daemon::{NoVerdict, SignerFailure};
+use crate::device::{Component, InitOptions};
+use crate::{Attester, Challenge, Daemon, Network, PushError, Responder, TokenSource};
 
 /// Answers a verifier's challenges with signed tokens that say what this device runs.
 #[derive(Parser)]
@@ -44,12 +47,26 @@ enum Command {
     Init(Box<InitOptions>),
     /// Answer challenges, or push evidence, until stopped
     Run(Run),
+    /// Print the digests of files and trees, as a device would report them; it needs no folder or key
+    Measure(Measure),
     /// Sign one token and write it to a file
     Token(Token),
     /// Check the configuration, the key and every measured path
     Check,
     #[command(hide = true)]
     Manual(Manual),
+}
+
+#[derive(clap::Args)]
+struct Measure {
+    /// A file or directory, verity:DEVICE or container:NAME
+    #[arg(value_name = "TYPE=PATH", required = true, value_parser = parse_assignment)]
+    components: Vec<(String, PathBuf)>,
+    #[command(flatten)]
+    rules: RuleFlags,
+    /// Also write the digests with their lists of files, for `avow-verifier release add --manifest`
+    #[arg(long, value_name = "FILE")]
+    manifest: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -89,6 +106,9 @@ struct Run {
     /// The longest UDP payload that the link to the verifier carries, for pushing
     #[arg(long, value_name = "BYTES")]
     max_datagram: Option<MaxDatagram>,
+    /// Push once, and exit with 0 if the device is trusted or has a warning, 1 if it is untrusted, and 3 with no verdict
+    #[arg(long, conflicts_with_all = ["listen", "allow"])]
+    once: bool,
 }
 
 /// Runs `avow-attester` with the arguments of this process.
@@ -96,12 +116,12 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     process::run(|| {
         let dir = || avow_host::config::directory(cli.dir.clone(), "avow-attester");
-        let owned = dir().ok().filter(|_| !matches!(cli.command, Command::Manual(_)));
-        service::as_owner(owned, Reach::Service, || dispatch(cli.command, dir(), cli.json)).map(|()| 0)
+        let owned = dir().ok().filter(|_| !matches!(cli.command, Command::Manual(_) | Command::Measure(_)));
+        service::as_owner(owned, Reach::Service, || dispatch(cli.command, dir(), cli.json))
     })
 }
 
-fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<()> {
+fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<u8> {
     match command {
         Command::Init(setup) => {
             let attester = setup.init(&dir?)?;
@@ -109,13 +129,38 @@ fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<()>
                 process::remark(&format!("warning: {error:#}"));
             }
             process::remark("This record holds a secret key. Keep it private, and delete it once it is enrolled.");
-            output::write(attester.record()?.as_bytes())
+            output::write(attester.record()?.as_bytes())?;
         }
-        Command::Run(run) => process::block_on(serve(Attester::open(&dir?)?, run)),
-        Command::Token(token) => write_token(&Attester::open(&dir?)?, token),
-        Command::Check => check(&Attester::open(&dir?)?, as_json),
-        Command::Manual(manual) => manual.write(Cli::command()),
+        Command::Run(run) if run.once => return process::block_on(push_once(Attester::open(&dir?)?, run, as_json)),
+        Command::Run(run) => process::block_on(serve(Attester::open(&dir?)?, run))?,
+        Command::Measure(flags) => measure(&flags, as_json)?,
+        Command::Token(token) => write_token(&Attester::open(&dir?)?, token)?,
+        Command::Check => check(&Attester::open(&dir?)?, as_json)?,
+        Command::Manual(manual) => manual.write(Cli::command())?,
     }
+    Ok(0)
+}
+
+fn measure(flags: &Measure, as_json: bool) -> Result<()> {
+    let mut measured = Vec::new();
+    for component in Component::from_flags(&flags.components, &flags.rules)? {
+        let read = component.read_once("/".as_ref());
+        let (digest, snapshot) =
+            read.with_context(|| format!("cannot measure {} at {}", component.kind, component.path.display()))?;
+        let listing = snapshot.filter(|_| flags.manifest.is_some()).map(|snapshot| snapshot.listing());
+        measured.push(ListedComponent { kind: component.kind, digest, listing: listing.unwrap_or_default() });
+    }
+    if let Some(path) = &flags.manifest {
+        files::write_output(path, Manifest::new(&measured).to_json()?.as_bytes())?;
+        if path.as_os_str() == "-" {
+            return Ok(());
+        }
+    }
+    if as_json {
+        let entry = |one: &ListedComponent| json!({"type": one.kind, "digest": hex::encode(one.digest)});
+        return output::json(&json!({"components": measured.iter().map(entry).collect::<Vec<_>>()}));
+    }
+    measured.iter().try_for_each(|one| output::line(&format!("{}={}", one.kind, hex::encode(one.digest))))
 }
 
 fn write_token(attester: &Attester, Token { nonce, claims, watermark, public, out }: Token) -> Result<()> {
@@ -148,16 +193,10 @@ fn trial_token(attester: &Attester, challenge: &Challenge) -> Result<Vec<u8>> {
     })
 }
 
-async fn serve(attester: Attester, run: Run) -> Result<()> {
-    let stop = service::supervised(process::stop_signal()?);
-    match trial_token(&attester, &trial_challenge()) {
-        Err(error) if error.is::<SignerFailure>() => tracing::error!("{error:#}; it is tried again at each challenge"),
-        outcome => drop(outcome?),
-    }
+/// The daemon, with the verifier and the interval if it pushes. It does not listen yet.
+fn daemon_for(attester: Attester, run: &Run, allowed: &[Network]) -> Result<(Daemon, Option<(Uri, Duration)>)> {
     let config = attester.config();
-    let allowed = if run.allow.is_empty() { config.allow.clone() } else { run.allow };
-    let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen };
-    let (push, result_path) = (run.push.or(config.push.clone()), attester.result_path());
+    let (push, result_path) = (run.push.clone().or(config.push.clone()), attester.result_path());
     ensure!(push.is_some() || run.every.is_none(), "--every says how often to push; name the verifier with --push");
     ensure!(
         push.is_some() || run.max_datagram.is_none(),
@@ -170,6 +209,53 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
     let (responder, psk) =
         (allowed.iter().copied().fold(responder, Responder::with_allowed_network), attester.psk().clone());
     let mut daemon = Daemon::new(responder, Arc::new(attester)).with_psk(psk).with_max_datagram(max_datagram);
+    if let Some(verifier) = &push {
+        daemon.push(verifier, interval, Some(&result_path))?;
+    }
+    Ok((daemon, push.map(|verifier| (verifier, interval))))
+}
+
+/// Returns the exit code that the verifier's own commands have for the verdict.
+async fn push_once(attester: Attester, run: Run, as_json: bool) -> Result<u8> {
+    // A first measurement may take longer than a nonce lasts.
+    drop(attester.measure());
+    let (status, reasons, code) = match daemon_for(attester, &run, &[])?.0.push_once().await {
+        Ok(response) => {
+            let result =
+                Message::parse(response.payload()).and_then(|message| Claims::from_cbor(message.unverified_payload()));
+            let result = result.context("the verifier's answer is no result")?;
+            let (_, appraisal) = result.appraisals().next().context("the result has no appraisal")?;
+            let reasons = appraisal.remarks().find(|(name, _)| *name == "reasons").map(|(_, codes)| codes.to_string());
+            match appraisal.status() {
+                Tier::Affirming => ("trusted", reasons, 0),
+                Tier::Warning => ("warning", reasons, 0),
+                _ => ("untrusted", reasons, 1),
+            }
+        }
+        Err(error) => match error.downcast_ref() {
+            Some(PushError::Untrusted(codes)) => ("untrusted", Some(codes.clone()), 1),
+            _ if error.is::<NoVerdict>() => {
+                process::remark(&format!("{error:#}"));
+                ("unreachable", Some("no-evidence".into()), 3)
+            }
+            _ => return Err(error),
+        },
+    };
+    let codes: Vec<_> = reasons.iter().flat_map(|codes| codes.split(", ")).map(|code| json!({"code": code})).collect();
+    let sentence = reasons.map_or(status.into(), |codes| format!("{status}: {codes}"));
+    output::report(as_json, &json!({"status": status, "reasons": codes}), &sentence).map(|()| code)
+}
+
+async fn serve(attester: Attester, run: Run) -> Result<()> {
+    let stop = service::supervised(process::stop_signal()?);
+    match trial_token(&attester, &trial_challenge()) {
+        Err(error) if error.is::<SignerFailure>() => tracing::error!("{error:#}; it is tried again at each challenge"),
+        outcome => drop(outcome?),
+    }
+    let config = attester.config();
+    let allowed = if run.allow.is_empty() { config.allow.clone() } else { run.allow.clone() };
+    let listen = if run.listen.is_empty() { config.listen.clone() } else { run.listen.clone() };
+    let (mut daemon, push) = daemon_for(attester, &run, &allowed)?;
 
     let mut open = |uri: &Uri| {
         let address = daemon.listen(uri)?;
@@ -189,8 +275,7 @@ async fn serve(attester: Attester, run: Run) -> Result<()> {
             let _many_small_systems_have_no_ipv6 = open(&ipv6.parse()?);
         }
     }
-    if let Some(verifier) = push {
-        daemon.push(&verifier, interval, Some(&result_path))?;
+    if let Some((verifier, interval)) = push {
         tracing::info!("pushing to {verifier} every {}", duration::brief(interval));
     }
     daemon.run(stop).await;
@@ -203,15 +288,15 @@ fn check(attester: &Attester, as_json: bool) -> Result<()> {
     let mut components = Vec::new();
     for measurement in attester.measure() {
         let (kind, path) = (&measurement.of.kind, measurement.of.path.display());
-        let digest = measurement
-            .digest
-            .with_context(|| format!("cannot measure {kind} at {path}; restore it or edit attester.toml"))?;
+        let digest = measurement.digest.map_err(|error| {
+            anyhow!("cannot measure {kind} at {path}: {error}; let this user read it, or edit attester.toml")
+        })?;
         components.push(json!({"type": kind, "path": path.to_string(), "digest": hex::encode(digest), "measure": measurement.of.measure}));
     }
     let config = attester.config();
     let report = json!({
         "ok": true,
-        "name": config.name,
+        "name": attester.name(),
         "instance_id": hex::encode(attester.instance_id()),
         "profile": config.profile,
         "algorithm": attester.key().algorithm().name(),

@@ -13,6 +13,7 @@ pub mod eat;
 pub mod endpoint;
 pub mod json;
 pub mod keys;
+pub mod listings;
 pub mod mcuboot;
 pub mod psa;
 
@@ -22,7 +23,7 @@ macro_rules! targets {
     ($($name:ident)*) => { &[$((stringify!($name), $name::seeds, $name::check)),*] };
 }
 
-const TARGETS: &[Target] = targets!(aiss cbor corim cose dumps eat endpoint json keys mcuboot psa);
+const TARGETS: &[Target] = targets!(aiss cbor corim cose dumps eat endpoint json keys listings mcuboot psa);
 
 /// Puts a target's seeds into the folder that `AVOW_CORPUS` names, if it is set.
 pub fn write_seeds(target: &str) {

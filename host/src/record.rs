@@ -1,5 +1,6 @@
 //! The enrolment record: what `avow-attester init` prints and `avow-verifier device add` reads.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -79,11 +80,33 @@ impl Record {
 
     /// Reads the content of a record file.
     pub fn parse(content: &[u8]) -> Result<Self> {
-        Self::parse_with_profile(content).map(|(record, _)| record)
+        WholeRecord::parse(content).map(|whole| whole.record)
+    }
+}
+
+/// A record with what [`Record`] has no field for. That type is public with all its fields, so it can get no more.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct WholeRecord {
+    /// The rest.
+    #[serde(flatten)]
+    pub record: Record,
+    /// Whether its profile is `psa-any`.
+    #[serde(skip)]
+    pub has_any_psa_profile: bool,
+    /// Each component's digest at enrolment, by its type. One counts only where a release leaves it to each device.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub digests: BTreeMap<String, Hex>,
+}
+
+impl WholeRecord {
+    /// A record with these digests.
+    pub fn new(record: Record, digests: BTreeMap<String, Hex>) -> Self {
+        Self { record, has_any_psa_profile: false, digests }
     }
 
-    /// Like [`Self::parse`], and also returns the profile as it was given. [`Self::profile`] has no value for `psa-any`.
-    pub fn parse_with_profile(content: &[u8]) -> Result<(Self, Option<AcceptedProfile>)> {
+    /// Reads the content of a record file.
+    pub fn parse(content: &[u8]) -> Result<Self> {
         anyhow::ensure!(!content.is_empty(), "it is empty; check that `avow-attester init` has succeeded");
         let is_key_or_token =
             content.starts_with(b"-----") || avow_proto::cbor::Item::parse(content).is_ok_and(|_| content[0] >= 0x80);
@@ -96,13 +119,22 @@ impl Record {
         let text = text::json_object_in(&text).unwrap_or(&text);
         let mut json = serde_json::from_str::<serde_json::Value>(text).unwrap_or_default();
         crate::config::check_format(json["format"].as_u64().unwrap_or(1).try_into()?)?;
-        let profile = json["profile"].as_str().and_then(|name| choose(name).ok());
-        let record = if profile == Some(AcceptedProfile::AnyPsa) {
+        let has_any_psa_profile =
+            json["profile"].as_str().and_then(|name| choose(name).ok()) == Some(AcceptedProfile::AnyPsa);
+        if has_any_psa_profile {
             json["profile"] = Profile::Psa.name().into();
+        }
+        let digests = json.as_object_mut().and_then(|fields| fields.remove("digests"));
+        // The text gives errors their line, and shows a field that is there twice.
+        let record = if has_any_psa_profile || digests.is_some() {
             serde_json::from_value(json)
         } else {
             serde_json::from_str(text)
         };
-        Ok((record.context("not an enrolment record such as `avow-attester init` prints")?, profile))
+        Ok(Self {
+            record: record.context("not an enrolment record such as `avow-attester init` prints")?,
+            has_any_psa_profile,
+            digests: digests.map(serde_json::from_value).transpose().context("digests")?.unwrap_or_default(),
+        })
     }
 }

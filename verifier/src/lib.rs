@@ -53,6 +53,8 @@ mod cluster;
 
 mod challenge;
 
+mod diff;
+
 mod alerts;
 
 mod http;

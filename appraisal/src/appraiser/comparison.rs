@@ -5,6 +5,7 @@ use avow_proto::psa::Component;
 use super::Appraiser;
 use super::matching::Matching;
 use super::reported::read_signed;
+use super::software::own_digest;
 use crate::attester::Attester;
 use crate::freshness::Freshness;
 use crate::input::{AppraisalInput, ExpectedAttester};
@@ -23,6 +24,7 @@ pub struct Comparison {
 
 pub struct Line {
     pub running: Option<ReferenceValue>,
+    /// A per-device component has the device's own digest here, if one is recorded.
     pub wanted: Option<ReferenceValue>,
     pub is_met: bool,
 }
@@ -49,7 +51,7 @@ impl Appraiser {
             Some(Comparison {
                 model,
                 release: matching.as_ref().map(|matching| matching.release.name.clone()),
-                lines: matching.as_ref().map_or_else(alone, lines),
+                lines: matching.as_ref().map_or_else(alone, |matching| lines(matching, device)),
                 running: components.iter().copied().map(ReferenceValue::from).collect(),
             })
         });
@@ -57,10 +59,19 @@ impl Appraiser {
     }
 }
 
-fn lines(matching: &Matching<'_>) -> Vec<Line> {
+fn lines(matching: &Matching<'_>, device: &Attester<'_>) -> Vec<Line> {
     let (unmatched, absent) = matching.unmatched();
-    (unmatched.into_iter().map(|(component, wanted)| Line::new(Some(component), wanted, false)))
-        .chain(absent.into_iter().map(|wanted| Line::new(None, Some(wanted), false)))
-        .chain(matching.pairs().map(|(component, wanted)| Line::new(Some(component), Some(wanted), true)))
-        .collect()
+    let mut lines: Vec<_> =
+        unmatched.into_iter().map(|(component, wanted)| Line::new(Some(component), wanted, false)).collect();
+    lines.extend(absent.into_iter().map(|wanted| Line::new(None, Some(wanted), false)));
+    for (component, wanted) in matching.pairs() {
+        let mut wanted = wanted.clone();
+        if wanted.per_device {
+            wanted.digest = own_digest(device.own_digests, component).cloned();
+        }
+        let is_met = !wanted.per_device || wanted.digest.as_ref().is_some_and(|own| own.0 == component.digest());
+        lines.push(Line::new(Some(component), Some(&wanted), is_met));
+    }
+    lines.sort_by_key(|line| line.is_met);
+    lines
 }

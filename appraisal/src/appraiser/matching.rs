@@ -54,7 +54,9 @@ impl<'a> Matching<'a> {
 
     /// Whether this asks at least as much of every component as `other` does, and more of one. Both must be complete.
     pub(super) fn is_narrower_than(&self, other: &Self) -> bool {
-        let compare = |index: usize| Some(self.reference_of(index)?.compare_strictness(other.reference_of(index)?));
+        let compare = |index: usize| {
+            Some(self.reference_of(index)?.compare_strictness(other.reference_of(index)?, &self.components[index]))
+        };
         let orders = || (0..self.components.len()).filter_map(compare);
         orders().all(Ordering::is_ge) && orders().any(Ordering::is_gt)
     }

@@ -208,7 +208,8 @@ impl Appraiser {
         let no_releases = ModelReleases::default();
         let releases = self.releases.get(model).unwrap_or(&no_releases);
         let newest = input.rollback.and_then(|rollback| rollback.newest_release(device.instance_id()));
-        appraise_software(ReferenceValues { model, releases, now: input.now }, newest, claims, rules, verdict);
+        let reference_values = ReferenceValues { model, releases, own_digests: device.own_digests, now: input.now };
+        appraise_software(reference_values, newest, claims, rules, verdict);
         verdict.is_newest &= is_own;
         verdict.model = Some(model.into());
         verdict.coverage.hardware = identity::covers_hardware(device);

@@ -1,5 +1,8 @@
 //! What a signed token says of its device, for those who need that and no verdict.
 
+use std::collections::BTreeMap;
+
+use avow_common::binary::Hex;
 use avow_proto::Profile;
 use avow_proto::cose::Verifier;
 use avow_proto::psa::Omissions;
@@ -11,7 +14,7 @@ use crate::input::{AppraisalInput, ExpectedAttester, TrustAnchor};
 use crate::key::{SignatureCache, TrustedKey};
 use crate::profiles::NormalizedClaims;
 use crate::reason::{Reason, ReasonCode, revoked_device};
-use crate::release::Release;
+use crate::release::{Release, is_unmeasured};
 use crate::time::Time;
 
 /// Runs `read` on the claims, with the device as it is or was when it had the key that signed them.
@@ -96,6 +99,8 @@ pub struct ReportedIdentity {
     pub client_id: Option<i32>,
     /// The mandatory claims that it lacks.
     pub omissions: Omissions,
+    /// Of the components that it has measured, by type.
+    pub digests: BTreeMap<String, Hex>,
 }
 
 pub fn reported_identity(anchor: &TrustAnchor, token: &[u8], now: Time) -> Result<ReportedIdentity, Reason> {
@@ -107,6 +112,10 @@ pub fn reported_identity(anchor: &TrustAnchor, token: &[u8], now: Time) -> Resul
         implementation_id: claims.implementation_id.map(Vec::from),
         client_id: claims.client_id,
         omissions: claims.omissions,
+        digests: (claims.components.iter().flat_map(|components| components.iter()))
+            .filter(|component| !is_unmeasured(component))
+            .filter_map(|component| Some((component.kind()?.into(), Hex(component.digest().into()))))
+            .collect(),
     });
     identity.map_err(|mut refused| refused.reasons.remove(0))
 }

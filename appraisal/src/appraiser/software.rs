@@ -1,5 +1,8 @@
 //! Whether the components are exactly one approved release, and if not, how they differ from the nearest.
 
+use std::collections::BTreeMap;
+
+use avow_common::binary::Hex;
 use avow_proto::psa::Component;
 
 use super::matching::Matching;
@@ -9,11 +12,12 @@ use crate::release::{Approval, ReferenceValue, Release, Version, is_unmeasured, 
 use crate::time::Time;
 use crate::verdict::Verdict;
 
-/// A model's releases at one moment.
+/// A model's releases at one moment, and what one device has of its own.
 #[derive(Clone, Copy)]
 pub(crate) struct ReferenceValues<'a> {
     pub(crate) model: &'a str,
     pub(crate) releases: &'a ModelReleases,
+    pub(crate) own_digests: Option<&'a BTreeMap<String, Hex>>,
     pub(crate) now: Time,
 }
 
@@ -38,7 +42,8 @@ impl ReferenceValues<'_> {
         // under one name stays revoked under any other.
         let is_superseded =
             |one: &Matching<'_>| matches.iter().any(|other| !std::ptr::eq(one, other) && other.is_narrower_than(one));
-        let deciding = || matches.iter().filter(|one| !is_superseded(one)).map(|matching| matching.release);
+        let deciding_matches = || matches.iter().filter(|one| !is_superseded(one));
+        let deciding = || deciding_matches().map(|matching| matching.release);
         let Some(release) = deciding().max_by_key(|release| release.approval(self.now)) else {
             return explain(self.model, self.releases.all(), components, &mut verdict.reasons);
         };
@@ -46,6 +51,14 @@ impl ReferenceValues<'_> {
         verdict.release = Some(release.name.clone());
         verdict.review_at = Time::earliest(verdict.review_at, ends.min());
         verdict.reasons.extend(self.withdrawal(release).map(|reason| reason.about(&release.name)));
+        for matching in
+            deciding_matches().filter(|matching| matching.release.components.iter().any(|one| one.per_device))
+        {
+            for (component, _) in matching.pairs().filter(|(_, reference)| reference.per_device) {
+                let change = self.change_of(component).filter(|reason| !verdict.reasons.contains(reason));
+                verdict.reasons.extend(change);
+            }
+        }
         if release.approval(self.now) > Approval::Deprecated {
             return;
         }
@@ -63,6 +76,20 @@ impl ReferenceValues<'_> {
                 verdict.reasons.push(reason.about(&release.name).expecting(&left.name).seeing(&release.name));
             }
             None => verdict.is_newest = true,
+        }
+    }
+
+    /// Compares a per-device component with the device's own digest.
+    fn change_of(self, component: &Component<'_>) -> Option<Reason> {
+        let label = label(component.kind());
+        let because = |finding: &str| {
+            let message = format!("{label} {finding}; if it is right, use `device set --accept-component`");
+            ReasonCode::ChangedComponent.because(message).about(label).seeing(hex::encode(component.digest()))
+        };
+        match own_digest(self.own_digests, component) {
+            Some(own) if own.0 == component.digest() => None,
+            Some(own) => Some(because("has changed since it was recorded for this device").expecting(own)),
+            None => Some(because("is each device's own, and none is recorded for this one")),
         }
     }
 
@@ -87,6 +114,13 @@ impl ReferenceValues<'_> {
             _ => !one.is_unordered && !other.is_unordered && position(one) < position(other),
         }
     }
+}
+
+pub(super) fn own_digest<'a>(
+    own_digests: Option<&'a BTreeMap<String, Hex>>,
+    component: &Component<'_>,
+) -> Option<&'a Hex> {
+    own_digests?.get(component.kind()?)
 }
 
 /// Adds at least one reason.

@@ -21,7 +21,7 @@ pub fn label(kind: Option<&str>) -> &str {
     kind.unwrap_or("a component with no type")
 }
 
-/// What a release asks of one component: a digest, or else a signer and a least version.
+/// What a release asks of one component: a digest, a signer and a least version, or each device's own digest.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Reference))]
 #[serde(deny_unknown_fields)]
@@ -40,11 +40,19 @@ pub struct ReferenceValue {
     pub signer_id: Option<Hex>,
     #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
     pub min_version: Option<Version>,
+    /// Whether its digest is the one that is recorded for each device.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[cfg_attr(feature = "openapi", schema(required = false))]
+    pub per_device: bool,
 }
 
 impl ReferenceValue {
     pub fn by_signer(kind: Option<String>, signer_id: Hex, min_version: Version) -> Self {
         Self { kind, signer_id: Some(signer_id), min_version: Some(min_version), ..Self::default() }
+    }
+
+    pub fn per_device(kind: &str) -> Self {
+        Self { kind: Some(kind.into()), per_device: true, ..Self::default() }
     }
 
     pub fn digests(&self) -> impl Iterator<Item = &Hex> {
@@ -89,6 +97,7 @@ impl ReferenceValue {
         self.signer_id.as_ref().is_none_or(|signer| Some(&signer.0[..]) == component.signer_id())
     }
 
+    /// For a per-device component, the digest is still to be compared with the device's own.
     pub fn accepts(&self, component: &Component<'_>) -> bool {
         let is_new_enough = |least: &Version| {
             let version = component.version().and_then(|version| version.parse().ok());
@@ -101,13 +110,14 @@ impl ReferenceValue {
         self.has_type_of(component)
             && self.has_signer_of(component)
             && !is_unmeasured(component)
-            && if self.digest.is_some() { self.has_digest_of(component) } else { passes_rule() }
+            && if self.digest.is_some() { self.has_digest_of(component) } else { self.per_device || passes_rule() }
     }
 
     /// Orders two reference values that accept the same component. The greater one is stricter: it accepts fewer others.
-    pub fn compare_strictness(&self, other: &Self) -> Ordering {
+    /// A device's own digest is as strict as the release's.
+    pub fn compare_strictness(&self, other: &Self, component: &Component<'_>) -> Ordering {
         match (&self.min_version, &other.min_version) {
-            (Some(own), Some(others)) => own.compare(others),
+            (Some(own), Some(others)) => own.compare_for(others, component.version()),
             (own, others) => own.is_none().cmp(&others.is_none()),
         }
     }
@@ -134,6 +144,7 @@ impl ReferenceValue {
     /// The digest, or the rule in words.
     pub fn demand(&self) -> String {
         match (&self.digest, &self.signer_id, &self.min_version) {
+            (None, ..) if self.per_device => "each device's own".into(),
             (None, Some(signer), Some(least)) => format!("version {least} or later by signer {signer}"),
             (digest, ..) => digest.as_ref().map(Hex::to_string).unwrap_or_default(),
         }
@@ -144,7 +155,7 @@ impl ReferenceValue {
             return Err(Error::Unmeasured(self.label().into()));
         }
         let has_signer = self.signer_id.as_ref().is_some_and(|signer| signer.0.len() >= 32 && !is_blank(&signer.0));
-        if self.digest.is_none() && !has_signer {
+        if self.digest.is_none() && !has_signer && !self.per_device {
             return Err(Error::SignerId(self.label().into()));
         }
         Ok(())

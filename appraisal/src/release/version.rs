@@ -30,6 +30,14 @@ impl Version {
         self.rank.cmp(&other.rank)
     }
 
+    /// Orders two least versions by what they ask of `reported`. A build number that it lacks was never checked.
+    pub(super) fn compare_for(&self, other: &Self, reported: Option<&str>) -> Ordering {
+        if reported.is_some_and(|version| version.contains('+')) {
+            return self.compare(other);
+        }
+        Rank { build: 0, ..self.rank.clone() }.cmp(&Rank { build: 0, ..other.rank.clone() })
+    }
+
     pub fn has_build_number(&self) -> bool {
         self.text.contains('+')
     }

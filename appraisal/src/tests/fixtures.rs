@@ -70,6 +70,7 @@ impl Device {
 
     pub(crate) fn attester(&self) -> Attester<'_> {
         Attester {
+            own_digests: None,
             name: &self.name,
             credentials: self.credentials(),
             former: self.former.as_ref().map(|(former, until)| (former.credentials(), *until)),

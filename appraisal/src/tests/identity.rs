@@ -146,6 +146,7 @@ fn enrolment_from_a_token_takes_all_that_later_tokens_are_held_to() {
     let anchor = TrustAnchor { keys: vec![board.device().key], ..TrustAnchor::default() };
     let expected = ReportedIdentity {
         omissions: Default::default(),
+        digests: V1.iter().map(|(kind, byte)| (kind.to_string(), Hex(vec![*byte; 32]))).collect(),
         instance_id: Some(board.instance_id.into()),
         key: Some(board.device().key),
         profile: Profile::PsaLegacy,
@@ -164,4 +165,15 @@ fn each_profile_names_its_device_and_no_form_passes_the_size_limit() {
     }
     let padded = |size: usize| UnverifiedIdentity::by(format!("{{}}{}", " ".repeat(size - 2)).as_bytes()).map(drop);
     assert!(padded(avow_proto::MAX_TOKEN_SIZE).is_ok() && padded(avow_proto::MAX_TOKEN_SIZE + 1).is_err());
+}
+
+#[test]
+fn a_text_key_in_cbor_names_no_device() {
+    let claimed = |claim: &[u8]| {
+        let token =
+            [b"\xd2\x84\x43\xa1\x01\x26\xa0", &[0x41 + claim.len() as u8, 0xa1][..], claim, b"\x58\x40", &[1; 64]];
+        crate::envelope::UnverifiedIdentity::by(&token.concat()).unwrap().instance_id
+    };
+    assert_eq!(claimed(b"\x19\x01\x00\x47\x02\x02\x02\x02\x02\x02\x02"), Some(vec![2; 7]));
+    assert_eq!(claimed(b"\x64ueid\x6cAgICAgICAgIC"), None);
 }

@@ -303,7 +303,7 @@ proptest! {
     fn matching_agrees_with_trying_every_pairing(wanted in small_components(), components in small_components()) {
         let releases = [Release { components: wanted.into_iter().map(ReferenceValue::from).collect(), ..Release::new(MODEL, "1") }];
         let mut verdict = Verdict::untrusted(Vec::new());
-        ReferenceValues { model: MODEL, releases: &releases[..].into(), now: Time(0) }.check(&components, None, &mut verdict);
+        ReferenceValues { model: MODEL, releases: &releases[..].into(), own_digests: None, now: Time(0) }.check(&components, None, &mut verdict);
         let matched = verdict.release.is_some();
         prop_assert_eq!(matched, can_pair(&releases[0].components, &components));
         prop_assert_eq!(matched, verdict.reasons.is_empty());

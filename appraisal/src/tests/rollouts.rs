@@ -1,4 +1,5 @@
 use super::*;
+use crate::release::ReferenceValue;
 
 const SIGNER: [u8; 32] = [5; 32];
 
@@ -16,7 +17,7 @@ fn app(version: &str) -> Component<'_> {
 
 fn check(releases: &[Release], components: &[Component<'_>], newest: Option<&str>, now: i64) -> Verdict {
     let mut verdict = Verdict::untrusted(Vec::new());
-    ReferenceValues { model: MODEL, releases: &releases.into(), now: Time(now) }.check(
+    ReferenceValues { model: MODEL, releases: &releases.into(), own_digests: None, now: Time(now) }.check(
         components,
         newest,
         &mut verdict,
@@ -174,4 +175,36 @@ fn a_component_taken_from_a_token_is_held_to_its_signer_unless_that_is_blank() {
     let [signed, blank] = [app("1"), app("1").with_signer_id(&[0; 32])].map(ReferenceValue::from);
     assert_eq!([signed.accepts(&app("1")), signed.accepts(&stranger), blank.accepts(&stranger)], [true, false, true]);
     assert_eq!(signed.version.as_deref(), Some("1"));
+}
+
+#[test]
+fn a_build_number_that_was_not_reported_lifts_no_revocation() {
+    let releases = [revoked(rule("old", "1.1.0")), rule("fixed", "1.1.0+7")];
+    assert_eq!(reasons(&releases, app("1.1.0")), [ReasonCode::RevokedRelease]);
+    assert_eq!(reasons(&releases, app("1.1.0+7")), []);
+}
+
+#[test]
+fn a_per_device_component_needs_the_recorded_digest_and_lifts_no_revocation() {
+    let exact = Release::new(MODEL, "exact").with_component("App", &[2; 32]);
+    let own = Release { components: vec![ReferenceValue::per_device("App")], ..Release::new(MODEL, "own") };
+    let judge = |releases: &[Release], recorded: Option<(&str, u8)>, digest: u8| {
+        let digests = recorded.into_iter().map(|(kind, byte)| (kind.into(), Hex(vec![byte; 32]))).collect();
+        let (mut verdict, digest) = (Verdict::untrusted(Vec::new()), [digest; 32]);
+        let values =
+            ReferenceValues { model: MODEL, releases: &releases.into(), own_digests: Some(&digests), now: Time(0) };
+        values.check(&[Component::new(&digest).with_kind("App")], None, &mut verdict);
+        verdict.reasons.iter().map(|reason| reason.code()).collect::<Vec<_>>()
+    };
+    let alone = std::slice::from_ref(&own);
+    assert_eq!(judge(alone, Some(("App", 3)), 3), []);
+    for recorded in [None, Some(("App", 4)), Some(("Other", 3))] {
+        assert_eq!(judge(alone, recorded, 3), [ReasonCode::ChangedComponent]);
+    }
+    assert_eq!(judge(alone, Some(("App", 0)), 0), [ReasonCode::MissingComponent]);
+    // A recorded digest counts for nothing where the release has its own.
+    assert_eq!(judge(std::slice::from_ref(&exact), Some(("App", 3)), 3), [ReasonCode::UnknownComponent]);
+    for releases in [[revoked(own.clone()), exact.clone()], [revoked(exact), own]] {
+        assert_eq!(judge(&releases, Some(("App", 2)), 2), [ReasonCode::RevokedRelease]);
+    }
 }

@@ -5,6 +5,9 @@ use avow_transport::Config;
 /// Tokens that may be in the making at once.
 pub const CONCURRENT_TOKENS: usize = 16;
 
+/// Queries for a listing that are answered at once.
+pub const CONCURRENT_LISTINGS: usize = 2;
+
 /// For the endpoint that answers challenges.
 pub fn serving_config() -> Config {
     Config::default()

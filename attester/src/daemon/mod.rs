@@ -9,11 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use avow_transport::{Driver, Event, Incoming, Psk, RequestId, Uri};
+use avow_host::measure::Digest;
+use avow_host::measure::query::Query;
+use avow_transport::{Code, Driver, Event, Incoming, OCTET_STREAM, Psk, RequestId, Response, Uri};
 use tokio::task::JoinSet;
 
-use self::limits::{CONCURRENT_TOKENS, serving_config};
+use self::limits::{CONCURRENT_LISTINGS, CONCURRENT_TOKENS, serving_config};
+pub(crate) use self::push::NoVerdict;
 use self::push::PushTask;
+use crate::responder::is_private;
 use crate::{Challenge, Decision, Responder};
 
 /// Whatever turns a challenge into a signed token. It runs on a thread of its own, so it may block.
@@ -26,6 +30,30 @@ pub trait TokenSource: Send + Sync {
     fn is_quick(&self) -> bool {
         false
     }
+
+    /// What lists the files of its components, if anything does.
+    #[doc(hidden)]
+    fn listings(&self) -> Option<&dyn ListingSource> {
+        None
+    }
+}
+
+/// Marks an error that may be temporary, unlike a mistake in the configuration.
+#[derive(Debug)]
+pub(crate) struct SignerFailure;
+
+impl std::fmt::Display for SignerFailure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the signer failed")
+    }
+}
+
+/// Gives a verifier the files of the components that were measured last.
+pub trait ListingSource {
+    fn instance_id(&self) -> &[u8];
+    /// The digests of the components that have a listing.
+    fn listed_digests(&self) -> Vec<Digest>;
+    fn answer(&self, query: &Query) -> Vec<u8>;
 }
 
 /// Serves tokens over CoAP. It must be used inside a tokio runtime.
@@ -34,6 +62,9 @@ pub struct Daemon {
     responder: Responder,
     source: Arc<dyn TokenSource>,
     token_tasks: JoinSet<(RequestId, Challenge, Result<Vec<u8>>)>,
+    listing_tasks: JoinSet<(RequestId, Response)>,
+    /// Whether the last challenge found no room, so that a run of them is logged once.
+    is_full: bool,
     push: Option<PushTask>,
     psk: Option<Psk>,
     max_datagram: u16,
@@ -47,6 +78,8 @@ impl Daemon {
             responder,
             source,
             token_tasks: JoinSet::new(),
+            listing_tasks: JoinSet::new(),
+            is_full: false,
             push: None,
             psk: None,
             max_datagram: u16::MAX,
@@ -104,6 +137,7 @@ impl Daemon {
                 () = &mut stop => return self.driver.flush(),
                 () = self.driver.turn(None) => {}
                 Some(Ok((id, challenge, token))) = self.token_tasks.join_next() => self.answer(id, &challenge, token),
+                Some(Ok((id, response))) = self.listing_tasks.join_next() => self.respond(id, response),
             }
             if let Some(result) = &mut result {
                 self.responder.set_result(result.borrow_and_update().as_deref());
@@ -118,6 +152,9 @@ impl Daemon {
 
     fn handle(&mut self, incoming: &Incoming) {
         let (now, id) = (self.driver.now(), incoming.id());
+        if incoming.request().is_for("/listing") && self.source.listings().is_some() {
+            return self.list(incoming);
+        }
         let response = match self.responder.handle(now, incoming.peer(), incoming.request()) {
             Decision::Respond(response) => response,
             Decision::Attest(challenge) if self.token_tasks.is_empty() && self.source.is_quick() => {
@@ -125,9 +162,15 @@ impl Daemon {
                 return self.driver.flush();
             }
             Decision::Attest(challenge) if self.token_tasks.len() >= CONCURRENT_TOKENS => {
+                if !std::mem::replace(&mut self.is_full, true) {
+                    tracing::warn!(
+                        "{CONCURRENT_TOKENS} challenges wait for a measurement or a signature; further ones get 5.03"
+                    );
+                }
                 self.responder.answer(&challenge, None)
             }
             Decision::Attest(challenge) => {
+                self.is_full = false;
                 let source = self.source.clone();
                 self.token_tasks.spawn_blocking(move || {
                     let token = source.token(&challenge);
@@ -142,7 +185,44 @@ impl Daemon {
 
     fn answer(&mut self, id: RequestId, challenge: &Challenge, token: Result<Vec<u8>>) {
         let token = token.inspect_err(|error| tracing::error!("cannot make a token: {error:#}"));
+        self.respond(id, self.responder.answer(challenge, token.ok()));
+    }
+
+    fn respond(&mut self, id: RequestId, response: Response) {
         let now = self.driver.now();
-        self.driver.endpoint().respond(now, id, self.responder.answer(challenge, token.ok()));
+        self.driver.endpoint().respond(now, id, response);
+    }
+
+    /// File names say more than a token does, so a network that is allowed to ask for tokens gets none.
+    fn list(&mut self, incoming: &Incoming) {
+        let (id, request) = (incoming.id(), incoming.request());
+        let refusal = match Query::parse(request.payload()) {
+            _ if !is_private(incoming.peer()) => Response::error(Code::UNAUTHORIZED, "only over DTLS or loopback"),
+            _ if request.method() != Code::POST => Response::error(Code::METHOD_NOT_ALLOWED, "use POST"),
+            None => Response::error(Code::BAD_REQUEST, "not a query"),
+            Some(_) if self.listing_tasks.len() >= CONCURRENT_LISTINGS => {
+                Response::error(Code::SERVICE_UNAVAILABLE, "busy")
+            }
+            Some(query) => {
+                let source = self.source.clone();
+                self.listing_tasks.spawn_blocking(move || {
+                    let answer = source.listings().map(|listings| listings.answer(&query)).unwrap_or_default();
+                    (
+                        id,
+                        Response::new(Code::CHANGED)
+                            .with_content_format(OCTET_STREAM)
+                            .with_max_age(0)
+                            .with_payload(answer),
+                    )
+                });
+                return;
+            }
+        };
+        self.respond(id, refusal);
+    }
+
+    /// Pushes once, as [`Self::push`] has set it up, and returns the signed result.
+    pub(crate) async fn push_once(self) -> Result<Response> {
+        self.push.context("name the verifier with --push, or in attester.toml")?.once(&self.source).await
     }
 }

@@ -5,13 +5,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use avow_host::measure::Digest;
+use avow_host::measure::query::Query;
 use avow_host::{duration, files};
-use avow_transport::{Driver, Failure, HandshakeCause, Peer, Psk, Request, Response, Uri};
+use avow_transport::{Code, Driver, Failure, HandshakeCause, OCTET_STREAM, Peer, Psk, Request, Response, Uri};
 use tokio::sync::watch;
 
-use super::TokenSource;
 use super::limits::pushing_config;
+use super::{SignerFailure, TokenSource};
 use crate::{PushError, Pusher};
+
+/// A refused nonce or a busy verifier is worth this many tries of a single push.
+const TRIES: usize = 3;
+
+/// Marks an error of a single push that is neither a verdict nor a fault of the device.
+#[derive(Debug)]
+pub(crate) struct NoVerdict;
+
+impl std::fmt::Display for NoVerdict {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the verifier gave no verdict")
+    }
+}
 
 pub(super) struct PushTask {
     driver: Driver,
@@ -19,6 +34,10 @@ pub(super) struct PushTask {
     psk: Option<Psk>,
     max_datagram: u16,
     result_file: Option<PathBuf>,
+    /// Where the last push went.
+    peer: Option<Peer>,
+    /// The listings that the verifier has had its chance to fetch, since it last refused our software.
+    offered: Vec<Digest>,
     pub(super) result: watch::Sender<Option<Vec<u8>>>,
 }
 
@@ -34,7 +53,16 @@ impl PushTask {
         let driver = Driver::new(pushing_config());
         let pusher = Pusher::new(driver.now(), verifier.clone(), content_format, interval, rand::random());
         let kept = result_file.as_ref().and_then(|path| files::read(path, avow_proto::MAX_TOKEN_SIZE).ok());
-        Self { driver, pusher, psk, max_datagram, result_file, result: watch::Sender::new(kept) }
+        Self {
+            driver,
+            pusher,
+            psk,
+            max_datagram,
+            result_file,
+            peer: None,
+            offered: Vec::new(),
+            result: watch::Sender::new(kept),
+        }
     }
 
     /// Never returns. It logs an outcome only when it differs from the last.
@@ -43,14 +71,7 @@ impl PushTask {
         let mut last = None;
         loop {
             tokio::time::sleep(self.pusher.due() - self.driver.now()).await;
-            let outcome = self.push(&source).await;
-            let status = match outcome {
-                Ok(response) => self.store_result(response),
-                Err(error) if matches!(error.downcast_ref(), Some(PushError::Untrusted(_))) => {
-                    self.clear_result().and(Err(error))
-                }
-                Err(error) => Err(error),
-            };
+            let status = self.push_and_follow_up(&source).await.and_then(|response| self.check_lifetime(&response));
             let status = Some(status.map_err(|error| format!("{error:#}")));
             match &status {
                 _ if status == last => {}
@@ -61,12 +82,83 @@ impl PushTask {
         }
     }
 
+    /// Pushes now. An error holds a [`PushError::Untrusted`] if that is the verdict.
+    pub(super) async fn once(mut self, source: &Arc<dyn TokenSource>) -> Result<Response> {
+        let mut outcome = self.push_and_follow_up(source).await;
+        for _ in 1..TRIES {
+            if !outcome.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(PushError::Unexpected(..)))) {
+                break;
+            }
+            tokio::time::sleep((self.pusher.due() - self.driver.now()).min(Duration::from_secs(5))).await;
+            outcome = self.push_and_follow_up(source).await;
+        }
+        self.driver.close();
+        outcome.map_err(|error| match error.downcast_ref() {
+            Some(PushError::Untrusted(_)) => error,
+            _ if error.is::<SignerFailure>() => error,
+            _ => error.context(NoVerdict),
+        })
+    }
+
+    async fn push_and_follow_up(&mut self, source: &Arc<dyn TokenSource>) -> Result<Response> {
+        let outcome = self.push(source).await;
+        match &outcome {
+            Ok(response) => {
+                self.store_result(response)?;
+                self.offer_listings(source).await;
+            }
+            Err(error) => {
+                if let Some(PushError::Untrusted(codes)) = error.downcast_ref() {
+                    self.clear_result()?;
+                    if codes.contains("-component") || codes.contains("mixed-release") {
+                        self.offered.clear();
+                        self.offer_listings(source).await;
+                    }
+                    // What it runs may be approved next, and that release will need its listing.
+                    self.offered.clear();
+                }
+            }
+        }
+        outcome
+    }
+
+    /// The verifier cannot call us, so it asks its questions in its responses, until one is empty.
+    async fn offer_listings(&mut self, source: &Arc<dyn TokenSource>) {
+        let is_private = |peer: &Peer| self.psk.is_some() || peer.address().ip().is_loopback();
+        let (Some(listings), Some(peer)) = (source.listings(), self.peer.filter(is_private)) else { return };
+        let (digests, id) = (listings.listed_digests(), listings.instance_id());
+        if digests == self.offered {
+            return;
+        }
+        let (sender, mut answer) = ([&[id.len() as u8], id].concat(), Vec::new());
+        // The next push must not wait longer, or a large listing would cost the device its pass.
+        let deadline = self.driver.now() + self.pusher.interval();
+        while self.driver.now() < deadline {
+            let request = self.pusher.verifier().request(Code::POST, "/listing");
+            let Ok(response) = self.ask(peer, request.with_body(OCTET_STREAM, [&sender[..], &answer].concat())).await
+            else {
+                return;
+            };
+            let Some(query) = Query::parse(response.payload()).filter(|_| response.code().is_success()) else {
+                if response.code() != Code::SERVICE_UNAVAILABLE {
+                    self.offered = digests;
+                }
+                return;
+            };
+            let source = source.clone();
+            let answering =
+                tokio::task::spawn_blocking(move || source.listings().map(|listings| listings.answer(&query)));
+            answer = answering.await.ok().flatten().unwrap_or_default();
+        }
+    }
+
     async fn push(&mut self, source: &Arc<dyn TokenSource>) -> Result<Response> {
         let verifier = self.pusher.verifier().clone();
         let address =
             tokio::task::spawn_blocking(move || verifier.resolve()).await.unwrap_or_else(|error| Err(error.into()));
         let peer = address.and_then(|address| self.driver.peer(address));
         let peer = peer.inspect_err(|_| self.pusher.back_off(self.driver.now()))?;
+        self.peer = Some(peer);
         let outcome = self.ask(peer, self.pusher.nonce_request()).await;
         let mut challenge = self.pusher.take_nonce(self.driver.now(), outcome).map_err(|error| self.explain(error))?;
         if self.psk.is_some() || peer.address().ip().is_loopback() {
@@ -100,11 +192,15 @@ impl PushTask {
         self.driver.ask(peer, request.with_max_datagram(self.max_datagram.into()), self.pusher.timeout()).await
     }
 
-    fn store_result(&self, response: Response) -> Result<()> {
+    fn store_result(&self, response: &Response) -> Result<()> {
         self.result.send_replace(Some(response.payload().into()));
         if let Some(path) = &self.result_file {
             files::replace(path, response.payload(), files::SHARED)?;
         }
+        Ok(())
+    }
+
+    fn check_lifetime(&self, response: &Response) -> Result<()> {
         let interval = self.pusher.interval();
         // Max-Age is rounded down.
         let outlasts = response.max_age().is_none_or(|seconds| Duration::from_secs(u64::from(seconds) + 1) > interval);

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use avow_host::binary::Hex;
 use avow_host::command::Command;
 use avow_host::config::{ByName, Named, optional_text, parsed_list};
+use avow_host::measure::{RuleFlags, Rules};
 use avow_host::text::check_name;
 use avow_host::watermark::Uuid;
 use avow_proto::cbor::Value;
@@ -15,6 +16,7 @@ use avow_proto::{Lifecycle, Profile};
 use avow_transport::Uri;
 use serde::Deserialize;
 
+use super::source::Source;
 use crate::Network;
 
 pub(super) const FILE: &str = "attester.toml";
@@ -25,7 +27,8 @@ pub(super) const FILE: &str = "attester.toml";
 pub(crate) struct Config {
     #[serde(rename = "format")]
     _format: Option<u32>,
-    pub(crate) name: String,
+    /// Without one, the device has the name that `init` took from its host.
+    pub(crate) name: Option<String>,
     pub(crate) model: Option<String>,
     pub(crate) profile: ByName<Profile>,
     pub(crate) key: PathBuf,
@@ -49,7 +52,9 @@ pub(crate) struct Config {
     pub(crate) submodules: Vec<Submodule>,
     #[serde(default)]
     pub(crate) measure: MeasureTime,
-    pub(crate) root: Option<PathBuf>,
+    #[serde(default, deserialize_with = "avow_host::duration::optional")]
+    pub(crate) reread_every: Option<Duration>,
+    root: Option<PathBuf>,
     #[serde(default, deserialize_with = "parsed_list")]
     pub(crate) listen: Vec<Uri>,
     #[serde(default, deserialize_with = "parsed_list")]
@@ -176,11 +181,67 @@ pub(crate) struct Component {
     /// Whether the file holds the digest that a bootloader has taken.
     #[serde(default)]
     pub(crate) holds_digest: bool,
+    #[serde(default)]
+    pub(crate) source: Source,
+    #[serde(default)]
+    pub(crate) exclude: Vec<String>,
+    #[serde(default)]
+    pub(crate) owners: bool,
 }
 
 impl Component {
     pub(super) fn new(kind: &str, path: PathBuf) -> Self {
-        Self { kind: kind.into(), path, version: None, signer_id: None, measure: None, holds_digest: false }
+        Self {
+            kind: kind.into(),
+            path,
+            version: None,
+            signer_id: None,
+            measure: None,
+            holds_digest: false,
+            source: Source::Files,
+            exclude: Vec::new(),
+            owners: false,
+        }
+    }
+
+    /// The components that `TYPE=PATH` arguments name. A path may start with `verity:` or `container:`.
+    pub(crate) fn from_flags(assignments: &[(String, PathBuf)], flags: &RuleFlags) -> Result<Vec<Self>> {
+        flags.check(assignments)?;
+        let mut components = Vec::new();
+        for (kind, path) in assignments {
+            // Links are kept as they are: one that is pointed at a new version must show in the token.
+            let (source, path) = match path.to_str().filter(|_| !path.exists()).and_then(|text| text.split_once(':')) {
+                Some(("verity", device)) => (Source::Verity, std::path::absolute(device)?),
+                Some(("container", name)) => (Source::Container, name.into()),
+                _ => (Source::Files, std::path::absolute(path)?),
+            };
+            let rules = flags.rules_for(kind)?;
+            let exclude = rules.excludes().map(String::from).collect();
+            components.push(Self { source, exclude, owners: rules.has_owners(), ..Self::new(kind, path) });
+        }
+        Self::check_all(&components).map(|()| components)
+    }
+
+    pub(crate) fn rules(&self) -> Result<Rules> {
+        Rules::new(&self.exclude, self.owners)
+    }
+
+    fn check_all(components: &[Self]) -> Result<()> {
+        let most = avow_proto::MAX_COMPONENTS;
+        ensure!(components.len() <= most, "there are more than {most} components; measure their folder instead");
+        for (index, component) in components.iter().enumerate() {
+            let kind = &component.kind;
+            check_name("component type", kind)?;
+            let repeated = components[..index].iter().any(|other| other.kind == *kind);
+            ensure!(!repeated, "two components have the type {kind:?}; give each its own");
+            let has_rules = !component.rules().with_context(|| kind.clone())?.is_empty();
+            let settings = [has_rules, component.holds_digest, component.source != Source::Files];
+            ensure!(
+                settings.into_iter().filter(|is_set| *is_set).count() <= 1,
+                "{kind} may have only one of: excludes and owners, holds_digest, and a source"
+            );
+        }
+        Ok(())
     }
 }
 
@@ -194,23 +255,24 @@ impl Config {
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        check_name("name", &self.name)?;
+        if let Some(name) = &self.name {
+            check_name("name", name)?;
+        }
         if let Some(model) = &self.model {
             check_name("model", model)?;
         }
-        let most = avow_proto::MAX_COMPONENTS;
-        ensure!(self.components.len() <= most, "there are more than {most} components; measure their folder instead");
-        for (index, component) in self.components.iter().enumerate() {
-            check_name("component type", &component.kind)?;
-            let repeated = self.components[..index].iter().any(|other| other.kind == component.kind);
-            ensure!(!repeated, "two components have the type {:?}; give each its own", component.kind);
-        }
+        Component::check_all(&self.components)?;
         if let Some(signer) = &self.signer {
             signer.check()?;
         }
         self.check_relay()?;
         self.check_profile()?;
         self.check_eat()
+    }
+
+    /// Where /proc, /sys and /boot are looked for.
+    pub(super) fn root(&self) -> &Path {
+        self.root.as_deref().unwrap_or(Path::new("/"))
     }
 
     pub(super) fn relay(&self) -> Option<&Command> {

@@ -7,6 +7,7 @@ mod secrets;
 mod setup;
 mod signer;
 mod software;
+mod source;
 mod tokens;
 
 use std::os::unix::fs::MetadataExt;
@@ -16,19 +17,18 @@ use anyhow::{Context, Result, bail, ensure};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::ByName;
 use avow_host::key::Key;
-use avow_host::record::{KeyHolder, Record};
+use avow_host::record::{KeyHolder, Record, WholeRecord};
 use avow_proto::Profile;
 use avow_proto::cose::Signer;
 use avow_transport::Psk;
 
 use self::boot::Boot;
-pub(crate) use self::config::Config;
+pub(crate) use self::config::{Component, Config};
 use self::pi::Pi;
 use self::secrets::SecretFile;
 pub(crate) use self::setup::InitOptions;
 pub use self::setup::Setup;
 use self::signer::ExternalSigner;
-pub(crate) use self::signer::SignerFailure;
 pub(crate) use self::software::Measurement;
 use self::software::Software;
 
@@ -36,6 +36,7 @@ use self::software::Software;
 pub struct Attester {
     dir: PathBuf,
     config: Config,
+    name: String,
     key: Key,
     external_signer: Option<ExternalSigner>,
     psk: Psk,
@@ -53,6 +54,7 @@ impl Attester {
     pub fn open(dir: &Path) -> Result<Self> {
         let config = Config::load(dir)?;
         let key_path = dir.join(&config.key);
+        ensure!(!setup::is_fresh(dir, &config), "{} has no key yet; run `avow-attester init`", dir.display());
         let key = Key::load(&key_path, None).map_err(|error| {
             let cause =
                 if key_path.exists() { format!("is no usable key ({})", error.root_cause()) } else { "is gone".into() };
@@ -61,7 +63,7 @@ impl Attester {
                 key_path.display()
             )
         })?;
-        let root = config.root.as_deref().unwrap_or(Path::new("/"));
+        let root = config.root();
         let (boot, profile) = (Boot::current(root), config.profile.0);
         let derived = || key.instance_id().map(|id| id[..if profile == Profile::Aiss { 17 } else { 33 }].to_vec());
         let instance_id = config
@@ -72,6 +74,7 @@ impl Attester {
             .map_or_else(derived, Ok)?;
         let attester = Self {
             dir: dir.into(),
+            name: setup::name_of(dir, &config)?,
             external_signer: config
                 .signer
                 .as_ref()
@@ -97,7 +100,9 @@ impl Attester {
 
     /// The enrolment record, as JSON. It holds the pre-shared key, so it is a secret.
     pub fn record(&self) -> Result<String> {
-        Ok(serde_json::to_string_pretty(&self.enrolment())? + "\n")
+        let digest = |measured: Measurement<'_>| Some((measured.of.kind.clone(), Hex(measured.digest.ok()?.into())));
+        let record = WholeRecord::new(self.enrolment(), self.measure().into_iter().filter_map(digest).collect());
+        Ok(serde_json::to_string_pretty(&record)? + "\n")
     }
 
     /// The key for DTLS, under the device's instance ID in hex.
@@ -110,7 +115,7 @@ impl Attester {
         let secret = |key: &Option<secrets::Bytes>| key.as_ref().map(|key| SecretHex(key.to_vec()));
         Record {
             format: 1,
-            name: Some(config.name.clone()),
+            name: Some(self.name.clone()),
             instance_id: Hex(self.instance_id.clone()),
             key: self.key.clone(),
             model: config.model.clone(),
@@ -127,6 +132,10 @@ impl Attester {
 
     pub(crate) fn config(&self) -> &Config {
         &self.config
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.name
     }
 
     pub(crate) fn key(&self) -> &Key {

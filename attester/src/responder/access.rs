@@ -45,7 +45,7 @@ impl Network {
 }
 
 /// Whether nobody else can pose as the peer, or read what it is told.
-pub(super) fn is_private(peer: Peer) -> bool {
+pub(crate) fn is_private(peer: Peer) -> bool {
     peer.is_secure() || peer.address().ip().to_canonical().is_loopback()
 }
 

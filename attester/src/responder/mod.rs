@@ -10,6 +10,8 @@ use avow_proto::binding;
 use avow_transport::{Code, Instant, OCTET_STREAM, Peer, Request, Response};
 
 use self::access::AccessControl;
+#[cfg(feature = "daemon")]
+pub(crate) use self::access::is_private;
 pub use self::access::{Network, NetworkError};
 use self::limiter::RateLimiter;
 

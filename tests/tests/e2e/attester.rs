@@ -20,7 +20,7 @@ fn init_keeps_the_key() {
     assert_eq!(site.path("pi/key.pem").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     site.refused("avow-attester init --dir pi --alg ES384", "its key is kept");
     site.ok("avow-attester init --dir two --measure App=pi.bin --measure BL=pi.bin");
-    site.refused("avow-attester init --dir two --measure App=pi.bin", "--measure differs");
+    site.refused("avow-attester init --dir two --measure App=pi.bin", "--measure, --exclude or --owners differs");
     std::fs::remove_file(site.path("pi/attester.toml")).unwrap();
     site.init("pi", "");
     assert_eq!((site.read("pi/key.pem"), site.read("pi.json")), (key, record));

@@ -381,6 +381,20 @@ fn a_request_or_a_chain_in_any_order_gives_the_devices_key() {
     assert_eq!(enrol("expired.pem"), (own.0, true));
     site.write("unrelated.pem", joined(["other.pem", "board.pem"]));
     site.refused("avow-verifier device add --key unrelated.pem", "not one chain");
+
+    site.ok("openssl x509 -in ca.pem -addtrust clientAuth -trustout -out trusted.pem");
+    site.write("trusted-first.pem", joined(["trusted.pem", "board.pem"]));
+    assert_eq!(enrol("trusted-first.pem"), enrol("board.key"));
+    site.ok(&format!(
+        "openssl x509 -req -in board.csr -CA ca.pem -CAkey ca.key -set_serial 0x{} -out odd.pem",
+        "11".repeat(24)
+    ));
+    let leaf = String::from_utf8(site.read("board.pem")).unwrap();
+    site.write("cut.pem", leaf.replace(&format!("{}\n", leaf.lines().nth(3).unwrap()), ""));
+    for (second, words) in [("odd.pem", "cannot be read"), ("cut.pem", "damaged"), ("board.csr", "different keys")] {
+        site.write("two.pem", joined(["ca.pem", second]));
+        site.refused("avow-verifier device add --key two.pem", words);
+    }
 }
 
 #[test]
@@ -408,6 +422,9 @@ fn what_imgtool_signs_is_approved_as_each_kind_of_tf_m_reports_it() {
         site.refused(&add("--image-key stranger.pem"), "no --image-key has signed SPE");
         assert_eq!(site.run(&add("--image-key public.pem")).stderr.contains("unchecked"), flags.contains("-E"));
         site.ok(&add("--image-key stranger.pem --image-key signer.pem"));
+        if flags.contains("-E") {
+            site.refused(&add("--image-key public.pem --signer public.pem"), "give --min-version");
+        }
 
         let image = site.json(&format!("avow-verifier inspect {file}"))["images"][0].take();
         let [digest, signer] = ["digest", "signer_id"].map(|name| hex::decode(image[name].as_str().unwrap()).unwrap());
@@ -452,4 +469,20 @@ fn a_real_device_crosses_from_tf_m_2_1_to_2_2() {
         let line = format!("avow-verifier verify {} --nonce {}", token(version), nonce.as_str().unwrap());
         assert_eq!(site.verdict(&line), "trusted");
     }
+}
+
+#[test]
+#[ignore = "needs imgtool"]
+fn a_signed_image_that_is_marked_encrypted_cannot_bring_another_digest() {
+    let site = Site::new();
+    site.write("code.bin", "code".repeat(99));
+    site.ok("python -m imgtool.main keygen -t ecdsa-p256 -k signer.pem");
+    site.ok("python -m imgtool.main sign -k signer.pem -v 1.1.0 -H 32 --pad-header -S 4096 code.bin signed.bin");
+    let mut image = site.read("signed.bin");
+    // Encrypted and compressed, with a protected area that states the hash of the unpacked image.
+    image[16..18].copy_from_slice(&[4, 4]);
+    image[10] = 40;
+    image.splice(428..428, [8, 0x69, 40, 0, 0x71, 0, 32, 0].into_iter().chain([0xee; 32]));
+    site.write("edited.bin", image);
+    site.refused("avow-verifier release add 1 --model m --image App=edited.bin --image-key signer.pem", "can vouch");
 }

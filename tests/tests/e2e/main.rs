@@ -14,6 +14,7 @@ mod fleet;
 mod history;
 mod http;
 mod intervals;
+mod linux;
 mod load;
 mod packages;
 mod peers;

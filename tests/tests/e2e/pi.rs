@@ -190,3 +190,34 @@ fn a_comment_in_a_code_page_hides_no_boot_file() {
     board.put("boot/own.img", "kernel");
     assert!(kinds(&board.init("")).contains("own.img"));
 }
+
+#[test]
+fn every_file_that_the_firmware_would_load_is_measured() {
+    for (settings, files, measured, unmeasured) in [
+        (
+            "auto_initramfs=1\nkernel=kernel8_rt.img",
+            "kernel8_rt.img initramfs8_rt",
+            "kernel8_rt.img initramfs8_rt",
+            "initramfs8",
+        ),
+        ("", "armstub8-gic.bin dt-blob.bin", "armstub8-gic.bin dt-blob.bin", "issue.txt"),
+        ("os_prefix=a/\nkernel=/common.img", "common.img a/common.img", "common.img", "a/common.img"),
+        (
+            "upstream_kernel=1",
+            "upstream/kernel8.img upstream/bcm2838-rpi-4-b.dtb",
+            "upstream/kernel8.img upstream/bcm2838-rpi-4-b.dtb",
+            "bcm2712-rpi-5-b.dtb",
+        ),
+    ] {
+        let site = Site::new();
+        let board = Board(&site, "a").build("4 Model B Rev 1.4", "boot/firmware");
+        board.put("boot/firmware/config.txt", format!("{settings}\narmstub=gone.bin\n"));
+        files.split(' ').for_each(|file| board.put(&format!("boot/firmware/{file}"), file));
+        assert!(
+            site.run("avow-attester init --dir a --root a-root").stderr.contains("names gone.bin, which is not there")
+        );
+        let kinds = kinds(&board.init(""));
+        let has = |file: &str| kinds.split(' ').any(|kind| kind == file);
+        assert!(measured.split(' ').all(has) && !has(unmeasured), "{settings}: {kinds}");
+    }
+}

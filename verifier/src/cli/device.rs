@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::input::TrustAnchor;
 use avow_appraisal::time::Time;
+use avow_host::binary::{Hex, digest_from_text};
 use avow_host::config::{ByName, Named, choose};
 use avow_host::record::KeyHolder;
 use avow_host::{duration, output, process};
@@ -14,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::enrolment::{Add, Credentials, Fields};
 use super::show::{self, cell};
-use super::{GlobalOptions, device_list, remark_all};
+use super::{GlobalOptions, device_list, diff, remark_all};
 use crate::fleet::{DeviceReport, RollbackWaiver, SubmodulePath};
 use crate::model::{Device, Enrolment, to_key};
 
@@ -34,6 +35,9 @@ pub(super) enum Command {
         /// Accept that it has gone back to an older release
         #[arg(long)]
         accept_rollback: bool,
+        /// Accept a per-device component: with this digest, or else as in its last evidence; repeat for more
+        #[arg(long, value_name = "TYPE[=HEX]", value_parser = parse_component)]
+        accept_component: Vec<(String, Option<Hex>)>,
     },
     /// Give a device a new key, and let the old one work a while longer
     RotateKey {
@@ -73,6 +77,11 @@ pub(super) enum Command {
         /// The device's name or instance ID, or DEVICE/SUBMODULE
         device: String,
     },
+    /// List the files in which a device differs from the nearest release; exits with 1 if anything differs
+    Diff {
+        /// The device's name or instance ID
+        device: String,
+    },
     /// Make a device untrusted, whatever evidence it gives
     Revoke {
         /// The device's name or instance ID, or DEVICE/SUBMODULE
@@ -89,12 +98,21 @@ fn parse_grace(text: &str) -> Result<Duration> {
     if matches!(text, "0" | "0s") { Ok(Duration::ZERO) } else { duration::parse(text) }
 }
 
+fn parse_component(text: &str) -> Result<(String, Option<Hex>)> {
+    match text.rsplit_once('=') {
+        Some((kind, digest)) => Ok((kind.into(), Some(Hex(digest_from_text(digest)?)))),
+        None => Ok((text.into(), None)),
+    }
+}
+
 impl Command {
-    pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
+    /// Returns the exit code.
+    pub(super) fn run(self, options: &GlobalOptions) -> Result<u8> {
         let report = |device: &Enrolment, done: &str| {
             output::report(options.json, &device.describe(), &format!("{done} {}.", device.name))
         };
-        match self {
+        let done = match self {
+            Self::Diff { device } => return diff::run(options, &device),
             Self::Add(add) => {
                 let (parent, device) = (add.submodule_of.clone(), Device(add.enrolment()?));
                 device.0.check()?;
@@ -115,8 +133,12 @@ impl Command {
                 remark_all(gateway.device_warnings(&path)?);
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
-            Self::Set { device, fields, reset_boot_count, accept_rollback } => {
+            Self::Set { device, fields, reset_boot_count, accept_rollback, accept_component } => {
                 let mut gateway = options.open()?;
+                for (kind, digest) in accept_component {
+                    let digest = gateway.accept_component(&device, &kind, digest)?;
+                    process::remark(&format!("Its own {kind} is now {digest}."));
+                }
                 if reset_boot_count || accept_rollback {
                     gateway.accept(
                         &device,
@@ -147,7 +169,8 @@ impl Command {
                 gateway.remove_device(&device)?;
                 report(&enrolment, "Removed")
             }
-        }
+        };
+        done.map(|()| 0)
     }
 }
 

@@ -11,7 +11,7 @@ use avow_host::binary::Hex;
 use avow_host::config::{AcceptedProfile, ByName, choose};
 use avow_host::key::{Key, certificate_remark};
 use avow_host::link::{BlockSize, MaxDatagram};
-use avow_host::record::{KeyHolder, Record};
+use avow_host::record::{KeyHolder, Record, WholeRecord};
 use avow_host::watermark::Uuid;
 use avow_host::{command, duration, files, process};
 use avow_proto::cose::Algorithm;
@@ -20,7 +20,7 @@ use avow_transport::Uri;
 
 use super::{read_token, remark_all};
 use crate::clock::Clock;
-use crate::model::{Enrolment, WatermarkCheck, WatermarkSource, key_readings};
+use crate::model::{Enrolment, OwnDigests, WatermarkCheck, WatermarkSource, key_readings};
 
 #[derive(clap::Args)]
 pub(super) struct Credentials {
@@ -195,7 +195,7 @@ impl Credentials {
         reader: TrustAnchor,
     ) -> Result<Enrolment> {
         if let Some(path) = &self.record {
-            let record = Record::parse_with_profile(&files::read(path, files::MAX_SMALL_FILE)?)
+            let record = WholeRecord::parse(&files::read(path, files::MAX_SMALL_FILE)?)
                 .with_context(|| path.display().to_string())?;
             return Enrolment::from_record(record, watermark_command);
         }
@@ -221,6 +221,7 @@ impl Credentials {
             profile: ByName(found.profile),
             implementation_id: found.implementation_id.map(Hex),
             client_id: found.client_id,
+            own_digests: OwnDigests::unless_empty(found.digests),
             ..device
         })
     }

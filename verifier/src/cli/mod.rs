@@ -4,6 +4,7 @@ mod check;
 mod corim;
 mod device;
 mod device_list;
+mod diff;
 mod enrolment;
 mod history;
 mod inspect;
@@ -117,7 +118,7 @@ fn dispatch(command: Command, options: &GlobalOptions) -> Result<u8> {
         Command::Inspect(inspect) => inspect.run(options),
         Command::Verify(verify) => verify.run(options),
         Command::Challenge(challenge) => process::block_on(challenge.run(options)),
-        Command::Device(command) => command.run(options).map(|()| 0),
+        Command::Device(command) => command.run(options),
         Command::Release(command) => command.run(options).map(|()| 0),
         Command::Run(run) => process::block_on(run.run(options)).map(|()| 0),
         Command::Status(status) => status.run(options),

@@ -1,6 +1,6 @@
 //! `release …`
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use avow_appraisal::Release;
 use avow_appraisal::release::ReferenceValue;
 use avow_appraisal::time::Time;
@@ -69,10 +69,16 @@ impl Command {
         };
         match self {
             Self::Add(add) => {
-                let release = add.release(options)?;
+                let (release, listing) = add.release(options)?;
                 release.check()?;
                 let mut gateway = options.create()?;
                 let is_new = gateway.approve_release(&release)?;
+                gateway
+                    .add_listing(&release, &listing)
+                    .context("the release is approved, but its listing is not stored")?;
+                if let Some(Err(error)) = add.from_device.map(|device| gateway.pull_listings(&device, &release)) {
+                    process::remark(&format!("Note: {error:#}."));
+                }
                 remark_all(gateway.release_warnings(&release)?);
                 report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
                 if options.json { Ok(()) } else { output::write(components(&release).as_bytes()) }

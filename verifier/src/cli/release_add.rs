@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use avow_appraisal::Release;
 use avow_appraisal::release::{ReferenceValue, Version};
 use avow_host::binary::Hex;
-use avow_host::measure::{Measurer, parse_assignment};
+use avow_host::measure::{Listing, Manifest, Measurer, RuleFlags, parse_assignment};
 use avow_host::{files, process};
 
 use super::{GlobalOptions, read_token};
@@ -21,14 +21,22 @@ pub(super) struct Add {
     #[arg(long, required_unless_present_any = ["from_device", "from_token"])]
     model: Option<String>,
     /// Challenge this device, and approve what it runs; for one that pushes, what it last showed
-    #[arg(long, value_name = "DEVICE", group = "source", conflicts_with_all = ["from_token", "component", "digest", "image"])]
-    from_device: Option<String>,
+    #[arg(long, value_name = "DEVICE", group = "source", conflicts_with_all = ["from_token", "component", "digest", "image", "manifest"])]
+    pub(super) from_device: Option<String>,
     /// Approve what this token of an enrolled device lists
-    #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["component", "digest", "image"])]
+    #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["component", "digest", "image", "manifest"])]
     from_token: Option<PathBuf>,
     /// A file or directory, measured as the attester does; repeat for each component
     #[arg(long, value_name = "TYPE=PATH", group = "source", value_parser = parse_assignment)]
     component: Vec<(String, PathBuf)>,
+    #[command(flatten)]
+    rules: RuleFlags,
+    /// The components in a file that `avow-attester measure --manifest` has written; repeat for more
+    #[arg(long, value_name = "FILE", group = "source")]
+    manifest: Vec<PathBuf>,
+    /// A component that each device has with a digest of its own, such as its host name; repeat for more
+    #[arg(long, value_name = "TYPE")]
+    per_device: Vec<String>,
     /// A component's digest, as a device reports it; repeat for each component
     #[arg(long, value_name = "TYPE=HEX", group = "source", value_parser = parse_digest)]
     digest: Vec<(String, Hex)>,
@@ -104,20 +112,30 @@ fn value_for<'a, T>(flag: &str, values: &'a [Scoped<T>], kind: &Option<String>) 
     let scope = if values.iter().any(|(scope, _)| scope == kind) { kind } else { &None };
     let mut given = values.iter().filter(|entry| entry.0 == *scope);
     let value = given.next().map(|entry| &entry.1);
-    ensure!(given.next().is_none(), "{flag} is given twice for one component; add a release for each");
+    ensure!(
+        given.next().is_none(),
+        "{flag} is given twice for one component; write TYPE= before each value, or add a release for each"
+    );
     Ok(value)
 }
 
 fn image_references(kinds: Option<&str>, file: &[u8], keys: &[SigningKey]) -> Result<Vec<ReferenceValue>> {
     let images = mcuboot::images_in(file)?;
-    let references = mcuboot::references(kinds, &images)?;
-    for (image, reference) in images.iter().zip(&references) {
+    let mut references = mcuboot::references(kinds, &images)?;
+    for (image, reference) in images.iter().zip(&mut references) {
         let is_signed = keys.is_empty() || keys.iter().any(|key| key.has_signed(image));
         ensure!(
             is_signed,
             "no --image-key has signed {}; give its key too, or check where it came from",
             reference.label()
         );
+        ensure!(
+            keys.is_empty() || image.is_digest_signed(),
+            "{} is both encrypted and compressed, so no --image-key can vouch for its digest; give the image as it was before",
+            reference.label()
+        );
+        // A version that nobody has signed must not become the least one of a rule.
+        reference.version.take_if(|_| !keys.is_empty() && !image.is_hash_checked());
         if let Some(remark) = image.remark() {
             process::remark(&format!("The image {} {remark}.", reference.label()));
         }
@@ -126,14 +144,17 @@ fn image_references(kinds: Option<&str>, file: &[u8], keys: &[SigningKey]) -> Re
 }
 
 impl Add {
-    pub(super) fn release(&self, options: &GlobalOptions) -> Result<Release> {
+    /// Returns the listings of the trees that it has measured or read, too.
+    pub(super) fn release(&self, options: &GlobalOptions) -> Result<(Release, Listing)> {
+        self.rules.check(&self.component)?;
+        let mut listing = Listing::new();
         let mut release = match (&self.from_device, &self.from_token) {
             (Some(device), _) => process::block_on(options.open()?.release_on(device, &self.name))?,
             (_, Some(path)) => {
                 let token = read_token(path)?.map_err(|reason| anyhow!("{reason}"))?;
                 options.open()?.release_in(&token, &self.name)?
             }
-            (None, None) => self.built()?,
+            (None, None) => self.built(&mut listing)?,
         };
         if let Some(model) = self.model.clone().filter(|model| *model != release.model) {
             process::remark(&format!(
@@ -142,17 +163,39 @@ impl Add {
             ));
             release.model = model;
         }
+        if self.is_copied() {
+            options.open()?.inherit_per_device(&mut release)?;
+        }
         self.apply_rules(&mut release.components)?;
-        Ok(release)
+        for kind in &self.per_device {
+            match release.components.iter_mut().find(|reference| reference.kind.as_ref() == Some(kind)) {
+                Some(reference) => *reference = ReferenceValue::per_device(kind),
+                None if self.is_copied() => bail!("the token has no component {kind}"),
+                None => release.components.push(ReferenceValue::per_device(kind)),
+            }
+        }
+        Ok((release, listing))
     }
 
-    fn built(&self) -> Result<Release> {
+    /// Whether the components are all those of one token.
+    fn is_copied(&self) -> bool {
+        self.from_device.is_some() || self.from_token.is_some()
+    }
+
+    fn built(&self, listing: &mut Listing) -> Result<Release> {
         let mut release = Release::new(self.model.as_deref().unwrap_or_default(), &self.name);
         for (kind, path) in &self.component {
-            let digest =
-                Measurer::default().measure(path).with_context(|| format!("cannot measure {}", path.display()))?;
+            let snapshot = Measurer::new(self.rules.rules_for(kind)?).snapshot(path);
+            let snapshot = snapshot.with_context(|| format!("cannot measure {}", path.display()))?;
             remark_on_signed_image(path);
-            release = release.with_component(kind, &digest);
+            release = release.with_component(kind, &snapshot.digest());
+            listing.extend(snapshot.listing());
+        }
+        for path in &self.manifest {
+            for component in Manifest::load(path)? {
+                release = release.with_component(&component.kind, &component.digest);
+                listing.extend(component.listing);
+            }
         }
         for (kind, digest) in &self.digest {
             release = release.with_component(kind, &digest.0);
@@ -169,7 +212,7 @@ impl Add {
             let is_new = release.components[..index].iter().all(|other| other.kind != reference.kind);
             ensure!(
                 is_new,
-                "--component, --digest or --image names {} twice; add a release for each",
+                "--component, --manifest, --digest or --image names {} twice; add a release for each",
                 reference.label()
             );
         }
@@ -180,13 +223,15 @@ impl Add {
     fn apply_rules(&self, components: &mut Vec<ReferenceValue>) -> Result<()> {
         for kind in self.kinds.iter().chain(self.signer.iter().filter_map(|(kind, _)| kind.as_ref())) {
             if components.iter().all(|reference| reference.kind.as_ref() != Some(kind)) {
-                let is_whole = self.from_device.is_some() || self.from_token.is_some();
-                ensure!(!is_whole, "the token has no component {kind}");
+                ensure!(!self.is_copied(), "the token has no component {kind}");
                 components.push(ReferenceValue { kind: Some(kind.clone()), ..ReferenceValue::default() });
             }
         }
         ensure!(!components.is_empty(), "name the components that the signer signs with --type, or give --from-device");
-        for reference in components.iter_mut() {
+        let is_own = |one: &ReferenceValue| {
+            one.per_device || one.kind.as_ref().is_some_and(|kind| self.per_device.contains(kind))
+        };
+        for reference in components.iter_mut().filter(|reference| !is_own(reference)) {
             let label = reference.label();
             let Some(signer) = value_for("--signer", &self.signer, &reference.kind)? else {
                 ensure!(reference.digest.is_some(), "--type {label} needs a --signer");

@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 
 use super::challenger::Transport;
 use super::frontend::CoapFrontend;
+use super::listings::ListingCollector;
 use super::resolver::Resolver;
 use super::threads::WorkerPool;
 use super::writer::Update;
@@ -76,6 +77,7 @@ pub(super) struct EventLoop {
     handed_over_at: Instant,
     request_rate: RequestRate,
     workers: WorkerPool,
+    listings: ListingCollector,
     metrics: Arc<Metrics>,
     clock: Clock,
 }
@@ -86,6 +88,7 @@ impl EventLoop {
         frontend: CoapFrontend,
         resolver: Resolver,
         workers: WorkerPool,
+        listings: ListingCollector,
         metrics: Arc<Metrics>,
         clock: Clock,
     ) -> Self {
@@ -96,6 +99,7 @@ impl EventLoop {
             handed_over_at: Instant::ZERO,
             request_rate: RequestRate::default(),
             workers,
+            listings,
             metrics,
             clock,
         }
@@ -120,8 +124,15 @@ impl EventLoop {
                     self.driver.endpoint().provide_key(now, &request, key.as_deref());
                 }
                 Some(response) = inbox.responses.recv() => self.frontend.reply(self.driver.now(), &mut self.driver, response),
+                Some((request, response)) = self.listings.next_response() => {
+                    let now = self.driver.now();
+                    self.driver.endpoint().respond(now, request, response);
+                }
                 update = inbox.updates.recv() => match update {
-                    Some(update) => self.frontend.update(self.now(), update),
+                    Some(update) => {
+                        self.listings.note_failures(&update.failed);
+                        self.frontend.update(self.now(), update);
+                    }
                     None => return,
                 },
             }
@@ -138,6 +149,9 @@ impl EventLoop {
         self.frontend.receive(now, &mut self.driver);
         while let Some(request) = self.driver.endpoint().poll_key_request() {
             self.workers.look_up_key(request);
+        }
+        for request in self.frontend.take_listing_requests() {
+            self.listings.serve(&request);
         }
 
         let burst = if self.driver.is_behind() { BURST_WHEN_BEHIND } else { BURST };

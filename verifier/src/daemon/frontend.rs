@@ -29,6 +29,7 @@ pub(super) struct CoapFrontend {
     open_pushes: usize,
     /// Those that have not been handed to the workers yet.
     pushes: Vec<(Push, ReplyTo)>,
+    listing_requests: Vec<Incoming>,
 }
 
 impl CoapFrontend {
@@ -37,7 +38,15 @@ impl CoapFrontend {
         push_nonces: Arc<PushNonceIssuer>,
         membership: Option<Membership>,
     ) -> Self {
-        Self { challenger, push_nonces, membership, requests: 0, open_pushes: 0, pushes: Vec::new() }
+        Self {
+            challenger,
+            push_nonces,
+            membership,
+            requests: 0,
+            open_pushes: 0,
+            pushes: Vec::new(),
+            listing_requests: Vec::new(),
+        }
     }
 
     /// Takes the endpoint's events.
@@ -47,7 +56,7 @@ impl CoapFrontend {
                 Event::Response(exchange, outcome) => {
                     self.challenger.handle_response(now, transport, exchange, outcome)
                 }
-                Event::Request(incoming) => self.serve(now, transport, &incoming),
+                Event::Request(incoming) => self.serve(now, transport, incoming),
                 _ => {}
             }
         }
@@ -103,7 +112,11 @@ impl CoapFrontend {
         jobs
     }
 
-    fn serve(&mut self, now: Moment, transport: &mut impl Transport, incoming: &Incoming) {
+    pub(super) fn take_listing_requests(&mut self) -> Vec<Incoming> {
+        std::mem::take(&mut self.listing_requests)
+    }
+
+    fn serve(&mut self, now: Moment, transport: &mut impl Transport, incoming: Incoming) {
         self.requests += 1;
         let is_cut_off = |membership: &Membership| !membership.is_in_touch(std::time::Instant::now());
         let received = if !transport.is_served(incoming.peer()) {
@@ -112,8 +125,10 @@ impl CoapFrontend {
         } else if self.membership.as_ref().is_some_and(is_cut_off) {
             // Without the database no nonce can be spent, and our clock may be wrong.
             Err(push::unavailable().repeatable())
+        } else if incoming.request().is_for("/listing") {
+            return self.listing_requests.push(incoming);
         } else {
-            push::receive(now, incoming, &self.push_nonces, self.requests)
+            push::receive(now, &incoming, &self.push_nonces, self.requests)
         };
         let response = match received {
             Ok((push, reply_to)) if self.open_pushes < MAX_PUSHES => {

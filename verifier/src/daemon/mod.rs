@@ -6,6 +6,7 @@
 mod challenger;
 mod event_loop;
 mod frontend;
+mod listings;
 mod overload;
 mod pace;
 mod panics;
@@ -35,6 +36,7 @@ use tokio::sync::{mpsc, oneshot};
 use self::challenger::Challenger;
 use self::event_loop::{EventLoop, Inbox};
 use self::frontend::CoapFrontend;
+use self::listings::ListingCollector;
 use self::resolver::Resolver;
 use self::threads::{WorkerPool, worker_count};
 use self::worker::{PushResponder, Worker};
@@ -225,14 +227,17 @@ impl Daemon {
         let issuer = self.gateway.read(|view| Issuer::load_fast(view, config.dialect()))?;
         let dispatchers = AlertDispatchers::prepare(&mut self.gateway, membership.as_ref())?;
         let relay = Relay::start(&self.gateway)?;
+        let listings = ListingCollector::start(&self.gateway)?;
         let writer = StoreWriter::start(self.gateway, self.is_serving, membership)?;
         let (worker, responses) = worker_for(&writer, push_nonces, issuer);
         let (workers, updates) = WorkerPool::start(writer, &worker, self.is_serving)?;
         let dispatchers = dispatchers.start()?;
         let http = self.http.map(|server| server.start(workers.writer_handle())).transpose()?;
 
-        let (mut event_loop, mut inbox) =
-            (EventLoop::new(self.driver, frontend, resolver, workers, metrics, clock), Inbox { updates, responses });
+        let (mut event_loop, mut inbox) = (
+            EventLoop::new(self.driver, frontend, resolver, workers, listings, metrics, clock),
+            Inbox { updates, responses },
+        );
         tracing::info!("challenging each device every {}", duration::brief(config.interval()));
         event_loop.run(&mut inbox, stop).await;
         drop((inbox, http, relay));

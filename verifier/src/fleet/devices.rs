@@ -3,8 +3,11 @@
 use std::mem::replace;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use avow_host::config::AcceptedProfile;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use avow_appraisal::appraiser::reported_release;
+use avow_appraisal::freshness::Freshness;
+use avow_host::binary::Hex;
+use avow_host::config::{AcceptedProfile, ByName};
 use avow_proto::Profile;
 
 use super::warnings::holder_name;
@@ -134,7 +137,7 @@ impl Gateway {
             let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
             let key_holder = Some(replace(&mut device.key_holder, key_holder));
             let psk = psk.and_then(|psk| device.psk.replace(psk)).filter(|old| Some(old) != device.psk.as_ref());
-            let profile = new_profile.map(|_| device.profile);
+            let profile = new_profile.map(|_| ByName(device.accepted_profile()));
             if let Some(new_profile) = new_profile {
                 device.set_profile(AcceptedProfile::Only(new_profile));
             }
@@ -143,6 +146,31 @@ impl Gateway {
             Ok(())
         };
         self.amend_device(device, rotate)
+    }
+
+    /// Records a device's own digest of a component: the given one, or else that in its last evidence. Returns it.
+    pub(crate) fn accept_component(&mut self, device: &str, kind: &str, digest: Option<Hex>) -> Result<Hex> {
+        let digest = digest.map_or_else(|| self.last_digest(device, kind), Ok)?;
+        self.amend_device(device, |device| {
+            device.own_digests.get_or_insert_default().0.insert(kind.into(), digest.clone());
+            Ok(())
+        })?;
+        Ok(digest)
+    }
+
+    fn last_digest(&mut self, device: &str, kind: &str) -> Result<Hex> {
+        let target = self.read(|view| SubmodulePath::find(view, device))?;
+        let evidence = self.read(|view| view.evidence(target.id))?;
+        let lacking = || format!("{device} has given no evidence; challenge it first, or give the digest too");
+        let evidence = evidence.with_context(lacking)?;
+        let token = target.extract(&evidence.token).with_context(lacking)?;
+        let reported =
+            reported_release(&target.part().attester(), &token, Freshness::Given(&evidence.nonce), "", self.now())
+                .map_err(|reason| anyhow!("cannot accept a component on the word of its last evidence: {reason}"))?;
+        let component = reported.components.into_iter().find(|component| component.kind.as_deref() == Some(kind));
+        component
+            .and_then(|component| component.digest)
+            .with_context(|| format!("the last evidence of {device} has no component {kind}"))
     }
 
     pub(crate) fn accept(&mut self, device: &str, accepted: RollbackWaiver) -> Result<()> {

@@ -38,6 +38,7 @@ impl Gateway {
     pub fn remove_release(&mut self, model: &str, name: &str) -> Result<()> {
         self.change(|tx| {
             tx.store.delete_release(&find_release(tx.store, Some(model), name)?)?;
+            tx.store.delete_unused_nodes()?;
             tx.reappraise_model(Some(model))
         })
     }
@@ -46,6 +47,21 @@ impl Gateway {
     pub(crate) fn release_in(&mut self, token: &[u8], name: &str) -> Result<Release> {
         let (device, _) = self.look_up_token_or_submodule(token)?.map_err(not_approvable)?;
         reported_release(&device.attester(), token, Freshness::Unchecked, name, self.now()).map_err(not_approvable)
+    }
+
+    /// For a release that is copied from one device: leaves to each device what the model's newest release does.
+    pub(crate) fn inherit_per_device(&mut self, release: &mut Release) -> Result<()> {
+        let mut others = self.read(|view| view.releases())?;
+        others.retain(|other| other.model == release.model && !other.revoked);
+        let Some(newest) = others.iter().find(|other| other.name == release.name).or(others.last()) else {
+            return Ok(());
+        };
+        for reference in &mut release.components {
+            if let Some(own) = newest.components.iter().find(|own| own.per_device && own.kind == reference.kind) {
+                *reference = own.clone();
+            }
+        }
+        Ok(())
     }
 
     /// The release with this name. The model may be left out if only one has such a release.

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use avow_appraisal::Release;
 use avow_appraisal::time::Time;
+use avow_host::binary::Hex;
 use avow_host::process;
 
 use super::app::App;
@@ -31,6 +32,27 @@ impl App {
             Ok(gateway.read(|view| SubmodulePath::find(view, &device))?.root.name)
         });
         revoked.await
+    }
+
+    /// Returns the name of the device, or for a submodule, of the one around it.
+    pub(super) async fn accept_component(
+        &self,
+        admin: &AccessToken,
+        device: String,
+        kind: String,
+        digest: Option<Hex>,
+    ) -> Result<String, Problem> {
+        let accepted = self.change(admin, format!("accepted {kind:?} of {device}"), move |gateway| {
+            gateway.accept_component(&device, &kind, digest)?;
+            Ok(gateway.read(|view| SubmodulePath::find(view, &device))?.root.name)
+        });
+        accepted.await
+    }
+
+    /// Gets the listings of a release from the device that it was copied from. Returns a warning if that fails.
+    pub(super) async fn pull_listings(&self, device: String, release: Release) -> Option<String> {
+        let pulled = self.challenges.run(move |gateway| gateway.pull_listings(&device, &release));
+        pulled.await.err().map(|problem| problem.detail)
     }
 
     /// Returns whether it is new.

@@ -78,13 +78,13 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 pub(super) struct NoParameters {}
 
 /// A body in JSON, whatever its Content-Type says. No cookie opens the API, so no other site can abuse that.
-pub(super) struct Document<T>(pub(super) T);
+pub(super) struct Document<T, const LIMIT: usize = MAX_JSON>(pub(super) T);
 
-impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Document<T> {
+impl<T: DeserializeOwned, S: Sync, const LIMIT: usize> FromRequest<S> for Document<T, LIMIT> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let body = read_body(request.into_body(), MAX_JSON).await?;
+        let body = read_body(request.into_body(), LIMIT).await?;
         let text = avow_host::text::decode(&body).map_err(Problem::bad_request)?;
         serde_json::from_str(&text).map(Self).map_err(|error| {
             if error.is_data() {

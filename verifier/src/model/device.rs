@@ -3,7 +3,7 @@ use avow_host::binary::{Hex, SecretHex};
 use avow_host::config::AcceptedProfile;
 use avow_host::key::Key;
 use avow_host::link::MaxDatagram;
-use avow_host::record::Record;
+use avow_host::record::WholeRecord;
 use avow_proto::Profile;
 use avow_transport::Uri;
 
@@ -24,7 +24,7 @@ impl Device {
 
     /// The device in an enrolment record, such as `avow-attester init` prints.
     pub fn from_record(record: &[u8]) -> Result<Self> {
-        Ok(Self(Enrolment::from_record(Record::parse_with_profile(record)?, None)?))
+        Ok(Self(Enrolment::from_record(WholeRecord::parse(record)?, None)?))
     }
 
     /// Sets the model whose releases it must run.

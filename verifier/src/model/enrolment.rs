@@ -1,5 +1,6 @@
 //! What is enrolled of a device.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -12,11 +13,11 @@ use avow_host::config::{AcceptedProfile, ByName, optional_text};
 use avow_host::duration::LONGEST;
 use avow_host::key::Key;
 use avow_host::link::{BlockSize, MaxDatagram};
-use avow_host::record::{KeyHolder, Record};
+use avow_host::record::{KeyHolder, WholeRecord};
 use avow_host::text::check_name;
 use avow_host::watermark::Uuid;
-use avow_proto::Profile;
 use avow_proto::eat::{Labels, MAX_SUBMODULE_DEPTH};
+use avow_proto::{MAX_COMPONENTS, Profile};
 use avow_transport::Uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -80,6 +81,27 @@ pub(crate) struct Enrolment {
     /// The devices whose tokens must be nested in this one's.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) submodules: Vec<Enrolment>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) own_digests: Option<Box<OwnDigests>>,
+}
+
+/// By type: each component's digest at enrolment, or as an operator has accepted it since. One counts only where a
+/// release leaves that component to each device.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct OwnDigests(pub(crate) BTreeMap<String, Hex>);
+
+impl OwnDigests {
+    pub(crate) fn unless_empty(digests: BTreeMap<String, Hex>) -> Option<Box<Self>> {
+        (!digests.is_empty()).then(|| Self(digests).into())
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(self.0.len() <= MAX_COMPONENTS, "a device may have {MAX_COMPONENTS} digests of its own at most");
+        for (kind, digest) in &self.0 {
+            ensure!(digest.0.len() <= 64, "the digest of {kind:?} is longer than 64 bytes");
+        }
+        Ok(())
+    }
 }
 
 /// A key that has been replaced, and what went with it.
@@ -97,7 +119,7 @@ pub(crate) struct FormerKey {
     pub(crate) psk: Option<SecretHex>,
     /// Likewise.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) profile: Option<ByName<Profile>>,
+    pub(crate) profile: Option<ByName<AcceptedProfile>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -141,12 +163,12 @@ impl Enrolment {
             encryption_key: None,
             watermark: None,
             submodules: Vec::new(),
+            own_digests: None,
         }
     }
 
-    /// Takes what [`Record::parse_with_profile`] returns.
     pub(crate) fn from_record(
-        (record, profile): (Record, Option<AcceptedProfile>),
+        WholeRecord { record, has_any_psa_profile, digests, .. }: WholeRecord,
         watermark_command: Option<Command>,
     ) -> Result<Self> {
         record.key.check_certain()?;
@@ -162,7 +184,8 @@ impl Enrolment {
         let defaults = Self::new(record.name, record.instance_id, &record.key);
         Ok(Self {
             profile: record.profile.unwrap_or(defaults.profile),
-            any_psa_generation: profile == Some(AcceptedProfile::AnyPsa),
+            any_psa_generation: has_any_psa_profile,
+            own_digests: OwnDigests::unless_empty(digests),
             model: record.model.or_else(|| record.implementation_id.as_ref().map(Hex::to_string)),
             implementation_id: record.implementation_id,
             client_id: record.client_id,
@@ -212,6 +235,7 @@ impl Enrolment {
         attester.revoked = self.revoked;
         attester.expires = self.expires;
         attester.encryption_key = self.encryption_key.as_ref().map(|key| &key.0[..]);
+        attester.own_digests = self.own_digests.as_ref().map(|digests| &digests.0);
         attester.submodules = self.submodules.iter().map(Self::attester).collect();
         attester
     }
@@ -243,6 +267,8 @@ impl Enrolment {
         let [mut own, mut other] = [self.clone(), other.clone()];
         own.set_shared_keys(&|_, _| None);
         other.set_shared_keys(&|_, _| None);
+        // A record that is made again has today's digests. Enrolling it must neither fail nor accept them.
+        other.own_digests.clone_from(&own.own_digests);
         own == other
     }
 
@@ -319,6 +345,7 @@ impl Enrolment {
         if let Some(address) = &self.address {
             check_address(address)?;
         }
+        self.own_digests.as_deref().map(OwnDigests::check).transpose()?;
         self.check_dtls()?;
         self.check_profile()?;
         ensure!(self.depth() <= MAX_SUBMODULE_DEPTH, "submodules may be nested at most {MAX_SUBMODULE_DEPTH} deep");
@@ -390,6 +417,7 @@ impl Enrolment {
             "psk_identity": self.psk_identity,
             "max_datagram": self.max_datagram,
             "block_size": self.block_size,
+            "digests": self.own_digests,
             "encrypted": self.encryption_key.is_some(),
             "watermark": self.watermark.as_ref().map(|check| {
                 json!({"id": check.id, "checked_by": self.watermark_command().map_or("software stand-in", Command::program)})

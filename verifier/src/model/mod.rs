@@ -2,6 +2,7 @@
 
 mod access;
 mod device;
+mod difference;
 mod dtls;
 mod enrolment;
 mod event;
@@ -17,9 +18,11 @@ mod standing;
 pub(crate) use access::AccessToken;
 pub use access::Role;
 pub use device::Device;
+pub(crate) use difference::{Change, ComponentDifference, DiffReport, Difference, FileChange};
 pub(crate) use dtls::{SHORT_IDENTITY, short_identity};
 pub(crate) use enrolment::{
-    DeviceId, DeviceMap, Enrolment, FormerKey, WatermarkCheck, WatermarkSource, check_address, own_interval_of,
+    DeviceId, DeviceMap, Enrolment, FormerKey, OwnDigests, WatermarkCheck, WatermarkSource, check_address,
+    own_interval_of,
 };
 pub(crate) use event::{Event, EventKind};
 pub(crate) use key::{KeyDigest, key_digest, key_readings, to_key, trusted_key};

@@ -53,6 +53,7 @@ impl<'a> ReasonKey<'a> {
         match (self.code, self.subject) {
             (Code::UnknownComponent, Some(kind)) => format!("unknown {kind}"),
             (Code::MissingComponent, Some(kind)) => format!("missing {kind}"),
+            (Code::ChangedComponent, Some(kind)) => format!("changed {kind}"),
             (Code::MixedRelease, Some(kind)) => format!("{kind} of another release"),
             (Code::RevokedRelease, Some(name)) => format!("revoked release {name}"),
             (Code::DeprecatedRelease, Some(name)) => format!("deprecated release {name}"),

@@ -9,6 +9,7 @@ mod devices;
 mod events;
 mod fleet;
 mod keys;
+mod listings;
 mod passes;
 mod postgres;
 mod preloaded;

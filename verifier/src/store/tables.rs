@@ -102,6 +102,8 @@ pub(super) static SAMPLES: Table =
     Table::new("samples", Some(0), None, "time until trusted warning untrusted unreachable pending");
 pub(super) static STAGED_IMPORT: Table =
     Table::new("staged_import", None, None, "owner first_device last_device first_revision active_at");
+static LISTINGS: Table = Table::new("listings", None, None, "digest:bytea node:bytea");
+static DIFFERENCES: Table = Table::new("differences", None, None, "device document:text");
 static SETTINGS: Table = Table::new("settings", None, None, "name:text value:bytea");
 static SINKS: Table = Table::new("sinks", None, None, "name:text joined delivered");
 static STRANGERS: Table =
@@ -111,7 +113,7 @@ static ACCESS_TOKENS: Table =
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 17] = [
+pub(super) static ALL: [&Table; 19] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
@@ -129,4 +131,6 @@ pub(super) static ALL: [&Table; 17] = [
     &STRANGERS,
     &ACCESS_TOKENS,
     &SIGN_INS,
+    &LISTINGS,
+    &DIFFERENCES,
 ];

@@ -94,11 +94,11 @@ impl Pi {
         // The bootloader's own digest shows what has booted; a file shows only what is on the card now.
         let image = node("boot.img", "chosen/bootloader/boot_img_sha256")
             .map(|image| Component { holds_digest: true, ..image });
-        match image.filter(|image| image.digest(&mut Default::default()).is_ok()) {
+        match image.filter(|image| image.read_once(&self.root).is_ok()) {
             Some(image) => components.push(image),
-            None => {
-                components.extend(self.boot_files().map(|file| Component { measure: Some(MeasureTime::Boot), ..file }))
-            }
+            None => components.extend(
+                self.boot_files().into_iter().map(|file| Component { measure: Some(MeasureTime::Boot), ..file }),
+            ),
         }
         components
     }

@@ -128,3 +128,13 @@ fn read_pi_key(dir: &Path, timeout: Duration) -> Result<Key> {
     })?;
     Key::parse(&der, None).context("the firmware key")
 }
+
+/// For a folder that has only its settings.
+pub(super) fn public_half(dir: &Path, settings: &Settings) -> Result<Key> {
+    if let Some(uri) = &settings.pkcs11 {
+        return Ok(signer::pkcs11::inspect(uri, settings.pin_path().map(|pin| dir.join(pin)))?.0);
+    }
+    let is_pi_key = settings.command == Some(parse_command(PI_SIGN)?);
+    ensure!(is_pi_key, "`init` cannot ask this [signer] for its public key; put that in the file that `key` names");
+    read_pi_key(dir, settings.timeout())
+}

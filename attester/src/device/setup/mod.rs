@@ -10,11 +10,12 @@ use anyhow::{Context, Result, ensure};
 use avow_host::config::ByName;
 use avow_host::files::{self, PRIVATE, SHARED};
 use avow_host::key::Key;
-use avow_host::measure::Measurer;
+use avow_host::measure::RuleFlags;
 use avow_host::process::remark;
 use avow_host::record::KeyHolder;
 use avow_proto::Profile;
 use avow_proto::cose::{Algorithm, Cipher};
+use avow_transport::Uri;
 
 pub use self::builder::Setup;
 use self::key::KeyFlags;
@@ -38,9 +39,15 @@ pub(crate) struct InitOptions {
     /// The algorithm of the new key: ES256, ES384, ES512, EdDSA, HS256, HS384 or HS512 [default: ES256]
     #[arg(long = "alg", value_name = "ALG", value_parser = avow_host::config::choose::<Algorithm>)]
     algorithm: Option<Algorithm>,
-    /// A file or directory to measure; repeat for more. A Pi's boot files are added [default: the attester's program]
+    /// A file or directory to measure, verity:DEVICE or container:NAME; repeat for more. A Pi's boot files are added
+    /// [default: the attester's program]
     #[arg(long, value_name = "TYPE=PATH", value_parser = avow_host::measure::parse_assignment)]
     measure: Vec<(String, PathBuf)>,
+    #[command(flatten)]
+    rules: RuleFlags,
+    /// Have `run` push evidence to this verifier
+    #[arg(long, value_name = "URI")]
+    push: Option<Uri>,
     /// For EAT: cwt, jwt, uccs or ujcs; bundles are set in attester.toml [default: cwt]
     #[arg(long, value_parser = avow_host::config::choose::<TokenFormat>)]
     form: Option<TokenFormat>,
@@ -61,12 +68,44 @@ const KEY_FILES: [&str; 2] = ["key.pem", "key.jwk"];
 /// For what checks the signatures of a key elsewhere.
 const OUTSIDE_KEY_FILES: [&str; 2] = ["key.pub.pem", "key.relay.jwk"];
 
+/// Holds the name that `init` took from the host. It is not in `attester.toml`, so that many devices can share that.
+const NAME_FILE: &str = "name";
+
+/// Whether the folder has settings and has never had a key, as on the first boot of an image.
+pub(super) fn is_fresh(dir: &Path, config: &Config) -> bool {
+    !dir.join(&config.key).exists() && !dir.join(SecretFile::PSK.name).exists()
+}
+
+pub(super) fn name_of(dir: &Path, config: &Config) -> Result<String> {
+    let path = dir.join(NAME_FILE);
+    match &config.name {
+        Some(name) => Ok(name.clone()),
+        None if path.exists() => Ok(files::read_text(&path)?.trim().into()),
+        None => Ok(template::default_name(config.root())),
+    }
+}
+
 impl InitOptions {
     pub(crate) fn init(&self, dir: &Path) -> Result<Attester> {
         if !dir.join(config::FILE).exists() {
             self.fill(dir)?;
         }
-        SecretFile::create_all(dir, &Config::load(dir)?)?;
+        let config = Config::load(dir)?;
+        if is_fresh(dir, &config) {
+            self.make_key(dir, &config)?;
+        }
+        // A folder that has lost its key gets nothing new, and `open` says what to do.
+        if dir.join(&config.key).exists() {
+            if config.name.is_none() {
+                let name = self.name.clone().unwrap_or_else(|| template::default_name(config.root()));
+                avow_host::text::check_name("name", &name)?;
+                files::create(&dir.join(NAME_FILE), format!("{name}\n").as_bytes(), SHARED)?;
+            }
+            SecretFile::create_all(dir, &config)?;
+        }
+        if let (Some(verifier), None) = (&self.push, &config.push) {
+            template::add_push(&dir.join(config::FILE), verifier)?;
+        }
         let attester = Attester::open(dir)?;
         self.check_agrees(&attester).with_context(|| {
             format!(
@@ -76,6 +115,17 @@ impl InitOptions {
             )
         })?;
         Ok(attester)
+    }
+
+    /// For a folder that has only its settings.
+    fn make_key(&self, dir: &Path, config: &Config) -> Result<()> {
+        let is_secret = config.key.extension().is_some_and(|extension| extension == "jwk");
+        let algorithm = self.algorithm.unwrap_or(if is_secret { Algorithm::Hs256 } else { Algorithm::Es256 });
+        let content = match &config.signer {
+            Some(settings) => key::public_half(dir, settings)?.to_text().into(),
+            None => Key::generate(algorithm)?,
+        };
+        files::create(&dir.join(&config.key), content.as_bytes(), PRIVATE).map(drop)
     }
 
     fn fill(&self, dir: &Path) -> Result<()> {
@@ -135,8 +185,7 @@ impl InitOptions {
     }
 
     fn given_components(&self) -> Result<Vec<Component>> {
-        // Links are kept as they are: one that is pointed at a new version must show in the token.
-        self.measure.iter().map(|(kind, path)| Ok(Component::new(kind, std::path::absolute(path)?))).collect()
+        Component::from_flags(&self.measure, &self.rules)
     }
 
     fn components(&self, pi: Option<&Pi>) -> Result<Vec<Component>> {
@@ -144,6 +193,9 @@ impl InitOptions {
         if let Some(pi) = pi {
             let kinds = components.iter().map(|component| component.kind.as_str()).collect::<Vec<_>>().join(", ");
             remark(&format!("This is a {}. Secure boot is {}.", pi.model(), pi.secure_boot()));
+            for name in pi.missing_boot_files() {
+                remark(&format!("config.txt names {name}, which is not there, so it is not measured."));
+            }
             if pi.boot_folder().is_some() || components.iter().any(|component| component.holds_digest) {
                 remark(&format!("Of its boot, these are measured: {kinds}."));
             } else {
@@ -155,7 +207,7 @@ impl InitOptions {
             components.push(Component::new("Attester", std::env::current_exe()?));
         }
         for component in &components {
-            let measured = component.digest(&mut Measurer::default());
+            let measured = component.read_once(&self.root()?);
             measured.with_context(|| format!("cannot measure {} at {}", component.kind, component.path.display()))?;
         }
         Ok(components)
@@ -163,19 +215,24 @@ impl InitOptions {
 
     fn check_agrees(&self, attester: &Attester) -> Result<()> {
         let config = &attester.config;
-        let place = |component: &Component| (component.kind.clone(), component.path.clone());
+        let place = |component: &Component| {
+            let Component { kind, path, source, exclude, owners, .. } = component.clone();
+            (kind, path, source, exclude, owners)
+        };
         let of_pi: Vec<_> = attester.pi.iter().flat_map(Pi::components).map(|found| place(&found)).collect();
         let chosen = config.components.iter().map(place).filter(|measured| !of_pi.contains(measured));
-        let is_measured = self.measure.is_empty() || chosen.eq(self.given_components()?.iter().map(place));
+        let given = self.given_components()?;
+        let is_measured = given.is_empty() || chosen.eq(given.iter().map(place));
         let agreements = [
-            ("--name", self.name.as_ref().is_none_or(|name| *name == config.name)),
+            ("--name", self.name.as_ref().is_none_or(|name| *name == attester.name)),
             ("--model", self.model.is_none() || self.model == config.model),
             ("--profile", self.profile.is_none_or(|profile| profile == config.profile.0)),
             ("--alg", self.algorithm.is_none_or(|algorithm| algorithm == attester.key.algorithm())),
             ("--form", self.form.is_none_or(|form| form == config.form.0)),
             ("--encrypt", self.encrypt.is_none() || self.encrypt == config.encrypt.map(|cipher| cipher.0)),
             ("--software-watermark", !self.software_watermark || attester.watermark_key.is_some()),
-            ("--measure", config.profile.0 == Profile::Aiss || is_measured),
+            ("--push", self.push.is_none() || self.push == config.push),
+            ("--measure, --exclude or --owners", config.profile.0 == Profile::Aiss || is_measured),
             ("the key", self.key.agree_with(attester)?),
         ];
         for (flag, agrees) in agreements {

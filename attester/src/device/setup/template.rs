@@ -5,9 +5,11 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use avow_host::command::Command;
 use avow_host::config::Named;
+use avow_host::files;
 use avow_host::watermark::Uuid;
 use avow_proto::Profile;
 use avow_proto::cose::Cipher;
+use avow_transport::Uri;
 use sha2::{Digest, Sha256};
 
 use super::InitOptions;
@@ -15,6 +17,9 @@ use super::key::ExternalKey;
 use crate::device::config::{Component, TokenFormat};
 use crate::device::pi::Pi;
 use crate::device::signer::Settings;
+use crate::device::source::Source;
+
+const PUSH_EXAMPLE: &str = "# push = \"coaps://gateway.example\"";
 
 fn quoted(text: &str) -> String {
     toml::Value::from(text).to_string()
@@ -46,12 +51,32 @@ fn component_table(component: &Component) -> Result<String> {
     let at_boot = if component.measure.is_some() { "measure = \"boot\"\n" } else { "" };
     let holds_digest = if component.holds_digest { "holds_digest = true\n" } else { "" };
     let (kind, path) = (quoted(&component.kind), quoted_path(&component.path)?);
-    Ok(format!("[[component]]\ntype = {kind}\npath = {path}\n{at_boot}{holds_digest}\n"))
+    let mut table = format!("[[component]]\ntype = {kind}\npath = {path}\n{at_boot}{holds_digest}");
+    if component.source != Source::Files {
+        table += &format!("source = {}\n", toml::Value::try_from(component.source)?);
+    }
+    if !component.exclude.is_empty() {
+        table += &format!("exclude = {}\n", toml::Value::from(component.exclude.clone()));
+    }
+    if component.owners {
+        table += "owners = true\n";
+    }
+    Ok(table + "\n")
 }
 
-fn default_name(root: &Path, pi: Option<&Pi>) -> String {
+/// Sets `push` in a file that does not have it. The line goes first, where it is in no table.
+pub(super) fn add_push(path: &Path, verifier: &Uri) -> Result<()> {
+    let line = format!("push = {}", quoted(&verifier.to_string()));
+    let text = files::read_toml(path)?;
+    let top = &text[..text.find("\n[").unwrap_or(text.len())];
+    let text =
+        if top.contains(PUSH_EXAMPLE) { text.replacen(PUSH_EXAMPLE, &line, 1) } else { format!("{line}\n{text}") };
+    files::replace(path, text.as_bytes(), files::SHARED)
+}
+
+pub(super) fn default_name(root: &Path) -> String {
     let host = std::fs::read_to_string(root.join("proc/sys/kernel/hostname")).map(|name| name.trim().to_string());
-    match (host.ok(), pi.and_then(Pi::serial)) {
+    match (host.ok(), Pi::find(root).and_then(|pi| pi.serial())) {
         // Every Pi has this name at first.
         (host, Some(serial)) if host.as_ref().is_none_or(|host| host == "raspberrypi") => {
             format!("raspberrypi-{serial}")
@@ -84,7 +109,7 @@ impl InitOptions {
         let instance_id = relayed.map(|identity| hex::encode(&identity.instance_id));
         let client_id = relayed.and_then(|identity| identity.client_id);
         let values = [
-            ("{name}", quoted(&self.name.clone().unwrap_or_else(|| default_name(root, pi)))),
+            ("{name}", setting("name", self.name.as_deref(), "the host's, unless it is set here")),
             ("{model}", setting("model", model.as_deref(), "pump")),
             ("{profile}", quoted(profile.name())),
             ("{key}", quoted(key_file)),

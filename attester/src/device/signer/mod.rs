@@ -17,6 +17,7 @@ use avow_proto::cose::{Algorithm, PublicKey, Signer, Verifier};
 use serde::Deserialize;
 
 use self::uri::Pkcs11Uri;
+use crate::daemon::SignerFailure;
 
 /// `[signer]` in `attester.toml`.
 #[derive(Debug, Default, Deserialize)]
@@ -51,16 +52,6 @@ impl Settings {
 
     pub(super) fn pin_path(&self) -> Option<PathBuf> {
         self.pin_file.clone().or_else(|| self.pkcs11.as_ref()?.pin_file.clone())
-    }
-}
-
-/// Marks an error that may be temporary, unlike a mistake in the configuration.
-#[derive(Debug)]
-pub(crate) struct SignerFailure;
-
-impl std::fmt::Display for SignerFailure {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("the signer failed")
     }
 }
 

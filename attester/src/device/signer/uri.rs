@@ -38,7 +38,9 @@ impl FromStr for Pkcs11Uri {
                 ("id", _) => &mut id,
                 ("module-path", _) => &mut module,
                 ("pin-source", _) => &mut pin_file,
+                // `p11tool` prints these too. The token's own attributes say enough.
                 ("type", _) => continue,
+                _ if name.starts_with("library-") || name.starts_with("slot-") => continue,
                 ("pin-value", _) => bail!("a PIN in the URI would be seen by all; put it in a file, for --pin-file"),
                 _ => bail!("the attribute {name:?} is not supported; use token, object, id and module-path"),
             };
@@ -53,11 +55,19 @@ impl FromStr for Pkcs11Uri {
     }
 }
 
+/// PKCS #11 pads its texts with spaces. Some tokens pad with zeros, which tools then copy into their URIs.
+fn unpadded(mut text: &[u8]) -> &[u8] {
+    while let [rest @ .., 0 | b' '] = text {
+        text = rest;
+    }
+    text
+}
+
 impl Pkcs11Uri {
     pub(super) fn names(&self, token: &TokenInfo) -> bool {
         let found = [token.label(), token.manufacturer_id(), token.model(), token.serial_number()];
         let is_met = |(wanted, found): (&Option<Vec<u8>>, &str)| {
-            wanted.as_ref().is_none_or(|wanted| wanted == found.trim_end_matches('\0').as_bytes())
+            wanted.as_ref().is_none_or(|wanted| unpadded(wanted) == unpadded(found.as_bytes()))
         };
         self.token.iter().zip(found).all(is_met)
     }

@@ -8,10 +8,14 @@ mod psa;
 pub(super) mod relay;
 
 use anyhow::{Context, Result};
+use avow_host::measure::Digest;
+use avow_host::measure::query::Query;
 use avow_proto::Profile;
 use avow_proto::eat::Labels;
 
-use super::{Attester, SignerFailure};
+use super::Attester;
+use crate::daemon::ListingSource;
+use crate::daemon::SignerFailure;
 use crate::{Challenge, TokenSource};
 
 impl TokenSource for Attester {
@@ -21,6 +25,10 @@ impl TokenSource for Attester {
             && config.watermark.as_ref().is_none_or(|watermark| watermark.command.is_none())
             && config.submodules.iter().all(|submodule| submodule.claims.is_some())
             && self.software.is_quick()
+    }
+
+    fn listings(&self) -> Option<&dyn ListingSource> {
+        Some(self)
     }
 
     fn token(&self, challenge: &Challenge) -> Result<Vec<u8>> {
@@ -33,5 +41,19 @@ impl TokenSource for Attester {
             (Profile::Aiss, _) => self.aiss(challenge),
             _ => self.psa(challenge),
         }
+    }
+}
+
+impl ListingSource for Attester {
+    fn instance_id(&self) -> &[u8] {
+        &self.instance_id
+    }
+
+    fn listed_digests(&self) -> Vec<Digest> {
+        self.software.listed_digests()
+    }
+
+    fn answer(&self, query: &Query) -> Vec<u8> {
+        self.software.answer(query)
     }
 }

@@ -128,6 +128,7 @@ fn reference_records(
 }
 
 fn measurement(reference: &ReferenceValue) -> Result<Value> {
+    ensure!(!reference.per_device, "a per-device component has no form in a PSA endorsement");
     ensure!(reference.digest.is_some(), "a rule by signer has no form in a PSA endorsement");
     let mut digests: Vec<Value> = Vec::new();
     for digest in reference.digests() {

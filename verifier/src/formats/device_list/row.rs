@@ -15,9 +15,9 @@ use avow_proto::cose::Verifier;
 use avow_transport::Uri;
 
 use crate::clock::parse_end;
-use crate::model::{Enrolment, KeyDigest, key_digest, own_interval_of, trusted_key};
+use crate::model::{Enrolment, KeyDigest, OwnDigests, key_digest, own_interval_of, trusted_key};
 
-pub(super) const COLUMNS: [&str; 20] = [
+pub(super) const COLUMNS: [&str; 21] = [
     "name",
     "instance_id",
     "key",
@@ -38,6 +38,7 @@ pub(super) const COLUMNS: [&str; 20] = [
     "every",
     "max_datagram",
     "block_size",
+    "digests",
 ];
 
 pub(super) type Cells<'a> = [&'a str; COLUMNS.len()];
@@ -61,6 +62,7 @@ pub(crate) struct Row {
     psk_identity: Option<String>,
     max_datagram: Option<MaxDatagram>,
     block_size: Option<BlockSize>,
+    own_digests: Option<Box<OwnDigests>>,
     /// The checks of the exported device that a list has no place for.
     omitted: Option<String>,
 }
@@ -141,6 +143,7 @@ impl Row {
             every,
             max_datagram,
             block_size,
+            digests,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         Ok(Self {
@@ -165,6 +168,7 @@ impl Row {
             psk_identity: text(psk_identity),
             max_datagram: cell("max_datagram", max_datagram, str::parse)?,
             block_size: cell("block_size", block_size, str::parse)?,
+            own_digests: cell("digests", digests, |json| serde_json::from_str(json))?,
             omitted: text(omitted),
             site: text(site),
         })
@@ -198,6 +202,7 @@ impl Row {
             psk_identity: self.psk_identity.clone(),
             max_datagram: self.max_datagram,
             block_size: self.block_size,
+            own_digests: self.own_digests.clone(),
             ..defaults
         })
     }
@@ -226,6 +231,7 @@ impl Row {
             ("psk_identity", differs(&self.psk_identity, device.psk_identity.as_ref())),
             ("max_datagram", differs(&self.max_datagram, device.max_datagram.as_ref())),
             ("block_size", differs(&self.block_size, device.block_size.as_ref())),
+            ("value of digests", differs(&self.own_digests, device.own_digests.as_ref())),
             ("value of revoked", self.revoked && !device.revoked),
         ];
         differences.into_iter().find_map(|(column, differs)| differs.then_some(column))
@@ -263,5 +269,6 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(every.as_ref().filter(|_| device.address.is_some())),
         text(device.max_datagram.map(|size| size.0)),
         text(device.block_size.map(|size| size.0)),
+        text(device.own_digests.as_ref().map(|digests| serde_json::json!(digests))),
     ]
 }

@@ -161,10 +161,22 @@ impl Image {
         })
     }
 
+    /// Whether a signature over its hash also covers its header and its protected entries.
+    pub(crate) fn is_hash_checked(&self) -> bool {
+        self.is_hash_checked
+    }
+
+    /// Whether the digest that it would be approved with is the signed hash, or is covered by it.
+    pub(crate) fn is_digest_signed(&self) -> bool {
+        self.is_hash_checked || self.flags & COMPRESSED == 0
+    }
+
     /// What an operator should know before approving it.
     pub(crate) fn remark(&self) -> Option<&'static str> {
         if !self.is_hash_checked {
-            Some("is encrypted, so the hash that it states is unchecked against its content")
+            Some(
+                "is encrypted, so the hash that it states is unchecked against its content, as are its type and version",
+            )
         } else if self.flags & COMPRESSED != 0 {
             Some("is compressed, so the hash that it states for the unpacked image is unchecked")
         } else {

@@ -2,8 +2,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use avow_appraisal::Verdict;
+use avow_host::binary::{Hex, digest_from_text};
 use avow_host::duration;
-use avow_host::record::Record;
+use avow_host::record::WholeRecord;
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
@@ -17,7 +18,7 @@ use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{Document, NoParameters, Query, segment};
-use crate::model::{Device, Enrolment, Event, Standing, own_interval_of};
+use crate::model::{Device, DiffReport, Enrolment, Event, Standing, own_interval_of};
 
 const MAX_LIMIT: usize = 1000;
 
@@ -112,10 +113,10 @@ pub(super) struct NewDevice {
 impl NewDevice {
     fn enrolment(mut self) -> anyhow::Result<Enrolment> {
         self.record.extend([("instance_id".into(), self.instance_id.into()), ("key".into(), self.key)]);
-        let record = Record::parse_with_profile(&serde_json::to_vec(&self.record)?)?;
+        let record = WholeRecord::parse(&serde_json::to_vec(&self.record)?)?;
         // No request may name a program for the gateway to run.
         ensure!(
-            record.0.watermark_id.is_none() || record.0.watermark_stand_in_key.is_some(),
+            record.record.watermark_id.is_none() || record.record.watermark_stand_in_key.is_some(),
             "its watermark needs a program; enrol it on the gateway, with `device add --watermark-command`"
         );
         let address = self.address.map(|address| address.parse()).transpose().context("address")?;
@@ -221,6 +222,45 @@ pub(super) async fn history(
     Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<Json<History>, Problem> {
     app.scans.run(move |gateway| gateway.history(&device).map(|events| Json(History { events }))).await
+}
+
+/// List the files in which a device's last evidence differs from the nearest release.
+#[utoipa::path(get, path = "/api/v1/devices/{device}/diff", tag = "devices", operation_id = "device_diff",
+    params(DevicePath), responses((status = OK, description = "What is known so far.", body = DiffReport)))]
+pub(super) async fn diff(
+    _: Reader,
+    _: Query<NoParameters>,
+    State(app): State<Arc<App>>,
+    Path(DevicePath { device }): Path<DevicePath>,
+) -> Result<Json<DiffReport>, Problem> {
+    let diff = app.lookups.run(move |gateway| {
+        let report = gateway.device_report(&device)?;
+        gateway.diff_report(&report)
+    });
+    diff.await.map(Json)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct OwnComponent {
+    #[serde(rename = "type")]
+    kind: String,
+    /// In hex. Without it, the one in the device's last evidence is accepted.
+    digest: Option<String>,
+}
+
+/// Accept a per-device component.
+#[utoipa::path(post, path = "/api/v1/devices/{device}/accept", tag = "devices", operation_id = "accept_component",
+    params(DevicePath), request_body = OwnComponent,
+    responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+pub(super) async fn accept(
+    Admin(admin): Admin,
+    State(app): State<Arc<App>>,
+    Path(DevicePath { device }): Path<DevicePath>,
+    Document(OwnComponent { kind, digest }): Document<OwnComponent>,
+) -> Result<Json<DeviceDetails>, Problem> {
+    let digest = digest.as_deref().map(digest_from_text).transpose().map_err(Problem::invalid)?;
+    details_after_change(&app, app.accept_component(&admin, device, kind, digest.map(Hex)).await?).await
 }
 
 /// Challenge a device now, and wait for the outcome.

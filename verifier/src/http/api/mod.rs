@@ -42,6 +42,8 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .routes(routes!(devices::list, devices::enrol))
         .routes(routes!(devices::show, devices::remove))
         .routes(routes!(devices::history))
+        .routes(routes!(devices::diff))
+        .routes(routes!(devices::accept))
         .routes(routes!(devices::challenge))
         .routes(routes!(devices::revoke))
         .routes(routes!(results::result))

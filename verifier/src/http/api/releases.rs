@@ -1,10 +1,12 @@
 use std::sync::Arc;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use avow_appraisal::Release;
 use avow_appraisal::release::ReferenceValue;
+use avow_host::measure::{self, Manifest};
 use avow_host::process;
 use avow_host::text::check_name;
+use avow_proto::psa::Component;
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
@@ -40,14 +42,17 @@ pub(super) struct ReleaseList {
     releases: Vec<ReleaseReport>,
 }
 
-/// Give `model` and `components`, or else `from_device`.
+/// Give `model` with `components` or `manifest`, or else `from_device`.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct NewRelease {
     name: String,
     model: Option<String>,
-    /// Each has a `digest`, or else a `signer_id` and a `min_version`.
+    /// Each has a `digest`, or a `signer_id` and a `min_version`, or a `type` and `per_device`.
     components: Option<Vec<ReferenceValue>>,
+    /// What `avow-attester measure --manifest` writes. An entry of `components` replaces the one of its type.
+    #[schema(value_type = Option<Object>)]
+    manifest: Option<Manifest>,
     /// Challenge this device, and approve what it runs; for one that pushes, what it last showed.
     from_device: Option<String>,
 }
@@ -67,14 +72,32 @@ pub(super) struct Revocation {
     affected: usize,
 }
 
-fn listed(model: &str, name: &str, components: Vec<ReferenceValue>) -> anyhow::Result<Release> {
+fn listed(
+    model: &str,
+    name: &str,
+    mut components: Vec<ReferenceValue>,
+    manifest: Option<Manifest>,
+) -> anyhow::Result<(Release, measure::Listing)> {
+    let mut listing = measure::Listing::new();
+    for measured in manifest.as_ref().map(Manifest::components).transpose().context("manifest")?.unwrap_or_default() {
+        if components.iter().all(|given| given.kind.as_ref() != Some(&measured.kind)) {
+            components.push(Component::new(&measured.digest).with_kind(&measured.kind).into());
+            listing.extend(measured.listing);
+        }
+    }
     for component in &components {
         let (label, mut lengths) = (component.label(), component.digests().map(|digest| digest.0.len()));
         let has_one_rule = match component.digest {
+            _ if component.per_device => {
+                component.kind.as_deref().is_some_and(|kind| *component == ReferenceValue::per_device(kind))
+            }
             Some(_) => component.min_version.is_none(),
             None => component.min_version.is_some() && component.other_digests.is_empty(),
         };
-        ensure!(has_one_rule, "{label} needs a digest, or else a signer_id and a min_version");
+        ensure!(
+            has_one_rule,
+            "{label} needs a digest, or else a signer_id and a min_version, or else only a type and per_device"
+        );
         ensure!(
             lengths.all(|length| matches!(length, 32 | 48 | 64)),
             "a digest of {label} must have 32, 48 or 64 bytes"
@@ -82,7 +105,7 @@ fn listed(model: &str, name: &str, components: Vec<ReferenceValue>) -> anyhow::R
     }
     let release = Release { components, ..Release::new(model, name) };
     release.check()?;
-    Ok(release)
+    Ok((release, listing))
 }
 
 async fn report(app: &App, ReleasePath { model, name }: ReleasePath) -> Result<ReleaseReport, Problem> {
@@ -125,23 +148,38 @@ pub(super) async fn list(
 pub(super) async fn approve(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Document(NewRelease { name, model, components, from_device }): Document<NewRelease>,
+    Document(NewRelease { name, model, components, manifest, from_device }): Document<
+        NewRelease,
+        { Manifest::MAX_SIZE },
+    >,
 ) -> Result<impl IntoResponse, Problem> {
     check_name("release name", &name).map_err(Problem::invalid)?;
-    let release = match (model.as_ref(), components, from_device) {
-        (Some(model), Some(components), None) => listed(model, &name, components).map_err(Problem::invalid)?,
-        (_, None, Some(device)) => {
-            app.challenges.run(move |gateway| process::block_on(gateway.release_on(&device, &name))).await?
+    let is_listed = components.is_some() || manifest.is_some();
+    let (release, listing) = match (model.as_ref(), is_listed, from_device.clone()) {
+        (Some(model), true, None) => {
+            listed(model, &name, components.unwrap_or_default(), manifest).map_err(Problem::invalid)?
         }
-        _ => return Err(Problem::invalid("give model and components, or else from_device")),
+        (_, false, Some(device)) => {
+            let copied = app.challenges.run(move |gateway| {
+                let mut release = process::block_on(gateway.release_on(&device, &name))?;
+                gateway.inherit_per_device(&mut release).map(|()| release)
+            });
+            (copied.await?, measure::Listing::new())
+        }
+        _ => return Err(Problem::invalid("give model and components or a manifest, or else from_device")),
     };
     if model.is_some_and(|model| model != release.model) {
         return Err(Problem::invalid(format!("the device is of model {}; leave model out", release.model)));
     }
     let path = ReleasePath { model: release.model.clone(), name: release.name.clone() };
     let location = [(header::LOCATION, format!("/api/v1/releases/{}/{}", segment(&path.model), segment(&path.name)))];
-    let status = if app.approve(&admin, release).await? { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, location, Json(report_after_change(&app, path).await?)))
+    let status = if app.approve(&admin, release.clone()).await? { StatusCode::CREATED } else { StatusCode::OK };
+    let mut report = report_after_change(&app, path).await?;
+    match from_device {
+        Some(device) => report.warnings.extend(app.pull_listings(device, release).await),
+        None => app.scans.run(move |gateway| gateway.add_listing(&release, &listing)).await?,
+    }
+    Ok((status, location, Json(report)))
 }
 
 /// Show a release.

@@ -36,8 +36,11 @@ pub(super) async fn page(
     Path(device): Path<String>,
     Query(LastAction { done }): Query<LastAction>,
 ) -> Result<Response, Problem> {
-    let (device_report, events) =
-        app.lookups.run(move |gateway| Ok((gateway.device_report(&device)?, gateway.history(&device)?))).await?;
+    let found = app.lookups.run(move |gateway| {
+        let report = gateway.device_report(&device)?;
+        Ok((gateway.diff_report(&report)?, report, gateway.history(&device)?))
+    });
+    let (diff, device_report, events) = found.await?;
     let DeviceReport { device, standing, verdict, software } = &device_report;
     let parts = verdict.as_ref().map_or(&[][..], |verdict| verdict.submodule_verdicts());
     let claims = verdict.as_ref().map(|verdict| verdict.claims()).filter(|claims| !claims.is_null());
@@ -76,6 +79,7 @@ pub(super) async fn page(
                 } }
             }
             @if let Some(software) = software { section .card { (software::comparison(software)) } }
+            (software::files(&diff))
             @if !parts.is_empty() { section .card { h2 { "Submodules in its last evidence" } (submodules(parts)) } }
             div .columns.loose {
                 div {
@@ -104,6 +108,14 @@ fn actions(user: &SignedInUser, DeviceReport { device, verdict, software, .. }: 
         }
         @if !device.revoked {
             @if runs_no_release { a .button href={ (here) "/approve" } { "Approve what it runs…" } }
+            @for own in software.iter().flat_map(software::unaccepted) {
+                form method="post" action={ (here) "/accept" } {
+                    (proof(user))
+                    input type="hidden" name="kind" value=[&own.kind];
+                    input type="hidden" name="digest" value=[&own.digest];
+                    button { "Accept its " (printable(own.label())) }
+                }
+            }
             a .button.danger href={ (here) "/revoke" } { "Revoke…" }
         }
     } }

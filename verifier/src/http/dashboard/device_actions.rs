@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use avow_appraisal::release::ReferenceValue;
+use avow_host::binary::Hex;
 use avow_host::process;
 use avow_host::text::check_name;
 use axum::extract::{Path, State};
@@ -35,6 +36,22 @@ pub(super) async fn challenge(
     app.challenge(&user.admin()?, device.clone()).await?;
     let (_, back) = find(&app, device).await?;
     Ok(Redirect::to(&format!("{back}?done=challenged")))
+}
+
+/// A per-device component, as the administrator was shown it.
+#[derive(Deserialize)]
+pub(super) struct OwnComponent {
+    kind: String,
+    digest: Hex,
+}
+
+pub(super) async fn accept(
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+    Submitted(user, OwnComponent { kind, digest }): Submitted<OwnComponent>,
+) -> Result<Redirect, Problem> {
+    let (_, back) = find(&app, app.accept_component(&user.admin()?, device, kind, Some(digest)).await?).await?;
+    Ok(Redirect::to(&back))
 }
 
 pub(super) async fn ask_revoke(
@@ -101,6 +118,9 @@ async fn approval_form(
             "Every device of model " b { (software.model) }
             " with exactly these components will be trusted. "
             "Approve them only if you know where they came from."
+            @if software.lines.iter().any(|line| line.wanted.as_ref().is_some_and(|wanted| wanted.per_device)) {
+                " What the newest release leaves to each device stays each device's own."
+            }
         }
         (software::components(&software.running))
         form .stack method="post" {
@@ -126,17 +146,21 @@ pub(super) async fn approve(
     let approval = async {
         let release = app.challenges.run(move |gateway| {
             check_name("release name", &release_name)?;
-            let release = process::block_on(gateway.release_on(&asked, &release_name))?;
+            let mut release = process::block_on(gateway.release_on(&asked, &release_name))?;
             anyhow::ensure!(
                 checksum(&release.model, &release.components) == shown,
                 "the device has changed since you looked; check the components again"
             );
-            Ok(release)
+            gateway.inherit_per_device(&mut release).map(|()| release)
         });
-        app.approve(&admin, release.await?).await
+        let release = release.await?;
+        app.approve(&admin, release.clone()).await?;
+        // `device diff` says so if the release has no listing.
+        let _warning = app.pull_listings(device.clone(), release).await;
+        Ok(())
     };
     match approval.await {
-        Ok(_) => Ok(Redirect::to(&format!("{back}?done=approved")).into_response()),
+        Ok(()) => Ok(Redirect::to(&format!("{back}?done=approved")).into_response()),
         Err(Problem { status, detail, .. }) => {
             Ok((status, approval_form(&user, &app, device, &name, Some(&format!("Not approved: {detail}."))).await?)
                 .into_response())

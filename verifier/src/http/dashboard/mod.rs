@@ -39,6 +39,7 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .route("/devices", get(devices::page))
         .route("/devices/{device}", get(device::page))
         .route("/devices/{device}/challenge", post(device_actions::challenge))
+        .route("/devices/{device}/accept", post(device_actions::accept))
         .route("/devices/{device}/revoke", get(device_actions::ask_revoke).post(device_actions::revoke))
         .route("/devices/{device}/approve", get(device_actions::ask_approve).post(device_actions::approve))
         .route("/releases", get(releases::page))

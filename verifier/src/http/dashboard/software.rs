@@ -5,8 +5,8 @@ use avow_appraisal::release::ReferenceValue;
 use avow_host::output::printable;
 use maud::{Markup, html};
 
-use super::widgets::tag;
-use crate::model::State;
+use super::widgets::{moment, tag};
+use crate::model::{DiffReport, Difference, State};
 
 /// Enough of a digest to tell two apart by eye. The whole is in the tooltip, the reasons and the claims.
 const SHOWN_DIGITS: usize = 16;
@@ -30,6 +30,7 @@ fn cell(component: &ReferenceValue, other: Option<&ReferenceValue>) -> Markup {
             div { "as " mark { (printable(component.label())) } }
         }
         @if let Some(digest) = &component.digest { div { (short(digest, other_digest)) } }
+        @if component.per_device { div .quiet { "each device's own" } }
         @if let Some(version) = version.as_deref().map(printable) {
             div {
                 "version " @if other.is_some() && by_rule && !other_signer { mark { (version) } } @else { (version) }
@@ -77,6 +78,38 @@ pub(super) fn comparison(Comparison { model, release, lines, .. }: &Comparison) 
             } }
             tbody { @for line in lines { (row(line, release.is_some())) } }
         }
+    }
+}
+
+/// The per-device components whose digests are not the recorded ones.
+pub(super) fn unaccepted(comparison: &Comparison) -> impl Iterator<Item = &ReferenceValue> {
+    let is_changed = |line: &&Line| !line.is_met && line.wanted.as_ref().is_some_and(|wanted| wanted.per_device);
+    comparison.lines.iter().filter(is_changed).filter_map(|line| line.running.as_ref())
+}
+
+/// Nothing for a device that has never listed a file, such as a microcontroller.
+pub(super) fn files(DiffReport { difference, earlier, .. }: &DiffReport) -> Markup {
+    let card = |title: &str, difference: &Difference| {
+        html! {
+            @if let (Some(time), Some(release)) = (difference.listed_at, &difference.release) { section .card {
+                header { h2 { (title) } p .quiet { "Against release " b { (release) } ", as listed at " (moment(time)) "." } }
+                @for component in &difference.components {
+                    h3 { (printable(&component.kind)) }
+                    dl { @for file in &component.files {
+                        dt { (file.change.name()) }
+                        dd {
+                            code { (printable(&file.path)) }
+                            @if let Some(detail) = &file.detail { span .quiet { " " (printable(detail)) } }
+                        }
+                    } }
+                    @if let Some(problem) = &component.problem { p .quiet { "Note: " (problem) "." } }
+                }
+            } }
+        }
+    };
+    html! {
+        (card("Files that differ", difference))
+        @if let Some(earlier) = earlier { (card("Files that differed in earlier evidence", earlier)) }
     }
 }
 

@@ -54,6 +54,7 @@ fn effect(code: ReasonCode) -> VectorEffect {
         | Code::NoMeasurements
         | Code::UnknownComponent
         | Code::MissingComponent
+        | Code::ChangedComponent
         | Code::MixedRelease => VectorEffect::Lowers(Executables, UNRECOGNISED_CODE),
         Code::RevokedRelease => VectorEffect::Lowers(Executables, UNACCEPTABLE),
         Code::Submodule => VectorEffect::Nothing,

@@ -1,4 +1,5 @@
--- From format 3 to 4: which devices have which keys and identities, which the program fills in, and imports in slices.
+-- From format 3 to 4: which devices have which keys and identities, which the program fills in; imports in slices;
+-- and the files of releases and devices.
 
 -- One row for each key of each device and submodule. `until` is when a replaced key stops counting.
 -- `derived_id` is the instance ID that other firmware derives from the key, if the enrolled one is derived from it.
@@ -30,4 +31,16 @@ CREATE TABLE staged_import (
     last_device    INTEGER NOT NULL,
     first_revision INTEGER NOT NULL,
     active_at      INTEGER NOT NULL
+) STRICT;
+
+-- The nodes of the releases' listings. Each is stored after those below it.
+CREATE TABLE listings (
+    digest BLOB PRIMARY KEY,
+    node   BLOB NOT NULL
+) STRICT;
+
+-- The files in which each device last differed from a release.
+CREATE TABLE differences (
+    device   INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    document TEXT NOT NULL
 ) STRICT;
