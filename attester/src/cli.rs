@@ -106,7 +106,7 @@ struct Run {
     /// The longest UDP payload that the link to the verifier carries, for pushing
     #[arg(long, value_name = "BYTES")]
     max_datagram: Option<MaxDatagram>,
-    /// Push once, and exit with 0 if the device is trusted or has a warning, 1 if it is untrusted, and 3 with no verdict
+    /// Push once, waiting up to an interval (--every), and exit with 0 if the device is trusted or has a warning, 1 if it is untrusted, and 3 with no verdict
     #[arg(long, conflicts_with_all = ["listen", "allow"])]
     once: bool,
 }
@@ -217,6 +217,14 @@ fn daemon_for(attester: Attester, run: &Run, allowed: &[Network]) -> Result<(Dae
 
 /// Returns the exit code that the verifier's own commands have for the verdict.
 async fn push_once(attester: Attester, run: Run, as_json: bool) -> Result<u8> {
+    // The device has no key to check the result with, so the channel must vouch for it.
+    if let Some(verifier) = run.push.as_ref().or(attester.config().push.as_ref()) {
+        let is_local = || verifier.resolve().is_ok_and(|address| address.ip().is_loopback());
+        ensure!(
+            verifier.is_secure() || is_local(),
+            "over plain CoAP, anyone could give the verdict of --once; use coaps://"
+        );
+    }
     // A first measurement may take longer than a nonce lasts.
     drop(attester.measure());
     let (status, reasons, code) = match daemon_for(attester, &run, &[])?.0.push_once().await {
@@ -289,7 +297,7 @@ fn check(attester: &Attester, as_json: bool) -> Result<()> {
     for measurement in attester.measure() {
         let (kind, path) = (&measurement.of.kind, measurement.of.path.display());
         let digest = measurement.digest.map_err(|error| {
-            anyhow!("cannot measure {kind} at {path}: {error}; let this user read it, or edit attester.toml")
+            anyhow!("cannot measure {kind} at {path}: {error}; make it readable and sound, or edit attester.toml")
         })?;
         components.push(json!({"type": kind, "path": path.to_string(), "digest": hex::encode(digest), "measure": measurement.of.measure}));
     }

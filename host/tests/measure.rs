@@ -240,3 +240,13 @@ fn one_change_among_100_000_entries_costs_kilobytes_and_no_lie_passes() {
         assert_eq!(fetch(&device, &node(6, 800), similar, u16::MAX), Err(Refusal::Mismatch));
     }
 }
+
+#[test]
+fn a_file_cannot_stand_in_for_a_tree() {
+    let (folder, file) = (tree(&["main.py"]), tempfile::NamedTempFile::new().unwrap());
+    for excludes in [&[][..], &["*.log"]] {
+        let snapshot = snapshot(folder.path(), excludes, false);
+        std::fs::write(&file, &snapshot.listing()[&snapshot.digest()]).unwrap();
+        assert!(Measurer::default().measure(file.path()).unwrap_err().to_string().contains("node of a tree"));
+    }
+}

@@ -44,20 +44,18 @@ impl ReferenceValues<'_> {
             |one: &Matching<'_>| matches.iter().any(|other| !std::ptr::eq(one, other) && other.is_narrower_than(one));
         let deciding_matches = || matches.iter().filter(|one| !is_superseded(one));
         let deciding = || deciding_matches().map(|matching| matching.release);
-        let Some(release) = deciding().max_by_key(|release| release.approval(self.now)) else {
+        let rank =
+            |matching: &&Matching<'_>| (matching.release.approval(self.now), self.changes_in(matching).is_empty());
+        let Some(decisive @ Matching { release, .. }) = deciding_matches().max_by_key(rank) else {
             return explain(self.model, self.releases.all(), components, &mut verdict.reasons);
         };
         let ends = deciding().filter_map(Release::end).filter(|end| *end > self.now);
         verdict.release = Some(release.name.clone());
         verdict.review_at = Time::earliest(verdict.review_at, ends.min());
         verdict.reasons.extend(self.withdrawal(release).map(|reason| reason.about(&release.name)));
-        for matching in
-            deciding_matches().filter(|matching| matching.release.components.iter().any(|one| one.per_device))
-        {
-            for (component, _) in matching.pairs().filter(|(_, reference)| reference.per_device) {
-                let change = self.change_of(component).filter(|reason| !verdict.reasons.contains(reason));
-                verdict.reasons.extend(change);
-            }
+        // A device that is exactly one of them, as it is, needs nothing accepted for another.
+        if deciding_matches().all(|matching| !self.changes_in(matching).is_empty()) {
+            verdict.reasons.extend(self.changes_in(decisive));
         }
         if release.approval(self.now) > Approval::Deprecated {
             return;
@@ -77,6 +75,17 @@ impl ReferenceValues<'_> {
             }
             None => verdict.is_newest = true,
         }
+    }
+
+    fn changes_in(self, matching: &Matching<'_>) -> Vec<Reason> {
+        if !matching.release.components.iter().any(|reference| reference.per_device) {
+            return Vec::new();
+        }
+        matching
+            .pairs()
+            .filter(|(_, reference)| reference.per_device)
+            .filter_map(|(own, _)| self.change_of(own))
+            .collect()
     }
 
     /// Compares a per-device component with the device's own digest.

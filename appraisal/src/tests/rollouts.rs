@@ -204,6 +204,7 @@ fn a_per_device_component_needs_the_recorded_digest_and_lifts_no_revocation() {
     assert_eq!(judge(alone, Some(("App", 0)), 0), [ReasonCode::MissingComponent]);
     // A recorded digest counts for nothing where the release has its own.
     assert_eq!(judge(std::slice::from_ref(&exact), Some(("App", 3)), 3), [ReasonCode::UnknownComponent]);
+    assert_eq!(judge(&[exact.clone(), own.clone()], None, 2), []);
     for releases in [[revoked(own.clone()), exact.clone()], [revoked(exact), own]] {
         assert_eq!(judge(&releases, Some(("App", 2)), 2), [ReasonCode::RevokedRelease]);
     }

@@ -11,8 +11,8 @@ use avow_host::{duration, files};
 use avow_transport::{Code, Driver, Failure, HandshakeCause, OCTET_STREAM, Peer, Psk, Request, Response, Uri};
 use tokio::sync::watch;
 
+use super::TokenSource;
 use super::limits::pushing_config;
-use super::{SignerFailure, TokenSource};
 use crate::{PushError, Pusher};
 
 /// A refused nonce or a busy verifier is worth this many tries of a single push.
@@ -28,12 +28,23 @@ impl std::fmt::Display for NoVerdict {
     }
 }
 
+/// Marks a fault of the device.
+#[derive(Debug)]
+struct NoToken;
+
+impl std::fmt::Display for NoToken {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("cannot make a token")
+    }
+}
+
 pub(super) struct PushTask {
     driver: Driver,
     pusher: Pusher,
     psk: Option<Psk>,
     max_datagram: u16,
     result_file: Option<PathBuf>,
+    has_file_error: bool,
     /// Where the last push went.
     peer: Option<Peer>,
     /// The listings that the verifier has had its chance to fetch, since it last refused our software.
@@ -59,6 +70,7 @@ impl PushTask {
             psk,
             max_datagram,
             result_file,
+            has_file_error: false,
             peer: None,
             offered: Vec::new(),
             result: watch::Sender::new(kept),
@@ -95,7 +107,7 @@ impl PushTask {
         self.driver.close();
         outcome.map_err(|error| match error.downcast_ref() {
             Some(PushError::Untrusted(_)) => error,
-            _ if error.is::<SignerFailure>() => error,
+            _ if error.is::<NoToken>() => error,
             _ => error.context(NoVerdict),
         })
     }
@@ -104,12 +116,14 @@ impl PushTask {
         let outcome = self.push(source).await;
         match &outcome {
             Ok(response) => {
-                self.store_result(response)?;
+                let stored = self.store_result(response);
+                self.note_file_error(stored);
                 self.offer_listings(source).await;
             }
             Err(error) => {
                 if let Some(PushError::Untrusted(codes)) = error.downcast_ref() {
-                    self.clear_result()?;
+                    let cleared = self.clear_result();
+                    self.note_file_error(cleared);
                     if codes.contains("-component") || codes.contains("mixed-release") {
                         self.offered.clear();
                         self.offer_listings(source).await;
@@ -120,6 +134,14 @@ impl PushTask {
             }
         }
         outcome
+    }
+
+    /// The verdict stands, whatever becomes of the file.
+    fn note_file_error(&mut self, outcome: Result<()>) {
+        let had_failed = std::mem::replace(&mut self.has_file_error, outcome.is_err());
+        if let (Err(error), false) = (outcome, had_failed) {
+            tracing::warn!("cannot update the file with the result: {error:#}");
+        }
     }
 
     /// The verifier cannot call us, so it asks its questions in its responses, until one is empty.
@@ -168,7 +190,7 @@ impl PushTask {
         let token = tokio::task::spawn_blocking(move || source.token(&challenge))
             .await
             .unwrap_or_else(|error| Err(error.into()));
-        let token = token.inspect_err(|_| self.pusher.back_off(self.driver.now())).context("cannot make a token")?;
+        let token = token.inspect_err(|_| self.pusher.back_off(self.driver.now())).context(NoToken)?;
         let outcome = self.ask(peer, self.pusher.evidence_request(token)).await;
         self.pusher.take_result(self.driver.now(), outcome).map_err(|error| self.explain(error))
     }

@@ -207,6 +207,9 @@ impl Component {
     /// The components that `TYPE=PATH` arguments name. A path may start with `verity:` or `container:`.
     pub(crate) fn from_flags(assignments: &[(String, PathBuf)], flags: &RuleFlags) -> Result<Vec<Self>> {
         flags.check(assignments)?;
+        for warning in flags.warnings(assignments) {
+            avow_host::process::remark(&warning);
+        }
         let mut components = Vec::new();
         for (kind, path) in assignments {
             // Links are kept as they are: one that is pointed at a new version must show in the token.

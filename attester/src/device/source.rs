@@ -115,14 +115,17 @@ fn targets<'a>(report: &'a str, name: &str) -> impl Iterator<Item = Vec<&'a str>
 
 fn root_hash_in(tables: &str, name: &str) -> Result<Digest> {
     let targets: Vec<_> = targets(tables, name).collect();
+    ensure!(!targets.is_empty(), "there is no mapping {name}; `dmsetup ls` lists them");
     let [target] = &targets[..] else { bail!("{name} must be one verity target, and has {}", targets.len()) };
     let ["0", _, "verity", _, _, _, _, _, _, _, algorithm, hash, _, options @ ..] = &target[..] else {
         bail!("{name} is no verity device")
     };
-    ensure!(
-        !options.contains(&"ignore_corruption"),
-        "{name} is set to ignore corruption, so its root hash says nothing"
-    );
+    for option in ["ignore_corruption", "check_at_most_once"] {
+        ensure!(
+            !options.contains(&option),
+            "{name} has the option {option}, so it can give blocks that its root hash lacks"
+        );
+    }
     sha256_in(hash)
         .filter(|_| *algorithm == "sha256")
         .with_context(|| format!("{name} uses {algorithm}; only sha256 is read"))
@@ -140,6 +143,7 @@ mod tests {
         assert_eq!(read(format!("{verity} 1 restart_on_corruption")), Some([0xab; 32]));
         for tables in [
             format!("{verity} 1 ignore_corruption"),
+            format!("{verity} 1 check_at_most_once"),
             format!("{verity}\nroot: 2048 8 linear 7:2 0"),
             verity.replace("sha256", "sm3"),
             String::new(),

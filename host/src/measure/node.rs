@@ -131,6 +131,10 @@ fn take_string<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     bytes.split_off(..=length).map(|string| &string[..length])
 }
 
+pub(super) fn has_header(bytes: &[u8]) -> bool {
+    [FOLDER, FOLDER_WITH_OWNERS, TOP].iter().any(|header| bytes.starts_with(header))
+}
+
 pub(super) fn folder_header(has_owners: bool) -> &'static [u8] {
     if has_owners { FOLDER_WITH_OWNERS } else { FOLDER }
 }

@@ -4,8 +4,10 @@
 //! bucket whole, and of a large one the fingerprints of its sixteen parts. The verifier asks on where those differ from
 //! the release's, puts the node together, and checks it against its digest.
 
+use sha2::{Digest as _, Sha256};
+
 use super::Digest;
-use super::node::{Entry, Node, digest_of, encode_folder};
+use super::node::{Entry, Node, digest_of, encode_folder, entries_of, folder_header};
 
 const PARTS: usize = 16;
 const FINGERPRINT_SIZE: usize = 8;
@@ -52,15 +54,45 @@ impl Query {
     /// The device's answer. `node` is the one with the query's digest, if it has that.
     pub fn answer(&self, node: Option<&[u8]>) -> Vec<u8> {
         let Some(node) = node else { return vec![UNKNOWN] };
-        let Some(Node::Folder { has_owners, entries }) = Node::parse(node) else { return [&[ENTRIES], node].concat() };
-        let bucket = Bucket::of(&entries).within(&self.bucket);
-        let size: usize = bucket.0.iter().map(|(_, entry)| Entry::size(entry.name.len(), has_owners)).sum();
-        if size <= self.limit.min(LARGEST_ANSWER).into() || bucket.0.len() == 1 || self.bucket.len() == MOST_LEVELS {
-            return [&[ENTRIES][..], &encode_folder(has_owners, bucket.entries())].concat();
+        let Some(header) = [false, true].map(folder_header).into_iter().find(|header| node.starts_with(header)) else {
+            return [&[ENTRIES], node].concat();
+        };
+        // One pass that keeps no entry, since a folder may have very many and a device has little memory.
+        let (level, limit) = (self.bucket.len(), usize::from(self.limit.min(LARGEST_ANSWER)));
+        let (mut parts, mut whole, mut bytes) =
+            (<[Sha256; PARTS]>::default(), [&[ENTRIES], header].concat(), Vec::new());
+        let (mut size, mut fits) = (0, true);
+        for entry in entries_of(node) {
+            let hash = name_hash(entry.name);
+            if self.bucket.iter().enumerate().any(|(level, digit)| digit_of(hash, level) != *digit) {
+                continue;
+            }
+            bytes.clear();
+            entry.write(&mut bytes);
+            fits &= size == 0 || size + bytes.len() <= limit || level == MOST_LEVELS;
+            size += bytes.len();
+            if fits {
+                whole.extend(&bytes);
+            }
+            if level < MOST_LEVELS {
+                parts[usize::from(digit_of(hash, level))].update(&bytes);
+            }
         }
-        let fingerprints = (0..PARTS as u8).flat_map(|digit| bucket.part(self.bucket.len(), digit).fingerprint());
+        if fits {
+            return whole;
+        }
+        let fingerprints = parts.into_iter().flat_map(|part| part.finalize().into_iter().take(FINGERPRINT_SIZE));
         [FINGERPRINTS].into_iter().chain(fingerprints).collect()
     }
+}
+
+fn name_hash(name: &[u8]) -> u64 {
+    digest_of(name).first_chunk().map_or(0, |start| u64::from_be_bytes(*start))
+}
+
+/// The hex digit at this place.
+fn digit_of(hash: u64, level: usize) -> u8 {
+    (hash << (4 * level) >> 60) as u8
 }
 
 /// Entries in the order of their names, each with the start of its name's hash.
@@ -69,17 +101,12 @@ struct Bucket<'a>(Vec<(u64, &'a Entry<'a>)>);
 
 impl<'a> Bucket<'a> {
     fn of(entries: &'a [Entry<'a>]) -> Self {
-        let hash = |name: &[u8]| digest_of(name).first_chunk().map_or(0, |start| u64::from_be_bytes(*start));
-        Self(entries.iter().map(|entry| (hash(entry.name), entry)).collect())
+        Self(entries.iter().map(|entry| (name_hash(entry.name), entry)).collect())
     }
 
     fn part(&self, level: usize, digit: u8) -> Self {
-        let is_inside = |(hash, _): &&(u64, _)| hash << (4 * level) >> 60 == u64::from(digit);
+        let is_inside = |(hash, _): &&(u64, _)| digit_of(*hash, level) == digit;
         Self(self.0.iter().filter(is_inside).copied().collect())
-    }
-
-    fn within(self, digits: &[u8]) -> Self {
-        digits.iter().enumerate().fold(self, |bucket, (level, digit)| bucket.part(level, *digit))
     }
 
     fn entries(&self) -> impl Iterator<Item = &'a Entry<'a>> {

@@ -108,13 +108,32 @@ impl RuleFlags {
         self.exclude.iter().map(|(kind, _)| kind).chain(&self.owners)
     }
 
+    /// For excludes that are written from the top of the file system, and so match nothing.
+    pub fn warnings(&self, measured: &[(String, std::path::PathBuf)]) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (kind, pattern) in &self.exclude {
+            let name = measured
+                .iter()
+                .find(|(other, _)| other == kind)
+                .and_then(|(_, path)| Some((path, path.file_name()?.to_str()?)));
+            if let Some((path, name)) = name
+                && let Some((above, within)) = pattern.split_once(&format!("/{name}/"))
+                && path.ends_with(format!("{above}/{name}").trim_start_matches('/'))
+                && !path.join(name).exists()
+            {
+                warnings.push(format!("The exclude {pattern} starts at the top of {kind}. Did you mean /{within}?"));
+            }
+        }
+        warnings
+    }
+
     /// Fails if a flag names a type that is not among the measured ones.
     pub fn check<T>(&self, measured: &[(String, T)]) -> Result<()> {
         for kind in self.kinds() {
             let is_measured = measured.iter().any(|(other, _)| other == kind);
             ensure!(
                 is_measured,
-                "--exclude or --owners names {kind:?}, which is no file or tree that is measured here"
+                "--exclude or --owners names {kind:?}, but this command is given no path for it; rules go with the TYPE=PATH that they are for"
             );
         }
         Ok(())

@@ -16,10 +16,12 @@ use sha2::{Digest as _, Sha256};
 use super::node::{self, Entry, Kind, Owner};
 use super::{Digest, Rules};
 
-/// File times are this coarse on FAT. A file changed more recently could change again and keep its times.
+/// File times can be this coarse. A file changed more recently could change again and keep its times.
 const SETTLE_SECONDS: i128 = 3;
 /// A component that is one file of at most this size is always read, since that costs less than a signature.
 const SMALL_FILE: i64 = 64 * 1024;
+/// The types of FAT, exFAT and FUSE in `statfs`. There, putting a modification time back may put the change time back too.
+const NO_CHANGE_TIME: [u32; 3] = [0x4d44, 0x2011_bab0, 0x6573_5546];
 /// Each level keeps a folder open.
 const DEEPEST: usize = 512;
 
@@ -88,8 +90,11 @@ struct Names {
 }
 
 impl Names {
-    fn read(folder: &mut Dir) -> io::Result<Self> {
-        let (mut bytes, mut spans) = (Vec::new(), Vec::new());
+    /// The buffers start at the size that `earlier` needed, since growing them would leave as much again unused.
+    fn read(folder: &mut Dir, earlier: Option<&Folder>) -> io::Result<Self> {
+        let count = earlier.map_or(0, |earlier| earlier.stamps.len());
+        let length = earlier.map_or(0, |earlier| earlier.node.len() - count * Entry::size(0, false));
+        let (mut bytes, mut spans) = (Vec::with_capacity(length), Vec::with_capacity(count));
         while let Some(entry) = folder.read().transpose()? {
             let name = entry.file_name().to_bytes();
             if name != b"." && name != b".." {
@@ -215,6 +220,10 @@ impl<'a> Walk<'a> {
         loop {
             match file.read(&mut buffer) {
                 Ok(0) => break,
+                // Its digest would be that of a tree, which it could then stand in for.
+                Ok(count) if length == 0 && self.path.is_empty() && node::has_header(&buffer[..count]) => {
+                    return Err(io::Error::other("it is a file, and starts like the node of a tree"));
+                }
                 Ok(count) => {
                     hasher.update(&buffer[..count]);
                     length += count as i64;
@@ -226,14 +235,15 @@ impl<'a> Walk<'a> {
         // Files in /proc and /sys change without their times, and give themselves away by a size that is false or zero.
         let is_settled = (i128::from(now) - i128::from(found.st_ctime)).abs() >= SETTLE_SECONDS
             && length == found.st_size
-            && length > 0;
+            && length > 0
+            && fs::fstatfs(&file).is_ok_and(|system| !NO_CHANGE_TIME.contains(&(system.f_type as u32)));
         Ok((hasher.finalize().into(), if is_settled { self.stamp(&found) } else { UNSETTLED }))
     }
 
     /// Returns `earlier` itself if nothing in it has changed.
     fn folder(&mut self, opened: OwnedFd, earlier: Option<&Arc<Folder>>, depth: usize) -> io::Result<Arc<Folder>> {
         let mut dir = Dir::new(opened)?;
-        let (names, has_owners) = (Names::read(&mut dir)?, self.rules.has_owners());
+        let (names, has_owners) = (Names::read(&mut dir, earlier.map(Arc::as_ref))?, self.rules.has_owners());
         let (parent, header) = (dir.fd()?, node::folder_header(has_owners));
         let mut node =
             Vec::with_capacity(header.len() + names.bytes.len() + names.spans.len() * Entry::size(0, has_owners));

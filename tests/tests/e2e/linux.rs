@@ -200,6 +200,7 @@ fn a_release_from_a_device_that_pushes_gets_its_listing_and_keeps_it_no_longer_t
     await_files(&web, "a", &["changed App/old.py"]);
 
     site.write("a/app/old.py", "2\n");
+    site.ok("mkdir a/avow/result.cwt");
     assert_eq!(site.verdict(&once), "trusted");
     let diff = site.json("avow-verifier device diff a");
     assert_eq!((files(&diff), files(&diff["earlier"])), (Vec::new(), vec!["changed App/old.py".to_string()]));
@@ -262,6 +263,7 @@ fn a_per_device_component_is_untrusted_after_a_change_until_an_operator_accepts_
 fn init_completes_a_folder_that_has_only_its_settings() {
     let site = small_image();
     site.ok("avow-attester init --dir golden --model box --measure App=image/app --push coaps://127.0.0.1:9");
+    assert!(site.run("avow-attester measure Etc=image/etc --exclude Etc=/etc/hosts").stderr.contains("mean /hosts?"));
     let records = ["one", "two"].map(|name| {
         shell(&site, &format!("mkdir -p {name} proc/sys/kernel; cp golden/attester.toml {name}; echo {name} > proc/sys/kernel/hostname"));
         site.run(&format!("avow-attester init --dir {name}")).json()
@@ -294,6 +296,14 @@ fn an_image_is_measured_by_what_the_system_says_of_it() {
     site.refused("avow-attester measure Root=verity:/dev/mapper/root", "corrupted");
     site.write("running", "false");
     site.refused("avow-attester measure Web=container:web", "not running");
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn a_single_push_takes_no_verdict_from_an_open_network() {
+    let site = Site::new();
+    site.init("a", "");
+    site.isolated("! avow-attester run --once --dir a --push coap://192.0.2.1 2> error; grep 'use coaps://' error");
 }
 
 #[test]

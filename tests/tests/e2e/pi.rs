@@ -200,7 +200,7 @@ fn every_file_that_the_firmware_would_load_is_measured() {
             "kernel8_rt.img initramfs8_rt",
             "initramfs8",
         ),
-        ("", "armstub8-gic.bin dt-blob.bin", "armstub8-gic.bin dt-blob.bin", "issue.txt"),
+        ("", "armstub8-gic.bin DT-BLOB.BIN", "armstub8-gic.bin DT-BLOB.BIN", "issue.txt"),
         ("os_prefix=a/\nkernel=/common.img", "common.img a/common.img", "common.img", "a/common.img"),
         (
             "upstream_kernel=1",

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use avow_appraisal::input::TrustAnchor;
+use avow_appraisal::release::ReferenceValue;
 use avow_appraisal::time::Time;
 use avow_host::binary::{Hex, digest_from_text};
 use avow_host::config::{ByName, Named, choose};
@@ -138,6 +139,10 @@ impl Command {
                 for (kind, digest) in accept_component {
                     let digest = gateway.accept_component(&device, &kind, digest)?;
                     process::remark(&format!("Its own {kind} is now {digest}."));
+                    let releases = gateway.read(|view| view.releases())?;
+                    if !releases.iter().any(|release| release.components.contains(&ReferenceValue::per_device(&kind))) {
+                        process::remark(&format!("That has no effect yet, since no release has --per-device {kind}."));
+                    }
                 }
                 if reset_boot_count || accept_rollback {
                     gateway.accept(

@@ -76,12 +76,16 @@ impl Command {
                 gateway
                     .add_listing(&release, &listing)
                     .context("the release is approved, but its listing is not stored")?;
+                remark_all(gateway.release_warnings(&release)?);
+                report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
+                if !options.json {
+                    output::write(components(&release).as_bytes())?;
+                }
+                // This comes last, since a large tree takes a while and the release is in force already.
                 if let Some(Err(error)) = add.from_device.map(|device| gateway.pull_listings(&device, &release)) {
                     process::remark(&format!("Note: {error:#}."));
                 }
-                remark_all(gateway.release_warnings(&release)?);
-                report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
-                if options.json { Ok(()) } else { output::write(components(&release).as_bytes()) }
+                Ok(())
             }
             Self::List { model } => list(options, model.as_deref()),
             Self::Show(args) => {

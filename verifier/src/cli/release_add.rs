@@ -147,6 +147,7 @@ impl Add {
     /// Returns the listings of the trees that it has measured or read, too.
     pub(super) fn release(&self, options: &GlobalOptions) -> Result<(Release, Listing)> {
         self.rules.check(&self.component)?;
+        super::remark_all(self.rules.warnings(&self.component));
         let mut listing = Listing::new();
         let mut release = match (&self.from_device, &self.from_token) {
             (Some(device), _) => process::block_on(options.open()?.release_on(device, &self.name))?,
@@ -169,7 +170,14 @@ impl Add {
         self.apply_rules(&mut release.components)?;
         for kind in &self.per_device {
             match release.components.iter_mut().find(|reference| reference.kind.as_ref() == Some(kind)) {
-                Some(reference) => *reference = ReferenceValue::per_device(kind),
+                Some(reference) => {
+                    if !self.is_copied() {
+                        process::remark(&format!(
+                            "{kind} is left to each device, so the digest that was given for it is not used."
+                        ));
+                    }
+                    *reference = ReferenceValue::per_device(kind);
+                }
                 None if self.is_copied() => bail!("the token has no component {kind}"),
                 None => release.components.push(ReferenceValue::per_device(kind)),
             }

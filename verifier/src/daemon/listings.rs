@@ -177,7 +177,7 @@ fn converse(
         let is_own = caller.session.as_ref().is_none_or(|session| device.owns_session(session, gateway.now()));
         ensure!(is_own, "the offer for {} came over another device's session", device.name);
         let report = gateway.device_report(&device.name)?;
-        gateway.take_listings(&report, &mut ask)
+        gateway.take_listings(&report, &mut ask, caller.session.is_some())
     });
     if let Err(error) = outcome {
         tracing::debug!("cannot list a device's files: {error:#}");

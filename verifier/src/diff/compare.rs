@@ -44,7 +44,10 @@ fn describe(rules: &Rules) -> String {
 /// What differs besides the content.
 fn detail(old: &Entry<'_>, new: &Entry<'_>) -> Option<String> {
     match old.owner.zip(new.owner) {
-        _ if old.kind != new.kind => Some(format!("{}, was {}", new.kind.name(), old.kind.name())),
+        Some((was, is)) if old.kind != new.kind => {
+            Some(format!("{} {is}, was {} {was}", new.kind.name(), old.kind.name()))
+        }
+        None if old.kind != new.kind => Some(format!("{}, was {}", new.kind.name(), old.kind.name())),
         Some((old, new)) if old != new => Some(format!("{new}, was {old}")),
         _ => None,
     }

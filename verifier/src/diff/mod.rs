@@ -6,7 +6,7 @@ mod compare;
 mod releases;
 mod source;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use avow_appraisal::Release;
 use avow_appraisal::appraiser::Line;
 use avow_host::binary::Hex;
@@ -69,7 +69,9 @@ impl Gateway {
     }
 
     /// Asks the device for what differs in its last evidence, unless that is known, and keeps what it learns.
-    fn list_difference(&mut self, report: &DeviceReport, ask: Ask<'_>) -> Result<DiffReport> {
+    ///
+    /// Unless `is_identified`, the answers may be a stranger's, so a false one is not held against the device.
+    fn list_difference(&mut self, report: &DeviceReport, ask: Ask<'_>, is_identified: bool) -> Result<DiffReport> {
         let known = self.diff_report(report)?;
         let is_unlisted = |component: &ComponentDifference| component.problem.as_deref() == Some(NOT_LISTED_YET);
         let mut difference = self.unlisted_difference(report)?;
@@ -88,6 +90,7 @@ impl Gateway {
             component.false_listing = matches!(outcome, Err(Stop::FalseListing));
             component.problem = match outcome {
                 Ok(()) => None,
+                Err(Stop::FalseListing) if !is_identified => bail!(FALSE_LISTING),
                 Err(Stop::FalseListing) => Some(FALSE_LISTING.into()),
                 Err(Stop::NoListing) => {
                     Some("the device has no listing of it; it is no tree, or has changed again".into())
@@ -130,7 +133,7 @@ impl Gateway {
 
     /// Asks a device at its address how its last evidence differs. It blocks, and must not run in async code.
     pub(crate) fn pull_difference(&mut self, report: &DeviceReport) -> Result<DiffReport> {
-        self.with_device(&report.device, |gateway, ask| gateway.list_difference(report, ask))
+        self.with_device(&report.device, |gateway, ask| gateway.list_difference(report, ask, true))
     }
 
     /// Gets the listings of a release from the device that it was copied from. It blocks likewise.
@@ -146,14 +149,14 @@ impl Gateway {
     }
 
     /// Takes up the offer of a device that has just pushed: for what differs, or for what its release lacks.
-    pub(crate) fn take_listings(&mut self, report: &DeviceReport, ask: Ask<'_>) -> Result<()> {
+    pub(crate) fn take_listings(&mut self, report: &DeviceReport, ask: Ask<'_>, is_identified: bool) -> Result<()> {
         let Some(software) = &report.software else { return Ok(()) };
         match report.verdict.as_ref().and_then(|verdict| verdict.release()) {
             Some(name) => {
                 let release = self.release(Some(&software.model), name)?;
                 self.fetch_listings(&release, ask)
             }
-            None => self.list_difference(report, ask).map(drop),
+            None => self.list_difference(report, ask, is_identified).map(drop),
         }
     }
 }

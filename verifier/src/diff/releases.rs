@@ -1,5 +1,7 @@
 //! Gets the listings of releases into the store.
 
+use std::collections::HashSet;
+
 use anyhow::{Result, anyhow, bail};
 use avow_appraisal::Release;
 use avow_host::measure::{Digest, Listing, Node};
@@ -11,11 +13,11 @@ use crate::fleet::Gateway;
 const BATCH: usize = 256;
 
 /// Copies the tree below `root`, each node after those below it. So a stored node has its whole subtree stored, and a
-/// copy that breaks off goes on where it was.
+/// copy that breaks off goes on where it was. `get` gives None for a subtree that it passes over.
 fn copy<'a>(
     source: &mut NodeSource<'a>,
     root: Digest,
-    mut get: impl FnMut(&mut NodeSource<'a>, Digest) -> Result<Vec<u8>, Stop>,
+    mut get: impl FnMut(&mut NodeSource<'a>, Digest) -> Result<Option<Vec<u8>>, Stop>,
 ) -> Result<(), Stop> {
     let (mut pending, mut complete) = (vec![(root, None)], Vec::new());
     let write = |gateway: &mut Gateway, nodes: &mut Vec<(Digest, Vec<u8>)>| {
@@ -27,8 +29,7 @@ fn copy<'a>(
         while let Some((digest, node)) = pending.pop() {
             if let Some(node) = node {
                 complete.push((digest, node));
-            } else if source.stored(digest)?.is_none() {
-                let node = get(source, digest)?;
+            } else if let Some(node) = get(source, digest)? {
                 let below: Vec<_> = Node::parse(&node).iter().flat_map(Node::subfolders).collect();
                 pending.push((digest, Some(node)));
                 pending.extend(below.into_iter().map(|digest| (digest, None)));
@@ -54,19 +55,26 @@ impl Gateway {
     /// Stores what `listing` has of an approved release's components.
     pub(crate) fn add_listing(&mut self, release: &Release, listing: &Listing) -> Result<()> {
         let mut nobody = |_| Err(String::new());
-        self.copy_listings(release, &mut nobody, |_, digest| listing.get(&digest).cloned().ok_or(Stop::NoListing))
+        // All of it is written again, which fills any gap that a removal during an earlier copy has left.
+        let mut seen = HashSet::new();
+        self.copy_listings(release, &mut nobody, |_, digest| {
+            Ok(listing.get(&digest).filter(|_| seen.insert(digest)).cloned())
+        })
     }
 
     /// Asks a device that runs an approved release for the listings that the store lacks.
     pub(super) fn fetch_listings(&mut self, release: &Release, ask: Ask<'_>) -> Result<()> {
-        self.copy_listings(release, ask, |source, digest| source.fetched(digest, None))
+        self.copy_listings(release, ask, |source, digest| match source.stored(digest)? {
+            Some(_) => Ok(None),
+            None => source.fetched(digest, None).map(Some),
+        })
     }
 
     fn copy_listings(
         &mut self,
         release: &Release,
         ask: Ask<'_>,
-        mut get: impl FnMut(&mut NodeSource<'_>, Digest) -> Result<Vec<u8>, Stop>,
+        mut get: impl FnMut(&mut NodeSource<'_>, Digest) -> Result<Option<Vec<u8>>, Stop>,
     ) -> Result<()> {
         let mut source = NodeSource { gateway: self, ask, budget: Budget::for_whole_listing() };
         for digest in digests_of(release) {

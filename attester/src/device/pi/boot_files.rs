@@ -75,11 +75,16 @@ fn prefixed(prefix: &str, name: &str) -> String {
     whole.trim_matches('/').into()
 }
 
-/// The names of the files with this prefix, without it. A prefix is a folder, the start of a name, or both.
+/// The names of the files with this prefix, without it. A prefix is a folder, the start of a name, or both. FAT ignores
+/// case, and so must whoever picks among these names.
 fn names_under(folder: &Path, prefix: &str) -> BTreeSet<String> {
     let (inner, start) = prefix.rsplit_once('/').unwrap_or(("", prefix));
     let listing = folder.join(inner.trim_start_matches('/')).read_dir().into_iter().flatten().flatten();
-    listing.filter_map(|entry| Some(entry.file_name().to_str()?.strip_prefix(start)?.into())).collect()
+    let rest_of = |name: &str| {
+        let (head, rest) = name.split_at_checked(start.len())?;
+        head.eq_ignore_ascii_case(start).then(|| rest.into())
+    };
+    listing.filter_map(|entry| rest_of(entry.file_name().to_str()?)).collect()
 }
 
 /// With `auto_initramfs`, the firmware loads `initramfs8_rt` for `kernel8_rt.img`.
@@ -152,7 +157,10 @@ impl Pi {
         }
         names.extend(settings.files_in(&FIRMWARE_SETTINGS));
         // The firmware runs a stub, and applies a pin configuration, that it finds under a usual name.
-        let is_found = |name: &String| (name.starts_with("armstub") && name.ends_with(".bin")) || name == "dt-blob.bin";
+        let is_found = |name: &String| {
+            let name = name.to_ascii_lowercase();
+            (name.starts_with("armstub") && name.ends_with(".bin")) || name == "dt-blob.bin"
+        };
         names.extend(names_under(folder, "").into_iter().filter(is_found));
         names.push("autoboot.txt".into());
         names.extend(settings.files.iter().cloned());
@@ -188,6 +196,7 @@ impl Pi {
         names.extend(settings.files_in(&SYSTEM_SETTINGS));
         let upstream_chips = if settings.has("upstream_kernel") { upstream_chips } else { &[] };
         let is_own_tree = |name: &String| {
+            let name = name.to_ascii_lowercase();
             name.ends_with(".dtb") && chips.iter().chain(upstream_chips).any(|chip| name.starts_with(chip))
         };
         names.extend(names_under(folder, prefix).into_iter().filter(is_own_tree));
@@ -203,7 +212,8 @@ impl Pi {
             if start.ends_with('/') {
                 names.push(start);
             } else {
-                let files = names_under(folder, &start).into_iter().filter(|name| name.ends_with(".dtbo"));
+                let files =
+                    names_under(folder, &start).into_iter().filter(|name| name.to_ascii_lowercase().ends_with(".dtbo"));
                 names.extend(files.map(|name| format!("{start}{name}")));
             }
         }
