@@ -17,6 +17,8 @@ fn a_device_is_enrolled_approved_caught_and_revoked() {
     assert!(!enrolled.text().contains(psk));
     admin.post("/api/v1/devices", &record).json(200);
     let challenge = || admin.post(&format!("{pi}/challenge"), "").json(200);
+    // The verifier's own first round must be over, or it could see the change below and be stored after the repair.
+    eventually(|| (summary(&admin.get(pi).json(200)) == "untrusted no-release").then_some(())).unwrap();
     assert_eq!(summary(&challenge()), "untrusted no-release");
     let release = admin.post("/api/v1/releases", json!({"name": "1.0", "from_device": "hall 3/pi?"})).json(201);
     assert_eq!(
