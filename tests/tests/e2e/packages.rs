@@ -47,7 +47,7 @@ fn lintian_finds_no_error() {
 }
 
 #[test]
-#[ignore = "needs the packages that .ci/run builds, and qemu-user"]
+#[ignore = "needs the arm64 package and qemu-user; see the release steps in CONTRIBUTING.md"]
 fn the_arm64_attester_is_trusted_by_the_native_verifier() {
     let site = with_packages();
     site.script("unpack", "dpkg-deb --extract avow-attester_*_arm64.deb arm");
