@@ -150,7 +150,8 @@ static void blocks_of_any_size_come_from_one_signing(void) {
                 block2 = response.block2 + 8;
             }
             CHECK(signings == 1 && size == responder.token.size && memcmp(whole, buffer, size) == 0);
-            CHECK(ask(&responder, AVOW_FETCH, OTHER_NONCE, first).etag[0] == 2);
+            const uint8_t *etag = ask(&responder, AVOW_FETCH, OTHER_NONCE, first).etag;
+            CHECK(etag != NULL && etag[0] == 2);
         }
     }
 }

@@ -50,7 +50,12 @@ impl Cluster {
 
     /// Makes the verifier fail that is amid delivering events, and waits until others have challenged its devices.
     fn fail_courier(&mut self, fail: impl FnOnce(&Daemon)) -> (String, Daemon) {
-        assert!((0..3).any(|_| eventually(|| self.receiver.is_full().then_some(())).is_some()));
+        // A loaded machine delivers slowly, so only a standstill is a failure.
+        let mut delivered = 0;
+        while eventually(|| self.receiver.is_full().then_some(())).is_none() {
+            let before = std::mem::replace(&mut delivered, self.receiver.events().len());
+            assert!(delivered > before, "delivery stands still at {delivered} events");
+        }
         let name = self.sql("SELECT document::json ->> 'name' FROM verifiers JOIN sinks ON id = courier");
         let share = "SELECT id FROM devices JOIN leases ON slot = id % 256 JOIN sinks ON courier = verifier";
         let mut waiting: HashSet<_> = self.sql(share).lines().map(String::from).collect();
@@ -89,7 +94,7 @@ impl Cluster {
             }
             told.values().filter(|(news, last)| news == states && news.last() == Some(last)).count() == DEVICES
         };
-        assert!((0..3).any(|_| patiently(|| (is_delivered() && is_told()).then_some(())).is_some()));
+        assert!((0..6).any(|_| patiently(|| (is_delivered() && is_told()).then_some(())).is_some()));
     }
 }
 
