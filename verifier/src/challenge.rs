@@ -9,6 +9,7 @@ use crate::cluster::ask_through_site;
 use crate::coap::pull;
 use crate::coap::pull::Target;
 use crate::fleet::{Gateway, SubmodulePath, find_device, load_appraiser, not_approvable};
+use crate::model::Enrolment;
 use crate::pipeline::{Accepted, Appraisal, FirstAppraiser, Submission, commit_now};
 use crate::store::RelayedChallenge;
 
@@ -30,11 +31,16 @@ impl Gateway {
         })?;
         let (nonce, asked_at) = (self.nonce_key().make(&mut rand::rng()), self.now());
         let timeout = self.config().timeout.unwrap_or(pull::MANUAL_TIMEOUT);
-        let answer = match device.site.as_ref().filter(|site| self.is_shared() && !self.config().sites.contains(site)) {
+        let answer = match self.remote_site_of(&device) {
             Some(site) => ask_through_site(self, site, RelayedChallenge { device: id, nonce, timeout }).await?,
             None => target.ask(&nonce, timeout).await,
         };
         Ok(Submission::manual(id, device.into(), nonce, asked_at, self.now(), answer))
+    }
+
+    /// The device's site, if only another verifier reaches that.
+    pub(crate) fn remote_site_of<'a>(&self, device: &'a Enrolment) -> Option<&'a String> {
+        device.site.as_ref().filter(|site| self.is_shared() && !self.config().sites.contains(site))
     }
 
     /// Takes a round that [`Self::ask`] has run through the pipeline.

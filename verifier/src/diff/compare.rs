@@ -68,7 +68,7 @@ impl<'a, 'b> TreeComparison<'a, 'b> {
             return self.entries("", entries_of(Some(&old)), entries_of(Some(&new)));
         }
         let ((old_rules, old), (new_rules, new)) = (top_of(expected, &old), top_of(observed, &new));
-        if !old_rules.excludes().eq(new_rules.excludes()) || old_rules.has_owners() != new_rules.has_owners() {
+        if old_rules != new_rules {
             let detail = format!("the device {}; the release {}", describe(&new_rules), describe(&old_rules));
             self.note("", Change::Changed, Some(detail))?;
         }

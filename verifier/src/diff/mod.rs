@@ -116,7 +116,7 @@ impl Gateway {
     /// Calls `work` with the means to ask a device at its address. Nothing is sent unless it does ask.
     fn with_device<T>(&mut self, device: &Enrolment, work: impl FnOnce(&mut Self, Ask<'_>) -> Result<T>) -> Result<T> {
         let (config, now) = (self.config().clone(), self.now());
-        let is_elsewhere = device.site.as_ref().is_some_and(|site| self.is_shared() && !config.sites.contains(site));
+        let is_elsewhere = self.remote_site_of(device).is_some();
         let mut client = None;
         work(self, &mut |query| {
             let client = match &mut client {
