@@ -77,6 +77,8 @@ named_enum! {
         FreshnessUnchecked "freshness-unchecked",
         /// Why a device is unreachable.
         NoEvidence "no-evidence",
+        /// A warning: the device's key answers from two boots at once.
+        Cloned "clone",
     }
 }
 
@@ -85,7 +87,12 @@ impl ReasonCode {
     pub fn is_warning(self) -> bool {
         matches!(
             self,
-            Self::Debug | Self::DeprecatedRelease | Self::Rollback | Self::TestKey | Self::FreshnessUnchecked
+            Self::Debug
+                | Self::DeprecatedRelease
+                | Self::Rollback
+                | Self::TestKey
+                | Self::FreshnessUnchecked
+                | Self::Cloned
         )
     }
 

@@ -11,6 +11,7 @@ pub mod cose;
 pub mod dumps;
 pub mod eat;
 pub mod endpoint;
+pub mod fleet_file;
 pub mod json;
 pub mod keys;
 pub mod listings;
@@ -23,7 +24,7 @@ macro_rules! targets {
     ($($name:ident)*) => { &[$((stringify!($name), $name::seeds, $name::check)),*] };
 }
 
-const TARGETS: &[Target] = targets!(aiss cbor corim cose dumps eat endpoint json keys listings mcuboot psa);
+const TARGETS: &[Target] = targets!(aiss cbor corim cose dumps eat endpoint fleet_file json keys listings mcuboot psa);
 
 /// Puts a target's seeds into the folder that `AVOW_CORPUS` names, if it is set.
 pub fn write_seeds(target: &str) {

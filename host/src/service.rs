@@ -4,6 +4,7 @@ use std::ffi::CString;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result};
 use nix::unistd::{self, User};
@@ -27,6 +28,15 @@ pub async fn supervised(stop: impl Future<Output = ()>) {
     tell(NotifyState::Stopping);
 }
 
+/// The name of the account that this process had at the first call, or its number if it has no name.
+pub fn starting_user() -> &'static str {
+    static NAME: LazyLock<String> = LazyLock::new(|| {
+        let uid = unistd::getuid();
+        User::from_uid(uid).ok().flatten().map_or(uid.to_string(), |user| user.name)
+    });
+    &NAME
+}
+
 /// What is kept of root's rights. A command that the program starts gets none.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reach {
@@ -42,6 +52,8 @@ pub enum Reach {
 /// No other thread may exist yet.
 pub fn as_owner<T>(dir: Option<PathBuf>, reach: Reach, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let Some(user) = dir.as_deref().and_then(service_user) else { return work() };
+    // The audit log must name who came, and not the service.
+    starting_user();
     switch_to(&user, reach).with_context(|| format!("cannot become the user {}", user.name))?;
     work().map_err(|error| {
         let is_denied = |cause: &(dyn std::error::Error + 'static)| {

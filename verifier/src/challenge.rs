@@ -20,12 +20,28 @@ impl Gateway {
         Ok(self.record(submission)?.0)
     }
 
+    /// Challenges those of the devices that have an address, a few at a time, and returns their verdicts in order.
+    pub(crate) async fn challenge_all(&mut self, devices: &[String]) -> Result<Vec<Verdict>> {
+        const AT_ONCE: usize = 16;
+        let (open, mut pulled, mut verdicts) = (self.opener(), Vec::new(), Vec::new());
+        for device in devices {
+            pulled.extend(self.enrolment(device)?.address.map(|_| device));
+        }
+        for devices in pulled.chunks(AT_ONCE) {
+            let rounds = devices.iter().map(|device| async { open()?.ask(device).await });
+            for submission in futures_util::future::join_all(rounds).await {
+                verdicts.push(self.record(submission?)?.0);
+            }
+        }
+        Ok(verdicts)
+    }
+
     /// Runs one round, and records nothing.
     pub(crate) async fn ask(&mut self, device: &str) -> Result<Submission> {
         let (id, device) = self.read(|view| find_device(view, device))?;
         let target = Target::of(&device, &self.config().links, self.now()).with_context(|| {
             format!(
-                "{0} has no address; if it does not push, set one with `avow-verifier device set {0} --address URI`",
+                "{0} has no address; if it does not push, give it one with `avow-verifier device set {0} --address URI`",
                 device.name
             )
         })?;

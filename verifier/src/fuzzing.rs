@@ -5,9 +5,11 @@ use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
 use avow_proto::cose::Verifier;
 
+use crate::clock::parse_end;
 use crate::formats::corim::Corim;
-use crate::formats::{corim, mcuboot};
-use crate::model::Device;
+use crate::formats::fleet_file::FleetFile;
+use crate::formats::{corim, fleet_file, mcuboot};
+use crate::model::{Device, Labels};
 
 /// What `corim export` writes for one device and one release, whose model is an implementation ID in hex.
 pub fn export_corim(device: &Device, release: &crate::model::public::Release) -> Result<Vec<u8>> {
@@ -25,4 +27,23 @@ pub fn image_digest(kind: &str, file: &[u8]) -> Result<Option<Hex>> {
     let images = mcuboot::images_in(file)?;
     images.iter().for_each(|image| drop(image.describe()));
     Ok(mcuboot::references(Some(kind), &images)?.remove(0).digest.filter(|_| images[0].remark().is_none()))
+}
+
+/// What `release export` writes after `apply` of `text` to an empty store.
+pub fn apply_and_export(text: &str) -> Result<String> {
+    let (file, mut releases) = (FleetFile::parse(text)?, Vec::new());
+    for entry in &file.releases {
+        releases.extend(entry.wanted(None)?);
+    }
+    fleet_file::write(&releases, &file.policy.unwrap_or_default())
+}
+
+/// The labels in a flag or a cell, as the store keeps them.
+pub fn stored_labels(text: &str) -> Result<String> {
+    Ok(text.parse::<Labels>()?.to_string())
+}
+
+/// The end of a period, as it is shown.
+pub fn shown_end(text: &str) -> Result<String> {
+    Ok(parse_end(text, Time::default())?.to_string())
 }

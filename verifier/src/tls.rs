@@ -5,11 +5,16 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::files;
-use rustls::client::WantsClientCert;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{WantsClientCert, WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore, SupportedProtocolVersion};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    SupportedProtocolVersion,
+};
 
 pub(crate) type Certificates = Vec<CertificateDer<'static>>;
 
@@ -41,8 +46,14 @@ pub(crate) fn authorities(file: Option<&Path>) -> Result<Certificates> {
     file.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)
 }
 
-pub(crate) fn client_trusting(authorities: Certificates) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-    client_with_versions(authorities, rustls::DEFAULT_VERSIONS)
+/// A client that trusts the authorities, and a server whose own certificate is one of them.
+pub(crate) fn client_trusting(authorities: Certificates) -> Result<Arc<ClientConfig>> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(authorities.clone());
+    let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build()?;
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let verifier = Arc::new(SelfSignedVerifier { usual, authorities });
+    Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth().into())
 }
 
 pub(crate) fn client_with_versions(
@@ -52,4 +63,62 @@ pub(crate) fn client_with_versions(
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(authorities);
     Ok(ClientConfig::builder_with_provider(provider()).with_protocol_versions(versions)?.with_root_certificates(roots))
+}
+
+/// `openssl req -x509` marks a self-signed certificate as an authority's, and webpki takes none of those from a server.
+#[derive(Debug)]
+struct SelfSignedVerifier {
+    usual: Arc<WebPkiServerVerifier>,
+    authorities: Certificates,
+}
+
+impl ServerCertVerifier for SelfSignedVerifier {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self.usual.verify_server_cert(own, intermediates, name, ocsp, now) {
+            // webpki has checked its dates by then, and not yet its name.
+            Err(rustls::Error::InvalidCertificate(CertificateError::Other(cause)))
+                if format!("{cause:?}").contains("CaUsedAsEndEntity") =>
+            {
+                if !self.authorities.contains(own) {
+                    return Err(CertificateError::UnknownIssuer.into());
+                }
+                verify_server_name(&ParsedCertificate::try_from(own)?, name).map(|()| ServerCertVerified::assertion())
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls12_signature(message, own, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls13_signature(message, own, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
+}
+
+/// The host of a URL as TLS names it: an IPv6 address has no brackets.
+pub(crate) fn bare_host(host: &str) -> &str {
+    host.trim_start_matches('[').trim_end_matches(']')
 }

@@ -120,7 +120,7 @@ fn each_module_of_the_verifier_uses_only_those_before_it() {
 fn each_rule_and_each_effect_has_one_place() {
     let only_in: [(&str, &[&str]); 8] = [
         ("PASS_INTERVALS", &["state/pass.rs"]),
-        ("SystemTime::now", &["clock.rs"]),
+        ("SystemTime::now", &["clock/mod.rs"]),
         ("put_device_state(", &["store/states.rs", "store/staging.rs", "fleet/transaction.rs", "fleet/devices.rs"]),
         ("put_evidence(", &["store/states.rs", "fleet/transaction.rs"]),
         ("add_event(", &["store/events.rs", "fleet/transaction.rs"]),

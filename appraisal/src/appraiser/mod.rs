@@ -200,6 +200,7 @@ impl Appraiser {
         if is_own {
             verdict.boot_count = claims.boot_count;
             verdict.boot = claims.boot();
+            verdict.boot_seed = claims.boot_seed.map(Vec::from);
         }
         verdict.reasons.extend(identity::check_client_id_is_pinned(device, claims, rules));
         verdict.reasons.extend(identity::check_boot_count(device, claims, input));

@@ -63,6 +63,8 @@ pub struct Verdict {
     pub(crate) boot_count: Option<u64>,
     /// The boot seed or count, on the same condition.
     pub(crate) boot: Option<Vec<u8>>,
+    /// The boot seed, on the same condition.
+    pub(crate) boot_seed: Option<Vec<u8>>,
     pub(crate) submodules: Vec<SubmoduleVerdict>,
 }
 
@@ -134,6 +136,7 @@ impl Verdict {
             is_newest: false,
             is_fresh: false,
             boot: None,
+            boot_seed: None,
             checked_with: None,
             reasons,
             notes: Notes::default(),
@@ -226,6 +229,12 @@ impl Verdict {
     #[doc(hidden)]
     pub fn is_fresh(&self) -> bool {
         self.is_fresh
+    }
+
+    /// The boot seed of a token that is fresh and the device's own.
+    #[doc(hidden)]
+    pub fn boot_seed(&self) -> Option<&[u8]> {
+        self.boot_seed.as_deref()
     }
 
     /// Says whose verdict it is.

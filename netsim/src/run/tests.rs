@@ -136,3 +136,10 @@ fn random_scenarios_with_even_seeds_get_no_wrong_verdict() {
 fn random_scenarios_with_odd_seeds_get_no_wrong_verdict() {
     play_random_scenarios(seeds().skip(1).step_by(2));
 }
+
+#[test]
+fn a_group_may_have_an_accent_and_a_release_three_numbers() {
+    let scenario =
+        Scenario::parse("duration = '1m'\n[[group]]\nname = 'Zähler'\ncount = 1\nrelease = '1.1.0'").unwrap();
+    assert_eq!((&*scenario.groups[0].name, &*scenario.groups[0].release.to_string()), ("Zähler", "1.1.0"));
+}

@@ -10,10 +10,11 @@ use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::Value;
 use ureq::Agent;
 
+use crate::Targets;
 use crate::callers::{APPROVED, CALLERS, Caller, Callers, time_laps, together};
 use crate::database::Server;
+use crate::reports::labelled_fleet;
 use crate::rig::{BOTH_CORES, Fleet, OWN_CORE};
-use crate::{FLEET, Targets};
 
 const SERVING: &str = "serving HTTP on ";
 
@@ -79,15 +80,21 @@ pub fn time_sessions(server: Option<&Server>, crowds: &[usize]) -> Result<Vec<f6
     crowds.iter().map(|&clients| time_laps(&verifier, || lap(clients))).collect()
 }
 
-const PAGES: [&str; 10] = [
+const PAGES: [&str; 16] = [
     "/",
     "/devices",
     "/devices?page=2000",
     "/devices?search=sensor-4711",
     "/devices?state=untrusted&reason=revoked-release",
     "/devices?model=sensor&release=1.0&search=sensor",
+    "/devices?label=customer%3Dcustomer-7",
+    "/devices?label=tier%3Dgold,hardware%3Drev-1&page=300",
     "/devices/sensor-4711",
-    "/devices/sensor-4711/approve",
+    "/devices/sensor-4711/labels",
+    "/history",
+    "/audit",
+    "/audit?subject=sensor-4711",
+    "/maintenance",
     "/releases",
     "/releases/revoke?model=sensor&name=1.0",
 ];
@@ -113,12 +120,16 @@ fn time_pages(targets: &mut Targets, visitor: (&str, &str), when: &str) -> Resul
         println!("    {:5.0} ms, at worst {:3.0}  {page}", times[2], times[4]);
         slowest = slowest.max(times[4]);
     }
-    targets.check(slowest <= 200.0, format!("{when}: the slowest of 50 loads took {slowest:.0} ms"), "200");
+    targets.check(
+        slowest <= 200.0,
+        format!("{when}: the slowest of {} loads took {slowest:.0} ms", 5 * PAGES.len()),
+        "200",
+    );
     Ok(())
 }
 
 pub fn dashboard(targets: &mut Targets) -> Result<()> {
-    let (mut fleet, every) = (Fleet::start(FLEET, "")?, 30.0);
+    let (mut fleet, every) = (labelled_fleet()?, 30.0);
     let token = fleet.command("token add bench --admin")?;
     let verifier = fleet.verifier_with(BOTH_CORES, &format!("--http 127.0.0.1:0 --every {every}s"))?;
     let base = verifier.logged_after(SERVING)?;

@@ -11,6 +11,7 @@ mod overload;
 #[path = "../../../verifier/src/testing/postgres.rs"]
 mod postgres;
 mod pushes;
+mod reports;
 mod rig;
 
 use std::process::ExitCode;
@@ -233,7 +234,7 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 16] = [
+const PARTS: [Part; 17] = [
     ("load", load),
     ("dtls", dtls::rounds),
     ("reconnect", dtls::reconnect),
@@ -248,6 +249,7 @@ const PARTS: [Part; 16] = [
     ("million", million),
     ("sessions", http::sessions),
     ("dashboard", http::dashboard),
+    ("report", reports::month),
     ("database", database::database),
     ("database-sessions", database::sessions),
 ];

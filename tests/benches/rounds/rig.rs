@@ -154,6 +154,10 @@ impl Fleet {
         Ok(std::fs::write(self.dir.path().join(name), content)?)
     }
 
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
     /// Makes a gateway's folder from a backup.
     pub fn restore(&self, backup: &str, dir: &str) -> Result<()> {
         let (backup, dir) = (self.dir.path().join(backup), self.dir.path().join(dir));

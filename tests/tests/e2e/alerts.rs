@@ -144,3 +144,120 @@ fn the_example_hook_quarantines_an_untrusted_device_and_lets_it_go() {
         await "! nft list set inet avow untrusted4 | grep -q 127.0.0.7""#,
     );
 }
+
+#[test]
+fn a_chat_gets_a_burst_as_one_message_and_nothing_during_maintenance() {
+    let (site, chat) = (Site::new(), Receiver::start());
+    for name in ["a", "b"] {
+        site.init(name, "");
+        site.ok(&format!("avow-verifier device add {name}.json --name <!here>@{name}"));
+    }
+    site.add_alert(&format!("webhook = '{}'\nformat = 'slack'\nquiet_during_maintenance = true", chat.url));
+    site.add_alert("command = ['false']");
+    let outcome = site.run("avow-verifier alert test");
+    assert!(
+        outcome.code == 1
+            && outcome.stdout.starts_with("Alert 1, the chat at 127.0.0.1: delivered\nAlert 2, false: failed"),
+        "{outcome:?}"
+    );
+    let _verifier = Daemon::start(&site, "avow-verifier run", "challenging");
+    site.ok("avow-verifier maintenance add --for 1h --model demo");
+    site.ok("avow-verifier device revoke --of-model demo");
+    let status =
+        || Some(site.ok("avow-verifier status")).filter(|text| text.contains("Warning: false is behind by 2 events"));
+    assert!(eventually(status).unwrap().contains("Maintenance window 1 covers all devices of model demo"));
+    assert_eq!((site.run("avow-verifier alert list").code, chat.events().len()), (1, 1));
+    site.ok("avow-verifier maintenance end 1");
+    let text = eventually(|| Some(chat.events().get(1)?["text"].as_str()?.to_string())).unwrap();
+    assert!(
+        text.ends_with("\nuntrusted (revoked device), 2 devices: &lt;!here&gt;@\u{200b}a, &lt;!here&gt;@\u{200b}b"),
+        "{text}"
+    );
+}
+
+#[test]
+#[ignore = "needs mosquitto and openssl"]
+fn a_denied_publish_is_an_error_and_a_self_signed_broker_is_reached_over_ipv6() {
+    let (site, port) = (Site::new(), TcpListener::bind("[::1]:0").unwrap().local_addr().unwrap().port());
+    let _attester = site.approved_device("pi", "");
+    site.ok(
+        "openssl req -x509 -newkey ed25519 -nodes -subj /CN=b -addext subjectAltName=IP:::1 -keyout b.key -out b.pem",
+    );
+    site.write("acl", "topic readwrite avow/status\n");
+    site.write(
+        "broker.conf",
+        format!("user root\nallow_anonymous true\nacl_file acl\nlistener {port} ::1\ncertfile b.pem\nkeyfile b.key\n"),
+    );
+    let broker = Daemon::start(&site, "/usr/sbin/mosquitto -c broker.conf", "running");
+    site.add_alert(&format!("mqtt = 'mqtts://[::1]:{port}'\nca_file = '../b.pem'"));
+    let verifier = Daemon::start(&site, "avow-verifier run", "its ACL");
+    assert!(site.ok("avow-verifier status").contains("cannot publish to avow/devices/pi/state"));
+    site.write("acl", "topic readwrite avow/#\n");
+    broker.signal(Signal::HUP);
+    verifier.await_log("takes alerts again");
+    site.ok("avow-verifier alert test");
+    site.ok("avow-verifier alert list");
+}
+
+#[test]
+fn a_broker_that_lacks_version_5_is_spoken_to_in_3_1_1() {
+    let (site, broker) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    site.token("ops");
+    site.add_alert(&format!("mqtt = 'mqtt://{}'", broker.local_addr().unwrap()));
+    let levels = std::thread::spawn(move || {
+        // It refuses with CONNACK 1, as MQTT 3.1.1 section 3.1.2.2 says; then hangs up, as some do; and else accepts.
+        [&[0x20, 2, 0, 1][..], &[0x20, 2, 0, 0], &[], &[0x20, 2, 0, 0]].map(|answer| {
+            let (mut stream, mut packet) = (broker.accept().unwrap().0, [0; 2000]);
+            assert!(stream.read(&mut packet).unwrap() > 8);
+            let level = packet[8];
+            stream.write_all(answer).unwrap();
+            if answer.last() == Some(&0) && stream.read(&mut packet).unwrap() > 0 {
+                stream.write_all(&[0x40, 2, 0, 1]).unwrap();
+            }
+            level
+        })
+    });
+    for _ in 0..2 {
+        let outcome = site.run("avow-verifier alert test");
+        assert!(outcome.code == 0 && outcome.stderr.contains("lacks MQTT 5"), "{outcome:?}");
+    }
+    assert_eq!(levels.join().unwrap(), [5, 4, 5, 4]);
+}
+
+#[test]
+#[ignore = "needs openssl and libfaketime"]
+fn a_webhook_s_self_signed_certificate_counts_if_it_is_the_ca_file_in_date_and_for_that_host() {
+    let site = Site::on_sqlite();
+    let make = |name: &str, host: &str, days: u32| {
+        let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+        site.ok(&format!("openssl req -x509 {key} -days {days} -subj /CN=hook -addext subjectAltName=IP:{host} -keyout {name}.key -out {name}.pem"));
+    };
+    make("own", "127.0.0.1", 1);
+    make("elsewhere", "127.0.0.2", 1);
+    // The verifier's own HTTPS serves as the receiver. It knows no such route, which shows that TLS has worked.
+    let outcome = |served: &str, trusted: &str, prefix: &str| {
+        let line =
+            format!("avow-verifier run --dir server --http 127.0.0.1:0 --tls-cert {served}.pem --tls-key {served}.key");
+        let server = Daemon::start(&site, &line, "challenging");
+        site.ok("mkdir -p gw");
+        site.write(
+            "gw/verifier.toml",
+            format!(
+                "[[alert]]\nwebhook = '{}/hook'\nformat = 'slack'\nca_file = '../{trusted}.pem'",
+                server.web().base
+            ),
+        );
+        let program = site.command("avow-verifier").get_program().to_str().unwrap().to_string();
+        site.run(&format!("env {prefix} {program} alert test")).stdout
+    };
+    let later = "LD_PRELOAD=/usr/$LIB/faketime/libfaketime.so.1 FAKETIME=+3d";
+    for (served, trusted, prefix, words) in [
+        ("own", "own", "", "it answered 404"),
+        ("own", "elsewhere", "", "as ca_file"),
+        ("elsewhere", "elsewhere", "", "not valid for name"),
+        ("own", "own", later, "expired"),
+    ] {
+        let said = outcome(served, trusted, prefix);
+        assert!(said.contains(words), "{said}");
+    }
+}

@@ -1,8 +1,11 @@
 //! The built programs, used as people use them.
 
 mod alerts;
+mod apply;
 mod attester;
+mod audit;
 mod c_library;
+mod clones;
 mod commands;
 mod corim;
 mod dtls;
@@ -14,6 +17,7 @@ mod fleet;
 mod history;
 mod http;
 mod intervals;
+mod labels;
 mod linux;
 mod load;
 mod packages;
@@ -22,6 +26,7 @@ mod pi;
 mod profiles;
 mod push;
 mod released;
+mod restore;
 mod results;
 mod robustness;
 mod rollouts;

@@ -33,7 +33,10 @@ impl Sink for Hook {
         self.command.program().into()
     }
 
-    fn deliver(&mut self, event: &Event) -> Result<()> {
-        self.command.run(&self.dir, (serde_json::to_string(event)? + "\n").as_bytes(), &[], self.timeout).map(drop)
+    fn deliver(&mut self, events: &[Event]) -> Result<()> {
+        for event in events {
+            self.command.run(&self.dir, (serde_json::to_string(event)? + "\n").as_bytes(), &[], self.timeout)?;
+        }
+        Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use crate::cluster::{LeaseTerm, Membership};
-use crate::store::{Cursor, Store};
+use crate::store::{Cursor, Store, Transaction};
 
 pub(super) struct SinkLease {
     sink: String,
@@ -62,8 +62,19 @@ impl SinkLease {
         outcome
     }
 
-    pub(super) fn save(&self, store: &mut Store, delivered: i64) -> Result<()> {
-        store.autocommit(|store| store.set_delivered_by(&self.sink, &self.membership.id, delivered))
+    /// Saves the cursor, after what goes with it.
+    pub(super) fn save(
+        &self,
+        store: &mut Store,
+        delivered: i64,
+        first: impl FnOnce(&Transaction<'_>) -> Result<()>,
+    ) -> Result<()> {
+        store.autocommit(|store| {
+            if self.is_ours() {
+                first(store)?;
+            }
+            store.set_delivered_by(&self.sink, &self.membership.id, delivered)
+        })
     }
 
     /// Lets another verifier go on at once.

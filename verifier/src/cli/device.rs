@@ -5,41 +5,26 @@ use std::time::Duration;
 
 use anyhow::Result;
 use avow_appraisal::input::TrustAnchor;
-use avow_appraisal::release::ReferenceValue;
 use avow_appraisal::time::Time;
-use avow_host::binary::{Hex, digest_from_text};
 use avow_host::config::{ByName, Named, choose};
 use avow_host::record::KeyHolder;
-use avow_host::{duration, output, process};
-use avow_transport::Uri;
-use serde_json::{Value, json};
+use avow_host::{output, process};
+use serde_json::Value;
 
-use super::enrolment::{Add, Credentials, Fields};
+use super::device_change::{Set, Targets, remark_on_plain_address};
+use super::enrolment::{Add, Credentials};
+use super::options::LabelFilter;
 use super::show::{self, cell};
 use super::{GlobalOptions, device_list, diff, remark_all};
-use crate::fleet::{DeviceReport, RollbackWaiver, SubmodulePath};
-use crate::model::{Device, Enrolment, to_key};
+use crate::fleet::{DeviceAction, DeviceReport, Mode, SubmodulePath, USUAL_GRACE, parse_grace};
+use crate::model::{Device, Enrolment, Labels, sort_key, to_key};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Enrol a device from the record that `avow-attester init` printed, or from its key and instance ID
     Add(Box<Add>),
-    /// Change a device's name, address or what its tokens must show
-    Set {
-        /// The device's name or instance ID, or DEVICE/SUBMODULE
-        device: String,
-        #[command(flatten)]
-        fields: Box<Fields>,
-        /// Accept a boot count that has fallen, as after a factory reset
-        #[arg(long)]
-        reset_boot_count: bool,
-        /// Accept that it has gone back to an older release
-        #[arg(long)]
-        accept_rollback: bool,
-        /// Accept a per-device component: with this digest, or else as in its last evidence; repeat for more
-        #[arg(long, value_name = "TYPE[=HEX]", value_parser = parse_component)]
-        accept_component: Vec<(String, Option<Hex>)>,
-    },
+    /// Change a device's name, labels, address or what its tokens must show
+    Set(Box<Set>),
     /// Give a device a new key, and let the old one work a while longer
     RotateKey {
         /// The device's name or instance ID, or DEVICE/SUBMODULE
@@ -47,7 +32,7 @@ pub(super) enum Command {
         #[command(flatten)]
         credentials: Box<Credentials>,
         /// How long the old key still works; 0 ends that now
-        #[arg(long, value_name = "T", default_value = "7d", value_parser = parse_grace)]
+        #[arg(long, value_name = "T", default_value = USUAL_GRACE, value_parser = parse_grace)]
         grace: Duration,
         /// What holds the new key [default: what its record says, else software]
         #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
@@ -68,11 +53,13 @@ pub(super) enum Command {
         /// Include HMAC keys and pre-shared keys
         #[arg(long)]
         secrets: bool,
+        #[command(flatten)]
+        filter: LabelFilter,
     },
     /// List the devices that have pushed evidence and are not enrolled
     Unknown,
     /// List the enrolled devices
-    List,
+    List(LabelFilter),
     /// Show a device's enrolment, state and last claims
     Show {
         /// The device's name or instance ID, or DEVICE/SUBMODULE
@@ -84,26 +71,19 @@ pub(super) enum Command {
         device: String,
     },
     /// Make a device untrusted, whatever evidence it gives
-    Revoke {
-        /// The device's name or instance ID, or DEVICE/SUBMODULE
-        device: String,
-    },
+    #[command(mut_arg("with_label", also_as_label))]
+    Revoke(Targets),
+    /// Undo a revocation; the device is judged by its last evidence again
+    #[command(mut_arg("with_label", also_as_label))]
+    Reinstate(Targets),
     /// Forget a device
-    Remove {
-        /// The device's name or instance ID, or DEVICE/SUBMODULE
-        device: String,
-    },
+    #[command(mut_arg("with_label", also_as_label))]
+    Remove(Targets),
 }
 
-fn parse_grace(text: &str) -> Result<Duration> {
-    if matches!(text, "0" | "0s") { Ok(Duration::ZERO) } else { duration::parse(text) }
-}
-
-fn parse_component(text: &str) -> Result<(String, Option<Hex>)> {
-    match text.rsplit_once('=') {
-        Some((kind, digest)) => Ok((kind.into(), Some(Hex(digest_from_text(digest)?)))),
-        None => Ok((text.into(), None)),
-    }
+/// In `device set`, that flag gives a label. Elsewhere it chooses by one.
+fn also_as_label(flag: clap::Arg) -> clap::Arg {
+    flag.visible_alias("label")
 }
 
 impl Command {
@@ -134,59 +114,22 @@ impl Command {
                 remark_all(gateway.device_warnings(&path)?);
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
-            Self::Set { device, fields, reset_boot_count, accept_rollback, accept_component } => {
-                let mut gateway = options.open()?;
-                for (kind, digest) in accept_component {
-                    let digest = gateway.accept_component(&device, &kind, digest)?;
-                    process::remark(&format!("Its own {kind} is now {digest}."));
-                    let releases = gateway.read(|view| view.releases())?;
-                    if !releases.iter().any(|release| release.components.contains(&ReferenceValue::per_device(&kind))) {
-                        process::remark(&format!("That has no effect yet, since no release has --per-device {kind}."));
-                    }
-                }
-                if reset_boot_count || accept_rollback {
-                    gateway.accept(
-                        &device,
-                        RollbackWaiver { fallen_boot_count: reset_boot_count, rollback: accept_rollback },
-                    )?;
-                }
-                let changed = gateway.amend_device(&device, |device| fields.apply(device))?;
-                remark_on_plain_address(&changed);
-                report(&changed, "Changed")
-            }
+            Self::Set(set) => set.run(options),
             Self::RotateKey { device, credentials, grace, key_holder } => {
                 rotate_key(options, &device, *credentials, key_holder, grace)
             }
             Self::Import { file, encoding } => device_list::import(options, &file, encoding),
-            Self::Export { file, secrets } => device_list::export(options, &file.unwrap_or("-".into()), secrets),
+            Self::Export { file, secrets, filter } => {
+                device_list::export(options, &file.unwrap_or("-".into()), secrets, &filter.labels()?)
+            }
             Self::Unknown => list_unknown(options),
-            Self::List => list(options),
+            Self::List(filter) => list(options, &filter.labels()?),
             Self::Show { device } => show::details(options, &details(options, &device)?),
-            Self::Revoke { device } => {
-                let mut gateway = options.open()?;
-                gateway.revoke_device(&device)?;
-                remark_all(gateway.device_warnings(&device)?);
-                report(&gateway.enrolment(&device)?, "Revoked")
-            }
-            Self::Remove { device } => {
-                let mut gateway = options.open()?;
-                let enrolment = gateway.enrolment(&device)?;
-                gateway.remove_device(&device)?;
-                report(&enrolment, "Removed")
-            }
+            Self::Revoke(targets) => targets.run(options, &DeviceAction::Revoke),
+            Self::Reinstate(targets) => targets.run(options, &DeviceAction::Reinstate),
+            Self::Remove(targets) => targets.run(options, &DeviceAction::Remove),
         };
         done.map(|()| 0)
-    }
-}
-
-fn remark_on_plain_address(device: &Enrolment) {
-    let is_local =
-        |address: &Uri| address.literal().is_some_and(|socket| socket.ip().is_loopback() && socket.port() != 5684);
-    if device.psk.is_some() && device.address.as_ref().is_some_and(|address| !address.is_secure() && !is_local(address))
-    {
-        process::remark(
-            "Its address is plain CoAP, which an attester answers only with --allow. For DTLS, use coaps://.",
-        );
     }
 }
 
@@ -219,16 +162,14 @@ fn rotate_key(
     }
     successor.key_holder = holder.map_or(successor.key_holder, ByName);
     let path = gateway.path_of(device)?;
-    let after = gateway.rotate(device, &successor, has_token.then_some(successor.profile.0), grace)?;
+    let (after, effect) =
+        gateway.rotate(device, &successor, has_token.then_some(successor.profile.0), grace, Mode::Commit)?;
     remark_all(gateway.device_warnings(&path)?);
     remark_on_rotation(&before, &after, gateway.now());
     let until = after.former_key.as_ref().map(|former| former.until).filter(|until| *until > gateway.now());
-    let ending = until.map_or("No other key works.".into(), |until| format!("The old one works until {until}."));
-    output::report(
-        options.json,
-        &after.describe(),
-        &format!("{} has this key, with instance ID {}. {ending}", after.name, after.instance_id),
-    )
+    let ending = until.map_or("No other key works".into(), |until| format!("The old one works until {until}"));
+    let sentence = format!("{} has this key, with instance ID {}. {ending}", after.name, after.instance_id);
+    show::change(options, after.describe(), &sentence, &effect, false)
 }
 
 fn remark_on_rotation(before: &Enrolment, after: &Enrolment, now: Time) {
@@ -261,17 +202,27 @@ fn list_unknown(options: &GlobalOptions) -> Result<()> {
     output::write(output::table(["CLAIMED INSTANCE ID", "FROM", "CALLS", "LAST"], rows).as_bytes())
 }
 
-fn list(options: &GlobalOptions) -> Result<()> {
-    let devices = options.open()?.read(|view| view.devices())?;
+fn list(options: &GlobalOptions, labels: &Labels) -> Result<()> {
+    let mut devices = options.open()?.read(|view| view.devices())?;
+    devices.retain(|device| labels.are_in(device.labels.as_str()));
     if options.json {
         return output::json(&devices.iter().map(Enrolment::describe).collect::<Value>());
     }
+    devices.sort_by_cached_key(|device| sort_key(&device.name));
     let row = |device: Enrolment| {
         let status = if device.revoked { "revoked" } else { "enrolled" };
         let (profile, instance_id) = (device.accepted_profile().label().to_string(), device.instance_id.to_string());
-        [device.name, cell(device.model), profile, cell(device.address), status.into(), instance_id]
+        [
+            device.name,
+            cell(device.model),
+            profile,
+            cell(device.address),
+            status.into(),
+            instance_id,
+            cell(Some(device.labels).filter(|labels| !labels.is_empty())),
+        ]
     };
-    let header = ["DEVICE", "MODEL", "PROFILE", "ADDRESS", "STATUS", "INSTANCE ID"];
+    let header = ["DEVICE", "MODEL", "PROFILE", "ADDRESS", "STATUS", "INSTANCE ID", "LABELS"];
     output::write(output::table(header, devices.into_iter().map(row)).as_bytes())
 }
 
@@ -282,9 +233,10 @@ fn details(options: &GlobalOptions, device: &str) -> Result<Value> {
         return Ok(target.part().describe());
     }
     let DeviceReport { device, standing, verdict, .. } = gateway.device_report(device)?;
-    let mut details = device.describe();
-    if let (Value::Object(details), Value::Object(standing)) = (&mut details, json!(standing)) {
-        details.extend(standing);
+    let mut details = show::merged(device.describe(), standing);
+    // A tree would show an empty heading.
+    if device.labels.is_empty() && !options.json {
+        details["labels"] = Value::Null;
     }
     details["claims"] = verdict.map(|verdict| verdict.claims()).into();
     Ok(details)

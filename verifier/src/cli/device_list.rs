@@ -15,6 +15,7 @@ use crate::clock::Clock;
 use crate::fleet::any_caller_warning;
 use crate::formats::device_list;
 use crate::formats::device_list::List;
+use crate::model::Labels;
 
 pub(super) fn import(options: &GlobalOptions, file: &Path, code_page: Option<CodePage>) -> Result<()> {
     let named = || file.display().to_string();
@@ -41,20 +42,27 @@ pub(super) fn import(options: &GlobalOptions, file: &Path, code_page: Option<Cod
     bar.set_length(rows.len() as u64);
     bar.set_message("enrolling");
     let mut gateway = bar.suspend(|| options.create())?;
-    let added = gateway.import_list(&rows, problems, || bar.inc(1)).with_context(named)?;
+    let (added, labelled) = gateway.import_list(&rows, problems, || bar.inc(1)).with_context(named)?;
     drop(bar);
     if added > 0 {
         let devices = rows.iter().filter_map(|row| row.enrolment().ok());
         let any_caller = any_caller_warning(devices, &gateway.policy_in_force()?);
         super::remark_all(gateway.shared_key_warning()?.into_iter().chain(any_caller));
     }
-    let sentence = format!("Enrolled {}; {} there already.", count(added, "device"), rows.len() - added);
-    output::report(options.json, &json!({"added": added, "unchanged": rows.len() - added}), &sentence)
+    let unchanged = rows.len() - added - labelled;
+    let mut counts = json!({"added": added, "unchanged": unchanged});
+    let mut sentence = format!("Enrolled {}; {} there already.", count(added, "device"), unchanged + labelled);
+    if labelled > 0 {
+        counts["labelled"] = labelled.into();
+        sentence += &format!(" Set the labels of {labelled} of those.");
+    }
+    output::report(options.json, &counts, &sentence)
 }
 
-pub(super) fn export(options: &GlobalOptions, file: &Path, with_secrets: bool) -> Result<()> {
+pub(super) fn export(options: &GlobalOptions, file: &Path, with_secrets: bool, labels: &Labels) -> Result<()> {
     ensure!(!options.json, "this writes CSV; for JSON, use `device list --json`");
-    let devices = options.open()?.read(|view| view.devices())?;
+    let mut devices = options.open()?.read(|view| view.devices())?;
+    devices.retain(|device| labels.are_in(device.labels.as_str()));
     let mode = if with_secrets { files::PRIVATE } else { files::SHARED };
     files::write_output_as(file, &device_list::write(&devices, with_secrets)?, mode)?;
     let macs = devices.iter().filter(|device| device.key.algorithm().is_mac()).count();

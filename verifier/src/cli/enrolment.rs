@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use avow_appraisal::appraiser::reported_identity;
 use avow_appraisal::input::TrustAnchor;
 use avow_appraisal::policy::waiver_for;
@@ -15,12 +15,11 @@ use avow_host::record::{KeyHolder, Record, WholeRecord};
 use avow_host::watermark::Uuid;
 use avow_host::{command, duration, files, process};
 use avow_proto::cose::Algorithm;
-use avow_proto::eat::Labels;
 use avow_transport::Uri;
 
 use super::{read_token, remark_all};
 use crate::clock::Clock;
-use crate::model::{Enrolment, OwnDigests, WatermarkCheck, WatermarkSource, key_readings};
+use crate::model::{DeviceChange, Enrolment, Labels, OwnDigests, WatermarkSource, key_readings};
 
 #[derive(clap::Args)]
 pub(super) struct Credentials {
@@ -60,6 +59,9 @@ pub(super) struct Fields {
     /// The model whose releases it must run [default for a new device: its implementation ID]
     #[arg(long)]
     model: Option<String>,
+    /// Give it a label, such as customer=acme; repeat for more
+    #[arg(long, value_name = "KEY=VALUE")]
+    label: Vec<Labels>,
     /// The kind of token that it sends, or psa-any for every generation of PSA [default for a new device: psa]
     #[arg(long, value_parser = choose::<AcceptedProfile>)]
     profile: Option<AcceptedProfile>,
@@ -132,49 +134,31 @@ impl Fields {
         Ok(command::Command::try_from(vec![program]).ok())
     }
 
-    fn apply_watermark(&self, device: &mut Enrolment) -> Result<()> {
-        let stand_in =
-            self.watermark_stand_in_key.as_deref().map(Key::load_symmetric).transpose()?.map(WatermarkSource::StandIn);
-        let (id, source) = device.watermark.take().map(|check| (check.id, check.source)).unzip();
-        device.watermark = match (
-            self.watermark_id.or(id),
-            self.watermark_command()?.map(WatermarkSource::Command).or(stand_in).or(source),
-        ) {
-            (Some(id), Some(source)) => Some(WatermarkCheck { id, source }.into()),
-            (None, None) => None,
-            _ => bail!("a watermark needs --watermark-id, and --watermark-command or --watermark-stand-in-key"),
-        };
-        Ok(())
-    }
-
-    pub(super) fn apply(self, device: &mut Enrolment) -> Result<()> {
-        self.apply_watermark(device)?;
-        device.encryption_key =
-            self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?.or(device.encryption_key.take());
-        device.psk = self.psk.as_deref().map(Record::load_psk).transpose()?.or(device.psk.take());
-        device.psk_identity = self.psk_identity.or(device.psk_identity.take());
-        device.max_datagram = self.max_datagram.map_or(device.max_datagram, |size| size.0);
-        device.block_size = self.block_size.map_or(device.block_size, |size| size.0);
-        // What the new profile has no claim for is dropped with the old one.
-        if let Some(accepted) = self.profile {
-            device.client_id.take_if(|_| !accepted.profile().is_psa());
-            device.implementation_id.take_if(|_| Labels::of_profile(accepted.profile()).is_some());
-            device.set_profile(accepted);
-        }
-        device.name = self.name.unwrap_or(std::mem::take(&mut device.name));
-        device.model = self.model.or(device.model.take());
-        device.address.take_if(|_| self.push || self.push_every.is_some());
-        // The interval at which it has pushed says nothing of how often to challenge it.
-        device.every.take_if(|_| self.address.is_some() && device.address.is_none());
-        device.address = self.address.or(device.address.take());
-        device.site = self.site.or(device.site.take()).filter(|_| !self.any_site);
-        if let Some(interval) = self.every.map(|every| every.0).or(self.push_every.map(Some)) {
-            device.set_own_interval(interval);
-        }
-        device.implementation_id = self.implementation_id.or(device.implementation_id.take());
-        device.client_id = self.client_id.or(device.client_id);
-        device.key_holder = self.key_holder.map_or(device.key_holder, ByName);
-        Ok(())
+    /// Reads the files that the flags name.
+    pub(super) fn into_change(self) -> Result<DeviceChange> {
+        let stand_in = self.watermark_stand_in_key.as_deref().map(Key::load_symmetric).transpose()?;
+        let watermark_source =
+            self.watermark_command()?.map(WatermarkSource::Command).or(stand_in.map(WatermarkSource::StandIn));
+        Ok(DeviceChange {
+            name: self.name,
+            model: self.model,
+            profile: self.profile,
+            labels: Labels::join(&self.label)?.to_changes(),
+            address: if self.push || self.push_every.is_some() { Some(None) } else { self.address.map(Some) },
+            site: if self.any_site { Some(None) } else { self.site.map(Some) },
+            every: self.every.map(|every| every.0).or(self.push_every.map(Some)),
+            psk: self.psk.as_deref().map(Record::load_psk).transpose()?,
+            psk_identity: self.psk_identity,
+            max_datagram: self.max_datagram.map(|size| size.0),
+            block_size: self.block_size.map(|size| size.0),
+            implementation_id: self.implementation_id,
+            client_id: self.client_id,
+            key_holder: self.key_holder,
+            encryption_key: self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?,
+            watermark_id: self.watermark_id,
+            watermark_source,
+            ..DeviceChange::default()
+        })
     }
 }
 
@@ -232,7 +216,7 @@ impl Add {
         let encryption_key = self.fields.encryption_key.as_deref().map(Key::load_symmetric).transpose()?;
         let reader = TrustAnchor { profile: self.fields.profile, encryption_key, ..TrustAnchor::default() };
         let mut device = self.credentials.enrolment(self.fields.watermark_command()?, reader)?;
-        self.fields.apply(&mut device)?;
+        self.fields.into_change()?.apply(&mut device)?;
         // A submodule is never spoken to.
         device.psk.take_if(|_| self.submodule_of.is_some());
         device.model = device.model.or_else(|| device.implementation_id.as_ref().map(Hex::to_string));

@@ -1,17 +1,23 @@
 //! The command line.
 
+mod alert;
+mod apply;
+mod audit;
 mod check;
 mod corim;
 mod device;
+mod device_change;
 mod device_list;
 mod diff;
 mod enrolment;
 mod history;
 mod inspect;
+mod maintenance;
 mod options;
 mod policy;
 mod release;
 mod release_add;
+mod report;
 mod results;
 mod run;
 mod show;
@@ -34,8 +40,9 @@ use avow_proto::MAX_TOKEN_SIZE;
 use avow_proto::cbor::Item;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::options::GlobalOptions;
-use crate::clock::{Clock, parse_end};
+use self::options::{DryRun, GlobalOptions};
+use crate::clock::{Clock, parse_end, parse_since, parse_until};
+use crate::fleet::Mode;
 
 /// Knows which devices are genuine and run approved software, and says why when they don't.
 #[derive(Parser)]
@@ -59,12 +66,12 @@ enum Command {
     Inspect(inspect::Inspect),
     /// Judge a token in a file; no device's state changes
     Verify(verify::Verify),
-    /// Challenge one device now
+    /// Challenge one device now, or all with a label
     Challenge(verify::Challenge),
     /// Enrol, list, change and remove devices
     #[command(subcommand)]
     Device(device::Command),
-    /// Approve, list, deprecate and revoke software
+    /// Approve, list, deprecate, revoke and reinstate software
     #[command(subcommand)]
     Release(release::Command),
     /// Import and export endorsements: keys and reference values
@@ -73,12 +80,24 @@ enum Command {
     /// Show the policy, or put one in force
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Make the releases and the policy match a TOML file, all or nothing
+    Apply(apply::Apply),
     /// Challenge every device, again and again, until stopped
     Run(run::Run),
     /// Show which devices are trusted, and why the others are not
     Status(status::Status),
-    /// List a device's changes and reboots, or export the evidence behind one
+    /// List the changes and reboots of a device or of the fleet, or export the evidence behind one
     History(history::History),
+    /// List who has changed what
+    Audit(audit::Audit),
+    /// Sum up a period for each device, as CSV or as a page
+    Report(report::Report),
+    /// Show whether the receivers of alerts keep up, or send them a test
+    #[command(subcommand)]
+    Alert(alert::Command),
+    /// Quiet some alerts for a while; no state changes
+    #[command(subcommand)]
+    Maintenance(maintenance::Command),
     /// Make, list and revoke the access tokens for the API and the dashboard
     #[command(subcommand)]
     Token(token::Command),
@@ -90,8 +109,16 @@ enum Command {
     },
     /// Write the store, the policy and the settings to one file, also while the verifier runs
     Backup {
-        /// To restore it, copy it into an empty folder as store.db
+        /// The file to write
         file: PathBuf,
+    },
+    /// Put a backup in the place of the folder's store; whatever was revoked since is trusted again
+    Restore {
+        /// A file that `backup` has written
+        file: PathBuf,
+        /// Only list the revocations that would be lost
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Copy the folder's whole store into the empty PostgreSQL database in --database
     CopyStore {
@@ -124,6 +151,12 @@ fn dispatch(command: Command, options: &GlobalOptions) -> Result<u8> {
         Command::Status(status) => status.run(options),
         Command::Corim(command) => command.run(options).map(|()| 0),
         Command::History(history) => history.run(options).map(|()| 0),
+        Command::Apply(apply) => apply.run(options).map(|()| 0),
+        Command::Audit(audit) => audit.run(options).map(|()| 0),
+        Command::Report(report) => report.run(options).map(|()| 0),
+        Command::Alert(command) => command.run(options),
+        Command::Maintenance(command) => command.run(options).map(|()| 0),
+        Command::Restore { file, dry_run } => stores::restore(options, &file, Mode::of(dry_run)).map(|()| 0),
         Command::Token(command) => command.run(options).map(|()| 0),
         Command::ResultKey { point } => results::print_key(options, point).map(|()| 0),
         Command::Backup { file } => stores::backup(options, &file).map(|()| 0),
@@ -159,6 +192,14 @@ fn decode_token(path: &Path, content: &[u8]) -> Result<Vec<u8>, Reason> {
 /// For flags that take the end of a period.
 fn parse_end_from_now(text: &str) -> Result<Time> {
     parse_end(text, Clock::system().now())
+}
+
+fn parse_since_now(text: &str) -> Result<Time> {
+    parse_since(text, Clock::system().now())
+}
+
+fn parse_until_now(text: &str) -> Result<Time> {
+    parse_until(text, Clock::system().now())
 }
 
 fn remark_all(warnings: impl IntoIterator<Item = String>) {

@@ -6,7 +6,8 @@ use anyhow::{Context as _, Result};
 use avow_host::process;
 
 use crate::config::{DatabaseUrl, policy_file};
-use crate::fleet::{Gateway, database_of, has_file};
+use crate::fleet::{Gateway, Mode, database_of, has_file};
+use crate::model::{Actor, Labels};
 
 #[derive(clap::Args)]
 pub(super) struct GlobalOptions {
@@ -20,11 +21,23 @@ pub(super) struct GlobalOptions {
     /// Report as JSON
     #[arg(long, global = true)]
     pub(super) json: bool,
+    /// Keep this text in the audit log, with the change that the command makes
+    #[arg(long, global = true, value_name = "TEXT")]
+    note: Option<String>,
 }
 
 impl GlobalOptions {
     pub(super) fn dir(&self) -> Result<PathBuf> {
         avow_host::config::directory(self.dir.clone(), "avow-verifier")
+    }
+
+    pub(super) fn actor(&self) -> Result<Actor> {
+        Actor::user().with_note(self.note.as_deref())
+    }
+
+    fn acting(&self, mut gateway: Gateway) -> Result<Gateway> {
+        gateway.set_actor(Some(self.actor()?));
+        Ok(gateway)
     }
 
     fn given_database(&self) -> Result<Option<DatabaseUrl>> {
@@ -49,7 +62,7 @@ impl GlobalOptions {
     pub(super) fn create(&self) -> Result<Gateway> {
         let (dir, database) = (self.dir()?, self.given_database()?);
         if let Some(gateway) = Gateway::find(&dir, database.as_ref())? {
-            return Ok(gateway);
+            return self.acting(gateway);
         }
         let gateway = Gateway::create(&dir, database.as_ref())?;
         process::remark(&format!(
@@ -57,7 +70,12 @@ impl GlobalOptions {
             self.place()?,
             self.flag()?
         ));
-        Ok(gateway)
+        self.acting(gateway)
+    }
+
+    /// Like [`Self::create`], but a dry run makes no store.
+    pub(super) fn create_for(&self, mode: Mode) -> Result<Gateway> {
+        if mode == Mode::DryRun { self.open() } else { self.create() }
     }
 
     pub(super) fn find(&self) -> Result<Option<Gateway>> {
@@ -65,7 +83,7 @@ impl GlobalOptions {
         if let Some(Err(retired)) = found.as_ref().map(|gateway| gateway.ensure_in_service()) {
             process::remark(&format!("Note: {retired}."));
         }
-        Ok(found)
+        found.map(|gateway| self.acting(gateway)).transpose()
     }
 
     /// The gateway, for a command that has no reason to make one. If it is not there, it reads as empty.
@@ -113,6 +131,32 @@ impl GlobalOptions {
 
     fn flag(&self) -> Result<&'static str> {
         Ok(if self.is_shared()? { "another --database" } else { "--dir or --database" })
+    }
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub(super) struct DryRun {
+    /// Only list the devices whose state would change
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl DryRun {
+    pub(super) fn mode(self) -> Mode {
+        Mode::of(self.dry_run)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct LabelFilter {
+    /// Only devices with this label; repeat for those that have all
+    #[arg(long, value_name = "KEY=VALUE")]
+    label: Vec<Labels>,
+}
+
+impl LabelFilter {
+    pub(super) fn labels(&self) -> Result<Labels> {
+        Labels::join(&self.label)
     }
 }
 

@@ -2,15 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, ensure};
-use avow_appraisal::policy::Policy;
+use anyhow::{Context as _, Result};
 use avow_host::{files, output, process};
 use serde_json::json;
 
-use super::GlobalOptions;
-use super::show::count;
+use super::show::{self, count};
+use super::{DryRun, GlobalOptions};
 use crate::config::policy_file;
-use crate::model::State;
+use crate::fleet::{Mode, check_new_policy};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -23,6 +22,8 @@ pub(super) enum Command {
         /// Accept a file with no rules, which lifts them all
         #[arg(long)]
         allow_empty: bool,
+        #[command(flatten)]
+        dry_run: DryRun,
     },
 }
 
@@ -37,33 +38,26 @@ impl Command {
                 }
                 if options.json { output::json(&json!({"policy": text})) } else { output::write(text.as_bytes()) }
             }
-            Self::Apply { file, allow_empty } => {
+            Self::Apply { file, allow_empty, dry_run } => {
                 let path = file.map_or_else(|| options.dir().map(|dir| dir.join(policy_file::FILE)), Ok)?;
-                let text = files::read_toml(&path)?;
-                let policy = Policy::parse(&text).with_context(|| path.display().to_string())?;
-                // A failed download or export leaves such a file.
-                ensure!(
-                    allow_empty || !policy.is_empty(),
-                    "{} has no rules; --allow-empty lifts them all",
-                    path.display()
-                );
+                let (text, mode) = (files::read_toml(&path)?, dry_run.mode());
+                let policy = check_new_policy(&text, allow_empty).with_context(|| path.display().to_string())?;
                 // No store opens beside a policy.toml with a mistake, and this is the way to repair one.
-                if !options.is_shared()? && policy_file::read(&options.dir()?).is_err() {
+                if mode == Mode::Commit && !options.is_shared()? && policy_file::read(&options.dir()?).is_err() {
                     policy_file::replace(&options.dir()?, policy_file::never_blank(&text))?;
                 }
-                let mut gateway = options.create()?;
-                let changes = gateway.apply_policy(&text)?;
+                let mut gateway = options.create_for(mode)?;
+                let effect = gateway.apply_policy(&text, mode)?;
                 super::remark_all(gateway.policy_warnings(&policy)?);
-                let gained = changes
-                    .iter()
-                    .filter(|event| !event.previous.is_pass() && event.state.is_some_and(State::is_pass))
-                    .count();
-                let lost = changes.iter().filter(|event| event.is_distrust()).count();
+                if mode == Mode::DryRun {
+                    return show::forecast(options, (), effect);
+                }
                 let sentence = format!(
-                    "The policy is in force. It makes {} untrusted, and lets {gained} pass again.",
-                    count(lost, "device")
+                    "The policy is in force. It makes {} untrusted, and lets {} pass again.",
+                    count(effect.untrusted(), "device"),
+                    effect.passing()
                 );
-                output::report(options.json, &json!({"untrusted": lost, "passing": gained}), &sentence)
+                output::report(options.json, &effect.counts(), &sentence)
             }
         }
     }

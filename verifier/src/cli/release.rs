@@ -1,17 +1,20 @@
 //! `release …`
 
-use anyhow::{Context, Result};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
 use avow_appraisal::Release;
 use avow_appraisal::release::ReferenceValue;
 use avow_appraisal::time::Time;
-use avow_host::{output, process};
-use serde_json::{Value, json};
+use avow_host::{files, output, process};
+use serde_json::json;
 
 use super::release_add::Add;
-use super::show::{self, cell, count};
-use super::{GlobalOptions, remark_all};
-use crate::fleet::Gateway;
-use crate::model::{Event, ReleaseCounts, ReleaseReport};
+use super::show::{self, cell};
+use super::{DryRun, GlobalOptions, remark_all};
+use crate::fleet::{Gateway, Mode, ReleaseAction};
+use crate::formats::fleet_file;
+use crate::model::{ReleaseCounts, ReleaseReport};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -28,21 +31,30 @@ pub(super) enum Command {
     /// Warn of every device that runs a release, and make it untrusted after a date
     Deprecate {
         #[command(flatten)]
-        args: ReleaseArgs,
+        args: ChangeArgs,
         /// The last day (in UTC), a moment or a time from now: 2027-01-31, 2027-01-31T18:00:00Z or 14d
         #[arg(long, value_name = "DATE", value_parser = super::parse_end_from_now)]
         until: Time,
     },
     /// Make every device that runs a release untrusted
-    Revoke {
-        #[command(flatten)]
-        args: ReleaseArgs,
-        /// Only list the devices whose state would change
-        #[arg(long)]
-        dry_run: bool,
-    },
+    Revoke(ChangeArgs),
+    /// Undo a release's revocation; or if it is not revoked, its deprecation
+    Reinstate(ChangeArgs),
     /// Forget a release
-    Remove(ReleaseArgs),
+    Remove(ChangeArgs),
+    /// Write the releases and the policy as a file for `apply`
+    Export {
+        /// The file [default: standard output]
+        file: Option<PathBuf>,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct ChangeArgs {
+    #[command(flatten)]
+    release: ReleaseArgs,
+    #[command(flatten)]
+    dry_run: DryRun,
 }
 
 #[derive(clap::Args)]
@@ -56,90 +68,94 @@ pub(super) struct ReleaseArgs {
 
 impl Command {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
-        let report = |gateway: &mut Gateway, release: &Release, done: &str, ending: &str| {
-            let sentence = format!("{done} release {} of model {}{ending}.", release.name, release.model);
-            // Counting reads the whole fleet, and only JSON shows it.
-            let counts = if options.json { counts(gateway)? } else { ReleaseCounts::new() };
-            output::report(options.json, &ReleaseReport::new(release, &counts, gateway.now()), &sentence)
-        };
-        let find = |args: ReleaseArgs| -> Result<(Gateway, Release)> {
-            let mut gateway = options.open()?;
-            let release = gateway.release(args.model.as_deref(), &args.name)?;
-            Ok((gateway, release))
-        };
         match self {
-            Self::Add(add) => {
-                let (release, listing) = add.release(options)?;
-                release.check()?;
-                let mut gateway = options.create()?;
-                let is_new = gateway.approve_release(&release)?;
-                gateway
-                    .add_listing(&release, &listing)
-                    .context("the release is approved, but its listing is not stored")?;
-                remark_all(gateway.release_warnings(&release)?);
-                report(&mut gateway, &release, if is_new { "Approved" } else { "Already approved:" }, "")?;
-                if !options.json {
-                    output::write(components(&release).as_bytes())?;
-                }
-                // This comes last, since a large tree takes a while and the release is in force already.
-                if let Some(Err(error)) = add.from_device.map(|device| gateway.pull_listings(&device, &release)) {
-                    process::remark(&format!("Note: {error:#}."));
-                }
-                Ok(())
-            }
+            Self::Add(flags) => add(options, &flags),
             Self::List { model } => list(options, model.as_deref()),
             Self::Show(args) => {
-                let (mut gateway, release) = find(args)?;
-                show::details(options, &json!(ReleaseReport::new(&release, &counts(&mut gateway)?, gateway.now())))
+                let mut gateway = options.open()?;
+                let release = gateway.release(args.model.as_deref(), &args.name)?;
+                show::details(options, &json!(report(&mut gateway, &release, true)?))
             }
-            Self::Deprecate { args, until } => {
-                let (mut gateway, release) = find(args)?;
-                gateway.deprecate_release(&release.model, &release.name, until.into())?;
-                if until <= gateway.now() {
-                    process::remark(
-                        "That is in the past, so its devices are untrusted now. A later --until undoes this.",
-                    );
-                }
-                let release = Release { deprecated_until: Some(until), ..release };
-                remark_all(gateway.release_warnings(&release)?);
-                report(&mut gateway, &release, "Deprecated", &format!(" until {until}"))
-            }
-            Self::Revoke { args, dry_run: true } => {
-                let (mut gateway, release) = find(args)?;
-                forecast(options, &gateway.dry_run(|tx| tx.revoke(&release.model, &release.name).map(drop))?)
-            }
-            Self::Revoke { args, dry_run: false } => {
-                let (mut gateway, release) = find(args)?;
-                let affected = gateway.change(|tx| tx.revoke(&release.model, &release.name))?;
-                let ending = format!("; {} became untrusted", count(affected, "device"));
-                let release = Release { revoked: true, ..release };
-                remark_all(gateway.release_warnings(&release)?);
-                report(&mut gateway, &release, "Revoked", &ending)
-            }
-            Self::Remove(args) => {
-                let (mut gateway, release) = find(args)?;
-                gateway.remove_release(&release.model, &release.name)?;
-                report(&mut gateway, &release, "Removed", "")
+            Self::Deprecate { args, until } => change(options, args, ReleaseAction::Deprecate(until)),
+            Self::Revoke(args) => change(options, args, ReleaseAction::Revoke),
+            Self::Reinstate(args) => change(options, args, ReleaseAction::Reinstate),
+            Self::Remove(args) => change(options, args, ReleaseAction::Remove),
+            Self::Export { file } => {
+                ensure!(!options.json, "this writes TOML; for JSON, use `release list --json`");
+                let text = options.open()?.read(|view| fleet_file::write(&view.releases()?, &view.policy()?))?;
+                files::write_output(&file.unwrap_or("-".into()), text.as_bytes())
             }
         }
     }
 }
 
-fn counts(gateway: &mut Gateway) -> Result<ReleaseCounts> {
-    gateway.read(|view| view.release_counts())
+/// Counting the devices reads the whole fleet, so it is done only where the number is shown.
+fn report(gateway: &mut Gateway, release: &Release, with_count: bool) -> Result<ReleaseReport> {
+    let counts = if with_count { gateway.read(|view| view.release_counts())? } else { ReleaseCounts::new() };
+    Ok(gateway.release_table()?.report(release, &counts, gateway.now()))
 }
 
-fn forecast(options: &GlobalOptions, changes: &[Event]) -> Result<()> {
-    let affected: Vec<_> = changes.iter().filter(|event| event.is_distrust()).collect();
-    if options.json {
-        let devices = affected
-            .iter()
-            .map(|event| json!({"name": event.device, "state": event.previous, "would_be": event.state}));
-        return output::json(&json!({"dry_run": true, "affected": devices.collect::<Value>()}));
+fn add(options: &GlobalOptions, flags: &Add) -> Result<()> {
+    let ((release, listing), mode) = (flags.release(options)?, flags.dry_run.mode());
+    release.check()?;
+    let mut gateway = options.create_for(mode)?;
+    let (is_new, effect) = gateway.change_in(mode, |tx| tx.approve(&release))?;
+    remark_all(gateway.release_warnings(&release)?);
+    if mode == Mode::DryRun {
+        return show::forecast(options, (), effect);
     }
-    output::line(&format!("{} would become untrusted. Nothing was changed.", count(affected.len(), "device")))?;
-    let rows = affected.iter().map(|event| [event.device.clone(), event.previous.to_string()]);
-    if affected.is_empty() { Ok(()) } else { output::write(output::table(["DEVICE", "STATE NOW"], rows).as_bytes()) }
+    gateway.add_listing(&release, &listing).context("the release is approved, but its listing is not stored")?;
+    let done = format!(
+        "{} release {} of model {}",
+        if is_new { "Approved" } else { "Already approved:" },
+        release.name,
+        release.model
+    );
+    show::change(options, report(&mut gateway, &release, options.json)?, &done, &effect, false)?;
+    if !options.json {
+        output::write(components(&release).as_bytes())?;
+    }
+    // This comes last, since a large tree takes a while and the release is in force already.
+    if let Some(Err(error)) = flags.from_device.as_ref().map(|device| gateway.pull_listings(device, &release)) {
+        process::remark(&format!("Note: {error:#}."));
+    }
+    Ok(())
+}
+
+fn change(options: &GlobalOptions, ChangeArgs { release, dry_run }: ChangeArgs, action: ReleaseAction) -> Result<()> {
+    let mut gateway = options.open()?;
+    let before = gateway.release(release.model.as_deref(), &release.name)?;
+    let (release, effect) = gateway.change_release(Some(&before.model), &before.name, action, dry_run.mode())?;
+    if !matches!(action, ReleaseAction::Remove) {
+        remark_all(gateway.release_warnings(&release)?);
+    }
+    if dry_run.mode() == Mode::DryRun {
+        return show::forecast(options, (), effect);
+    }
+    let name = format!("release {} of model {}", release.name, release.model);
+    let (done, is_effect_expected) = match action {
+        ReleaseAction::Remove => (format!("Removed {name}"), false),
+        _ if release == before => (format!("The {name} is {} already", release.approval(gateway.now()).name()), false),
+        ReleaseAction::Deprecate(until) => {
+            if until <= gateway.now() {
+                process::remark(
+                    "That is in the past, so its devices are untrusted now. `release reinstate` undoes this.",
+                );
+            }
+            (format!("Deprecated {name} until {until}"), false)
+        }
+        ReleaseAction::Revoke => (format!("Revoked {name}"), true),
+        ReleaseAction::Reinstate | ReleaseAction::LiftRevocation => {
+            if let Some(until) = release.deprecated_until {
+                process::remark(&format!(
+                    "It is deprecated until {until}, as it was before. Reinstating it once more lifts that."
+                ));
+            }
+            remark_all(release.expires.map(|end| format!("Its endorsement still ends at {end}.")));
+            (format!("Reinstated {name}"), true)
+        }
+    };
+    show::change(options, report(&mut gateway, &release, options.json)?, &done, &effect, is_effect_expected)
 }
 
 fn components(release: &Release) -> String {
@@ -151,24 +167,24 @@ fn components(release: &Release) -> String {
 
 fn list(options: &GlobalOptions, model: Option<&str>) -> Result<()> {
     let mut gateway = options.open()?;
-    let now = gateway.now();
-    let (mut releases, counts) = gateway.read(|view| Ok((view.releases()?, view.release_counts()?)))?;
-    releases.retain(|release| model.is_none_or(|model| model == release.model));
-    for release in &releases {
-        remark_all(crate::fleet::same_software_warnings(release, &releases));
+    let (table, counts) = (gateway.release_table()?, gateway.read(|view| view.release_counts())?);
+    let mut reports = Vec::new();
+    for release in model.map_or(&table.releases[..], |model| table.of_model(model)) {
+        remark_all(crate::fleet::same_software_warnings(release, table.of_model(&release.model)));
+        reports.push(table.report(release, &counts, gateway.now()));
     }
     if options.json {
-        return output::json(
-            &releases.iter().map(|release| ReleaseReport::new(release, &counts, now)).collect::<Vec<_>>(),
-        );
+        return output::json(&reports);
     }
-    let row = |release: &Release| {
-        let kinds: Vec<_> = release.components.iter().map(|reference| cell(reference.kind.as_ref())).collect();
-        let ReleaseReport { model, name, status, until, devices, .. } = ReleaseReport::new(release, &counts, now);
-        [model, name, status.name().into(), cell(until), devices.to_string(), kinds.join(", ")]
+    let row = |report: ReleaseReport| {
+        let kinds: Vec<_> = report.components.iter().map(|reference| cell(reference.kind.as_ref())).collect();
+        let status = match &report.overruled_by {
+            Some(twin) => format!("{} as {}", twin.status.name(), twin.name),
+            None => report.status.name().into(),
+        };
+        let ReleaseReport { model, name, until, devices, approved_by, approved_at, .. } = report;
+        [model, name, status, cell(until), devices.to_string(), kinds.join(", "), cell(approved_by), cell(approved_at)]
     };
-    output::write(
-        output::table(["MODEL", "RELEASE", "STATUS", "UNTIL", "DEVICES", "COMPONENTS"], releases.iter().map(row))
-            .as_bytes(),
-    )
+    let header = ["MODEL", "RELEASE", "STATUS", "UNTIL", "DEVICES", "COMPONENTS", "APPROVED BY", "AT"];
+    output::write(output::table(header, reports.into_iter().map(row)).as_bytes())
 }

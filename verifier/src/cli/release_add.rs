@@ -9,7 +9,7 @@ use avow_host::binary::Hex;
 use avow_host::measure::{Listing, Manifest, Measurer, RuleFlags, parse_assignment};
 use avow_host::{files, process};
 
-use super::{GlobalOptions, read_token};
+use super::{DryRun, GlobalOptions, read_token};
 use crate::formats::mcuboot::{self, SigningKey};
 
 #[derive(clap::Args)]
@@ -56,6 +56,8 @@ pub(super) struct Add {
     /// A component under a --signer with no TYPE; repeat for each
     #[arg(long = "type", value_name = "TYPE", requires = "signer", value_delimiter = ',')]
     kinds: Vec<String>,
+    #[command(flatten)]
+    pub(super) dry_run: DryRun,
 }
 
 /// A value for one type of component, or for all.

@@ -5,9 +5,11 @@ use std::fmt::Write;
 use anyhow::Result;
 use avow_appraisal::{Reason, Status, Verdict};
 use avow_host::output::{self, coloured, printable};
-use serde_json::Value;
+use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::GlobalOptions;
+use crate::model::Effect;
 
 /// Prints a verdict, and returns its exit code.
 pub(super) fn verdict(options: &GlobalOptions, verdict: &Verdict) -> Result<u8> {
@@ -25,11 +27,15 @@ pub(super) fn verdict(options: &GlobalOptions, verdict: &Verdict) -> Result<u8> 
         text += &submodules(verdict, 1);
         output::write(text.as_bytes())?;
     }
-    Ok(match verdict.status() {
+    Ok(exit_code(verdict))
+}
+
+pub(super) fn exit_code(verdict: &Verdict) -> u8 {
+    match verdict.status() {
         Status::Trusted | Status::Warning | Status::Valid => 0,
         Status::Unreachable => 3,
         _ => 1,
-    })
+    }
 }
 
 fn submodules(verdict: &Verdict, depth: usize) -> String {
@@ -60,6 +66,48 @@ pub(super) fn reasons(reasons: &[Reason]) -> String {
 /// Prints JSON, or the same as a tree.
 pub(super) fn details(options: &GlobalOptions, value: &Value) -> Result<()> {
     if options.json { output::json(value) } else { output::write(output::tree(value).as_bytes()) }
+}
+
+/// The fields of both in one object.
+pub(super) fn merged(one: impl Serialize, other: impl Serialize) -> Value {
+    let mut merged = json!(one);
+    if let (Value::Object(fields), Value::Object(others)) = (&mut merged, json!(other)) {
+        fields.extend(others);
+    }
+    merged
+}
+
+/// Reports a change with its effect. `done` is a sentence without its end. If no state has changed, that is said only
+/// where the user would expect one to.
+pub(super) fn change(
+    options: &GlobalOptions,
+    details: impl Serialize,
+    done: &str,
+    effect: &Effect,
+    is_expected: bool,
+) -> Result<()> {
+    let ending = if is_expected || !effect.0.is_empty() {
+        format!("; {}", effect.by_state().phrase("became"))
+    } else {
+        String::new()
+    };
+    output::report(options.json, &merged(details, effect.counts()), &format!("{done}{ending}."))
+}
+
+/// Reports a dry run.
+pub(super) fn forecast(options: &GlobalOptions, details: impl Serialize, effect: Effect) -> Result<()> {
+    if options.json {
+        return output::json(&merged(effect.into_forecast(), details));
+    }
+    let phrase = effect.by_state().phrase("would become");
+    output::line(&format!("{}{}. Nothing was changed.", phrase[..1].to_uppercase(), &phrase[1..]))?;
+    let rows =
+        effect.0.iter().map(|change| [change.name.clone(), change.state.to_string(), change.would_be.to_string()]);
+    if effect.0.is_empty() {
+        Ok(())
+    } else {
+        output::write(output::table(["DEVICE", "STATE NOW", "WOULD BE"], rows).as_bytes())
+    }
 }
 
 /// A table cell for a value that may be absent.

@@ -11,10 +11,11 @@ use avow_host::binary::Hex;
 use avow_host::config::{Named, choose};
 use avow_host::{duration, output, process};
 
+use super::options::LabelFilter;
 use super::show::{self, cell, count};
 use super::{GlobalOptions, results};
 use crate::fleet::{ClusterStatus, Gateway};
-use crate::model::{Standing, State};
+use crate::model::{Standing, State, sort_key};
 use crate::pipeline::Outcome;
 
 const USUAL_ROWS: usize = 40;
@@ -24,7 +25,7 @@ const MOST_EXPLAINED: usize = 10;
 #[derive(clap::Args)]
 pub(super) struct Status {
     /// One device, by name or instance ID; the exit code then follows its state
-    #[arg(conflicts_with_all = ["state", "model", "release", "limit", "all"])]
+    #[arg(conflicts_with_all = ["state", "model", "release", "label", "limit", "all"])]
     device: Option<String>,
     /// Only devices in this state; repeat for more
     #[arg(long, value_parser = choose::<State>, value_delimiter = ',')]
@@ -35,6 +36,8 @@ pub(super) struct Status {
     /// Only devices that run this release
     #[arg(long)]
     release: Option<String>,
+    #[command(flatten)]
+    filter: LabelFilter,
     /// List at most this many, the worst first [default: 40; with --json, all]
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -42,7 +45,7 @@ pub(super) struct Status {
     #[arg(long, conflicts_with = "limit")]
     all: bool,
     /// List the verifiers and their shares, in place of the devices
-    #[arg(long, conflicts_with_all = ["device", "state", "model", "release", "limit", "all", "watch"])]
+    #[arg(long, conflicts_with_all = ["device", "state", "model", "release", "label", "limit", "all", "watch"])]
     verifiers: bool,
     /// Keep showing changes until stopped; with --json, one line for each
     #[arg(long)]
@@ -88,6 +91,7 @@ impl Status {
             for overloaded in gateway.overloaded_verifiers()? {
                 process::remark(&format!("Warning: {overloaded}."));
             }
+            process::remark(alert_notes(&mut gateway)?.trim());
             output::json(&worst(&standings, self.limit))
         } else {
             output::write((self.render(&standings, gateway.now()) + &self.footer(&mut gateway)?).as_bytes())
@@ -103,17 +107,21 @@ impl Status {
         if let Some(device) = &self.device {
             return Ok(vec![gateway.standing(device)?]);
         }
-        let mut standings = gateway.standings()?;
+        let (mut standings, labels) = (gateway.standings()?, self.filter.labels()?);
         standings.retain(|standing| {
             (self.state.is_empty() || self.state.contains(&standing.state))
                 && (self.model.is_none() || self.model == standing.model)
                 && (self.release.is_none() || self.release == standing.release)
+                && labels.are_in(standing.labels.as_str())
         });
         Ok(standings)
     }
 
     fn render(&self, standings: &[Standing], now: Time) -> String {
-        let is_filtered = !self.state.is_empty() || self.model.is_some() || self.release.is_some();
+        let is_filtered = !self.state.is_empty()
+            || self.model.is_some()
+            || self.release.is_some()
+            || self.filter.labels().is_ok_and(|labels| !labels.is_empty());
         match standings {
             [standing] if self.device.is_some() => single(standing, now),
             [] if is_filtered => "No devices match.\n".into(),
@@ -122,12 +130,14 @@ impl Status {
         }
     }
 
-    /// The verifiers, if there can be several, and whether any is overloaded.
+    /// The verifiers, if there can be several, whether any is overloaded, and what keeps alerts from going out.
     fn footer(&self, gateway: &mut Gateway) -> Result<String> {
-        if gateway.is_shared() && self.device.is_none() {
-            return Ok(format!("\n{}", verifiers(&gateway.cluster_status()?)));
-        }
-        Ok(gateway.overloaded_verifiers()?.iter().map(|overloaded| format!("\nWarning: {overloaded}.\n")).collect())
+        let verifiers = if gateway.is_shared() && self.device.is_none() {
+            format!("\n{}", verifiers(&gateway.cluster_status()?))
+        } else {
+            gateway.overloaded_verifiers()?.iter().map(|overloaded| format!("\nWarning: {overloaded}.\n")).collect()
+        };
+        Ok(verifiers + &alert_notes(gateway)?)
     }
 
     /// A terminal is redrawn. Anything else gets the status again whenever more than its times has changed.
@@ -160,6 +170,16 @@ impl Status {
     }
 }
 
+/// The receivers that are behind, and the maintenance windows that are open.
+fn alert_notes(gateway: &mut Gateway) -> Result<String> {
+    let mut notes: Vec<_> =
+        gateway.receivers()?.iter().filter(|one| one.is_behind).map(|one| format!("Warning: {one}.")).collect();
+    for window in gateway.windows(false)?.iter().filter(|window| window.is_open_at(gateway.now())) {
+        notes.push(format!("Maintenance window {} covers {} until {}.", window.id, window.scope(), window.until));
+    }
+    Ok(notes.iter().map(|note| format!("\n{}\n", output::printable(note))).collect())
+}
+
 /// All of them by name, or the worst first if they are more than `limit`.
 fn worst(standings: &[Standing], limit: Option<usize>) -> Vec<&Standing> {
     let mut listed: Vec<_> = standings.iter().collect();
@@ -180,8 +200,10 @@ fn age(standing: &Standing, now: Time) -> String {
 
 fn single(standing: &Standing, now: Time) -> String {
     let headline = show::headline(Some(&standing.name), standing.state.name(), standing.release());
+    let source = standing.source.as_ref().map(|source| format!(", calling from {source}")).unwrap_or_default();
+    let labels = if standing.labels.is_empty() { String::new() } else { format!("  labels {}\n", standing.labels) };
     format!(
-        "{headline}{}  since {}; last seen {}\n",
+        "{headline}{}  since {}; last seen {}{source}\n{labels}",
         show::reasons(&standing.reasons),
         standing.since,
         age(standing, now)
@@ -205,12 +227,14 @@ fn fleet(standings: &[Standing], limit: Option<usize>, now: Time) -> String {
             code_list(&standing.reasons),
         ]
     };
-    let listed = worst(standings, limit);
+    let mut listed = worst(standings, limit);
+    let is_cut = listed.len() < standings.len();
+    listed.sort_by_cached_key(|standing| (standing.state.urgency().filter(|_| is_cut), sort_key(&standing.name)));
     let table = output::table(["DEVICE", "STATE", "MODEL", "RELEASE", "SEEN", "REASONS"], listed.iter().map(row));
     let mut text = format!("{}: {}\n\n{table}", count(standings.len(), "device"), shares.join(", "));
-    if listed.len() < standings.len() {
+    if is_cut {
         text += &format!(
-            "… and {} more. Choose with --state, --model and --release, or pass --all.\n",
+            "… and {} more. Choose with --state, --model, --release and --label, or pass --all.\n",
             standings.len() - listed.len()
         );
     }

@@ -15,11 +15,20 @@ pub(super) enum Command {
     /// Make a token that can read, and print it; it cannot be shown again
     #[command(alias = "create")]
     Add {
-        /// Whom it is for, such as prometheus; the log names it with each change that it makes
+        /// Whom it is for, such as prometheus; the audit log names it with each change that it makes
         name: String,
         /// Let it change the fleet too
-        #[arg(long)]
+        #[arg(long, conflicts_with = "job")]
         admin: bool,
+        /// Let it approve new releases, and nothing else: not even read
+        #[arg(long, group = "job")]
+        approve: bool,
+        /// Let it enrol new devices, and nothing else: not even read
+        #[arg(long, group = "job", alias = "enroll")]
+        enrol: bool,
+        /// Limit --approve or --enrol to this model; repeat for more [default: every model]
+        #[arg(long, requires = "job", conflicts_with = "admin")]
+        model: Vec<String>,
         /// When it stops working: a date, or a time from now such as 90d [default: never]
         #[arg(long, value_name = "DATE", value_parser = super::parse_end_from_now)]
         until: Option<Time>,
@@ -36,9 +45,11 @@ pub(super) enum Command {
 impl Command {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         match self {
-            Self::Add { name, admin, until } => {
-                let role = if admin { Role::Admin } else { Role::ReadOnly };
-                add(options, &AccessToken { name, role, created: Clock::system().now(), until })
+            Self::Add { name, admin, approve, enrol, model, until } => {
+                let roles = [(admin, Role::Admin), (approve, Role::Approve), (enrol, Role::Enrol)];
+                let role =
+                    roles.into_iter().find_map(|(is_chosen, role)| is_chosen.then_some(role)).unwrap_or(Role::ReadOnly);
+                add(options, &AccessToken { name, role, created: Clock::system().now(), until, models: model })
             }
             Self::List => list(options),
             Self::Revoke { name } => {
@@ -63,7 +74,8 @@ fn add(options: &GlobalOptions, token: &AccessToken) -> Result<()> {
 fn list(options: &GlobalOptions) -> Result<()> {
     let tokens = options.open()?.read(|view| view.access_tokens())?;
     let row = |token: &AccessToken| {
-        [token.name.clone(), token.role.to_string(), token.created.to_string(), cell(token.until)]
+        let models = if token.models.is_empty() { String::new() } else { format!(" {}", token.models.join(",")) };
+        [token.name.clone(), format!("{}{models}", token.role), token.created.to_string(), cell(token.until)]
     };
     match tokens[..] {
         _ if options.json => output::json(&tokens),

@@ -13,7 +13,7 @@ use avow_host::binary::Hex;
 use avow_host::config::{AcceptedProfile, choose};
 use avow_host::key::Key;
 use avow_host::record::Record;
-use avow_host::{duration, files};
+use avow_host::{duration, files, output, process};
 use avow_proto::cose::Algorithm;
 use avow_transport::{Psk, Uri};
 
@@ -21,9 +21,8 @@ use super::{GlobalOptions, read_token, results, show};
 use crate::clock::Clock;
 use crate::coap::pull;
 use crate::coap::pull::Target;
-use crate::fleet::{Gateway, find_device, load_appraiser};
-use crate::model::ModelLinks;
-use crate::model::{Enrolment, key_readings};
+use crate::fleet::{Gateway, Selection, find_device, load_appraiser};
+use crate::model::{Enrolment, Labels, ModelLinks, key_readings};
 use crate::pipeline::{Outcome, appraise_by_name};
 use crate::state::pass_lifetime;
 
@@ -41,8 +40,11 @@ pub(super) struct Verify {
 #[derive(clap::Args)]
 pub(super) struct Challenge {
     /// An enrolled device, whose state is recorded; or an address such as coaps://192.0.2.7, for --key and --strict
-    #[arg(value_name = "DEVICE|URI")]
+    #[arg(value_name = "DEVICE|URI", required_unless_present = "label", default_value = "", hide_default_value = true)]
     target: String,
+    /// Every device with this label that has an address; the exit code is that of the worst
+    #[arg(long, value_name = "KEY=VALUE", conflicts_with_all = ["target", "psk", "psk_identity", "key", "strict", "ear"])]
+    label: Vec<Labels>,
     /// How long to wait for the answer [default: 10s]
     #[arg(long, value_name = "T", value_parser = duration::parse)]
     timeout: Option<Duration>,
@@ -171,6 +173,9 @@ impl Verify {
 
 impl Challenge {
     pub(super) async fn run(self, options: &GlobalOptions) -> Result<u8> {
+        if !self.label.is_empty() {
+            return self.ask_labelled(options).await;
+        }
         if !self.target.contains("://") {
             return self.ask_device(options).await;
         }
@@ -202,6 +207,29 @@ impl Challenge {
             results::write(&mut gateway, accepted.outcome(), path)?;
         }
         show::verdict(options, &verdict)
+    }
+
+    async fn ask_labelled(&self, options: &GlobalOptions) -> Result<u8> {
+        let mut gateway = options.open()?;
+        gateway.config_mut().timeout = self.timeout.or(gateway.config().timeout);
+        let devices = gateway.select(&Selection::new(Vec::new(), Labels::join(&self.label)?, None)?)?;
+        let verdicts = gateway.challenge_all(&devices).await?;
+        ensure!(!verdicts.is_empty(), "no device with that label has an address; they push, so see `status --label`");
+        if verdicts.len() < devices.len() {
+            process::remark(&format!(
+                "{} left out, for want of an address.",
+                show::count(devices.len() - verdicts.len(), "device")
+            ));
+        }
+        if options.json {
+            output::json(&verdicts)?;
+        } else {
+            for verdict in &verdicts {
+                show::verdict(options, verdict)?;
+            }
+        }
+        let codes: Vec<_> = verdicts.iter().map(show::exit_code).collect();
+        Ok([1, 3].into_iter().find(|code| codes.contains(code)).unwrap_or(0))
     }
 
     fn given_psk(&self, address: &Uri) -> Result<Option<Psk>> {

@@ -20,7 +20,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
-pub(crate) use self::alert::Alert;
+pub(crate) use self::alert::{Alert, AlertFormat};
 pub(crate) use self::database::{DatabaseServer, DatabaseTls, DatabaseUrl};
 pub(crate) use self::http::{HttpAddress, NonceEncoding};
 use crate::model::ModelLinks;
@@ -51,6 +51,8 @@ pub(crate) struct Config {
     history_events: Option<NonZeroU32>,
     #[serde(deserialize_with = "duration::optional")]
     history_age: Option<Duration>,
+    #[serde(deserialize_with = "duration::optional")]
+    report_age: Option<Duration>,
     #[serde(deserialize_with = "optional_text::deserialize")]
     pub(crate) http: Option<HttpAddress>,
     pub(crate) tls_cert: Option<PathBuf>,
@@ -78,6 +80,8 @@ pub(crate) struct Config {
 pub(crate) struct Retention {
     pub(crate) events: u32,
     pub(crate) age: Duration,
+    /// For the record from which reports are made.
+    pub(crate) report_age: Duration,
 }
 
 impl Config {
@@ -180,6 +184,7 @@ impl Config {
         Retention {
             events: self.history_events.map_or(100, u32::from),
             age: self.history_age.unwrap_or(Duration::from_secs(90 * 86_400)),
+            report_age: self.report_age.unwrap_or(Duration::from_secs(400 * 86_400)),
         }
     }
 }

@@ -151,6 +151,8 @@ impl Challenger {
 
     fn update_device(&mut self, at: Time, id: DeviceId, device: Option<Enrolment>, last: Option<LastRound>) {
         let Some(device) = device.filter(Enrolment::is_pulled) else { return self.schedule.remove(id) };
+        // No round needs the labels, and a large fleet's take megabytes.
+        let device = Enrolment { labels: Default::default(), ..device };
         if let Some(scheduled) = self.schedule.get_mut(id)
             && (&scheduled.device.address, scheduled.device.every) == (&device.address, device.every)
         {

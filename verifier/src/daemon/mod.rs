@@ -232,7 +232,7 @@ impl Daemon {
         let (worker, responses) = worker_for(&writer, push_nonces, issuer);
         let (workers, updates) = WorkerPool::start(writer, &worker, self.is_serving)?;
         let dispatchers = dispatchers.start()?;
-        let http = self.http.map(|server| server.start(workers.writer_handle())).transpose()?;
+        let http = self.http.map(|server| server.start(workers.writer_handle(), self.is_serving)).transpose()?;
 
         let (mut event_loop, mut inbox) = (
             EventLoop::new(self.driver, frontend, resolver, workers, listings, metrics, clock),

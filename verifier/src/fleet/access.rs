@@ -5,10 +5,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use avow_appraisal::time::Time;
 use avow_host::text::check_name;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{Gateway, NotFound};
-use crate::model::{AccessToken, Role};
+use super::{Gateway, Mode, NotFound};
+use crate::model::{AccessToken, Action, AuditEntry, Role};
 
 fn new_secret() -> String {
     hex::encode(rand::random::<[u8; 32]>())
@@ -21,25 +22,35 @@ fn unless_ended(token: Option<AccessToken>, now: Time) -> Option<AccessToken> {
 impl Gateway {
     /// Makes a token for the API and the dashboard, and returns its secret. Only a hash of that is kept.
     pub fn add_access_token(&mut self, name: &str, role: Role) -> Result<String> {
-        self.grant(&AccessToken { name: name.into(), role, created: self.clock.now(), until: None })
+        self.grant(&AccessToken { name: name.into(), role, created: self.clock.now(), until: None, models: Vec::new() })
     }
 
     /// Ends an access token, and every sign-in with it.
     pub fn revoke_access_token(&mut self, name: &str) -> Result<()> {
-        let was_there = self.store.write(|store| store.delete_access_token(name))?;
-        ensure!(
-            was_there,
-            NotFound { what: format!("there is no token {name:?}"), hint: "`avow-verifier token list`" }
-        );
-        Ok(())
+        let revoked = self.change_as(self.actor(), Mode::Commit, |tx| {
+            let token = tx.store.access_tokens()?.into_iter().find(|token| token.name == name);
+            let token = token.ok_or_else(|| NotFound {
+                what: format!("there is no token {name:?}"),
+                hint: "`avow-verifier token list`",
+            })?;
+            tx.store.delete_access_token(name)?;
+            tx.log(AuditEntry::new(Action::TokenRevoke, name, None, json!(token), Value::Null))
+        });
+        revoked.map(drop)
     }
 
     pub(crate) fn grant(&mut self, token: &AccessToken) -> Result<String> {
         check_name("token name", &token.name)?;
+        for model in &token.models {
+            check_name("model", model)?;
+        }
         ensure!(token.until.is_none_or(|until| until > token.created), "--until is in the past; give a later date");
         let secret = format!("avow_{}", new_secret());
-        let is_new = self.store.write(|store| store.add_access_token(token, &Sha256::digest(&secret)))?;
-        ensure!(is_new, "there is a token {} already; choose another name, or `token revoke` it first", token.name);
+        self.change_as(self.actor(), Mode::Commit, |tx| {
+            let is_new = tx.store.add_access_token(token, &Sha256::digest(&secret))?;
+            ensure!(is_new, "there is a token {} already; choose another name, or `token revoke` it first", token.name);
+            tx.log(AuditEntry::new(Action::TokenAdd, &token.name, None, Value::Null, json!(token)))
+        })?;
         Ok(secret)
     }
 

@@ -6,12 +6,12 @@ use anyhow::{Context, Result, ensure};
 use avow_host::files;
 
 use super::Gateway;
-use crate::config::{Config, policy_file};
+use crate::config::Config;
 use crate::store;
-use crate::store::{Setting, Store};
+use crate::store::Setting;
 
 impl Gateway {
-    /// Writes a backup, also while a daemon runs. To restore it, copy it into an empty folder as `store.db`.
+    /// Writes a backup, also while a daemon runs. `avow-verifier restore` puts it back.
     pub fn backup(&mut self, path: &Path) -> Result<()> {
         let is_backup = || files::read_past(path, 100).is_ok_and(|start| start.is_empty() || store::is_ours(&start));
         let is_live =
@@ -24,11 +24,13 @@ impl Gateway {
         let mut write = || {
             let staged = files::temporary_beside(&std::path::absolute(path)?, files::PRIVATE)?;
             let settings = Config::text_for_backup(&self.dir)?;
-            let policy = self.unadopted_policy()?;
+            let (policy, now) = (self.unadopted_policy()?, self.now());
             self.store.copy_to(staged.path())?.write(|copy| {
                 if let Some(policy) = policy {
                     copy.set(Setting::BackedUpPolicy, policy)?;
                 }
+                copy.unset(Setting::SupersededPolicyFile)?;
+                copy.set(Setting::BackedUpAt, now.0.to_string())?;
                 copy.set(Setting::BackedUpSettings, settings)
             })?;
             staged.as_file().sync_all()?;
@@ -37,15 +39,4 @@ impl Gateway {
         };
         write().with_context(|| format!("cannot write {}; check its folder, and the space there", path.display()))
     }
-}
-
-/// Puts back the files that go with a restored store.
-pub(super) fn finish_restoring(dir: &Path, store: &mut Store) -> Result<()> {
-    let Some(settings) = store.read(|view| view.setting::<String>(Setting::BackedUpSettings))? else { return Ok(()) };
-    Config::create(dir, &settings)?;
-    store.write(|store| {
-        policy_file::create(dir, &store.setting(Setting::BackedUpPolicy)?.unwrap_or(store.policy()?))?;
-        store.unset(Setting::BackedUpPolicy)?;
-        store.unset(Setting::BackedUpSettings)
-    })
 }

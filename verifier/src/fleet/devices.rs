@@ -1,27 +1,13 @@
 //! Enrolment.
 
-use std::mem::replace;
-use std::time::Duration;
-
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use avow_appraisal::appraiser::reported_release;
-use avow_appraisal::freshness::Freshness;
-use avow_host::binary::Hex;
-use avow_host::config::{AcceptedProfile, ByName};
-use avow_proto::Profile;
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
 
 use super::warnings::holder_name;
 use super::{Gateway, StateTransaction, SubmodulePath};
-use crate::model::{Device, DeviceId, Enrolment, FormerKey, key_digest};
+use crate::model::{Action, AuditEntry, Device, DeviceId, Enrolment, key_digest};
 use crate::state::{DeviceState, pass_lifetime};
 use crate::store::Transaction;
-
-/// Which marks an operator clears, so that a device may go back to a lower boot count or an older release.
-#[derive(Clone, Copy)]
-pub(crate) struct RollbackWaiver {
-    pub(crate) fallen_boot_count: bool,
-    pub(crate) rollback: bool,
-}
 
 impl Gateway {
     /// Enrols a device. Returns false if exactly this device is enrolled already.
@@ -36,177 +22,41 @@ impl Gateway {
             let is_new = !target.part().submodules.iter().any(|submodule| submodule.has_settings_of(&device.0));
             if is_new {
                 target.part_mut().submodules.push(device.0.clone());
+                tx.log_enrolment(&format!("{}/{}", target.path(), device.0.name), &device.0)?;
             }
             tx.amend(target.id, &target.root).map(|()| is_new)
         })
     }
 
-    /// Makes a device untrusted, whatever evidence it gives.
-    pub fn revoke_device(&mut self, device: &str) -> Result<()> {
-        self.amend_device(device, |device| {
-            device.revoked = true;
-            Ok(())
-        })
-        .map(drop)
-    }
-
-    /// Forgets a device and its state, or a submodule.
-    pub fn remove_device(&mut self, device: &str) -> Result<()> {
-        self.change(|tx| {
-            let mut target = SubmodulePath::find(tx.store, device)?;
-            let Some(index) = target.indices.pop() else {
-                return tx.remove(target.id, target.root);
-            };
-            target.part_mut().submodules.remove(index);
-            tx.amend(target.id, &target.root)
-        })
-    }
-
     /// The name of a device, or the `DEVICE/SUBMODULE` of a submodule. Unlike an instance ID, it outlasts a new key.
     pub(crate) fn path_of(&mut self, device: &str) -> Result<String> {
-        let target = self.store.read(|view| SubmodulePath::find(view, device))?;
-        Ok(if target.indices.is_empty() { target.root.name } else { device.into() })
+        self.store.read(|view| Ok(SubmodulePath::find(view, device)?.path()))
     }
 
     pub(crate) fn enrolment(&mut self, device: &str) -> Result<Enrolment> {
         self.store.read(|view| Ok(SubmodulePath::find(view, device)?.part().clone()))
-    }
-
-    pub(crate) fn amend_device(
-        &mut self,
-        device: &str,
-        amend: impl FnOnce(&mut Enrolment) -> Result<()>,
-    ) -> Result<Enrolment> {
-        self.change(|tx| {
-            let mut target = SubmodulePath::find(tx.store, device)?;
-            let former_id = target.part().instance_id.clone();
-            amend(target.part_mut())?;
-            if target.part().instance_id != former_id {
-                let new_id = &target.part().instance_id;
-                tx.update(target.id, |device, _| device.state.rollback.copy_newest_release(&former_id.0, &new_id.0))?;
-            }
-            tx.amend(target.id, &target.root)?;
-            Ok(target.part().clone())
-        })
-    }
-
-    /// Replaces a device's key, its holder, its instance ID and any pre-shared key with those of `successor`. The old
-    /// ones count too, until `grace` is over.
-    pub fn rotate_key(&mut self, device: &str, successor: &Device, grace: Duration) -> Result<Device> {
-        self.rotate(device, &successor.0, None, grace).map(Device)
-    }
-
-    /// `profile` is that of a token which the new key has signed.
-    pub(crate) fn rotate(
-        &mut self,
-        device: &str,
-        successor: &Enrolment,
-        profile: Option<Profile>,
-        grace: Duration,
-    ) -> Result<Enrolment> {
-        let now = self.now();
-        let Enrolment { key, instance_id, encryption_key, key_holder, psk, implementation_id, .. } = successor.clone();
-        let rotate = |device: &mut Enrolment| {
-            let new_profile = profile.filter(|profile| !device.accepted_profile().accepts(*profile));
-            if (&device.key, &device.instance_id) == (&key, &instance_id) {
-                ensure!(
-                    new_profile.is_none(),
-                    "only the profile is new; use `device set --profile`, perhaps with psa-any"
-                );
-                ensure!(psk.is_none() || psk == device.psk, "only the pre-shared key is new; use `device set --psk`");
-                // Repeating it can only end the period sooner.
-                if let Some(former) = &mut device.former_key {
-                    former.until = former.until.min(now + grace);
-                }
-                return Ok(());
-            }
-            ensure!(
-                !device.revoked,
-                "{} is revoked; to start afresh, `device remove` it and enrol the new key",
-                device.name
-            );
-            ensure!(
-                encryption_key.is_none() || encryption_key == device.encryption_key,
-                "the record has another encryption key; give the device its old encryption.key, and `init` again"
-            );
-            ensure!(
-                implementation_id.zip(device.implementation_id.as_ref()).is_none_or(|(new, old)| new == *old),
-                "the new key goes with another implementation ID; `init` with the same --model, or first use `device set --implementation-id`"
-            );
-            let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
-            let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
-            let key_holder = Some(replace(&mut device.key_holder, key_holder));
-            let psk = psk.and_then(|psk| device.psk.replace(psk)).filter(|old| Some(old) != device.psk.as_ref());
-            let profile = new_profile.map(|_| ByName(device.accepted_profile()));
-            if let Some(new_profile) = new_profile {
-                device.set_profile(AcceptedProfile::Only(new_profile));
-            }
-            device.former_key =
-                Some(FormerKey { key, instance_id, until, key_shared_until: None, key_holder, psk, profile }.into());
-            Ok(())
-        };
-        self.amend_device(device, rotate)
-    }
-
-    /// Records a device's own digest of a component: the given one, or else that in its last evidence. Returns it.
-    pub(crate) fn accept_component(&mut self, device: &str, kind: &str, digest: Option<Hex>) -> Result<Hex> {
-        let digest = digest.map_or_else(|| self.last_digest(device, kind), Ok)?;
-        self.amend_device(device, |device| {
-            device.own_digests.get_or_insert_default().0.insert(kind.into(), digest.clone());
-            Ok(())
-        })?;
-        Ok(digest)
-    }
-
-    fn last_digest(&mut self, device: &str, kind: &str) -> Result<Hex> {
-        let target = self.read(|view| SubmodulePath::find(view, device))?;
-        let evidence = self.read(|view| view.evidence(target.id))?;
-        let lacking = || format!("{device} has given no evidence; challenge it first, or give the digest too");
-        let evidence = evidence.with_context(lacking)?;
-        let token = target.extract(&evidence.token).with_context(lacking)?;
-        let reported =
-            reported_release(&target.part().attester(), &token, Freshness::Given(&evidence.nonce), "", self.now())
-                .map_err(|reason| anyhow!("cannot accept a component on the word of its last evidence: {reason}"))?;
-        let component = reported.components.into_iter().find(|component| component.kind.as_deref() == Some(kind));
-        component
-            .and_then(|component| component.digest)
-            .with_context(|| format!("the last evidence of {device} has no component {kind}"))
-    }
-
-    pub(crate) fn accept(&mut self, device: &str, accepted: RollbackWaiver) -> Result<()> {
-        self.change(|tx| {
-            let target = SubmodulePath::find(tx.store, device)?;
-            tx.update(target.id, |device, now| {
-                for instance_id in target.part().instance_ids() {
-                    if accepted.fallen_boot_count {
-                        device.state.rollback.forget_boot_count(&instance_id.0);
-                    }
-                    if accepted.rollback {
-                        device.state.rollback.forget_release(&instance_id.0);
-                    }
-                }
-                device.reappraise(now);
-            })
-            .map(drop)
-        })
     }
 }
 
 impl StateTransaction<'_> {
     pub(crate) fn enrol(&mut self, device: &Enrolment) -> Result<bool> {
         device.check()?;
+        self.permit(Action::DeviceAdd, device.model.as_deref())?;
         let name = &device.name;
         if let Some((_, existing)) = self.store.device_named(name)? {
-            ensure!(!existing.revoked, "{name} is enrolled and revoked; to start afresh, `device remove` it first");
+            ensure!(
+                !existing.revoked,
+                "{name} is enrolled and revoked; to undo that, `device reinstate` it, and to start afresh, `device remove` it first"
+            );
             ensure!(
                 existing.instance_id == device.instance_id,
-                "another device is enrolled as {name}; choose another --name"
+                "another device is enrolled as {name}; if this is that device with a new image, give it the new key with `device rotate-key`, which keeps its labels and history; else choose another name"
             );
             let is_same =
                 existing.has_settings_of(&Enrolment { submodules: existing.submodules.clone(), ..device.clone() });
             ensure!(
                 existing.psk == device.psk || device.psk.is_none(),
-                "{name} is enrolled with another pre-shared key, or none; give this one to `device set --psk`"
+                "{name} is enrolled with another pre-shared key, or none; change that with `device set`"
             );
             ensure!(is_same, "{name} is enrolled already, with other settings; change them with `device set`");
             return Ok(false);
@@ -215,6 +65,8 @@ impl StateTransaction<'_> {
         let mut device = device.clone();
         let twins = self.store.mark_shared_keys(None, &mut device)?;
         if !twins.is_empty() {
+            // A shared key changes how the other device is judged.
+            self.permit(Action::DeviceSet, None).context("another device has this key")?;
             refuse_revoked_keys(self.store, &device, None, self.first_enrolled)?;
         }
         let id = self.store.insert_device(&device)?;
@@ -224,6 +76,44 @@ impl StateTransaction<'_> {
             self.reappraise(id)?;
         }
         self.update_twins(twins)?;
+        self.log_enrolment(&device.name, &device).map(|()| true)
+    }
+
+    fn log_enrolment(&mut self, path: &str, device: &Enrolment) -> Result<()> {
+        self.log(AuditEntry::new(Action::DeviceAdd, path, device.model.as_deref(), Value::Null, device.describe()))
+    }
+
+    /// Changes a device or a submodule, and logs that as `action`. Returns whether anything is different.
+    pub(super) fn amend_part(
+        &mut self,
+        target: &mut SubmodulePath,
+        action: Action,
+        amend: impl FnOnce(&mut Enrolment) -> Result<()>,
+    ) -> Result<bool> {
+        let before = target.part().clone();
+        amend(target.part_mut())?;
+        let after = target.part();
+        if *after == before {
+            return Ok(false);
+        }
+        if after.instance_id != before.instance_id {
+            let (old, new) = (&before.instance_id.0, &after.instance_id.0);
+            self.update(target.id, |device, _| device.state.rollback.copy_newest_release(old, new))?;
+        }
+        if target.indices.is_empty() && (Enrolment { labels: before.labels.clone(), ..after.clone() }) == before {
+            self.store.update_labels(target.id, after)?;
+        } else {
+            self.amend(target.id, &target.root)?;
+        }
+        if after.labels != before.labels {
+            self.update(target.id, |device, now| device.announce_labels(&before.labels, now))?;
+        }
+        let mut description = after.describe();
+        let secrets = before.replaced_secrets(after);
+        if !secrets.is_empty() {
+            description["replaced_secrets"] = secrets.join(", ").into();
+        }
+        self.log(AuditEntry::new(action, &target.path(), after.model.as_deref(), before.describe(), description))?;
         Ok(true)
     }
 
@@ -243,7 +133,7 @@ impl StateTransaction<'_> {
             self.update(id, |device, now| device.shorten_pass(lifetime, now))?;
         }
         if is_renamed {
-            self.update(id, |device, now| device.announce_removal(now))?;
+            self.update(id, |transition, now| transition.announce_removal(Some(&device.name), now))?;
         }
         self.store.update_device(id, &device)?;
         self.reappraise(id)?;
@@ -253,10 +143,25 @@ impl StateTransaction<'_> {
         self.update_twins(twins)
     }
 
-    fn remove(&mut self, id: DeviceId, mut device: Enrolment) -> Result<()> {
-        let twins = self.store.mark_shared_keys(Some(id), &mut device)?;
-        self.update(id, |device, now| device.announce_removal(now))?;
-        self.store.delete_device(id)?;
+    pub(super) fn remove(&mut self, mut target: SubmodulePath) -> Result<()> {
+        let part = target.part();
+        self.log(AuditEntry::new(
+            Action::DeviceRemove,
+            &target.path(),
+            part.model.as_deref(),
+            part.describe(),
+            Value::Null,
+        ))?;
+        if let Some(index) = target.indices.pop() {
+            target.part_mut().submodules.remove(index);
+            return self.amend(target.id, &target.root);
+        }
+        let twins = self.store.mark_shared_keys(Some(target.id), &mut target.root)?;
+        self.update(target.id, |device, now| {
+            device.advance(now);
+            device.announce_removal(None, now);
+        })?;
+        self.store.delete_device(target.id)?;
         self.update_twins(twins)
     }
 

@@ -8,11 +8,12 @@ use avow_appraisal::Release;
 use avow_appraisal::time::Time;
 use serde::Serialize;
 
+use super::device_actions::MOST_AT_ONCE;
 use super::staged_import::{Entry, Plan};
-use super::{Gateway, StateTransaction};
+use super::{Gateway, StateTransaction, SubmodulePath};
 use crate::formats::corim::Endorsements;
 use crate::formats::device_list::{Problems, Row};
-use crate::model::Enrolment;
+use crate::model::{Action, DeviceChange, Enrolment};
 use crate::store::{Transaction, is_store_error};
 
 /// More devices than this would keep other writers waiting, so they are staged in slices.
@@ -76,7 +77,7 @@ fn outlasts(new: Option<Time>, old: Option<Time>) -> bool {
 /// The device that a row adds, or None if it only repeats `holder`, which has its instance ID.
 fn new_device_in(
     row: &Row,
-    holder: Option<Enrolment>,
+    holder: Option<&Enrolment>,
     is_name_taken: impl FnOnce(&str) -> Result<bool>,
 ) -> Result<Option<Enrolment>> {
     let Some(holder) = holder else {
@@ -89,7 +90,7 @@ fn new_device_in(
         "{} has this instance ID, in a submodule or with its former key",
         holder.name
     );
-    match row.difference_from(&holder) {
+    match row.difference_from(holder) {
         Some(column) => {
             bail!("this instance ID is that of {}, in an earlier row or enrolled, with another {column}", holder.name)
         }
@@ -97,21 +98,38 @@ fn new_device_in(
     }
 }
 
-/// Returns whether the row is new.
-fn plan_row<'a>(plan: &mut Plan<'a, Row>, view: &Transaction<'_>, row: &'a Row) -> Result<bool> {
-    let holder = plan.device_with(view, &row.instance_id.0)?;
-    match new_device_in(row, holder, |name| plan.is_name_taken(view, name))? {
-        Some(device) => plan.add(view, row, device).map(|()| true),
-        None => Ok(false),
+#[derive(Clone, Copy, PartialEq)]
+enum RowEffect {
+    Adds,
+    /// It repeats a device, with labels that this lacks.
+    Labels,
+    Nothing,
+}
+
+/// For a row that repeats `holder`.
+fn effect_on(holder: Option<&Enrolment>, row: &Row) -> Result<RowEffect> {
+    match holder {
+        Some(holder) if !row.labels.are_in(holder.labels.as_str()) => {
+            holder.labels.changed_by(&row.labels.to_changes()).map(|_| RowEffect::Labels)
+        }
+        _ => Ok(RowEffect::Nothing),
     }
 }
 
-/// Returns whether the row is new. A bad one is noted, and only a failure of the store ends the import.
-fn note_problem(problems: &mut Problems, row: &Row, outcome: Result<bool>) -> Result<bool> {
+fn plan_row<'a>(plan: &mut Plan<'a, Row>, view: &Transaction<'_>, row: &'a Row) -> Result<RowEffect> {
+    let holder = plan.device_with(view, &row.instance_id.0)?;
+    match new_device_in(row, holder.as_ref(), |name| plan.is_name_taken(view, name))? {
+        Some(device) => plan.add(view, row, device).map(|()| RowEffect::Adds),
+        None => effect_on(holder.as_ref(), row),
+    }
+}
+
+/// A bad row is noted, and only a failure of the store ends the import.
+fn note_problem(problems: &mut Problems, row: &Row, outcome: Result<RowEffect>) -> Result<RowEffect> {
     match outcome {
         Err(error) if !is_store_error(&error) => {
             problems.add(row.line, &error);
-            Ok(false)
+            Ok(RowEffect::Nothing)
         }
         outcome => outcome,
     }
@@ -158,31 +176,48 @@ fn plan_endorsed<'a>(
 }
 
 impl Gateway {
-    /// Enrols every row, or none if there is any problem. Returns how many are new.
-    pub(crate) fn import_list(&mut self, rows: &[Row], mut problems: Problems, progress: impl Fn()) -> Result<usize> {
+    /// Enrols every row, or none if there is any problem. Returns how many are new, and how many others get labels.
+    pub(crate) fn import_list(
+        &mut self,
+        rows: &[Row],
+        mut problems: Problems,
+        progress: impl Fn(),
+    ) -> Result<(usize, usize)> {
         self.discard_import_idle_for(LONG_DEAD)?;
         if rows.len() <= MOST_IN_ONE_TRANSACTION {
             return self.change(|tx| {
-                let mut added = 0;
+                let (mut added, mut labelled) = (0, 0);
                 tx.store.with_each_new_device(rows, Row::identity, |row| {
-                    added += usize::from(note_problem(&mut problems, row, tx.import_row(row))?);
+                    let effect = note_problem(&mut problems, row, tx.import_row(row))?;
+                    added += usize::from(effect == RowEffect::Adds);
+                    labelled += usize::from(effect == RowEffect::Labels);
                     progress();
                     Ok(())
                 })?;
-                problems.check().map(|()| added)
+                problems.check().map(|()| (added, labelled))
             });
         }
-        self.with_retries(|gateway| {
+        let (added, to_label) = self.with_retries(|gateway| {
+            let mut to_label = Vec::new();
             let plan = gateway.plan(rows, |plan, view, row| {
-                if !note_problem(&mut problems, row, plan_row(plan, view, row))? {
-                    progress();
+                match note_problem(&mut problems, row, plan_row(plan, view, row))? {
+                    RowEffect::Adds => {}
+                    RowEffect::Labels => to_label.push(row),
+                    RowEffect::Nothing => progress(),
                 }
                 Ok(())
             })?;
             problems.check()?;
             let added = plan.len();
-            gateway.carry_out(plan, &progress, |_| Ok(added))
-        })
+            gateway.carry_out(plan, &progress, |_| Ok((added, to_label)))
+        })?;
+        // Rows that are enrolled cannot be staged, so they take turns with other writers.
+        for slice in to_label.chunks(MOST_AT_ONCE) {
+            let labelled =
+                self.change(|tx| slice.iter().try_for_each(|row| tx.set_labels_of(row).inspect(|()| progress())));
+            labelled.context("not all devices have their labels yet; import the list again")?;
+        }
+        Ok((added, to_label.len()))
     }
 
     /// Adds what is new, and skips what contradicts the store.
@@ -272,12 +307,23 @@ impl StateTransaction<'_> {
         Ok(import)
     }
 
-    fn import_row(&mut self, row: &Row) -> Result<bool> {
+    fn import_row(&mut self, row: &Row) -> Result<RowEffect> {
         let holder = self.store.device_with(&row.instance_id.0)?.map(|(_, holder)| holder);
-        match new_device_in(row, holder, |name| Ok(self.store.device_named(name)?.is_some()))? {
-            Some(device) => self.enrol(&device),
-            None => Ok(false),
+        if let Some(device) = new_device_in(row, holder.as_ref(), |name| Ok(self.store.device_named(name)?.is_some()))?
+        {
+            return self.enrol(&device).map(|_| RowEffect::Adds);
         }
+        let effect = effect_on(holder.as_ref(), row)?;
+        if effect == RowEffect::Labels {
+            self.set_labels_of(row)?;
+        }
+        Ok(effect)
+    }
+
+    fn set_labels_of(&mut self, row: &Row) -> Result<()> {
+        let Some((id, root)) = self.store.device_with(&row.instance_id.0)? else { return Ok(()) };
+        let change = DeviceChange { labels: row.labels.to_changes(), ..DeviceChange::default() };
+        self.set(&mut SubmodulePath { id, root, indices: Vec::new() }, &change).map(drop)
     }
 
     fn endorse_release(
@@ -292,7 +338,7 @@ impl StateTransaction<'_> {
         }
         match stored.others.get(&(release.model.clone(), release.content()?)) {
             Some(same) if outlasts(release.expires, same.expires) => {
-                self.store.put_release(&Release { expires: release.expires, ..same.clone() })?;
+                self.write_release(Some(same), Some(&Release { expires: release.expires, ..same.clone() }), None)?;
                 counts.renewed.push(same.name.clone());
             }
             Some(_) => counts.unchanged += 1,
@@ -306,7 +352,7 @@ impl StateTransaction<'_> {
                 if let Some(same) = stored.ending.iter().find(ends_sooner) {
                     bail!("these components are release {}, whose approval ends sooner", same.name);
                 }
-                self.store.put_release(release)?;
+                self.write_release(None, Some(release), None)?;
                 counts.added.push(release.name.clone());
                 stored.add(release.clone())?;
             }
@@ -320,7 +366,13 @@ impl StateTransaction<'_> {
         };
         if renews(device, &existing)? {
             counts.renewed.push(existing.name.clone());
-            return self.amend(id, &Enrolment { expires: device.expires, ..existing });
+            let renew = |existing: &mut Enrolment| {
+                existing.expires = device.expires;
+                Ok(())
+            };
+            return self
+                .amend_part(&mut SubmodulePath { id, root: existing, indices: Vec::new() }, Action::DeviceSet, renew)
+                .map(drop);
         }
         counts.unchanged += 1;
         Ok(())

@@ -1,11 +1,13 @@
 //! Pages of the devices that match a filter.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use avow_appraisal::time::Time;
 use avow_host::config::choose;
 
 use super::{FaultMarkers, Gateway};
-use crate::model::{DeviceId, ReasonKey, Standing, State};
+use crate::model::{DeviceId, Labels, ReasonKey, Standing, State, push_sort_key};
 use crate::store::{DeviceRow, Transaction};
 
 #[derive(Clone, Default)]
@@ -13,7 +15,12 @@ pub(crate) struct Filter {
     /// With none, any state will do.
     pub(crate) states: Vec<State>,
     pub(crate) model: Option<String>,
+    /// Whether a device counts for the models of its submodules too.
+    pub(crate) with_submodules: bool,
     pub(crate) release: Option<String>,
+    /// Only those that have shown no release of the model.
+    pub(crate) without_release: bool,
+    pub(crate) labels: Labels,
     /// The text of a cause.
     pub(crate) reason: Option<String>,
     /// A part of the name, or the start of the instance ID in hex, in any letter case.
@@ -25,6 +32,7 @@ pub(crate) struct FilterTexts {
     pub(crate) states: Option<String>,
     pub(crate) model: Option<String>,
     pub(crate) release: Option<String>,
+    pub(crate) labels: Option<String>,
     pub(crate) reason: Option<String>,
     pub(crate) search: Option<String>,
 }
@@ -37,14 +45,15 @@ const NAMES_AT_ONCE: u32 = 1024;
 impl Filter {
     /// An empty text filters nothing.
     pub(crate) fn parse(texts: FilterTexts) -> Result<Self> {
-        let FilterTexts { states, model, release, reason, search } = texts;
+        let FilterTexts { states, model, release, labels, reason, search } = texts;
         let [states, model, release, reason, search] =
             [states, model, release, reason, search].map(|text| text.filter(|text| !text.trim().is_empty()));
         let states = states.iter().flat_map(|list| list.split(',')).map(choose).collect::<Result<_, _>>()?;
         if let Some(reason) = &reason {
             ReasonKey::parse(reason)?;
         }
-        Ok(Self { states, model, release, reason, search })
+        let labels = labels.unwrap_or_default().parse()?;
+        Ok(Self { states, model, release, labels, reason, search, ..Self::default() })
     }
 
     /// The test of a state and its causes.
@@ -59,16 +68,22 @@ impl Filter {
     fn of_entry(&self, store: &Transaction<'_>) -> Result<impl Fn(DeviceId, &DeviceRow<'_>) -> Result<bool>> {
         let (model, mut on_release) = (self.model.as_deref(), ById::default());
         // A release can be that of a submodule, whose model is not the device's.
-        if let Some(name) = &self.release {
-            store.devices_on(model, name, |id| on_release.set(id, ()))?;
+        if self.release.is_some() || self.without_release || (self.with_submodules && model.is_some()) {
+            store.devices_on(model, self.release.as_deref(), |id| on_release.set(id, ()))?;
+        }
+        let mut with_submodule = ById::default();
+        if let Some(model) = model.filter(|_| self.with_submodules) {
+            store.devices_with_submodule(model, |id| with_submodule.set(id, ()))?;
         }
         let search = self.search.as_deref().map(Search::new);
         Ok(move |id, entry: &DeviceRow<'_>| {
-            let runs_it = match self.release {
-                Some(_) => on_release.get(id).is_some(),
-                None => model.is_none() || model == entry.model()?,
+            let runs_it = match (&self.release, on_release.get(id).is_some()) {
+                (_, true) => !self.without_release,
+                (Some(_), false) => false,
+                (None, false) => model.is_none() || model == entry.model()? || with_submodule.get(id).is_some(),
             };
-            Ok(runs_it && search.as_ref().map_or(Ok(true), |search| search.finds(entry))?)
+            let has_labels = runs_it && (self.labels.is_empty() || self.labels.are_in(entry.labels()?));
+            Ok(has_labels && search.as_ref().map_or(Ok(true), |search| search.finds(entry))?)
         })
     }
 }
@@ -142,7 +157,7 @@ impl Gateway {
         })
     }
 
-    /// How many match, and one page of them: the worst first, and then by name.
+    /// How many match, and one page of them: the worst first, and then by name, with numbers by their value.
     pub(crate) fn worst_first(&mut self, filter: &Filter, skip: usize, limit: usize) -> Result<(usize, Vec<Standing>)> {
         self.store.read(|view| {
             let (of_entry, of_state, mut candidates) = (filter.of_entry(view)?, filter.of_state()?, ById::default());
@@ -151,20 +166,40 @@ impl Gateway {
                     candidates.set(id, state);
                 }
             })?;
-            let mut by_state = <[Vec<DeviceId>; 5]>::default();
+            // The sort keys share one buffer, since an allocation for each would be most of the work.
+            let (mut matches, mut keys) = (Vec::new(), Vec::new());
             view.walk_names("", u32::MAX, |id, entry| {
                 if let Some(state) = candidates.get(id)
                     && of_entry(id, entry)?
                 {
-                    by_state[state as usize].push(id);
+                    let start = keys.len();
+                    keys.push(state.urgency().unwrap_or_default() as u8);
+                    push_sort_key(entry.name()?, &mut keys);
+                    matches.push((id, start as u32..keys.len() as u32));
                 }
                 Ok(())
             })?;
-            let matches = || State::WORST_FIRST.iter().flat_map(|state| &by_state[*state as usize]);
-            let page: Vec<_> = matches().skip(skip).take(limit).copied().collect();
-            Ok((matches().count(), standings_in(view, &self.fault_markers, &page, self.clock.now())?))
+            let count = matches.len();
+            let place = |(id, key): &(DeviceId, Range<u32>)| (&keys[key.start as usize..key.end as usize], *id);
+            let page: Vec<_> = page_of(&mut matches, skip, limit, place).iter().map(|(id, _)| *id).collect();
+            Ok((count, standings_in(view, &self.fault_markers, &page, self.clock.now())?))
         })
     }
+}
+
+/// The items that would be at these places if all were sorted. Only they are sorted.
+fn page_of<T, K: Ord>(items: &mut [T], skip: usize, limit: usize, key: impl Fn(&T) -> K) -> &[T] {
+    if skip >= items.len() {
+        return &[];
+    }
+    items.select_nth_unstable_by_key(skip, &key);
+    let rest = &mut items[skip..];
+    let length = limit.min(rest.len());
+    if length < rest.len() {
+        rest.select_nth_unstable_by_key(length, &key);
+    }
+    rest[..length].sort_unstable_by_key(&key);
+    &rest[..length]
 }
 
 /// The standings of devices, in their order.

@@ -3,17 +3,20 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use serde_json::{Value, json};
 
 use super::Gateway;
+use super::audit::signed;
 use super::open::{has_file, open_file, remove_database_note};
 use crate::clock::Clock;
 use crate::config::{Config, DatabaseUrl};
 use crate::lock;
+use crate::model::{Action, Actor, AuditEntry};
 use crate::store::{Database, Setting, Store};
 
 impl Gateway {
     /// Copies all of the folder's store into an unused database, or nothing. Returns the gateway that is there now.
-    pub(crate) fn copy_into(dir: &Path, url: &DatabaseUrl) -> Result<Self> {
+    pub(crate) fn copy_into(dir: &Path, url: &DatabaseUrl, actor: &Actor) -> Result<Self> {
         ensure!(has_file(dir), "there is no store in {}; pass --dir", dir.display());
         // What a daemon found from now on would be left behind.
         let _lock = lock::take(dir)?;
@@ -24,6 +27,9 @@ impl Gateway {
         if source.fault_markers.must_end_passes() {
             source.update_states(|tx| tx.end_passes())?;
         }
+        let entry =
+            AuditEntry::new(Action::StoreCopy, "store", None, Value::Null, json!({"database": url.to_string()}));
+        let entry = signed(entry, actor, clock.now());
         source.store.write(|file| {
             target.write(|database| {
                 ensure!(
@@ -32,6 +38,8 @@ impl Gateway {
                 );
                 database.fill_from(file)?;
                 database.unset(Setting::CopiedTo)?;
+                database.unset(Setting::SupersededPolicyFile)?;
+                database.add_audit_entries(vec![entry])?;
                 // A backup has the key that seals nonces, and not those that were spent.
                 database.forget_nonces_until(clock.now(), clock.now())
             })?;

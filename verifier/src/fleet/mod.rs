@@ -1,19 +1,27 @@
 //! A verifier's folder and store, and everything that an operator can do to the fleet.
 
 mod access;
+mod apply;
+mod audit;
 mod backup;
 mod cache;
 mod cluster_status;
+mod device_actions;
 mod devices;
 mod fault_markers;
+mod history;
 mod imports;
 mod listing;
-
+mod maintenance;
 mod migrate;
 mod open;
+mod period_report;
 mod policy;
+mod receivers;
 mod releases;
 mod report;
+mod restore;
+mod rotation;
 mod staged_import;
 mod submodules;
 mod summary;
@@ -30,16 +38,21 @@ use anyhow::{Context, Result};
 use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 
+pub(crate) use self::apply::{Applied, ApplyOptions};
 use self::cache::AppraisalCache;
 pub(crate) use self::cache::{DeviceLookup, look_up_uncached};
 pub(crate) use self::cluster_status::{ClusterStatus, OverloadedVerifier};
-pub(crate) use self::devices::RollbackWaiver;
+pub(crate) use self::device_actions::{DeviceAction, DevicesChanged, Selection};
 pub(crate) use self::fault_markers::{FaultMarker, FaultMarkers};
+pub(crate) use self::history::HistoryFilter;
 pub(crate) use self::imports::{Import, ImportCounts};
 pub(crate) use self::listing::{Filter, FilterTexts};
 pub(crate) use self::open::{database_of, has_file};
-pub(crate) use self::releases::not_approvable;
-pub(crate) use self::report::DeviceReport;
+pub(crate) use self::period_report::ReportRequest;
+pub(crate) use self::policy::check_new_policy;
+pub(crate) use self::releases::{ReleaseAction, not_approvable};
+pub(crate) use self::report::{DeviceReport, PartReport};
+pub(crate) use self::rotation::{USUAL_GRACE, parse_grace};
 pub(crate) use self::submodules::SubmodulePath;
 pub(crate) use self::summary::FleetSummary;
 pub(crate) use self::transaction::{StateTransaction, load_appraiser};
@@ -48,7 +61,7 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::lock;
 use crate::metrics::Metrics;
-use crate::model::{DeviceId, Enrolment, Event};
+use crate::model::{Actor, DeviceId, Effect, Enrolment};
 use crate::store::{Database, Store, Transaction};
 
 /// The devices, releases and states in one store. Any number of processes may have it open.
@@ -66,6 +79,21 @@ pub struct Gateway {
     cache: AppraisalCache,
     /// Whether it looks at `policy.toml` itself. In a daemon, only the store's writer does.
     reads_policy_file: bool,
+    /// Whom the audit log names for its changes. With None, the user who has started this process.
+    actor: Option<Actor>,
+}
+
+/// Whether a change is kept.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Mode {
+    Commit,
+    DryRun,
+}
+
+impl Mode {
+    pub(crate) fn of(is_dry_run: bool) -> Self {
+        if is_dry_run { Self::DryRun } else { Self::Commit }
+    }
 }
 
 /// There is no device, release or token of that name.
@@ -149,36 +177,69 @@ impl Gateway {
         self.store.autocommit(work)
     }
 
+    /// Says whom the audit log names from now on.
+    pub(crate) fn set_actor(&mut self, actor: Option<Actor>) {
+        self.actor = actor;
+    }
+
+    fn actor(&self) -> Actor {
+        self.actor.clone().unwrap_or_else(Actor::user)
+    }
+
     /// Makes an operator's change in one transaction, after any change to the policy's file or by a date.
     pub(crate) fn change<T>(&mut self, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
-        self.adopt_policy_file()?;
-        self.update_states(|tx| {
+        Ok(self.change_in(Mode::Commit, work)?.0)
+    }
+
+    /// Like [`Self::change`], and says what that does to states.
+    pub(crate) fn change_in<T>(
+        &mut self,
+        mode: Mode,
+        work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>,
+    ) -> Result<(T, Effect)> {
+        if mode == Mode::Commit {
+            self.adopt_policy_file()?;
+        }
+        self.change_as(self.actor(), mode, work)
+    }
+
+    /// Like [`Self::change_in`], but leaves a changed `policy.toml` alone.
+    fn change_as<T>(
+        &mut self,
+        actor: Actor,
+        mode: Mode,
+        work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>,
+    ) -> Result<(T, Effect)> {
+        self.transact(mode, |tx| {
             tx.advance_all(&tx.store().due_for_review(tx.now())?)?;
             tx.take_transitions();
-            work(tx)
+            tx.actor = Some(actor);
+            let value = work(tx)?;
+            let effect = Effect::of(tx.take_transitions(), tx.now());
+            tx.write_audit_log(&effect)?;
+            Ok((value, effect))
         })
     }
 
-    /// Runs `work` in one transaction, with the means to change states in it.
+    /// Runs `work` in one transaction, with the means to change states in it. The audit log gets nothing of it.
     pub(crate) fn update_states<T>(&mut self, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
-        self.store.write(|store| {
+        self.transact(Mode::Commit, work)
+    }
+
+    fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
+        let run = |store: &Transaction<'_>| {
             // The time is read here, since a writer may have waited long for its turn.
             let mut tx = StateTransaction::new(store, &self.nonce_key, self.clock.now());
             let value = work(&mut tx)?;
-            tx.trim_histories(self.config.retention().events)?;
+            if mode == Mode::Commit {
+                tx.trim_histories(self.config.retention().events)?;
+            }
             Ok(value)
-        })
-    }
-
-    /// The changes of state that `work` would bring. Nothing is changed.
-    pub(crate) fn dry_run(&mut self, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<()>) -> Result<Vec<Event>> {
-        self.store.dry_run(|store| {
-            let mut tx = StateTransaction::new(store, &self.nonce_key, self.clock.now());
-            tx.advance_all(&store.due_for_review(tx.now())?)?;
-            tx.take_transitions();
-            work(&mut tx)?;
-            Ok(tx.take_transitions())
-        })
+        };
+        match mode {
+            Mode::Commit => self.store.write(run),
+            Mode::DryRun => self.store.dry_run(run),
+        }
     }
 
     /// The interval by which a pass is measured that is earned now: a running daemon's, or else that of the settings.
@@ -188,14 +249,19 @@ impl Gateway {
     }
 }
 
-/// Finds a device by its name, or else by its instance ID in hex.
+/// Finds a device by its name, or else by its instance ID in hex. After `id:`, the instance ID comes first.
 pub(crate) fn lookup_device(store: &Transaction<'_>, key: &str) -> Result<Option<(DeviceId, Enrolment)>> {
-    Ok(match (store.device_named(key)?, hex::decode(key)) {
-        (None, Ok(instance_id)) => {
-            store.device_known_as(&instance_id)?.filter(|(_, device)| device.has_instance_id(&instance_id))
-        }
-        (named, _) => named,
-    })
+    let by_instance_id = |digits: &str| match hex::decode(digits) {
+        Ok(id) => anyhow::Ok(store.device_known_as(&id)?.filter(|(_, device)| device.has_instance_id(&id))),
+        Err(_) => Ok(None),
+    };
+    if let Some(found) = key.strip_prefix("id:").map(by_instance_id).transpose()?.flatten() {
+        return Ok(Some(found));
+    }
+    match store.device_named(key)? {
+        None => by_instance_id(key),
+        named => Ok(named),
+    }
 }
 
 pub(crate) fn find_device(store: &Transaction<'_>, key: &str) -> Result<(DeviceId, Enrolment)> {

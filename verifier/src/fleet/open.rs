@@ -7,7 +7,7 @@ use avow_appraisal::nonce::NonceKey;
 use avow_host::files;
 
 use super::cache::AppraisalCache;
-use super::{FaultMarkers, Gateway, backup};
+use super::{FaultMarkers, Gateway, restore};
 use crate::clock::Clock;
 use crate::config::{Config, DatabaseUrl, policy_file};
 use crate::metrics::Metrics;
@@ -77,6 +77,7 @@ impl Gateway {
             fault_markers: FaultMarkers::new(dir, store.is_shared()),
             cache: AppraisalCache::default(),
             reads_policy_file: !store.is_shared(),
+            actor: None,
             store,
         };
         gateway.set_read_only_if_copied()?;
@@ -102,6 +103,7 @@ impl Gateway {
                 fault_markers: fault_markers.clone(),
                 cache: AppraisalCache::default(),
                 reads_policy_file: false,
+                actor: None,
             })
         }
     }
@@ -167,5 +169,5 @@ pub(super) fn open_file(dir: &Path) -> Result<Store> {
         policy_file::create(dir, policy_file::TEMPLATE)?;
     }
     let mut store = Store::open(dir)?;
-    backup::finish_restoring(dir, &mut store).map(|()| store)
+    restore::finish_copied_backup(dir, &mut store).map(|()| store)
 }

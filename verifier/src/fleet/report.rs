@@ -1,14 +1,17 @@
 //! What a reader is told of single devices. Reading writes nothing.
 
-use anyhow::Result;
-use avow_appraisal::appraiser::Comparison;
+use anyhow::{Result, ensure};
+use avow_appraisal::appraiser::{Comparison, reported_release};
+use avow_appraisal::freshness::Freshness;
 use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 use avow_appraisal::verdict::Coverage;
 use avow_appraisal::{Appraiser, Verdict};
+use avow_host::binary::Hex;
 
-use super::{FaultMarkers, Gateway, find_device, load_appraiser};
-use crate::model::{DeviceId, Enrolment, Event, Standing};
+use super::releases::is_new_release;
+use super::{FaultMarkers, Gateway, SubmodulePath, find_device, load_appraiser, not_approvable};
+use crate::model::{DeviceId, Enrolment, Standing};
 use crate::state::{AppraisalContext, DeviceState};
 use crate::store::Transaction;
 
@@ -19,6 +22,20 @@ pub(crate) struct DeviceReport {
     /// On its last evidence, however old that is.
     pub(crate) verdict: Option<Verdict>,
     pub(crate) software: Option<Comparison>,
+    /// Why the latest round brought no evidence, if so.
+    pub(crate) last_error: Option<String>,
+}
+
+/// The software in the last evidence of a device, or of one of its submodules.
+pub(crate) struct PartReport {
+    /// `DEVICE` or `DEVICE/SUBMODULE`.
+    pub(crate) path: String,
+    pub(crate) instance_id: Hex,
+    pub(crate) software: Comparison,
+    /// Whether that is a release, approved or not.
+    pub(crate) runs_release: bool,
+    /// Why it cannot be approved as a release, if so.
+    pub(crate) obstacle: Option<String>,
 }
 
 /// One moment of the store, with what has happened since and is not written yet: a date that has passed, or a change
@@ -59,8 +76,13 @@ impl View<'_> {
     }
 
     fn standing(&self, device: &Enrolment, state: DeviceState) -> Standing {
-        let mut standing =
-            state.standing(device.name.clone(), device.instance_id.clone(), device.model.clone(), self.now);
+        let mut standing = state.standing(
+            device.name.clone(),
+            device.instance_id.clone(),
+            device.model.clone(),
+            device.labels.clone(),
+            self.now,
+        );
         self.fault_markers.withhold_passes(std::slice::from_mut(&mut standing));
         standing
     }
@@ -116,25 +138,60 @@ impl Gateway {
         self.view(|view| {
             let (id, device) = find_device(view.store, device)?;
             let state = view.device_state(id, &device)?;
-            let rollback = state.rollback.clone();
+            let (rollback, last_error) = (state.rollback.clone(), state.last_error.clone());
             let standing = view.standing(&device, state);
             let Some(evidence) = view.store.evidence(id)? else {
-                return Ok(DeviceReport { device, standing, verdict: None, software: None });
+                return Ok(DeviceReport { device, standing, verdict: None, software: None, last_error });
             };
             let (nonce_key, now) = (view.nonce_key, view.now);
             let (appraiser, _) = view.appraisers()?;
             let (verdict, _) =
                 AppraisalContext { device: &device, appraiser, nonce_key }.appraise(&evidence, Some(&rollback), now);
             let software = appraiser.compare(&device.attester(), &evidence.token, verdict.release(), now);
-            Ok(DeviceReport { device, standing, verdict: Some(verdict), software })
+            Ok(DeviceReport { device, standing, verdict: Some(verdict), software, last_error })
         })
     }
 
-    /// The events of a device that is or was enrolled, oldest first.
-    pub(crate) fn history(&mut self, device: &str) -> Result<Vec<Event>> {
-        self.store.read(|view| match find_device(view, device) {
-            Ok((id, _)) => view.history(id),
-            Err(unknown) => view.history(view.removed_device(device)?.ok_or(unknown)?),
+    /// One for each part of the device that has signed a list of software.
+    pub(crate) fn part_reports(&mut self, report: &DeviceReport) -> Result<Vec<PartReport>> {
+        let now = self.now();
+        self.read(|view| {
+            let (id, root) = find_device(view, &format!("id:{}", report.device.instance_id))?;
+            let Some(evidence) = view.evidence(id)? else { return Ok(Vec::new()) };
+            let is_current = view.device_state(id)?.validity.is_some_and(|validity| validity.is_current(now));
+            let (appraiser, releases, mut parts) = (load_appraiser(view)?, view.releases()?, Vec::new());
+            for target in SubmodulePath::all_in(id, &root) {
+                let (part, Some(token)) = (target.part(), target.extract(&evidence.token)) else { continue };
+                let matched = report.verdict.as_ref().and_then(|verdict| release_of(verdict, &part.instance_id.0));
+                let Some(software) = appraiser.compare(&part.attester(), &token, matched, now) else { continue };
+                let approvable = || {
+                    ensure!(!root.revoked, "the device is revoked");
+                    ensure!(root.address.is_some() || is_current, "it has pushed no evidence lately");
+                    ensure!(root.address.is_none() || report.last_error.is_none(), "it does not answer");
+                    let release =
+                        reported_release(&part.attester(), &token, Freshness::Given(&evidence.nonce), "…", now)
+                            .map_err(not_approvable)?;
+                    release.check()?;
+                    is_new_release(&release, &releases)
+                };
+                let obstacle = approvable().err().map(|error| format!("{error:#}"));
+                parts.push(PartReport {
+                    path: target.path(),
+                    instance_id: part.instance_id.clone(),
+                    software,
+                    runs_release: matched.is_some(),
+                    obstacle,
+                });
+            }
+            Ok(parts)
         })
     }
+}
+
+/// The release that the device or submodule with this instance ID runs.
+fn release_of<'a>(verdict: &'a Verdict, instance_id: &[u8]) -> Option<&'a str> {
+    if verdict.instance_id() == Some(instance_id) {
+        return verdict.release();
+    }
+    verdict.submodules().find_map(|(_, part)| release_of(part, instance_id))
 }

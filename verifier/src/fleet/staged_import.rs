@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use avow_appraisal::time::Time;
+use serde_json::{Value, json};
 
 use super::devices::refuse_revoked_keys;
 use super::{Gateway, StateTransaction};
 use crate::formats::device_list::Row;
-use crate::model::{DeviceId, Enrolment, KeyDigest, key_digest};
+use crate::model::{Action, AuditEntry, DeviceId, Enrolment, KeyDigest, key_digest};
 use crate::store::{StagedImport, Transaction};
 
 /// A turn at the store ends once it has taken this long.
@@ -118,6 +119,14 @@ impl<'a, E: Entry> Plan<'a, E> {
         Ok(device)
     }
 
+    /// One entry with the names stands for them all. One for each would double the size of the store.
+    fn audit_entry(&self) -> AuditEntry {
+        let mut devices: Vec<_> = self.names.iter().cloned().collect();
+        devices.sort_unstable();
+        let (subject, after) = (format!("{} devices", devices.len()), json!({"enrolled": devices.len()}));
+        AuditEntry { devices, ..AuditEntry::new(Action::DeviceImport, &subject, None, Value::Null, after) }
+    }
+
     fn overlaps(&self, device: &Enrolment) -> bool {
         let has_id_or_key = |part: &&Enrolment| {
             part.instance_ids().any(|id| self.instance_ids.contains_key(&id.0))
@@ -188,13 +197,14 @@ impl Gateway {
         if plan.entries.is_empty() {
             return self.change(finish);
         }
-        let import = self.begin_import(&mut plan)?;
+        let (import, entry) = (self.begin_import(&mut plan)?, plan.audit_entry());
         let outcome = self.stage(&mut plan, &import, progress).and_then(|revoked| {
             self.change(|tx| {
                 plan.resume(tx.store, &import, tx.now)?;
                 tx.store.finish_import(&import)?;
                 tx.store.with_each(&revoked, |id| tx.reappraise(id))?;
                 tx.update_twins(plan.twins.iter().copied().collect())?;
+                tx.log(entry)?;
                 finish(tx)
             })
         });

@@ -10,6 +10,7 @@ use crate::model::{DeviceId, Enrolment};
 use crate::store::Transaction;
 
 /// A device, and the way to one of its submodules or to itself.
+#[derive(Clone)]
 pub(crate) struct SubmodulePath {
     pub(crate) id: DeviceId,
     pub(crate) root: Enrolment,
@@ -27,6 +28,31 @@ impl SubmodulePath {
             }
         }
         find_device(store, key).map(|(id, root)| Self { id, root, indices: Vec::new() })
+    }
+
+    /// The device itself, and then each of its submodules at any depth.
+    pub(super) fn all_in(id: DeviceId, root: &Enrolment) -> Vec<Self> {
+        let (mut all, mut next) = (vec![Self { id, root: root.clone(), indices: Vec::new() }], 0);
+        while let Some(parent) = all.get(next) {
+            let (indices, count) = (parent.indices.clone(), parent.part().submodules.len());
+            all.extend((0..count).map(|index| Self {
+                id,
+                root: root.clone(),
+                indices: [&indices[..], &[index]].concat(),
+            }));
+            next += 1;
+        }
+        all
+    }
+
+    /// What commands call it: `DEVICE`, or `DEVICE/SUBMODULE`.
+    pub(crate) fn path(&self) -> String {
+        let (mut part, mut path) = (&self.root, self.root.name.clone());
+        for index in &self.indices {
+            part = &part.submodules[*index];
+            path = format!("{path}/{}", part.name);
+        }
+        path
     }
 
     pub(crate) fn part(&self) -> &Enrolment {

@@ -20,7 +20,7 @@ pub(crate) struct FleetSummary {
     pub(crate) causes: Vec<(String, u32)>,
     /// How many devices have a reason with each code.
     pub(crate) reasons: BTreeMap<ReasonCode, u32>,
-    /// How many devices are enrolled with each model.
+    /// How many devices are enrolled with each model, or have a submodule of it.
     pub(crate) models: HashMap<String, u32>,
     pub(crate) releases: ReleaseCounts,
     /// Only if the store is in a database.
@@ -45,7 +45,11 @@ impl Gateway {
                     count(&mut lists, causes, 1);
                 }
             })?;
-            Ok((view.model_counts()?.into_iter().collect(), view.release_counts()?))
+            let mut models = view.model_counts()?.into_iter().collect();
+            for (model, devices) in view.submodule_model_counts()? {
+                count(&mut models, &model, devices);
+            }
+            Ok((models, view.release_counts()?))
         })?;
         summary.overloaded = self.overloaded_verifiers()?;
         summary.models = models;

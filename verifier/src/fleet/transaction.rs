@@ -11,8 +11,8 @@ use avow_appraisal::Appraiser;
 use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 
-use crate::model::{DeviceId, Event, EventKind};
-use crate::state::{AppraisalContext, Renewal, Transition, pass_lifetime};
+use crate::model::{Actor, AuditEntry, DeviceId, Event, EventKind, ReasonKey, Span};
+use crate::state::{AppraisalContext, DeviceState, Renewal, Transition, pass_lifetime};
 use crate::store::Transaction;
 
 pub(crate) struct StateTransaction<'a> {
@@ -27,7 +27,11 @@ pub(crate) struct StateTransaction<'a> {
     rebooted: Vec<DeviceId>,
     changed: Vec<DeviceId>,
     /// The changes of state that have been made.
-    pub(super) transitions: Vec<Event>,
+    transitions: Vec<Event>,
+    /// None for what the verifier does by itself.
+    pub(super) actor: Option<Actor>,
+    /// The entries for the audit log, until they are written.
+    pub(super) logged: Vec<AuditEntry>,
 }
 
 /// The releases and the policy that are in force.
@@ -50,6 +54,8 @@ impl<'a> StateTransaction<'a> {
             rebooted: Vec::new(),
             changed: Vec::new(),
             transitions: Vec::new(),
+            actor: None,
+            logged: Vec::new(),
         }
     }
 
@@ -88,7 +94,11 @@ impl<'a> StateTransaction<'a> {
         if transition.state != before {
             self.store.put_device_state(id, &transition.state)?;
         }
+        add_spans(self.store, id, &before, transition.events.iter().map(|(event, _)| event))?;
         for (event, token) in transition.events {
+            if event.kind == EventKind::Removed {
+                self.store.add_former_identity(id, &event)?;
+            }
             self.store.add_event(id, &event, token.as_deref())?;
             match event.kind {
                 EventKind::Reboot => self.rebooted.push(id),
@@ -134,7 +144,7 @@ impl<'a> StateTransaction<'a> {
     }
 
     /// Follows a change to the releases of `model`, or with no model, to the policy.
-    pub(super) fn reappraise_model(&mut self, model: Option<&str>) -> Result<()> {
+    pub(crate) fn reappraise_model(&mut self, model: Option<&str>) -> Result<()> {
         self.appraiser = None;
         self.update_all(&self.store.devices_appraised_by(model)?, |device, now| device.reappraise(now))
     }
@@ -148,4 +158,33 @@ impl<'a> StateTransaction<'a> {
         }
         Ok(())
     }
+}
+
+/// Records each span that these events end, for reports.
+fn add_spans<'a>(
+    store: &Transaction<'_>,
+    device: DeviceId,
+    before: &'a DeviceState,
+    events: impl Iterator<Item = &'a Event>,
+) -> Result<()> {
+    let (mut since, mut open) =
+        (before.since, (before.state, before.release.as_deref(), ReasonKey::list(&before.reasons)));
+    for event in events.filter(|event| event.kind != EventKind::Reboot && event.renamed_to.is_none()) {
+        let next = event.state.map(|state| (state, event.release.as_deref(), ReasonKey::list(&event.reasons)));
+        if next.as_ref() != Some(&open) {
+            store.add_span(Span {
+                device,
+                state: open.0,
+                since,
+                ended: event.time,
+                release: open.1,
+                causes: &open.2,
+            })?;
+        }
+        if let Some(next) = next {
+            since = if next.0 == open.0 { since } else { event.time };
+            open = next;
+        }
+    }
+    Ok(())
 }

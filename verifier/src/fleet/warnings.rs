@@ -65,6 +65,14 @@ impl Gateway {
                     format!("{twin} is enrolled with the same key. {SHARED_KEY_EFFECT}")
                 });
             }
+            if let Some(revoked) = view.revoked_key_holder(key_digest(&part.key))?.filter(|_| !part.revoked)
+                && revoked.instance_id != part.instance_id.0
+            {
+                warnings.push(format!(
+                    "{} has this key too, and is revoked. Is the key still secret?",
+                    holder_name(view, &revoked)?
+                ));
+            }
             if trusts_any_caller(part, &Policy::parse(&view.policy()?)?) {
                 warnings.push(format!("It has no client ID enrolled. {ANY_CALLER_EFFECT}"));
             }
@@ -115,12 +123,17 @@ impl Gateway {
         })
     }
 
-    /// For a release that has just been approved, deprecated or revoked.
+    /// For a release that has just been approved or changed.
     pub(crate) fn release_warnings(&mut self, release: &Release) -> Result<Vec<String>> {
-        if !release.revoked && release.end().is_none() {
-            return Ok(Vec::from_iter(self.model_warning(&release.model)?));
+        let releases = self.store.read(|view| view.releases())?;
+        let mut warnings = same_software_warnings(release, &releases);
+        for other in releases.iter().filter(|other| other.model == release.model) {
+            warnings.extend(same_software_warnings(other, std::slice::from_ref(release)));
         }
-        Ok(same_software_warnings(release, &self.store.read(|view| view.releases())?))
+        if !release.revoked && release.end().is_none() {
+            warnings.extend(self.model_warning(&release.model)?);
+        }
+        Ok(warnings)
     }
 }
 
@@ -135,7 +148,7 @@ pub(crate) fn same_software_warnings(release: &Release, others: &[Release]) -> V
         if other.name != release.name && !other.revoked && ends_later && other.is_same_software(release) {
             let (name, ended) = (&other.name, &release.name);
             warnings.push(format!(
-                "Release {name} is the same software as {ended}, so it ends too. To keep it, `release remove` {ended}."
+                "Release {name} is the same software as {ended}, so it ends too. To keep it, `release reinstate` or `release remove` {ended}."
             ));
         }
     }

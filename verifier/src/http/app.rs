@@ -1,18 +1,19 @@
 //! What all handlers share.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::Result;
-use avow_appraisal::Release;
 use tokio::sync::{Semaphore, watch};
 
+use super::access::Caller;
 use super::problem::Problem;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::fleet::{FaultMarker, FaultMarkers, FleetSummary, Gateway};
+use crate::fleet::{FaultMarker, FaultMarkers, FleetSummary, Gateway, Mode};
 use crate::metrics::Metrics;
-use crate::model::AccessToken;
+use crate::model::ReleaseTable;
 use crate::pipeline::Issuer;
 use crate::store::Sample;
 
@@ -26,12 +27,18 @@ pub(super) struct App {
     pub(super) clock: Clock,
     /// Whether browsers reach us over TLS.
     pub(super) is_secure: bool,
+    /// The flags that make a command use this verifier's store, for pages that show one.
+    pub(super) store_flags: String,
+    /// Whether a device with no address has any way to reach this verifier.
+    pub(super) takes_pushes: AtomicBool,
     pub(super) issuer: Issuer,
     pub(super) metrics: Arc<Metrics>,
     /// For work on one device or token.
     pub(super) lookups: Pool,
     /// For work that reads the whole fleet.
     pub(super) scans: Pool,
+    /// For work that can take seconds and much memory.
+    pub(super) reports: Pool,
     pub(super) writes: Pool,
     /// For work that waits for a device.
     pub(super) challenges: Pool,
@@ -49,10 +56,13 @@ impl App {
             config: gateway.config().clone(),
             clock: gateway.clock().clone(),
             is_secure: has_tls || gateway.config().behind_proxy,
+            store_flags: store_flags(gateway)?,
+            takes_pushes: gateway.config().veraison.into(),
             issuer: Issuer::of(gateway)?,
             metrics: gateway.metrics().clone(),
             lookups: Pool::new(gateway, 2),
             scans: Pool::new(gateway, 2),
+            reports: Pool::new(gateway, 1),
             writes: Pool::new(gateway, 1),
             challenges: Pool::new(gateway, 8),
             streams: Semaphore::new(MOST_STREAMS).into(),
@@ -75,22 +85,30 @@ impl App {
         Ok(kept.insert((Instant::now() + cost * SUMMARY_REUSE, fleet_summary.into())).1.clone())
     }
 
-    pub(super) async fn rollout(&self) -> Result<(Arc<FleetSummary>, Vec<Release>), Problem> {
-        let releases = self.lookups.run(|gateway| gateway.read(|view| view.releases())).await?;
-        Ok((self.fleet_summary().await?, releases))
+    pub(super) async fn rollout(&self) -> Result<(Arc<FleetSummary>, ReleaseTable), Problem> {
+        let table = self.lookups.run(Gateway::release_table).await?;
+        Ok((self.fleet_summary().await?, table))
     }
 
-    /// Makes a change for an administrator, and logs who made it.
+    /// Makes a change in the caller's name, or a dry run of it. `action` is for the daemon's log.
     pub(super) async fn change<T: Send + 'static>(
         &self,
-        admin: &AccessToken,
+        caller: &Caller,
         action: String,
-        work: impl FnOnce(&mut Gateway) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Gateway, Mode) -> Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
-        let token = admin.name.clone();
+        let (token, actor, mode) = (caller.token.name.clone(), caller.actor.clone(), caller.mode);
         // The pool's thread logs the change, since it finishes the work even if the client has gone.
-        let log = move |_: &T| tracing::info!(token, "token {token}: {}", avow_host::output::printable(&action));
-        let outcome = self.writes.run(move |gateway| work(gateway).inspect(log)).await;
+        let change = move |gateway: &mut Gateway| {
+            gateway.set_actor(Some(actor));
+            let outcome = work(gateway, mode);
+            gateway.set_actor(None);
+            if outcome.is_ok() && mode == Mode::Commit {
+                tracing::info!(token, "token {token}: {}", avow_host::output::printable(&action));
+            }
+            outcome
+        };
+        let outcome = self.writes.run(change).await;
         self.fleet_summary.lock().await.take();
         outcome
     }
@@ -99,6 +117,15 @@ impl App {
         let mut stop = self.stop.subscribe();
         async move { drop(stop.wait_for(|stop| *stop).await) }
     }
+}
+
+fn store_flags(gateway: &Gateway) -> Result<String> {
+    let dir = std::path::absolute(gateway.dir())?.display().to_string();
+    let is_plain = dir.chars().all(|c| c.is_alphanumeric() || "/-_.".contains(c));
+    let dir = if is_plain { dir } else { format!("'{}'", dir.replace('\'', r"'\''")) };
+    // The URL has a password.
+    let database = if gateway.is_shared() && gateway.config().database.is_none() { " --database URL" } else { "" };
+    Ok(format!("--dir {dir}{database}"))
 }
 
 /// A bounded number of connections to the store, for work that blocks.

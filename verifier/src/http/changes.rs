@@ -1,52 +1,42 @@
 //! The changes that both the API and the dashboard make.
 
-use anyhow::Result;
 use avow_appraisal::Release;
-use avow_appraisal::time::Time;
-use avow_host::binary::Hex;
 use avow_host::process;
 
+use super::access::Caller;
 use super::app::App;
 use super::problem::Problem;
-use crate::fleet::SubmodulePath;
-use crate::model::AccessToken;
+use crate::fleet::{DeviceAction, DevicesChanged, ReleaseAction, Selection};
+use crate::model::{Effect, MaintenanceWindow};
 
 impl App {
-    pub(super) async fn challenge(&self, admin: &AccessToken, device: String) -> Result<(), Problem> {
-        let name = device.clone();
-        let verdict = self.challenges.run(move |gateway| process::block_on(gateway.challenge(&name))).await?;
-        tracing::info!(
-            token = admin.name,
-            device,
-            "token {}: challenged {device}, which is {}",
-            admin.name,
-            verdict.status()
-        );
+    pub(super) async fn challenge(&self, caller: &Caller, device: String) -> Result<(), Problem> {
+        if caller.is_dry_run() {
+            return Err(Problem::bad_request("a challenge has no dry_run; leave that out"));
+        }
+        let verdict = self.challenges.run(move |gateway| {
+            let device = gateway.path_of(&device)?;
+            Ok((process::block_on(gateway.challenge(&device))?.status(), device))
+        });
+        let ((status, device), token) = (verdict.await?, &caller.token.name);
+        tracing::info!(token, device, "token {token}: challenged {device}, which is {status}");
         Ok(())
     }
 
-    /// Returns the name of the device, or for a submodule, of the one around it.
-    pub(super) async fn revoke_device(&self, admin: &AccessToken, device: String) -> Result<String, Problem> {
-        let revoked = self.change(admin, format!("revoked {device}"), move |gateway| {
-            gateway.revoke_device(&device)?;
-            Ok(gateway.read(|view| SubmodulePath::find(view, &device))?.root.name)
-        });
-        revoked.await
-    }
-
-    /// Returns the name of the device, or for a submodule, of the one around it.
-    pub(super) async fn accept_component(
+    pub(super) async fn change_devices(
         &self,
-        admin: &AccessToken,
-        device: String,
-        kind: String,
-        digest: Option<Hex>,
-    ) -> Result<String, Problem> {
-        let accepted = self.change(admin, format!("accepted {kind:?} of {device}"), move |gateway| {
-            gateway.accept_component(&device, &kind, digest)?;
-            Ok(gateway.read(|view| SubmodulePath::find(view, &device))?.root.name)
-        });
-        accepted.await
+        caller: &Caller,
+        selection: Selection,
+        action: DeviceAction,
+    ) -> Result<DevicesChanged, Problem> {
+        let verb = match action {
+            DeviceAction::Set(_) => "changed",
+            DeviceAction::Revoke => "revoked",
+            DeviceAction::Reinstate => "reinstated",
+            DeviceAction::Remove => "removed",
+        };
+        let what = format!("{verb} {}", selection.only().unwrap_or("several devices"));
+        self.change(caller, what, move |gateway, mode| gateway.change_devices(&selection, &action, mode)).await
     }
 
     /// Gets the listings of a release from the device that it was copied from. Returns a warning if that fails.
@@ -56,27 +46,44 @@ impl App {
     }
 
     /// Returns whether it is new.
-    pub(super) async fn approve(&self, admin: &AccessToken, release: Release) -> Result<bool, Problem> {
-        let action = format!("approved release {} of model {}", release.name, release.model);
-        self.change(admin, action, move |gateway| gateway.approve_release(&release)).await
+    pub(super) async fn approve(&self, caller: &Caller, release: Release) -> Result<(bool, Effect), Problem> {
+        let what = format!("approved release {} of model {}", release.name, release.model);
+        self.change(caller, what, move |gateway, mode| gateway.change_in(mode, |tx| tx.approve(&release))).await
     }
 
-    pub(super) async fn deprecate(
+    pub(super) async fn change_release(
         &self,
-        admin: &AccessToken,
+        caller: &Caller,
         model: &str,
         name: &str,
-        until: Time,
-    ) -> Result<(), Problem> {
-        let action = format!("deprecated release {name} of model {model} until {until}");
+        action: ReleaseAction,
+    ) -> Result<Effect, Problem> {
+        let what = match action {
+            ReleaseAction::Deprecate(until) => format!("deprecated release {name} of model {model} until {until}"),
+            ReleaseAction::Revoke => format!("revoked release {name} of model {model}"),
+            ReleaseAction::Reinstate | ReleaseAction::LiftRevocation => {
+                format!("reinstated release {name} of model {model}")
+            }
+            ReleaseAction::Remove => format!("removed release {name} of model {model}"),
+        };
         let (model, name) = (model.to_string(), name.to_string());
-        self.change(admin, action, move |gateway| gateway.deprecate_release(&model, &name, until.into())).await
+        Ok(self
+            .change(caller, what, move |gateway, mode| gateway.change_release(Some(&model), &name, action, mode))
+            .await?
+            .1)
     }
 
-    /// Returns how many devices have become untrusted.
-    pub(super) async fn revoke_release(&self, admin: &AccessToken, model: &str, name: &str) -> Result<usize, Problem> {
-        let (action, model, name) =
-            (format!("revoked release {name} of model {model}"), model.to_string(), name.to_string());
-        self.change(admin, action, move |gateway| gateway.change(|tx| tx.revoke(&model, &name))).await
+    pub(super) async fn add_window(
+        &self,
+        caller: &Caller,
+        window: MaintenanceWindow,
+    ) -> Result<MaintenanceWindow, Problem> {
+        let what = format!("added maintenance for {} until {}", window.scope(), window.until);
+        self.change(caller, what, move |gateway, mode| gateway.add_window(window, mode)).await
+    }
+
+    pub(super) async fn end_window(&self, caller: &Caller, id: i64) -> Result<MaintenanceWindow, Problem> {
+        self.change(caller, format!("ended maintenance window {id}"), move |gateway, mode| gateway.end_window(id, mode))
+            .await
     }
 }

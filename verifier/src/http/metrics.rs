@@ -41,12 +41,26 @@ async fn health(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Proble
 }
 
 async fn metrics(_: Reader, State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
-    let undelivered = app.lookups.run(crate::alerts::undelivered).await?;
-    let text = render(&app, &*app.fleet_summary().await?, &undelivered).map_err(Problem::internal)?;
+    let alerting = app.lookups.run(|gateway| {
+        let (windows, now) = (gateway.windows(false)?, gateway.now());
+        Ok(Alerting {
+            undelivered: crate::alerts::undelivered(gateway)?,
+            behind: gateway.receivers()?.iter().filter(|receiver| receiver.is_behind).count(),
+            open_windows: windows.iter().filter(|window| window.is_open_at(now)).count(),
+        })
+    });
+    let alerting = alerting.await?;
+    let text = render(&app, &*app.fleet_summary().await?, &alerting).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-fn render(app: &App, fleet_summary: &FleetSummary, undelivered: &[Option<i64>]) -> Result<String> {
+struct Alerting {
+    undelivered: Vec<Option<i64>>,
+    behind: usize,
+    open_windows: usize,
+}
+
+fn render(app: &App, fleet_summary: &FleetSummary, alerting: &Alerting) -> Result<String> {
     let registry = Registry::new();
     let gauges = |name: &str, help: &str, label: &str, values: &mut dyn Iterator<Item = (String, i64)>| {
         let family = register(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))?;
@@ -60,9 +74,16 @@ fn render(app: &App, fleet_summary: &FleetSummary, undelivered: &[Option<i64>]) 
     gauges("avow_devices", "Devices in each state.", "state", &mut states)?;
     let mut reasons = fleet_summary.reasons.iter().map(|(code, devices)| (code.to_string(), (*devices).into()));
     gauges("avow_devices_with_reason", "Devices whose state has this reason.", "reason", &mut reasons)?;
-    let mut alerts =
-        undelivered.iter().zip(1..).map(|(events, number): (_, u32)| (number.to_string(), events.unwrap_or(0)));
+    let mut alerts = alerting
+        .undelivered
+        .iter()
+        .zip(1..)
+        .map(|(events, number): (_, u32)| (number.to_string(), events.unwrap_or(0)));
     gauges("avow_undelivered_events", "Events that wait for each [[alert]], by its number.", "alert", &mut alerts)?;
+    let behind = IntGauge::new("avow_receivers_behind", "Receivers of alerts that fail, or are over 30 s late.");
+    register(&registry, behind)?.set(alerting.behind as i64);
+    let windows = IntGauge::new("avow_maintenance_windows", "Maintenance windows that are open.");
+    register(&registry, windows)?.set(alerting.open_windows as i64);
     if let Some(ClusterStatus { verifiers, unattended }) = &fleet_summary.cluster_status {
         let running = register(&registry, IntGauge::new("avow_verifiers", "Verifiers that run on the database."))?;
         running.set(verifiers.iter().filter(|verifier| verifier.is_running()).count() as i64);

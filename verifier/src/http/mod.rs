@@ -9,6 +9,7 @@ mod api;
 mod app;
 mod changes;
 mod dashboard;
+mod downloads;
 mod listener;
 mod metrics;
 mod problem;
@@ -20,13 +21,14 @@ mod write_timeout;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, ensure};
 use axum::Router;
 use axum::extract::Request;
-use axum::http::StatusCode;
 use axum::http::header::{self, HeaderValue};
+use axum::http::{Method, StatusCode};
 use axum::response::Response;
 use tokio::sync::watch;
 use tower_service::Service;
@@ -92,8 +94,10 @@ impl Server {
         self.address
     }
 
-    pub(crate) fn start(self, writer: WriterHandle) -> Result<Serving> {
+    /// `serves_coap` says whether devices can push over that.
+    pub(crate) fn start(self, writer: WriterHandle, serves_coap: bool) -> Result<Serving> {
         let Self { socket, address, tls, app, veraison } = self;
+        app.takes_pushes.fetch_or(serves_coap, Ordering::Relaxed);
         let (stop, scheme) = (app.stop.clone(), if tls.is_some() { "https" } else { "http" });
         let routes = (api::routes().merge(metrics::routes()).merge(dashboard::routes()).with_state(app.clone()))
             .merge(veraison.map(|veraison| veraison.routes(writer)).unwrap_or_default());
@@ -121,7 +125,7 @@ impl Drop for Serving {
 
 /// Answers one request. Every error leaves as problem details, or for a browser as a page.
 async fn answer(mut routes: Router, request: Request) -> Response {
-    let wants_page = dashboard::is_for_browser(&request);
+    let (wants_page, is_get) = (dashboard::is_for_browser(&request), request.method() == Method::GET);
     let missing = if wants_page {
         "there is no such page"
     } else if veraison::owns(request.uri().path()) {
@@ -138,7 +142,7 @@ async fn answer(mut routes: Router, request: Request) -> Response {
             response.extensions_mut().remove::<Problem>().or(is_plain.then(|| router_problem(status, missing)));
         if let Some(problem) = problem {
             let (parts, _) = response.into_parts();
-            response = if wants_page { dashboard::error_page(&problem) } else { problem.to_json() };
+            response = if wants_page { dashboard::error_page(&problem, is_get) } else { problem.to_json() };
             let kept = parts.headers.iter().filter(|(name, _)| !name.as_str().starts_with("content-"));
             response.headers_mut().extend(kept.map(|(name, value)| (name.clone(), value.clone())));
         }

@@ -9,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use crate::fleet::NotFound;
+use crate::model::Forbidden;
 use crate::store::is_store_error;
 
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
@@ -80,9 +81,16 @@ impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
         match error.downcast_ref::<NotFound>() {
             Some(missing) => Self::new(StatusCode::NOT_FOUND, &missing.what),
+            None if error.is::<Forbidden>() => Self::new(StatusCode::FORBIDDEN, error),
             None if is_store_error(&error) => Self::store_failure(&error),
             None => Self::new(StatusCode::CONFLICT, error),
         }
+    }
+}
+
+impl From<Forbidden> for Problem {
+    fn from(refusal: Forbidden) -> Self {
+        Self::new(StatusCode::FORBIDDEN, refusal)
     }
 }
 

@@ -66,9 +66,46 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let query = with_labels_joined(parts.uri.query().unwrap_or_default());
+        let pairs = form_urlencoded::parse(query.as_bytes());
         let parsed = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
         parsed.map(Self).map_err(|error| Problem::bad_request(format!("the query cannot be used: {error}")))
+    }
+}
+
+/// `label` may be repeated, as the flag may, and serde takes each parameter once.
+fn with_labels_joined(query: &str) -> String {
+    let labels: Vec<_> = query.split('&').filter_map(|pair| pair.strip_prefix("label=")).collect();
+    let others = query.split('&').filter(|pair| !pair.starts_with("label=")).map(String::from);
+    others.chain((!labels.is_empty()).then(|| format!("label={}", labels.join(",")))).collect::<Vec<_>>().join("&")
+}
+
+/// Reads a parameter that may be absent or empty.
+pub(super) fn parameter<T>(
+    name: &str,
+    text: Option<&str>,
+    parse: impl FnOnce(&str) -> anyhow::Result<T>,
+) -> Result<Option<T>, Problem> {
+    let parsed = text.map(str::trim).filter(|text| !text.is_empty()).map(parse).transpose();
+    parsed.map_err(|error| Problem::bad_request(format!("{name}: {error:#}")))
+}
+
+/// How many entries a page of a list has.
+pub(super) fn page_limit(limit: Option<usize>) -> Result<usize, Problem> {
+    const MOST: usize = 1000;
+    let limit = Some(limit.unwrap_or(100)).filter(|limit| (1..=MOST).contains(limit));
+    limit.ok_or_else(|| Problem::bad_request(format!("limit must be from 1 to {MOST}")))
+}
+
+/// A body in TOML, whatever its Content-Type says.
+pub(super) struct TomlText(pub(super) String);
+
+impl<S: Sync> FromRequest<S> for TomlText {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let body = read_body(request.into_body(), avow_host::files::MAX_SMALL_FILE).await?;
+        avow_host::text::decode(&body).map(Self).map_err(Problem::bad_request)
     }
 }
 

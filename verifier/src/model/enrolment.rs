@@ -16,13 +16,14 @@ use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::{KeyHolder, WholeRecord};
 use avow_host::text::check_name;
 use avow_host::watermark::Uuid;
-use avow_proto::eat::{Labels, MAX_SUBMODULE_DEPTH};
+use avow_proto::cose::Verifier;
+use avow_proto::eat::{self, MAX_SUBMODULE_DEPTH};
 use avow_proto::{MAX_COMPONENTS, Profile};
 use avow_transport::Uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{KeyDigest, key_digest, trusted_key};
+use super::{KeyDigest, Labels, key_digest, trusted_key};
 
 /// The store's number for a device. None is used twice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -83,6 +84,9 @@ pub(crate) struct Enrolment {
     pub(crate) submodules: Vec<Enrolment>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) own_digests: Option<Box<OwnDigests>>,
+    /// A change to these alone does not raise the store's revision, so read them from the store and not from a cache.
+    #[serde(default, skip_serializing_if = "Labels::is_empty")]
+    pub(crate) labels: Labels,
 }
 
 /// By type: each component's digest at enrolment, or as an operator has accepted it since. One counts only where a
@@ -164,6 +168,7 @@ impl Enrolment {
             watermark: None,
             submodules: Vec::new(),
             own_digests: None,
+            labels: Labels::default(),
         }
     }
 
@@ -269,6 +274,10 @@ impl Enrolment {
         other.set_shared_keys(&|_, _| None);
         // A record that is made again has today's digests. Enrolling it must neither fail nor accept them.
         other.own_digests.clone_from(&own.own_digests);
+        // Labels that were added since do not contradict it either.
+        if other.labels.are_in(own.labels.as_str()) {
+            other.labels.clone_from(&own.labels);
+        }
         own == other
     }
 
@@ -360,6 +369,7 @@ impl Enrolment {
                 child.address.is_none(),
                 "the submodule {name} is reached through its device, so it takes no address"
             );
+            ensure!(child.labels.is_empty(), "the submodule {name} takes no labels; give them to its device");
             ensure!(child.watermark_command().is_none(), "the submodule {name} cannot have a watermark command");
             child.check()?;
         }
@@ -367,7 +377,7 @@ impl Enrolment {
     }
 
     fn check_profile(&self) -> Result<()> {
-        let (profile, is_eat) = (self.profile.0, Labels::of_profile(self.profile.0).is_some());
+        let (profile, is_eat) = (self.profile.0, eat::Labels::of_profile(self.profile.0).is_some());
         let settings = [
             ("a client ID", self.client_id.is_some(), profile.is_psa()),
             ("an implementation ID", self.implementation_id.is_some(), !is_eat),
@@ -378,13 +388,24 @@ impl Enrolment {
         for (setting, is_set, applies) in settings {
             ensure!(
                 !is_set || applies,
-                "{} has the profile {profile}, which has no place for {setting}; check --profile",
+                "{} has the profile {profile}, which has no place for {setting}; check its profile",
                 self.name
             );
         }
         let is_aes_key = self.encryption_key.as_ref().is_none_or(|key| matches!(key.0.len(), 16 | 24 | 32));
         ensure!(is_aes_key, "an encryption key has 16, 24 or 32 bytes");
         Ok(())
+    }
+
+    /// The secrets that `other` has in another value, which their descriptions do not show.
+    pub(crate) fn replaced_secrets(&self, other: &Self) -> Vec<&'static str> {
+        let secrets = [
+            ("key", self.key != other.key && other.key.algorithm().is_mac()),
+            ("psk", self.psk != other.psk),
+            ("encryption_key", self.encryption_key != other.encryption_key),
+            ("watermark", self.watermark != other.watermark),
+        ];
+        secrets.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
     }
 
     /// What a listing may show: everything but secrets.
@@ -401,6 +422,7 @@ impl Enrolment {
             "instance_id": self.instance_id,
             "other_instance_ids": self.derived_instance_ids().map(|(_, id)| hex::encode(id)).collect::<Value>(),
             "model": self.model,
+            "labels": self.labels,
             "profile": self.profile,
             "address": self.address.as_ref().map(Uri::to_string),
             "site": self.site,

@@ -4,18 +4,20 @@ use avow_host::binary::Hex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::State;
+use super::{Labels, State};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum EventKind {
     /// The state has changed.
     State,
-    /// The state is the same, with another release or other reasons.
+    /// The state is the same, with another release, other reasons or other labels.
     Update,
     Reboot,
     /// There is no device of this name any more.
     Removed,
+    /// An operator is trying a receiver. It is about no device, and is not stored.
+    Test,
 }
 
 impl EventKind {
@@ -25,6 +27,7 @@ impl EventKind {
             Self::Update => "update",
             Self::Reboot => "reboot",
             Self::Removed => "removed",
+            Self::Test => "test",
         }
     }
 }
@@ -40,6 +43,14 @@ pub(crate) struct Event {
     #[schema(value_type = String)]
     pub(crate) instance_id: Hex,
     pub(crate) model: Option<String>,
+    #[serde(default)]
+    pub(crate) labels: Labels,
+    /// Only if the labels are what has changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) previous_labels: Option<Labels>,
+    /// Only for a device that is gone under this name because it has another.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) renamed_to: Option<String>,
     pub(crate) address: Option<String>,
     /// Where it last pushed evidence from.
     pub(crate) source: Option<String>,
@@ -51,11 +62,4 @@ pub(crate) struct Event {
     /// The nonce of the evidence that is kept with it.
     #[schema(value_type = Option<String>)]
     pub(crate) nonce: Option<Hex>,
-}
-
-impl Event {
-    /// Whether the device has become untrusted. A change can also bring events of passes that had run out before it.
-    pub(crate) fn is_distrust(&self) -> bool {
-        self.state == Some(State::Untrusted)
-    }
 }

@@ -47,6 +47,14 @@ impl<'a> ReasonKey<'a> {
         })
     }
 
+    /// The first few causes, in words.
+    pub(crate) fn gist(reasons: &[Reason]) -> String {
+        const MOST: usize = 2;
+        let phrases = reasons.iter().take(MOST).map(|reason| printable(&ReasonKey::of(reason).phrase()).into_owned());
+        let more = (reasons.len() > MOST).then(|| format!("{} more", reasons.len() - MOST));
+        phrases.chain(more).collect::<Vec<_>>().join(", ")
+    }
+
     /// A few words for people, as in "37 devices: unknown App".
     pub(crate) fn phrase(self) -> String {
         use ReasonCode as Code;
@@ -73,6 +81,7 @@ impl<'a> ReasonKey<'a> {
             (Code::Watermark, _) => "wrong watermark".into(),
             (Code::Policy, _) => "against the policy".into(),
             (Code::Debug, _) => "debugging is open".into(),
+            (Code::Cloned, _) => "two boots at once".into(),
             (Code::NoEvidence, _) => "no fresh evidence".into(),
             (code, _) => code.name().replace('-', " "),
         }

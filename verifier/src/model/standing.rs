@@ -4,6 +4,8 @@ use avow_host::binary::Hex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::Labels;
+
 avow_appraisal::named_enum! {
     /// What the verifier holds of a device.
     #[derive(utoipa::ToSchema)]
@@ -59,6 +61,7 @@ pub struct Standing {
     #[schema(value_type = String)]
     pub(crate) instance_id: Hex,
     pub(crate) model: Option<String>,
+    pub(crate) labels: Labels,
     pub(crate) release: Option<String>,
     pub(crate) reasons: Vec<Reason>,
     /// When it got this state.
@@ -67,6 +70,8 @@ pub struct Standing {
     pub(crate) last_seen: Option<Time>,
     /// When its pass ends, unless fresh evidence comes.
     pub(crate) expires: Option<Time>,
+    /// The IP address that it last called from, if its last evidence was pushed.
+    pub(crate) source: Option<String>,
 }
 
 impl Standing {
@@ -83,6 +88,11 @@ impl Standing {
     /// The release that its last evidence showed.
     pub fn release(&self) -> Option<&str> {
         self.release.as_deref()
+    }
+
+    /// The key and value of each of its labels.
+    pub fn labels(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.labels.pairs()
     }
 
     /// Why it is not simply trusted.

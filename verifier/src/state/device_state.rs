@@ -7,8 +7,8 @@ use avow_appraisal::{Reason, ReasonCode};
 use avow_host::binary::Hex;
 
 use super::pass::RenewablePass;
-use super::{Renewal, Validity};
-use crate::model::{Standing, State};
+use super::{Boots, Renewal, Validity};
+use crate::model::{Labels, Standing, State};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct DeviceState {
@@ -24,6 +24,7 @@ pub(crate) struct DeviceState {
     /// That of the stored evidence, or of its latest renewal.
     pub(crate) validity: Option<Validity>,
     pub(crate) rollback: RollbackState,
+    pub(crate) boots: Boots,
     pub(crate) coverage: Coverage,
     /// The model and release of the device and of each nested one.
     pub(crate) releases: Vec<(String, String)>,
@@ -55,6 +56,7 @@ impl DeviceState {
             fingerprint: None,
             validity: None,
             rollback: RollbackState::default(),
+            boots: Boots::default(),
             coverage: Coverage::default(),
             releases: Vec::new(),
             source: None,
@@ -63,11 +65,18 @@ impl DeviceState {
     }
 
     /// The entry of a listing.
-    pub(crate) fn standing(self, name: String, instance_id: Hex, model: Option<String>, now: Time) -> Standing {
-        let Self { state, since, release, reasons, validity, .. } = self.status_at(now);
+    pub(crate) fn standing(
+        self,
+        name: String,
+        instance_id: Hex,
+        model: Option<String>,
+        labels: Labels,
+        now: Time,
+    ) -> Standing {
+        let Self { state, since, release, reasons, validity, source, .. } = self.status_at(now);
         let last_seen = validity.map(|validity| validity.seen_at);
         let expires = validity.filter(|_| state.is_pass()).map(|validity| validity.expires_at);
-        Standing { name, state, instance_id, model, release, reasons, since, last_seen, expires }
+        Standing { name, state, instance_id, model, labels, release, reasons, since, last_seen, expires, source }
     }
 
     /// The answer to evidence that this state rests on, and that itself counts until `expires_at`.

@@ -63,6 +63,8 @@ pub(crate) struct ReceivedToken {
     /// The status by the first appraisal, which knows nothing of earlier evidence. It only says how urgent a write is.
     pub(super) provisional: Status,
     pub(super) fingerprint: Option<i64>,
+    /// Only if the token is fresh and the device's own.
+    pub(super) boot_seed: Option<Box<[u8]>>,
 }
 
 impl ReceivedToken {
@@ -79,6 +81,7 @@ impl ReceivedToken {
             verifier_interval,
             source,
             provisional: provisional.status(),
+            boot_seed: provisional.boot_seed().map(Box::from),
             fingerprint: fingerprint(provisional, source.map(|source| source.to_string()).as_deref(), own_interval),
         }
     }

@@ -21,7 +21,7 @@ use super::{
     AppraisalSummary, CLOCK_SLACK, DeviceState, Evidence, Observation, Origin, OtherVerifiers, ReceivedToken, Renewal,
     RoundOutcome, Validity, pass_lifetime,
 };
-use crate::model::{Enrolment, Event, EventKind, State};
+use crate::model::{Enrolment, Event, EventKind, Labels, State};
 
 /// What evidence is appraised by: the enrolment, the releases and the policy.
 #[derive(Clone, Copy)]
@@ -152,7 +152,7 @@ impl<'a> Transition<'a> {
             ControlFlow::Continue(validity) => validity,
             ControlFlow::Break(refusal) => return refusal,
         };
-        let verdict = self.record_token(token, validity, at);
+        let verdict = self.record_token(token, observation, validity, at);
         ObservationResult::new(RecordEffect::Recorded, verdict, self.state.summary(expires_at))
     }
 
@@ -163,14 +163,24 @@ impl<'a> Transition<'a> {
     }
 
     /// Tells receivers of alerts to drop what they hold under the device's name and address.
-    pub(crate) fn announce_removal(&mut self, now: Time) {
+    pub(crate) fn announce_removal(&mut self, renamed_to: Option<&str>, now: Time) {
         let event = self.event(EventKind::Removed, now, self.state.state);
+        let event = Event { renamed_to: renamed_to.map(String::from), ..event };
         self.events.push((Event { state: None, release: None, reasons: Vec::new(), ..event }, None));
     }
 
     /// Tells receivers of alerts the state that goes with a new name.
     pub(crate) fn announce_new_name(&mut self, now: Time) {
         self.events.push((self.event(EventKind::State, now, self.state.state), None));
+    }
+
+    /// Tells receivers that choose devices by label. Of a pending device, they hold nothing yet.
+    pub(crate) fn announce_labels(&mut self, previous: &Labels, now: Time) {
+        self.advance(now);
+        if self.state.state != State::Pending {
+            let event = self.event(EventKind::Update, now, self.state.state);
+            self.events.push((Event { previous_labels: Some(previous.clone()), ..event }, None));
+        }
     }
 
     fn record_silence(&mut self, cause: &str, origin: Origin, now: Time) {
@@ -184,16 +194,31 @@ impl<'a> Transition<'a> {
         self.update_state(now);
     }
 
-    fn record_token(&mut self, token: &ReceivedToken, validity: Validity, now: Time) -> Option<Verdict> {
+    fn record_token(
+        &mut self,
+        token: &ReceivedToken,
+        observation: &Observation,
+        validity: Validity,
+        now: Time,
+    ) -> Option<Verdict> {
         self.evidence = Some(token.evidence.clone());
         self.has_new_evidence = true;
         self.state.validity = Some(validity);
         self.state.source = token.source.map(|source| source.to_string());
         self.state.last_error = None;
+        if let Some(seed) = &token.boot_seed {
+            let challenged = self.context.device.address.as_ref().filter(|_| observation.origin != Origin::Caller);
+            let address = self.state.source.clone().or(challenged.map(ToString::to_string));
+            // A late failure is on record with a later nonce's time, which would make it look like a boot that is back.
+            let own = Validity { asked_at: observation.asked_at, ..validity };
+            self.state.boots.learn(seed, address.as_deref().unwrap_or("a client of HTTP"), own, token.lifetime);
+        }
         let verdict = self.update_state(now)?;
+        // Only evidence that is recorded in full can end the warning about clones.
+        let is_renewable = self.state.state.is_pass() && self.state.boots.warning().is_none();
         self.state.fingerprint =
             fingerprint(&verdict, self.state.source.as_deref(), self.context.device.own_interval())
-                .filter(|_| self.state.state.is_pass());
+                .filter(|_| is_renewable);
         Some(verdict)
     }
 
@@ -203,8 +228,9 @@ impl<'a> Transition<'a> {
         let mut has_rebooted = false;
         let verdict = self.evidence.as_ref().map(|evidence| {
             let (verdict, _) = self.context.appraise(evidence, Some(&before.rollback), now);
-            has_rebooted = self.state.rollback.learn(&verdict, evidence.received_at);
-            verdict
+            let clones = self.state.boots.warning();
+            has_rebooted = self.state.rollback.learn(&verdict, evidence.received_at) && clones.is_none();
+            verdict.with_reasons(clones.as_slice())
         });
         let state = &mut self.state;
         state.review_at = verdict.as_ref().and_then(Verdict::next_review);
@@ -268,6 +294,9 @@ impl<'a> Transition<'a> {
             device: device.name.clone(),
             instance_id: device.instance_id.clone(),
             model: device.model.clone(),
+            labels: device.labels.clone(),
+            previous_labels: None,
+            renamed_to: None,
             address: device.address.as_ref().map(ToString::to_string),
             source: self.state.source.clone(),
             state: Some(self.state.state),

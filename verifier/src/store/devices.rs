@@ -27,7 +27,16 @@ fn read(row: &Row<'_>) -> Result<(DeviceId, Enrolment)> {
 pub(super) fn with_columns<T>(device: &Enrolment, work: impl FnOnce(Parameters<'_>) -> Result<T>) -> Result<T> {
     let (document, site) = (serde_json::to_string(device)?, device.site.as_deref().unwrap_or_default());
     let push_every = device.every.map(i64::try_from).transpose()?;
-    work(params![device.name, device.instance_id.0, device.model, document, site, device.is_pulled(), push_every])
+    work(params![
+        device.name,
+        device.instance_id.0,
+        device.model,
+        document,
+        site,
+        device.is_pulled(),
+        push_every,
+        device.labels.as_str()
+    ])
 }
 
 impl Transaction<'_> {
@@ -60,7 +69,7 @@ impl Transaction<'_> {
         self.displace_staged(device)?;
         let sql =
             "UPDATE devices SET name = ?2, instance_id = ?3, model = ?4, document = ?5, site = ?6, is_pulled = ?7,
-                   push_every = ?8 WHERE id = ?1";
+                   push_every = ?8, labels = ?9 WHERE id = ?1";
         with_columns(device, |columns| self.execute(sql, &[params![id], columns].concat()))?;
         self.execute("DELETE FROM aliases WHERE device = ?1", &[&id])?;
         self.index_aliases(id, device)?;
@@ -68,6 +77,12 @@ impl Transaction<'_> {
         self.execute("DELETE FROM psk_identities WHERE device = ?1", &[&id])?;
         self.index_keys(id, device)?;
         self.bump_revision(id).map(drop)
+    }
+
+    /// For a device in which nothing else has changed. No daemon needs to read it again for that.
+    pub(crate) fn update_labels(&self, id: DeviceId, device: &Enrolment) -> Result<()> {
+        let sql = "UPDATE devices SET document = ?2, labels = ?3 WHERE id = ?1";
+        self.execute(sql, params![id, serde_json::to_string(device)?, device.labels.as_str()]).map(drop)
     }
 
     pub(crate) fn delete_device(&self, id: DeviceId) -> Result<()> {

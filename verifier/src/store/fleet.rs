@@ -32,6 +32,11 @@ impl DeviceRow<'_> {
     pub(crate) fn model(&self) -> Result<Option<&str>> {
         Ok(self.0.get_ref(3)?.as_str_or_null()?)
     }
+
+    /// The text of its labels.
+    pub(crate) fn labels(&self) -> Result<&str> {
+        Ok(self.0.get_ref(4)?.as_str()?)
+    }
 }
 
 /// Reads states as they are at one moment, each with its list of causes.
@@ -99,7 +104,7 @@ impl Transaction<'_> {
         mut visit: impl FnMut(DeviceId, &DeviceRow<'_>) -> Result<()>,
     ) -> Result<()> {
         let sql = concat!(
-            "SELECT id, name, instance_id, model FROM devices WHERE name > ?1 AND ",
+            "SELECT id, name, instance_id, model, labels FROM devices WHERE name > ?1 AND ",
             is_enrolled!("id"),
             " ORDER BY name LIMIT ?2"
         );
@@ -139,6 +144,27 @@ impl Transaction<'_> {
         self.all(sql, &[], |row| row.get(0))
     }
 
+    /// Visits the devices that have a submodule of this model.
+    pub(crate) fn devices_with_submodule(&self, model: &str, mut visit: impl FnMut(DeviceId)) -> Result<()> {
+        self.for_each("SELECT device FROM aliases WHERE model = ?1", &[&model], |row| row.get(0).map(&mut visit))
+    }
+
+    /// How many devices have a submodule of each model, and are not of that model themselves.
+    pub(crate) fn submodule_model_counts(&self) -> Result<Vec<(String, u32)>> {
+        let sql = "SELECT aliases.model, count(DISTINCT device) FROM aliases JOIN devices ON id = device
+                   WHERE aliases.model != coalesce(devices.model, '') GROUP BY aliases.model";
+        self.all(sql, &[], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
+    /// How many devices have no address and have never pushed.
+    pub(crate) fn count_awaited(&self) -> Result<u32> {
+        let sql = concat!(
+            "SELECT count(*) FROM standings JOIN devices ON id = device WHERE state = 'pending' AND is_pulled = 0 AND ",
+            is_enrolled!("id")
+        );
+        Ok(self.value(sql, &[])?.unwrap_or(0))
+    }
+
     /// How many devices are enrolled with each model.
     pub(crate) fn model_counts(&self) -> Result<Vec<(String, u32)>> {
         let sql = concat!(
@@ -161,9 +187,16 @@ impl Transaction<'_> {
         Ok(counts)
     }
 
-    /// Visits the devices that last showed a release of this name.
-    pub(crate) fn devices_on(&self, model: Option<&str>, name: &str, mut visit: impl FnMut(DeviceId)) -> Result<()> {
-        let is_wanted = |release: &(String, String)| release.1 == name && model.is_none_or(|model| model == release.0);
+    /// Visits the devices that last showed a release of this model and name, as far as each is given.
+    pub(crate) fn devices_on(
+        &self,
+        model: Option<&str>,
+        name: Option<&str>,
+        mut visit: impl FnMut(DeviceId),
+    ) -> Result<()> {
+        let is_wanted = |release: &(String, String)| {
+            model.is_none_or(|model| model == release.0) && name.is_none_or(|name| name == release.1)
+        };
         for text in self.distinct("findings", "releases", "TRUE", u32::MAX)? {
             if serde_json::from_str::<ReleaseSet>(&text)?.iter().any(is_wanted) {
                 let sql = "SELECT device FROM findings WHERE releases = ?1";

@@ -3,19 +3,24 @@
 //! On both, writers take turns and a reader sees one moment. So the code above has one behaviour to reason about.
 
 mod access;
+mod audit;
 mod cluster;
 mod copy;
 mod devices;
 mod events;
 mod fleet;
+mod identities;
 mod keys;
 mod listings;
+mod maintenance;
 mod passes;
 mod postgres;
 mod preloaded;
 mod releases;
 mod samples;
 mod settings;
+mod sinks;
+mod spans;
 mod sqlite;
 mod staging;
 mod states;
@@ -32,15 +37,17 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+pub(crate) use self::audit::AuditFilter;
 pub(crate) use self::cluster::{Lease, Member, MemberInfo, OwnedLeases, RelayedChallenge, SLOTS, SessionChange, Shard};
 pub(crate) use self::devices::Changes;
-pub(crate) use self::events::Cursor;
 pub(crate) use self::fleet::DeviceRow;
+pub(crate) use self::identities::Identity;
 pub(crate) use self::keys::EnrolledKey;
 pub(crate) use self::postgres::Database;
 use self::postgres::Postgres;
 pub(crate) use self::samples::Sample;
 pub(crate) use self::settings::Setting;
+pub(crate) use self::sinks::{Cursor, MOST_UNDELIVERED, Withheld};
 use self::sqlite::Sqlite;
 pub(crate) use self::sqlite::{FILE, is_ours};
 pub(crate) use self::staging::StagedImport;
@@ -205,7 +212,7 @@ pub(crate) enum StoreError {
     )]
     Replaced(String),
     #[error(
-        "the store {0} has been overwritten while it was open, which damages it; restore the backup into an empty folder"
+        "the store {0} has been overwritten while it was open, which damages it; put the backup in its place with `restore`"
     )]
     Overwritten(String),
 }

@@ -8,6 +8,7 @@ use avow_host::key::Key;
 use avow_proto::cose::Algorithm;
 
 use super::{StoreError, Transaction};
+use crate::clock::machine_time;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Setting {
@@ -22,6 +23,12 @@ pub(crate) enum Setting {
     BackedUpSettings,
     /// The text of a `policy.toml` that was not in force yet. Only a backup has it.
     BackedUpPolicy,
+    /// When a backup was made, in milliseconds. Only a backup has it.
+    BackedUpAt,
+    /// The text that `policy.toml` had when another policy was put in force, until the file has been rewritten.
+    SupersededPolicyFile,
+    /// When the record for reports begins, in milliseconds, if that is later than the store does.
+    SpansSince,
     /// The database that a file's store has been copied into.
     CopiedTo,
     /// No nonce that was issued up to this time is accepted, since those that were spent are forgotten.
@@ -38,6 +45,9 @@ impl Setting {
             Self::Overload => "overload",
             Self::BackedUpSettings => "backed_up_settings",
             Self::BackedUpPolicy => "backed_up_policy",
+            Self::BackedUpAt => "backed_up_at",
+            Self::SupersededPolicyFile => "superseded_policy_file",
+            Self::SpansSince => "spans_since",
             Self::CopiedTo => "copied_to",
             Self::NoncesForgottenUntil => "nonces_forgotten_until",
         }
@@ -51,6 +61,8 @@ impl Transaction<'_> {
             0 => self.make_secrets(),
             1..=3 => {
                 self.index_all_keys()?;
+                self.index_removals()?;
+                self.set(Setting::SpansSince, machine_time().0.to_string())?;
                 // Those versions left rules unchecked that stood below a nested token, or in the profile of a claims set.
                 if !Policy::parse(&self.policy()?).is_ok_and(|policy| policy.is_empty()) {
                     let sql = "UPDATE findings SET review_at = (SELECT received_at FROM evidence WHERE evidence.device = findings.device)";

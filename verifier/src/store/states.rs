@@ -22,7 +22,7 @@ const NO_STATE: &str = "the store is damaged: a device has no state";
 macro_rules! state_columns {
     () => {
         "state, since, release, reasons, trouble, fingerprint, asked_at, seen_at, expires_at, memory, coverage, releases,
-         source, review_at, device"
+         source, review_at, device, boots"
     };
 }
 
@@ -34,7 +34,7 @@ macro_rules! select_standings {
         concat!(
             "SELECT ",
             state_columns!(),
-            ", name, instance_id, model FROM standings JOIN findings USING (device) JOIN devices ON id = device ",
+            ", name, instance_id, model, labels FROM standings JOIN findings USING (device) JOIN devices ON id = device ",
             $rest
         )
     };
@@ -50,6 +50,7 @@ fn read(row: &Row<'_>) -> Result<DeviceState> {
         fingerprint: row.get(5)?,
         validity: read_validity(row, 6)?,
         rollback: row.document(9)?,
+        boots: row.document(15)?,
         coverage: row.document(10)?,
         releases: row.document(11)?,
         source: row.get(12)?,
@@ -58,7 +59,7 @@ fn read(row: &Row<'_>) -> Result<DeviceState> {
 }
 
 fn read_standing(row: &Row<'_>, now: Time) -> Result<Standing> {
-    Ok(read(row)?.standing(row.get(15)?, Hex(row.get(16)?), row.get(17)?, now))
+    Ok(read(row)?.standing(row.get(16)?, Hex(row.get(17)?), row.get(18)?, row.get(19)?, now))
 }
 
 impl Transaction<'_> {
@@ -89,7 +90,8 @@ impl Transaction<'_> {
         self.put(&STANDINGS, params![id, name, since, release, fingerprint, asked, seen, expires, causes])?;
         let (reasons, rollback) = (serde_json::to_string(&state.reasons)?, serde_json::to_string(&state.rollback)?);
         let (coverage, releases) = (serde_json::to_string(&state.coverage)?, serde_json::to_string(&state.releases)?);
-        self.put(&FINDINGS, params![id, reasons, last_error, rollback, coverage, releases, source, review_at])
+        let boots = serde_json::to_string(&state.boots)?;
+        self.put(&FINDINGS, params![id, reasons, last_error, rollback, coverage, releases, source, review_at, boots])
     }
 
     /// The devices whose verdict a date has changed.

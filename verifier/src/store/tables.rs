@@ -73,7 +73,7 @@ pub(super) static DEVICES: Table = Table::new(
     "devices",
     None,
     Some(Counter::Device),
-    "id name:text instance_id:bytea model:text document:text site:text is_pulled push_every",
+    "id name:text instance_id:bytea model:text document:text site:text is_pulled push_every labels:text",
 );
 pub(super) static ALIASES: Table = Table::new("aliases", None, None, "instance_id:bytea model:text device");
 pub(super) static DEVICE_KEYS: Table =
@@ -91,7 +91,7 @@ pub(super) static FINDINGS: Table = Table::new(
     "findings",
     Some(0),
     None,
-    "device reasons:text trouble:text memory:text coverage:text releases:text source:text review_at",
+    "device reasons:text trouble:text memory:text coverage:text releases:text source:text review_at boots:text",
 );
 pub(super) static EVIDENCE: Table =
     Table::new("evidence", Some(0), None, "device token:bytea nonce:bytea received_at receipts:bytea watermark:bytea");
@@ -105,15 +105,24 @@ pub(super) static STAGED_IMPORT: Table =
 static LISTINGS: Table = Table::new("listings", None, None, "digest:bytea node:bytea");
 static DIFFERENCES: Table = Table::new("differences", None, None, "device document:text");
 static SETTINGS: Table = Table::new("settings", None, None, "name:text value:bytea");
-static SINKS: Table = Table::new("sinks", None, None, "name:text joined delivered");
+static SINKS: Table = Table::new("sinks", None, None, "name:text joined delivered note:text");
+static WITHHELD: Table = Table::new("withheld", None, None, "sink:text device told:text in_maintenance");
+pub(super) static MAINTENANCE: Table = Table::new("maintenance", Some(0), None, "id ends_at document:text");
+pub(super) static AUDIT: Table =
+    Table::new("audit", None, None, "id time actor:text action:text model:text subject:text document:text");
+pub(super) static FORMER_IDENTITIES: Table =
+    Table::new("former_identities", None, None, "device name:text instance_id:bytea model:text labels:text ended_at");
+pub(super) static SPANS: Table =
+    Table::new("spans", None, None, "device state:text since ended release:text causes:text");
+pub(super) static RUNS: Table = Table::new("runs", Some(0), None, "started_at alive_at");
 static STRANGERS: Table =
     Table::new("strangers", None, None, "instance_id:bytea source:text first_seen last_seen calls");
 static ACCESS_TOKENS: Table =
-    Table::new("access_tokens", None, None, "name:text hash:bytea role:text created_at expires_at");
+    Table::new("access_tokens", None, None, "name:text hash:bytea role:text created_at expires_at models:text");
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 19] = [
+pub(super) static ALL: [&Table; 25] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
@@ -133,4 +142,10 @@ pub(super) static ALL: [&Table; 19] = [
     &SIGN_INS,
     &LISTINGS,
     &DIFFERENCES,
+    &WITHHELD,
+    &MAINTENANCE,
+    &AUDIT,
+    &FORMER_IDENTITIES,
+    &SPANS,
+    &RUNS,
 ];

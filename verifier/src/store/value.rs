@@ -1,6 +1,6 @@
 //! What can be a statement's parameter, or be read from a row. On both kinds of store, values are of SQLite's kinds.
 
-use rusqlite::types::{FromSql, FromSqlResult, ValueRef};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 
 pub(super) type Parameters<'a> = &'a [&'a dyn Storable];
 
@@ -16,7 +16,7 @@ macro_rules! params {
 use avow_appraisal::time::Time;
 pub(super) use params;
 
-use crate::model::DeviceId;
+use crate::model::{DeviceId, Labels};
 
 macro_rules! storable {
     ($($($kind:ty),* => |$own:ident| $value:expr;)*) => {$($(
@@ -67,6 +67,7 @@ macro_rules! loadable {
 loadable! {
     bool, u8, u32, i64, String, Vec<u8>, [u8; 16], [u8; 32] => |value| Self::column_result(value);
     DeviceId, Time => |value| value.as_i64().map(Self);
+    Labels => |value| value.as_str()?.parse().map_err(|_| FromSqlError::InvalidType);
 }
 
 impl<T: Loadable> Loadable for Option<T> {

@@ -65,8 +65,12 @@ pub(super) struct RawGroup {
 impl RawGroup {
     pub(super) fn check(&self, source: Source, links: &BTreeMap<String, RawLink>, every: Duration) -> Result<Group> {
         let name = self.name.get_ref();
-        let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-        if !is_plain || !(1..=32).contains(&name.len()) || !name.starts_with(char::is_alphanumeric) {
+        let is_plain = name.chars().all(|c| c.is_alphanumeric() || is_combining_accent(c) || "-_".contains(c));
+        if !is_plain
+            || !(1..=32).contains(&name.chars().count())
+            || name.len() > 96
+            || !name.starts_with(char::is_alphanumeric)
+        {
             return Err(source.error_at(&self.name, "a group's name has 1 to 32 letters, digits, - and _"));
         }
         let pushes = self.mode == Some(ByName(Mode::Push));
@@ -101,6 +105,11 @@ impl RawGroup {
             release: self.release.unwrap_or(Version::FIRST),
         })
     }
+}
+
+/// macOS writes an accented letter as the letter and one of these.
+fn is_combining_accent(c: char) -> bool {
+    ('\u{300}'..='\u{36f}').contains(&c)
 }
 
 fn find_link(source: Source, links: &BTreeMap<String, RawLink>, name: &Spanned<String>) -> Result<Link> {

@@ -66,24 +66,31 @@ impl<'de, const LEAST: u32, const MOST: u32> Deserialize<'de> for Within<LEAST, 
 
 /// The name of a release.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Version(u16, u16);
+pub(crate) struct Version(u16, u16, Option<u16>);
 
 impl Version {
-    pub(crate) const FIRST: Self = Self(1, 0);
+    pub(crate) const FIRST: Self = Self(1, 0, None);
 }
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}", self.0, self.1)
+        write!(f, "{}.{}", self.0, self.1)?;
+        self.2.map_or(Ok(()), |patch| write!(f, ".{patch}"))
     }
 }
 
 impl<'de> Deserialize<'de> for Version {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let written = toml::Value::deserialize(from)?;
-        let parts = written.as_str().and_then(|text| text.split_once('.'));
-        let version = parts.and_then(|(major, minor)| Some(Self(major.parse().ok()?, minor.parse().ok()?)));
-        version.ok_or_else(|| D::Error::custom(format!("{written} is no release; write it like \"1.1\", in quotes")))
+        let numbers: Option<Vec<u16>> =
+            written.as_str().and_then(|text| text.split('.').map(|part| part.parse().ok()).collect());
+        match numbers.as_deref() {
+            Some(&[major, minor]) => Ok(Self(major, minor, None)),
+            Some(&[major, minor, patch]) => Ok(Self(major, minor, Some(patch))),
+            _ => {
+                Err(D::Error::custom(format!("{written} is no release; write it like \"1.1\" or \"1.1.0\", in quotes")))
+            }
+        }
     }
 }
 

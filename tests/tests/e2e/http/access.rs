@@ -9,6 +9,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
     Board::enrol(1, "x", &admin);
     approve(&admin, "x", V1);
     let (reader, stranger, forger) = (admin.bearing(&site.token("app")), admin.anonymous(), admin.bearing("avow_0"));
+    let (approver, enroller) = (admin.bearing(&site.token("ci --approve")), admin.bearing(&site.token("line --enrol")));
     let (document, mut guarded) = (stranger.get("/api/v1/openapi.json").json(200), 0);
     for (template, operations) in document["paths"].as_object().unwrap() {
         let path = template.replace("{device}", "x").replace("{model}", "pump").replace("{name}", "x");
@@ -26,11 +27,21 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
                 "GET" => assert_eq!(reader.get(&path).status, 200, "{path}"),
                 _ => reader.send(&method, &path, "{}").problem(403, "read-only"),
             }
+            for (client, jobs) in [
+                (&approver, &["POST /api/v1/releases", "POST /api/v1/apply"][..]),
+                (&enroller, &["POST /api/v1/devices"]),
+            ] {
+                assert_eq!(
+                    client.send(&method, &path, "{}").status == 403,
+                    !jobs.contains(&&*format!("{method} {path}")),
+                    "{method} {path}"
+                );
+            }
             admin.send(&method, &format!("{path}?dry_run"), "{}").problem(400, "dry_run");
             guarded += 1;
         }
     }
-    assert_eq!((guarded, &*state_of(&reader, "x")), (19, "pending"));
+    assert_eq!((guarded, &*state_of(&reader, "x")), (35, "pending"));
     assert_eq!(stranger.get("/metrics").header("www-authenticate"), "Bearer realm=\"avow\"");
     assert_eq!(stranger.get("/healthz").json(200), json!({"status": "ok"}));
     let keys = stranger.get("/api/v1/keys").json(200);

@@ -54,14 +54,35 @@ fn the_demo_is_run_by_keyboard_from_its_link() {
     browser.choose("Revoke 1.0.1", "This affects 1 device");
     look_at(&browser, "revoke");
     browser.choose("Revoke the release", "1 device became untrusted");
+    browser.choose("Reinstate 1.0.1", "This restores trust in up to 1 device");
+    look_at(&browser, "reinstate");
+    browser.choose("Reinstate the release", "1 device became trusted");
+    browser.choose("Maintenance", "No window is open");
+    browser.tab_to("length");
+    browser.press("2h".chars().chain([Browser::ENTER]));
+    browser.await_text("Window 1: all devices");
+    look_at(&browser, "maintenance");
+    browser.choose("Audit", "release.reinstate");
+    look_at(&browser, "audit");
+    browser.choose("Overview", "Maintenance covers all devices");
+    browser.choose("All changes", "The newest first");
+    look_at(&browser, "history");
     browser.choose("Devices", "12 devices, the worst first");
     look_at(&browser, "devices");
     browser.tab_to("search");
     browser.press("p-01".chars().chain([Browser::ENTER]));
     browser.await_text("1 device, the worst first");
     browser.choose("pump-01", "This is release 1.0");
+    browser.choose("Edit the labels", "Labels of pump-01");
+    look_at(&browser, "labels");
+    browser.press("site=north".chars().chain([Browser::ENTER]));
+    browser.await_text("It was changed");
     browser.choose("Revoke", "Revoke pump-01?");
     browser.choose("Revoke the device", "revoked-device");
+    // Back does not ask again.
+    browser.evaluate("history.back()");
+    browser.choose("Reinstate", "Reinstate pump-01?");
+    browser.choose("Reinstate the device", "1 device became trusted");
     browser.choose("Sign out", "Access token");
     look_at(&browser, "sign-in");
     assert!(demo.interrupt().success());
@@ -100,6 +121,30 @@ fn pages_follow_the_fleet_show_hostile_text_as_text_and_say_when_they_are_stale(
         look_at(&browser, &format!("hostile-{name}"));
     }
 
+    // The focus stays with its device when another takes the first row, and Back leaves no filter that does not apply.
+    Board::enrol(2, "a-2", &admin);
+    approve(&admin, &"9".repeat(67), V2);
+    browser.open(&format!("{}/devices", admin.base));
+    browser.tab_to("a-2");
+    Board::enrol(3, "a-1", &admin).show(&admin, &[V2[0], ("App", 9)]);
+    browser.await_text("3 devices, the worst");
+    assert_eq!(browser.evaluate("document.activeElement.innerText"), "a-2");
+    browser.tab_to("search");
+    browser.press("a-1".chars().chain([Browser::ENTER]));
+    browser.await_text("1 device, the worst");
+    browser.evaluate("history.back()");
+    browser.await_text("3 devices, the worst");
+    assert_eq!(browser.evaluate("document.getElementById('search').value"), "");
+    browser.choose("a-1", "The nearest release is 999");
+    look_at(&browser, "long-release");
+
+    // This stands for a second sign-in in another tab.
+    browser.evaluate(&format!(
+        "void fetch('/sign-in', {{method: 'POST', body: 'token={}'}})",
+        site.token("second --admin")
+    ));
+    browser.await_text("second · admin");
+
     site.init("se", "");
     site.init("pi", "--profile eat");
     let secure_element = site.serve("se");
@@ -114,7 +159,9 @@ fn pages_follow_the_fleet_show_hostile_text_as_text_and_say_when_they_are_stale(
 
     browser.choose("Pause updates", "Updates are paused");
     browser.press([Browser::ENTER]);
-    verifier.stop();
+    verifier.signal(Signal::STOP);
+    browser.await_text("The verifier is slow to answer");
+    drop(verifier);
     browser.await_text("The verifier does not answer");
     browser.screenshot("stale");
 }

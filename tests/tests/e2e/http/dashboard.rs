@@ -3,7 +3,7 @@
 use super::*;
 
 /// The value of a form's hidden field.
-fn field(page: &Reply, name: &str) -> String {
+pub(super) fn field(page: &Reply, name: &str) -> String {
     page.text().split(&format!(r#"name="{name}" value=""#)).nth(1).unwrap().split('"').next().unwrap().into()
 }
 
@@ -16,30 +16,26 @@ pub(super) fn sign_in(web: &Web) -> (Web, String) {
 }
 
 #[track_caller]
-fn shows(visitor: &Web, path: &str, parts: &[&str]) {
+pub(super) fn shows(visitor: &Web, path: &str, parts: &[&str]) {
     let has_all = |text: &String| parts.iter().all(|part| text.contains(part));
     assert!(eventually(|| Some(visitor.get(path).text()).filter(has_all)).is_some(), "{}", visitor.get(path).text());
 }
 
-const PAGES: [&str; 8] = [
-    "/",
-    "/devices",
-    "/devices/pump",
-    "/releases",
-    "/devices/pump/revoke",
-    "/devices/pump/approve",
-    "/releases/revoke?model=pump&name=1.0",
-    "/releases/deprecate?model=pump&name=1.0",
-];
+const PAGES: [&str; 7] = ["/", "/devices", "/devices/pump", "/releases", "/history", "/audit", "/maintenance"];
+const REVOKE: &str = "/devices/pump/revoke";
+const APPROVE: &str = "/devices/pump/approve";
+const REVOKE_RELEASE: &str = "/releases/revoke?model=pump&name=1.0";
+const QUESTIONS: [&str; 5] =
+    [REVOKE, APPROVE, "/devices/pump/labels", REVOKE_RELEASE, "/releases/deprecate?model=pump&name=1.0"];
 
 #[test]
 fn a_cookie_opens_the_pages_alone_and_ends_with_its_sign_in_or_token() {
     let site = Site::new();
     let (_verifier, admin) = site.serve_http("--veraison");
-    Board::enrol(1, "pump", &admin).show(&admin, V1);
+    Board::enrol(1, "pump", &admin).show(&admin, V2);
     approve(&admin, "1.0", V1);
     let ((visitor, proof), (second, _), stranger) = (sign_in(&admin), sign_in(&admin), admin.anonymous());
-    for path in PAGES {
+    for path in PAGES.into_iter().chain(QUESTIONS) {
         let (page, refused) = (visitor.get(path), stranger.get(path));
         assert_eq!((page.status, page.header("cache-control")), (200, "no-store"), "{path}");
         let policy = page.header("content-security-policy");
@@ -50,6 +46,10 @@ fn a_cookie_opens_the_pages_alone_and_ends_with_its_sign_in_or_token() {
         );
         assert!(refused.status == 303 && refused.body.is_empty() && refused.header("location").starts_with("/sign-in"));
     }
+    assert_eq!(
+        ["/audit.csv", "/report"].map(|path| [&visitor, &stranger].map(|client| client.get(path).status)),
+        [[200, 303]; 2]
+    );
     visitor.get("/api/v1/devices").problem(401, "Bearer");
     assert!(visitor.with("accept", "text/html").get("/devices/nobody").text().contains("<p>There is no device"));
     let enter = |next: &str| stranger.post("/sign-in", format!("token={}&next={next}", admin.token));
@@ -75,8 +75,17 @@ fn no_form_works_from_another_site_or_for_a_reader() {
     approve(&admin, "1.0", V1);
     Board::enrol(1, "pump", &admin).show(&admin, V1);
     let ((visitor, proof), (reader, readers_proof)) = (sign_in(&admin), sign_in(&admin.bearing(&site.token("app"))));
-    for path in [&PAGES[4..], &["/devices/pump/challenge"]].concat() {
-        let send = |client: &Web, proof: &str| client.post(path, format!("{proof}&until=2999-01-01&name=2&shown=0"));
+    let others = [
+        "/devices/pump/challenge",
+        "/devices/pump/reinstate",
+        "/releases/reinstate?model=pump&name=1.0",
+        "/maintenance",
+        "/maintenance/end",
+    ];
+    for path in QUESTIONS.into_iter().chain(others) {
+        let send = |client: &Web, proof: &str| {
+            client.post(path, format!("{proof}&until=2999-01-01&name=2&shown=0&labels=&id=1"))
+        };
         send(&visitor, "").problem(403, "present sign-in");
         send(&visitor, &readers_proof).problem(403, "present sign-in");
         send(&visitor.with("origin", "http://127.0.0.1:1"), &proof).problem(403, "another site");
@@ -87,7 +96,7 @@ fn no_form_works_from_another_site_or_for_a_reader() {
     admin.with("origin", "null").post("/sign-in", format!("token={}", admin.token)).problem(403, "another site");
     assert_eq!(state_of(&admin, "pump"), "trusted");
     assert_eq!([&reader, &visitor].map(|client| client.get("/devices/pump").text().contains("Revoke")), [false, true]);
-    assert_eq!(visitor.with("origin", &admin.base).post(PAGES[4], proof).status, 303);
+    assert_eq!(visitor.with("origin", &admin.base).post(REVOKE, proof).status, 303);
     assert_eq!(state_of(&admin, "pump"), "untrusted revoked-device");
 }
 
@@ -97,12 +106,12 @@ fn only_the_software_that_was_shown_is_approved() {
     let (_verifier, admin) = site.serve_http("--veraison");
     let (board, (visitor, proof)) = (Board::enrol(1, "pump", &admin), sign_in(&admin));
     board.show(&admin, V1);
-    let shown = field(&visitor.get(PAGES[5]), "shown");
+    let shown = field(&visitor.get(APPROVE), "shown");
     board.show(&admin, V2);
-    let refused = visitor.post(PAGES[5], format!("{proof}&name=1.0&shown={shown}"));
+    let refused = visitor.post(APPROVE, format!("{proof}&name=1.0&shown={shown}"));
     assert!(refused.status == 409 && refused.text().contains("changed since you looked"));
     assert_eq!(state_of(&admin, "pump"), "untrusted no-release");
-    visitor.post(PAGES[5], format!("{proof}&name=1.0&shown={}", field(&refused, "shown")));
+    visitor.post(APPROVE, format!("{proof}&name=1.0&shown={}", field(&refused, "shown")));
     assert_eq!(state_of(&admin, "pump"), "trusted");
 }
 
@@ -126,7 +135,7 @@ fn pages_count_group_page_and_compare() {
     );
     let names = |path: &str| {
         let text = visitor.get(path).text();
-        text.split(r#"href="/devices/"#).skip(1).map(|rest| rest[..3].to_string()).collect::<Vec<_>>()
+        text.split(r#"href="/devices/id:"#).skip(1).map(|rest| rest[68..71].to_string()).collect::<Vec<_>>()
     };
     assert_eq!(names("/devices")[..4], ["p51", "p52", "p53", "p01"]);
     assert_eq!(names("/devices?page=2"), ["p48", "p49", "p50"]);
@@ -136,7 +145,7 @@ fn pages_count_group_page_and_compare() {
     shows(&visitor, "/devices/p51", &["differs", "<mark>0808080808080808…", "<mark>0202020202020202…", "same"]);
     shows(&visitor, "/devices/p53", &["extra</span>", "missing</span>"]);
     shows(&visitor, "/releases", &["<b>4%</b>", ">2 devices</a>", "51 devices"]);
-    shows(&visitor, PAGES[6], &[">0 devices</a>", "up to <b>2 devices</b>"]);
+    shows(&visitor, REVOKE_RELEASE, &["This affects 2 devices", "<b>twin</b> is the same software"]);
     shows(&visitor, "/releases?model=pump&changed=1.0&affected=2", &["Release 1.0 is approved."]);
     assert_eq!(admin.post("/api/v1/releases/pump/1.0/revoke", "").json(200)["affected"], 2);
 }

@@ -3,7 +3,9 @@
 mod access;
 mod api;
 mod browser;
+mod changes;
 mod dashboard;
+mod dashboard_truth;
 mod limits;
 mod metrics;
 mod overload;

@@ -35,3 +35,14 @@ fn a_session_is_good_once_across_verifiers_and_each_knows_what_the_other_has_rev
         ["trusted", "untrusted", "trusted", "untrusted"]
     );
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn the_dashboard_acts_through_another_site_s_verifier() {
+    let site = Site::on_postgres();
+    let attester = site.approved_device("pi", "");
+    site.ok("avow-verifier device set pi --site north");
+    let _north = site.member("north", "--site north --every 1h");
+    let (_verifier, admin) = site.serve_http("--timeout 2s --every 1h");
+    super::dashboard_truth::each_action_says_what_happened(&site, &admin, attester);
+}

@@ -69,7 +69,11 @@ impl Web {
         let request = Request::builder().method(method).uri(format!("{}{path}", self.base));
         let request = self.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
         let agent = Agent::from(config.timeout_global(Some(Duration::from_secs(60))).build());
-        if method == "POST" { agent.run(request.body(body).unwrap()) } else { agent.run(request.body(()).unwrap()) }
+        if matches!(method, "POST" | "PUT" | "PATCH") {
+            agent.run(request.body(body).unwrap())
+        } else {
+            agent.run(request.body(()).unwrap())
+        }
     }
 
     /// The status, if the server lives to give one.

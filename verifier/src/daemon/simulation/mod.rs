@@ -17,7 +17,7 @@ use rand::{RngExt, SeedableRng};
 pub use self::running::{Activity, Running};
 use crate::clock::Clock;
 use crate::config::{Config, policy_file};
-use crate::fleet::Gateway;
+use crate::fleet::{Gateway, Mode};
 use crate::model::public::Release;
 use crate::model::{Device, DeviceId, State};
 use crate::store::{Setting, Store};
@@ -67,14 +67,14 @@ impl SimulatedFolder {
         settings.dtls_sessions = config.dtls_sessions;
         settings.dtls_engine = config.dtls_engine;
         let mut gateway = Gateway::new(dir, settings, store, Clock::manual(wall(Instant::ZERO)))?;
-        gateway.apply_policy(policy)?;
+        gateway.apply_policy(policy, Mode::Commit)?;
         gateway.stop_reading_policy_file();
         Ok(Self { gateway, machine: config.machine })
     }
 
     /// Enrols devices.
     pub fn enrol(&mut self, mut devices: impl Iterator<Item = Result<Device>>) -> Result<()> {
-        self.gateway.change(|tx| devices.try_for_each(|device| tx.enrol(&device?.0).map(drop)))
+        self.gateway.update_states(|tx| devices.try_for_each(|device| tx.enrol(&device?.0).map(drop)))
     }
 
     /// Approves a release.

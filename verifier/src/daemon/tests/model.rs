@@ -64,7 +64,8 @@ impl<'a> Run<'a> {
                 return tx.amend(ID, &after.enrolment());
             }
             let changed = (0..2).find(|index| before.releases()[*index] != after.releases()[*index]);
-            tx.replace_release(&after.releases()[changed.unwrap_or(0)])
+            tx.store().put_release(&after.releases()[changed.unwrap_or(0)])?;
+            tx.reappraise_model(None)
         });
         changed.unwrap();
         self.alone.change(after, self.clock.now());

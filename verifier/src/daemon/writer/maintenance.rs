@@ -1,11 +1,12 @@
 //! What the store needs besides rounds.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
 use avow_appraisal::time::Time;
 
-use crate::config::policy_file;
+use crate::config::{Retention, policy_file};
 use crate::daemon::unknown_callers::UnknownCallers;
 use crate::fleet::Gateway;
 use crate::model::{Event, Overload};
@@ -14,6 +15,8 @@ use crate::state::CLOCK_SLACK;
 /// Anyone can call, and must not wear out the disk by it.
 const NOTE_UNKNOWN_CALLERS_EVERY: Duration = Duration::from_secs(5);
 const FORGET_NONCES_EVERY: Duration = Duration::from_secs(10);
+/// Reports take a longer time between two ticks for one in which no verifier ran.
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const AGE_HISTORY_EVERY: Duration = Duration::from_secs(3600);
 
 pub(super) struct Maintenance {
@@ -28,6 +31,9 @@ pub(super) struct Maintenance {
     history_aged_at: Time,
     /// Follows the wall clock, at no more than twice its proper speed.
     history_clock: Time,
+    /// From when this verifier has run without a pause, to its last tick.
+    run: Range<Time>,
+    run_noted_at: Time,
     policy_watcher: policy_file::Watcher,
     /// The content of the policy's file that has last been looked at for a warning.
     checked_policy: Option<policy_file::Content>,
@@ -53,6 +59,8 @@ impl Maintenance {
             nonces_forgotten_at: now,
             history_aged_at: Time::default(),
             history_clock: now,
+            run: now..now,
+            run_noted_at: Time::default(),
             policy_watcher: policy_file::Watcher::default(),
             checked_policy: None,
         }
@@ -93,13 +101,31 @@ impl Maintenance {
             gateway.write(|store| store.set_overload(self.member_id.as_deref(), overload))?;
             self.overload = overload;
         }
-        let age = gateway.config().retention().age;
+        if !(self.run.end.back(CLOCK_SLACK)..self.run.end + LONGEST_PAUSE).contains(&now) {
+            self.note_run(gateway)?;
+            self.run.start = now;
+            self.run_noted_at = Time::default();
+        }
+        self.run.end = now;
+        let note_every = gateway.config().interval().clamp(Duration::from_secs(10), Duration::from_secs(60));
+        if is_due(&mut self.run_noted_at, note_every, now) {
+            self.note_run(gateway)?;
+        }
+        let Retention { age, report_age, .. } = gateway.config().retention();
         let period = AGE_HISTORY_EVERY.min(age);
         if is_due(&mut self.history_aged_at, period, now) {
             // A clock that jumps ahead must not take the history with it.
             self.history_clock = now.min(self.history_clock + 2 * period);
-            gateway.write(|store| store.forget_events_before(self.history_clock.back(age)))?;
+            gateway.write(|store| {
+                store.forget_events_before(self.history_clock.back(age))?;
+                store.forget_spans_before(self.history_clock.back(report_age))
+            })?;
         }
         Ok(())
+    }
+
+    /// Tells reports until when a verifier ran. A power cut that takes this back only widens their gap.
+    pub(super) fn note_run(&self, gateway: &mut Gateway) -> Result<()> {
+        gateway.write_without_syncing(|store| store.put_run(self.run.start, self.run.end))
     }
 }

@@ -179,6 +179,9 @@ impl StoreWriter {
         if !outcome.as_ref().is_err_and(is_replaced) {
             self.note_outcome(&outcome);
         }
+        if outcome.is_ok() {
+            let _gap_is_wider = self.maintenance.note_run(&mut self.gateway);
+        }
         match outcome {
             // The verifier itself has not failed, and whoever gets its devices next asks them again.
             Err(error) if self.shards.is_some() && is_store_error(&error) && !is_replaced(&error) => {

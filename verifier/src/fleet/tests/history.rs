@@ -71,7 +71,32 @@ fn a_new_sink_is_told_of_a_device_that_is_gone(home: &Home) {
     assert_eq!(due.iter().map(|event| event.kind).collect::<Vec<_>>(), [EventKind::Removed]);
 }
 
+fn a_history_follows_a_rename_a_removal_and_a_return(home: &Home) {
+    let gateway = &mut gateway(home);
+    play(gateway, [0, 0], Some(V1));
+    set(gateway, "pump-1", DeviceChange { name: Some("boiler".into()), ..DeviceChange::default() });
+    // Another device takes the free name, and none of the past.
+    let mut namesake = Board::new(2).device();
+    namesake.0.name = "pump-1".into();
+    gateway.add_device(&namesake).and(gateway.revoke_device("boiler")).and(gateway.remove_device("boiler")).unwrap();
+    let ids = |gateway: &mut Gateway, device: &str| {
+        gateway.history(device).unwrap().iter().map(|event| event.id).collect::<Vec<_>>()
+    };
+    assert_eq!((ids(gateway, "boiler"), ids(gateway, "pump-1")), (vec![1, 2, 3, 4, 5], vec![]));
+    assert_eq!(gateway.history("boiler").unwrap()[1].renamed_to.as_deref(), Some("boiler"));
+
+    // It returns with its key under a new name, and later with a new key under that name.
+    for (number, expected) in [(1, 6), (3, 8)] {
+        let mut returned = Board::new(number).device();
+        returned.0.name = "heater".into();
+        gateway.add_device(&returned).and(gateway.revoke_device("heater")).unwrap();
+        assert_eq!(ids(gateway, "heater"), Vec::from_iter(1..=expected));
+        gateway.remove_device("heater").unwrap();
+    }
+}
+
 on_both_stores!(
+    a_history_follows_a_rename_a_removal_and_a_return,
     a_pass_that_ran_out_unseen_is_an_event_too,
     a_change_that_fails_leaves_no_event,
     retention_spares_what_is_undelivered_and_the_latest_change,

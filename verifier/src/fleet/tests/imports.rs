@@ -32,12 +32,13 @@ fn with_key_of(number: u8, device: Enrolment) -> Enrolment {
 fn import_with(gateway: &mut Gateway, devices: &[Enrolment], rows: usize, meanwhile: impl FnOnce()) -> Result<usize> {
     let list = device_list::read(&device_list::write(devices, true)?, Path::new("."), second(0), || {})?;
     let (done, meanwhile) = (Cell::new(0), RefCell::new(Some(meanwhile)));
-    gateway.import_list(&list.rows, list.problems, || {
+    let imported = gateway.import_list(&list.rows, list.problems, || {
         done.set(done.get() + 1);
         if let Some(meanwhile) = meanwhile.borrow_mut().take_if(|_| done.get() == rows) {
             meanwhile();
         }
-    })
+    });
+    imported.map(|(added, _)| added)
 }
 
 fn import(gateway: &mut Gateway, devices: &[Enrolment]) -> Result<usize> {
@@ -179,11 +180,8 @@ fn what_others_enrol_during_an_import_comes_first(home: &Home) {
     for name in ["pump-2", "pump-40"] {
         assert_eq!(other.enrolment(name).unwrap().key_shared_until, Some(Time::NEVER));
     }
-    let take_name = |device: &mut Enrolment| {
-        device.name = "pump-50".into();
-        Ok(())
-    };
-    let rename = || _ = other.amend_device("pump-2", take_name).unwrap();
+    let rename =
+        || _ = set(&mut other, "pump-2", DeviceChange { name: Some("pump-50".into()), ..DeviceChange::default() });
     let refusal = import_with(&mut importer, &valves(50..=59), 4, rename).unwrap_err();
     assert!(refusal.to_string().contains("another device has the name pump-50"), "{refusal}");
     assert_eq!((devices(&mut other).len(), is_staging(&mut other)), (42, false));
@@ -264,7 +262,7 @@ on_both_stores!(
 fn a_killed_import_is_not_copied_into_a_database() {
     let (file, database, list) = (Home::sqlite(), Home::postgres(), valves(10..=21));
     kill_import(&mut gateway(&file), &list);
-    let mut copy = Gateway::copy_into(file.dir(), &database.url().unwrap()).unwrap();
+    let mut copy = Gateway::copy_into(file.dir(), &database.url().unwrap(), &Actor::user()).unwrap();
     assert_eq!(database.sql("SELECT count(*) FROM avow.devices").trim(), "1");
     assert_eq!(import(&mut copy, &list).unwrap(), 12);
 }

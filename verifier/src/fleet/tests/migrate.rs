@@ -8,7 +8,11 @@ fn contents(gateway: &mut Gateway) -> String {
     let read = |view: &Transaction<'_>| {
         let fleet = (view.devices()?, view.releases()?, view.policy()?, view.nonce_secret()?, view.access_tokens()?);
         let findings = (view.device_state(ID)?, view.evidence(ID)?, view.history(ID)?, view.cursor("hook")?);
-        Ok(format!("{key} {fleet:?} {findings:?} {} {}", view.highest_event()?, view.revision()?))
+        let audit = view.audit_entries(&AuditFilter { before: Some(7), ..AuditFilter::default() }, 9)?;
+        let mut spans = Vec::new();
+        view.spans_after(Time(0), second(9), |span| spans.push(format!("{span:?}")))?;
+        spans.sort();
+        Ok(format!("{key} {fleet:?} {findings:?} {audit:?} {spans:?} {} {}", view.highest_event()?, view.revision()?))
     };
     gateway.store.read(read).unwrap()
 }
@@ -18,16 +22,19 @@ fn contents(gateway: &mut Gateway) -> String {
 fn a_store_goes_whole_into_a_database_and_back_through_a_backup() {
     let (file, database, restored) = (Home::sqlite(), Home::postgres(), Home::sqlite());
     let (source, url) = (&mut gateway(&file), database.url().unwrap());
-    source.apply_policy("[default]\nstrict = true").and(source.add_access_token("ops", Role::Admin)).unwrap();
+    source
+        .apply_policy("[default]\nstrict = true", Mode::Commit)
+        .and(source.add_access_token("ops", Role::Admin))
+        .unwrap();
     source.add_device(&Board::new(2).device()).and(source.remove_device("pump-2")).unwrap();
     assert_eq!([V1, V2].map(|software| play(source, [0, 0], Some(software))), [State::Trusted, State::Untrusted]);
     source.store.write(|store| store.register_sink("hook")).unwrap();
 
-    let refusal = || Gateway::copy_into(file.dir(), &url).err().unwrap().to_string();
+    let refusal = || Gateway::copy_into(file.dir(), &url, &Actor::user()).err().unwrap().to_string();
     let daemon = lock::take(file.dir()).unwrap();
     assert!(refusal().contains("stop it first"));
     drop((daemon, database.gateway()));
-    let copy = &mut Gateway::copy_into(file.dir(), &url).unwrap();
+    let copy = &mut Gateway::copy_into(file.dir(), &url, &Actor::user()).unwrap();
     assert!(refusal().contains("has been copied") && Gateway::undo_copy(file.dir()).unwrap());
     assert!(refusal().contains("in use"));
     assert_eq!(contents(copy), contents(source));

@@ -1,14 +1,18 @@
+mod apply;
+mod audit;
 mod history;
 mod imports;
 mod migrate;
+mod period_report;
 mod summary;
 
 use avow_appraisal::{ReasonCode, Release};
 
 use super::*;
-use crate::model::{Answer, Enrolment, State};
+use crate::model::{Answer, DeviceChange, Enrolment, State};
 use crate::pipeline::{Appraisal, FirstAppraiser, PendingWrite, Submission};
 use crate::state::OtherVerifiers;
+use crate::store::AuditFilter;
 use crate::testing::*;
 
 pub(crate) const INTERVAL: Duration = Duration::from_secs(60);
@@ -62,7 +66,15 @@ pub(crate) fn record(gateway: &mut Gateway, at: i64, report: &PendingWrite) {
         .unwrap();
 }
 
-fn play(gateway: &mut Gateway, times: [i64; 2], software: Option<Software<'_>>) -> State {
+pub(crate) fn set(gateway: &mut Gateway, device: &str, change: DeviceChange) -> DevicesChanged {
+    gateway.change_devices(&Selection::one(device), &DeviceAction::Set(change.into()), Mode::Commit).unwrap()
+}
+
+pub(crate) fn labelling(labels: &str) -> DeviceChange {
+    DeviceChange { labels: labels.parse::<crate::model::Labels>().unwrap().to_changes(), ..DeviceChange::default() }
+}
+
+pub(crate) fn play(gateway: &mut Gateway, times: [i64; 2], software: Option<Software<'_>>) -> State {
     let report = report(gateway, times, software);
     record(gateway, times[1], &report);
     state(gateway, times[1])

@@ -1,6 +1,5 @@
 //! Lists of devices as CSV.
 
-mod formula;
 mod row;
 
 use std::borrow::Cow;
@@ -13,6 +12,7 @@ use avow_host::text;
 
 use self::row::COLUMNS;
 pub(crate) use self::row::Row;
+use super::formula;
 use crate::model::Enrolment;
 
 pub(crate) const MAX_SIZE: usize = 256 << 20;

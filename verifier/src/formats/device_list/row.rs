@@ -15,9 +15,9 @@ use avow_proto::cose::Verifier;
 use avow_transport::Uri;
 
 use crate::clock::parse_end;
-use crate::model::{Enrolment, KeyDigest, OwnDigests, key_digest, own_interval_of, trusted_key};
+use crate::model::{Enrolment, KeyDigest, Labels, OwnDigests, key_digest, own_interval_of, trusted_key};
 
-pub(super) const COLUMNS: [&str; 21] = [
+pub(super) const COLUMNS: [&str; 22] = [
     "name",
     "instance_id",
     "key",
@@ -39,6 +39,7 @@ pub(super) const COLUMNS: [&str; 21] = [
     "max_datagram",
     "block_size",
     "digests",
+    "labels",
 ];
 
 pub(super) type Cells<'a> = [&'a str; COLUMNS.len()];
@@ -63,6 +64,7 @@ pub(crate) struct Row {
     max_datagram: Option<MaxDatagram>,
     block_size: Option<BlockSize>,
     own_digests: Option<Box<OwnDigests>>,
+    pub(crate) labels: Labels,
     /// The checks of the exported device that a list has no place for.
     omitted: Option<String>,
 }
@@ -112,8 +114,21 @@ fn parse_key(text: &str, algorithm: &str, folder: &Path) -> Result<Key> {
     key.check_certain().map(|()| key)
 }
 
+/// A spreadsheet or a data frame may write a whole number as `3002.0`.
+fn without_zero_fraction(text: &str) -> &str {
+    match text.split_once(['.', ',']) {
+        // Three zeros could be a group of thousands.
+        Some((whole, "0" | "00")) => whole,
+        _ => text,
+    }
+}
+
+fn parse_whole_number(text: &str) -> Result<i32> {
+    without_zero_fraction(text).parse().ok().context("write a whole number, such as -1")
+}
+
 fn parse_flag(text: &str) -> Result<bool> {
-    match text.to_lowercase().as_str() {
+    match without_zero_fraction(text).to_lowercase().as_str() {
         "yes" | "true" | "1" => Ok(true),
         "no" | "false" | "0" => Ok(false),
         _ => bail!("write yes or no"),
@@ -144,6 +159,7 @@ impl Row {
             max_datagram,
             block_size,
             digests,
+            labels,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         Ok(Self {
@@ -155,7 +171,7 @@ impl Row {
             profile: cell("profile", profile, choose)?,
             address: cell("address", address, str::parse)?,
             implementation_id: cell("implementation_id", implementation, parse_id)?,
-            client_id: cell("client_id", client, |id| id.parse().ok().context("write a whole number, such as -1"))?,
+            client_id: cell("client_id", client, parse_whole_number)?,
             key_holder: cell("key_holder", holder, choose)?,
             every: own_interval_of(
                 cell("every", every, duration::parse)?,
@@ -166,9 +182,10 @@ impl Row {
             revoked: cell("revoked", revoked, parse_flag)?.unwrap_or(false),
             psk: cell("psk", psk, parse_id)?.map(|key| SecretHex(key.0)),
             psk_identity: text(psk_identity),
-            max_datagram: cell("max_datagram", max_datagram, str::parse)?,
-            block_size: cell("block_size", block_size, str::parse)?,
+            max_datagram: cell("max_datagram", without_zero_fraction(max_datagram), str::parse)?,
+            block_size: cell("block_size", without_zero_fraction(block_size), str::parse)?,
             own_digests: cell("digests", digests, |json| serde_json::from_str(json))?,
+            labels: cell("labels", labels, str::parse)?.unwrap_or_default(),
             omitted: text(omitted),
             site: text(site),
         })
@@ -203,11 +220,12 @@ impl Row {
             max_datagram: self.max_datagram,
             block_size: self.block_size,
             own_digests: self.own_digests.clone(),
+            labels: self.labels.clone(),
             ..defaults
         })
     }
 
-    /// The first column that contradicts an enrolled device.
+    /// The first column that contradicts an enrolled device. Its labels are set instead.
     pub(crate) fn difference_from(&self, device: &Enrolment) -> Option<&'static str> {
         fn differs<T: PartialEq>(given: &Option<T>, enrolled: Option<&T>) -> bool {
             given.is_some() && given.as_ref() != enrolled
@@ -270,5 +288,6 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(device.max_datagram.map(|size| size.0)),
         text(device.block_size.map(|size| size.0)),
         text(device.own_digests.as_ref().map(|digests| serde_json::json!(digests))),
+        device.labels.to_string(),
     ]
 }

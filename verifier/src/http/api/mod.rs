@@ -1,7 +1,11 @@
 //! `/api/v1`. The routes and the OpenAPI document come from the same declarations.
 
+mod alerts;
+mod device_changes;
 mod devices;
 mod events;
+mod policy;
+mod records;
 mod releases;
 mod results;
 
@@ -11,11 +15,14 @@ use std::sync::Arc;
 use avow_appraisal::ReasonCode;
 use avow_host::config::Named;
 use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use serde::Serialize;
+use utoipa::openapi::path::{ParameterBuilder, ParameterIn};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{Content, Ref, ResponseBuilder};
+use utoipa::openapi::{Content, ObjectBuilder, Ref, ResponseBuilder, Type};
 use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -25,12 +32,12 @@ use super::app::App;
 use super::problem::{self, Details, Problem};
 use super::request::{NoParameters, Query};
 use crate::fleet::ClusterStatus;
-use crate::model::ReasonKey;
+use crate::model::{Effect, Forecast, ReasonKey};
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "Avow", description = "GET needs any token, and every other method an admin token."),
-    components(schemas(Details)),
+    info(title = "Avow", description = "GET needs a read-only or an admin token, and every other method an admin token, unless its route names another."),
+    components(schemas(Details, Forecast)),
     security(("token" = []))
 )]
 struct OpenApiDocument;
@@ -39,19 +46,32 @@ pub(super) fn routes() -> Router<Arc<App>> {
     let (routes, mut document) = OpenApiRouter::with_openapi(OpenApiDocument::openapi())
         .routes(routes!(summary))
         .routes(routes!(verifiers))
-        .routes(routes!(devices::list, devices::enrol))
-        .routes(routes!(devices::show, devices::remove))
-        .routes(routes!(devices::history))
+        .routes(routes!(devices::list, device_changes::enrol))
+        .routes(routes!(devices::show, device_changes::set, device_changes::remove))
+        .routes(routes!(records::device_history))
         .routes(routes!(devices::diff))
-        .routes(routes!(devices::accept))
+        .routes(routes!(device_changes::accept))
         .routes(routes!(devices::challenge))
-        .routes(routes!(devices::revoke))
+        .routes(routes!(device_changes::revoke))
+        .routes(routes!(device_changes::reinstate))
+        .routes(routes!(device_changes::rotate_key))
+        .routes(routes!(device_changes::bulk))
         .routes(routes!(results::result))
         .routes(routes!(results::keys))
         .routes(routes!(releases::list, releases::approve))
         .routes(routes!(releases::show, releases::remove))
         .routes(routes!(releases::deprecate))
         .routes(routes!(releases::revoke))
+        .routes(routes!(releases::reinstate))
+        .routes(routes!(policy::show, policy::replace))
+        .routes(routes!(policy::apply))
+        .routes(routes!(records::history))
+        .routes(routes!(records::audit))
+        .routes(routes!(records::audit_csv))
+        .routes(routes!(records::report))
+        .routes(routes!(alerts::receivers))
+        .routes(routes!(alerts::windows, alerts::add_window))
+        .routes(routes!(alerts::end_window))
         .routes(routes!(events::stream))
         .split_for_parts();
     add_what_all_share(&mut document);
@@ -65,11 +85,45 @@ fn add_what_all_share(document: &mut utoipa::openapi::OpenApi) {
     let failure = (ResponseBuilder::new().description("The request has failed."))
         .content(problem::MEDIA_TYPE, Content::new(Some(Ref::from_schema_name("Problem"))))
         .build();
-    for path in document.paths.paths.values_mut() {
-        for operation in [&mut path.get, &mut path.post, &mut path.delete].into_iter().flatten() {
+    let query = |name: &str, kind: Type, description: &str| {
+        let schema = ObjectBuilder::new().schema_type(kind);
+        ParameterBuilder::new()
+            .name(name)
+            .parameter_in(ParameterIn::Query)
+            .schema(Some(schema))
+            .description(Some(description))
+            .build()
+    };
+    let of_changes = [
+        query("note", Type::String, "Kept in the audit log with the change."),
+        query(
+            "dry_run",
+            Type::Boolean,
+            "Changes nothing, and answers 200 with a Forecast: the devices whose state would change.",
+        ),
+    ];
+    for (route, path) in &mut document.paths.paths {
+        for operation in [&mut path.post, &mut path.put, &mut path.patch, &mut path.delete].into_iter().flatten() {
+            if !route.ends_with("/challenge") {
+                operation.parameters.get_or_insert_default().extend(of_changes.clone().map(Into::into));
+            }
+        }
+        for operation in
+            [&mut path.get, &mut path.post, &mut path.put, &mut path.patch, &mut path.delete].into_iter().flatten()
+        {
             operation.responses.responses.insert("default".into(), failure.clone().into());
         }
     }
+}
+
+/// The answer to a removal. It has no body, so a header says how many devices have another state by it.
+fn removed(effect: &Effect) -> Response {
+    (StatusCode::NO_CONTENT, [("avow-affected", effect.0.len().to_string())]).into_response()
+}
+
+/// The answer to a dry run.
+fn forecast(effect: Effect) -> Response {
+    Json(effect.into_forecast()).into_response()
 }
 
 #[derive(Serialize, ToSchema)]

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use avow_appraisal::Release;
 use avow_appraisal::release::ReferenceValue;
 use avow_host::measure::{self, Manifest};
@@ -8,18 +8,20 @@ use avow_host::process;
 use avow_host::text::check_name;
 use avow_proto::psa::Component;
 use axum::Json;
-use axum::extract::{Path, State};
+use axum::extract::{FromRequest, Path, Request, State};
 use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::{forecast, removed};
 use crate::clock::parse_end;
-use crate::http::access::{Admin, Reader};
+use crate::fleet::ReleaseAction;
+use crate::http::access::{Admin, Caller, Limited, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{Document, NoParameters, Query, segment};
-use crate::model::ReleaseReport;
+use crate::model::{Action, Effect, EffectCounts, ReleaseReport, Role, check_components};
 
 #[derive(Clone, Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -65,11 +67,12 @@ pub(super) struct Deadline {
 }
 
 #[derive(Serialize, ToSchema)]
-pub(super) struct Revocation {
+#[schema(as = Revocation)]
+pub(super) struct ChangedRelease {
     #[serde(flatten)]
     release: ReleaseReport,
-    /// How many devices have become untrusted.
-    affected: usize,
+    #[serde(flatten)]
+    effect: EffectCounts,
 }
 
 fn listed(
@@ -85,24 +88,7 @@ fn listed(
             listing.extend(measured.listing);
         }
     }
-    for component in &components {
-        let (label, mut lengths) = (component.label(), component.digests().map(|digest| digest.0.len()));
-        let has_one_rule = match component.digest {
-            _ if component.per_device => {
-                component.kind.as_deref().is_some_and(|kind| *component == ReferenceValue::per_device(kind))
-            }
-            Some(_) => component.min_version.is_none(),
-            None => component.min_version.is_some() && component.other_digests.is_empty(),
-        };
-        ensure!(
-            has_one_rule,
-            "{label} needs a digest, or else a signer_id and a min_version, or else only a type and per_device"
-        );
-        ensure!(
-            lengths.all(|length| matches!(length, 32 | 48 | 64)),
-            "a digest of {label} must have 32, 48 or 64 bytes"
-        );
-    }
+    check_components(&components)?;
     let release = Release { components, ..Release::new(model, name) };
     release.check()?;
     Ok((release, listing))
@@ -110,16 +96,27 @@ fn listed(
 
 async fn report(app: &App, ReleasePath { model, name }: ReleasePath) -> Result<ReleaseReport, Problem> {
     let release = app.lookups.run(move |gateway| gateway.release(Some(&model), &name)).await?;
-    Ok(ReleaseReport::new(&release, &app.fleet_summary().await?.releases, app.clock.now()))
+    let (fleet_summary, table) = app.rollout().await?;
+    Ok(table.report(&release, &fleet_summary.releases, app.clock.now()))
 }
 
-async fn report_after_change(app: &App, path: ReleasePath) -> Result<ReleaseReport, Problem> {
+async fn report_after_change(app: &App, path: ReleasePath, effect: &Effect) -> Result<ChangedRelease, Problem> {
     let ReleasePath { model, name } = path.clone();
     let warnings = app.lookups.run(move |gateway| {
         let release = gateway.release(Some(&model), &name)?;
         gateway.release_warnings(&release)
     });
-    Ok(ReleaseReport { warnings: warnings.await?, ..report(app, path).await? })
+    let release = ReleaseReport { warnings: warnings.await?, ..report(app, path).await? };
+    Ok(ChangedRelease { release, effect: effect.counts() })
+}
+
+async fn change(app: &App, admin: &Caller, path: ReleasePath, action: ReleaseAction) -> Result<Response, Problem> {
+    let effect = app.change_release(admin, &path.model, &path.name, action).await?;
+    Ok(match action {
+        _ if admin.is_dry_run() => forecast(effect),
+        ReleaseAction::Remove => removed(&effect),
+        _ => Json(report_after_change(app, path, &effect).await?).into_response(),
+    })
 }
 
 /// List the releases, and how many devices run each.
@@ -130,29 +127,26 @@ pub(super) async fn list(
     State(app): State<Arc<App>>,
     Query(Listing { model }): Query<Listing>,
 ) -> Result<Json<ReleaseList>, Problem> {
-    let (fleet_summary, mut releases) = app.rollout().await?;
-    releases.retain(|release| model.as_ref().is_none_or(|model| *model == release.model));
-    Ok(Json(ReleaseList {
-        releases: releases
-            .iter()
-            .map(|one| ReleaseReport::new(one, &fleet_summary.releases, app.clock.now()))
-            .collect(),
-    }))
+    let (fleet_summary, table) = app.rollout().await?;
+    let releases = model.map_or(&table.releases[..], |model| table.of_model(&model));
+    let releases =
+        releases.iter().map(|release| table.report(release, &fleet_summary.releases, app.clock.now())).collect();
+    Ok(Json(ReleaseList { releases }))
 }
 
-/// Approve a whole set of components for a model.
+/// Approve a whole set of components for a model. A token made with `--approve` may.
 #[utoipa::path(post, path = "/api/v1/releases", tag = "releases", operation_id = "approve_release",
     request_body = NewRelease,
-    responses((status = CREATED, description = "It is approved.", body = ReleaseReport),
-              (status = OK, description = "Exactly this release was there already.", body = ReleaseReport)))]
+    responses((status = CREATED, description = "It is approved.", body = ChangedRelease),
+              (status = OK, description = "Exactly this release was there already.", body = ChangedRelease)))]
 pub(super) async fn approve(
-    Admin(admin): Admin,
+    Limited(caller): Limited,
     State(app): State<Arc<App>>,
-    Document(NewRelease { name, model, components, manifest, from_device }): Document<
-        NewRelease,
-        { Manifest::MAX_SIZE },
-    >,
-) -> Result<impl IntoResponse, Problem> {
+    request: Request,
+) -> Result<Response, Problem> {
+    caller.require(Role::Approve)?;
+    let Document(NewRelease { name, model, components, manifest, from_device }) =
+        Document::<_, { Manifest::MAX_SIZE }>::from_request(request, &()).await?;
     check_name("release name", &name).map_err(Problem::invalid)?;
     let is_listed = components.is_some() || manifest.is_some();
     let (release, listing) = match (model.as_ref(), is_listed, from_device.clone()) {
@@ -160,7 +154,9 @@ pub(super) async fn approve(
             listed(model, &name, components.unwrap_or_default(), manifest).map_err(Problem::invalid)?
         }
         (_, false, Some(device)) => {
+            let token = caller.token.clone();
             let copied = app.challenges.run(move |gateway| {
+                token.permit(Action::ReleaseAdd, gateway.enrolment(&device)?.model.as_deref())?;
                 let mut release = process::block_on(gateway.release_on(&device, &name))?;
                 gateway.inherit_per_device(&mut release).map(|()| release)
             });
@@ -173,13 +169,16 @@ pub(super) async fn approve(
     }
     let path = ReleasePath { model: release.model.clone(), name: release.name.clone() };
     let location = [(header::LOCATION, format!("/api/v1/releases/{}/{}", segment(&path.model), segment(&path.name)))];
-    let status = if app.approve(&admin, release.clone()).await? { StatusCode::CREATED } else { StatusCode::OK };
-    let mut report = report_after_change(&app, path).await?;
+    let (is_new, effect) = app.approve(&caller, release.clone()).await?;
+    if caller.is_dry_run() {
+        return Ok(forecast(effect));
+    }
+    let mut report = report_after_change(&app, path, &effect).await?;
     match from_device {
-        Some(device) => report.warnings.extend(app.pull_listings(device, release).await),
+        Some(device) => report.release.warnings.extend(app.pull_listings(device, release).await),
         None => app.scans.run(move |gateway| gateway.add_listing(&release, &listing)).await?,
     }
-    Ok((status, location, Json(report)))
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Json(report)).into_response())
 }
 
 /// Show a release.
@@ -200,39 +199,47 @@ pub(super) async fn show(
 pub(super) async fn remove(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Path(ReleasePath { model, name }): Path<ReleasePath>,
-) -> Result<StatusCode, Problem> {
-    let action = format!("removed release {name} of model {model}");
-    app.change(&admin, action, move |gateway| gateway.remove_release(&model, &name)).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Path(path): Path<ReleasePath>,
+) -> Result<Response, Problem> {
+    change(&app, &admin, path, ReleaseAction::Remove).await
 }
 
 /// Warn of every device that runs a release, and make it untrusted after a date.
 #[utoipa::path(post, path = "/api/v1/releases/{model}/{name}/deprecate", tag = "releases",
     operation_id = "deprecate_release", params(ReleasePath), request_body = Deadline,
-    responses((status = OK, description = "The release afterwards.", body = ReleaseReport)))]
+    responses((status = OK, description = "The release afterwards.", body = ChangedRelease)))]
 pub(super) async fn deprecate(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
     Path(path): Path<ReleasePath>,
     Document(Deadline { until }): Document<Deadline>,
-) -> Result<Json<ReleaseReport>, Problem> {
+) -> Result<Response, Problem> {
     let until = parse_end(&until, app.clock.now()).map_err(|error| Problem::invalid(error.context("until")))?;
     if until <= app.clock.now() {
         return Err(Problem::invalid(format!("{until} is in the past; to end the release now, revoke it")));
     }
-    app.deprecate(&admin, &path.model, &path.name, until).await?;
-    report_after_change(&app, path).await.map(Json)
+    change(&app, &admin, path, ReleaseAction::Deprecate(until)).await
 }
 
 /// Make every device that runs a release untrusted.
 #[utoipa::path(post, path = "/api/v1/releases/{model}/{name}/revoke", tag = "releases", operation_id = "revoke_release",
-    params(ReleasePath), responses((status = OK, description = "The release afterwards.", body = Revocation)))]
+    params(ReleasePath), responses((status = OK, description = "The release afterwards.", body = ChangedRelease)))]
 pub(super) async fn revoke(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
     Path(path): Path<ReleasePath>,
-) -> Result<Json<Revocation>, Problem> {
-    let affected = app.revoke_release(&admin, &path.model, &path.name).await?;
-    Ok(Json(Revocation { release: report_after_change(&app, path).await?, affected }))
+) -> Result<Response, Problem> {
+    change(&app, &admin, path, ReleaseAction::Revoke).await
+}
+
+/// Undo a release's revocation; or if it is not revoked, its deprecation.
+#[utoipa::path(post, path = "/api/v1/releases/{model}/{name}/reinstate", tag = "releases",
+    operation_id = "reinstate_release", params(ReleasePath),
+    responses((status = OK, description = "The release afterwards.", body = ChangedRelease)))]
+pub(super) async fn reinstate(
+    Admin(admin): Admin,
+    State(app): State<Arc<App>>,
+    Path(path): Path<ReleasePath>,
+) -> Result<Response, Problem> {
+    change(&app, &admin, path, ReleaseAction::Reinstate).await
 }

@@ -37,13 +37,24 @@ fn troubled(counts: Counts) -> u32 {
     counts.total() - counts.of(State::Trusted)
 }
 
-/// Each bar has the worst sample of its time, so that a short failure stays visible. None while no verifier ran.
+/// The most devices that were untrusted in either, the most that were untrusted or unreachable, and so on down the states.
+/// So no failure hides a worse one, and no device is counted twice.
+fn worst_of(one: Counts, other: Counts) -> Counts {
+    let (mut worst, mut sums) = (Counts::default(), [0, 0]);
+    for state in State::WORST_FIRST {
+        sums = [sums[0] + one.of(state), sums[1] + other.of(state)];
+        worst.0[state as usize] = sums[0].max(sums[1]) - worst.total();
+    }
+    worst
+}
+
+/// Each bar has the worst of its time, so that a short failure stays visible. None while no verifier ran.
 fn bars(samples: &[Sample], start: Time, span: Duration) -> [Option<Counts>; BARS] {
     let position = |time: Time| (time - start).div_duration_f64(span) * BARS as f64;
     let mut bars = [None; BARS];
     for sample in samples {
         for bar in bars.iter_mut().take(position(sample.until).ceil() as usize).skip(position(sample.from) as usize) {
-            *bar = bar.filter(|other| troubled(*other) > troubled(sample.counts)).or(Some(sample.counts));
+            *bar = Some(worst_of(bar.unwrap_or_default(), sample.counts));
         }
     }
     bars
@@ -88,7 +99,7 @@ pub(super) fn card(samples: &[Sample], present: Counts, range: Range, now: Time)
     let known = samples.iter().map(|sample| now - sample.from).max().unwrap_or_default();
     let span = Duration::from_secs(known.as_secs()).clamp(SHORTEST_SPAN, range.span());
     let mut bars = bars(samples, now.back(span), span);
-    bars[BARS - 1] = bars[BARS - 1].filter(|last| troubled(*last) > troubled(present)).or(Some(present));
+    bars[BARS - 1] = Some(worst_of(bars[BARS - 1].unwrap_or_default(), present));
     let most = |count: fn(Counts) -> u32| bars.iter().flatten().copied().map(count).max().unwrap_or(0);
     // Beside a whole fleet, a few failures would be too small to see.
     let is_close_up = (1..most(Counts::total) / 10).contains(&most(troubled));
@@ -135,6 +146,12 @@ pub(super) fn card(samples: &[Sample], present: Counts, range: Range, now: Time)
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_untrusted_spell_stays_when_the_device_then_goes_unreachable() {
+        assert_eq!(worst_of(Counts([8, 0, 1, 0, 0]), Counts([8, 0, 0, 1, 0])), Counts([8, 0, 1, 0, 0]));
+        assert_eq!(worst_of(Counts([8, 0, 1, 0, 0]), Counts([4, 0, 0, 5, 0])), Counts([4, 0, 1, 4, 0]));
+    }
 
     #[test]
     fn a_short_failure_fills_its_bar_and_a_stop_leaves_a_gap() {

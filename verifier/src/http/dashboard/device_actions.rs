@@ -2,40 +2,42 @@
 
 use std::sync::Arc;
 
-use avow_appraisal::release::ReferenceValue;
 use avow_host::binary::Hex;
-use avow_host::process;
-use avow_host::text::check_name;
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
-use maud::html;
+use maud::{Markup, html};
 use serde::Deserialize;
-use sha2::{Digest, Sha256};
 
 use super::layout::{self, Section};
-use super::software;
 use super::user::{NoFields, SignedInUser, Submitted};
-use super::widgets::{device_link, mistake, proof, with_code};
-use crate::fleet::DeviceReport;
+use super::widgets::{device_link, mistake, note_field, proof};
+use crate::fleet::{DeviceAction, Selection};
 use crate::http::app::App;
 use crate::http::problem::Problem;
+use crate::model::{DeviceChange, Enrolment, LabelChanges, Labels};
 
-/// The device, and the path of its page.
-async fn find(app: &App, device: String) -> Result<(DeviceReport, String), Problem> {
-    let device_report = app.lookups.run(move |gateway| gateway.device_report(&device)).await?;
-    let path = device_link(&device_report.device.name, &device_report.device.instance_id);
-    Ok((device_report, path))
+async fn find(app: &App, device: String) -> Result<Enrolment, Problem> {
+    app.lookups.run(move |gateway| gateway.read(|view| Ok(crate::fleet::find_device(view, &device)?.1))).await
+}
+
+/// Leads back to the device's page, which says what was done.
+fn back(device: &Enrolment, done: &str) -> Response {
+    Redirect::to(&format!("{}?done={done}", device_link(&device.instance_id))).into_response()
+}
+
+async fn change(app: &App, user: &SignedInUser, device: String, action: DeviceAction) -> Result<Response, Problem> {
+    let (admin, device) = (user.admin()?, find(app, device).await?);
+    app.change_devices(&admin, Selection::one(&format!("id:{}", device.instance_id)), action).await?;
+    Ok(back(&device, "changed"))
 }
 
 pub(super) async fn challenge(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
     Submitted(user, _): Submitted<NoFields>,
-) -> Result<Redirect, Problem> {
+) -> Result<Response, Problem> {
     app.challenge(&user.admin()?, device.clone()).await?;
-    let (_, back) = find(&app, device).await?;
-    Ok(Redirect::to(&format!("{back}?done=challenged")))
+    Ok(back(&find(&app, device).await?, "challenged"))
 }
 
 /// A per-device component, as the administrator was shown it.
@@ -49,9 +51,29 @@ pub(super) async fn accept(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
     Submitted(user, OwnComponent { kind, digest }): Submitted<OwnComponent>,
-) -> Result<Redirect, Problem> {
-    let (_, back) = find(&app, app.accept_component(&user.admin()?, device, kind, Some(digest)).await?).await?;
-    Ok(Redirect::to(&back))
+) -> Result<Response, Problem> {
+    let accepted = DeviceChange { accept_components: vec![(kind, Some(digest))], ..DeviceChange::default() };
+    change(&app, &user, device, DeviceAction::Set(accepted.into())).await
+}
+
+/// A page that asks before `action` is done. `controls` are its fields and its button.
+fn question(
+    user: &SignedInUser,
+    device: &Enrolment,
+    action: &str,
+    title: &str,
+    text: Markup,
+    controls: [Markup; 2],
+) -> Response {
+    let (here, [fields, button]) = (device_link(&device.instance_id), controls);
+    let content = html! { section .card.question {
+        div #question data-live data-source={ (here) "/" (action) } { h1 { (title) } (text) }
+        form .stack method="post" action={ (here) "/" (action) } {
+            (proof(user)) (fields) (note_field())
+            div .actions { (button) a .button href=(here) { "Cancel" } }
+        }
+    } };
+    layout::page(user, Section::Devices, title, content)
 }
 
 pub(super) async fn ask_revoke(
@@ -60,110 +82,115 @@ pub(super) async fn ask_revoke(
     Path(device): Path<String>,
 ) -> Result<Response, Problem> {
     user.admin()?;
-    let (DeviceReport { device, .. }, back) = find(&app, device).await?;
-    let content = html! { section .card.question {
-        h1 { "Revoke " (device.name) "?" }
-        p { "It becomes untrusted at once, whatever evidence it gives." }
-        p .quiet { (with_code("To trust it again, you must `device remove` it and enrol it afresh.")) }
-        form .actions method="post" {
-            (proof(&user)) button .destructive { "Revoke the device" } a .button href=(back) { "Cancel" }
-        }
-    } };
-    Ok(layout::page(&user, Section::Devices, "Revoke a device", content))
+    let device = find(&app, device).await?;
+    if device.revoked {
+        return Ok(back(&device, "changed"));
+    }
+    let text = html! { p { "It becomes untrusted at once, whatever evidence it gives. You can reinstate it later." } };
+    let button = html! { button .destructive { "Revoke the device" } };
+    Ok(question(&user, &device, "revoke", &format!("Revoke {}?", device.name), text, [html! {}, button]))
 }
 
 pub(super) async fn revoke(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
     Submitted(user, _): Submitted<NoFields>,
-) -> Result<Redirect, Problem> {
-    let (_, back) = find(&app, app.revoke_device(&user.admin()?, device).await?).await?;
-    Ok(Redirect::to(&back))
+) -> Result<Response, Problem> {
+    change(&app, &user, device, DeviceAction::Revoke).await
 }
 
-/// Stands for the software that the administrator was shown.
-fn checksum(model: &str, components: &[ReferenceValue]) -> String {
-    hex::encode(Sha256::digest(serde_json::json!([model, components]).to_string()))
-}
-
-#[derive(Deserialize)]
-pub(super) struct Approval {
-    name: String,
-    shown: String,
-}
-
-pub(super) async fn ask_approve(
+pub(super) async fn ask_reinstate(
     user: SignedInUser,
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
 ) -> Result<Response, Problem> {
-    approval_form(&user, &app, device, "", None).await
-}
-
-async fn approval_form(
-    user: &SignedInUser,
-    app: &App,
-    device: String,
-    name: &str,
-    error: Option<&str>,
-) -> Result<Response, Problem> {
     user.admin()?;
-    let (DeviceReport { device, software, .. }, back) = find(app, device).await?;
-    let software = software.ok_or_else(|| {
-        Problem::new(StatusCode::CONFLICT, "the device has not signed a list of software; challenge it first")
-    })?;
-    let content = html! { section .card.question {
-        h1 { "Approve what " (device.name) " runs?" }
-        p {
-            "Every device of model " b { (software.model) }
-            " with exactly these components will be trusted. "
-            "Approve them only if you know where they came from."
-            @if software.lines.iter().any(|line| line.wanted.as_ref().is_some_and(|wanted| wanted.per_device)) {
-                " What the newest release leaves to each device stays each device's own."
-            }
-        }
-        (software::components(&software.running))
-        form .stack method="post" {
-            (proof(user))
-            (mistake(error))
-            input type="hidden" name="shown" value=(checksum(&software.model, &software.running));
-            label for="name" { "Name of the release" }
-            input #name name="name" value=(name) placeholder="1.4.2" maxlength="128" required autofocus;
-            div .actions { button .primary { "Approve the release" } a .button href=(back) { "Cancel" } }
-        }
-    } };
-    Ok(layout::page(user, Section::Devices, "Approve a release", content))
+    let device = find(&app, device).await?;
+    if !device.revoked {
+        return Ok(back(&device, "changed"));
+    }
+    let text = html! {
+        p .reach { "This can restore trust in 1 device." }
+        p { "It is judged by its last evidence again. If that is too old, it is unreachable until it gives more." }
+        p { "Do this only if its key is still secret." }
+    };
+    let button = html! { button .primary { "Reinstate the device" } };
+    Ok(question(&user, &device, "reinstate", &format!("Reinstate {}?", device.name), text, [html! {}, button]))
 }
 
-pub(super) async fn approve(
+pub(super) async fn reinstate(
     State(app): State<Arc<App>>,
     Path(device): Path<String>,
-    Submitted(user, Approval { name, shown }): Submitted<Approval>,
+    Submitted(user, _): Submitted<NoFields>,
 ) -> Result<Response, Problem> {
-    let (admin, (_, back)) = (user.admin()?, find(&app, device.clone()).await?);
-    let (asked, name) = (device.clone(), name.trim().to_string());
-    let release_name = name.clone();
-    let approval = async {
-        let release = app.challenges.run(move |gateway| {
-            check_name("release name", &release_name)?;
-            let mut release = process::block_on(gateway.release_on(&asked, &release_name))?;
-            anyhow::ensure!(
-                checksum(&release.model, &release.components) == shown,
-                "the device has changed since you looked; check the components again"
-            );
-            gateway.inherit_per_device(&mut release).map(|()| release)
-        });
-        let release = release.await?;
-        app.approve(&admin, release.clone()).await?;
-        // `device diff` says so if the release has no listing.
-        let _warning = app.pull_listings(device.clone(), release).await;
-        Ok(())
+    change(&app, &user, device, DeviceAction::Reinstate).await
+}
+
+#[derive(Deserialize)]
+pub(super) struct LabelFields {
+    labels: String,
+    /// As they were when the form was made.
+    shown: String,
+}
+
+impl LabelFields {
+    /// Only what the user has edited, so that it does not undo what someone else has done meanwhile.
+    fn changes(&self) -> anyhow::Result<LabelChanges> {
+        let (before, mut changes) =
+            (self.shown.parse::<Labels>()?.to_changes(), self.labels.parse::<Labels>()?.to_changes());
+        for (key, value) in before {
+            if *changes.entry(key.clone()).or_default() == value {
+                changes.remove(&key);
+            }
+        }
+        Ok(changes)
+    }
+}
+
+fn labels_form(user: &SignedInUser, device: &Enrolment, given: &LabelFields, error: Option<&str>) -> Response {
+    let text = html! { p { "Labels group devices in lists, alerts and reports. They change no state." } };
+    let fields = html! {
+        (mistake(error))
+        input type="hidden" name="shown" value=(given.shown);
+        label for="labels" { "Labels, with commas between them" }
+        input #labels name="labels" value=(given.labels) placeholder="customer=acme, site=north" autofocus;
     };
-    match approval.await {
-        Ok(()) => Ok(Redirect::to(&format!("{back}?done=approved")).into_response()),
+    let button = html! { button .primary { "Save the labels" } };
+    question(user, device, "labels", &format!("Labels of {}", device.name), text, [fields, button])
+}
+
+pub(super) async fn ask_labels(
+    user: SignedInUser,
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+) -> Result<Response, Problem> {
+    user.admin()?;
+    let device = find(&app, device).await?;
+    let present = LabelFields { labels: device.labels.as_str().replace(',', ", "), shown: device.labels.to_string() };
+    Ok(labels_form(&user, &device, &present, None))
+}
+
+pub(super) async fn set_labels(
+    State(app): State<Arc<App>>,
+    Path(device): Path<String>,
+    Submitted(user, given): Submitted<LabelFields>,
+) -> Result<Response, Problem> {
+    user.admin()?;
+    let saved = async {
+        let labels = given.changes().map_err(Problem::invalid)?;
+        change(
+            &app,
+            &user,
+            device.clone(),
+            DeviceAction::Set(DeviceChange { labels, ..DeviceChange::default() }.into()),
+        )
+        .await
+    };
+    match saved.await {
         Err(Problem { status, detail, .. }) => {
-            Ok((status, approval_form(&user, &app, device, &name, Some(&format!("Not approved: {detail}."))).await?)
+            Ok((status, labels_form(&user, &find(&app, device).await?, &given, Some(&format!("Not saved: {detail}."))))
                 .into_response())
         }
+        saved => saved,
     }
 }

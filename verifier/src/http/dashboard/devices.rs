@@ -13,14 +13,16 @@ use serde::Deserialize;
 
 use super::layout::{self, Section};
 use super::user::SignedInUser;
-use super::widgets::{self, badge, device_link, devices, gist, link, number, when};
+use super::widgets::{self, badge, device_link, devices, label_links, link, number, when};
 use crate::fleet::{Filter, FilterTexts};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::Query;
-use crate::model::{ReasonKey, Standing, State};
+use crate::model::{ReasonKey, Standing, State, sort_key};
 
 const PAGE: usize = 50;
+/// In the place of a release: none of the model's. No name starts with a space.
+pub(super) const NO_RELEASE: &str = " none";
 /// A list offers no more than this. Some vendors give each chip a model of its own.
 const MOST_CHOICES: usize = 200;
 
@@ -32,24 +34,36 @@ pub(super) struct ListQuery {
     model: String,
     release: String,
     reason: String,
+    label: String,
     page: u32,
 }
 
 impl ListQuery {
-    fn fields(&self) -> [(&str, &str); 5] {
-        let Self { state, model, release, reason, search, .. } = self;
-        [("state", state), ("model", model), ("release", release), ("reason", reason), ("search", search)]
+    fn fields(&self) -> [(&str, &str); 6] {
+        let Self { state, model, release, reason, search, label, .. } = self;
+        [
+            ("state", state),
+            ("model", model),
+            ("release", release),
+            ("reason", reason),
+            ("search", search),
+            ("label", label),
+        ]
     }
 
-    fn filter_texts(&self) -> FilterTexts {
-        let Self { state, model, release, reason, search, .. } = self;
-        FilterTexts {
+    fn filter(&self) -> anyhow::Result<Filter> {
+        let Self { state, model, release, reason, search, label, .. } = self;
+        let without_release = release == NO_RELEASE;
+        let filter = Filter::parse(FilterTexts {
             states: Some(state.clone()),
             model: Some(model.clone()),
-            release: Some(release.clone()),
+            release: (!without_release).then(|| release.clone()),
+            labels: Some(label.clone()),
             reason: Some(reason.clone()),
             search: Some(search.clone()),
-        }
+        })?;
+        // The counts on the releases' page include submodules, and link here.
+        Ok(Filter { without_release, with_submodules: true, ..filter })
     }
 
     fn link_to(&self, page: usize) -> String {
@@ -66,7 +80,7 @@ pub(super) async fn page(
     Shared(app): Shared<Arc<App>>,
     Query(choice): Query<ListQuery>,
 ) -> Result<Response, Problem> {
-    let filter = Filter::parse(choice.filter_texts()).map_err(Problem::bad_request)?;
+    let filter = choice.filter().map_err(Problem::bad_request)?;
     let page = choice.page.max(1) as usize;
     let found = app.scans.run(move |gateway| {
         let listing = gateway.worst_first(&filter, (page - 1).saturating_mul(PAGE), PAGE)?;
@@ -74,22 +88,30 @@ pub(super) async fn page(
     });
     let ((matches, shown), models, releases) = found.await?;
     let models = models.iter().chain(releases.iter().map(|release| &release.model));
-    let same = |values: BTreeSet<&String>| values.into_iter().map(|value| (value.clone(), value.clone())).collect();
+    let same = |values: BTreeSet<&String>| {
+        let mut choices: Vec<_> = values.into_iter().map(|value| (value.clone(), value.clone())).collect();
+        choices.sort_by_cached_key(|(value, _)| sort_key(value));
+        choices
+    };
     let phrase = |text: &str| (text.to_string(), ReasonKey::parse(text).map_or(text.into(), ReasonKey::phrase));
     let mut reasons: Vec<_> = ReasonCode::CHOICES.iter().map(|code| phrase(code.name())).collect();
     reasons.extend(choice.reason.contains(':').then(|| phrase(&choice.reason)));
     reasons.sort_by(|one, other| one.1.cmp(&other.1));
     let states = State::CHOICES.iter().map(|state| (state.to_string(), state.to_string())).collect();
+    let mut release_choices: Vec<_> = same(releases.iter().map(|release| &release.name).collect());
+    release_choices.insert(0, (NO_RELEASE.into(), "No known release".into()));
     let content = html! {
         h1 { "Devices" }
-        form .filters role="search" action="/devices" {
+        // A browser would fill the fields with what was typed last, which need not be what the list shows.
+        form .filters role="search" action="/devices" autocomplete="off" {
             label .wide {
                 "Search"
                 input #search type="search" name="search" value=(choice.search) placeholder="Name or instance ID";
             }
+            label { "Label" input #label name="label" value=(choice.label) placeholder="key=value" pattern="[^=]+=.+"; }
             (select("State", &choice.state, states))
             (select("Model", &choice.model, same(models.collect())))
-            (select("Release", &choice.release, same(releases.iter().map(|release| &release.name).collect())))
+            (select("Release", &choice.release, release_choices))
             (select("Reason", &choice.reason, reasons))
             button .primary { "Filter" }
         }
@@ -107,7 +129,7 @@ pub(super) async fn page(
                     p { "Try a part of a name, or " a href="/devices" { "clear the filters" } "." }
                 }
             } @else {
-                (widgets::first_steps())
+                (widgets::first_steps(&app))
             }
         }
     };
@@ -133,9 +155,9 @@ fn table(standings: &[Standing], now: Time) -> Markup {
             }
         }
         tbody { @for device in standings { tr {
-            th scope="row" { a href=(device_link(&device.name, &device.instance_id)) { (device.name) } }
+            th scope="row" { a href=(device_link(&device.instance_id)) { (device.name) } (label_links(&device.labels)) }
             td { (badge(device.state)) }
-            td .why { (gist(&device.reasons)) }
+            td .why { (ReasonKey::gist(&device.reasons)) }
             td .minor { (device.model.as_deref().unwrap_or_default()) }
             td .minor { (device.release().unwrap_or_default()) }
             td .minor { @if let Some(seen) = device.last_seen { (when(seen, now)) } @else { "never" } }

@@ -1,6 +1,6 @@
 //! What surrounds each page.
 
-use axum::http::header;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
@@ -26,6 +26,8 @@ pub(super) enum Section {
     Overview,
     Devices,
     Releases,
+    Maintenance,
+    Audit,
 }
 
 fn document(title: &str, body: Markup) -> Response {
@@ -56,6 +58,8 @@ pub(super) fn page(user: &SignedInUser, section: Section, title: &str, content: 
         (Section::Overview, "/", "Overview"),
         (Section::Devices, "/devices", "Devices"),
         (Section::Releases, "/releases", "Releases"),
+        (Section::Maintenance, "/maintenance", "Maintenance"),
+        (Section::Audit, "/audit", "Audit"),
     ];
     let body = html! {
         a .skip href="#content" { "Skip to the content" }
@@ -81,11 +85,14 @@ pub(super) fn bare_page(title: &str, content: Markup) -> Response {
     document(title, html! { main .alone { (brand()) section .card { (content) } } })
 }
 
-pub(in crate::http) fn error_page(problem: &Problem) -> Response {
+/// `can_reload` says that loading the address again changes nothing.
+pub(in crate::http) fn error_page(problem: &Problem, can_reload: bool) -> Response {
+    let reloads = can_reload && problem.status == StatusCode::SERVICE_UNAVAILABLE;
     let content = html! {
         h1 { (problem.title()) }
-        p { (sentence(&problem.detail)) }
+        p #problem { (sentence(&problem.detail)) }
+        @if reloads { p .quiet { "This page tries again every few seconds." } }
         p { a .button href="/" { "Go to the overview" } }
     };
-    (problem.status, bare_page(problem.title(), content)).into_response()
+    (problem.status, reloads.then_some([(header::REFRESH, "3")]), bare_page(problem.title(), content)).into_response()
 }

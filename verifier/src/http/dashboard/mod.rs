@@ -1,10 +1,15 @@
 //! The dashboard. Pages are made here, where every value is escaped, and work without the one small script.
 
+mod approval;
+mod audit;
 mod chart;
+mod claims;
 mod device;
 mod device_actions;
 mod devices;
+mod history;
 mod layout;
+mod maintenance;
 mod overview;
 mod release_actions;
 mod releases;
@@ -41,7 +46,16 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .route("/devices/{device}/challenge", post(device_actions::challenge))
         .route("/devices/{device}/accept", post(device_actions::accept))
         .route("/devices/{device}/revoke", get(device_actions::ask_revoke).post(device_actions::revoke))
-        .route("/devices/{device}/approve", get(device_actions::ask_approve).post(device_actions::approve))
+        .route("/devices/{device}/reinstate", get(device_actions::ask_reinstate).post(device_actions::reinstate))
+        .route("/devices/{device}/labels", get(device_actions::ask_labels).post(device_actions::set_labels))
+        .route("/devices/{device}/approve", get(approval::ask).post(approval::approve))
+        .route("/history", get(history::page))
+        .route("/audit", get(audit::page))
+        .route("/audit.csv", get(audit::export))
+        .route("/report", get(audit::report))
+        .route("/maintenance", get(maintenance::page).post(maintenance::add))
+        .route("/maintenance/end", post(maintenance::end))
+        .route("/releases/reinstate", get(release_actions::ask_reinstate).post(release_actions::reinstate))
         .route("/releases", get(releases::page))
         .route("/releases/deprecate", get(release_actions::ask_deprecate).post(release_actions::deprecate))
         .route("/releases/revoke", get(release_actions::ask_revoke).post(release_actions::revoke));

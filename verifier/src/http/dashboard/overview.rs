@@ -1,9 +1,9 @@
 //! Is my fleet all right?
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use avow_appraisal::ReasonCode;
-use avow_appraisal::time::Time;
 use avow_host::config::Named;
 use axum::extract::State as Shared;
 use axum::response::Response;
@@ -13,13 +13,13 @@ use serde::Deserialize;
 use super::chart::{self, Range};
 use super::layout::{self, Section};
 use super::user::SignedInUser;
-use super::widgets::{self, device_link, devices, event_summary, icon, link, number, percent, when};
-use super::{releases, verifiers};
+use super::widgets::{self, devices, icon, link, moment, notice, number, percent, sentence};
+use super::{history, releases, verifiers};
 use crate::fleet::FleetSummary;
 use crate::http::app::{App, lock};
 use crate::http::problem::Problem;
 use crate::http::request::Query;
-use crate::model::{Counts, Event, ReasonKey, State};
+use crate::model::{Counts, ReasonKey, State};
 
 const MOST_CAUSES: usize = 8;
 const MOST_CHANGES: u32 = 8;
@@ -37,32 +37,48 @@ pub(super) async fn page(
 ) -> Result<Response, Problem> {
     let (fleet_summary, releases) = app.rollout().await?;
     let start = app.clock.now().back(range.span());
-    let read = app
-        .scans
-        .run(move |gateway| gateway.read(|view| Ok((view.samples_since(start)?, view.recent_changes(MOST_CHANGES)?))));
-    let (mut samples, changes) = read.await?;
+    let may_be_stranded = fleet_summary.counts.of(State::Pending) > 0 && !app.takes_pushes.load(Ordering::Relaxed);
+    let read = app.scans.run(move |gateway| {
+        let alerting = (gateway.receivers()?, gateway.windows(false)?);
+        gateway.read(|view| {
+            let stranded = if may_be_stranded { view.count_awaited()? } else { 0 };
+            Ok((view.samples_since(start)?, view.recent_changes(MOST_CHANGES)?, stranded, alerting))
+        })
+    });
+    let (mut samples, changes, stranded, (receivers, windows)) = read.await?;
     samples.extend(*lock(&app.sample));
     let cause = app.fault_markers.explain().map(|cause| format!("No device counts as trusted, since {cause}."));
     let content = html! {
         div #overview data-live {
             (widgets::mistake(cause.as_deref()))
             @for overloaded in &fleet_summary.overloaded {
-                p .notice.warning { (icon(State::Warning)) span { (widgets::sentence(&overloaded.to_string())) } }
+                (notice(State::Warning, sentence(&overloaded.to_string())))
+            }
+            @for receiver in receivers.iter().filter(|receiver| receiver.is_behind) {
+                (notice(State::Warning, sentence(&receiver.to_string())))
+            }
+            @for window in windows.iter().filter(|window| window.is_open_at(app.clock.now())) {
+                (notice(State::Pending, html! {
+                    a href="/maintenance" { "Maintenance" } " covers " (window.scope()) " until " (moment(window.until)) "."
+                }))
             }
             @if fleet_summary.counts.total() == 0 {
                 h1 { "Overview" }
-                (widgets::first_steps())
+                (widgets::first_steps(&app))
             } @else {
                 (headline(fleet_summary.counts, &app))
                 ul .tiles { @for state in State::CHOICES { (tile(*state, fleet_summary.counts)) } }
                 div .columns {
-                    section .card { h2 { "What is wrong" } (causes(&fleet_summary)) }
+                    section .card { h2 { "What is wrong" } (causes(&fleet_summary, stranded)) }
                     section .card { (chart::card(&samples, fleet_summary.counts, range, app.clock.now())) }
                     section .card {
                         header { h2 { "Rollout" } a href="/releases" { "All releases" } }
-                        (releases::in_brief(&fleet_summary, &releases, app.clock.now()))
+                        (releases::in_brief(&fleet_summary, &releases, &app))
                     }
-                    section .card { h2 { "Recent changes" } (recent(&changes, app.clock.now())) }
+                    section .card {
+                        header { h2 { "Recent changes" } a href="/history" { "All changes" } }
+                        (history::rows(&changes, app.clock.now()))
+                    }
                 }
             }
             @if let Some(cluster_status) = &fleet_summary.cluster_status { (verifiers::card(cluster_status, app.clock.now())) }
@@ -101,7 +117,8 @@ fn tile(state: State, counts: Counts) -> Markup {
     }
 }
 
-fn causes(fleet_summary: &FleetSummary) -> Markup {
+/// `stranded` is the number of devices that cannot be challenged, and cannot push to this verifier either.
+fn causes(fleet_summary: &FleetSummary, stranded: u32) -> Markup {
     let parsed =
         fleet_summary.causes.iter().filter_map(|(text, count)| Some((text, ReasonKey::parse(text).ok()?, *count)));
     let look = |cause: ReasonKey<'_>| match cause.code {
@@ -115,7 +132,16 @@ fn causes(fleet_summary: &FleetSummary) -> Markup {
     let is_shown = |index: usize| index < MOST_CAUSES || look(causes[index - 1].1) != look(causes[index].1);
     let shown: Vec<_> = (0..causes.len()).filter(|index| is_shown(*index)).map(|index| causes[index]).collect();
     html! {
-        @if causes.is_empty() { p .quiet { "Nothing. No device has failed a check or fallen silent." } }
+        @if stranded > 0 {
+            (notice(State::Warning, html! {
+                a href="/devices?state=pending" { (devices(stranded)) } ": "
+                (widgets::with_code("no address, and this verifier takes no pushes. Use `device set --address`, or `run --coap`."))
+            }))
+        } @else if causes.is_empty() && fleet_summary.counts.of(State::Pending) > 0 {
+            p .quiet { "Nothing so far. Not every device has answered yet." }
+        } @else if causes.is_empty() {
+            p .quiet { "Nothing. No device has failed a check or fallen silent." }
+        }
         ul .rows { @for (text, cause, count) in &shown {
             li {
                 a href=(link("/devices", &[("reason", text)])) {
@@ -126,24 +152,5 @@ fn causes(fleet_summary: &FleetSummary) -> Markup {
         @if shown.len() < causes.len() {
             p .more { a href="/devices" { "There are more causes. See the devices, worst first" } }
         }
-    }
-}
-
-fn recent(changes: &[Event], now: Time) -> Markup {
-    html! {
-        @if changes.is_empty() { p .quiet { "None yet. The first answers will show here." } }
-        ul .rows.changes { @for event in changes {
-            @let (badge, note) = event_summary(event);
-            li {
-                @if event.state.is_some() {
-                    a href=(device_link(&event.device, &event.instance_id)) { (event.device) }
-                } @else {
-                    span { (event.device) }
-                }
-                (badge)
-                span .note { (note) }
-                (when(event.time, now))
-            }
-        } }
     }
 }

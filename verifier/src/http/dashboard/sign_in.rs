@@ -10,7 +10,7 @@ use maud::html;
 use serde::Deserialize;
 
 use super::layout::bare_page;
-use super::user::{NoFields, Submitted, cookie_name, parse_form, read_form};
+use super::user::{SignedInUser, cookie_name, parse_form, read_form};
 use super::widgets::{command, mistake};
 use crate::http::app::App;
 use crate::http::problem::Problem;
@@ -43,8 +43,8 @@ fn form(next: &str, error: Option<&str>) -> Response {
             input #token name="token" type="password" autocomplete="current-password" required autofocus;
             button .primary { "Sign in" }
         }
-        p .quiet { "No token yet? Make one on the gateway:" }
-        (command("avow-verifier token add NAME --admin"))
+        p .quiet { "No token yet? Make one on the gateway, with the verifier's folder as DIR:" }
+        (command("avow-verifier token add NAME --admin --dir DIR"))
     };
     bare_page("Sign in", content)
 }
@@ -63,20 +63,37 @@ fn is_local(path: &str) -> bool {
 }
 
 pub(super) async fn sign_in(State(app): State<Arc<App>>, request: Request) -> Result<Response, Problem> {
+    let former = SignedInUser::of(request.headers(), &app).await?;
     let Fields { token, next } = parse_form(&read_form(request).await?)?;
     let Some(token) = app.lookups.run(move |gateway| gateway.bearer_of(token.trim())).await? else {
         return Ok(
             (StatusCode::FORBIDDEN, form(&next, Some("This token is unknown, revoked or expired."))).into_response()
         );
     };
-    let secret = app.writes.run(move |gateway| gateway.sign_in(&token, LIFETIME)).await?;
+    if token.is_limited() {
+        return Ok((
+            StatusCode::FORBIDDEN,
+            form(&next, Some("This token is for one job over the API, and cannot sign in.")),
+        )
+            .into_response());
+    }
+    let secret = app.writes.run(move |gateway| {
+        // The browser is about to lose that cookie, and could then never sign it out.
+        if let Some(former) = former {
+            gateway.sign_out(&former.secret)?;
+        }
+        gateway.sign_in(&token, LIFETIME)
+    });
+    let secret = secret.await?;
     Ok((set_cookie(&app, &secret, LIFETIME), Redirect::to(if is_local(&next) { &next } else { "/" })).into_response())
 }
 
-pub(super) async fn sign_out(
-    State(app): State<Arc<App>>,
-    Submitted(user, _): Submitted<NoFields>,
-) -> Result<impl IntoResponse, Problem> {
-    app.writes.run(move |gateway| gateway.sign_out(&user.secret)).await?;
+/// It needs no proof from the page, which may be of an earlier sign-in. Another site's form is still refused.
+pub(super) async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<impl IntoResponse, Problem> {
+    let user = SignedInUser::of(request.headers(), &app).await?;
+    read_form(request).await?;
+    if let Some(user) = user {
+        app.writes.run(move |gateway| gateway.sign_out(&user.secret)).await?;
+    }
     Ok((set_cookie(&app, "", Duration::ZERO), Redirect::to("/sign-in")))
 }

@@ -1,12 +1,13 @@
 //! Tables of components.
 
 use avow_appraisal::appraiser::{Comparison, Line};
-use avow_appraisal::release::ReferenceValue;
+use avow_appraisal::release::{Approval, ReferenceValue};
+use avow_appraisal::time::Time;
 use avow_host::output::printable;
 use maud::{Markup, html};
 
 use super::widgets::{moment, tag};
-use crate::model::{DiffReport, Difference, State};
+use crate::model::{DiffReport, Difference, ReleaseCounts, ReleaseTable, State};
 
 /// Enough of a digest to tell two apart by eye. The whole is in the tooltip, the reasons and the claims.
 const SHOWN_DIGITS: usize = 16;
@@ -61,20 +62,49 @@ fn row(Line { running, wanted, is_met }: &Line, has_release: bool) -> Markup {
     } }
 }
 
-pub(super) fn comparison(Comparison { model, release, lines, .. }: &Comparison) -> Markup {
+/// Names the release that the software is, or is nearest to, and says so if that is not approved.
+pub(super) fn nearest(
+    Comparison { model, release, lines, .. }: &Comparison,
+    table: &ReleaseTable,
+    now: Time,
+) -> Markup {
+    let Some(name) = release else { return html! { "Model " (model) " has no release yet." } };
+    let stored = table.of_model(model).iter().find(|stored| stored.name == *name);
+    let status = stored.map(|stored| table.report(stored, &ReleaseCounts::new(), now).effective_status());
+    html! {
+        @if lines.iter().all(|line| line.is_met) { "This is release " } @else { "The nearest release is " }
+        b { (name) }
+        @match status.filter(|status| *status != Approval::Approved) {
+            Some(status) => { ", which is " (approval_tag(status)) },
+            None => ".",
+        }
+    }
+}
+
+pub(super) fn look(status: Approval) -> State {
+    match status {
+        Approval::Approved => State::Trusted,
+        Approval::Deprecated => State::Warning,
+        Approval::Expired | Approval::Revoked => State::Untrusted,
+    }
+}
+
+pub(super) fn approval_tag(status: Approval) -> Markup {
+    tag(look(status), status.name())
+}
+
+/// `submodule` is the path of the part that runs it, unless that is the device.
+pub(super) fn comparison(comparison: &Comparison, submodule: Option<&str>, table: &ReleaseTable, now: Time) -> Markup {
+    let Comparison { release, lines, .. } = comparison;
     html! {
         header {
-            h2 { "Software in its last evidence" }
-            p .quiet { @match release {
-                Some(name) if lines.iter().all(|line| line.is_met) => { "This is release " b { (name) } "." },
-                Some(name) => { "The nearest release is " b { (name) } "." },
-                None => { "Model " (model) " has no release yet." },
-            } }
+            h2 { "Software " @if let Some(path) = submodule { "of " (path) " " } "in its last evidence" }
+            p .quiet { (nearest(comparison, table, now)) }
         }
         table .software {
             thead { tr {
                 th scope="col" { "Component" } th scope="col" { "Finding" } th scope="col" { "On the device" }
-                @if let Some(name) = release { th scope="col" { "In release " (name) } }
+                @if release.is_some() { th scope="col" { "In the release" } }
             } }
             tbody { @for line in lines { (row(line, release.is_some())) } }
         }

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::widgets::link;
-use crate::http::access::require_admin;
+use crate::http::access::{Caller, require_admin};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{header_text, read_body};
@@ -24,6 +24,8 @@ pub(super) struct SignedInUser {
     pub(super) token: AccessToken,
     /// What the browser's cookie holds.
     pub(super) secret: String,
+    /// What they have written in the form that they are sending, for the audit log.
+    note: Option<String>,
 }
 
 /// Cookies ignore ports, so each verifier on a host names its own. No other host can set one with the prefix.
@@ -36,8 +38,9 @@ impl SignedInUser {
         self.token.role == Role::Admin
     }
 
-    pub(super) fn admin(&self) -> Result<AccessToken, Problem> {
-        require_admin(self.token.clone())
+    /// Fails unless they may make changes.
+    pub(super) fn admin(&self) -> Result<Caller, Problem> {
+        Caller::new(require_admin(self.token.clone())?, self.note.as_deref())
     }
 
     /// What each form must carry. Another site cannot work it out, and it does not give the cookie away.
@@ -52,7 +55,9 @@ impl SignedInUser {
             lists.iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b';')).flat_map(str::from_utf8);
         let secret = cookies.find_map(|cookie| cookie.trim().strip_prefix(&name)?.strip_prefix('='));
         let Some(secret) = secret.map(String::from) else { return Ok(None) };
-        app.lookups.run(|gateway| Ok(gateway.signed_in_with(&secret)?.map(|token| Self { token, secret }))).await
+        app.lookups
+            .run(|gateway| Ok(gateway.signed_in_with(&secret)?.map(|token| Self { token, secret, note: None })))
+            .await
     }
 }
 
@@ -95,9 +100,10 @@ pub(super) struct Submitted<T>(pub(super) SignedInUser, pub(super) T);
 pub(super) struct NoFields {}
 
 #[derive(Deserialize)]
-struct CsrfField {
+struct CommonFields {
     #[serde(default)]
     csrf: String,
+    note: Option<String>,
 }
 
 impl<T: DeserializeOwned> FromRequest<Arc<App>> for Submitted<T> {
@@ -105,9 +111,10 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Submitted<T> {
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Response> {
         let (mut parts, body) = request.into_parts();
-        let user = SignedInUser::from_request_parts(&mut parts, app).await?;
+        let mut user = SignedInUser::from_request_parts(&mut parts, app).await?;
         let fields = read_form(Request::from_parts(parts, body)).await.and_then(|body| {
-            let CsrfField { csrf } = parse_form(&body)?;
+            let CommonFields { csrf, note } = parse_form(&body)?;
+            user.note = note;
             constant_time::verify_slices_are_equal(csrf.as_bytes(), user.proof().as_bytes()).map_err(|_| {
                 Problem::new(StatusCode::FORBIDDEN, "this form is not from your present sign-in; load its page again")
             })?;

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use avow_appraisal::Reason;
 use avow_appraisal::time::Time;
+use avow_host::binary::Hex;
 use avow_host::duration;
 use avow_host::output::printable;
 use maud::{Markup, html};
 
 use super::user::SignedInUser;
-use crate::http::request::segment;
-use crate::model::{Event, EventKind, ReasonKey, State};
+use crate::http::app::App;
+use crate::model::{AuditEntry, Event, EventKind, Labels, ReasonKey, State};
 
 /// Each state has a shape of its own, so that none is told by colour alone.
 pub(super) fn icon(state: State) -> Markup {
@@ -77,9 +77,17 @@ pub(super) fn sentence(message: &str) -> Markup {
     html! { (with_code(&format!("{}{rest}.", first.to_uppercase()))) }
 }
 
+/// Shows the commands in a message as code. Any other backquote is part of a name, and stays.
 pub(super) fn with_code(text: &str) -> Markup {
-    html! {
-        @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } }
+    const STARTS: [&str; 10] =
+        ["avow-", "device ", "release ", "token ", "policy ", "maintenance ", "run", "inspect", "init", "--"];
+    let command = text.match_indices('`').find_map(|(start, _)| {
+        let (command, rest) = text[start + 1..].split_once('`')?;
+        STARTS.iter().any(|word| command.starts_with(word)).then_some((&text[..start], command, rest))
+    });
+    match command {
+        Some((before, command, rest)) => html! { (before) code { (command) } (with_code(rest)) },
+        None => html! { (text) },
     }
 }
 
@@ -96,8 +104,29 @@ pub(super) fn mistake(error: Option<&str>) -> Markup {
     }
 }
 
-pub(super) fn success(text: &str) -> Markup {
-    html! { p .notice.trusted role="status" { (icon(State::Trusted)) span { (text) } } }
+pub(super) fn notice(look: State, content: Markup) -> Markup {
+    html! { p .notice.(look) role="status" { (icon(look)) span { (content) } } }
+}
+
+/// What a change did, in the past tense. So it stays true whatever happens next.
+pub(super) fn outcome(entry: &AuditEntry) -> Markup {
+    html! {
+        "By " (entry.actor) " at " (moment(entry.time))
+        @if let Some(became) = &entry.became { "; " (became.phrase("became")) } "."
+    }
+}
+
+/// The field for a note in the audit log.
+pub(super) fn note_field() -> Markup {
+    html! { label for="note" { "Note for the audit log " span .quiet { "(optional)" } } input #note name="note" maxlength="500"; }
+}
+
+/// Each links to the devices that have it.
+pub(super) fn label_links(labels: &Labels) -> Markup {
+    html! { span .labels { @for (key, value) in labels.pairs() {
+        @let label = format!("{key}={value}");
+        a href=(link("/devices", &[("label", &label)])) { (label) }
+    } } }
 }
 
 pub(super) fn proof(user: &SignedInUser) -> Markup {
@@ -111,18 +140,9 @@ pub(super) fn link(path: &str, parameters: &[(&str, &str)]) -> String {
     if query.is_empty() { path.into() } else { format!("{path}?{query}") }
 }
 
-pub(super) fn device_link(name: &str, instance_id: &impl ToString) -> String {
-    // A browser would take these for steps in the path.
-    let key = if matches!(name, "." | "..") { instance_id.to_string() } else { name.into() };
-    format!("/devices/{}", segment(&key))
-}
-
-/// The first few causes, in words.
-pub(super) fn gist(reasons: &[Reason]) -> String {
-    const MOST: usize = 2;
-    let phrases = reasons.iter().take(MOST).map(|reason| printable(&ReasonKey::of(reason).phrase()).into_owned());
-    let more = (reasons.len() > MOST).then(|| format!("{} more", reasons.len() - MOST));
-    phrases.chain(more).collect::<Vec<_>>().join(", ")
+/// By instance ID, since the name may be another device's by the time that the link is followed.
+pub(super) fn device_link(instance_id: &Hex) -> String {
+    format!("/devices/id:{instance_id}")
 }
 
 /// The state that an event left its device in, and what there is to say besides.
@@ -130,16 +150,21 @@ pub(super) fn event_summary(event: &Event) -> (Markup, String) {
     let neutral = |word: &str| html! { span .badge.pending { (word) } };
     match (event.kind, event.state) {
         (EventKind::Reboot, _) => (neutral("rebooted"), String::new()),
-        (_, None) => (neutral("removed"), String::new()),
+        (_, None) => match &event.renamed_to {
+            Some(name) => (neutral("renamed"), format!("from {} to {name}", event.device)),
+            None => (neutral("removed"), String::new()),
+        },
+        _ if event.previous_labels.is_some() && event.labels.is_empty() => (neutral("labelled"), "no labels".into()),
+        _ if event.previous_labels.is_some() => (neutral("labelled"), event.labels.as_str().replace(',', ", ")),
         (_, Some(state)) if event.reasons.is_empty() => {
             (badge(state), event.release.iter().map(|release| format!("release {release}")).collect())
         }
-        (_, Some(state)) => (badge(state), gist(&event.reasons)),
+        (_, Some(state)) => (badge(state), ReasonKey::gist(&event.reasons)),
     }
 }
 
 /// What a page with no device says.
-pub(super) fn first_steps() -> Markup {
+pub(super) fn first_steps(app: &App) -> Markup {
     html! {
         section .card.empty {
             h2 { "No devices yet" }
@@ -147,7 +172,7 @@ pub(super) fn first_steps() -> Markup {
             (command("avow-attester init --name pi --model demo --measure App=/usr/bin/app > pi.json"))
             (command("avow-attester run"))
             p { "Then enrol it on the gateway. It appears here by itself." }
-            (command("avow-verifier device add pi.json --address coaps://pi.local"))
+            (command(&format!("avow-verifier device add pi.json --address coaps://pi.local {}", app.store_flags)))
         }
     }
 }
@@ -155,6 +180,12 @@ pub(super) fn first_steps() -> Markup {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_backquote_in_a_name_stays() {
+        let shown = with_code("a`b and `c` are revoked; see `device reinstate`").into_string();
+        assert_eq!(shown, "a`b and `c` are revoked; see <code>device reinstate</code>");
+    }
 
     #[test]
     fn numbers_are_grouped_and_shares_never_round_to_all_or_none() {

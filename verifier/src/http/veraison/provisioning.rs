@@ -19,7 +19,7 @@ use super::media::{self, MediaType, require_accepted};
 use crate::fleet::{Gateway, Import};
 use crate::formats::corim;
 use crate::formats::corim::{Corim, Endorsements, Wrapping};
-use crate::http::access::{authenticate, credentials, require_admin};
+use crate::http::access::{Caller, authenticate, credentials, require_admin};
 use crate::http::problem::Problem;
 use crate::http::request::read_body;
 
@@ -42,7 +42,7 @@ pub(super) async fn submit(
 ) -> Result<impl IntoResponse, Problem> {
     let (Parts { headers, .. }, body) = request.into_parts();
     let token = authenticate(&veraison.app, secret_in(&headers).as_deref(), "Basic realm=veraison").await?;
-    let admin = require_admin(token).map_err(log_refusal)?;
+    let admin = Caller::new(require_admin(token).map_err(log_refusal)?, None)?;
     require_accepted(&headers, PROVISIONING)?;
     let MediaType { essence, profile } =
         MediaType::among(media::content_type(&headers), media::CORIM).map_err(log_refusal)?;
@@ -52,7 +52,7 @@ pub(super) async fn submit(
         return Err(Problem::bad_request("the body must be the CoRIM, and is empty"));
     }
     let (profile, signers) = (profile.map(String::from), veraison.signers.clone());
-    let import = veraison.app.change(&admin, "provisioned a CoRIM".into(), move |gateway| {
+    let import = veraison.app.change(&admin, "provisioned a CoRIM".into(), move |gateway, _| {
         let offered = read(&body, essence.ends_with("+cose"), profile.as_deref(), &signers, gateway.now())?;
         store(gateway, offered)
     });

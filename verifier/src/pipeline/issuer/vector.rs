@@ -14,6 +14,7 @@ const UNRECOGNISED_CODE: i8 = 33;
 /// AR4SI defines no warning about an identity, and leaves the values from -33 to -96 to each verifier.
 const PUBLISHED_KEY: i8 = -33;
 const FRESHNESS_UNCHECKED: i8 = -34;
+const CLONED: i8 = -35;
 const UNACCEPTABLE: i8 = 96;
 const UNKNOWN: i8 = 97;
 const FAILED_CRYPTOGRAPHY: i8 = 99;
@@ -46,6 +47,7 @@ fn effect(code: ReasonCode) -> VectorEffect {
         Code::RevokedDevice | Code::WrongDevice | Code::Expired | Code::BootCount => VectorEffect::Voids(UNACCEPTABLE),
         Code::TestKey => VectorEffect::Lowers(InstanceIdentity, PUBLISHED_KEY),
         Code::FreshnessUnchecked => VectorEffect::Lowers(InstanceIdentity, FRESHNESS_UNCHECKED),
+        Code::Cloned => VectorEffect::Lowers(InstanceIdentity, CLONED),
         Code::Debug => VectorEffect::Lowers(Configuration, FLAWED),
         Code::Lifecycle | Code::ClientId | Code::Policy => VectorEffect::Lowers(Configuration, UNACCEPTABLE),
         Code::ImplementationId | Code::Watermark => VectorEffect::Lowers(Hardware, UNKNOWN),

@@ -102,7 +102,7 @@ impl Connector {
         config.ssl_mode(if url.tls.is_some() { SslMode::Require } else { SslMode::Disable });
         let mut tls = match &url.tls {
             Some(settings) => load_tls(settings)?,
-            None => tls::client_trusting(Vec::new())?.with_no_client_auth(),
+            None => tls::client_with_versions(Vec::new(), rustls::DEFAULT_VERSIONS)?.with_no_client_auth(),
         };
         if config.get_ssl_negotiation() == SslNegotiation::Direct {
             tls.alpn_protocols = vec![b"postgresql".into()];

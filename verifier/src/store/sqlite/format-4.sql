@@ -1,5 +1,5 @@
 -- From format 3 to 4: which devices have which keys and identities, which the program fills in; imports in slices;
--- and the files of releases and devices.
+-- the files of releases and devices; labels; the audit log; maintenance; and the record for reports.
 
 -- One row for each key of each device and submodule. `until` is when a replaced key stops counting.
 -- `derived_id` is the instance ID that other firmware derives from the key, if the enrolled one is derived from it.
@@ -43,4 +43,75 @@ CREATE TABLE listings (
 CREATE TABLE differences (
     device   INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
     document TEXT NOT NULL
+) STRICT;
+
+-- The text of each device's labels, which repeats its document.
+ALTER TABLE devices ADD COLUMN labels TEXT NOT NULL DEFAULT '';
+DROP INDEX devices_listed;
+CREATE INDEX devices_listed ON devices (name, instance_id, model, labels);
+
+-- The boot seeds by which clones are found.
+ALTER TABLE findings ADD COLUMN boots TEXT NOT NULL DEFAULT '{}';
+
+-- A JSON array of the models to which a token is limited.
+ALTER TABLE access_tokens ADD COLUMN models TEXT NOT NULL DEFAULT '[]';
+
+-- What the dispatcher last said of a sink.
+ALTER TABLE sinks ADD COLUMN note TEXT;
+
+-- The devices whose latest changes a sink has not been told on purpose. `told` is the state that it knows.
+CREATE TABLE withheld (
+    sink           TEXT NOT NULL REFERENCES sinks ON DELETE CASCADE,
+    device         INTEGER NOT NULL,
+    told           TEXT,
+    in_maintenance INTEGER NOT NULL,
+    PRIMARY KEY (sink, device)
+) STRICT;
+
+CREATE TABLE maintenance (
+    id       INTEGER PRIMARY KEY,
+    ends_at  INTEGER NOT NULL,
+    document TEXT NOT NULL
+) STRICT;
+
+-- No row is ever changed or deleted. `subject` is null for an entry about several devices.
+CREATE TABLE audit (
+    id       INTEGER PRIMARY KEY,
+    time     INTEGER NOT NULL,
+    actor    TEXT NOT NULL,
+    action   TEXT NOT NULL,
+    model    TEXT,
+    subject  TEXT,
+    document TEXT NOT NULL
+) STRICT;
+CREATE INDEX audit_of_releases ON audit (id) WHERE action IN ('release.add', 'release.reinstate');
+
+-- What a device was called before a rename or its removal, so that its history can be followed.
+CREATE TABLE former_identities (
+    device      INTEGER NOT NULL,
+    name        TEXT NOT NULL,
+    instance_id BLOB NOT NULL,
+    model       TEXT,
+    labels      TEXT NOT NULL,
+    ended_at    INTEGER NOT NULL
+) STRICT;
+CREATE INDEX former_identities_by_device ON former_identities (device);
+CREATE INDEX former_identities_by_name ON former_identities (name);
+CREATE INDEX former_identities_by_instance_id ON former_identities (instance_id);
+
+-- For reports: each state that a device has left. The present one is in `standings`.
+CREATE TABLE spans (
+    device  INTEGER NOT NULL,
+    state   TEXT NOT NULL,
+    since   INTEGER NOT NULL,
+    ended   INTEGER NOT NULL,
+    release TEXT,
+    causes  TEXT NOT NULL
+) STRICT;
+CREATE INDEX spans_by_end ON spans (ended, since);
+
+-- For reports: when a verifier was running.
+CREATE TABLE runs (
+    started_at INTEGER PRIMARY KEY,
+    alive_at   INTEGER NOT NULL
 ) STRICT;

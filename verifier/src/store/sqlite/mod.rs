@@ -71,7 +71,7 @@ impl Sqlite {
         let is_emptied = path.metadata().is_ok_and(|file| file.len() < SMALLEST_PAGE);
         ensure!(
             !is_emptied,
-            "{} is empty or cut short; restore it from a backup, into an empty folder",
+            "{} is empty or cut short; put a backup in its place with `restore`",
             path.display()
         );
         Self::reopen(&StoreFile::checked(&path)?)

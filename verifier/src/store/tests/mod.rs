@@ -156,7 +156,8 @@ fn any_text_is_stored_or_looked_up_and_names_sort_by_their_bytes(home: &Home) {
 }
 
 fn releases_tokens_strangers_and_samples_come_back(home: &Home) {
-    let token = AccessToken { name: "ops".into(), role: Role::Admin, created: Time(1), until: None };
+    let token =
+        AccessToken { name: "ops".into(), role: Role::Admin, created: Time(1), until: None, models: Vec::new() };
     let caller = |number: usize| UnknownCaller {
         instance_id: Hex(number.to_be_bytes().into()),
         source: "::1".into(),

@@ -3,17 +3,23 @@
 "use strict";
 
 const REFRESH_MS = 2000;
+/** A page that has waited this long for an update says so, without waiting for the request to fail. */
+const PATIENCE_MS = 2500;
 const TIMEOUT_MS = 8000;
 
+/** Whether a form is on its way. Until its answer comes, the page stays as it is. */
+let isSubmitting = false;
+
 /**
- * Makes `shown` like `fresh` in place, so that focus, selection and open details stay as they are.
+ * Makes `shown` like `fresh` in place, so that selection and open details stay as they are.
  * @param {ChildNode} shown
  * @param {ChildNode} fresh
  * @returns {void}
  */
 function morph(shown, fresh) {
   if (shown.isEqualNode(fresh)) return;
-  if (!(shown instanceof Element && fresh instanceof Element && shown.tagName === fresh.tagName)) {
+  const isAlike = shown instanceof Element && fresh instanceof Element && shown.tagName === fresh.tagName;
+  if (!isAlike || shown.getAttribute("data-key") !== fresh.getAttribute("data-key")) {
     shown.replaceWith(fresh);
     return;
   }
@@ -29,13 +35,42 @@ function morph(shown, fresh) {
 }
 
 /**
- * Loads this page again. XMLHttpRequest parses it without running anything, so no text becomes markup here.
+ * What a control does. Two controls with the same purpose can stand for each other.
+ * @param {Element} control
+ * @returns {string}
+ */
+function purposeOf(control) {
+  const form = control.closest("form");
+  const sent = form ? [form.getAttribute("action"), ...new FormData(form)] : [];
+  return JSON.stringify([control.tagName, control.getAttribute("href"), control.closest("[data-key]")?.getAttribute("data-key"), sent]);
+}
+
+/**
+ * Rows move, so the focus follows what it was on and not its place. If that is gone, no other control gets it.
+ * @param {Element} region
+ * @param {Element} fresh
+ * @returns {void}
+ */
+function update(region, fresh) {
+  const focused = region.contains(document.activeElement) ? document.activeElement : null;
+  const purpose = focused && purposeOf(focused);
+  morph(region, fresh);
+  if (!focused || (focused === document.activeElement && purposeOf(focused) === purpose)) return;
+  const same = [...region.querySelectorAll("a, button, summary")].find((control) => purposeOf(control) === purpose);
+  const target = same ?? document.getElementById("content");
+  if (target instanceof HTMLElement) target.focus({ preventScroll: true });
+}
+
+/**
+ * Loads a page. XMLHttpRequest parses it without running anything, so no text becomes markup here.
+ * @param {string} address
  * @returns {Promise<XMLHttpRequest>}
  */
-function load() {
+function load(address) {
   return new Promise((resolve) => {
     const request = new XMLHttpRequest();
-    request.open("GET", location.pathname + location.search);
+    request.open("GET", address);
+    request.setRequestHeader("Accept", "text/html");
     request.responseType = "document";
     request.timeout = TIMEOUT_MS;
     request.onloadend = () => resolve(request);
@@ -44,12 +79,23 @@ function load() {
 }
 
 /**
+ * Stands for the sign-in that a page was made for.
+ * @param {Document} page
+ * @returns {string | null | undefined}
+ */
+function signInOf(page) {
+  return page.querySelector(".top [name=csrf]")?.getAttribute("value");
+}
+
+/**
  * @param {HTMLElement} pause The button that stops the updates.
  * @param {HTMLElement} stale Where to say that the page is out of date.
  * @returns {void}
  */
 function keepCurrent(pause, stale) {
-  let [currentAt, isPaused, isLoading] = [new Date(), false, false];
+  // A name may become another device's, so a device's page goes by its instance ID.
+  const address = (document.querySelector("[data-source]")?.getAttribute("data-source") ?? location.pathname) + location.search;
+  let [currentAt, isPaused, isLoading, hasFailed] = [new Date(), false, false, false];
   /** @type {(why: string) => void} */
   const warn = (why) => {
     const text = why && `${why} This page shows the state at ${currentAt.toISOString().slice(0, 19).replace("T", " ")} UTC.`;
@@ -57,29 +103,62 @@ function keepCurrent(pause, stale) {
   };
   /** @type {() => Promise<void>} */
   const refresh = async () => {
-    if (isPaused || isLoading || document.hidden) return;
+    if (isPaused || isLoading || isSubmitting || document.hidden) return;
     isLoading = true;
-    const { status, responseXML: page } = await load();
+    const slow = setTimeout(() => isPaused || hasFailed || warn("The verifier is slow to answer."), PATIENCE_MS);
+    const { status, responseXML: page } = await load(address);
+    clearTimeout(slow);
     isLoading = false;
-    if (isPaused) return;
-    if (status === 404 || page?.getElementById("sign-in")) return location.reload();
-    if (status !== 200 || !page) return warn("The verifier does not answer.");
-    for (const region of document.querySelectorAll("[data-live]")) {
-      const fresh = page.getElementById(region.id);
-      if (fresh) morph(region, fresh);
+    if (isPaused || isSubmitting) return;
+    hasFailed = status !== 200;
+    if (status === 0 || status >= 500 || !page) {
+      return warn(page?.getElementById("problem")?.textContent ?? "The verifier does not answer.");
+    }
+    const regions = [...document.querySelectorAll("[data-live]")].map((region) => ({ region, fresh: page.getElementById(region.id) }));
+    // Someone else is signed in now, or what the page is about is gone or done.
+    if (signInOf(page) !== signInOf(document) || regions.some(({ fresh }) => !fresh)) return location.replace(address);
+    for (const { region, fresh } of regions) {
+      if (fresh) update(region, fresh);
     }
     currentAt = new Date();
-    warn("");
+    if (!document.hidden) warn("");
   };
   pause.hidden = false;
   pause.addEventListener("click", () => {
     isPaused = !isPaused;
     pause.textContent = isPaused ? "Resume updates" : "Pause updates";
-    if (isPaused) warn("Updates are paused.");
+    warn(isPaused ? "Updates are paused." : "Updating…");
     refresh();
   });
-  document.addEventListener("visibilitychange", refresh);
+  /** A tab turns grey as it goes to the back, so that it never comes to the front with old green. */
+  const onVisibility = () => {
+    if (document.hidden && !isPaused && !hasFailed) warn("Updating…");
+    refresh();
+  };
+  document.addEventListener("visibilitychange", onVisibility);
+  if (document.hidden) onVisibility();
   setInterval(refresh, REFRESH_MS);
+}
+
+/**
+ * Shows that a form is on its way, and keeps a second click from sending it again.
+ * @param {SubmitEvent} event
+ * @returns {void}
+ */
+function onSubmit(event) {
+  if (!(event.target instanceof HTMLFormElement) || event.target.method !== "post") return;
+  if (isSubmitting && event.submitter?.hasAttribute("aria-disabled")) return event.preventDefault();
+  const [button, text] = [event.submitter, event.submitter?.textContent ?? ""];
+  if (!button) return;
+  isSubmitting = true;
+  button.setAttribute("aria-disabled", "true");
+  button.textContent = button.getAttribute("data-busy") ?? text;
+  // If the user stops the request, the page is still here, and must not stay frozen.
+  setTimeout(() => {
+    isSubmitting = false;
+    button.removeAttribute("aria-disabled");
+    button.textContent = text;
+  }, 15_000);
 }
 
 /**
@@ -97,6 +176,9 @@ function signInByLink(form) {
 
 const [pause, stale, signIn] = ["pause", "stale", "sign-in"].map((id) => document.getElementById(id));
 if (pause && stale && document.querySelector("[data-live]")) keepCurrent(pause, stale);
+document.addEventListener("submit", onSubmit);
+// A page that the browser has kept for its Back button is as old as when it was left.
+addEventListener("pageshow", (event) => event.persisted && location.reload());
 if (signIn instanceof HTMLFormElement) {
   signInByLink(signIn);
   addEventListener("hashchange", () => signInByLink(signIn));

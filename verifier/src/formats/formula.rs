@@ -7,7 +7,8 @@ const OTHER_SEPARATOR: &str = ";";
 
 /// Whether a spreadsheet would run the text, once the quotes that guard it are gone.
 fn needs_guard(text: &str) -> bool {
-    text.trim_start_matches(['\'', '"', ' ']).starts_with(['=', '+', '-', '@']) && text.parse::<i32>().is_err()
+    text.trim_start_matches(['\'', '"', ' ']).starts_with(['=', '+', '-', '@', '\t', '\r'])
+        && text.parse::<i32>().is_err()
 }
 
 pub(super) fn guarded(cell: &str) -> String {

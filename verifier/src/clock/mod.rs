@@ -2,12 +2,15 @@
 //!
 //! Nothing else in the verifier reads the system's time: each part is handed a [`Clock`].
 
+mod parse;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::SystemTime;
 
-use anyhow::{Context, Result};
 use avow_appraisal::time::Time;
+
+pub(crate) use self::parse::{parse_end, parse_fixed_end, parse_since, parse_start, parse_until};
 
 /// Clones tell the same time.
 #[derive(Debug, Clone)]
@@ -65,15 +68,4 @@ pub(crate) fn machine_time() -> Time {
 pub(crate) struct Moment {
     pub(crate) instant: avow_transport::Instant,
     pub(crate) time: Time,
-}
-
-/// The end of a period as people give it: a date, which counts in full; a moment; or a time from now. UTC is the default.
-pub(crate) fn parse_end(text: &str, now: Time) -> Result<Time> {
-    for moment in [text.to_string(), format!("{text}T23:59:59Z"), format!("{text}Z")] {
-        if let Ok(moment) = moment.parse::<jiff::Timestamp>() {
-            return Ok(Time(moment.as_millisecond()));
-        }
-    }
-    let span = avow_host::duration::parse(text).ok();
-    Ok(now + span.context("write a date, a moment or a time from now: 2027-01-31, 2027-01-31T18:00:00Z or 14d")?)
 }

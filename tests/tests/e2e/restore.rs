@@ -1,0 +1,62 @@
+//! `restore`
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[test]
+fn a_restore_waits_for_the_verifier_clears_stale_files_and_names_what_is_lost() {
+    let site = Site::on_sqlite();
+    let _attester = site.approved_device("pi", "");
+    site.token("ops --admin");
+    site.ok("avow-verifier backup saved");
+    let verifier = site.watch("");
+    site.write("strict.toml", "[default]\nstrict = true");
+    for line in ["device revoke pi", "release revoke 1.0", "token revoke ops", "policy apply strict.toml"] {
+        site.ok(&format!("avow-verifier {line}"));
+    }
+    site.refused("avow-verifier restore saved", "stop it first");
+    verifier.crash();
+    assert!(site.path("gw/store.db-wal").exists());
+    let lost = [
+        "device pi was revoked",
+        "release 1.0 of model demo was revoked",
+        "the access token ops was revoked",
+        "the policy was changed",
+    ];
+    assert_eq!(site.json("avow-verifier restore saved --dry-run")["lost"], json!(lost));
+    assert!(summary(&site.json("avow-verifier status pi")[0]).starts_with("untrusted"));
+
+    let outcome = site.run("avow-verifier restore saved --json");
+    assert!(outcome.stderr.contains("every revocation") && outcome.stderr.contains(lost[0]), "{outcome:?}");
+    site.await_state("pi", "unreachable no-evidence");
+    assert_eq!(site.verdict("avow-verifier challenge pi"), "trusted");
+    assert!(!String::from_utf8(site.read("gw/policy.toml")).unwrap().contains("\nstrict"));
+    assert_eq!(site.json("avow-verifier audit --action store")[0]["after"]["lost"], json!(lost));
+    let former = outcome.json()["replaced"].as_str().unwrap().to_string();
+    assert_eq!(
+        site.json(&format!("avow-verifier audit --dir {former} --action device.revoke")).as_array().unwrap().len(),
+        1
+    );
+}
+
+#[test]
+fn a_bad_backup_changes_nothing_and_a_good_one_replaces_a_damaged_store() {
+    let site = Site::on_sqlite();
+    let _attester = site.approved_device("pi", "");
+    site.ok("avow-verifier backup saved");
+    site.write("cut", &site.read("saved")[..9000]);
+    for (file, words) in
+        [("pi.json", "is no backup"), ("cut", "nothing was changed"), ("gw/store.db", "a copy of store.db")]
+    {
+        site.refused(&format!("avow-verifier restore {file}"), words);
+    }
+    site.await_state("pi", "trusted");
+    site.write("gw/store.db", "junk");
+    site.write("gw/store.db-wal", "junk");
+    site.write("gw/policy.toml", "junk");
+    for dir in ["gw", "new"] {
+        assert!(site.run(&format!("avow-verifier restore saved --dir {dir}")).stderr.contains("no readable store"));
+        assert_eq!(site.verdict(&format!("avow-verifier challenge pi --dir {dir}")), "trusted");
+    }
+}
