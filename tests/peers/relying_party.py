@@ -31,7 +31,9 @@ validate(document)
 device, release = "devices/{device}", "releases/{model}/{name}"
 reads = ["summary", "keys", "devices", device, f"{device}/history", "releases", release]
 changes = [f"{device}/challenge", f"{release}/revoke", f"{device}/revoke", f"{release}/deprecate"]
-requests = [("get", path) for path in reads] + [("post", path) for path in changes]
+changes += [f"{release}/reinstate", f"{device}/reinstate"]
+records = ["policy", "history", "audit", "report", "alerts", "maintenance"]
+requests = [("get", path) for path in reads] + [("post", path) for path in changes] + [("get", path) for path in records]
 for method, path in requests:
     status, kind, body = call(method.upper(), "/api/v1/" + path.format(device="pi", model="demo", name="1.0"))
     responses = document["paths"][f"/api/v1/{path}"][method]["responses"]

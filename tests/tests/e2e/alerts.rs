@@ -213,6 +213,7 @@ fn a_broker_that_lacks_version_5_is_spoken_to_in_3_1_1() {
             stream.write_all(answer).unwrap();
             if answer.last() == Some(&0) && stream.read(&mut packet).unwrap() > 0 {
                 stream.write_all(&[0x40, 2, 0, 1]).unwrap();
+                let _closed = stream.read_to_end(&mut Vec::new());
             }
             level
         })

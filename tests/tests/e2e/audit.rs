@@ -66,8 +66,9 @@ fn a_re_imaged_device_keeps_its_name_and_its_past() {
         site.ok(&format!("avow-verifier {line}"));
     }
     let history = site.ok("avow-verifier history pie --since 1h");
-    let told = ["-> trusted", "removed as pi", "its instance ID is", "pending -> untrusted", "renamed from pi to pie"]
-        .map(|words| history.find(words));
+    let told =
+        ["-> trusted", "removed as pi", "its instance ID is", "5  pending -> untrusted", "renamed from pi to pie"]
+            .map(|words| history.find(words));
     assert!(told[0].is_some() && told.is_sorted(), "{history}");
     assert_eq!(site.json("avow-verifier history --since 1h"), site.json("avow-verifier history pie"));
     assert_eq!(site.json("avow-verifier history pie --until 1h"), json!([]));
@@ -87,7 +88,7 @@ fn a_report_has_each_device_its_incidents_and_the_gaps() {
     let (page, incidents) =
         (String::from_utf8(site.read("page")).unwrap(), String::from_utf8(site.read("incidents")).unwrap());
     let row = outcome.stdout.lines().nth(1).unwrap();
-    assert!(row.starts_with("'=<b>,") && row.ends_with(",1.0,1,0"), "{outcome:?}");
+    assert!(row.starts_with("'=<b>,") && row.ends_with(",1.0,2,0"), "{outcome:?}");
     assert_eq!([&outcome.stderr, &page].map(|text| text.matches("no verifier ran, so").count()), [2, 2]);
     assert!(
         page.contains("=&lt;b&gt;") && incidents.lines().last().unwrap().ends_with(",,unknown-component:App"),

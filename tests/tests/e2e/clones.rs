@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[test]
 fn a_copied_folder_that_pushes_from_another_boot_is_a_warning() {
-    let mut site = Site::new();
+    let site = Site::new();
     site.init("pi", "--profile eat");
     site.ok("avow-verifier device add pi.json");
     site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
@@ -13,10 +13,9 @@ fn a_copied_folder_that_pushes_from_another_boot_is_a_warning() {
     let log = verifier.log();
     let addresses: Vec<_> = log.split("listening on ").skip(1).map(|rest| rest.lines().next().unwrap()).collect();
     site.ok("cp -a pi copy");
-    let mut push = |dir: &str, address: &str| {
-        site.ok(&format!("mkdir -p {dir}-root/proc/sys/kernel/random"));
-        site.write(&format!("{dir}-root/proc/sys/kernel/random/boot_id"), format!("boot of {dir}\n"));
-        site.export("AVOW_ROOT", site.path(&format!("{dir}-root")).display());
+    site.ok("mkdir -p proc/sys/kernel/random");
+    let push = |dir: &str, address: &str| {
+        site.write("proc/sys/kernel/random/boot_id", format!("boot of {dir}\n"));
         site.ok(&format!("avow-attester run --once --dir {dir} --push {address}"));
         site.json("avow-verifier status pi")[0].take()
     };

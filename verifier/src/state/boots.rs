@@ -11,10 +11,24 @@ use super::Validity;
 
 const MOST_REPLACED: usize = 4;
 
+/// The starts of the hashes of a token's instance ID and boot seed. A device chooses how long those are.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct BootId {
+    instance: u32,
+    seed: u64,
+}
+
+impl BootId {
+    pub(super) fn new(instance_id: &[u8], seed: &[u8]) -> Self {
+        let start =
+            |bytes: &[u8]| Sha256::digest(bytes).iter().take(8).fold(0, |start, byte| start << 8 | u64::from(*byte));
+        Self { instance: start(instance_id) as u32, seed: start(seed) }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Boot {
-    /// The start of the seed's hash, since a device chooses how long a seed is.
-    seed: String,
+    id: BootId,
     address: String,
 }
 
@@ -32,17 +46,18 @@ pub(crate) struct Boots {
 
 impl Boots {
     /// Takes in fresh evidence of the device. The warning lasts until no boot has come back for `lifetime`.
-    pub(super) fn learn(&mut self, seed: &[u8], address: &str, validity: Validity, lifetime: Duration) {
-        let (boot, now) =
-            (Boot { seed: hex::encode(&Sha256::digest(seed)[..8]), address: address.into() }, validity.seen_at);
+    pub(super) fn learn(&mut self, id: BootId, address: &str, validity: Validity, lifetime: Duration) {
+        let (boot, now) = (Boot { id, address: address.into() }, validity.seen_at);
         let is_recent = |time: Time| (now - time).max(time - now) < lifetime;
         self.clones.take_if(|(_, time)| !is_recent(*time));
-        let Some(previous) = self.latest.replace(boot.clone()).filter(|previous| previous.seed != boot.seed) else {
+        let Some(previous) = self.latest.replace(boot.clone()).filter(|previous| previous.id != id) else {
             return;
         };
-        if let Some(index) = self.replaced.iter().position(|(earlier, _)| earlier.seed == boot.seed) {
+        if let Some(index) = self.replaced.iter().position(|(earlier, _)| earlier.id == id) {
             // With an older nonce, it may have been signed before the other boot began.
-            if validity.asked_at >= self.replaced.remove(index).1 {
+            let is_back = validity.asked_at >= self.replaced.remove(index).1;
+            // While an old key still works, the machine with the new one may answer beside it.
+            if is_back && previous.id.instance == id.instance {
                 let mut addresses = [boot.address, previous.address.clone()];
                 addresses.sort();
                 // The first pair stays, so that the reason does not change at each round.
@@ -75,7 +90,7 @@ mod tests {
         let (mut boots, lifetime) = (Boots::default(), Duration::from_secs(lifetime));
         let round = |(seed, second): (&u8, i64)| {
             let validity = Validity::new(Time(second * 1000 - nonce_age), Time(second * 1000), lifetime);
-            boots.learn(&[*seed], &format!("192.0.2.{seed}"), validity, lifetime);
+            boots.learn(BootId::new(b"id", &[*seed]), &format!("192.0.2.{seed}"), validity, lifetime);
             if boots.warning().is_some() { '!' } else { '.' }
         };
         seeds.iter().zip(10..).map(round).collect()

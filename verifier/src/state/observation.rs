@@ -8,6 +8,7 @@ use avow_appraisal::time::Time;
 use avow_appraisal::{Status, Verdict};
 use bytes::Bytes;
 
+use super::boots::BootId;
 use super::{Renewal, Validity, pass_lifetime};
 
 /// A token as it came, with all that it takes to appraise it again.
@@ -64,7 +65,7 @@ pub(crate) struct ReceivedToken {
     pub(super) provisional: Status,
     pub(super) fingerprint: Option<i64>,
     /// Only if the token is fresh and the device's own.
-    pub(super) boot_seed: Option<Box<[u8]>>,
+    pub(super) boot: Option<BootId>,
 }
 
 impl ReceivedToken {
@@ -81,7 +82,7 @@ impl ReceivedToken {
             verifier_interval,
             source,
             provisional: provisional.status(),
-            boot_seed: provisional.boot_seed().map(Box::from),
+            boot: provisional.boot_seed().map(|seed| BootId::new(provisional.instance_id().unwrap_or_default(), seed)),
             fingerprint: fingerprint(provisional, source.map(|source| source.to_string()).as_deref(), own_interval),
         }
     }

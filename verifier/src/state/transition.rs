@@ -206,12 +206,12 @@ impl<'a> Transition<'a> {
         self.state.validity = Some(validity);
         self.state.source = token.source.map(|source| source.to_string());
         self.state.last_error = None;
-        if let Some(seed) = &token.boot_seed {
+        if let Some(boot) = token.boot {
             let challenged = self.context.device.address.as_ref().filter(|_| observation.origin != Origin::Caller);
             let address = self.state.source.clone().or(challenged.map(ToString::to_string));
             // A late failure is on record with a later nonce's time, which would make it look like a boot that is back.
             let own = Validity { asked_at: observation.asked_at, ..validity };
-            self.state.boots.learn(seed, address.as_deref().unwrap_or("a client of HTTP"), own, token.lifetime);
+            self.state.boots.learn(boot, address.as_deref().unwrap_or("a client of HTTP"), own, token.lifetime);
         }
         let verdict = self.update_state(now)?;
         // Only evidence that is recorded in full can end the warning about clones.

@@ -45,8 +45,11 @@ fn read(row: &Row<'_>) -> Result<Identity> {
 impl Transaction<'_> {
     /// `removal` is the event that ends the identity.
     pub(crate) fn add_former_identity(&self, id: DeviceId, removal: &Event) -> Result<()> {
-        let Event { device, instance_id, model, labels, time, .. } = removal;
-        self.put(&FORMER_IDENTITIES, params![id, device, instance_id.0, model, labels.as_str(), time])
+        let Event { device, instance_id, model, labels, time, renamed_to, .. } = removal;
+        self.put(
+            &FORMER_IDENTITIES,
+            params![id, device, instance_id.0, model, labels.as_str(), time, renamed_to.is_some()],
+        )
     }
 
     /// Fills the table of a store that had none.
@@ -64,7 +67,7 @@ impl Transaction<'_> {
         self.first(sql, &[&name, &instance_id], |row| row.get(0))
     }
 
-    /// The device, and the removed ones before it that had one of its names or instance IDs.
+    /// The device, and the removed ones before it that had one of its instance IDs, or were removed under one of its names.
     pub(crate) fn lineage(&self, id: DeviceId) -> Result<BTreeSet<DeviceId>> {
         let (mut lineage, mut unvisited) = (BTreeSet::from([id]), vec![id]);
         while let Some(id) = unvisited.pop() {
@@ -75,7 +78,7 @@ impl Transaction<'_> {
             }
             for (name, instance_id) in own {
                 let sql = select_identities!(concat!(
-                    "WHERE (name = ?1 OR instance_id = ?2) AND device < ?3 AND ",
+                    "WHERE ((name = ?1 AND is_renamed = 0) OR instance_id = ?2) AND device < ?3 AND ",
                     is_gone!()
                 ));
                 let earlier = self.all(sql, params![name, instance_id.0, id], |row| row.get(0))?;

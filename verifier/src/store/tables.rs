@@ -110,8 +110,12 @@ static WITHHELD: Table = Table::new("withheld", None, None, "sink:text device to
 pub(super) static MAINTENANCE: Table = Table::new("maintenance", Some(0), None, "id ends_at document:text");
 pub(super) static AUDIT: Table =
     Table::new("audit", None, None, "id time actor:text action:text model:text subject:text document:text");
-pub(super) static FORMER_IDENTITIES: Table =
-    Table::new("former_identities", None, None, "device name:text instance_id:bytea model:text labels:text ended_at");
+pub(super) static FORMER_IDENTITIES: Table = Table::new(
+    "former_identities",
+    None,
+    None,
+    "device name:text instance_id:bytea model:text labels:text ended_at is_renamed",
+);
 pub(super) static SPANS: Table =
     Table::new("spans", None, None, "device state:text since ended release:text causes:text");
 pub(super) static RUNS: Table = Table::new("runs", Some(0), None, "started_at alive_at");

@@ -110,7 +110,8 @@ impl Scenario {
         };
         ensure!(!raw.group.is_empty(), "it has no devices; add a [[group]] with a name and a count");
         for group in &raw.group {
-            if scenario.groups.iter().any(|earlier| earlier.name.to_lowercase() == group.name.get_ref().to_lowercase()) {
+            if scenario.groups.iter().any(|earlier| earlier.name.to_lowercase() == group.name.get_ref().to_lowercase())
+            {
                 return Err(source.error_at(&group.name, "an earlier group has this name; choose another"));
             }
             scenario.groups.push(group.check(source, &raw.link, scenario.verifier.every)?);

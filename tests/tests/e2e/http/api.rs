@@ -168,5 +168,5 @@ fn the_document_describes_the_answers_and_pyjwt_finds_the_key() {
     let (_verifier, admin) = site.serve_http("");
     Board::enrol(1, "idle", &admin);
     let printed = site.ok(&format!("python $ROOT/tests/peers/relying_party.py {} {}", admin.base, admin.token));
-    assert_eq!(printed, "affirming\n11 answers fit\n");
+    assert_eq!(printed, "affirming\n19 answers fit\n");
 }

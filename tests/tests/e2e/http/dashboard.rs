@@ -51,7 +51,7 @@ fn a_cookie_opens_the_pages_alone_and_ends_with_its_sign_in_or_token() {
         [[200, 303]; 2]
     );
     visitor.get("/api/v1/devices").problem(401, "Bearer");
-    assert!(visitor.with("accept", "text/html").get("/devices/nobody").text().contains("<p>There is no device"));
+    assert!(visitor.with("accept", "text/html").get("/devices/nobody").text().contains(">There is no device"));
     let enter = |next: &str| stranger.post("/sign-in", format!("token={}&next={next}", admin.token));
     let cookie = enter("").header("set-cookie").to_string();
     assert!(cookie.ends_with("; HttpOnly; SameSite=Lax") && !cookie.contains(&admin.token[5..]));

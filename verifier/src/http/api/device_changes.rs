@@ -159,13 +159,25 @@ impl DevicePatch {
     }
 }
 
+#[derive(Serialize, ToSchema)]
+pub(super) struct ChangedDevice {
+    #[serde(flatten)]
+    device: DeviceDetails,
+    /// What is allowed, and yet probably a mistake. Left out if there is nothing.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    warnings: Vec<String>,
+    #[serde(flatten)]
+    effect: EffectCounts,
+}
+
 /// The device with this path, or for a submodule, the one around it.
-async fn details_after_change(app: &App, path: String, effect: &Effect) -> Result<Json<DeviceDetails>, Problem> {
+async fn details_after_change(app: &App, path: String, effect: &Effect) -> Result<Json<ChangedDevice>, Problem> {
     let effect = effect.counts();
     let details = move |gateway: &mut Gateway| {
         let (warnings, root) =
             (gateway.device_warnings(&path)?, gateway.read(|view| SubmodulePath::find(view, &path))?.root);
-        Ok(Json(DeviceDetails::from(gateway.device_report(&root.name)?).after_change(warnings, effect)))
+        Ok(Json(ChangedDevice { device: gateway.device_report(&root.name)?.into(), warnings, effect }))
     };
     app.lookups.run(details).await
 }
@@ -180,8 +192,8 @@ async fn change_one(app: &App, caller: &Caller, device: &str, action: DeviceActi
 
 /// Enrol a device. A token made with `--enrol` may.
 #[utoipa::path(post, path = "/api/v1/devices", tag = "devices", operation_id = "enrol_device", request_body = NewDevice,
-    responses((status = CREATED, description = "It is enrolled.", body = DeviceDetails),
-              (status = OK, description = "Exactly this device was enrolled already.", body = DeviceDetails)))]
+    responses((status = CREATED, description = "It is enrolled.", body = ChangedDevice),
+              (status = OK, description = "Exactly this device was enrolled already.", body = ChangedDevice)))]
 pub(super) async fn enrol(
     Limited(caller): Limited,
     State(app): State<Arc<App>>,
@@ -205,7 +217,7 @@ pub(super) async fn enrol(
 /// Change a device's settings or labels, or accept a rollback.
 #[utoipa::path(patch, path = "/api/v1/devices/{device}", tag = "devices", operation_id = "change_device",
     params(DevicePath), request_body = DevicePatch,
-    responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+    responses((status = OK, description = "The device afterwards.", body = ChangedDevice)))]
 pub(super) async fn set(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
@@ -239,7 +251,7 @@ pub(super) struct OwnComponent {
 /// Accept a per-device component.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/accept", tag = "devices", operation_id = "accept_component",
     params(DevicePath), request_body = OwnComponent,
-    responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+    responses((status = OK, description = "The device afterwards.", body = ChangedDevice)))]
 pub(super) async fn accept(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
@@ -253,7 +265,7 @@ pub(super) async fn accept(
 
 /// Make a device untrusted, whatever evidence it gives.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/revoke", tag = "devices", operation_id = "revoke_device",
-    params(DevicePath), responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+    params(DevicePath), responses((status = OK, description = "The device afterwards.", body = ChangedDevice)))]
 pub(super) async fn revoke(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
@@ -264,7 +276,7 @@ pub(super) async fn revoke(
 
 /// Undo a device's revocation.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/reinstate", tag = "devices", operation_id = "reinstate_device",
-    params(DevicePath), responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+    params(DevicePath), responses((status = OK, description = "The device afterwards.", body = ChangedDevice)))]
 pub(super) async fn reinstate(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
@@ -287,7 +299,7 @@ pub(super) struct NewKey {
 /// Give a device a new key, and let the old one work a while longer.
 #[utoipa::path(post, path = "/api/v1/devices/{device}/rotate-key", tag = "devices", operation_id = "rotate_key",
     params(DevicePath), request_body = NewKey,
-    responses((status = OK, description = "The device afterwards.", body = DeviceDetails)))]
+    responses((status = OK, description = "The device afterwards.", body = ChangedDevice)))]
 pub(super) async fn rotate_key(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,

@@ -14,7 +14,7 @@ use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{NoParameters, Query, page_limit};
-use crate::model::{DiffReport, EffectCounts, Standing};
+use crate::model::{DiffReport, Standing};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -65,26 +65,13 @@ pub(super) struct DeviceDetails {
     /// The verdict on each submodule in that evidence. Only `state` says whether it still counts.
     #[schema(value_type = Vec<Object>)]
     submodules: Value,
-    /// After a change: what is allowed, and yet probably a mistake. Left out if there is nothing.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schema(required = false)]
-    warnings: Vec<String>,
-    /// After a change.
-    #[serde(flatten)]
-    effect: Option<EffectCounts>,
-}
-
-impl DeviceDetails {
-    pub(super) fn after_change(self, warnings: Vec<String>, effect: EffectCounts) -> Self {
-        Self { warnings, effect: Some(effect), ..self }
-    }
 }
 
 impl From<DeviceReport> for DeviceDetails {
     fn from(DeviceReport { device, standing, verdict, .. }: DeviceReport) -> Self {
         let claims = verdict.as_ref().map(Verdict::claims).unwrap_or_default();
         let submodules = json!(verdict.as_ref().map_or(&[][..], Verdict::submodule_verdicts));
-        Self { standing, enrolment: device.describe(), claims, submodules, warnings: Vec::new(), effect: None }
+        Self { standing, enrolment: device.describe(), claims, submodules }
     }
 }
 

@@ -91,7 +91,8 @@ CREATE TABLE former_identities (
     instance_id BYTEA NOT NULL,
     model       TEXT,
     labels      TEXT NOT NULL,
-    ended_at    BIGINT NOT NULL
+    ended_at    BIGINT NOT NULL,
+    is_renamed  BIGINT NOT NULL
 );
 CREATE INDEX former_identities_by_device ON former_identities (device);
 CREATE INDEX former_identities_by_name ON former_identities (name);

@@ -93,7 +93,8 @@ CREATE TABLE former_identities (
     instance_id BLOB NOT NULL,
     model       TEXT,
     labels      TEXT NOT NULL,
-    ended_at    INTEGER NOT NULL
+    ended_at    INTEGER NOT NULL,
+    is_renamed  INTEGER NOT NULL
 ) STRICT;
 CREATE INDEX former_identities_by_device ON former_identities (device);
 CREATE INDEX former_identities_by_name ON former_identities (name);

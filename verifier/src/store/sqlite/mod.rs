@@ -69,11 +69,7 @@ impl Sqlite {
         })?;
         // SQLite would take it for a new one, and drop its journal.
         let is_emptied = path.metadata().is_ok_and(|file| file.len() < SMALLEST_PAGE);
-        ensure!(
-            !is_emptied,
-            "{} is empty or cut short; put a backup in its place with `restore`",
-            path.display()
-        );
+        ensure!(!is_emptied, "{} is empty or cut short; put a backup in its place with `restore`", path.display());
         Self::reopen(&StoreFile::checked(&path)?)
     }
 
