@@ -168,9 +168,12 @@ impl Draft {
     }
 }
 
-/// Whether this is a store, key or setting in the folder of a verifier or an attester.
+/// Whether this is a backup, or a store, key or setting in the folder of a verifier or an attester.
 fn is_ours(path: &Path) -> bool {
     let Ok(path) = path.canonicalize() else { return false };
+    if path.is_file() && read_past(&path, 16).is_ok_and(|start| start.starts_with(b"SQLite format 3")) {
+        return true;
+    }
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let is_precious = ["store.db", "key.", "boot-"].iter().any(|start| name.starts_with(start))
         || [".toml", ".key"].iter().any(|end| name.ends_with(end));

@@ -41,6 +41,22 @@ fn a_restore_waits_for_the_verifier_clears_stale_files_and_names_what_is_lost() 
 }
 
 #[test]
+fn a_release_that_was_replaced_under_its_name_counts_as_lost_and_no_output_replaces_a_backup() {
+    let site = Site::on_sqlite();
+    let add = |byte| site.ok(&format!("avow-verifier release add rc --model demo --digest App={}", nonce(byte)));
+    add(1);
+    site.ok("avow-verifier backup saved");
+    site.ok("avow-verifier release remove rc");
+    add(2);
+    site.refused("avow-verifier report --since 1h --csv saved", "Avow's own files");
+    let _verifier = site.watch("");
+    assert_eq!(
+        site.json("avow-verifier restore saved --dry-run")["lost"],
+        json!(["release rc of model demo was removed"])
+    );
+}
+
+#[test]
 fn a_bad_backup_changes_nothing_and_a_good_one_replaces_a_damaged_store() {
     let site = Site::on_sqlite();
     let _attester = site.approved_device("pi", "");

@@ -32,6 +32,12 @@ fn retraction(event: Event) -> Event {
     Event { kind: EventKind::Removed, state: None, ..event }
 }
 
+/// When the device lost its pass, unless it has one after this event.
+fn without_pass_since(view: &Transaction<'_>, device: DeviceId, event: &Event) -> Result<Option<Time>> {
+    let earlier = view.history(device)?.into_iter().filter(|one| one.id <= event.id).rev();
+    Ok(earlier.take_while(|one| !one.state.is_some_and(State::is_pass)).last().map(|first| first.time))
+}
+
 impl EventFilter {
     pub(super) fn new(alert: &Alert, retains_states: bool) -> Self {
         Self {
@@ -112,15 +118,20 @@ impl EventFilter {
             self.set(device, Some(Withheld { in_maintenance: true, ..held }));
             return Ok(self.retains_states.then(|| retraction(event)));
         }
-        let mut next_change_at =
-            |with_updates: bool| store.read(|view| view.next_change_at(device, event.id, with_updates));
         if let Some(after) = self.alert.after
-            && next_change_at(false)?.is_some_and(|next| next < event.time + after)
+            && let Some(next) = store.read(|view| view.next_change_at(device, event.id, false))?
         {
-            self.set(device, Some(held));
-            return Ok(None);
+            // A device that flaps between two bad states must not stay hidden for that.
+            let seems_well = earlier.is_some_and(|held| held.told.is_none_or(State::is_pass));
+            let since = if seems_well { store.read(|view| without_pass_since(view, device, &event))? } else { None };
+            if next < since.unwrap_or(event.time) + after {
+                self.set(device, Some(held));
+                return Ok(None);
+            }
         }
-        if self.alert.skip_outdated && next_change_at(self.retains_states)?.is_some() {
+        if self.alert.skip_outdated
+            && store.read(|view| view.next_change_at(device, event.id, self.retains_states))?.is_some()
+        {
             // The next event's `previous` is then a state that the sink has not been told.
             if earlier.is_none() && (self.alert.after.is_some() || self.alert.quiet_during_maintenance) {
                 self.set(device, Some(Withheld { told: None, in_maintenance: false }));

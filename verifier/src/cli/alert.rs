@@ -31,16 +31,28 @@ impl Command {
 }
 
 fn list(options: &GlobalOptions) -> Result<u8> {
-    let receivers = options.open()?.receivers()?;
+    let mut gateway = options.open()?;
+    let receivers = gateway.receivers()?;
     let row = |one: &ReceiverStatus| {
         let status = if one.is_behind { "behind" } else { "ok" };
-        [one.to.clone(), status.into(), one.events_behind.to_string(), cell(one.oldest), cell(one.failure.as_ref())]
+        [
+            one.number.to_string(),
+            one.to.clone(),
+            status.into(),
+            one.events_behind.to_string(),
+            cell(one.oldest),
+            cell(one.failure.as_ref()),
+        ]
     };
     match receivers[..] {
         _ if options.json => output::json(&receivers),
+        [] if !gateway.config().alerts.is_empty() => {
+            output::line("No verifier has run with these alerts yet; start it.")
+        }
         [] => output::line("No receivers. Add an [[alert]] to verifier.toml, and start the verifier again."),
         _ => output::write(
-            output::table(["TO", "STATUS", "WAITING", "SINCE", "FAILURE"], receivers.iter().map(row)).as_bytes(),
+            output::table(["ALERT", "TO", "STATUS", "WAITING", "SINCE", "FAILURE"], receivers.iter().map(row))
+                .as_bytes(),
         ),
     }?;
     Ok(receivers.iter().any(|one| one.is_behind).into())

@@ -31,7 +31,10 @@ pub(super) fn restore(options: &GlobalOptions, file: &Path, mode: Mode) -> Resul
     match restored.lost.as_deref() {
         None => process::remark("There is no readable store here to tell which; repeat them from your own records."),
         Some([]) => process::remark("The store that it replaces has revoked and removed nothing since."),
-        Some(lost) => process::remark(&format!("Repeat these before you start the verifier:\n  {}", lost.join("\n  "))),
+        Some(lost) => process::remark(&format!(
+            "After restoring, repeat these before you start the verifier:\n  {}",
+            lost.join("\n  ")
+        )),
     }
     let mut sentence = format!("{verb} {made}. No device has a pass until its next round.");
     if let Some(folder) = &restored.replaced {

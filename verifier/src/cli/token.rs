@@ -20,10 +20,10 @@ pub(super) enum Command {
         /// Let it change the fleet too
         #[arg(long, conflicts_with = "job")]
         admin: bool,
-        /// Let it approve new releases, and nothing else: not even read
+        /// Let it approve new releases, and use no other route
         #[arg(long, group = "job")]
         approve: bool,
-        /// Let it enrol new devices, and nothing else: not even read
+        /// Let it enrol new devices, and use no other route
         #[arg(long, group = "job", alias = "enroll")]
         enrol: bool,
         /// Limit --approve or --enrol to this model; repeat for more [default: every model]

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use avow_appraisal::Release;
 use avow_appraisal::policy::Policy;
 use avow_appraisal::release::Approval;
@@ -87,6 +87,9 @@ impl StateTransaction<'_> {
             let before = stored.get(&(&entry.model, &entry.name)).copied();
             self.apply_release(entry, before, options).with_context(|| format!("line {}", entry.line))?;
         }
+        if !options.reinstate {
+            self.refuse_new_names_for_ended(&releases)?;
+        }
         let change = |entry: &AuditEntry| AppliedChange {
             action: entry.action,
             subject: entry.subject.clone(),
@@ -99,6 +102,27 @@ impl StateTransaction<'_> {
             }
         }
         Ok(applied)
+    }
+
+    /// Removing a revoked release lifts its revocation from any other that has the same software.
+    fn refuse_new_names_for_ended(&self, before: &[Release]) -> Result<()> {
+        let after = self.store.releases()?;
+        let has_ended = |release: &Release| release.approval(self.now) >= Approval::Expired;
+        for ended in before.iter().filter(|release| has_ended(release)) {
+            let of_model = || after.iter().filter(|release| release.model == ended.model);
+            if of_model().all(|release| release.name != ended.name)
+                && let Some(same) = of_model().find(|release| !has_ended(release) && release.may_overlap(ended))
+            {
+                bail!(
+                    "release {} of model {} is {} here, and removing it would approve its software as {}; keep it, or allow that with --reinstate, or over HTTP reinstate=true",
+                    ended.name,
+                    ended.model,
+                    ended.approval(self.now).name(),
+                    same.name
+                );
+            }
+        }
+        Ok(())
     }
 
     fn apply_release(&mut self, entry: &ReleaseEntry, before: Option<&Release>, options: ApplyOptions) -> Result<()> {

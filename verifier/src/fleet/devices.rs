@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::warnings::holder_name;
 use super::{Gateway, StateTransaction, SubmodulePath};
-use crate::model::{Action, AuditEntry, Device, DeviceId, Enrolment, key_digest};
+use crate::model::{Action, AuditEntry, Device, DeviceId, Enrolment, SHORT_IDENTITY, key_digest};
 use crate::state::{DeviceState, pass_lifetime};
 use crate::store::Transaction;
 
@@ -62,6 +62,10 @@ impl StateTransaction<'_> {
             return Ok(false);
         }
         self.require_own_ids(None, device)?;
+        if self.actor.as_ref().is_some_and(|actor| actor.token.is_some()) && may_pass_for_another(self.store, device)? {
+            let cause = "its name, instance ID or DTLS identity could be taken for another device's";
+            self.permit(Action::DeviceSet, None).context(cause)?;
+        }
         let mut device = device.clone();
         let twins = self.store.mark_shared_keys(None, &mut device)?;
         if !twins.is_empty() {
@@ -193,6 +197,23 @@ impl StateTransaction<'_> {
         }
         Ok(())
     }
+}
+
+/// Whether a command or a DTLS handshake that means another device could find this new one, today or later.
+pub(super) fn may_pass_for_another(store: &Transaction<'_>, device: &Enrolment) -> Result<bool> {
+    let id = &device.instance_id.0;
+    for name in [Some(&device.name), device.psk_identity.as_ref()].into_iter().flatten() {
+        let is_foreign_id = hex::decode(name).is_ok_and(|named| named.len() >= 7 && !id.starts_with(&named));
+        let is_taken = store.device_named(name)?.or(store.device_with_psk_identity(name.as_bytes())?).is_some();
+        if is_foreign_id || is_taken || name.contains(['/', ':']) {
+            return Ok(true);
+        }
+    }
+    // Other IDs often differ only at their end, and such devices never go by the short form.
+    let is_hash = id.len() > SHORT_IDENTITY / 2 && id[0] == 1;
+    let by_start = if is_hash { store.device_with_id_prefix(&id[..SHORT_IDENTITY / 2])? } else { None };
+    let by_start = by_start.filter(|(_, other)| other.psk.is_some());
+    Ok(by_start.or(store.device_known_as(id)?).is_some())
 }
 
 /// Refuses a revoked device's key for any part of `device` that did not have it `before`.

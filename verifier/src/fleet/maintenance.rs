@@ -24,7 +24,7 @@ impl Gateway {
             let (id, from) = (tx.store.next_window_id()?, window.from.max(tx.now));
             ensure!(
                 from < window.until,
-                "the window would end at {}, before it begins; give a later end",
+                "the window would end at {}, which is past or before its start; give a later end",
                 window.until
             );
             let window = MaintenanceWindow { id, from, actor: actor.name, note: actor.note, ..window };

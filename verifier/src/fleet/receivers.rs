@@ -16,11 +16,12 @@ impl Gateway {
     /// The receivers of all verifiers on the store, as far as those have run.
     pub(crate) fn receivers(&mut self) -> Result<Vec<ReceiverStatus>> {
         let (notes, last) = self.read(|view| Ok((view.receiver_notes()?, view.last_event()?)))?;
-        let status = |(ReceiverNote { label, delay, failure }, delivered, oldest): (_, i64, Option<Time>)| {
+        let status = |(ReceiverNote { number, label, delay, failure }, delivered, oldest): (_, i64, Option<Time>)| {
             let is_late = oldest.is_some_and(|oldest| oldest + from_millis(delay) + PATIENCE < self.now());
             let events_behind = (last - delivered).max(0);
             let is_losing_events = events_behind > MOST_UNDELIVERED;
             ReceiverStatus {
+                number,
                 to: label,
                 events_behind,
                 oldest,
@@ -29,6 +30,8 @@ impl Gateway {
                 is_losing_events,
             }
         };
-        Ok(notes.into_iter().map(status).collect())
+        let mut receivers: Vec<_> = notes.into_iter().map(status).collect();
+        receivers.sort_by_key(|receiver| receiver.number);
+        Ok(receivers)
     }
 }

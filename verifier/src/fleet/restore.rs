@@ -41,16 +41,19 @@ impl Gateway {
         ensure!(store::is_ours(&start), "{} is no backup; name a file that `backup` has written", backup.display());
         files::create_private_dir(dir)?;
         // With the lock taken, a store of an older format would not open.
-        let former = if has_file(dir) && !lock::is_held(dir) { Store::open(dir).ok() } else { None };
-        let _lock = lock::take(dir)?;
+        let former = if has_file(dir) { Store::open(dir).ok() } else { None };
+        let _lock = (mode == Mode::Commit).then(|| lock::take(dir)).transpose()?;
         let staging = tempfile::Builder::new().prefix(".restoring").tempdir_in(dir)?;
         let staged = staging.path().join(store::FILE);
         files::create_with(&staged, files::PRIVATE, |mut file| {
             Ok(std::io::copy(&mut File::open(backup)?, &mut file).map(drop)?)
         })?;
         let prepared = prepare(staging.path(), dir, former, actor);
-        let (mut restored, settings) =
-            prepared.with_context(|| format!("cannot restore {}, so nothing was changed", backup.display()))?;
+        let (mut restored, settings) = prepared.map_err(|error| {
+            let cause = format!("{error:#}").replace(&staged.display().to_string(), "in it");
+            let cause = cause.replace("restore it from a backup", "try an earlier backup");
+            anyhow::anyhow!("cannot restore {}, so nothing was changed: {cause}", backup.display())
+        })?;
         if mode == Mode::DryRun {
             return Ok(restored);
         }
@@ -136,12 +139,12 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Ve
         }
     }
     let (releases, earlier) = (now.releases()?, then.releases()?);
-    let is_namesake = |one: &avow_appraisal::Release, other: &avow_appraisal::Release| {
-        (&one.model, &one.name) == (&other.model, &other.name)
+    let is_same = |one: &avow_appraisal::Release, other: &avow_appraisal::Release| {
+        (&one.model, &one.name) == (&other.model, &other.name) && one.content().ok() == other.content().ok()
     };
     for release in &releases {
         let (old, name) = (
-            earlier.iter().find(|old| is_namesake(old, release)),
+            earlier.iter().find(|old| is_same(old, release)),
             format!("release {} of model {}", release.name, release.model),
         );
         if release.revoked && old.is_none_or(|old| !old.revoked) {
@@ -152,7 +155,7 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Ve
             lost.push(format!("{name} was deprecated until {end}"));
         }
     }
-    for old in earlier.iter().filter(|old| !old.revoked && !releases.iter().any(|release| is_namesake(old, release))) {
+    for old in earlier.iter().filter(|old| !old.revoked && !releases.iter().any(|release| is_same(old, release))) {
         lost.push(format!("release {} of model {} was removed", old.name, old.model));
     }
     let tokens = now.access_tokens()?;

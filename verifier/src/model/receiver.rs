@@ -9,6 +9,8 @@ use utoipa::ToSchema;
 /// What a dispatcher keeps in the store about its receiver, for commands and other verifiers to show.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ReceiverNote {
+    #[serde(default)]
+    pub(crate) number: usize,
     pub(crate) label: String,
     /// For how many milliseconds it lets each event wait on purpose.
     pub(crate) delay: i64,
@@ -17,6 +19,8 @@ pub(crate) struct ReceiverNote {
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
 pub(crate) struct ReceiverStatus {
+    /// The place of its `[[alert]]` in its verifier's settings, from 1 on.
+    pub(crate) number: usize,
     /// Such as "the webhook at ops.example".
     pub(crate) to: String,
     /// How many events it has yet to look at.
@@ -34,6 +38,7 @@ pub(crate) struct ReceiverStatus {
 impl fmt::Display for ReceiverStatus {
     /// Says what is wrong with one that is behind.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "alert {}: ", self.number)?;
         match (self.events_behind, self.oldest) {
             (1, Some(oldest)) => write!(f, "{} is behind by 1 event, from {oldest}", self.to)?,
             (count, Some(oldest)) => write!(f, "{} is behind by {count} events, the oldest from {oldest}", self.to)?,

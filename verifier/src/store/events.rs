@@ -13,9 +13,13 @@ use crate::model::{DeviceId, Event};
 
 /// Whether a row of `events` tells the present state of its device.
 macro_rules! is_latest {
-    () => {
-        "(kind IN ('state', 'update') AND NOT EXISTS
-          (SELECT 1 FROM events later WHERE later.device = events.device AND later.id > events.id AND later.kind != 'reboot'))"
+    ($($narrower:literal)?) => {
+        concat!(
+            "(kind IN ('state', 'update') AND NOT EXISTS
+              (SELECT 1 FROM events later WHERE later.device = events.device AND later.id > events.id AND later.kind != 'reboot'",
+            $($narrower,)?
+            "))"
+        )
     };
 }
 
@@ -107,11 +111,21 @@ impl Transaction<'_> {
 
     /// The same, each with its device.
     pub(crate) fn device_events_after(&self, cursor: Cursor, limit: u32) -> Result<Vec<(DeviceId, Event)>> {
+        self.events_with_states_as_of(i64::MAX, cursor, limit)
+    }
+
+    /// Like [`Self::device_events_after`], but with each device's state at the cursor's joining, even if that has changed
+    /// since. Later events are told as changes from that state, so it must not be left out.
+    pub(crate) fn events_for_sink(&self, cursor: Cursor, limit: u32) -> Result<Vec<(DeviceId, Event)>> {
+        self.events_with_states_as_of(cursor.joined, cursor, limit)
+    }
+
+    fn events_with_states_as_of(&self, event: i64, cursor: Cursor, limit: u32) -> Result<Vec<(DeviceId, Event)>> {
         let sql = concat!(
             "SELECT id, document, device FROM events WHERE id > ?1 AND (id > ?2 OR kind = 'removed' OR ",
-            is_latest!(),
+            is_latest!(" AND later.id <= ?4"),
             ") ORDER BY id LIMIT ?3"
         );
-        self.all(sql, &[&cursor.delivered, &cursor.joined, &limit], |row| Ok((row.get(2)?, read(row)?)))
+        self.all(sql, &[&cursor.delivered, &cursor.joined, &limit, &event], |row| Ok((row.get(2)?, read(row)?)))
     }
 }

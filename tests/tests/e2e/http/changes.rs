@@ -73,6 +73,11 @@ fn a_limited_token_is_held_to_its_models() {
         ["ci --approve --model pump", "line --enrol --model pump", "other --enrol --model valve"]
             .map(|flags| admin.bearing(&site.token(flags)));
     Board::enrol(1, "pump", &line);
+    site.init("valve", "");
+    let record: serde_json::Value = serde_json::from_slice(&site.read("valve.json")).unwrap();
+    let squatter =
+        json!({"name": nonce(1), "model": "pump", "key": record["key"], "instance_id": record["instance_id"]});
+    line.post("/api/v1/devices", squatter).problem(403, "");
     other_line.post("/api/v1/devices", Board::new(1).record("pump")).problem(403, "of model valve");
     approve(&ci, "1.0", V1);
     let entry = |model: &str, more: &str| {

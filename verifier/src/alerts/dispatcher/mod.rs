@@ -93,13 +93,15 @@ impl AlertDispatchers {
             names.iter().map(|name| store.register_sink(name)).collect()
         })?;
         let dispatcher = |((sink, alert), cursor): ((Box<dyn Sink>, &Alert), Cursor)| {
+            let number = gateway.config().alerts.iter().take_while(|other| !std::ptr::eq(*other, alert)).count() + 1;
             let name = alert.name(gateway);
             let lease = membership.map(|membership| SinkLease::new(name.clone(), alert.timeout(), membership.clone()));
             let (fault_markers, mut store) =
                 (gateway.fault_markers().clone(), gateway.connect_again()?.with_timeout(STORE_TIMEOUT));
             let mut filter = EventFilter::new(alert, sink.retains_states());
             store.read(|view| filter.load(view, &name))?;
-            let note = ReceiverNote { label: sink.label(), delay: alert.after.map_or(0, to_millis), failure: None };
+            let note =
+                ReceiverNote { number, label: sink.label(), delay: alert.after.map_or(0, to_millis), failure: None };
             Ok(AlertDispatcher {
                 sink,
                 name,
@@ -224,7 +226,7 @@ impl AlertDispatcher {
             self.waiting.take_if(|waiting| !waiting.contains(&now));
             let limit = if self.waiting.is_some() { 0 } else { BATCH };
             let (events, last) = self.store.read(|view| {
-                let events = view.device_events_after(Cursor { delivered: self.decided, ..self.cursor }, limit)?;
+                let events = view.events_for_sink(Cursor { delivered: self.decided, ..self.cursor }, limit)?;
                 self.filter.read_windows(view, events.iter().map(|(_, event)| event.time).fold(now, Time::min))?;
                 Ok((events, view.last_event()?))
             })?;

@@ -165,3 +165,19 @@ fn no_setting_leaves_a_broker_with_a_trusted_that_is_over() {
     quiet.play(&[(70, BAD), (71, GOOD)]);
     assert_eq!([79, 80].map(|at| quiet.told_at(at)), ["gone gone", "trusted"]);
 }
+
+#[test]
+fn a_new_receiver_learns_a_state_that_later_events_only_repeat() {
+    for is_by_label in [true, false] {
+        let mut bench = Bench::new("after = '30s'", false);
+        bench.play(&[(70, BAD)]);
+        bench.gateway.config_mut().alerts[0].states = Some([crate::State::Untrusted].into());
+        assert_eq!(bench.told_at(71), "");
+        if is_by_label {
+            set(&mut bench.gateway, "pump-1", labelling("site=b"));
+        } else {
+            bench.play(&[(72, GOOD), (73, BAD)]);
+        }
+        assert_eq!(bench.told_at(110), "untrusted");
+    }
+}

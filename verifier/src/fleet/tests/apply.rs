@@ -97,3 +97,13 @@ on_both_stores!(
     what_a_file_leaves_out_stays_and_one_bad_entry_stops_it_all,
     a_file_undoes_no_revocation_and_no_end_unless_it_is_let,
 );
+
+#[test]
+fn a_revoked_release_does_not_come_back_under_a_new_name() {
+    let home = Home::sqlite();
+    let gateway = &mut gateway(&home);
+    gateway.revoke_release(MODEL, "1.0").unwrap();
+    let text = entry("1.0", V1, "status = 'removed'") + &entry("1.0.1", V1, "");
+    assert!(apply(gateway, &text, ApplyOptions::default()).unwrap_err().to_string().contains("as 1.0.1"));
+    assert_eq!(apply(gateway, &text, ApplyOptions { reinstate: true, allow_empty: false }).unwrap().len(), 2);
+}

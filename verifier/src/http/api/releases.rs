@@ -153,6 +153,9 @@ pub(super) async fn approve(
         (Some(model), true, None) => {
             listed(model, &name, components.unwrap_or_default(), manifest).map_err(Problem::invalid)?
         }
+        (_, false, Some(_)) if caller.is_dry_run() => {
+            return Err(Problem::invalid("from_device challenges the device, so it has no dry run; give components"));
+        }
         (_, false, Some(device)) => {
             let token = caller.token.clone();
             let copied = app.challenges.run(move |gateway| {

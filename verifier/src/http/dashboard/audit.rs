@@ -83,7 +83,7 @@ fn filters(query: &AuditQuery) -> Markup {
                 option value=(name) selected[name == chosen] { (name) }
             }
         } }
-        label { "Since" input name="since" value=[&query.since] placeholder="7d or 2027-01-31"; }
+        label { "Since" input name="since" value=[&query.since] placeholder="7d, or a day"; }
         label { "Until" input name="until" value=[&query.until]; }
         button .primary { "Filter" }
     } }

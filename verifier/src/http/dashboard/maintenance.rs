@@ -102,7 +102,7 @@ fn receiver_row(receiver: &ReceiverStatus) -> Markup {
         @if receiver.is_behind {
             (tag(State::Warning, "behind")) div { (sentence(&receiver.to_string())) }
         } @else {
-            (tag(State::Trusted, "ok")) div { (sentence(&format!("{} is not behind", receiver.to))) }
+            (tag(State::Trusted, "ok")) div { (sentence(&format!("alert {}: {} is not behind", receiver.number, receiver.to))) }
         }
     } }
 }
