@@ -9,6 +9,7 @@ use avow_proto::Profile;
 
 use crate::envelope::UnverifiedIdentity;
 use crate::key::TrustedKey;
+use crate::reason::{Reason, ReasonCode};
 use crate::time::Time;
 
 /// An enrolled device: who it is, and what its tokens must show.
@@ -38,6 +39,8 @@ pub struct Attester<'a> {
     /// When the endorsement of its key ends.
     #[doc(hidden)]
     pub expires: Option<Time>,
+    #[doc(hidden)]
+    pub certificate: Option<CertificateStatus>,
     #[doc(hidden)]
     pub encryption_key: Option<&'a [u8]>,
     #[doc(hidden)]
@@ -72,6 +75,34 @@ impl Credentials<'_> {
     }
 }
 
+/// Whether the certificate that vouches for a device's key still counts.
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum CertificateStatus {
+    ValidUntil(Time),
+    Revoked,
+    AuthorityRemoved,
+}
+
+impl CertificateStatus {
+    /// Why it does not count at `now`, if so.
+    pub fn failure(self, now: Time) -> Option<Reason> {
+        let (subject, message) = match self {
+            Self::ValidUntil(end) if now < end => return None,
+            Self::ValidUntil(end) => ("expired", format!("the device's certificate chain expired at {end}")),
+            Self::Revoked => ("revoked", "a CRL lists the device's certificate, or one above it".into()),
+            Self::AuthorityRemoved => {
+                ("without authority", "the authority that certified the device is removed".into())
+            }
+        };
+        Some(ReasonCode::FactoryCertificate.because(message).about(subject))
+    }
+
+    pub fn end(self) -> Option<Time> {
+        if let Self::ValidUntil(end) = self { Some(end) } else { None }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct ExpectedWatermark<'a> {
     pub id: Uuid,
@@ -99,6 +130,7 @@ impl<'a> Attester<'a> {
             client_id: None,
             revoked: false,
             expires: None,
+            certificate: None,
             encryption_key: None,
             watermark: None,
             submodules: Vec::new(),

@@ -79,6 +79,8 @@ named_enum! {
         NoEvidence "no-evidence",
         /// A warning: the device's key answers from two boots at once.
         Cloned "clone",
+        /// The certificate that the device was enrolled by is revoked or has expired, or its authority is removed.
+        FactoryCertificate "factory-certificate",
     }
 }
 

@@ -29,6 +29,8 @@ find_package(PkgConfig REQUIRED)
 pkg_check_modules(coap REQUIRED IMPORTED_TARGET libcoap-3-openssl)
 add_executable(avow-example example/device.c stand-in/stand_in.c)
 target_link_libraries(avow-example avow PkgConfig::coap)
+add_executable(avow-example-client example/client.c stand-in/stand_in.c)
+target_link_libraries(avow-example-client avow PkgConfig::coap)
 
 enable_testing()
 add_executable(avow-test tests/test.c)

@@ -24,6 +24,10 @@ mod cli;
 mod daemon;
 #[cfg(feature = "daemon")]
 mod device;
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+#[allow(missing_docs, reason = "it is public for `avow-netsim` alone, and may change in any release")]
+pub mod joiner;
 mod pusher;
 mod responder;
 

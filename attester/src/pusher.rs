@@ -146,7 +146,11 @@ impl Pusher {
         (self.interval * 2).min(LONGEST_RETRY).max(self.interval)
     }
 
-    fn expect_success(&mut self, now: Instant, outcome: Result<Response, Failure>) -> Result<Response, PushError> {
+    pub(crate) fn expect_success(
+        &mut self,
+        now: Instant,
+        outcome: Result<Response, Failure>,
+    ) -> Result<Response, PushError> {
         let (error, pause) = match outcome {
             Ok(response) if response.code().is_success() => return Ok(response),
             Ok(response) => (PushError::Unexpected(response.code(), diagnostic(&response)), response.max_age()),

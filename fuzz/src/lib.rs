@@ -5,6 +5,7 @@
 
 pub mod aiss;
 mod board;
+pub mod bound;
 pub mod cbor;
 pub mod corim;
 pub mod cose;
@@ -17,6 +18,7 @@ pub mod keys;
 pub mod listings;
 pub mod mcuboot;
 pub mod psa;
+pub mod x509;
 
 type Target = (&'static str, fn() -> Vec<Vec<u8>>, fn(&[u8]) -> bool);
 
@@ -24,7 +26,8 @@ macro_rules! targets {
     ($($name:ident)*) => { &[$((stringify!($name), $name::seeds, $name::check)),*] };
 }
 
-const TARGETS: &[Target] = targets!(aiss cbor corim cose dumps eat endpoint fleet_file json keys listings mcuboot psa);
+const TARGETS: &[Target] =
+    targets!(aiss bound cbor corim cose dumps eat endpoint fleet_file json keys listings mcuboot psa x509);
 
 /// Puts a target's seeds into the folder that `AVOW_CORPUS` names, if it is set.
 pub fn write_seeds(target: &str) {

@@ -40,7 +40,7 @@ pub(crate) fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool)
 }
 
 /// The content as text, unless it is raw bytes. A few stray bytes must not turn a key in hex into a raw one.
-pub(crate) fn unless_binary(bytes: &[u8]) -> Option<String> {
+pub fn unless_binary(bytes: &[u8]) -> Option<String> {
     let text = decode_lossy(bytes).ok()?;
     let odd = text.chars().filter(|c| !c.is_ascii_graphic() && !c.is_ascii_whitespace()).count();
     let has_hex =

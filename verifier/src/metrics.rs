@@ -9,7 +9,7 @@ use avow_transport::{Endpoint, HandshakeCause};
 use prometheus::proto::MetricFamily;
 use prometheus::{Counter, Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
-use crate::model::{Overload, State};
+use crate::model::{JoinOutcome, Overload, State};
 
 const ROUND_TRIP_BUCKETS: [f64; 13] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
 const OUTCOMES: [State; 4] = [State::Trusted, State::Warning, State::Untrusted, State::Unreachable];
@@ -29,6 +29,8 @@ pub(crate) struct Metrics {
     /// These two are by reason code.
     failures: Vec<IntCounter>,
     refusals: Vec<IntCounter>,
+    /// In the order of [`JoinOutcome`].
+    enrolments: Vec<IntCounter>,
     round_trips: Histogram,
     retransmissions: IntCounter,
     dtls_sessions: IntGauge,
@@ -51,6 +53,7 @@ impl Metrics {
             anyhow::Ok(values.iter().map(|value| family.with_label_values(&[value])).collect())
         };
         let codes: Vec<_> = ReasonCode::CHOICES.iter().map(|code| code.name()).collect();
+        let outcomes: Vec<_> = JoinOutcome::CHOICES.iter().map(|outcome| outcome.name()).collect();
         let round_trips = HistogramOpts::new("avow_round_trip_seconds", "Time from a challenge to its whole answer.");
         let retransmissions = IntCounter::new("avow_retransmissions_total", "CoAP requests that were sent again.");
         let dtls_sessions = IntGauge::new("avow_dtls_sessions", "DTLS sessions that are kept.");
@@ -72,6 +75,12 @@ impl Metrics {
             rounds: by_label("avow_rounds_total", "Rounds that have ended.", "outcome", &OUTCOMES.map(State::name))?,
             failures: by_label("avow_round_failures_total", "Rounds that failed a check or warned.", "reason", &codes)?,
             refusals: by_label("avow_refusals_total", "Pushes and uploads that were turned away.", "reason", &codes)?,
+            enrolments: by_label(
+                "avow_enrolments_total",
+                "Requests of devices to enrol themselves.",
+                "outcome",
+                &outcomes,
+            )?,
             round_trips: register(&registry, Histogram::with_opts(round_trips.buckets(ROUND_TRIP_BUCKETS.into())))?,
             retransmissions: register(&registry, retransmissions)?,
             dtls_sessions: register(&registry, dtls_sessions)?,
@@ -105,6 +114,10 @@ impl Metrics {
 
     pub(crate) fn count_refusal(&self, code: ReasonCode) {
         self.refusals[code as usize].inc();
+    }
+
+    pub(crate) fn count_enrolment(&self, outcome: JoinOutcome) {
+        self.enrolments[outcome as usize].inc();
     }
 
     pub(crate) fn note_round_trip(&self, time: Duration) {

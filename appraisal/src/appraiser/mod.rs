@@ -23,7 +23,7 @@ use self::model_releases::ModelReleases;
 pub use self::reported::{ReportedIdentity, reported_identity, reported_release, signed_nonces};
 use self::software::ReferenceValues;
 use crate::Error;
-use crate::attester::Attester;
+use crate::attester::{Attester, CertificateStatus};
 use crate::envelope::Envelope;
 use crate::freshness::Freshness;
 use crate::input::{AppraisalInput, ExpectedAttester, TrustAnchor};
@@ -120,7 +120,9 @@ impl Appraiser {
                 verdict.reasons.insert(0, revoked_device());
             }
             verdict.reasons.extend(ended_endorsement(device, input.now));
-            verdict.review_at = Time::earliest(verdict.review_at, device.expires.filter(|end| *end > input.now));
+            for end in [device.expires, device.certificate.and_then(CertificateStatus::end)] {
+                verdict.review_at = Time::earliest(verdict.review_at, end.filter(|end| *end > input.now));
+            }
         }
         if verdict.is_signed() && input.expected.keys().iter().any(TrustedKey::is_known_test_key) {
             let reason = ReasonCode::TestKey.because("the key is a published test key, so anyone can sign with it");
@@ -298,6 +300,9 @@ fn with_signed_claims<T>(
 }
 
 fn ended_endorsement(device: &Attester<'_>, now: Time) -> Option<Reason> {
+    if let Some(failure) = device.certificate.and_then(|status| status.failure(now)) {
+        return Some(failure);
+    }
     let end = device.expires.filter(|end| *end <= now)?;
     Some(ReasonCode::Expired.because(format!("the device's key was endorsed until {end}; import a newer endorsement")))
 }

@@ -81,6 +81,7 @@ impl Device {
             client_id: self.client_id,
             revoked: self.revoked,
             expires: self.expires,
+            certificate: None,
             encryption_key: self.encryption_key.as_ref().map(|key| &key.0[..]),
             watermark: self
                 .watermark

@@ -195,6 +195,58 @@ psa_status_t avow_import_verifier_key(const uint8_t point[AVOW_VERIFIER_KEY_SIZE
 psa_status_t avow_check_result(psa_key_id_t verifier_key, const avow_token_t *token, const avow_bytes_t *message,
                                avow_result_t *result);
 
+/*
+ * Takes the answer to POST /key, whose request is the SHA-256 of the point that the device has. If `verifier_key` has
+ * handed over to another key, `point` gets that: keep it, and import it in place of the old one.
+ */
+psa_status_t avow_follow_key(psa_key_id_t verifier_key, const avow_bytes_t *message,
+                             uint8_t point[AVOW_VERIFIER_KEY_SIZE]);
+
+/* ---- Bound requests ---- */
+
+/*
+ * Each takes a nonce from POST /nonce, and writes a message for the verifier, to be sent with AVOW_REQUEST_FORMAT.
+ * A 2.04 brings the answer; a 4.03 has the reason as text, which nothing signs. Start each try with a new nonce.
+ */
+#define AVOW_REQUEST_FORMAT 60
+#define AVOW_POINT_SIZE 65
+/* A request's buffer needs this much besides the token, the chain and the name. */
+#define AVOW_REQUEST_OVERHEAD 176
+
+/* What is kept from a request to its answer. Start it as {0}. */
+typedef struct {
+    /* The fresh key, which is volatile. */
+    psa_key_id_t key;
+    uint8_t point[AVOW_POINT_SIZE];
+    uint8_t challenge[64];
+} avow_call_t;
+
+/* Destroys the fresh key. Call it when the device gives up; a new request and a good answer do it themselves. */
+void avow_call_end(avow_call_t *call);
+
+/*
+ * For POST /enrol. `chain` is the certificate of the attestation key and those above it, in DER, one after another.
+ * With `name` NULL, the device is named after its certificate.
+ */
+psa_status_t avow_enrol_request(avow_call_t *call, const avow_bytes_t *nonce, const avow_bytes_t *chain,
+                                const char *name, avow_token_t *message);
+
+#define AVOW_PSK_SIZE 16
+
+typedef struct {
+    /* The key for DTLS. Keep it in protected storage. */
+    uint8_t psk[AVOW_PSK_SIZE];
+    /* For avow_pusher_init(), in milliseconds. */
+    uint32_t interval;
+} avow_membership_t;
+
+/*
+ * Its errors are those of avow_check_result(). PSA_ERROR_ALREADY_EXISTS says that an operator has enrolled the device,
+ * so that it gets no key this way.
+ */
+psa_status_t avow_enrol_answer(avow_call_t *call, psa_key_id_t verifier_key, const avow_bytes_t *message,
+                               avow_membership_t *membership);
+
 #ifdef __cplusplus
 }
 #endif

@@ -37,5 +37,28 @@ bool avow_token_has_nonce(const avow_token_t *token, const avow_bytes_t *nonce);
 bool avow_is_nonce_size(size_t size);
 /* Whether it is a bound challenge. Only the device may choose one, so none that comes from outside is signed. */
 bool avow_is_bound(const avow_bytes_t *challenge);
+/* The first 32 bytes of each. */
+extern const char avow_bound_label[];
+
+/* One entry in the details of a bound request. One with no data is left out. */
+typedef struct {
+    uint8_t label;
+    uint8_t type;
+    avow_bytes_t value;
+} avow_detail_t;
+
+/* Makes the call's fresh key and its challenge, and writes the request with a token for that. */
+psa_status_t avow_call_begin(avow_call_t *call, const char *purpose, const avow_bytes_t *nonce,
+                             const avow_detail_t *details, size_t count, avow_token_t *message);
+/* Checks the verifier's answer to the call, and moves to the map in it. */
+psa_status_t avow_call_answer(const avow_call_t *call, psa_key_id_t verifier_key, avow_bytes_t *message);
+/* Reads a byte string of an answer. */
+bool avow_answer_bytes(const avow_bytes_t *answer, int32_t label, avow_bytes_t *value);
+/* Opens what HPKE has sealed to the call's key. */
+psa_status_t avow_call_open(const avow_call_t *call, const avow_bytes_t *sealed, uint8_t *plain, size_t capacity,
+                            size_t *size);
+
+/* The entries of an answer. */
+enum { AVOW_PURPOSE, AVOW_CHALLENGE, AVOW_SIGNER, AVOW_SEALED, AVOW_NAME, AVOW_INTERVAL, AVOW_NEXT_KEY = 9 };
 
 #endif

@@ -9,7 +9,7 @@
 enum { NONCE = 10, INSTANCE_ID = 256, PROFILE = 265, LEGACY_NONCE = -75008, LEGACY_INSTANCE_ID = -75009 };
 enum { FORMAT_PSA = 10003, FORMAT_PSA_LEGACY = 10004, FORMAT_EAT = 263 };
 
-static const char BOUND_LABEL[] = "Avow bound challenge, version 1.";
+const char avow_bound_label[] = "Avow bound challenge, version 1.";
 
 static bool claim(const avow_token_t *token, int32_t label, int type, avow_bytes_t *value) {
     value->data = token->buffer;
@@ -61,6 +61,6 @@ bool avow_is_nonce_size(size_t size) {
 }
 
 bool avow_is_bound(const avow_bytes_t *challenge) {
-    const size_t size = sizeof BOUND_LABEL - 1;
-    return challenge->size >= size && memcmp(challenge->data, BOUND_LABEL, size) == 0;
+    const size_t size = sizeof avow_bound_label - 1;
+    return challenge->size >= size && memcmp(challenge->data, avow_bound_label, size) == 0;
 }

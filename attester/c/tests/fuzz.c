@@ -62,6 +62,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         abort();
     }
 
+    /* No key is there, so nothing sealed can be opened. */
+    uint8_t point[AVOW_VERIFIER_KEY_SIZE];
+    avow_call_t call = {.challenge = "Avow bound challenge, version 1."};
+    avow_membership_t membership;
+    if (avow_enrol_answer(&call, 0, &input, &membership) == PSA_SUCCESS ||
+        (avow_follow_key(0, &input, point) == PSA_SUCCESS && !contains((const char *)point, sizeof point))) {
+        abort();
+    }
+
     uint8_t *buffer = malloc(size + (size == 0));
     avow_identity_t identity;
     if (avow_identify(buffer, size, &identity) == PSA_SUCCESS) {

@@ -1,5 +1,6 @@
 //! Runs the responder on sockets.
 
+mod join;
 pub mod limits;
 mod push;
 
@@ -14,6 +15,7 @@ use avow_host::measure::query::Query;
 use avow_transport::{Code, Driver, Event, Incoming, OCTET_STREAM, Psk, RequestId, Response, Uri};
 use tokio::task::JoinSet;
 
+pub(crate) use self::join::JoinTask;
 use self::limits::{CONCURRENT_LISTINGS, CONCURRENT_TOKENS, serving_config};
 pub(crate) use self::push::NoVerdict;
 use self::push::PushTask;

@@ -2,6 +2,7 @@
 
 mod boot;
 mod config;
+mod invite;
 mod pi;
 mod secrets;
 mod setup;
@@ -24,6 +25,7 @@ use avow_transport::Psk;
 
 use self::boot::Boot;
 pub(crate) use self::config::{Component, Config};
+pub(crate) use self::invite::{keep_invite, pending_invite, read_invite};
 use self::pi::Pi;
 use self::secrets::SecretFile;
 pub(crate) use self::setup::InitOptions;

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use avow_attester::joiner::{JoinStep, Joiner, Membership};
 use avow_attester::limits::{CONCURRENT_TOKENS, pushing_config, serving_config};
 use avow_attester::{Challenge, Decision, Pusher, Responder};
-use avow_transport::{DtlsEngine, Endpoint, Event, Instant, Peer, Psk, Request, RequestId};
+use avow_transport::{DtlsEngine, Endpoint, Event, Instant, Peer, Psk, Request, RequestId, Uri};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
@@ -32,6 +33,7 @@ pub(super) struct Node<'a> {
 enum Role {
     Serving { responder: Responder, signing: VecDeque<(Instant, RequestId, Challenge, Vec<u8>)> },
     Pushing { pusher: Box<Pusher>, psk: Option<Psk>, stage: Stage },
+    Joining { joiner: Box<Joiner>, stage: Stage, membership: Option<Membership> },
 }
 
 enum Stage {
@@ -39,6 +41,11 @@ enum Stage {
     AwaitingNonce,
     Signing(Instant, Vec<u8>),
     AwaitingResult,
+}
+
+/// Where a group's devices call.
+pub(super) fn verifier_for(group: &Group) -> Result<Uri> {
+    Ok(format!("{}://{VERIFIER}", if group.dtls { "coaps" } else { "coap" }).parse()?)
 }
 
 impl<'a> Node<'a> {
@@ -54,9 +61,11 @@ impl<'a> Node<'a> {
         let mut endpoint =
             Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
         let (format, psk) = (sim.profile.content_format(), group.dtls.then(|| sim.psk()).transpose()?);
-        let (role, port) = if group.pushes {
-            let uri = format!("{}://{VERIFIER}", if group.dtls { "coaps" } else { "coap" }).parse()?;
-            let pusher = Pusher::new(now, uri, format, group.interval, rng.random()).into();
+        let (role, port) = if let Some((invite, name)) = &sim.invite {
+            let joiner = Joiner::new(now, invite.clone(), name, sim.public_key().as_bytes(), rng.random())?.into();
+            (Role::Joining { joiner, stage: Stage::Idle, membership: None }, rng.random_range(32_768..61_000))
+        } else if group.pushes {
+            let pusher = Pusher::new(now, verifier_for(group)?, format, group.interval, rng.random()).into();
             (Role::Pushing { pusher, psk, stage: Stage::Idle }, rng.random_range(32_768..61_000))
         } else {
             if let Some(psk) = psk {
@@ -88,7 +97,7 @@ impl<'a> Node<'a> {
         // A device does not sleep in the middle of an exchange.
         let is_busy = match &self.role {
             Role::Serving { signing, .. } => !signing.is_empty(),
-            Role::Pushing { stage, .. } => !matches!(stage, Stage::Idle),
+            Role::Pushing { stage, .. } | Role::Joining { stage, .. } => !matches!(stage, Stage::Idle),
         };
         if datagram.to == self.address && !self.has_lost_its_port(now) && (is_busy || self.awake_from(now) == now) {
             self.endpoint.handle_datagram(now, Peer::new(datagram.from.into()), &datagram.bytes);
@@ -100,8 +109,10 @@ impl<'a> Node<'a> {
         let own = match &self.role {
             Role::Serving { signing, .. } => signing.front().map(|(done, ..)| *done),
             Role::Pushing { pusher, stage: Stage::Idle, .. } => Some(self.awake_from(pusher.due())),
-            Role::Pushing { stage: Stage::Signing(done, _), .. } => Some(*done),
-            Role::Pushing { .. } => None,
+            Role::Joining { joiner, stage: Stage::Idle, .. } => Some(self.awake_from(joiner.due())),
+            Role::Pushing { stage: Stage::Signing(done, _), .. }
+            | Role::Joining { stage: Stage::Signing(done, _), .. } => Some(*done),
+            Role::Pushing { .. } | Role::Joining { .. } => None,
         };
         own.into_iter().chain(self.endpoint.poll_timeout()).min()
     }
@@ -109,7 +120,45 @@ impl<'a> Node<'a> {
     /// Does all that is due.
     pub(super) fn advance(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
         self.endpoint.handle_timeout(now);
-        if self.group.pushes { self.push(now, sign) } else { self.serve(now, sign) }
+        match self.role {
+            Role::Serving { .. } => self.serve(now, sign),
+            Role::Pushing { .. } => self.push(now, sign),
+            Role::Joining { .. } => self.join(now, sign),
+        }
+    }
+
+    /// What it has got by joining, once it has. It must then be booted again.
+    pub(super) fn take_membership(&mut self) -> Option<Membership> {
+        if let Role::Joining { membership, .. } = &mut self.role { membership.take() } else { None }
+    }
+
+    fn join(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
+        let due = if let Role::Joining { joiner, .. } = &self.role { self.awake_from(joiner.due()) } else { now };
+        let Role::Joining { joiner, stage, membership } = &mut self.role else { return Ok(()) };
+        let mut request = (matches!(stage, Stage::Idle) && due <= now).then(|| joiner.begin());
+        while let Some(event) = self.endpoint.poll_event() {
+            let Event::Response(_, outcome) = event else { continue };
+            *stage = Stage::Idle;
+            match joiner.handle(now, outcome) {
+                Ok(JoinStep::Sign(challenge)) => {
+                    *stage = Stage::Signing(now + self.group.sign_time, sign(challenge.nonce())?)
+                }
+                Ok(JoinStep::Ask(next)) => request = Some(next),
+                Ok(JoinStep::Joined(joined)) => *membership = Some(joined),
+                Err(_tried_again) => {}
+            }
+        }
+        if let Stage::Signing(done, token) = stage
+            && *done <= now
+        {
+            request = Some(joiner.enrol_request(std::mem::take(token)));
+        }
+        if let Some(request) = request {
+            let verifier = Peer::new((VERIFIER, network::port(self.group.dtls)).into());
+            self.endpoint.request(now, verifier, request, joiner.timeout());
+            *stage = Stage::AwaitingResult;
+        }
+        Ok(())
     }
 
     fn serve(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {

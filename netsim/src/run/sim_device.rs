@@ -1,7 +1,8 @@
 //! What a device really is, and the tokens that it makes of that.
 
 use anyhow::Result;
-use avow_proto::cose::{Algorithm, SecretKey};
+use avow_proto::binding::invite::InviteLine;
+use avow_proto::cose::{Algorithm, PublicKey, SecretKey};
 use avow_proto::eat::Labels;
 use avow_proto::{Lifecycle, Profile};
 use avow_transport::Psk;
@@ -45,17 +46,36 @@ pub(super) struct SimDevice {
     pub(super) fault: Option<Fault>,
     /// Its last token before any fault.
     recorded: Option<Vec<u8>>,
+    /// Its invite and its name, until it has joined.
+    pub(super) invite: Option<(InviteLine, String)>,
+    /// The pre-shared key that it has got by joining.
+    pub(super) given_psk: Option<Vec<u8>>,
 }
 
 impl SimDevice {
     pub(super) fn new(secret: [u8; 32], profile: Profile, release: Version) -> Result<Self> {
         let key = SecretKey::new(Algorithm::Es256, &secret)?;
         let instance_id = key.public_key().instance_id()[..if profile == Profile::Aiss { 17 } else { 33 }].into();
-        Ok(Self { profile, key, instance_id, release, boot_count: 0, fault: None, recorded: None })
+        Ok(Self {
+            profile,
+            key,
+            instance_id,
+            release,
+            boot_count: 0,
+            fault: None,
+            recorded: None,
+            invite: None,
+            given_psk: None,
+        })
     }
 
     pub(super) fn psk(&self) -> Result<Psk> {
-        Ok(Psk::new(hex::encode(&self.instance_id).as_bytes(), &derive(0, "psk", &self.instance_id)[..16])?)
+        let key = self.given_psk.clone().unwrap_or_else(|| derive(0, "psk", &self.instance_id)[..16].into());
+        Ok(Psk::new(hex::encode(&self.instance_id).as_bytes(), &key)?)
+    }
+
+    pub(super) fn public_key(&self) -> PublicKey {
+        self.key.public_key()
     }
 
     pub(super) fn enrolment(&self, name: &str, number: usize, group: &Group) -> Result<Device> {

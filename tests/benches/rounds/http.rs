@@ -96,7 +96,7 @@ const PAGES: [&str; 16] = [
     "/audit?subject=sensor-4711",
     "/maintenance",
     "/releases",
-    "/releases/revoke?model=sensor&name=1.0",
+    "/waiting",
 ];
 
 /// The milliseconds until the whole page has come.

@@ -163,8 +163,7 @@ fn a_chat_gets_a_burst_as_one_message_and_nothing_during_maintenance() {
     let _verifier = Daemon::start(&site, "avow-verifier run", "challenging");
     site.ok("avow-verifier maintenance add --for 1h --model demo");
     site.ok("avow-verifier device revoke --of-model demo");
-    let status =
-        || Some(site.ok("avow-verifier status")).filter(|text| text.contains(": false is behind by 2 events"));
+    let status = || Some(site.ok("avow-verifier status")).filter(|text| text.contains(": false is behind by 2 events"));
     assert!(eventually(status).unwrap().contains("Maintenance window 1 covers all devices of model demo"));
     assert_eq!((site.run("avow-verifier alert list").code, chat.events().len()), (1, 1));
     site.ok("avow-verifier maintenance end 1");

@@ -141,6 +141,33 @@ fn the_example_pushes_in_small_blocks_with_loss_and_a_slow_signer() {
 }
 
 #[test]
+#[ignore = "needs cmake, clang, libmbedtls-dev, libcoap3-dev and openssl"]
+fn the_example_enrols_with_a_chain_and_pushes_with_the_key_that_it_gets() {
+    let site = Site::new();
+    crate::authorities::Factory::new(&site).chip("chip-1", "batch", "");
+    site.ok("openssl ec -in chip-1.key -outform DER -out chip-1.sec1");
+    site.write("iak.hex", hex::encode(&site.read("chip-1.sec1")[7..39]));
+    site.write("firmware.bin", "version 1");
+    site.write("verifier.hex", site.ok("avow-verifier result-key --point"));
+    let rotated = site.ok("avow-verifier result-key --point rotate");
+    site.ok("avow-verifier authority add ours --model sensor --ca root.pem --own");
+    site.ok("avow-verifier release add 1.0 --model sensor --component NSPE=firmware.bin");
+    let ports = [free_port(), free_port()];
+    let line = format!("avow-verifier run --coap coap://127.0.0.1:{} --coap coaps://127.0.0.1:{}", ports[0], ports[1]);
+    let _verifier = Daemon::start(&site, &line, "challenging");
+    let client = format!("{} 127.0.0.1 {}", program("avow-example-client"), ports[0]);
+
+    site.write("psk.hex", site.ok(&format!("{client} join chip-1.chain")));
+    assert_eq!(site.read("verifier.hex"), rotated.trim().as_bytes());
+    Daemon::start(&site, &format!("{} push 127.0.0.1 {} 1024 1", program("avow-example"), ports[1]), "trusted for");
+    site.await_state("chip-1", "trusted");
+
+    site.write("verifier.hex", site.ok("avow-verifier result-key --point --dir other"));
+    let outcome = site.run(&format!("{client} join chip-1.chain"));
+    assert!(outcome.code == 1 && outcome.stdout.is_empty() && outcome.stderr.contains("/key refused"), "{outcome:?}");
+}
+
+#[test]
 #[ignore = "needs clang and libmbedtls-dev"]
 fn the_c_in_the_firmware_guide_compiles() {
     let site = Site::on_sqlite();

@@ -66,6 +66,24 @@ fn a_revocation_holds_until_the_rollout_is_done() {
 }
 
 #[test]
+fn a_fleet_enrols_itself_over_a_lossy_link_with_one_use_of_the_invite_each() {
+    for flags in ["", "dtls = true"] {
+        let site = Site::new();
+        let scenario = include_str!("../../../netsim/scenarios/joining.toml");
+        site.write("joining.toml", scenario.replace("join = true", &format!("join = true\n{flags}")));
+        let report = site.json("avow-netsim run joining.toml --devices 40");
+        let counts = [&report["joining"]["joined"], &report["joining"]["invite_uses"], &report["states"]["trusted"]];
+        assert!(counts == [40; 3] && report["correct"] == true, "{flags}: {}", report["joining"]);
+    }
+}
+
+#[test]
+#[ignore = "needs a minute or two"]
+fn ten_thousand_devices_enrol_at_once() {
+    assert!(played("joining").contains("Joined by invite: 10,000 of 10,000"));
+}
+
+#[test]
 fn every_fault_is_found_amid_forgeries_and_a_flood() {
     assert_eq!(total(&played("attacks"))[..2], ["64", "64"]);
 }

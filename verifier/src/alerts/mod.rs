@@ -20,10 +20,11 @@ use avow_host::files;
 use sha2::{Digest, Sha256};
 
 pub(crate) use self::dispatcher::AlertDispatchers;
+use avow_host::key::Key;
+
 use crate::config::{Alert, AlertFormat};
 use crate::fleet::Gateway;
 use crate::model::{Event, EventKind, State};
-use crate::pipeline::Issuer;
 use crate::tls;
 
 pub(crate) trait Sink: Send {
@@ -115,7 +116,8 @@ impl Alert {
 
 /// Checks the settings and reads the files that they name. Nothing is contacted.
 pub(crate) fn sinks(gateway: &mut Gateway) -> Result<Vec<Box<dyn Sink>>> {
-    let (dir, gateway_key) = (std::path::absolute(gateway.dir())?, Issuer::of(gateway)?.public_key().to_text());
+    let (dir, gateway_key) =
+        (std::path::absolute(gateway.dir())?, Key::Public(gateway.result_keys().get().first()).to_text());
     let (gateway, alerts) = (&*gateway, &gateway.config().alerts);
     let sink = |(index, alert): (usize, &Alert)| {
         let is_new = alerts[..index].iter().all(|other| other.name(gateway) != alert.name(gateway));

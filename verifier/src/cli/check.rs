@@ -60,6 +60,13 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
     }));
     advice.extend(gateway.fault_markers().explain().map(|cause| format!("no pass counts, since {cause}")));
     advice.extend(gateway.check_policy_file()?);
+    for authority in gateway.authorities()? {
+        if let Some(due) = authority.next_crl.filter(|due| *due <= now) {
+            let name = authority.name;
+            advice
+                .push(format!("a CRL of the authority {name} was to be replaced by {due}; use `authority set --crl`"));
+        }
+    }
     if unadopted.is_some() {
         process::remark("policy.toml is not in force yet; `policy apply` puts it in force.");
     }

@@ -120,6 +120,7 @@ fn export(options: &GlobalOptions, file: &Path, model: Option<String>) -> Result
     let (mut devices, mut releases) = gateway.read(|view| Ok((view.devices()?, view.releases()?)))?;
     devices.retain(|device| model.is_none() || device.model == model);
     releases.retain(|release| model.as_ref().is_none_or(|model| release.model == *model));
+    let devices: Vec<_> = devices.into_iter().map(crate::model::Enrolment::without_certificate).collect();
     let export = corim::export(&devices, &releases, gateway.now())?;
     let skipped = listing("  skipped", &export.skipped);
     ensure!(export.keys + export.releases > 0, "there is nothing that a CoRIM can hold\n{skipped}");

@@ -15,7 +15,7 @@ use super::device_change::{Set, Targets, remark_on_plain_address};
 use super::enrolment::{Add, Credentials};
 use super::options::LabelFilter;
 use super::show::{self, cell};
-use super::{GlobalOptions, device_list, diff, remark_all};
+use super::{GlobalOptions, device_list, diff, remark_all, waiting};
 use crate::fleet::{DeviceAction, DeviceReport, Mode, SubmodulePath, USUAL_GRACE, parse_grace};
 use crate::model::{Device, Enrolment, Labels, sort_key, to_key};
 
@@ -38,14 +38,30 @@ pub(super) enum Command {
         #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
         key_holder: Option<KeyHolder>,
     },
-    /// Enrol every device in a CSV file, or none if a row is bad
+    /// Enrol every device in a CSV file, or in a folder or bundle of factory certificates; or none if one is bad
     Import {
-        /// It needs the columns instance_id and key; - is standard input
+        /// A CSV file needs the columns instance_id and key; - is standard input
         file: PathBuf,
         /// The code page of a file that is not UTF-8 or UTF-16, such as windows-1252
         #[arg(long, value_name = "NAME")]
         encoding: Option<avow_host::text::CodePage>,
+        /// For certificates: the authority that must have issued them [default: any]
+        #[arg(long, value_name = "NAME")]
+        authority: Option<String>,
+        /// For certificates: a label for each new device; repeat for more
+        #[arg(long, value_name = "KEY=VALUE")]
+        label: Vec<Labels>,
     },
+    /// List the newcomers that wait for approval
+    Waiting {
+        /// List the rejected ones too
+        #[arg(long)]
+        rejected: bool,
+    },
+    /// Enrol newcomers from the waiting list
+    Approve(waiting::Approve),
+    /// Turn newcomers away; they do not come back to the list
+    Reject(waiting::Newcomers),
     /// Write the enrolled devices as CSV
     Export {
         /// The file [default: standard output]
@@ -118,7 +134,12 @@ impl Command {
             Self::RotateKey { device, credentials, grace, key_holder } => {
                 rotate_key(options, &device, *credentials, key_holder, grace)
             }
-            Self::Import { file, encoding } => device_list::import(options, &file, encoding),
+            Self::Import { file, encoding, authority, label } => {
+                device_list::import(options, &file, encoding, authority.as_deref(), &Labels::join(&label)?)
+            }
+            Self::Waiting { rejected } => waiting::list(options, rejected),
+            Self::Approve(approve) => approve.run(options),
+            Self::Reject(newcomers) => newcomers.reject(options),
             Self::Export { file, secrets, filter } => {
                 device_list::export(options, &file.unwrap_or("-".into()), secrets, &filter.labels()?)
             }

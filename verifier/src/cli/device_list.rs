@@ -9,17 +9,33 @@ use avow_proto::cose::Verifier;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
-use super::GlobalOptions;
 use super::show::count;
+use super::{GlobalOptions, authority};
 use crate::clock::Clock;
 use crate::fleet::any_caller_warning;
-use crate::formats::device_list;
 use crate::formats::device_list::List;
-use crate::model::Labels;
+use crate::formats::{device_list, x509};
+use crate::model::{Enrolment, Labels};
 
-pub(super) fn import(options: &GlobalOptions, file: &Path, code_page: Option<CodePage>) -> Result<()> {
+pub(super) fn import(
+    options: &GlobalOptions,
+    file: &Path,
+    code_page: Option<CodePage>,
+    issuer: Option<&str>,
+    labels: &Labels,
+) -> Result<()> {
+    if file.is_dir() {
+        return authority::import(options, &authority::certificates_in_folder(file)?, issuer, labels);
+    }
     let named = || file.display().to_string();
     let content = files::read(file, device_list::MAX_SIZE)?;
+    if x509::has_certificates(&content) {
+        return authority::import(options, &authority::certificates_in(file, &content)?, issuer, labels);
+    }
+    ensure!(
+        issuer.is_none() && labels.is_empty(),
+        "--authority and --label are for certificates; a list has a column for labels"
+    );
     let content = match code_page {
         Some(page) => page.to_utf8(content),
         None => content,
@@ -63,6 +79,7 @@ pub(super) fn export(options: &GlobalOptions, file: &Path, with_secrets: bool, l
     ensure!(!options.json, "this writes CSV; for JSON, use `device list --json`");
     let mut devices = options.open()?.read(|view| view.devices())?;
     devices.retain(|device| labels.are_in(device.labels.as_str()));
+    let devices: Vec<_> = devices.into_iter().map(Enrolment::without_certificate).collect();
     let mode = if with_secrets { files::PRIVATE } else { files::SHARED };
     files::write_output_as(file, &device_list::write(&devices, with_secrets)?, mode)?;
     let macs = devices.iter().filter(|device| device.key.algorithm().is_mac()).count();

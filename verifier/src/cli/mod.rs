@@ -3,6 +3,7 @@
 mod alert;
 mod apply;
 mod audit;
+mod authority;
 mod check;
 mod corim;
 mod device;
@@ -12,6 +13,7 @@ mod diff;
 mod enrolment;
 mod history;
 mod inspect;
+mod invite;
 mod maintenance;
 mod options;
 mod policy;
@@ -25,6 +27,7 @@ mod status;
 mod stores;
 mod token;
 mod verify;
+mod waiting;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -71,6 +74,12 @@ enum Command {
     /// Enrol, list, change and remove devices
     #[command(subcommand)]
     Device(device::Command),
+    /// Make, list and revoke the invites by which devices enrol themselves
+    #[command(subcommand)]
+    Invite(invite::Command),
+    /// Name the certificate authorities that vouch for devices from the factory
+    #[command(subcommand)]
+    Authority(authority::Command),
     /// Approve, list, deprecate, revoke and reinstate software
     #[command(subcommand)]
     Release(release::Command),
@@ -102,11 +111,7 @@ enum Command {
     #[command(subcommand)]
     Token(token::Command),
     /// Print the public key that checks signed results, as PEM; with --json, as a JWK
-    ResultKey {
-        /// Print the uncompressed point in hex, as the PSA Crypto API imports it
-        #[arg(long)]
-        point: bool,
-    },
+    ResultKey(results::ResultKey),
     /// Write the store, the policy and the settings to one file, also while the verifier runs
     Backup {
         /// The file to write
@@ -158,7 +163,9 @@ fn dispatch(command: Command, options: &GlobalOptions) -> Result<u8> {
         Command::Maintenance(command) => command.run(options).map(|()| 0),
         Command::Restore { file, dry_run } => stores::restore(options, &file, Mode::of(dry_run)).map(|()| 0),
         Command::Token(command) => command.run(options).map(|()| 0),
-        Command::ResultKey { point } => results::print_key(options, point).map(|()| 0),
+        Command::ResultKey(command) => command.run(options).map(|()| 0),
+        Command::Invite(command) => command.run(options).map(|()| 0),
+        Command::Authority(command) => command.run(options).map(|()| 0),
         Command::Backup { file } => stores::backup(options, &file).map(|()| 0),
         Command::CopyStore { undo: false } => stores::copy(options).map(|()| 0),
         Command::CopyStore { undo: true } => stores::undo_copy(options).map(|()| 0),

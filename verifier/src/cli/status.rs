@@ -170,12 +170,16 @@ impl Status {
     }
 }
 
-/// The receivers that are behind, and the maintenance windows that are open.
+/// The receivers that are behind, the maintenance windows that are open, and the newcomers that wait.
 fn alert_notes(gateway: &mut Gateway) -> Result<String> {
     let mut notes: Vec<_> =
         gateway.receivers()?.iter().filter(|one| one.is_behind).map(|one| format!("Warning: {one}.")).collect();
     for window in gateway.windows(false)?.iter().filter(|window| window.is_open_at(gateway.now())) {
         notes.push(format!("Maintenance window {} covers {} until {}.", window.id, window.scope(), window.until));
+    }
+    match gateway.read(|view| view.count_waiting(None))? {
+        0 => {}
+        count => notes.push(format!("Newcomers that wait for approval: {count}. See `avow-verifier device waiting`.")),
     }
     Ok(notes.iter().map(|note| format!("\n{}\n", output::printable(note))).collect())
 }

@@ -14,9 +14,11 @@ use crate::pipeline::{Accepted, Issuer, NotAccepted, Push, PushNonceIssuer, Resu
 const CWT: u16 = 263;
 const JWT: u16 = 264;
 const EVIDENCE_FORMATS: [u16; 11] = [10003, 10004, 263, 264, 265, 266, 267, 268, 17, 18, 61];
-const LINKS: [&str; 2] = [
+const LINKS: [&str; 4] = [
     "</nonce>;rt=\"avow.nonce\";ct=42",
     "</evidence>;rt=\"avow.evidence\";ct=\"10003 10004 263 264 265 266 267 268 17 18 61\"",
+    "</enrol>;rt=\"avow.enrol\";ct=18",
+    "</key>;rt=\"avow.key\";ct=18",
 ];
 
 /// A request that awaits its result.
@@ -67,7 +69,7 @@ fn serve(now: Moment, request: &Request, push_nonces: &PushNonceIssuer, serial: 
         .with_payload(nonce.to_vec()))
 }
 
-fn require(holds: bool, code: Code, diagnostic: &'static str) -> Result<(), Response> {
+pub(super) fn require(holds: bool, code: Code, diagnostic: &'static str) -> Result<(), Response> {
     holds.then_some(()).ok_or_else(|| Response::error(code, diagnostic).repeatable())
 }
 

@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use avow_transport::{Driver, Endpoint, Instant, Peer, RequestId, Response};
+use avow_transport::{Driver, Endpoint, Instant, Peer};
 use tokio::sync::mpsc;
 
 use super::challenger::Transport;
-use super::frontend::CoapFrontend;
+use super::frontend::{CoapFrontend, Finished};
 use super::listings::ListingCollector;
 use super::resolver::Resolver;
 use super::threads::WorkerPool;
@@ -66,8 +66,8 @@ impl Transport for Driver {
 /// What comes back to the socket's thread.
 pub(super) struct Inbox {
     pub(super) updates: mpsc::Receiver<Update>,
-    /// One for each push that was submitted.
-    pub(super) responses: mpsc::UnboundedReceiver<(RequestId, Response)>,
+    /// One for each push or enrolment that was submitted.
+    pub(super) responses: mpsc::UnboundedReceiver<Finished>,
 }
 
 pub(super) struct EventLoop {
@@ -179,6 +179,9 @@ impl EventLoop {
     }
 
     fn hand_over(&mut self) {
+        for call in self.frontend.take_enrolments() {
+            self.workers.enrol(call);
+        }
         for job in self.frontend.take_jobs() {
             self.workers.submit(job);
         }

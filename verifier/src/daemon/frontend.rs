@@ -11,14 +11,24 @@ use super::worker::Job;
 use super::writer::Update;
 use crate::clock::Moment;
 use crate::cluster::Membership;
+use crate::coap::enrol;
 use crate::coap::push::{self, ReplyTo};
+use crate::fleet::SharedResultKeys;
 use crate::metrics::Metrics;
-use crate::pipeline::{Push, PushNonceIssuer};
+use crate::pipeline::{EnrolRequest, Push, PushNonceIssuer};
 
 /// Pushes are counted apart from challenges, so that a flood of them cannot stop those.
 const MAX_PUSHES: usize = 512;
+/// Likewise for requests to enrol.
+const MAX_ENROLMENTS: usize = 256;
 /// Few enough that every core gets a share of a burst.
 const ROUNDS_IN_A_JOB: usize = 64;
+
+/// The response to a request that was handed to another thread.
+pub(super) enum Finished {
+    Push(RequestId, Response),
+    Enrolment(RequestId, Response),
+}
 
 pub(super) struct CoapFrontend {
     challenger: Challenger,
@@ -30,6 +40,9 @@ pub(super) struct CoapFrontend {
     /// Those that have not been handed to the workers yet.
     pushes: Vec<(Push, ReplyTo)>,
     listing_requests: Vec<Incoming>,
+    open_enrolments: usize,
+    enrolments: Vec<(EnrolRequest, RequestId)>,
+    result_keys: SharedResultKeys,
 }
 
 impl CoapFrontend {
@@ -37,6 +50,7 @@ impl CoapFrontend {
         challenger: Challenger,
         push_nonces: Arc<PushNonceIssuer>,
         membership: Option<Membership>,
+        result_keys: SharedResultKeys,
     ) -> Self {
         Self {
             challenger,
@@ -46,6 +60,9 @@ impl CoapFrontend {
             open_pushes: 0,
             pushes: Vec::new(),
             listing_requests: Vec::new(),
+            open_enrolments: 0,
+            enrolments: Vec::new(),
+            result_keys,
         }
     }
 
@@ -116,6 +133,10 @@ impl CoapFrontend {
         std::mem::take(&mut self.listing_requests)
     }
 
+    pub(super) fn take_enrolments(&mut self) -> Vec<(EnrolRequest, RequestId)> {
+        std::mem::take(&mut self.enrolments)
+    }
+
     fn serve(&mut self, now: Moment, transport: &mut impl Transport, incoming: Incoming) {
         self.requests += 1;
         let is_cut_off = |membership: &Membership| !membership.is_in_touch(std::time::Instant::now());
@@ -127,6 +148,17 @@ impl CoapFrontend {
             Err(push::unavailable().repeatable())
         } else if incoming.request().is_for("/listing") {
             return self.listing_requests.push(incoming);
+        } else if incoming.request().is_for("/key") {
+            Err(enrol::handover(incoming.request(), &self.result_keys.get()))
+        } else if incoming.request().is_for("/enrol") {
+            match enrol::receive(now, &incoming) {
+                Ok(request) if self.open_enrolments < MAX_ENROLMENTS => {
+                    self.open_enrolments += 1;
+                    return self.enrolments.push((request, incoming.id()));
+                }
+                Ok(_) => Err(push::unavailable().repeatable()),
+                Err(response) => Err(response),
+            }
         } else {
             push::receive(now, &incoming, &self.push_nonces, self.requests)
         };
@@ -141,14 +173,12 @@ impl CoapFrontend {
         transport.endpoint().respond(now.instant, incoming.id(), response);
     }
 
-    /// Ends a push.
-    pub(super) fn reply(
-        &mut self,
-        now: Instant,
-        transport: &mut impl Transport,
-        (request, response): (RequestId, Response),
-    ) {
-        self.open_pushes -= 1;
+    pub(super) fn reply(&mut self, now: Instant, transport: &mut impl Transport, finished: Finished) {
+        let (open, request, response) = match finished {
+            Finished::Push(request, response) => (&mut self.open_pushes, request, response),
+            Finished::Enrolment(request, response) => (&mut self.open_enrolments, request, response),
+        };
+        *open -= 1;
         transport.endpoint().respond(now, request, response);
     }
 

@@ -4,6 +4,7 @@
 //! store, and HTTP and each receiver of alerts have threads of their own.
 
 mod challenger;
+mod enrolments;
 mod event_loop;
 mod frontend;
 mod listings;
@@ -29,13 +30,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use avow_host::{duration, files};
-use avow_transport::{Driver, RequestId, Response, Uri};
+use avow_transport::{Driver, Uri};
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot};
 
 use self::challenger::Challenger;
+use self::enrolments::EnrolmentService;
 use self::event_loop::{EventLoop, Inbox};
-use self::frontend::CoapFrontend;
+use self::frontend::{CoapFrontend, Finished};
 use self::listings::ListingCollector;
 use self::resolver::Resolver;
 use self::threads::{WorkerPool, worker_count};
@@ -48,7 +50,7 @@ use crate::config::Config;
 use crate::fleet::{Gateway, has_file};
 use crate::http::Server;
 use crate::lock;
-use crate::pipeline::{FirstAppraiser, Issuer, PushNonceIssuer};
+use crate::pipeline::{Enroller, FirstAppraiser, Issuer, PushNonceIssuer};
 
 /// How often the store is checked for changes by commands.
 const TICK: Duration = Duration::from_millis(250);
@@ -222,15 +224,17 @@ impl Daemon {
         let (now, nonce_key) =
             (Moment { instant: self.driver.now(), time: clock.now() }, self.gateway.nonce_key().clone());
         let challenger = Challenger::new(now, &config, worker_count(), nonce_key, rand::random());
-        let frontend = CoapFrontend::new(challenger, push_nonces.clone(), membership.clone());
+        let frontend =
+            CoapFrontend::new(challenger, push_nonces.clone(), membership.clone(), self.gateway.result_keys().clone());
         let resolver = Resolver::new(self.gateway.dir());
-        let issuer = self.gateway.read(|view| Issuer::load_fast(view, config.dialect()))?;
+        let issuer = Issuer::of(&self.gateway).fast();
         let dispatchers = AlertDispatchers::prepare(&mut self.gateway, membership.as_ref())?;
         let relay = Relay::start(&self.gateway)?;
         let listings = ListingCollector::start(&self.gateway)?;
         let writer = StoreWriter::start(self.gateway, self.is_serving, membership)?;
         let (worker, responses) = worker_for(&writer, push_nonces, issuer);
-        let (workers, updates) = WorkerPool::start(writer, &worker, self.is_serving)?;
+        let enrolments = self.is_serving.then(|| enrolments_for(&writer, &worker, rand::random())).transpose()?;
+        let (workers, updates) = WorkerPool::start(writer, &worker, enrolments)?;
         let dispatchers = dispatchers.start()?;
         let http = self.http.map(|server| server.start(workers.writer_handle(), self.is_serving)).transpose()?;
 
@@ -257,7 +261,7 @@ fn worker_for(
     writer: &StoreWriter,
     push_nonces: Arc<PushNonceIssuer>,
     issuer: Issuer,
-) -> (Worker, mpsc::UnboundedReceiver<(RequestId, Response)>) {
+) -> (Worker, mpsc::UnboundedReceiver<Finished>) {
     let (gateway, (responses, response_queue)) = (writer.gateway(), mpsc::unbounded_channel());
     let responder =
         PushResponder { issuer, clock: gateway.clock().clone(), metrics: gateway.metrics().clone(), responses };
@@ -269,4 +273,11 @@ fn worker_for(
         responder: responder.into(),
     };
     (worker, response_queue)
+}
+
+/// `seed` must be random and secret.
+fn enrolments_for(writer: &StoreWriter, worker: &Worker, seed: [u8; 32]) -> Result<EnrolmentService> {
+    let PushResponder { issuer, responses, .. } = &*worker.responder;
+    let enroller = Enroller::new(worker.push_nonces.clone(), issuer.clone(), seed);
+    Ok(EnrolmentService { enroller, gateway: writer.gateway().opener()()?, responses: responses.clone() })
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use avow_appraisal::time::Time;
+use avow_proto::binding::invite::id_in_dtls_identity;
 use avow_transport::KeyRequest;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::mpsc;
@@ -56,6 +57,12 @@ fn run(mut store: Store, clock: &Clock, requests: &Receiver<KeyRequest>, answers
 }
 
 pub(super) fn find_key(view: &Transaction<'_>, identity: &[u8], now: Time) -> Result<Option<Vec<u8>>> {
+    // Such a session is no device's, so it is good for nothing but enrolling.
+    if let Some(id) = id_in_dtls_identity(identity)
+        && let Some(invite) = view.invite_with(&id)?
+    {
+        return Ok(Some(invite.secret()?.dtls_key()).filter(|_| !invite.revoked));
+    }
     // PostgreSQL takes no text with a null character in it.
     let Some(name) = str::from_utf8(identity).ok().filter(|name| !name.contains('\0')) else { return Ok(None) };
     let key_of = |found: Option<(DeviceId, Enrolment)>| found.and_then(|(_, device)| device.key_under(identity, now));

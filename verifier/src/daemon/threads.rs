@@ -1,4 +1,4 @@
-//! The threads behind the socket's: a worker for each core, the store's writer, and one that looks up keys.
+//! The threads behind the socket's: a worker for each core, the store's writer, one that looks up keys, and one that enrols.
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::mpsc;
 
 use super::TICK;
+use super::enrolments::{Call, EnrolmentService};
 use super::panics::PanicMonitor;
 use super::psk_lookup::{FoundKey, PskLookup};
 use super::throttle::Backlog;
@@ -33,6 +34,7 @@ pub(super) struct WorkerPool {
     watermarks: WatermarkRunner,
     /// None if no device can call.
     psk_lookup: Option<PskLookup>,
+    enrolments: Option<Sender<Call>>,
     panics: PanicMonitor,
 }
 
@@ -48,16 +50,19 @@ pub(super) fn worker_count() -> usize {
 
 impl WorkerPool {
     /// Returns the changes that the writer finds, too. That channel closes if the writer has to stop.
+    ///
+    /// `enrolments` is None if no device can call.
     pub(super) fn start(
         store_writer: StoreWriter,
         worker: &Worker,
-        is_serving: bool,
+        enrolments: Option<EnrolmentService>,
     ) -> Result<(Self, mpsc::Receiver<Update>)> {
         let (jobs, job_queue) = crossbeam_channel::unbounded();
         let (writer, writer_queue) = WriterHandle::new();
         let (appraising, panics) = (Arc::<AtomicUsize>::default(), PanicMonitor::default());
         let watermarks = WatermarkRunner::new(worker.clone(), writer.clone(), panics.clone());
-        let psk_lookup = is_serving.then(|| PskLookup::start(store_writer.gateway(), &panics)).transpose()?;
+        let enrolments = enrolments.map(|service| service.start(&panics)).transpose()?;
+        let psk_lookup = enrolments.is_some().then(|| PskLookup::start(store_writer.gateway(), &panics)).transpose()?;
 
         for _ in 0..worker_count() {
             let store = store_writer.gateway().connect_again()?.with_timeout(LOOKUP_TIMEOUT);
@@ -71,12 +76,18 @@ impl WorkerPool {
         let (updates, update_queue) = mpsc::channel(4);
         let run = move || run_writer(store_writer, writer_queue, updates);
         let writer_thread = std::thread::Builder::new().name("writer".into()).spawn(run)?;
-        Ok((Self { jobs, writer, appraising, writer_thread, watermarks, psk_lookup, panics }, update_queue))
+        Ok((Self { jobs, writer, appraising, writer_thread, watermarks, psk_lookup, enrolments, panics }, update_queue))
     }
 
     pub(super) fn submit(&self, job: Job) {
         self.appraising.fetch_add(job.rounds(), Ordering::Relaxed);
         let _workers_gone = self.jobs.send(job);
+    }
+
+    pub(super) fn enrol(&self, call: Call) {
+        if let Some(enrolments) = &self.enrolments {
+            let _thread_gone = enrolments.send(call);
+        }
     }
 
     pub(super) fn look_up_key(&self, request: KeyRequest) {
@@ -105,7 +116,7 @@ impl WorkerPool {
 
     /// Waits until everything that was handed over is on disk.
     pub(super) fn finish(self) -> Result<()> {
-        drop((self.jobs, self.writer, self.psk_lookup));
+        drop((self.jobs, self.writer, self.psk_lookup, self.enrolments));
         self.watermarks.close();
         self.writer_thread.join().map_err(|_| anyhow!("the thread that writes the store has failed"))??;
         ensure!(!self.panics.has_panicked(), "a thread that appraises evidence has failed; start the verifier again");

@@ -3,9 +3,9 @@
 use std::sync::{Arc, PoisonError, RwLock};
 
 use avow_appraisal::Appraiser;
-use avow_transport::{RequestId, Response};
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::frontend::Finished;
 use super::unknown_callers::UnknownCallers;
 use crate::clock::Clock;
 use crate::coap::push::ReplyTo;
@@ -52,7 +52,7 @@ pub(super) struct PushResponder {
     pub(super) issuer: Issuer,
     pub(super) clock: Clock,
     pub(super) metrics: Arc<Metrics>,
-    pub(super) responses: UnboundedSender<(RequestId, Response)>,
+    pub(super) responses: UnboundedSender<Finished>,
 }
 
 impl PushResponder {
@@ -61,7 +61,7 @@ impl PushResponder {
             self.metrics.count_refusal(reason.code());
         }
         let response = reply_to.response(outcome, &self.issuer, self.clock.now());
-        let _daemon_stopping = self.responses.send((reply_to.request, response));
+        let _daemon_stopping = self.responses.send(Finished::Push(reply_to.request, response));
     }
 }
 

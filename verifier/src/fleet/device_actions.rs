@@ -182,7 +182,7 @@ impl Gateway {
 
 impl StateTransaction<'_> {
     /// Returns whether anything is different.
-    fn act(&mut self, target: &mut SubmodulePath, action: &DeviceAction) -> Result<bool> {
+    pub(super) fn act(&mut self, target: &mut SubmodulePath, action: &DeviceAction) -> Result<bool> {
         let (action, revoked) = match action {
             DeviceAction::Set(change) => return self.set(target, change),
             DeviceAction::Remove => return self.remove(target.clone()).map(|()| true),

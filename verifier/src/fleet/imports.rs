@@ -90,7 +90,7 @@ fn new_device_in(
         "{} has this instance ID, in a submodule or with its former key",
         holder.name
     );
-    match row.difference_from(holder) {
+    match row.difference_from(&holder.clone().without_certificate()) {
         Some(column) => {
             bail!("this instance ID is that of {}, in an earlier row or enrolled, with another {column}", holder.name)
         }

@@ -3,6 +3,7 @@
 mod access;
 mod apply;
 mod audit;
+mod authorities;
 mod backup;
 mod cache;
 mod cluster_status;
@@ -11,6 +12,8 @@ mod devices;
 mod fault_markers;
 mod history;
 mod imports;
+mod invites;
+mod joining;
 mod listing;
 mod maintenance;
 mod migrate;
@@ -21,6 +24,7 @@ mod receivers;
 mod releases;
 mod report;
 mod restore;
+mod result_keys;
 mod rotation;
 mod staged_import;
 mod submodules;
@@ -28,6 +32,7 @@ mod summary;
 #[cfg(test)]
 pub(crate) mod tests;
 mod transaction;
+mod waiting;
 mod warnings;
 
 use std::path::{Path, PathBuf};
@@ -39,6 +44,7 @@ use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 
 pub(crate) use self::apply::{Applied, ApplyOptions};
+pub(crate) use self::authorities::{Authorities, AuthorityChange, name_for};
 use self::cache::AppraisalCache;
 pub(crate) use self::cache::{DeviceLookup, look_up_uncached};
 pub(crate) use self::cluster_status::{ClusterStatus, OverloadedVerifier};
@@ -46,16 +52,20 @@ pub(crate) use self::device_actions::{DeviceAction, DevicesChanged, Selection};
 pub(crate) use self::fault_markers::{FaultMarker, FaultMarkers};
 pub(crate) use self::history::HistoryFilter;
 pub(crate) use self::imports::{Import, ImportCounts};
+pub(crate) use self::invites::{NewInvite, RevokedInvite, USUAL_INVITE_LIFETIME};
+pub(crate) use self::joining::{Admission, Applicant, Decision, Voucher};
 pub(crate) use self::listing::{Filter, FilterTexts};
 pub(crate) use self::open::{database_of, has_file};
 pub(crate) use self::period_report::ReportRequest;
 pub(crate) use self::policy::check_new_policy;
 pub(crate) use self::releases::{ReleaseAction, not_approvable};
 pub(crate) use self::report::{DeviceReport, PartReport};
+pub(crate) use self::result_keys::{ResultKeys, SharedResultKeys, private_key_in, thumbprint};
 pub(crate) use self::rotation::{USUAL_GRACE, parse_grace};
 pub(crate) use self::submodules::SubmodulePath;
 pub(crate) use self::summary::FleetSummary;
 pub(crate) use self::transaction::{StateTransaction, load_appraiser};
+pub(crate) use self::waiting::{ApproveAs, Decided, NewcomerSelection, SHORT_NEWCOMER_ID};
 pub(crate) use self::warnings::{any_caller_warning, same_software_warnings};
 use crate::clock::Clock;
 use crate::config::Config;
@@ -74,6 +84,7 @@ pub struct Gateway {
     store: Store,
     clock: Clock,
     nonce_key: NonceKey,
+    result_keys: SharedResultKeys,
     metrics: Arc<Metrics>,
     fault_markers: FaultMarkers,
     cache: AppraisalCache,

@@ -7,7 +7,7 @@ use avow_appraisal::nonce::NonceKey;
 use avow_host::files;
 
 use super::cache::AppraisalCache;
-use super::{FaultMarkers, Gateway, restore};
+use super::{FaultMarkers, Gateway, SharedResultKeys, restore};
 use crate::clock::Clock;
 use crate::config::{Config, DatabaseUrl, policy_file};
 use crate::metrics::Metrics;
@@ -73,6 +73,7 @@ impl Gateway {
             config,
             clock,
             nonce_key: NonceKey::new(&store.read(|view| view.nonce_secret())?),
+            result_keys: store.read(SharedResultKeys::load)?,
             metrics: Metrics::new()?.into(),
             fault_markers: FaultMarkers::new(dir, store.is_shared()),
             cache: AppraisalCache::default(),
@@ -92,6 +93,7 @@ impl Gateway {
         let (dir, config, clock) = (self.dir.clone(), self.config.clone(), self.clock.clone());
         let (nonce_key, metrics) = (self.nonce_key.clone(), self.metrics.clone());
         let (fault_markers, open_store) = (self.fault_markers.clone(), self.store.opener());
+        let result_keys = self.result_keys.clone();
         move || {
             Ok(Self {
                 dir: dir.clone(),
@@ -99,6 +101,7 @@ impl Gateway {
                 store: open_store()?,
                 clock: clock.clone(),
                 nonce_key: nonce_key.clone(),
+                result_keys: result_keys.clone(),
                 metrics: metrics.clone(),
                 fault_markers: fault_markers.clone(),
                 cache: AppraisalCache::default(),

@@ -164,6 +164,20 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Ve
             lost.push(format!("the access token {} was revoked", old.name));
         }
     }
+    for old in then.invites()?.iter().filter(|old| !old.revoked) {
+        match now.invite_named(&old.name)? {
+            Some(later) if later.revoked => lost.push(format!("the invite {} was revoked", old.name)),
+            Some(later) if later.used > old.used => lost.push(format!("the invite {} was used further", old.name)),
+            _ => {}
+        }
+    }
+    let authorities = now.authorities()?;
+    for old in then.authorities()?.iter().filter(|old| !authorities.contains(old)) {
+        lost.push(format!("the authority {} was removed, or got CRLs or other settings", old.name));
+    }
+    if now.setting::<String>(Setting::ResultKey)? != then.setting(Setting::ResultKey)? {
+        lost.push("the result key was replaced".into());
+    }
     if rules_of(&now.policy()?)? != rules_of(&then.policy()?)? {
         lost.push("the policy was changed".into());
     }

@@ -66,6 +66,8 @@ impl Gateway {
                 "the new key goes with another implementation ID; `init` with the same model, or first change the enrolled one with `device set`"
             );
             let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
+            // No later CRL could end the grace of a certified key, so it gets none.
+            let grace = if device.certificate.take().is_some() { Duration::ZERO } else { grace };
             let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
             let key_holder = Some(replace(&mut device.key_holder, key_holder));
             let psk = psk.and_then(|psk| device.psk.replace(psk)).filter(|old| Some(old) != device.psk.as_ref());

@@ -1,5 +1,6 @@
 //! Devices that are enrolled as submodules of another. `pi/se` names the submodule `se` of the device `pi`.
 
+use anyhow::Context;
 use anyhow::Result;
 use avow_appraisal::envelope::{Envelope, Scratch, UnverifiedIdentity, without_cwt_tag};
 use avow_host::claims::Payload;
@@ -18,6 +19,11 @@ pub(crate) struct SubmodulePath {
 }
 
 impl SubmodulePath {
+    /// A device that this transaction has just seen.
+    pub(super) fn of(store: &Transaction<'_>, id: DeviceId) -> Result<Self> {
+        Ok(Self { id, root: store.device(id)?.context("the device has just been removed")?, indices: Vec::new() })
+    }
+
     pub(crate) fn find(store: &Transaction<'_>, key: &str) -> Result<Self> {
         for (index, _) in key.match_indices('/') {
             if let Some((id, root)) = store.device_named(&key[..index])?

@@ -6,3 +6,4 @@ pub(crate) mod fleet_file;
 mod formula;
 pub(crate) mod mcuboot;
 pub(crate) mod report;
+pub(crate) mod x509;

@@ -58,7 +58,7 @@ impl App {
             is_secure: has_tls || gateway.config().behind_proxy,
             store_flags: store_flags(gateway)?,
             takes_pushes: gateway.config().veraison.into(),
-            issuer: Issuer::of(gateway)?,
+            issuer: Issuer::of(gateway),
             metrics: gateway.metrics().clone(),
             lookups: Pool::new(gateway, 2),
             scans: Pool::new(gateway, 2),

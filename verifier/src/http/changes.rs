@@ -6,7 +6,7 @@ use avow_host::process;
 use super::access::Caller;
 use super::app::App;
 use super::problem::Problem;
-use crate::fleet::{DeviceAction, DevicesChanged, ReleaseAction, Selection};
+use crate::fleet::{ApproveAs, Decided, DeviceAction, DevicesChanged, NewcomerSelection, ReleaseAction, Selection};
 use crate::model::{Effect, MaintenanceWindow};
 
 impl App {
@@ -71,6 +71,29 @@ impl App {
             .change(caller, what, move |gateway, mode| gateway.change_release(Some(&model), &name, action, mode))
             .await?
             .1)
+    }
+
+    pub(super) async fn approve_newcomers(
+        &self,
+        caller: &Caller,
+        selection: NewcomerSelection,
+        role: ApproveAs,
+    ) -> Result<(Decided, Effect), Problem> {
+        self.change(caller, "approved newcomers".into(), move |gateway, mode| {
+            gateway.approve_newcomers(&selection, &role, mode)
+        })
+        .await
+    }
+
+    pub(super) async fn reject_newcomers(
+        &self,
+        caller: &Caller,
+        selection: NewcomerSelection,
+    ) -> Result<Decided, Problem> {
+        self.change(caller, "rejected newcomers".into(), move |gateway, mode| {
+            gateway.reject_newcomers(&selection, mode)
+        })
+        .await
     }
 
     pub(super) async fn add_window(

@@ -50,7 +50,8 @@ async fn metrics(_: Reader, State(app): State<Arc<App>>) -> Result<impl IntoResp
         })
     });
     let alerting = alerting.await?;
-    let text = render(&app, &*app.fleet_summary().await?, &alerting).map_err(Problem::internal)?;
+    let waiting = app.lookups.run(|gateway| gateway.read(|view| view.count_waiting(None))).await?;
+    let text = render(&app, &*app.fleet_summary().await?, &alerting, waiting).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
@@ -60,7 +61,7 @@ struct Alerting {
     open_windows: usize,
 }
 
-fn render(app: &App, fleet_summary: &FleetSummary, alerting: &Alerting) -> Result<String> {
+fn render(app: &App, fleet_summary: &FleetSummary, alerting: &Alerting, waiting: u32) -> Result<String> {
     let registry = Registry::new();
     let gauges = |name: &str, help: &str, label: &str, values: &mut dyn Iterator<Item = (String, i64)>| {
         let family = register(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))?;
@@ -84,6 +85,8 @@ fn render(app: &App, fleet_summary: &FleetSummary, alerting: &Alerting) -> Resul
     register(&registry, behind)?.set(alerting.behind as i64);
     let windows = IntGauge::new("avow_maintenance_windows", "Maintenance windows that are open.");
     register(&registry, windows)?.set(alerting.open_windows as i64);
+    register(&registry, IntGauge::new("avow_newcomers_waiting", "Devices that wait for approval."))?
+        .set(waiting.into());
     if let Some(ClusterStatus { verifiers, unattended }) = &fleet_summary.cluster_status {
         let running = register(&registry, IntGauge::new("avow_verifiers", "Verifiers that run on the database."))?;
         running.set(verifiers.iter().filter(|verifier| verifier.is_running()).count() as i64);

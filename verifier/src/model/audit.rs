@@ -10,7 +10,7 @@ use super::{AccessToken, StateCounts};
 /// Whoever makes a change, and what they say of it.
 #[derive(Debug, Clone)]
 pub(crate) struct Actor {
-    /// `user:NAME`, `token:NAME` or `file:NAME`.
+    /// `user:`, `token:`, `file:`, `invite:` or `authority:`, and a name.
     pub(crate) name: String,
     /// The account that a user has become with `sudo`.
     pub(crate) run_as: Option<String>,
@@ -34,7 +34,11 @@ impl Actor {
 
     /// For an edit that the verifier finds, and whose author it cannot know.
     pub(crate) fn file(name: &str) -> Self {
-        Self { name: format!("file:{name}"), run_as: None, note: None, token: None }
+        Self::named(format!("file:{name}"))
+    }
+
+    pub(crate) fn named(name: String) -> Self {
+        Self { name, run_as: None, note: None, token: None }
     }
 
     pub(crate) fn with_note(self, note: Option<&str>) -> anyhow::Result<Self> {
@@ -73,6 +77,10 @@ avow_appraisal::named_enum! {
         DeviceReinstate "device.reinstate",
         /// A device was forgotten.
         DeviceRemove "device.remove",
+        /// A newcomer on the waiting list was approved as a device's successor.
+        DeviceSucceed "device.succeed",
+        /// A newcomer on the waiting list was rejected.
+        DeviceReject "device.reject",
         /// A release was approved.
         ReleaseAdd "release.add",
         /// The end of a release's endorsement was moved.
@@ -97,6 +105,18 @@ avow_appraisal::named_enum! {
         MaintenanceAdd "maintenance.add",
         /// A maintenance window was ended early.
         MaintenanceEnd "maintenance.end",
+        /// An invite was made.
+        InviteAdd "invite.add",
+        /// An invite was ended.
+        InviteRevoke "invite.revoke",
+        /// A certificate authority was named for a model.
+        AuthorityAdd "authority.add",
+        /// An authority got CRLs, serials or other settings.
+        AuthoritySet "authority.set",
+        /// An authority was removed.
+        AuthorityRemove "authority.remove",
+        /// The key that signs results was replaced.
+        ResultKeyReplace "result-key.replace",
         /// The store was restored from a backup.
         StoreRestore "store.restore",
         /// The store was copied into a database.
@@ -116,7 +136,7 @@ pub(crate) struct AuditEntry {
     /// Rises with each entry. The store assigns it.
     pub(crate) id: i64,
     pub(crate) time: Time,
-    /// `user:NAME`, `token:NAME` or `file:policy.toml`.
+    /// `user:NAME`, `token:NAME`, `invite:NAME`, `authority:NAME` or `file:policy.toml`.
     pub(crate) actor: String,
     /// The account that the user had become with `sudo`.
     pub(crate) run_as: Option<String>,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use avow_appraisal::attester::{Credentials, ExpectedWatermark};
 use avow_appraisal::time::Time;
-use avow_appraisal::{Attester, TrustedKey};
+use avow_appraisal::{Attester, Reason, TrustedKey};
 use avow_host::binary::{Hex, SecretHex};
 use avow_host::command::Command;
 use avow_host::config::{AcceptedProfile, ByName, optional_text};
@@ -23,7 +23,7 @@ use avow_transport::Uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{KeyDigest, Labels, key_digest, trusted_key};
+use super::{FactoryCertificate, Joined, KeyDigest, Labels, key_digest, trusted_key};
 
 /// The store's number for a device. None is used twice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -87,6 +87,13 @@ pub(crate) struct Enrolment {
     /// A change to these alone does not raise the store's revision, so read them from the store and not from a cache.
     #[serde(default, skip_serializing_if = "Labels::is_empty")]
     pub(crate) labels: Labels,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) joined: Option<Box<Joined>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) certificate: Option<Box<FactoryCertificate>>,
+    /// Whether it is known to sign a bound challenge for no caller. Only then is a bound request surely its own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) refuses_bound_challenges: bool,
 }
 
 /// By type: each component's digest at enrolment, or as an operator has accepted it since. One counts only where a
@@ -169,6 +176,9 @@ impl Enrolment {
             submodules: Vec::new(),
             own_digests: None,
             labels: Labels::default(),
+            joined: None,
+            certificate: None,
+            refuses_bound_challenges: false,
         }
     }
 
@@ -239,6 +249,7 @@ impl Enrolment {
         attester.client_id = self.client_id;
         attester.revoked = self.revoked;
         attester.expires = self.expires;
+        attester.certificate = self.certificate.as_ref().map(|certificate| certificate.status);
         attester.encryption_key = self.encryption_key.as_ref().map(|key| &key.0[..]);
         attester.own_digests = self.own_digests.as_ref().map(|digests| &digests.0);
         attester.submodules = self.submodules.iter().map(Self::attester).collect();
@@ -279,6 +290,17 @@ impl Enrolment {
             other.labels.clone_from(&own.labels);
         }
         own == other
+    }
+
+    /// Why its factory certificate no longer counts, whatever the date.
+    pub(crate) fn withdrawn_certificate(&self) -> Option<Reason> {
+        self.certificate.as_ref()?.status.failure(Time(i64::MIN))
+    }
+
+    /// For a list or a CoRIM, which have no place for a certificate. Its end and its withdrawal must not get lost.
+    pub(crate) fn without_certificate(self) -> Self {
+        let expires = Time::earliest(self.expires, self.certificate.as_ref().map(|certificate| certificate.until));
+        Self { revoked: self.revoked || self.withdrawn_certificate().is_some(), expires, certificate: None, ..self }
     }
 
     /// This device and all that are enrolled within it.
@@ -435,6 +457,9 @@ impl Enrolment {
             "implementation_id": self.implementation_id,
             "client_id": self.client_id,
             "revoked": self.revoked,
+            "joined_by": self.joined.as_ref().map(|joined| &joined.by),
+            "factory_certificate": self.certificate.as_deref().map(FactoryCertificate::describe),
+            "refuses_bound_challenges": self.refuses_bound_challenges,
             "has_psk": self.psk.is_some(),
             "psk_identity": self.psk_identity,
             "max_datagram": self.max_datagram,

@@ -9,6 +9,7 @@ mod dtls;
 mod effect;
 mod enrolment;
 mod event;
+mod joining;
 mod key;
 mod labels;
 mod link;
@@ -37,6 +38,10 @@ pub(crate) use enrolment::{
     own_interval_of,
 };
 pub(crate) use event::{Event, EventKind};
+pub(crate) use joining::{
+    Authority, AuthorityReport, FactoryCertificate, Invite, InviteReport, InviteStatus, JoinOutcome, Joined, Newcomer,
+    NewcomerReport, Terms, WaitCause,
+};
 pub(crate) use key::{KeyDigest, key_digest, key_readings, to_key, trusted_key};
 pub(crate) use labels::{LabelChanges, Labels};
 pub(crate) use link::{LinkLimits, ModelLinks};

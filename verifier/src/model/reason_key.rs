@@ -68,6 +68,7 @@ impl<'a> ReasonKey<'a> {
             (Code::Rollback, Some(name)) => format!("rolled back to {name}"),
             (Code::NoRelease, Some(model)) => format!("no release for model {model}"),
             (Code::Submodule, Some(name)) => format!("submodule {name} failed"),
+            (Code::FactoryCertificate, Some(fault)) => format!("factory certificate {fault}"),
             (Code::Malformed, _) => "malformed token".into(),
             (Code::Unprotected, _) => "unsigned token".into(),
             (Code::Algorithm, _) => "wrong algorithm".into(),

@@ -251,7 +251,7 @@ impl FirstAppraiser {
     ) -> Result<(), Reason> {
         if !verdict.is_fresh() {
             // These reasons come from the enrolment, and are not for a stranger.
-            let of_enrolment = [ReasonCode::RevokedDevice, ReasonCode::Expired];
+            let of_enrolment = [ReasonCode::RevokedDevice, ReasonCode::Expired, ReasonCode::FactoryCertificate];
             let of_token = verdict.reasons().iter().find(|reason| !of_enrolment.contains(&reason.code()));
             return Err(of_token.cloned().unwrap_or_else(|| ReasonCode::Malformed.because("the token cannot be read")));
         }

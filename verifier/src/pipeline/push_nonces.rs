@@ -17,7 +17,7 @@ use aws_lc_rs::aead::{self, AES_256_GCM_SIV, Aad, LessSafeKey, UnboundKey};
 use crate::clock::Moment;
 use crate::state::CLOCK_SLACK;
 
-/// Only an enrolled key can spend a nonce. Beyond this many, the oldest expire early.
+/// Only a key that is enrolled or vouched for can spend a nonce. Beyond this many, the oldest expire early.
 const MOST_SPENT: usize = 1 << 18;
 
 /// The time of issue in microseconds, and a serial number.
@@ -81,6 +81,11 @@ impl PushNonceIssuer {
         let mut sealed = nonce;
         let (time, serial) = self.key.open_in_place(fixed(), Aad::empty(), &mut sealed).ok()?.split_first_chunk()?;
         Some((nonce, (u64::from_be_bytes(*time), u64::from_be_bytes(serial.try_into().ok()?))))
+    }
+
+    /// Whether this verifier has issued the nonce. That is far cheaper to check than any signature.
+    pub(super) fn is_ours(&self, nonce: &[u8]) -> bool {
+        self.open(nonce).is_some()
     }
 
     /// Spends the first of a token's nonces that is ours, and returns it with its age.

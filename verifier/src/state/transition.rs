@@ -232,6 +232,7 @@ impl<'a> Transition<'a> {
             has_rebooted = self.state.rollback.learn(&verdict, evidence.received_at) && clones.is_none();
             verdict.with_reasons(clones.as_slice())
         });
+        let withdrawn_certificate = self.context.device.withdrawn_certificate();
         let state = &mut self.state;
         state.review_at = verdict.as_ref().and_then(Verdict::next_review);
         match (&verdict, &state.last_error) {
@@ -250,6 +251,10 @@ impl<'a> Transition<'a> {
             (None, _) if self.context.device.revoked => {
                 state.state = State::Untrusted;
                 state.reasons = vec![revoked_device()];
+            }
+            (None, _) if withdrawn_certificate.is_some() => {
+                state.state = State::Untrusted;
+                state.reasons = withdrawn_certificate.into_iter().collect();
             }
             (None, Some(cause)) => {
                 state.state = State::Unreachable;

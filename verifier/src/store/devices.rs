@@ -195,6 +195,11 @@ impl Transaction<'_> {
         self.put(&CHANGES, params![self.revision()? + 1, id]).map(|()| id)
     }
 
+    /// Makes a running daemon read the releases, the policy and its own key again.
+    pub(crate) fn bump_shared_revision(&self) -> Result<()> {
+        self.bump_revision(RELEASES).map(drop)
+    }
+
     /// Up to `limit` changes after `revision`. From revision 0 on, they add up to everything.
     pub(crate) fn changes_since(&self, revision: i64, limit: u32) -> Result<Changes> {
         let mut changes = Changes { revision, ..Changes::default() };

@@ -10,6 +10,7 @@ mod devices;
 mod events;
 mod fleet;
 mod identities;
+mod joining;
 mod keys;
 mod listings;
 mod maintenance;

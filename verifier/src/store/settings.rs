@@ -14,6 +14,8 @@ use crate::clock::machine_time;
 pub(crate) enum Setting {
     NonceSecret,
     ResultKey,
+    /// The keys that it has replaced, as JSON.
+    FormerResultKeys,
     Policy,
     /// The interval of the daemon that started last, in milliseconds.
     RunningInterval,
@@ -40,6 +42,7 @@ impl Setting {
         match self {
             Self::NonceSecret => "nonce_secret",
             Self::ResultKey => "result_key",
+            Self::FormerResultKeys => "former_result_keys",
             Self::Policy => "policy",
             Self::RunningInterval => "running_interval",
             Self::Overload => "overload",

@@ -124,9 +124,13 @@ static STRANGERS: Table =
 static ACCESS_TOKENS: Table =
     Table::new("access_tokens", None, None, "name:text hash:bytea role:text created_at expires_at models:text");
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
+static INVITES: Table = Table::new("invites", None, None, "name:text id:bytea document:text");
+static AUTHORITIES: Table = Table::new("authorities", None, None, "name:text document:text");
+static NEWCOMERS: Table =
+    Table::new("newcomers", None, None, "digest:bytea source:text is_rejected last_seen document:text");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 25] = [
+pub(super) static ALL: [&Table; 28] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
@@ -152,4 +156,7 @@ pub(super) static ALL: [&Table; 25] = [
     &FORMER_IDENTITIES,
     &SPANS,
     &RUNS,
+    &INVITES,
+    &AUTHORITIES,
+    &NEWCOMERS,
 ];

@@ -19,6 +19,7 @@ use avow_transport::Uri;
 
 pub use self::builder::Setup;
 use self::key::KeyFlags;
+pub(super) use self::template::set_push;
 use super::config::{Component, TokenFormat};
 use super::pi::Pi;
 use super::secrets::SecretFile;
@@ -60,8 +61,14 @@ pub(crate) struct InitOptions {
     /// Where /proc and /boot are looked for, to find a Raspberry Pi's model and boot files
     #[arg(long, value_name = "DIR", env = "AVOW_ROOT", default_value = "/")]
     root: Option<PathBuf>,
+    /// Write only attester.toml, for an image of which each copy makes its own keys; nothing is measured or printed
+    #[arg(long, conflicts_with_all = ["name", "key", "pi_key"])]
+    pub(crate) for_image: bool,
     #[command(flatten)]
     key: KeyFlags,
+    /// Whether the host's name alone will not do, since other devices may have it too.
+    #[arg(skip)]
+    needs_unique_name: bool,
 }
 
 const KEY_FILES: [&str; 2] = ["key.pem", "key.jwk"];
@@ -86,6 +93,20 @@ pub(super) fn name_of(dir: &Path, config: &Config) -> Result<String> {
 }
 
 impl InitOptions {
+    /// For a device that enrols itself. What its folder has is kept.
+    pub(crate) fn for_joining(name: Option<String>, root: &Path) -> Self {
+        Self { name, root: Some(root.into()), needs_unique_name: true, ..Self::default() }
+    }
+
+    /// Writes the settings alone.
+    pub(crate) fn init_image(&self, dir: &Path) -> Result<()> {
+        let is_used = dir.join(config::FILE).exists() || KEY_FILES.iter().any(|name| dir.join(name).exists());
+        ensure!(!is_used, "{} is set up already; for an image, start with an empty folder", dir.display());
+        ensure!(self.algorithm.is_none(), "each copy makes a key for ES256; leave out --alg");
+        self.fill(dir)?;
+        self.push.as_ref().map_or(Ok(()), |verifier| set_push(&dir.join(config::FILE), verifier, None))
+    }
+
     pub(crate) fn init(&self, dir: &Path) -> Result<Attester> {
         if !dir.join(config::FILE).exists() {
             self.fill(dir)?;
@@ -97,14 +118,20 @@ impl InitOptions {
         // A folder that has lost its key gets nothing new, and `open` says what to do.
         if dir.join(&config.key).exists() {
             if config.name.is_none() {
-                let name = self.name.clone().unwrap_or_else(|| template::default_name(config.root()));
+                let name = match &self.name {
+                    Some(name) => name.clone(),
+                    None if self.needs_unique_name => {
+                        template::unique_name(config.root(), &Key::load(&dir.join(&config.key), None)?)?
+                    }
+                    None => template::default_name(config.root()),
+                };
                 avow_host::text::check_name("name", &name)?;
                 files::create(&dir.join(NAME_FILE), format!("{name}\n").as_bytes(), SHARED)?;
             }
             SecretFile::create_all(dir, &config)?;
         }
         if let (Some(verifier), None) = (&self.push, &config.push) {
-            template::add_push(&dir.join(config::FILE), verifier)?;
+            set_push(&dir.join(config::FILE), verifier, None)?;
         }
         let attester = Attester::open(dir)?;
         self.check_agrees(&attester).with_context(|| {
@@ -145,7 +172,7 @@ impl InitOptions {
 
         let root = self.root()?;
         let pi = Pi::find(&root).filter(|_| self.root.is_some());
-        if pi.is_none() && root != Path::new("/") {
+        if pi.is_none() && root != Path::new("/") && !self.needs_unique_name {
             remark("There is no Raspberry Pi's proc/device-tree/model under --root.");
         }
         if found.as_ref().is_some_and(|found| found.settings.holder == Some(ByName(KeyHolder::RootOfTrust))) {
@@ -172,6 +199,7 @@ impl InitOptions {
         avow_host::config::parse::<Config>(&text)?.check()?;
         files::create_private_dir(dir)?;
         match found {
+            _ if self.for_image => {}
             Some(found) => files::replace(&dir.join(key_file), found.key.to_text().as_bytes(), PRIVATE)?,
             None => drop(files::create(&dir.join(key_file), Key::generate(algorithm)?.as_bytes(), PRIVATE)?),
         }
@@ -206,7 +234,7 @@ impl InitOptions {
         if self.measure.is_empty() {
             components.push(Component::new("Attester", std::env::current_exe()?));
         }
-        for component in &components {
+        for component in components.iter().filter(|_| !self.for_image) {
             let measured = component.read_once(&self.root()?);
             measured.with_context(|| format!("cannot measure {} at {}", component.kind, component.path.display()))?;
         }

@@ -1,11 +1,13 @@
 //! Writes `attester.toml`.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use avow_host::command::Command;
 use avow_host::config::Named;
 use avow_host::files;
+use avow_host::key::Key;
 use avow_host::watermark::Uuid;
 use avow_proto::Profile;
 use avow_proto::cose::Cipher;
@@ -14,12 +16,10 @@ use sha2::{Digest, Sha256};
 
 use super::InitOptions;
 use super::key::ExternalKey;
-use crate::device::config::{Component, TokenFormat};
+use crate::device::config::{Component, Config, TokenFormat};
 use crate::device::pi::Pi;
 use crate::device::signer::Settings;
 use crate::device::source::Source;
-
-const PUSH_EXAMPLE: &str = "# push = \"coaps://gateway.example\"";
 
 fn quoted(text: &str) -> String {
     toml::Value::from(text).to_string()
@@ -64,14 +64,37 @@ fn component_table(component: &Component) -> Result<String> {
     Ok(table + "\n")
 }
 
-/// Sets `push` in a file that does not have it. The line goes first, where it is in no table.
-pub(super) fn add_push(path: &Path, verifier: &Uri) -> Result<()> {
-    let line = format!("push = {}", quoted(&verifier.to_string()));
-    let text = files::read_toml(path)?;
-    let top = &text[..text.find("\n[").unwrap_or(text.len())];
-    let text =
-        if top.contains(PUSH_EXAMPLE) { text.replacen(PUSH_EXAMPLE, &line, 1) } else { format!("{line}\n{text}") };
+/// Sets `push`, and `every` if one is given.
+pub(in crate::device) fn set_push(path: &Path, verifier: &Uri, every: Option<Duration>) -> Result<()> {
+    let mut text = with_setting(&files::read_toml(path)?, "push", &verifier.to_string());
+    if let Some(every) = every {
+        text = with_setting(&text, "every", &avow_host::duration::exact(every));
+    }
+    avow_host::config::parse::<Config>(&text)
+        .with_context(|| format!("cannot set `push` in {}; set it yourself", path.display()))?;
     files::replace(path, text.as_bytes(), files::SHARED)
+}
+
+/// The line takes the place of the setting, or else of its example. Otherwise it goes first, where it is in no table.
+fn with_setting(text: &str, name: &str, value: &str) -> String {
+    let (setting, mut lines) = (format!("{name} = {}", quoted(value)), text.lines().collect::<Vec<_>>());
+    let is_it =
+        |line: &str| line.trim_start().strip_prefix(name).is_some_and(|rest| rest.trim_start().starts_with('='));
+    let top = || lines.iter().take_while(|line| !line.trim_start().starts_with('['));
+    let example = || top().position(|line| line.strip_prefix('#').is_some_and(is_it));
+    match top().position(|line| is_it(line)).or_else(example) {
+        Some(index) => lines[index] = &setting,
+        None => lines.insert(0, &setting),
+    }
+    lines.join("\n") + "\n"
+}
+
+/// Boxes from one image have one host name, so this adds what tells them apart. A Pi's serial outlasts a new image.
+pub(super) fn unique_name(root: &Path, key: &Key) -> Result<String> {
+    let host = std::fs::read_to_string(root.join("proc/sys/kernel/hostname")).unwrap_or("device".into());
+    let host: String = host.trim().chars().take_while(|c| *c != '.').take(44).collect();
+    let ending = Pi::find(root).and_then(|pi| pi.serial()).unwrap_or(hex::encode(&key.instance_id()?[1..7]));
+    Ok(format!("{host}-{ending}"))
 }
 
 pub(super) fn default_name(root: &Path) -> String {

@@ -33,6 +33,8 @@ pub(super) struct Report {
     /// At the end.
     states: StateCounts,
     pub(super) states_by_group: BTreeMap<String, StateCounts>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    joining: Option<JoiningReport>,
     detection: DetectionReport,
     detection_by_fault: Vec<DetectionReport>,
     traffic: TrafficReport,
@@ -56,6 +58,18 @@ struct DetectionReport {
     /// In ascending order.
     #[serde(skip)]
     times: Vec<Duration>,
+}
+
+#[derive(Serialize)]
+struct JoiningReport {
+    invited: u32,
+    /// Those that have learnt that they are enrolled.
+    joined: usize,
+    /// These two must be the same.
+    enrolled: u32,
+    invite_uses: u32,
+    median: Option<f64>,
+    last: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -94,7 +108,7 @@ struct EventReport {
 
 impl Report {
     pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, results: RunResults) -> Self {
-        let RunResults { verdicts, detection, stats, chosen, groups } = results;
+        let RunResults { verdicts, detection, stats, chosen, groups, joining } = results;
         let outcomes = detection.finish(Instant::ZERO + scenario.duration);
         let outcomes_where = |is_wanted: &dyn Fn(FaultKind) -> bool| -> Vec<_> {
             outcomes.iter().filter(|(kind, _)| is_wanted(**kind)).map(|(_, outcomes)| outcomes).collect()
@@ -114,7 +128,15 @@ impl Report {
             devices: scenario.devices(),
             duration: seconds(scenario.duration),
             interval: seconds(scenario.verifier.every),
-            correct: verdicts.wrong_in_all() == 0,
+            correct: verdicts.wrong_in_all() == 0 && joining.invite_uses == joining.enrolled,
+            joining: (joining.invited > 0).then(|| JoiningReport {
+                invited: joining.invited,
+                joined: joining.times.len(),
+                enrolled: joining.enrolled,
+                invite_uses: joining.invite_uses,
+                median: joining.times.get(joining.times.len() / 2).copied().map(seconds),
+                last: joining.times.last().copied().map(seconds),
+            }),
             verdicts,
             states: stats.states,
             false_alarms: groups.iter().map(|group| group.false_alarms).sum(),

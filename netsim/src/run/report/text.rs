@@ -91,6 +91,12 @@ impl Report {
             ),
         ];
         remarks.push(format!("False alarms, for sound devices that could be reached: {}.", count(self.false_alarms)));
+        if let Some(joining) = &self.joining {
+            remarks.push(format!(
+                "Joined by invite: {} of {}; half after {}, and the last after {}. Uses of invites: {}, for {} enrolled.",
+                count(joining.joined as u64), count(joining.invited), time(joining.median), time(joining.last), count(joining.invite_uses), count(joining.enrolled)
+            ));
+        }
         if cost.total.attestations == 0 {
             remarks.push(
                 "No token arrived, so nothing was tested. Check the links, and that block_size fits the mtu.".into(),

@@ -23,6 +23,8 @@ pub(crate) struct Group {
     pub(crate) profiles: Vec<Profile>,
     pub(crate) pushes: bool,
     pub(crate) dtls: bool,
+    /// Whether its devices enrol themselves, by an invite with a use for each.
+    pub(crate) joins: bool,
     /// The time between its attestations.
     pub(crate) interval: Duration,
     pub(crate) sign_time: Duration,
@@ -51,6 +53,7 @@ pub(super) struct RawGroup {
     mode: Option<ByName<Mode>>,
     #[serde(default)]
     dtls: bool,
+    join: Option<Spanned<bool>>,
     every: Option<Period>,
     push_every: Option<Spanned<Period>>,
     #[serde(default)]
@@ -80,6 +83,10 @@ impl RawGroup {
         if let Some(push_every) = self.push_every.as_ref().filter(|_| self.every.is_some()) {
             return Err(source.error_at(push_every, "every and push_every mean the same here; give only one"));
         }
+        let joins = self.join.as_ref().filter(|join| *join.get_ref());
+        if let Some(join) = joins.filter(|_| !pushes || !name.is_ascii()) {
+            return Err(source.error_at(join, "a group that joins needs mode = \"push\", and a name in ASCII"));
+        }
         if let Some(size) = self.block_size.as_ref().filter(|size| !size.get_ref().0.is_power_of_two()) {
             return Err(source.error_at(size, "block_size is 16, 32, 64, 128, 256, 512 or 1024"));
         }
@@ -91,6 +98,7 @@ impl RawGroup {
             profiles: profiles.chain(self.profiles.is_empty().then_some(Profile::Psa)).collect(),
             pushes,
             dtls: self.dtls,
+            joins: joins.is_some(),
             interval: self
                 .push_every
                 .as_ref()

@@ -19,6 +19,8 @@ pub(super) struct DeviceSlot<'a> {
     /// Within its group.
     index: u32,
     pub(super) sim: SimDevice,
+    /// Its place in the order of enrolment, once it has one.
+    pub(super) enrolled_as: Option<usize>,
     node: Option<Node<'a>>,
     /// How many outages overlap. The device runs while this is 0.
     outages: u32,
@@ -47,6 +49,7 @@ impl<'a> DeviceSlot<'a> {
             hindered_at: None,
             index,
             sim,
+            enrolled_as: None,
             node: None,
             outages: 1,
             wake_at: None,
@@ -108,6 +111,13 @@ impl World<'_> {
             }
         }
         let slot = &mut self.slots[device];
+        if let Some(membership) = node.take_membership() {
+            slot.sim.invite = None;
+            slot.sim.given_psk = membership.psk;
+            self.results.joining.times.push(now - Instant::ZERO);
+            let (address, engine) = (network::address_of(device), self.scenario.verifier.dtls_engine);
+            node = Node::boot(now, address, &slot.sim, slot.group, engine, &mut self.rng)?;
+        }
         if let Some(deadline) = node.deadline() {
             self.queue.schedule_earliest(&mut slot.wake_at, deadline.max(now + TICK), SimEvent::Wake(device));
         }

@@ -4,11 +4,13 @@ mod devices;
 mod timeline;
 mod verifier;
 
+use std::collections::HashMap;
 use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use avow_proto::binding::invite::InviteLine;
 use avow_transport::Instant;
 use avow_verifier::State;
 use avow_verifier::simulation::SimulatedFolder;
@@ -21,13 +23,14 @@ use super::detection::Detection;
 use super::event_queue::{EventQueue, SimEvent};
 use super::intruder::Intruder;
 use super::network::{Datagram, Network};
+use super::node::verifier_for;
 use super::pcap;
 use super::scenario::Scenario;
 use super::score::{Score, Scorer};
 use super::sim_device::SimDevice;
 use super::stats::{RunStats, StateCounts, Traffic, seconds};
 use super::verdicts::Verdicts;
-use crate::firmware::derive;
+use crate::firmware::{MODEL, derive};
 use crate::progress::Progress;
 
 pub(super) const STEPS: u32 = 100;
@@ -40,6 +43,10 @@ pub(super) struct World<'a> {
     rng: StdRng,
     queue: EventQueue<'a>,
     slots: Vec<DeviceSlot<'a>>,
+    /// The slot of each device, in the order of enrolment.
+    enrolled: Vec<usize>,
+    /// The slots of those that are yet to enrol themselves, by name.
+    invited: HashMap<String, usize>,
     verifier: SimVerifier,
     network: Network,
     intruder: Intruder,
@@ -58,6 +65,17 @@ pub(super) struct RunResults {
     pub(super) chosen: Vec<Option<usize>>,
     /// In the order of the scenario's.
     pub(super) groups: Vec<GroupResults>,
+    pub(super) joining: JoiningResults,
+}
+
+#[derive(Default)]
+pub(super) struct JoiningResults {
+    pub(super) invited: u32,
+    /// How many of those the verifier has enrolled.
+    pub(super) enrolled: u32,
+    pub(super) invite_uses: u32,
+    /// When each learnt that it is enrolled, in that order.
+    pub(super) times: Vec<Duration>,
 }
 
 #[derive(Default, Clone)]
@@ -67,6 +85,27 @@ pub(super) struct GroupResults {
     pub(super) traffic: Traffic,
     /// How often a sound device that could be reached has lost its pass.
     pub(super) false_alarms: u32,
+}
+
+/// Gives an invite to each group that joins. Returns the slots of its devices, by name.
+fn invite(
+    scenario: &Scenario,
+    seed: u64,
+    site: &mut SimulatedFolder,
+    slots: &mut [DeviceSlot<'_>],
+) -> Result<HashMap<String, usize>> {
+    let mut invited = HashMap::new();
+    for (group_number, group) in scenario.groups.iter().enumerate().filter(|(_, group)| group.joins && group.count > 0)
+    {
+        let secret = derive(seed, "invite", group.name.as_bytes())[..16].try_into()?;
+        let line = site.invite(&group.name, verifier_for(group)?, MODEL, group.interval, group.count, secret)?;
+        let line = InviteLine::parse(&line).map_err(anyhow::Error::msg)?;
+        for (number, slot) in slots.iter_mut().enumerate().filter(|(_, slot)| slot.group_number == group_number) {
+            slot.sim.invite = Some((line.clone(), slot.name()));
+            invited.insert(slot.name(), number);
+        }
+    }
+    Ok(invited)
 }
 
 impl<'a> World<'a> {
@@ -92,13 +131,20 @@ impl<'a> World<'a> {
             }
         }
         let mut site = SimulatedFolder::create(dir, scenario.verifier, &scenario.policy, derive(seed, "site", &[]))?;
-        site.enrol(slots.iter().enumerate().map(|(number, slot)| {
+        let enrolled: Vec<_> = (0..slots.len()).filter(|number| !slots[*number].group.joins).collect();
+        site.enrol(enrolled.iter().map(|&number| {
+            let slot = &slots[number];
             let device = slot.sim.enrolment(&slot.name(), number, slot.group)?;
             let has_own_interval = slot.group.pushes || slot.group.interval != scenario.verifier.every;
             Ok(if has_own_interval { device.with_interval(slot.group.interval) } else { device })
         }))?;
+        for (place, number) in enrolled.iter().enumerate() {
+            slots[*number].enrolled_as = Some(place);
+        }
+        let invited = invite(scenario, seed, &mut site, &mut slots)?;
         let mut results =
             RunResults { groups: vec![GroupResults::default(); scenario.groups.len()], ..RunResults::default() };
+        results.joining.invited = invited.len() as u32;
         *results.stats.states.of(State::Pending) = scenario.devices();
         Ok(Self {
             scenario,
@@ -110,6 +156,8 @@ impl<'a> World<'a> {
             intruder: Intruder::new(derive(seed, "intruder", &[]), &slots.first().context("there is no device")?.sim)?,
             scorer: Scorer::new(slots.iter().map(|slot| slot.group)),
             slots,
+            enrolled,
+            invited,
             capture,
             results,
         })
@@ -139,6 +187,7 @@ impl<'a> World<'a> {
         for slot in &self.slots {
             *self.results.groups[slot.group_number].states.of(slot.state) += 1;
         }
+        self.results.joining.invite_uses = self.verifier.site.invite_uses()?;
         Ok(self.results)
     }
 
@@ -175,7 +224,8 @@ impl<'a> World<'a> {
         let was_reachable = self.was_reachable(device);
         let (now, slot) = (self.now, &mut self.slots[device]);
         let RunResults { verdicts, detection, stats, groups, .. } = &mut self.results;
-        let (state, pass_ends) = self.verifier.site.state(now, device)?;
+        let Some(place) = slot.enrolled_as else { return Ok(()) };
+        let (state, pass_ends) = self.verifier.site.state(now, place)?;
         let score = match self.scorer.score(now, device, state) {
             Score::Framed if slot.sim.fault.is_some() => Score::Right,
             score => score,

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, SocketAddrV4};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use avow_transport::{Instant, Peer};
 use avow_verifier::simulation::{Activity, CHALLENGE_LINK, PLAIN_LINK, Running, SECURE_LINK, SimulatedFolder};
 use rand::RngExt;
@@ -98,12 +98,21 @@ impl World<'_> {
         let mut concerned = Vec::new();
         for one in news {
             concerned.push(match one {
-                Activity::Changed(device) => device,
-                Activity::Unanswered(device) => {
-                    self.slots[device].hindered_at = Some(self.now);
+                Activity::Joined { device: place, name } => {
+                    let Some(device) = self.invited.remove(&name) else { continue };
+                    ensure!(place == self.enrolled.len(), "the verifier has enrolled a device and not told it");
+                    self.enrolled.push(device);
+                    self.slots[device].enrolled_as = Some(place);
+                    self.results.joining.enrolled += 1;
+                    device
+                }
+                Activity::Changed(place) => self.enrolled[place],
+                Activity::Unanswered(place) => {
+                    self.slots[self.enrolled[place]].hindered_at = Some(self.now);
                     continue;
                 }
-                Activity::Appraised { device, token, nonce, asked_at } => {
+                Activity::Appraised { device: place, token, nonce, asked_at } => {
+                    let device = self.enrolled[place];
                     self.results.stats.traffic.attestations += 1;
                     self.results.groups[self.slots[device].group_number].traffic.attestations += 1;
                     self.scorer.appraised(asked_at, device, &token, &nonce);

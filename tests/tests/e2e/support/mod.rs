@@ -1,6 +1,7 @@
 //! A scratch folder in which commands are typed.
 
 mod browser;
+mod caller;
 mod daemon;
 mod flood;
 pub mod inputs;
@@ -21,6 +22,7 @@ pub use rustix::process::Signal;
 use serde_json::Value;
 
 pub use self::browser::Browser;
+pub use self::caller::{Caller, Chip};
 pub use self::daemon::Daemon;
 pub use self::flood::Flood;
 pub use self::nat::Nat;

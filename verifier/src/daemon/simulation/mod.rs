@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::policy::Policy;
 use avow_appraisal::time::Time;
-use avow_transport::{DtlsEngine, Instant};
+use avow_transport::{DtlsEngine, Instant, Uri};
 use p256::pkcs8::{EncodePrivateKey, LineEnding};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -17,9 +17,9 @@ use rand::{RngExt, SeedableRng};
 pub use self::running::{Activity, Running};
 use crate::clock::Clock;
 use crate::config::{Config, policy_file};
-use crate::fleet::{Gateway, Mode};
+use crate::fleet::{Gateway, Mode, NewInvite};
 use crate::model::public::Release;
-use crate::model::{Device, DeviceId, State};
+use crate::model::{Device, DeviceId, Labels, State, Terms};
 use crate::store::{Setting, Store};
 
 /// The link on which devices push in the clear.
@@ -75,6 +75,26 @@ impl SimulatedFolder {
     /// Enrols devices.
     pub fn enrol(&mut self, mut devices: impl Iterator<Item = Result<Device>>) -> Result<()> {
         self.gateway.update_states(|tx| devices.try_for_each(|device| tx.enrol(&device?.0).map(drop)))
+    }
+
+    /// Makes an invite that never expires, and returns its line.
+    pub fn invite(
+        &mut self,
+        name: &str,
+        address: Uri,
+        model: &str,
+        every: Duration,
+        uses: u32,
+        secret: [u8; 16],
+    ) -> Result<String> {
+        let terms = Terms::new(model.into(), Labels::default(), None, Some(every))?;
+        let new = NewInvite { name: name.into(), address, terms, uses, until: Time::NEVER, hold: false };
+        Ok(self.gateway.add_invite(new, secret, Mode::Commit)?.1)
+    }
+
+    /// How often all invites have been used.
+    pub fn invite_uses(&mut self) -> Result<u32> {
+        Ok(self.gateway.invites()?.iter().map(|invite| invite.used).sum())
     }
 
     /// Approves a release.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use avow_transport::{Endpoint, Instant, Peer, RequestId, Response};
+use avow_transport::{Endpoint, Instant, Peer};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::mpsc;
@@ -15,12 +15,13 @@ use tokio::sync::mpsc;
 use super::{CHALLENGE_LINK, Machine, SECURE_LINK, instant, number, wall};
 use crate::clock::Moment;
 use crate::daemon::challenger::{Challenger, Transport};
-use crate::daemon::frontend::CoapFrontend;
+use crate::daemon::enrolments::{BATCH, Call, EnrolmentService};
+use crate::daemon::frontend::{CoapFrontend, Finished};
 use crate::daemon::psk_lookup::find_key;
 use crate::daemon::throttle::Backlog;
 use crate::daemon::worker::{Job, Worker};
 use crate::daemon::writer::{StoreWriter, Update, WriterIo};
-use crate::daemon::{TICK, transport_config, worker_for};
+use crate::daemon::{TICK, enrolments_for, transport_config, worker_for};
 use crate::fleet::{Gateway, find_device};
 use crate::model::Event;
 use crate::pipeline::{Issuer, PendingWrite, PushNonceIssuer};
@@ -31,6 +32,8 @@ const PUSH_COST: f64 = 1.5;
 const SILENT_ROUND_COST: f64 = 0.2;
 /// This comes on top of a round, for a state that is written in full.
 const WRITE_COST: f64 = 0.6;
+/// This one is an estimate: two signature checks, a signature, a sealing and a new device's rows.
+const ENROLMENT_COST: f64 = 10.0;
 /// The daemon starts no more rounds between two looks at its backlog.
 const BURST: usize = 16;
 
@@ -46,6 +49,13 @@ pub enum Activity {
         nonce: Vec<u8>,
         /// When the nonce was made, to the millisecond.
         asked_at: Instant,
+    },
+    /// It has told a device that it is enrolled, perhaps not for the first time.
+    Joined {
+        /// The device.
+        device: usize,
+        /// Its name.
+        name: String,
     },
     /// A challenge of this device has brought no token.
     Unanswered(usize),
@@ -97,6 +107,10 @@ pub struct Running {
     /// When the processor will have done that, and all that the writer has given it.
     processor_free_at: Instant,
     worker: Worker,
+    enrolments: EnrolmentService,
+    /// The requests to enrol that await their turn, and when the next batch of them can begin.
+    calls: VecDeque<Call>,
+    enrolments_free_at: Instant,
     store: Store,
     /// What awaits the writer.
     observed: Vec<PendingWrite>,
@@ -104,7 +118,7 @@ pub struct Running {
     writer_free_at: Instant,
     /// The rounds that the writer has taken, and not stored yet.
     unreported: Vec<Activity>,
-    responses: mpsc::UnboundedReceiver<(RequestId, Response)>,
+    responses: mpsc::UnboundedReceiver<Finished>,
     next_tick: Instant,
     retransmissions: u64,
 }
@@ -115,15 +129,20 @@ impl Running {
         let (dir, config, clock) = (folder.dir(), folder.config(), folder.clock());
         let mut endpoint = Endpoint::new(transport_config(config).with_predictable_dtls(), rng.random());
         endpoint.serve_dtls_deferred(SECURE_LINK);
-        let mut gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
+        let gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
         let push_nonces = Arc::new(PushNonceIssuer::new(rng.random(), config.nonce_lifetime())?);
         let moment = Moment { instant: now, time: wall(now) };
         let challenger = Challenger::new(moment, config, 1, gateway.nonce_key().clone(), rng.random());
-        let frontend = CoapFrontend::new(challenger, push_nonces.clone(), None);
-        let issuer = Issuer::of(&mut gateway)?;
+        let frontend = CoapFrontend::new(challenger, push_nonces.clone(), None, gateway.result_keys().clone());
+        let issuer = Issuer::of(&gateway);
         let writer = StoreWriter::start(gateway, true, None)?;
         let (worker, responses) = worker_for(&writer, push_nonces, issuer);
+        let gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
+        let enrolments = EnrolmentService { gateway, ..enrolments_for(&writer, &worker, rng.random())? };
         Ok(Self {
+            enrolments,
+            calls: VecDeque::new(),
+            enrolments_free_at: now,
             machine,
             now,
             transport: Links(endpoint),
@@ -152,7 +171,12 @@ impl Running {
         let writing =
             if self.observed.is_empty() { self.next_tick.max(self.writer_free_at) } else { self.writer_free_at };
         let appraising = self.jobs.front().map(|_| self.processor_free_at);
-        let others = [self.transport.0.poll_timeout(), self.frontend.next_due(self.now), appraising];
+        let others = [
+            self.transport.0.poll_timeout(),
+            self.frontend.next_due(self.now),
+            appraising,
+            self.calls.front().map(|_| self.enrolments_free_at),
+        ];
         others.into_iter().flatten().fold(writing, Instant::min)
     }
 
@@ -191,7 +215,8 @@ impl Running {
         self.run_worker(now);
         let is_tick = now >= self.next_tick;
         let has_work = now >= self.writer_free_at && (is_tick || !self.observed.is_empty());
-        let news = if has_work { self.write(moment, is_tick)? } else { Vec::new() };
+        let mut news = if has_work { self.write(moment, is_tick)? } else { Vec::new() };
+        news.extend(self.enrol(now)?);
         while let Ok(response) = self.responses.try_recv() {
             self.frontend.reply(now, &mut self.transport, response);
         }
@@ -202,6 +227,22 @@ impl Running {
         self.now = now;
         self.writer.gateway().clock().set(wall(now));
         Moment { instant: now, time: wall(now) }
+    }
+
+    /// One batch of enrolments. Its effect shows at once, and its cost delays the next.
+    fn enrol(&mut self, now: Instant) -> Result<Vec<Activity>> {
+        self.calls.extend(self.frontend.take_enrolments());
+        if self.calls.is_empty() || now < self.enrolments_free_at {
+            return Ok(Vec::new());
+        }
+        let batch: Vec<_> = self.calls.drain(..self.calls.len().min(BATCH)).collect();
+        let computing = self.occupy_processor(now, batch.len() as f64 * ENROLMENT_COST);
+        self.enrolments_free_at = now + computing + self.machine.sync_time;
+        let mut news = Vec::new();
+        for name in self.enrolments.serve(&batch) {
+            news.push(Activity::Joined { device: number(self.store.read(|view| find_device(view, &name))?.0), name });
+        }
+        Ok(news)
     }
 
     fn run_worker(&mut self, now: Instant) {

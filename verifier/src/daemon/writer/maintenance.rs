@@ -18,6 +18,8 @@ const FORGET_NONCES_EVERY: Duration = Duration::from_secs(10);
 /// Reports take a longer time between two ticks for one in which no verifier ran.
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const AGE_HISTORY_EVERY: Duration = Duration::from_secs(3600);
+/// A newcomer that has been silent for this long leaves the waiting list.
+const NEWCOMERS_KEPT: Duration = Duration::from_secs(30 * 86_400);
 
 pub(super) struct Maintenance {
     pub(super) unknown_callers: UnknownCallers,
@@ -118,6 +120,7 @@ impl Maintenance {
             self.history_clock = now.min(self.history_clock + 2 * period);
             gateway.write(|store| {
                 store.forget_events_before(self.history_clock.back(age))?;
+                store.forget_newcomers_before(self.history_clock.back(NEWCOMERS_KEPT))?;
                 store.forget_spans_before(self.history_clock.back(report_age))
             })?;
         }

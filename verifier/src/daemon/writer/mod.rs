@@ -238,6 +238,9 @@ impl StoreWriter {
         if changes.revision == self.revision {
             return Ok(None);
         }
+        if changes.releases {
+            self.gateway.read_result_keys()?;
+        }
         self.revision = changes.revision;
         if let Some(appraiser) = appraiser {
             self.appraiser.set(appraiser);

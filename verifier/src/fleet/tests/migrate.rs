@@ -1,10 +1,9 @@
 use super::*;
 use crate::model::Role;
-use crate::pipeline::Issuer;
 
 /// All that users can get out of a store.
 fn contents(gateway: &mut Gateway) -> String {
-    let key = Issuer::of(gateway).unwrap().key_id().to_string();
+    let key = gateway.read_result_keys().unwrap().key_id.clone();
     let read = |view: &Transaction<'_>| {
         let fleet = (view.devices()?, view.releases()?, view.policy()?, view.nonce_secret()?, view.access_tokens()?);
         let findings = (view.device_state(ID)?, view.evidence(ID)?, view.history(ID)?, view.cursor("hook")?);

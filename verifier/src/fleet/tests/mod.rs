@@ -2,6 +2,7 @@ mod apply;
 mod audit;
 mod history;
 mod imports;
+mod joining;
 mod migrate;
 mod period_report;
 mod summary;

@@ -8,8 +8,7 @@ use crate::model::{DevicePeriod, Incident, PeriodReport, State};
 
 /// A browser could not show many more rows. The page says so if it leaves any out.
 const MOST_ROWS: usize = 10_000;
-const TIMES: [&str; 7] =
-    ["Trusted", "Warning", "Untrusted", "Unreachable", "Pending", "No record", "No verifier ran"];
+const TIMES: [&str; 7] = ["Trusted", "Warning", "Untrusted", "Unreachable", "Pending", "No record", "No verifier ran"];
 
 /// The two largest units, such as `3d 4h`.
 fn duration(seconds: f64) -> String {

@@ -4,6 +4,7 @@ mod alerts;
 mod device_changes;
 mod devices;
 mod events;
+mod joining;
 mod policy;
 mod records;
 mod releases;
@@ -72,6 +73,13 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .routes(routes!(alerts::receivers))
         .routes(routes!(alerts::windows, alerts::add_window))
         .routes(routes!(alerts::end_window))
+        .routes(routes!(joining::invites, joining::add_invite))
+        .routes(routes!(joining::revoke_invite))
+        .routes(routes!(joining::authorities))
+        .routes(routes!(joining::put_authority, joining::remove_authority))
+        .routes(routes!(joining::waiting))
+        .routes(routes!(joining::approve))
+        .routes(routes!(joining::reject))
         .routes(routes!(events::stream))
         .split_for_parts();
     add_what_all_share(&mut document);

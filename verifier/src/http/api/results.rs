@@ -50,13 +50,13 @@ pub(super) async fn result(
 #[derive(Serialize, ToSchema)]
 struct KeySet {
     #[schema(value_type = Vec<Object>)]
-    keys: [serde_json::Value; 1],
+    keys: Vec<serde_json::Value>,
 }
 
-/// Get the key that checks results. It needs no token, and is at /.well-known/jwks.json too.
+/// Get the keys that check results, the present one first. It needs no token, and is at /.well-known/jwks.json too.
 #[utoipa::path(get, path = "/api/v1/keys", tag = "results", operation_id = "result_keys", security(()),
     responses((status = OK, description = "A JWK set.", body = KeySet, content_type = "application/jwk-set+json")))]
 pub(super) async fn keys(State(app): State<Arc<App>>) -> impl IntoResponse {
     let headers = [(header::CONTENT_TYPE, "application/jwk-set+json"), (header::CACHE_CONTROL, "max-age=300")];
-    (headers, Json(KeySet { keys: [app.issuer.jwk()] }))
+    (headers, Json(KeySet { keys: app.issuer.keys().published(app.clock.now()) }))
 }

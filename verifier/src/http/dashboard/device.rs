@@ -294,6 +294,10 @@ fn enrolment(&Context { user, report, .. }: &Context<'_>) -> Markup {
         @if let Some(site) = &device.site { dt { "Site" } dd { (site) } }
         @if let Some(size) = device.max_datagram { dt { "Largest datagram" } dd { (size.0) " bytes" } }
         @if let Some(size) = device.block_size { dt { "Block size" } dd { (size.0) " bytes" } }
+        @if let Some(joined) = &device.joined { dt { "Joined by" } dd { (joined.by) } }
+        @if let Some(certificate) = &device.certificate {
+            dt { "Certificate" } dd { code { (certificate.serial()) } " from " (certificate.authority) }
+        }
         dt { "Profile" } dd { (device.profile.0) }
         dt { "Key holder" } dd { (device.key_holder.0.label()) }
         dt { "Instance ID" } dd { code { (device.instance_id) } }

@@ -26,6 +26,7 @@ pub(super) enum Section {
     Overview,
     Devices,
     Releases,
+    Joining,
     Maintenance,
     Audit,
 }
@@ -58,6 +59,7 @@ pub(super) fn page(user: &SignedInUser, section: Section, title: &str, content: 
         (Section::Overview, "/", "Overview"),
         (Section::Devices, "/devices", "Devices"),
         (Section::Releases, "/releases", "Releases"),
+        (Section::Joining, "/waiting", "Joining"),
         (Section::Maintenance, "/maintenance", "Maintenance"),
         (Section::Audit, "/audit", "Audit"),
     ];

@@ -17,6 +17,7 @@ mod sign_in;
 mod software;
 mod user;
 mod verifiers;
+mod waiting;
 mod widgets;
 
 use std::sync::Arc;
@@ -49,6 +50,7 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .route("/devices/{device}/reinstate", get(device_actions::ask_reinstate).post(device_actions::reinstate))
         .route("/devices/{device}/labels", get(device_actions::ask_labels).post(device_actions::set_labels))
         .route("/devices/{device}/approve", get(approval::ask).post(approval::approve))
+        .route("/waiting", get(waiting::page).post(waiting::decide))
         .route("/history", get(history::page))
         .route("/audit", get(audit::page))
         .route("/audit.csv", get(audit::export))

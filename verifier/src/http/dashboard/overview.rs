@@ -39,13 +39,13 @@ pub(super) async fn page(
     let start = app.clock.now().back(range.span());
     let may_be_stranded = fleet_summary.counts.of(State::Pending) > 0 && !app.takes_pushes.load(Ordering::Relaxed);
     let read = app.scans.run(move |gateway| {
-        let alerting = (gateway.receivers()?, gateway.windows(false)?);
+        let alerting = (gateway.receivers()?, gateway.windows(false)?, gateway.read(|view| view.count_waiting(None))?);
         gateway.read(|view| {
             let stranded = if may_be_stranded { view.count_awaited()? } else { 0 };
             Ok((view.samples_since(start)?, view.recent_changes(MOST_CHANGES)?, stranded, alerting))
         })
     });
-    let (mut samples, changes, stranded, (receivers, windows)) = read.await?;
+    let (mut samples, changes, stranded, (receivers, windows, waiting)) = read.await?;
     samples.extend(*lock(&app.sample));
     let cause = app.fault_markers.explain().map(|cause| format!("No device counts as trusted, since {cause}."));
     let content = html! {
@@ -61,6 +61,9 @@ pub(super) async fn page(
                 (notice(State::Pending, html! {
                     a href="/maintenance" { "Maintenance" } " covers " (window.scope()) " until " (moment(window.until)) "."
                 }))
+            }
+            @if waiting > 0 {
+                (notice(State::Pending, html! { "Waiting for approval: " a href="/waiting" { (devices(waiting)) } "." }))
             }
             @if fleet_summary.counts.total() == 0 {
                 h1 { "Overview" }

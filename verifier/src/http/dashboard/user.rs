@@ -30,7 +30,11 @@ pub(super) struct SignedInUser {
 
 /// Cookies ignore ports, so each verifier on a host names its own. No other host can set one with the prefix.
 pub(super) fn cookie_name(app: &App) -> String {
-    format!("{}avow-{}", if app.is_secure { "__Host-" } else { "" }, &app.issuer.key_id()[..8])
+    format!(
+        "{}avow-{}",
+        if app.is_secure { "__Host-" } else { "" },
+        &crate::fleet::thumbprint(&app.issuer.keys().first())[..8]
+    )
 }
 
 impl SignedInUser {

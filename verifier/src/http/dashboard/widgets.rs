@@ -79,8 +79,20 @@ pub(super) fn sentence(message: &str) -> Markup {
 
 /// Shows the commands in a message as code. Any other backquote is part of a name, and stays.
 pub(super) fn with_code(text: &str) -> Markup {
-    const STARTS: [&str; 10] =
-        ["avow-", "device ", "release ", "token ", "policy ", "maintenance ", "run", "inspect", "init", "--"];
+    const STARTS: [&str; 12] = [
+        "avow-",
+        "device ",
+        "release ",
+        "token ",
+        "policy ",
+        "maintenance ",
+        "invite ",
+        "authority ",
+        "run",
+        "inspect",
+        "init",
+        "--",
+    ];
     let command = text.match_indices('`').find_map(|(start, _)| {
         let (command, rest) = text[start + 1..].split_once('`')?;
         STARTS.iter().any(|word| command.starts_with(word)).then_some((&text[..start], command, rest))

@@ -18,7 +18,7 @@ pub(super) async fn verification(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let document = json!({
-        "ear-verification-key": veraison.issuer.jwk(),
+        "ear-verification-key": veraison.issuer.keys().jwk(),
         "media-types": media::EVIDENCE,
         "api-endpoints": {"newChallengeResponseSession": NEW_SESSION},
     });

@@ -65,7 +65,7 @@ impl Veraison {
     pub(super) fn new(app: Arc<App>, gateway: &mut Gateway) -> Result<Self> {
         Ok(Self {
             app,
-            issuer: gateway.read(|view| Issuer::load_fast(view, Dialect::Veraison2023))?,
+            issuer: Issuer::of(gateway).fast().with_dialect(Dialect::Veraison2023),
             nonce_key: gateway.nonce_key().clone(),
             first_appraiser: FirstAppraiser::new(gateway, gateway.config().interval()),
             admitter: Admitter::new(gateway)?,

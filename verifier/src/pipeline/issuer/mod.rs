@@ -1,18 +1,19 @@
 //! Signed results, for those who rely on the verifier.
 
-mod key;
 mod vector;
 
-use anyhow::{Result, bail};
+use std::sync::Arc;
+
+use anyhow::Result;
 use avow_appraisal::reason::code_list;
 use avow_appraisal::time::Time;
-use avow_host::key::Key;
+use avow_proto::binding::answer::Answer;
+use avow_proto::binding::request::BoundChallenge;
 use avow_proto::cose::Signer;
 use avow_proto::ear::{Appraisal, Claims, Dialect};
 
 use super::Outcome;
-use crate::fleet::Gateway;
-use crate::store::Transaction;
+use crate::fleet::{Gateway, ResultKeys, SharedResultKeys};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ResultFormat {
@@ -29,46 +30,40 @@ pub(crate) fn check_nonce(nonce: Option<&[u8]>) -> Result<()> {
     Ok(())
 }
 
-/// Holds the key that signs results.
+/// Signs with the gateway's present key.
+#[derive(Clone)]
 pub(crate) struct Issuer {
-    signer: Box<dyn Signer + Send + Sync>,
-    public_key: Key,
-    key_id: String,
+    keys: SharedResultKeys,
     dialect: Dialect,
+    is_fast: bool,
 }
 
 impl Issuer {
-    /// The gateway's key, with the profile of its settings.
-    pub(crate) fn of(gateway: &mut Gateway) -> Result<Self> {
-        let dialect = gateway.config().dialect();
-        gateway.read(|view| Self::load(view, dialect))
+    /// It has the profile of the gateway's settings.
+    pub(crate) fn of(gateway: &Gateway) -> Self {
+        Self { keys: gateway.result_keys().clone(), dialect: gateway.config().dialect(), is_fast: false }
     }
 
-    pub(crate) fn load(store: &Transaction<'_>, dialect: Dialect) -> Result<Self> {
-        let Ok(Key::Private(key)) = Key::parse(key::stored(store)?.as_bytes(), None) else { bail!(key::DAMAGED) };
-        let public_key = Key::Public(key.public_key());
-        Ok(Self { signer: key, key_id: key::thumbprint(&public_key), public_key, dialect })
+    /// Makes it several times as fast. The simulator cannot use that, since the signatures are then random.
+    pub(crate) fn fast(self) -> Self {
+        Self { is_fast: true, ..self }
     }
 
-    /// Like [`Self::load`], with a signer that is several times as fast. The simulator cannot use it, since its
-    /// signatures are random.
-    pub(crate) fn load_fast(store: &Transaction<'_>, dialect: Dialect) -> Result<Self> {
-        Ok(Self { signer: Box::new(key::FastSigner::new(&key::stored(store)?)?), ..Self::load(store, dialect)? })
+    pub(crate) fn with_dialect(self, dialect: Dialect) -> Self {
+        Self { dialect, ..self }
     }
 
-    pub(crate) fn public_key(&self) -> &Key {
-        &self.public_key
+    pub(crate) fn keys(&self) -> Arc<ResultKeys> {
+        self.keys.get()
     }
 
-    pub(crate) fn key_id(&self) -> &str {
-        &self.key_id
+    fn signer_in<'a>(&self, keys: &'a ResultKeys) -> &'a dyn Signer {
+        if self.is_fast { &keys.fast_signer } else { keys.signer.as_ref() }
     }
 
-    pub(crate) fn jwk(&self) -> serde_json::Value {
-        let mut jwk = self.public_key.to_jwk();
-        jwk["kid"] = self.key_id().into();
-        jwk["use"] = "sig".into();
-        jwk
+    pub(super) fn sign_answer(&self, answer: &Answer, purpose: &str, challenge: &BoundChallenge) -> Result<Vec<u8>> {
+        let keys = self.keys();
+        Ok(answer.sign(purpose, challenge, self.signer_in(&keys), keys.public_key.as_bytes())?)
     }
 
     /// The result has one appraisal, under the device's name.
@@ -127,9 +122,10 @@ impl Issuer {
         if let Some(nonce) = outcome.nonce.as_ref().filter(|nonce| nonce.len() <= 64) {
             claims = claims.with_nonce(nonce);
         }
+        let keys = self.keys();
         Ok(match format {
-            ResultFormat::Cwt => claims.to_cwt(self.signer.as_ref())?,
-            ResultFormat::Jwt => claims.to_jwt_with_key_id(self.signer.as_ref(), &self.key_id)?.into(),
+            ResultFormat::Cwt => claims.to_cwt(self.signer_in(&keys))?,
+            ResultFormat::Jwt => claims.to_jwt_with_key_id(self.signer_in(&keys), &keys.key_id)?.into(),
         })
     }
 }

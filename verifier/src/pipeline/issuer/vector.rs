@@ -44,7 +44,9 @@ fn effect(code: ReasonCode) -> VectorEffect {
         | Code::NonceExpired
         | Code::Replay => VectorEffect::Voids(FAILED_CRYPTOGRAPHY),
         Code::UnknownDevice => VectorEffect::Voids(UNKNOWN),
-        Code::RevokedDevice | Code::WrongDevice | Code::Expired | Code::BootCount => VectorEffect::Voids(UNACCEPTABLE),
+        Code::RevokedDevice | Code::WrongDevice | Code::Expired | Code::BootCount | Code::FactoryCertificate => {
+            VectorEffect::Voids(UNACCEPTABLE)
+        }
         Code::TestKey => VectorEffect::Lowers(InstanceIdentity, PUBLISHED_KEY),
         Code::FreshnessUnchecked => VectorEffect::Lowers(InstanceIdentity, FRESHNESS_UNCHECKED),
         Code::Cloned => VectorEffect::Lowers(InstanceIdentity, CLONED),

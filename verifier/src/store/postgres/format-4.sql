@@ -114,3 +114,25 @@ CREATE TABLE runs (
     started_at BIGINT PRIMARY KEY,
     alive_at   BIGINT NOT NULL
 );
+
+-- No row is deleted, so a name stays with the devices that it has enrolled.
+CREATE TABLE invites (
+    name     TEXT PRIMARY KEY,
+    id       BYTEA NOT NULL UNIQUE,
+    document TEXT NOT NULL
+);
+
+CREATE TABLE authorities (
+    name     TEXT PRIMARY KEY,
+    document TEXT NOT NULL
+);
+
+-- The waiting list, by the digest of each newcomer's key. `source` is its invite or authority.
+CREATE TABLE newcomers (
+    digest      BYTEA PRIMARY KEY,
+    source      TEXT NOT NULL,
+    is_rejected BIGINT NOT NULL,
+    last_seen   BIGINT NOT NULL,
+    document    TEXT NOT NULL
+);
+CREATE INDEX newcomers_by_source ON newcomers (source, is_rejected, last_seen);

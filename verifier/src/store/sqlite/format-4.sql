@@ -116,3 +116,25 @@ CREATE TABLE runs (
     started_at INTEGER PRIMARY KEY,
     alive_at   INTEGER NOT NULL
 ) STRICT;
+
+-- No row is deleted, so a name stays with the devices that it has enrolled.
+CREATE TABLE invites (
+    name     TEXT PRIMARY KEY,
+    id       BLOB NOT NULL UNIQUE,
+    document TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE authorities (
+    name     TEXT PRIMARY KEY,
+    document TEXT NOT NULL
+) STRICT;
+
+-- The waiting list, by the digest of each newcomer's key. `source` is its invite or authority.
+CREATE TABLE newcomers (
+    digest      BLOB PRIMARY KEY,
+    source      TEXT NOT NULL,
+    is_rejected INTEGER NOT NULL,
+    last_seen   INTEGER NOT NULL,
+    document    TEXT NOT NULL
+) STRICT;
+CREATE INDEX newcomers_by_source ON newcomers (source, is_rejected, last_seen);

@@ -2,6 +2,20 @@
 //!
 //! A bound challenge starts with a fixed label. A device signs one only for its own client, and never for a caller.
 
+// These are for Avow's own programs, and may change in any release. `docs/protocol.md` has what is stable.
+#[cfg(feature = "bound-requests")]
+#[doc(hidden)]
+pub mod answer;
+#[cfg(feature = "bound-requests")]
+#[doc(hidden)]
+pub mod invite;
+#[cfg(feature = "bound-requests")]
+#[doc(hidden)]
+pub mod request;
+#[cfg(feature = "bound-requests")]
+#[doc(hidden)]
+pub mod seal;
+
 /// The first 32 bytes of a bound challenge.
 pub const LABEL: &[u8; 32] = b"Avow bound challenge, version 1.";
 

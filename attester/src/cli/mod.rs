@@ -1,6 +1,8 @@
 //! The command line.
 
-use std::path::PathBuf;
+mod join;
+
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +21,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
 use crate::daemon::{NoVerdict, SignerFailure};
-use crate::device::{Component, InitOptions};
+use crate::device::{Component, InitOptions, pending_invite};
 use crate::{Attester, Challenge, Daemon, Network, PushError, Responder, TokenSource};
 
 /// Answers a verifier's challenges with signed tokens that say what this device runs.
@@ -45,7 +47,9 @@ fn long_version() -> &'static str {
 enum Command {
     /// Make a key and a configuration, and print the enrolment record; an existing key is kept
     Init(Box<InitOptions>),
-    /// Answer challenges, or push evidence, until stopped
+    /// Enrol this device with an invite; exits with 1 if it is refused, and 3 if it waits or gets no answer
+    Join(join::Join),
+    /// Answer challenges, or push evidence, until stopped; with an invite in the folder, join first
     Run(Run),
     /// Print the digests of files and trees, as a device would report them; it needs no folder or key
     Measure(Measure),
@@ -109,6 +113,8 @@ struct Run {
     /// Push once, waiting up to an interval (--every), and exit with 0 if the device is trusted or has a warning, 1 if it is untrusted, and 3 with no verdict
     #[arg(long, conflicts_with_all = ["listen", "allow"])]
     once: bool,
+    #[command(flatten)]
+    root: join::Root,
 }
 
 /// Runs `avow-attester` with the arguments of this process.
@@ -123,6 +129,12 @@ pub fn main() -> ExitCode {
 
 fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<u8> {
     match command {
+        Command::Init(setup) if setup.for_image => {
+            let dir = dir?;
+            setup.init_image(&dir)?;
+            process::remark(&format!("Wrote the settings to {}. Each copy makes its own keys.", dir.display()));
+        }
+        Command::Join(join) => return process::block_on(join.run(&dir?, as_json)),
         Command::Init(setup) => {
             let attester = setup.init(&dir?)?;
             if let Err(error) = attester.check_privacy() {
@@ -132,7 +144,7 @@ fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<u8>
             output::write(attester.record()?.as_bytes())?;
         }
         Command::Run(run) if run.once => return process::block_on(push_once(Attester::open(&dir?)?, run, as_json)),
-        Command::Run(run) => process::block_on(serve(Attester::open(&dir?)?, run))?,
+        Command::Run(run) => process::block_on(serve(&dir?, run))?,
         Command::Measure(flags) => measure(&flags, as_json)?,
         Command::Token(token) => write_token(&Attester::open(&dir?)?, token)?,
         Command::Check => check(&Attester::open(&dir?)?, as_json)?,
@@ -254,8 +266,18 @@ async fn push_once(attester: Attester, run: Run, as_json: bool) -> Result<u8> {
     output::report(as_json, &json!({"status": status, "reasons": codes}), &sentence).map(|()| code)
 }
 
-async fn serve(attester: Attester, run: Run) -> Result<()> {
-    let stop = service::supervised(process::stop_signal()?);
+async fn serve(dir: &Path, run: Run) -> Result<()> {
+    let mut stop = std::pin::pin!(service::supervised(process::stop_signal()?));
+    if let Some(invite) = pending_invite(dir, &run.root.root)? {
+        tokio::select! {
+            joined = join::until_joined(dir, &run.root.root, &invite) => joined?,
+            () = &mut stop => {
+                tracing::info!("stopped");
+                return Ok(());
+            }
+        }
+    }
+    let attester = Attester::open(dir)?;
     match trial_token(&attester, &trial_challenge()) {
         Err(error) if error.is::<SignerFailure>() => tracing::error!("{error:#}; it is tried again at each challenge"),
         outcome => drop(outcome?),

@@ -1,0 +1,86 @@
+//! `join`, and the same at the start of `run`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use avow_host::{output, process};
+use avow_proto::binding::invite::InviteLine;
+use serde_json::json;
+
+use crate::Attester;
+use crate::daemon::JoinTask;
+use crate::device::{InitOptions, keep_invite, read_invite};
+use crate::joiner::JoinError;
+
+#[derive(clap::Args)]
+pub(super) struct Join {
+    /// The file with the line that `avow-verifier invite add` has printed; - is standard input
+    file: PathBuf,
+    /// The name to ask for [default: the one in the folder, else the host's name and a serial number]
+    #[arg(long)]
+    name: Option<String>,
+    #[command(flatten)]
+    root: Root,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Root {
+    /// Where /proc and /boot are looked for, by a device that is not set up yet
+    #[arg(long, value_name = "DIR", env = "AVOW_ROOT", default_value = "/")]
+    pub(super) root: PathBuf,
+}
+
+/// Makes whatever the folder lacks.
+fn prepare(dir: &Path, name: Option<String>, root: &Path, invite: &InviteLine) -> Result<(Arc<Attester>, JoinTask)> {
+    let attester = Arc::new(InitOptions::for_joining(name, root).init(dir)?);
+    // A first measurement may take longer than a nonce lasts.
+    drop(attester.measure());
+    let task =
+        JoinTask::new(invite.clone(), attester.name(), attester.key_for_joining()?.as_bytes(), attester.clone())?;
+    Ok((attester, task))
+}
+
+impl Join {
+    /// Returns the exit code.
+    pub(super) async fn run(self, dir: &Path, as_json: bool) -> Result<u8> {
+        let invite = read_invite(&self.file)?;
+        let (attester, task) = prepare(dir, self.name, &self.root.root, &invite)?;
+        let error = match task.once().await {
+            Ok(membership) => {
+                attester.keep_membership(&invite, &membership)?;
+                let (name, verifier) = (output::printable(&membership.name), &invite.address);
+                let sentence = format!("Enrolled as {name}. From now on, `avow-attester run` pushes to {verifier}.");
+                let report = json!({"status": "enrolled", "name": membership.name, "verifier": verifier});
+                return output::report(as_json, &report, &sentence).map(|()| 0);
+            }
+            Err(error) => error.downcast::<JoinError>()?,
+        };
+        let (status, code) = match error {
+            JoinError::Waiting => ("waiting", 3),
+            JoinError::NoAnswer(_) => ("unreachable", 3),
+            JoinError::Refused(_) | JoinError::FalseVerifier => ("refused", 1),
+        };
+        if error == JoinError::Waiting {
+            keep_invite(dir, &invite)?;
+            process::remark("The invite is kept in the folder, and `avow-attester run` goes on asking.");
+        }
+        let sentence = format!("Not enrolled at {}: {error}.", invite.address);
+        output::report(
+            as_json,
+            &json!({"status": status, "name": attester.name(), "cause": error.to_string()}),
+            &sentence,
+        )
+        .map(|()| code)
+    }
+}
+
+/// Keeps trying until the device is enrolled.
+pub(super) async fn until_joined(dir: &Path, root: &Path, invite: &InviteLine) -> Result<()> {
+    let (attester, task) = prepare(dir, None, root, invite)?;
+    tracing::info!("joining {} as {}", invite.address, attester.name());
+    let membership = task.until_joined().await;
+    attester.keep_membership(invite, &membership)?;
+    tracing::info!("enrolled as {}", output::printable(&membership.name));
+    Ok(())
+}

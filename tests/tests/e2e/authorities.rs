@@ -1,0 +1,246 @@
+//! Devices with certificates from a factory. OpenSSL makes the chains and the CRLs.
+
+use avow_host::key::Key;
+use avow_proto::binding::request::{Applicant, Purpose};
+use avow_proto::cbor::Value;
+use serde_json::json;
+
+use crate::support::*;
+
+const CONFIGURATION: &str = "[ca]
+default_ca = any
+[any]
+database = $ENV::ISSUER.index
+certificate = $ENV::ISSUER.pem
+private_key = $ENV::ISSUER.key
+new_certs_dir = .
+serial = $ENV::ISSUER.serial
+default_md = sha256
+default_days = 30
+default_crl_days = 7
+unique_subject = no
+policy = names
+[names]
+commonName = supplied
+[device]
+basicConstraints = critical, CA:FALSE
+extendedKeyUsage = 2.23.133.8.3
+[authority]
+basicConstraints = critical, CA:TRUE
+";
+
+/// Has the roots `root` and `other`, and `batch` under the first. Each certificate is in `NAME.pem`.
+pub struct Factory<'a>(&'a Site);
+
+impl<'a> Factory<'a> {
+    pub fn new(site: &'a Site) -> Self {
+        site.write("ca.cnf", CONFIGURATION);
+        for (name, key) in [("root", "ec -pkeyopt ec_paramgen_curve:P-384"), ("other", "rsa:2048")] {
+            site.ok(&format!(
+                "openssl req -x509 -newkey {key} -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem"
+            ));
+        }
+        let factory = Self(site);
+        for name in ["root", "other", "batch"] {
+            site.write(&format!("{name}.index"), "");
+            site.write(&format!("{name}.serial"), "A001");
+        }
+        factory.issue("batch", "root", "-extensions authority");
+        factory
+    }
+
+    fn ca(&self, issuer: &str, arguments: &str) {
+        self.0.ok(&format!("env ISSUER={issuer} openssl ca -batch -notext -config ca.cnf {arguments}"));
+    }
+
+    fn issue(&self, name: &str, issuer: &str, flags: &str) {
+        let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+        self.0.ok(&format!("openssl req {new_key} -subj /CN={name} -keyout {name}.key -out {name}.csr"));
+        self.ca(issuer, &format!("-in {name}.csr -out {name}.pem {flags}"));
+    }
+
+    /// Writes its chain to `NAME.chain`, in DER.
+    pub fn chip(&self, name: &str, issuer: &str, flags: &str) -> Chip {
+        self.issue(name, issuer, &format!("-extensions device {flags}"));
+        let pem = [name, issuer].map(|name| self.0.read(&format!("{name}.pem"))).concat();
+        self.0.write(&format!("{name}.chain"), avow_host::key::der_in(&pem).unwrap());
+        let Ok(Key::Private(key)) = Key::load(&self.0.path(&format!("{name}.key")), None) else { panic!() };
+        Chip::with_key(*key)
+    }
+
+    /// Writes `ISSUER.crl`.
+    fn revoke(&self, name: &str, issuer: &str) {
+        self.ca(issuer, &format!("-revoke {name}.pem"));
+        self.ca(issuer, &format!("-gencrl -out {issuer}.crl"));
+    }
+}
+
+fn verifier(site: &Site) -> Daemon {
+    site.ok(&format!("avow-verifier release add 1.0 --model chip --digest App={}", nonce(1)));
+    Daemon::start(site, "avow-verifier run --coap coap://127.0.0.1:0", "challenging")
+}
+
+/// The name that the chip is enrolled under by the chain of `name`, or else the refusal.
+fn join(site: &Site, verifier: &Daemon, chip: &Chip, name: &str) -> String {
+    let applicant = Applicant { chain: Some(site.read(&format!("{name}.chain"))), ..Applicant::default() };
+    Caller::new(&verifier.uri(), Purpose::Enrol(applicant))
+        .send_as(chip)
+        .map_or_else(|refusal| refusal, |answer| answer.name.unwrap())
+}
+
+fn push(verifier: &Daemon, chip: &Chip) -> Result<(), String> {
+    let nonce = Caller::post(&verifier.uri(), "/nonce", &[])?;
+    Caller::post(&verifier.uri(), "/evidence", &chip.token(&nonce)).map(drop)
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_foreign_expired_or_revoked_chain_and_another_keys_token_are_refused() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let chips = [
+        ("foreign", "other", "", "unknown-authority"),
+        ("old", "batch", "-startdate 20200101000000Z -enddate 20210101000000Z", "certificate-expired"),
+        ("stolen", "batch", "", "certificate-revoked"),
+        ("good", "batch", "", "good"),
+    ]
+    .map(|(name, issuer, flags, expected)| (name, factory.chip(name, issuer, flags), expected));
+    factory.revoke("stolen", "batch");
+    site.refused(
+        "avow-verifier authority add ours --model chip --ca root.pem --crl batch.crl",
+        "none of the authority's",
+    );
+    site.refused("avow-verifier authority add ours --model chip --ca good.pem", "no certificate authority");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --ca batch.pem --crl batch.crl --own --label lot=7");
+    assert_eq!(join(&site, &verifier, &Chip::new(1), "good"), "bad-token");
+    for (name, chip, expected) in &chips {
+        assert_eq!(join(&site, &verifier, chip, name), *expected);
+    }
+    // A device's own key is no authority's.
+    site.write("good.index", "");
+    site.write("good.serial", "01");
+    assert_eq!(join(&site, &verifier, &factory.chip("child", "good", ""), "child"), "unknown-authority");
+    assert_eq!(push(&verifier, &chips[3].1), Ok(()));
+    assert_eq!(site.json("avow-verifier status --label lot=7").as_array().unwrap().len(), 1);
+    assert_eq!(site.json("avow-verifier device waiting"), json!([]));
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_vendors_chip_waits_unless_its_serial_is_listed() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let [a, b, c, d] = ["a", "b", "c", "d"].map(|name| factory.chip(name, "batch", ""));
+    site.write("serials.txt", "\u{feff}serial\r\n00:A0:01\r\n");
+    site.ok("avow-verifier authority add vendor --model chip --ca root.pem --serials serials.txt");
+    let call_all = || {
+        [(&a, "a"), (&b, "b"), (&c, "c"), (&d, "d")].map(|(chip, name)| join(&site, &verifier, chip, name)).join(" ")
+    };
+    assert_eq!(call_all(), "a waiting waiting waiting");
+    site.write("serials.txt", "CN=b");
+    factory.revoke("d", "batch");
+    site.ok("avow-verifier authority set vendor --serials serials.txt --ca batch.pem --crl batch.crl");
+    site.refused("avow-verifier device approve d", "a CRL lists");
+    site.ok("avow-verifier device approve c");
+    assert_eq!(call_all(), "a b c certificate-revoked");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_chain_may_come_in_the_token_as_x5chain() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --own");
+    let chip = Chip { instance_id: vec![1; 33], ..factory.chip("a", "batch", "") };
+    let caller = Caller::new(&verifier.uri(), Purpose::Enrol(Applicant::default()));
+    let Ok(Value::Tag(_, token)) = Value::parse(&chip.token(&caller.challenge())) else { panic!() };
+    let mut parts = token.items().unwrap().to_vec();
+    let der = |name: &str| Value::Bytes(avow_host::key::der_in(&site.read(name)).unwrap().to_vec());
+    parts[1] = Value::Map(vec![(33.into(), Value::Array(vec![der("a.pem"), der("batch.pem")]))]);
+    let answer = caller.send(&caller.request(Value::Tag(18, Value::Array(parts).into()).encode())).unwrap();
+    assert_eq!((caller.open(&answer).len(), push(&verifier, &chip)), (16, Ok(())));
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn imported_devices_are_untrusted_at_once_by_a_crl_an_expiry_or_a_removal() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    site.ok("mkdir lot");
+    let end = String::from_utf8(site.command("date -u -d +12seconds +%Y%m%d%H%M%SZ").output().unwrap().stdout).unwrap();
+    let chips = [("brief", format!("-enddate {end}")), ("a", String::new()), ("b", String::new())]
+        .map(|(name, flags)| factory.chip(name, "batch", &flags));
+    factory.chip("foreign", "other", "");
+    site.ok("cp a.pem b.pem brief.chain foreign.pem lot");
+    site.ok("avow-verifier authority add vendor --model chip --ca root.pem");
+    site.refused("avow-verifier device import lot", "lot/foreign.pem (CN=foreign): no authority");
+    site.ok("rm lot/foreign.pem");
+    assert_eq!(site.json("avow-verifier device import lot"), json!({"added": 3, "unchanged": 0}));
+    site.write("bundle.pem", ["a", "batch", "b"].map(|name| site.read(&format!("{name}.pem"))).concat());
+    assert_eq!(site.json("avow-verifier device import bundle.pem"), json!({"added": 0, "unchanged": 2}));
+    assert_eq!(chips.each_ref().map(|chip| push(&verifier, chip)), [Ok(()), Ok(()), Ok(())]);
+    // It needs no approval for its pre-shared key, and may have an ID of its own.
+    let b = Chip { instance_id: vec![1; 33], ..Chip::with_key(chips[2].key.clone()) };
+    assert_eq!((&*join(&site, &verifier, &b, "b"), push(&verifier, &b)), ("b", Ok(())));
+    assert_eq!(
+        join(
+            &site,
+            &verifier,
+            &Chip { instance_id: vec![1; 32].into_iter().chain([2]).collect(), ..Chip::with_key(b.key.clone()) },
+            "b"
+        ),
+        "id-taken"
+    );
+
+    let state = |name: &str| {
+        let standing = &site.json(&format!("avow-verifier status {name}"))[0];
+        format!("{} {}", summary(standing), standing["reasons"][0]["subject"].as_str().unwrap_or_default())
+    };
+    factory.ca("batch", "-gencrl -out earlier.crl");
+    factory.revoke("a", "batch");
+    site.ok("avow-verifier authority set vendor --ca batch.pem --crl batch.crl");
+    site.ok("avow-verifier authority set vendor --crl earlier.crl");
+    assert_eq!([state("a"), state("b")], ["untrusted factory-certificate revoked", "trusted "]);
+    assert_eq!(push(&verifier, &chips[1]), Err("factory-certificate".into()));
+    assert!(
+        site.ok("avow-verifier device export").lines().any(|line| line.starts_with("a,") && line.contains(",yes,"))
+    );
+    site.await_state("brief", "untrusted factory-certificate");
+
+    site.ok("avow-verifier authority remove vendor");
+    assert_eq!(state("b"), "untrusted factory-certificate without authority");
+    site.ok("avow-verifier authority add vendor --model chip --ca other.pem");
+    assert_eq!(state("b"), "untrusted factory-certificate without authority");
+    site.ok("avow-verifier authority set vendor --ca root.pem");
+    assert_eq!([state("a"), state("b")], ["untrusted factory-certificate revoked", "trusted "]);
+    factory.revoke("batch", "root");
+    site.ok("avow-verifier authority set vendor --crl root.crl");
+    assert_eq!(state("b"), "untrusted factory-certificate revoked");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn over_http_an_overdue_crl_holds_newcomers_and_a_critical_policy_is_no_bar_to_an_anchor() {
+    let site = Site::new();
+    let (factory, (verifier, admin)) = (Factory::new(&site), site.serve_http("--coap coap://127.0.0.1:0"));
+    site.append("ca.cnf", "certificatePolicies = critical, 1.2.3.4\n");
+    factory.issue("batch", "root", "-extensions authority");
+    let chip = factory.chip("a", "batch", "");
+    let put = |crl: &str| {
+        factory.ca("batch", &format!("-gencrl -out batch.crl {crl}"));
+        let [ca, crl] = ["batch.pem", "batch.crl"].map(|name| String::from_utf8(site.read(name)).unwrap());
+        admin
+            .send(
+                "PUT",
+                "/api/v1/authorities/ours",
+                json!({"model": "chip", "ca": ca, "crl": crl, "own": true}).to_string(),
+            )
+            .json(200);
+    };
+    put("-crl_lastupdate 20200101000000Z -crl_nextupdate 20210101000000Z");
+    assert_eq!(join(&site, &verifier, &chip, "a"), "waiting");
+    assert!(site.ok("avow-verifier check").contains("a CRL of the authority ours"));
+    put("");
+    assert_eq!(join(&site, &verifier, &chip, "a"), "a");
+    assert_eq!(admin.send("DELETE", "/api/v1/authorities/ours", "").header("avow-affected"), "1");
+}

@@ -1,0 +1,240 @@
+//! Decides what becomes of a device that has proved its key, and an invite or a chain.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use avow_appraisal::attester::CertificateStatus;
+use avow_appraisal::time::Time;
+use avow_host::binary::SecretHex;
+
+use super::authorities::Authorities;
+use super::devices::may_pass_for_another;
+use super::{Gateway, StateTransaction, SubmodulePath};
+use crate::model::{
+    Action, Actor, DeviceId, Effect, Enrolment, FactoryCertificate, Invite, InviteStatus, JoinOutcome, Joined,
+    Newcomer, WaitCause, key_digest,
+};
+
+/// So many may wait by one invite or authority. No newcomer ever pushes another out.
+const MOST_WAITING: u32 = if cfg!(test) { 3 } else { 10_000 };
+/// A newcomer keeps calling, and must not wear out the disk by it.
+const NOTE_CALLS_EVERY: Duration = Duration::from_secs(300);
+
+/// What vouches for a caller.
+pub(crate) enum Voucher {
+    /// Its name.
+    Invite(String),
+    /// As each authority that has issued it sees it.
+    Chain(Vec<FactoryCertificate>),
+}
+
+/// A caller whose key has signed this very request, over a nonce that is now spent.
+pub(crate) struct Applicant {
+    /// What its request and token say: its key, name, instance ID and the like.
+    pub(crate) device: Enrolment,
+    pub(crate) voucher: Voucher,
+    pub(crate) address: String,
+    pub(crate) software: String,
+    /// A new pre-shared key, in case that it needs one.
+    pub(crate) psk: SecretHex,
+}
+
+/// An enrolled device's answer.
+pub(crate) struct Admission {
+    pub(crate) outcome: JoinOutcome,
+    pub(crate) name: String,
+    pub(crate) psk: Option<SecretHex>,
+    pub(crate) interval: Option<Duration>,
+}
+
+pub(crate) type Decision = Result<Admission, JoinOutcome>;
+
+/// A caller's name ends up in commands, topics and certificates, so it must be as plain as a host's.
+pub(crate) fn is_fit_for_caller(name: &str) -> bool {
+    name.len() <= 63
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        && !hex::decode(name).is_ok_and(|id| id.len() >= 7)
+}
+
+/// Whether nobody but the holder of its key could have this instance ID.
+fn is_id_from_key(device: &Enrolment) -> bool {
+    use sha2::{Digest, Sha256};
+    let (id, of_point) = (&device.instance_id.0, [&[1], &Sha256::digest(device.key.bytes())[..]].concat());
+    (id.len() >= 17 && of_point.starts_with(id)) || device.key.other_instance_id(id).is_some()
+}
+
+impl Gateway {
+    /// Runs `work` in one transaction, in which the audit log names each newcomer's invite or authority.
+    pub(crate) fn with_newcomers<T>(&mut self, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
+        self.update_states(|tx| {
+            let value = work(tx)?;
+            tx.write_audit_log(&Effect::default()).map(|()| value)
+        })
+    }
+}
+
+impl StateTransaction<'_> {
+    pub(crate) fn join(&mut self, applicant: Applicant, authorities: &Authorities<'_>) -> Result<Decision> {
+        let Applicant { mut device, voucher, address, software, psk } = applicant;
+        let digest = key_digest(&device.key);
+        let vouched = match voucher {
+            Voucher::Invite(name) => {
+                let invite = self.store.invite_named(&name)?.context("the invite has gone")?;
+                Ok((by_invite(&mut device, &invite), Some(invite)))
+            }
+            Voucher::Chain(certificates) => {
+                by_chain(&mut device, certificates, authorities, self.now).map(|cause| (cause, None))
+            }
+        };
+        let (cause, invite) = match vouched {
+            Ok(vouched) => vouched,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        self.actor = device.joined.as_ref().map(|joined| Actor::named(joined.by.clone()));
+        match &self.store.key_holders(digest, None)?[..] {
+            [] => {}
+            [holder] => return self.repeat(holder.device, device, psk),
+            _ => return Ok(Err(JoinOutcome::IdTaken)),
+        }
+        if !is_fit_for_caller(&device.name) {
+            return Ok(Err(JoinOutcome::BadName));
+        }
+        let is_name_taken = self.store.device_named(&device.name)?.is_some();
+        let cause = is_name_taken.then_some(WaitCause::NameTaken).or(cause);
+        if let Some(waiting) = self.store.newcomer(digest)? {
+            // Once its serial is listed or the CRL is current, a device of an authority needs no approval any more.
+            if waiting.is_rejected || invite.is_some() || cause.is_some() {
+                return self.keep_waiting(waiting, address, software);
+            }
+        }
+        match invite.as_ref().map(|invite| invite.status(self.now)) {
+            None | Some(InviteStatus::Open) => {}
+            Some(InviteStatus::Spent) => return Ok(Err(JoinOutcome::InviteSpent)),
+            Some(InviteStatus::Expired) => return Ok(Err(JoinOutcome::InviteExpired)),
+            Some(InviteStatus::Revoked) => return Ok(Err(JoinOutcome::InviteRevoked)),
+        }
+        let decision = match cause {
+            Some(cause) => {
+                let newcomer = Newcomer {
+                    device,
+                    cause,
+                    address,
+                    software,
+                    first_seen: self.now,
+                    last_seen: self.now,
+                    is_rejected: false,
+                };
+                if self.store.count_waiting(Some(newcomer.source()))? >= MOST_WAITING {
+                    return Ok(Err(JoinOutcome::ListFull));
+                }
+                self.store.put_newcomer(&newcomer)?;
+                Err(JoinOutcome::Waiting)
+            }
+            None if may_pass_for_another(self.store, &device)? => return Ok(Err(JoinOutcome::IdTaken)),
+            None => {
+                device.psk = Some(psk);
+                self.store.delete_newcomer(digest)?;
+                self.enrol(&device)?;
+                Ok(admission(JoinOutcome::Enrolled, device))
+            }
+        };
+        if let Some(invite) = invite {
+            self.store.put_invite(&Invite { used: invite.used + 1, ..invite })?;
+        }
+        Ok(decision)
+    }
+
+    fn keep_waiting(&self, before: Newcomer, address: String, software: String) -> Result<Decision> {
+        let outcome = if before.is_rejected { JoinOutcome::Rejected } else { JoinOutcome::Waiting };
+        if before.last_seen + NOTE_CALLS_EVERY <= self.now || before.software != software {
+            self.store.put_newcomer(&Newcomer { address, software, last_seen: self.now, ..before })?;
+        }
+        Ok(Err(outcome))
+    }
+
+    /// For a caller with the key of the enrolled device `id`. Its answer may have been lost, so it gets that again.
+    fn repeat(&mut self, id: DeviceId, caller: Enrolment, psk: SecretHex) -> Result<Decision> {
+        let mut target = SubmodulePath::of(self.store, id)?;
+        let enrolled = &target.root;
+        let has_failed = enrolled.certificate.as_ref().is_some_and(|own| own.status.failure(self.now).is_some());
+        if enrolled.revoked || enrolled.key != caller.key || has_failed {
+            return Ok(Err(JoinOutcome::RevokedDevice));
+        }
+        let is_imported = enrolled.joined.is_none() && enrolled.psk.is_none() && enrolled.certificate.is_some();
+        if !is_imported || caller.certificate.is_none() {
+            let is_same = enrolled.has_instance_id(&caller.instance_id.0);
+            return Ok(if is_same {
+                Ok(admission(JoinOutcome::Repeated, target.root))
+            } else {
+                Err(JoinOutcome::IdTaken)
+            });
+        }
+        // This is the first call of a device whose certificate was imported.
+        let has_other_id = !enrolled.has_instance_id(&caller.instance_id.0);
+        let is_assumed = enrolled.certificate.as_ref().is_some_and(|own| own.is_id_assumed);
+        if has_other_id && (!is_assumed || self.store.device_known_as(&caller.instance_id.0)?.is_some()) {
+            return Ok(Err(JoinOutcome::IdTaken));
+        }
+        self.amend_part(&mut target, Action::DeviceSet, |device| {
+            if has_other_id {
+                device.instance_id = caller.instance_id;
+            }
+            if let Some(certificate) = &mut device.certificate {
+                certificate.is_id_assumed = false;
+            }
+            device.joined = caller.joined.map(|joined| Joined { is_approved: true, ..*joined }.into());
+            device.psk = Some(psk);
+            Ok(())
+        })?;
+        Ok(Ok(admission(JoinOutcome::Enrolled, target.root)))
+    }
+}
+
+/// Only a key that was made for this exchange is handed out. An operator's may be of a device that signs anything.
+fn admission(outcome: JoinOutcome, device: Enrolment) -> Admission {
+    let interval = device.own_interval();
+    Admission { outcome, name: device.name, psk: device.psk.filter(|_| device.joined.is_some()), interval }
+}
+
+/// Gives the device the invite's terms. Returns why it must wait, if so.
+fn by_invite(device: &mut Enrolment, invite: &Invite) -> Option<WaitCause> {
+    invite.terms.apply(device);
+    device.joined = Some(Joined { by: invite.source(), is_approved: false }.into());
+    device.refuses_bound_challenges = true;
+    if invite.hold { Some(WaitCause::Held) } else { (!is_id_from_key(device)).then_some(WaitCause::ChosenId) }
+}
+
+/// Gives the device the terms of its authority. Returns why it must wait, if so.
+fn by_chain(
+    device: &mut Enrolment,
+    certificates: Vec<FactoryCertificate>,
+    authorities: &Authorities<'_>,
+    now: Time,
+) -> Result<Option<WaitCause>, JoinOutcome> {
+    let mut fitting = Vec::new();
+    for certificate in certificates {
+        match (authorities.status_of(&certificate), authorities.of(&certificate)) {
+            (CertificateStatus::Revoked, _) => return Err(JoinOutcome::CertificateRevoked),
+            (_, Some(authority)) => fitting.push((authority, certificate)),
+            (_, None) => {}
+        }
+    }
+    if fitting.iter().any(|(authority, certificate)| authority.lists(certificate)) {
+        fitting.retain(|(authority, certificate)| authority.lists(certificate));
+    }
+    let is_ambiguous = fitting.len() > 1;
+    let (authority, certificate) = fitting.into_iter().next().ok_or(JoinOutcome::UnknownAuthority)?;
+    let is_listed = authority.lists(&certificate);
+    authority.terms.apply(device);
+    device.joined = Some(Joined { by: authority.source(), is_approved: is_listed }.into());
+    device.refuses_bound_challenges = authority.refuses_bound_challenges;
+    device.certificate = Some(certificate.into());
+    Ok(if is_ambiguous {
+        Some(WaitCause::SeveralAuthorities)
+    } else if !is_listed && !authority.is_own {
+        Some(WaitCause::Unlisted)
+    } else {
+        authority.next_crl().filter(|due| *due <= now).map(|_| WaitCause::StaleCrl)
+    })
+}
