@@ -28,10 +28,10 @@ SIGNER_ID = hashlib.sha256(b"example vendor key").digest()
 class RootOfTrust:
     """Stands for psa_initial_attest_get_token. A real device keeps its key for life."""
 
-    def __init__(self, firmware: Path) -> None:
+    def __init__(self, firmware: Path, private: ec.EllipticCurvePrivateKey | None = None) -> None:
         self.firmware = firmware
         self.boot_seed = os.urandom(32)
-        private = ec.generate_private_key(ec.SECP256R1())
+        private = private or ec.generate_private_key(ec.SECP256R1())
         self.point = private.public_key().public_bytes(
             serialization.Encoding.X962, serialization.PublicFormat.UncompressedPoint
         )
