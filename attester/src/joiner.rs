@@ -73,13 +73,13 @@ impl fmt::Display for JoinError {
             Self::NoAnswer(error) => error.fmt(f),
             Self::Waiting => f.write_str("this device waits for `avow-verifier device approve`"),
             Self::FalseVerifier => {
-                f.write_str("whoever answers lacks the key that the invite names, so this is not its verifier")
+                f.write_str("whoever answers lacks the key that the invite names, so this is not its verifier or the invite is damaged")
             }
             Self::Refused(code) => {
                 let remedy = match &**code {
                     "unknown-invite" => "check that the invite is whole, and is this verifier's",
                     "invite-spent" | "invite-expired" | "invite-revoked" => "make a new invite",
-                    "bad-name" => "choose a name of up to 63 letters, digits and -_. that is not all hex",
+                    "bad-name" => request::NAME_RULE,
                     "revoked-device" => "this key is revoked or has been replaced",
                     "rejected" => "`avow-verifier device approve` can still let it in",
                     _ => "see docs/joining.md",

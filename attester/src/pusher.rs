@@ -46,7 +46,10 @@ impl fmt::Display for PushError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Exchange(failure @ (Failure::KeyRefused | Failure::KeyUnanswered)) => {
-                write!(f, "{failure}; enrol this device there from its record")
+                write!(
+                    f,
+                    "{failure}; enrol this device there from its record, unless it was replaced or removed on purpose"
+                )
             }
             Self::Exchange(failure) => write!(f, "{failure}; check that it runs with --coap"),
             Self::Untrusted(codes) if codes == "wrong-device" => {

@@ -3,15 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use avow_host::{output, process};
 use avow_proto::binding::invite::InviteLine;
+use avow_proto::binding::request::{NAME_RULE, is_valid_name};
+use avow_transport::Failure;
 use serde_json::json;
 
-use crate::Attester;
 use crate::daemon::JoinTask;
 use crate::device::{InitOptions, keep_invite, read_invite};
 use crate::joiner::JoinError;
+use crate::{Attester, PushError};
 
 #[derive(clap::Args)]
 pub(super) struct Join {
@@ -33,12 +35,26 @@ pub(super) struct Root {
 
 /// Makes whatever the folder lacks.
 fn prepare(dir: &Path, name: Option<String>, root: &Path, invite: &InviteLine) -> Result<(Arc<Attester>, JoinTask)> {
+    if let Some(name) = &name {
+        ensure!(is_valid_name(name), "choose another name than {name:?}: {NAME_RULE}");
+    }
     let attester = Arc::new(InitOptions::for_joining(name, root).init(dir)?);
     // A first measurement may take longer than a nonce lasts.
     drop(attester.measure());
     let task =
         JoinTask::new(invite.clone(), attester.name(), attester.key_for_joining()?.as_bytes(), attester.clone())?;
     Ok((attester, task))
+}
+
+/// With the exit code.
+fn status_of(error: &JoinError) -> (&'static str, u8) {
+    match error {
+        JoinError::Waiting => ("waiting", 3),
+        JoinError::NoAnswer(PushError::Exchange(Failure::KeyRefused | Failure::KeyUnanswered))
+        | JoinError::Refused(_)
+        | JoinError::FalseVerifier => ("refused", 1),
+        JoinError::NoAnswer(_) => ("unreachable", 3),
+    }
 }
 
 impl Join {
@@ -56,11 +72,7 @@ impl Join {
             }
             Err(error) => error.downcast::<JoinError>()?,
         };
-        let (status, code) = match error {
-            JoinError::Waiting => ("waiting", 3),
-            JoinError::NoAnswer(_) => ("unreachable", 3),
-            JoinError::Refused(_) | JoinError::FalseVerifier => ("refused", 1),
-        };
+        let (status, code) = status_of(&error);
         if error == JoinError::Waiting {
             keep_invite(dir, &invite)?;
             process::remark("The invite is kept in the folder, and `avow-attester run` goes on asking.");
@@ -72,6 +84,15 @@ impl Join {
             &sentence,
         )
         .map(|()| code)
+    }
+}
+
+/// For `run --once`. Returns why the device is not enrolled, if so.
+pub(super) async fn try_joining(dir: &Path, root: &Path, invite: &InviteLine) -> Result<Option<JoinError>> {
+    let (attester, task) = prepare(dir, None, root, invite)?;
+    match task.once().await {
+        Ok(membership) => attester.keep_membership(invite, &membership).map(|()| None),
+        Err(error) => error.downcast().map(Some),
     }
 }
 

@@ -143,7 +143,7 @@ fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<u8>
             process::remark("This record holds a secret key. Keep it private, and delete it once it is enrolled.");
             output::write(attester.record()?.as_bytes())?;
         }
-        Command::Run(run) if run.once => return process::block_on(push_once(Attester::open(&dir?)?, run, as_json)),
+        Command::Run(run) if run.once => return process::block_on(push_once(&dir?, run, as_json)),
         Command::Run(run) => process::block_on(serve(&dir?, run))?,
         Command::Measure(flags) => measure(&flags, as_json)?,
         Command::Token(token) => write_token(&Attester::open(&dir?)?, token)?,
@@ -228,7 +228,14 @@ fn daemon_for(attester: Attester, run: &Run, allowed: &[Network]) -> Result<(Dae
 }
 
 /// Returns the exit code that the verifier's own commands have for the verdict.
-async fn push_once(attester: Attester, run: Run, as_json: bool) -> Result<u8> {
+async fn push_once(dir: &Path, run: Run, as_json: bool) -> Result<u8> {
+    if let Some(invite) = pending_invite(dir, &run.root.root)?
+        && let Some(error) = join::try_joining(dir, &run.root.root, &invite).await?
+    {
+        process::remark(&format!("Not enrolled at {}: {error}.", invite.address));
+        return report_verdict("unreachable", Some("no-evidence".into()), as_json).map(|()| 3);
+    }
+    let attester = Attester::open(dir)?;
     // The device has no key to check the result with, so the channel must vouch for it.
     if let Some(verifier) = run.push.as_ref().or(attester.config().push.as_ref()) {
         let is_local = || verifier.resolve().is_ok_and(|address| address.ip().is_loopback());
@@ -261,9 +268,13 @@ async fn push_once(attester: Attester, run: Run, as_json: bool) -> Result<u8> {
             _ => return Err(error),
         },
     };
+    report_verdict(status, reasons, as_json).map(|()| code)
+}
+
+fn report_verdict(status: &str, reasons: Option<String>, as_json: bool) -> Result<()> {
     let codes: Vec<_> = reasons.iter().flat_map(|codes| codes.split(", ")).map(|code| json!({"code": code})).collect();
     let sentence = reasons.map_or(status.into(), |codes| format!("{status}: {codes}"));
-    output::report(as_json, &json!({"status": status, "reasons": codes}), &sentence).map(|()| code)
+    output::report(as_json, &json!({"status": status, "reasons": codes}), &sentence)
 }
 
 async fn serve(dir: &Path, run: Run) -> Result<()> {

@@ -1,5 +1,6 @@
 //! The files of a device that enrols itself: its invite, and what the verifier gives it.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -17,6 +18,8 @@ use crate::joiner::Membership;
 /// Its name in the folder, and on the boot partition. Windows hides the ending, so people add it twice or not at all.
 const NAMES: [&str; 3] = ["avow-invite.txt", "avow-invite", "avow-invite.txt.txt"];
 const BOOT_FOLDERS: [&str; 2] = ["boot/firmware", "boot"];
+/// Where the packaged service puts an invite from the boot partition, while the device is yet to join by another.
+const SECOND_INVITE: &str = "second-invite.txt";
 /// The verifier's public key. That it is there says that the device has joined.
 const PINNED_KEY: &str = "verifier.pem";
 
@@ -41,33 +44,54 @@ fn invites_in(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
 /// Keeps an invite in the folder, for `run` to go on with.
 pub(crate) fn keep_invite(dir: &Path, invite: &InviteLine) -> Result<()> {
     files::create_private_dir(dir)?;
-    files::replace(&dir.join(NAMES[0]), Zeroizing::new(invite.to_line() + "\n").as_bytes(), PRIVATE)
+    files::replace(&dir.join(NAMES[0]), Zeroizing::new(invite.to_line() + "\n").as_bytes(), PRIVATE)?;
+    // A device that has joined before must now do so again.
+    match std::fs::remove_file(dir.join(PINNED_KEY)) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error).context(format!("cannot remove {PINNED_KEY}")),
+        _ => Ok(()),
+    }
+}
+
+fn remove_invite(path: &Path) {
+    if let Err(error) = std::fs::remove_file(path) {
+        tracing::warn!("cannot remove the invite {}: {error}; delete it yourself", path.display());
+    }
 }
 
 fn remove_invites(folder: &Path) {
-    for path in invites_in(folder) {
-        if let Err(error) = std::fs::remove_file(&path) {
-            tracing::warn!("cannot remove the invite {}: {error}; delete it yourself", path.display());
-        }
-    }
+    invites_in(folder).for_each(|path| remove_invite(&path));
 }
 
 /// The invite that the device should enrol by now, if there is one.
 ///
-/// Only a device with no keys takes one from the boot partition. Else whoever can write there could move it to their
-/// own verifier, even under secure boot.
+/// Only a device with no keys takes any invite from the boot partition. Else whoever can write there could move it to
+/// their own verifier, even under secure boot. One that is yet to join takes another of the same verifier.
 pub(crate) fn pending_invite(dir: &Path, root: &Path) -> Result<Option<InviteLine>> {
     if dir.join(PINNED_KEY).exists() {
         remove_invites(dir);
         return Ok(None);
     }
-    if !dir.join(SecretFile::PSK.name).exists()
-        && let Some(path) = BOOT_FOLDERS.iter().find_map(|folder| invites_in(&root.join(folder)).next())
-    {
-        keep_invite(dir, &read_invite(&path)?)?;
-        remove_invites(files::folder_of(&path));
+    let on_boot_partition = BOOT_FOLDERS.iter().find_map(|folder| invites_in(&root.join(folder)).next());
+    if let Some(path) = on_boot_partition.as_ref().filter(|_| !dir.join(SecretFile::PSK.name).exists()) {
+        let invite = read_invite(path)?;
+        keep_invite(dir, &invite)?;
+        remove_invites(files::folder_of(path));
+        return Ok(Some(invite));
     }
-    invites_in(dir).next().map(|path| read_invite(&path)).transpose()
+    let Some(first) = invites_in(dir).next().map(|path| read_invite(&path)).transpose()? else { return Ok(None) };
+    let Some(path) = Some(dir.join(SECOND_INVITE)).filter(|path| path.exists()).or(on_boot_partition) else {
+        return Ok(Some(first));
+    };
+    match read_invite(&path) {
+        Ok(second) if second.fingerprint == first.fingerprint => {
+            keep_invite(dir, &second)?;
+            remove_invite(&path);
+            return Ok(Some(second));
+        }
+        Ok(_) => tracing::warn!("{} is ignored: it names another verifier's key than the first invite", path.display()),
+        Err(error) => tracing::warn!("{error:#}"),
+    }
+    Ok(Some(first))
 }
 
 impl Attester {

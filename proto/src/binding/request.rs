@@ -50,6 +50,20 @@ pub struct BoundRequest {
 }
 
 /// A map of the entries that have a value.
+/// What [`is_valid_name`] asks, for messages.
+pub const NAME_RULE: &str =
+    "a name has up to 63 letters, digits and -_. with a letter or digit first, and is not 7 or more bytes in hex";
+
+/// Whether a device may ask for this name. It ends up in commands, topics and certificates, so it must be as plain as
+/// a host's, and must not read as an instance ID.
+pub fn is_valid_name(name: &str) -> bool {
+    let reads_as_id = name.len() >= 14 && name.len().is_multiple_of(2) && name.chars().all(|c| c.is_ascii_hexdigit());
+    name.len() <= 63
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        && !reads_as_id
+}
+
 pub(super) fn map<const N: usize>(entries: [(i64, Option<Value>); N]) -> Value {
     Value::Map(entries.into_iter().filter_map(|(label, value)| Some((label.into(), value?))).collect())
 }

@@ -175,9 +175,9 @@ fn imported_devices_are_untrusted_at_once_by_a_crl_an_expiry_or_a_removal() {
     site.ok("avow-verifier authority add vendor --model chip --ca root.pem");
     site.refused("avow-verifier device import lot", "lot/foreign.pem (CN=foreign): no authority");
     site.ok("rm lot/foreign.pem");
-    assert_eq!(site.json("avow-verifier device import lot"), json!({"added": 3, "unchanged": 0}));
+    assert_eq!(site.json("avow-verifier device import lot"), json!({"added": 3, "renewed": 0, "unchanged": 0}));
     site.write("bundle.pem", ["a", "batch", "b"].map(|name| site.read(&format!("{name}.pem"))).concat());
-    assert_eq!(site.json("avow-verifier device import bundle.pem"), json!({"added": 0, "unchanged": 2}));
+    assert_eq!(site.json("avow-verifier device import bundle.pem"), json!({"added": 0, "renewed": 0, "unchanged": 2}));
     assert_eq!(chips.each_ref().map(|chip| push(&verifier, chip)), [Ok(()), Ok(()), Ok(())]);
     // It needs no approval for its pre-shared key, and may have an ID of its own.
     let b = Chip { instance_id: vec![1; 33], ..Chip::with_key(chips[2].key.clone()) };
@@ -211,6 +211,8 @@ fn imported_devices_are_untrusted_at_once_by_a_crl_an_expiry_or_a_removal() {
     assert_eq!(state("b"), "untrusted factory-certificate without authority");
     site.ok("avow-verifier authority add vendor --model chip --ca other.pem");
     assert_eq!(state("b"), "untrusted factory-certificate without authority");
+    site.ok("avow-verifier authority add vendor --model chip --ca other.pem");
+    site.refused("avow-verifier authority add vendor --model chip --ca root.pem", "authority set");
     site.ok("avow-verifier authority set vendor --ca root.pem");
     assert_eq!([state("a"), state("b")], ["untrusted factory-certificate revoked", "trusted "]);
     factory.revoke("batch", "root");
@@ -243,4 +245,69 @@ fn over_http_an_overdue_crl_holds_newcomers_and_a_critical_policy_is_no_bar_to_a
     put("");
     assert_eq!(join(&site, &verifier, &chip, "a"), "a");
     assert_eq!(admin.send("DELETE", "/api/v1/authorities/ours", "").header("avow-affected"), "1");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_crl_from_above_the_anchor_counts_and_adding_the_root_costs_no_pass() {
+    for root_goes_to in ["set vendor", "add other --model other"] {
+        let site = Site::new();
+        let (factory, verifier) = (Factory::new(&site), verifier(&site));
+        let chip = factory.chip("a", "batch", "");
+        site.ok("avow-verifier authority add vendor --model chip --ca batch.pem");
+        site.ok("avow-verifier device import a.pem");
+        site.ok(&format!("avow-verifier authority {root_goes_to} --ca root.pem"));
+        assert_eq!(push(&verifier, &chip), Ok(()));
+        factory.revoke("batch", "root");
+        let name = root_goes_to.split(' ').nth(1).unwrap();
+        site.ok(&format!("avow-verifier authority set {name} --crl root.crl"));
+        site.await_state("a", "untrusted factory-certificate");
+    }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_renewed_certificate_counts_and_a_crl_of_the_first_still_does() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let chip = factory.chip("a", "batch", "-days 1");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --ca batch.pem --own");
+    assert_eq!(join(&site, &verifier, &chip, "a"), "a");
+    for (name, days) in [("second", 2), ("third", 3)] {
+        factory.ca("batch", &format!("-in a.csr -out {name}.pem -extensions device -days {days}"));
+        site.write(&format!("{name}.chain"), avow_host::key::der_in(&site.read(&format!("{name}.pem"))).unwrap());
+    }
+    assert_eq!(join(&site, &verifier, &chip, "second"), "a");
+    let renewed = |name| site.json(&format!("avow-verifier device import {name}.pem"))["renewed"].take();
+    assert_eq!([renewed("second"), renewed("third"), renewed("third")], [0, 1, 0]);
+    assert_eq!(push(&verifier, &chip), Ok(()));
+    factory.revoke("a", "batch");
+    site.ok("avow-verifier authority set ours --crl batch.crl");
+    assert_eq!(join(&site, &verifier, &chip, "third"), "revoked-device");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_key_in_use_is_given_again_only_to_a_device_that_refuses_bound_challenges() {
+    for (flag, is_repeated) in [("", false), ("--refuses-bound-challenges", true)] {
+        let site = Site::new();
+        let (factory, verifier) = (Factory::new(&site), verifier(&site));
+        let chip = factory.chip("a", "batch", "");
+        site.ok(&format!("avow-verifier authority add ours --model chip --ca root.pem --own {flag}"));
+        let key = || {
+            let applicant = Applicant { chain: Some(site.read("a.chain")), ..Applicant::default() };
+            let caller = Caller::new(&verifier.uri(), Purpose::Enrol(applicant));
+            let answer = caller.send_as(&chip).unwrap();
+            answer.sealed.is_some().then(|| caller.open(&answer))
+        };
+        let (first, second) = (key().unwrap(), key().unwrap());
+        assert_eq!(first == second, is_repeated);
+        assert!(site.ok("avow-verifier device export --secrets").contains(&hex::encode(second)));
+        site.write("own.psk", nonce(3));
+        site.ok("avow-verifier device set a --psk own.psk");
+        assert_eq!(key(), None);
+
+        site.write("loop.chain", [site.read("a.chain"), site.read("a.chain")].concat());
+        assert_eq!(join(&site, &verifier, &chip, "loop"), "malformed");
+    }
 }

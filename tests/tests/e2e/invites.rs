@@ -91,6 +91,22 @@ fn only_a_device_with_no_keys_takes_an_invite_from_the_boot_partition() {
 }
 
 #[test]
+fn a_single_push_joins_first_and_a_bad_name_is_not_kept() {
+    let site = Site::new();
+    let verifier = verifier(&site, "coaps");
+    invite(&site, "batch", &verifier.uri(), "--uses 5");
+    assert!(
+        !site.run("avow-verifier release add 0.9 --model demo --component App=batch.txt").stderr.contains("spelling")
+    );
+    image(&site, "box");
+    site.refused("avow-attester join batch.txt --dir box --name _x", "letter or digit first");
+    site.ok("cp batch.txt box/avow-invite.txt");
+    assert_eq!(site.ok("avow-attester run --once --dir box").trim(), "trusted");
+    site.ok("avow-verifier invite revoke batch");
+    assert_eq!(site.run("avow-attester join batch.txt --dir other").code, 1);
+}
+
+#[test]
 fn a_spent_expired_or_revoked_invite_and_a_false_verifier_are_refused() {
     let site = Site::new();
     let verifier = verifier(&site, "coap");
@@ -223,6 +239,57 @@ fn a_box_with_a_new_image_waits_and_then_succeeds_itself() {
     assert!(site.run("avow-attester join batch.txt --dir old").stdout.contains("revoked-device"));
     assert_ne!(site.run("avow-attester run --once --dir old --every 1s").code, 0);
     assert_eq!(used(&site), [2]);
+}
+
+#[test]
+fn a_replaced_key_never_joins_again_and_a_chosen_id_is_not_approved_in_bulk() {
+    let site = Site::new();
+    let verifier = verifier(&site, "coap");
+    let open = invite(&site, "open", &verifier.uri(), "--uses 9");
+    assert_eq!(join(&open, &Chip::new(1), "a"), "a");
+    for number in [2, 3] {
+        assert_eq!(join(&open, &Chip::new(number), "a"), "waiting");
+        site.ok("avow-verifier device approve a --successor");
+    }
+    assert_eq!([1, 2].map(|number| join(&open, &Chip::new(number), "back")), ["revoked-device"; 2]);
+    // A free name ends the wait, and takes no second use.
+    assert_eq!([join(&open, &Chip::new(4), "a"), join(&open, &Chip::new(4), "b")], ["waiting", "b"]);
+    assert_eq!(used(&site), [4]);
+
+    let held = invite(&site, "held", &verifier.uri(), "--uses 9 --hold");
+    let thief = Chip { instance_id: Chip::new(6).instance_id, ..Chip::new(5) };
+    assert_eq!([join(&held, &thief, "c"), join(&held, &Chip::new(7), "d")], ["waiting"; 2]);
+    site.run("avow-verifier device approve --all");
+    let waiting = site.json("avow-verifier device waiting");
+    assert_eq!((waiting.as_array().unwrap().len(), &waiting[0]["cause"]), (1, &json!("chosen-id")));
+}
+
+#[test]
+fn a_box_that_is_yet_to_join_takes_another_invite_of_its_verifier() {
+    let site = Site::new();
+    let verifier = verifier(&site, "coap");
+    image(&site, "box");
+    site.ok("mkdir boot");
+    let once = || site.run("avow-attester run --once --dir box").code;
+    invite(&site, "first", &verifier.uri(), "--uses 1");
+    site.ok("avow-verifier invite revoke first");
+    site.ok("cp first.txt boot/avow-invite.txt");
+    assert_eq!(once(), 3);
+    let second = invite(&site, "second", &verifier.uri(), "--uses 1");
+    site.write("boot/avow-invite.txt", InviteLine { fingerprint: [1; 32], ..second }.to_line());
+    assert_eq!((once(), used(&site)), (3, vec![0, 0]));
+    site.ok("cp second.txt boot/avow-invite.txt");
+    assert_eq!(once(), 0);
+
+    // It goes on asking even though it has joined before.
+    let name = String::from_utf8(site.read("box/name")).unwrap();
+    site.ok(&format!("avow-verifier device remove {name}"));
+    invite(&site, "held", &verifier.uri(), "--uses 1 --hold");
+    assert_eq!(site.run("avow-attester join held.txt --dir box").code, 3);
+    site.ok("avow-verifier device approve --all");
+    assert_eq!(once(), 0);
+    let psk = String::from_utf8(site.read("box/psk.key")).unwrap();
+    assert!(site.ok("avow-verifier device export --secrets").contains(psk.trim()));
 }
 
 #[test]

@@ -53,7 +53,7 @@ pub(super) struct Settings {
     /// It certifies no device but yours, so none needs approval; --own=false undoes that
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     own: Option<bool>,
-    /// Its new devices sign no bound challenge for a caller, so they may get secrets and certificates
+    /// Its devices sign no bound challenge for a caller, so one that joins again gets the same key for DTLS
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     refuses_bound_challenges: Option<bool>,
     #[command(flatten)]
@@ -107,6 +107,7 @@ impl Settings {
             is_own: self.own,
             labels: Some(Labels::join(&label)?).filter(|_| !label.is_empty()),
             refuses_bound_challenges: self.refuses_bound_challenges,
+            is_for_new: model.is_some(),
             model,
             key_holder,
             every,
@@ -116,7 +117,7 @@ impl Settings {
         if mode == Mode::DryRun {
             return show::forecast(options, authority, effect);
         }
-        if is_new && !authority.own {
+        if is_new && !authority.own && self.serials.is_none() {
             process::remark(
                 "Its chains prove a genuine chip, not that it is yours. So a newcomer waits for approval, unless --serials lists it.",
             );
@@ -141,7 +142,7 @@ fn list(options: &GlobalOptions) -> Result<()> {
         let [listed, revoked] = [one.listed_serials, one.revoked_serials].map(|number| number.to_string());
         [one.name.clone(), one.model.clone(), whose.into(), listed, revoked, cell(one.next_crl)]
     };
-    let header = ["AUTHORITY", "MODEL", "KIND", "LISTED", "REVOKED", "NEXT CRL"];
+    let header = ["AUTHORITY", "MODEL", "KIND", "LISTED SERIALS", "REVOKED SERIALS", "NEXT CRL"];
     match authorities[..] {
         _ if options.json => output::json(&authorities),
         [] => output::line("No authorities. Name one with `avow-verifier authority add`."),
@@ -180,7 +181,10 @@ pub(super) fn import(
     authority: Option<&str>,
     labels: &Labels,
 ) -> Result<()> {
-    let (added, unchanged) = options.open()?.import_certificates(found, authority, labels)?;
-    let sentence = format!("Enrolled {}; {unchanged} there already.", count(added, "device"));
-    output::report(options.json, &json!({"added": added, "unchanged": unchanged}), &sentence)
+    let imported = options.open()?.import_certificates(found, authority, labels)?;
+    let mut sentence = format!("Enrolled {}; {} there already.", count(imported.added, "device"), imported.unchanged);
+    if imported.renewed > 0 {
+        sentence += &format!(" Renewed {}.", count(imported.renewed, "certificate"));
+    }
+    output::report(options.json, &imported, &sentence)
 }

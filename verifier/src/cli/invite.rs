@@ -89,6 +89,9 @@ impl Command {
                         count(revoked.enrolled, "device")
                     ));
                 }
+                if revoked.dropped > 0 {
+                    done += &format!(", and took {} off the waiting list", count(revoked.dropped, "newcomer"));
+                }
                 show::change(options, revoked, &done, &effect, false)
             }
         }
@@ -96,6 +99,7 @@ impl Command {
 }
 
 fn add(options: &GlobalOptions, new: NewInvite) -> Result<()> {
+    let address = new.address.clone();
     let (invite, line) = options.create()?.add_invite(new, rand::random(), Mode::Commit)?;
     if options.json {
         return output::json(&show::merged(invite, json!({"invite": line})));
@@ -105,6 +109,9 @@ fn add(options: &GlobalOptions, new: NewInvite) -> Result<()> {
         "This invite enrols {devices} of model {} until {}. It is a secret.",
         invite.model, invite.until
     ));
+    if !address.is_secure() {
+        process::remark(&format!("Its devices call {address}, without DTLS. For DTLS, begin --address with coaps://."));
+    }
     if !invite.hold {
         process::remark(
             "Whoever reads it off a card can enrol a made-up device. With --hold, newcomers wait for approval.",

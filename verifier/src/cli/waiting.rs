@@ -59,7 +59,7 @@ impl Approve {
         remark_all(decided.skipped.iter().map(|cause| format!("One still waits: {cause}.")));
         let done = match role {
             ApproveAs::Successor(_) => {
-                format!("{} is now the newcomer, and is untrusted until that has pushed", subject(&decided))
+                format!("{} now has the newcomer's key, and is untrusted until it pushes", subject(&decided))
             }
             _ => format!("Enrolled {}", subject(&decided)),
         };

@@ -50,7 +50,7 @@ impl EnrolmentService {
             let source = request.source;
             let response = match outcomes.next() {
                 Some(Ok(Welcome { device, answer })) => {
-                    tracing::info!(device, %source, "{device} has joined");
+                    tracing::info!(device, %source, "{device} has asked to join, and is enrolled");
                     names.push(device);
                     enrol::response(Ok(answer))
                 }

@@ -1,5 +1,6 @@
 //! Turns what comes over the network into jobs for the workers. It does no I/O, so the simulator runs it too.
 
+use std::net::IpAddr;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ use crate::pipeline::{EnrolRequest, Push, PushNonceIssuer};
 const MAX_PUSHES: usize = 512;
 /// Likewise for requests to enrol.
 const MAX_ENROLMENTS: usize = 256;
+const MAX_ENROLMENTS_OF_ONE_ADDRESS: usize = 32;
 /// Few enough that every core gets a share of a burst.
 const ROUNDS_IN_A_JOB: usize = 64;
 
@@ -40,7 +42,7 @@ pub(super) struct CoapFrontend {
     /// Those that have not been handed to the workers yet.
     pushes: Vec<(Push, ReplyTo)>,
     listing_requests: Vec<Incoming>,
-    open_enrolments: usize,
+    open_enrolments: Vec<(RequestId, IpAddr)>,
     enrolments: Vec<(EnrolRequest, RequestId)>,
     result_keys: SharedResultKeys,
 }
@@ -60,7 +62,7 @@ impl CoapFrontend {
             open_pushes: 0,
             pushes: Vec::new(),
             listing_requests: Vec::new(),
-            open_enrolments: 0,
+            open_enrolments: Vec::new(),
             enrolments: Vec::new(),
             result_keys,
         }
@@ -137,6 +139,11 @@ impl CoapFrontend {
         std::mem::take(&mut self.enrolments)
     }
 
+    fn has_room_to_enrol(&self, source: IpAddr) -> bool {
+        self.open_enrolments.len() < MAX_ENROLMENTS
+            && self.open_enrolments.iter().filter(|(_, other)| *other == source).count() < MAX_ENROLMENTS_OF_ONE_ADDRESS
+    }
+
     fn serve(&mut self, now: Moment, transport: &mut impl Transport, incoming: Incoming) {
         self.requests += 1;
         let is_cut_off = |membership: &Membership| !membership.is_in_touch(std::time::Instant::now());
@@ -152,8 +159,8 @@ impl CoapFrontend {
             Err(enrol::handover(incoming.request(), &self.result_keys.get()))
         } else if incoming.request().is_for("/enrol") {
             match enrol::receive(now, &incoming) {
-                Ok(request) if self.open_enrolments < MAX_ENROLMENTS => {
-                    self.open_enrolments += 1;
+                Ok(request) if self.has_room_to_enrol(request.source) => {
+                    self.open_enrolments.push((incoming.id(), request.source));
                     return self.enrolments.push((request, incoming.id()));
                 }
                 Ok(_) => Err(push::unavailable().repeatable()),
@@ -174,11 +181,16 @@ impl CoapFrontend {
     }
 
     pub(super) fn reply(&mut self, now: Instant, transport: &mut impl Transport, finished: Finished) {
-        let (open, request, response) = match finished {
-            Finished::Push(request, response) => (&mut self.open_pushes, request, response),
-            Finished::Enrolment(request, response) => (&mut self.open_enrolments, request, response),
+        let (request, response) = match finished {
+            Finished::Push(request, response) => {
+                self.open_pushes -= 1;
+                (request, response)
+            }
+            Finished::Enrolment(request, response) => {
+                self.open_enrolments.retain(|(open, _)| *open != request);
+                (request, response)
+            }
         };
-        *open -= 1;
         transport.endpoint().respond(now, request, response);
     }
 

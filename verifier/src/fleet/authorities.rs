@@ -1,5 +1,6 @@
 //! Certificate authorities, and the devices that they vouch for.
 
+use std::cell::OnceCell;
 use std::collections::HashSet;
 use std::time::Duration;
 
@@ -11,20 +12,25 @@ use avow_host::config::{AcceptedProfile, ByName};
 use avow_host::key::Key;
 use avow_host::record::KeyHolder;
 use avow_host::text::check_name;
+use avow_proto::binding::request::is_valid_name;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::device_actions::MOST_AT_ONCE;
 use super::devices::may_pass_for_another;
 use super::{Gateway, Mode, NotFound, StateTransaction, SubmodulePath};
-use crate::formats::x509::{Certificate, ChainError, Crl, Trust};
+use crate::formats::x509::{Certificate, ChainError, Crl, Issuance, Trust};
 use crate::model::{
-    Action, AuditEntry, Authority, AuthorityReport, Effect, Enrolment, FactoryCertificate, Labels, Terms, key_digest,
+    Action, AuditEntry, Authority, AuthorityReport, DeviceId, Effect, Enrolment, FactoryCertificate, Labels, Terms,
+    key_digest,
 };
 use crate::store::Transaction;
 
 /// What to add to an authority. None leaves a setting as it is.
 #[derive(Default)]
 pub(crate) struct AuthorityChange {
+    /// If so, it may be repeated but changes no authority that is there, since a reused name would widen that one.
+    pub(crate) is_for_new: bool,
     pub(crate) model: Option<String>,
     /// These two are in DER.
     pub(crate) certificates: Vec<Vec<u8>>,
@@ -87,11 +93,15 @@ fn missing(name: &str) -> NotFound {
 }
 
 /// All authorities, ready for judging certificates.
-pub(crate) struct Authorities<'a>(Vec<Trust<'a>>);
+pub(crate) struct Authorities<'a> {
+    all: Vec<Trust<'a>>,
+    /// These cost signature checks, which a stranger's request must not.
+    issuances: OnceCell<Vec<Issuance>>,
+}
 
 impl<'a> Authorities<'a> {
     pub(crate) fn new(all: &'a [Authority]) -> Result<Self> {
-        all.iter().map(Trust::new).collect::<Result<_>>().map(Self)
+        Ok(Self { all: all.iter().map(Trust::new).collect::<Result<_>>()?, issuances: OnceCell::new() })
     }
 
     /// The certificate as each authority that vouches for it sees it. Its status is left to [`Self::status_of`].
@@ -102,7 +112,7 @@ impl<'a> Authorities<'a> {
         now: Time,
     ) -> Result<Vec<FactoryCertificate>, ChainError> {
         let (mut valid, mut failure) = (Vec::new(), ChainError::Foreign);
-        for trust in &self.0 {
+        for trust in &self.all {
             match trust.validate(leaf, others, now) {
                 Ok(certificate) => valid.push(certificate),
                 Err(ChainError::Foreign) => {}
@@ -115,14 +125,31 @@ impl<'a> Authorities<'a> {
     /// The authority that the certificate was validated by, if that is still there.
     pub(crate) fn of(&self, certificate: &FactoryCertificate) -> Option<&'a Authority> {
         let is_own = |trust: &&Trust<'_>| trust.authority.name == certificate.authority && trust.is_above(certificate);
-        self.0.iter().find(is_own).map(|trust| trust.authority)
+        self.all.iter().find(is_own).map(|trust| trust.authority)
+    }
+
+    /// Whether any authority's CRL lists the certificate, or one above it.
+    fn is_on_a_crl(&self, certificate: &FactoryCertificate) -> bool {
+        let issuances = self.issuances.get_or_init(|| Issuance::all_among(&self.all));
+        let (mut path, mut next) = (certificate.path.clone(), 0);
+        while let Some((issuer, serial)) = path.get(next).cloned() {
+            if self.all.iter().any(|trust| trust.authority.revokes(&issuer, &serial)) {
+                return true;
+            }
+            for above in issuances.iter().filter(|one| one.subject == issuer) {
+                let entry = (above.issuer.clone(), above.serial.clone());
+                if !path.contains(&entry) {
+                    path.push(entry);
+                }
+            }
+            next += 1;
+        }
+        false
     }
 
     /// A revocation stays, even when the authority that had the CRL is removed.
     pub(super) fn status_of(&self, certificate: &FactoryCertificate) -> CertificateStatus {
-        if certificate.status == CertificateStatus::Revoked
-            || self.0.iter().any(|trust| trust.authority.revokes(certificate))
-        {
+        if certificate.status == CertificateStatus::Revoked || self.is_on_a_crl(certificate) {
             CertificateStatus::Revoked
         } else if self.of(certificate).is_none() {
             CertificateStatus::AuthorityRemoved
@@ -147,7 +174,7 @@ pub(crate) fn name_for(certificate: &FactoryCertificate) -> String {
         .iter()
         .flat_map(|name| name.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c)));
     let name = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
-    if super::joining::is_fit_for_caller(&name) { name } else { name_by_serial(certificate) }
+    if is_valid_name(&name) { name } else { name_by_serial(certificate) }
 }
 
 fn name_by_serial(certificate: &FactoryCertificate) -> String {
@@ -165,8 +192,13 @@ impl Gateway {
         check_name("authority's name", name)?;
         self.change_in(mode, |tx| {
             let before = tx.store.authorities()?.into_iter().find(|authority| authority.name == name);
+            let may_change = before.is_none() || !change.is_for_new;
             let after = change.apply(name, before.clone())?;
             if before.as_ref() != Some(&after) {
+                ensure!(
+                    may_change,
+                    "there is an authority {name} already; choose another name, or add to it with `authority set`"
+                );
                 let action = if before.is_some() { Action::AuthoritySet } else { Action::AuthorityAdd };
                 let described = before.as_ref().map_or(Value::Null, |before| json!(before.report()));
                 tx.log(AuditEntry::new(action, name, Some(&after.terms.model), described, json!(after.report())))?;
@@ -201,15 +233,15 @@ impl Gateway {
     }
 
     /// Enrols the device of each certificate, or none if a chain is bad. Each comes with where it was found.
-    /// Returns how many devices are new, and how many were there.
     pub(crate) fn import_certificates(
         &mut self,
         found: &[(String, Vec<u8>)],
         authority: Option<&str>,
         labels: &Labels,
-    ) -> Result<(usize, usize)> {
+    ) -> Result<Imported> {
         let now = self.now();
-        let (devices, total) = self.read(|view| plan_import(view, found, authority, labels, now))?;
+        let ImportPlan { devices, renewals, total } =
+            self.read(|view| plan_import(view, found, authority, labels, now))?;
         for (turn, devices) in devices.chunks(MOST_AT_ONCE).enumerate() {
             let enrolled = self.change(|tx| {
                 let stored = tx.store.authorities()?;
@@ -223,18 +255,48 @@ impl Gateway {
             enrolled
                 .with_context(|| format!("{} devices are enrolled, and the others are not", turn * MOST_AT_ONCE))?;
         }
-        Ok((devices.len(), total - devices.len()))
+        for renewals in renewals.chunks(MOST_AT_ONCE) {
+            self.change(|tx| {
+                let stored = tx.store.authorities()?;
+                let authorities = Authorities::new(&stored)?;
+                for (id, renewed) in renewals {
+                    authorities.require_valid(renewed, tx.now)?;
+                    tx.renew_certificate(&mut SubmodulePath::of(tx.store, *id)?, renewed)?;
+                }
+                Ok(())
+            })?;
+        }
+        Ok(Imported {
+            added: devices.len(),
+            renewed: renewals.len(),
+            unchanged: total - devices.len() - renewals.len(),
+        })
     }
 }
 
-/// The devices that are not enrolled yet, and how many there are in all.
+/// Counts of devices.
+#[derive(Serialize)]
+pub(crate) struct Imported {
+    pub(crate) added: usize,
+    pub(crate) renewed: usize,
+    pub(crate) unchanged: usize,
+}
+
+struct ImportPlan {
+    /// Those that are not enrolled yet.
+    devices: Vec<Enrolment>,
+    /// Those that are, and now have a certificate that lasts longer.
+    renewals: Vec<(DeviceId, Enrolment)>,
+    total: usize,
+}
+
 fn plan_import(
     view: &Transaction<'_>,
     found: &[(String, Vec<u8>)],
     wanted: Option<&str>,
     labels: &Labels,
     now: Time,
-) -> Result<(Vec<Enrolment>, usize)> {
+) -> Result<ImportPlan> {
     const MOST_PROBLEMS: usize = 10;
     let stored = view.authorities()?;
     ensure!(!stored.is_empty(), "there is no authority to check these certificates by; name one with `authority add`");
@@ -256,6 +318,9 @@ fn plan_import(
     );
     let authorities = Authorities::new(&stored)?;
     let (mut devices, mut problems, mut keys, mut names) = (Vec::new(), Vec::new(), HashSet::new(), HashSet::new());
+    let mut renewals = Vec::new();
+    // Of two certificates for one key, the one that lasts longer counts.
+    leaves.sort_by_key(|(_, leaf)| std::cmp::Reverse(leaf.not_after));
     for (place, leaf) in leaves {
         let mut device = match certified_device(&authorities, &leaf, &others, wanted, now) {
             Ok(device) => device,
@@ -264,7 +329,17 @@ fn plan_import(
                 continue;
             }
         };
-        if !keys.insert(key_digest(&device.key)) || !view.key_holders(key_digest(&device.key), None)?.is_empty() {
+        let digest = key_digest(&device.key);
+        if !keys.insert(digest) {
+            continue;
+        }
+        if let Some(holder) = view.key_holders(digest, None)?.first() {
+            if renewal(&SubmodulePath::of(view, holder.device)?.root, &device).is_some() {
+                renewals.push((holder.device, device));
+            }
+            continue;
+        }
+        if view.is_key_replaced(digest)? {
             continue;
         }
         device.labels = device.labels.changed_by(&labels.to_changes())?;
@@ -282,7 +357,7 @@ fn plan_import(
     let count = problems.len();
     problems.truncate(MOST_PROBLEMS);
     ensure!(count == 0, "no device was enrolled, since {count} cannot be:\n  {}", problems.join("\n  "));
-    Ok((devices, keys.len()))
+    Ok(ImportPlan { devices, renewals, total: keys.len() })
 }
 
 fn certified_device(
@@ -306,7 +381,22 @@ fn certified_device(
     authorities.require_valid(&device, now).map(|()| device)
 }
 
+fn renewal(enrolled: &Enrolment, shown: &Enrolment) -> Option<FactoryCertificate> {
+    enrolled.certificate.as_ref().filter(|_| enrolled.key == shown.key)?.renewed_by(shown.certificate.as_ref()?)
+}
+
 impl StateTransaction<'_> {
+    /// Takes over the valid certificate of `shown`, if that renews the device's.
+    pub(super) fn renew_certificate(&mut self, target: &mut SubmodulePath, shown: &Enrolment) -> Result<()> {
+        if let Some(renewed) = renewal(&target.root, shown) {
+            self.amend_part(target, Action::DeviceSet, |device| {
+                device.certificate = Some(renewed.into());
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
     /// Follows a change to the authorities.
     fn review_certificates(&mut self) -> Result<()> {
         let stored = self.store.authorities()?;

@@ -100,6 +100,9 @@ impl StateTransaction<'_> {
         if *after == before {
             return Ok(false);
         }
+        if after.key != before.key {
+            self.store.note_replaced_key(key_digest(&before.key))?;
+        }
         if after.instance_id != before.instance_id {
             let (old, new) = (&before.instance_id.0, &after.instance_id.0);
             self.update(target.id, |device, _| device.state.rollback.copy_newest_release(old, new))?;
@@ -209,11 +212,16 @@ pub(super) fn may_pass_for_another(store: &Transaction<'_>, device: &Enrolment) 
             return Ok(true);
         }
     }
+    Ok(holder_of_id(store, id)?.is_some())
+}
+
+/// The device that has this instance ID, or whose short DTLS identity it would share.
+pub(super) fn holder_of_id(store: &Transaction<'_>, id: &[u8]) -> Result<Option<DeviceId>> {
     // Other IDs often differ only at their end, and such devices never go by the short form.
     let is_hash = id.len() > SHORT_IDENTITY / 2 && id[0] == 1;
     let by_start = if is_hash { store.device_with_id_prefix(&id[..SHORT_IDENTITY / 2])? } else { None };
     let by_start = by_start.filter(|(_, other)| other.psk.is_some());
-    Ok(by_start.or(store.device_known_as(id)?).is_some())
+    Ok(store.device_known_as(id)?.or(by_start).map(|(holder, _)| holder))
 }
 
 /// Refuses a revoked device's key for any part of `device` that did not have it `before`.

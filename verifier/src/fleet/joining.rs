@@ -49,16 +49,8 @@ pub(crate) struct Admission {
 
 pub(crate) type Decision = Result<Admission, JoinOutcome>;
 
-/// A caller's name ends up in commands, topics and certificates, so it must be as plain as a host's.
-pub(crate) fn is_fit_for_caller(name: &str) -> bool {
-    name.len() <= 63
-        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-        && !hex::decode(name).is_ok_and(|id| id.len() >= 7)
-}
-
 /// Whether nobody but the holder of its key could have this instance ID.
-fn is_id_from_key(device: &Enrolment) -> bool {
+pub(super) fn is_id_from_key(device: &Enrolment) -> bool {
     use sha2::{Digest, Sha256};
     let (id, of_point) = (&device.instance_id.0, [&[1], &Sha256::digest(device.key.bytes())[..]].concat());
     (id.len() >= 17 && of_point.starts_with(id)) || device.key.other_instance_id(id).is_some()
@@ -87,26 +79,31 @@ impl StateTransaction<'_> {
                 by_chain(&mut device, certificates, authorities, self.now).map(|cause| (cause, None))
             }
         };
-        let (cause, invite) = match vouched {
+        let (cause, mut invite) = match vouched {
             Ok(vouched) => vouched,
             Err(refusal) => return Ok(Err(refusal)),
         };
         self.actor = device.joined.as_ref().map(|joined| Actor::named(joined.by.clone()));
         match &self.store.key_holders(digest, None)?[..] {
+            [] if self.store.is_key_replaced(digest)? => return Ok(Err(JoinOutcome::RevokedDevice)),
             [] => {}
             [holder] => return self.repeat(holder.device, device, psk),
             _ => return Ok(Err(JoinOutcome::IdTaken)),
         }
-        if !is_fit_for_caller(&device.name) {
+        if !avow_proto::binding::request::is_valid_name(&device.name) {
             return Ok(Err(JoinOutcome::BadName));
         }
         let is_name_taken = self.store.device_named(&device.name)?.is_some();
         let cause = is_name_taken.then_some(WaitCause::NameTaken).or(cause);
         if let Some(waiting) = self.store.newcomer(digest)? {
-            // Once its serial is listed or the CRL is current, a device of an authority needs no approval any more.
-            if waiting.is_rejected || invite.is_some() || cause.is_some() {
+            // The record stays as an operator may have seen it, unless the caller needs no approval any more: its
+            // serial is listed, the CRL is current, or it has another name or invite.
+            let has_same_invite = invite.as_ref().is_some_and(|invite| invite.source() == waiting.source());
+            if waiting.is_rejected || cause.is_some() || (has_same_invite && waiting.device.name == device.name) {
                 return self.keep_waiting(waiting, address, software);
             }
+            // It has taken its use already.
+            invite.take_if(|_| has_same_invite);
         }
         match invite.as_ref().map(|invite| invite.status(self.now)) {
             None | Some(InviteStatus::Open) => {}
@@ -133,7 +130,7 @@ impl StateTransaction<'_> {
             }
             None if may_pass_for_another(self.store, &device)? => return Ok(Err(JoinOutcome::IdTaken)),
             None => {
-                device.psk = Some(psk);
+                device.give_psk(psk);
                 self.store.delete_newcomer(digest)?;
                 self.enrol(&device)?;
                 Ok(admission(JoinOutcome::Enrolled, device))
@@ -153,7 +150,7 @@ impl StateTransaction<'_> {
         Ok(Err(outcome))
     }
 
-    /// For a caller with the key of the enrolled device `id`. Its answer may have been lost, so it gets that again.
+    /// For a caller with the key of the enrolled device `id`. Its answer may have been lost, so it gets one again.
     fn repeat(&mut self, id: DeviceId, caller: Enrolment, psk: SecretHex) -> Result<Decision> {
         let mut target = SubmodulePath::of(self.store, id)?;
         let enrolled = &target.root;
@@ -163,12 +160,18 @@ impl StateTransaction<'_> {
         }
         let is_imported = enrolled.joined.is_none() && enrolled.psk.is_none() && enrolled.certificate.is_some();
         if !is_imported || caller.certificate.is_none() {
-            let is_same = enrolled.has_instance_id(&caller.instance_id.0);
-            return Ok(if is_same {
-                Ok(admission(JoinOutcome::Repeated, target.root))
-            } else {
-                Err(JoinOutcome::IdTaken)
-            });
+            if !enrolled.has_instance_id(&caller.instance_id.0) {
+                return Ok(Err(JoinOutcome::IdTaken));
+            }
+            // Whoever can have this device sign a bound challenge must not learn the key that it uses.
+            if enrolled.has_given_psk() && !enrolled.refuses_bound_challenges {
+                self.amend_part(&mut target, Action::DeviceSet, |device| {
+                    device.give_psk(psk);
+                    Ok(())
+                })?;
+            }
+            self.renew_certificate(&mut target, &caller)?;
+            return Ok(Ok(admission(JoinOutcome::Repeated, target.root)));
         }
         // This is the first call of a device whose certificate was imported.
         let has_other_id = !enrolled.has_instance_id(&caller.instance_id.0);
@@ -184,25 +187,24 @@ impl StateTransaction<'_> {
                 certificate.is_id_assumed = false;
             }
             device.joined = caller.joined.map(|joined| Joined { is_approved: true, ..*joined }.into());
-            device.psk = Some(psk);
+            device.give_psk(psk);
             Ok(())
         })?;
         Ok(Ok(admission(JoinOutcome::Enrolled, target.root)))
     }
 }
 
-/// Only a key that was made for this exchange is handed out. An operator's may be of a device that signs anything.
 fn admission(outcome: JoinOutcome, device: Enrolment) -> Admission {
-    let interval = device.own_interval();
-    Admission { outcome, name: device.name, psk: device.psk.filter(|_| device.joined.is_some()), interval }
+    let (interval, is_given) = (device.own_interval(), device.has_given_psk());
+    Admission { outcome, name: device.name, psk: device.psk.filter(|_| is_given), interval }
 }
 
 /// Gives the device the invite's terms. Returns why it must wait, if so.
 fn by_invite(device: &mut Enrolment, invite: &Invite) -> Option<WaitCause> {
     invite.terms.apply(device);
-    device.joined = Some(Joined { by: invite.source(), is_approved: false }.into());
+    device.joined = Some(Joined { by: invite.source(), is_approved: false, psk_digest: None }.into());
     device.refuses_bound_challenges = true;
-    if invite.hold { Some(WaitCause::Held) } else { (!is_id_from_key(device)).then_some(WaitCause::ChosenId) }
+    if is_id_from_key(device) { invite.hold.then_some(WaitCause::Held) } else { Some(WaitCause::ChosenId) }
 }
 
 /// Gives the device the terms of its authority. Returns why it must wait, if so.
@@ -227,7 +229,7 @@ fn by_chain(
     let (authority, certificate) = fitting.into_iter().next().ok_or(JoinOutcome::UnknownAuthority)?;
     let is_listed = authority.lists(&certificate);
     authority.terms.apply(device);
-    device.joined = Some(Joined { by: authority.source(), is_approved: is_listed }.into());
+    device.joined = Some(Joined { by: authority.source(), is_approved: is_listed, psk_digest: None }.into());
     device.refuses_bound_challenges = authority.refuses_bound_challenges;
     device.certificate = Some(certificate.into());
     Ok(if is_ambiguous {

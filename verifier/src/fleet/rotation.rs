@@ -66,6 +66,11 @@ impl Gateway {
                 "the new key goes with another implementation ID; `init` with the same model, or first change the enrolled one with `device set`"
             );
             let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
+            // Nothing says that the new key's holder signs no bound challenge for a caller.
+            device.refuses_bound_challenges = false;
+            if let Some(joined) = &mut device.joined {
+                joined.psk_digest = None;
+            }
             // No later CRL could end the grace of a certified key, so it gets none.
             let grace = if device.certificate.take().is_some() { Duration::ZERO } else { grace };
             let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));

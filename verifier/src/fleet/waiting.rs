@@ -8,7 +8,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::authorities::Authorities;
-use super::devices::may_pass_for_another;
+use super::devices::{holder_of_id, may_pass_for_another};
+use super::joining::is_id_from_key;
 use super::{Gateway, Mode, NotFound, StateTransaction, SubmodulePath};
 use crate::model::{Action, AuditEntry, Effect, Enrolment, FormerKey, Newcomer, NewcomerReport, key_digest};
 
@@ -118,6 +119,10 @@ impl Gateway {
                 if let ApproveAs::Named(name) = role {
                     device.name.clone_from(name);
                 }
+                if is_bulk && device.certificate.is_none() && !is_id_from_key(&device) {
+                    decided.skipped.push(format!("{} has chosen its instance ID; approve it by name", device.name));
+                    continue;
+                }
                 match authorities.require_valid(&device, tx.now).and_then(|()| tx.check_room_for(&device, role)) {
                     Err(error) if is_bulk && !crate::store::is_store_error(&error) => {
                         decided.skipped.push(format!("{error:#}"))
@@ -174,7 +179,7 @@ impl StateTransaction<'_> {
     /// Returns the device's name.
     fn enrol_newcomer(&mut self, mut device: Enrolment, role: &ApproveAs) -> Result<String> {
         self.store.delete_newcomer(key_digest(&device.key))?;
-        device.psk = Some(SecretHex(rand::random::<[u8; 16]>().into()));
+        device.give_psk(SecretHex(rand::random::<[u8; 16]>().into()));
         if let Some(joined) = &mut device.joined {
             joined.is_approved = true;
         }
@@ -185,11 +190,11 @@ impl StateTransaction<'_> {
             root.model == device.model,
             "{name} is of another model than the newcomer; approve that with another --name"
         );
-        let is_id_free = self.store.device_known_as(&device.instance_id.0)?.is_none_or(|(holder, _)| holder == id);
+        let is_id_free = holder_of_id(self.store, &device.instance_id.0)?.is_none_or(|holder| holder == id);
         ensure!(is_id_free, "another device has the newcomer's instance ID; reject it");
         self.amend_part(&mut SubmodulePath { id, root, indices: Vec::new() }, Action::DeviceSucceed, |enrolled| {
             let old = replace(enrolled, device);
-            // The old key stays on record, so that its holder is refused and not taken for a newcomer.
+            // The old key stays on record, so that what it signs is told apart from a stranger's.
             let former = FormerKey {
                 key: old.key,
                 instance_id: old.instance_id,

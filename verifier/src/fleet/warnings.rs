@@ -45,7 +45,12 @@ fn is_unused(store: &Transaction<'_>, model: &str) -> Result<bool> {
     // A device that is enrolled with no model is of the one that its implementation ID spells.
     let may_be_implied = model == "default" || hex::decode(model).is_ok_and(|id| id.len() >= 32);
     let is_used = store.has_model(Some(model))? || (may_be_implied && store.has_model(None)?);
-    Ok(!is_used)
+    if is_used {
+        return Ok(false);
+    }
+    // Devices are yet to join by these.
+    let is_invited = store.invites()?.iter().any(|invite| invite.terms.model == model);
+    Ok(!is_invited && !store.authorities()?.iter().any(|authority| authority.terms.model == model))
 }
 
 impl Gateway {

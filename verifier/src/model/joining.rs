@@ -13,6 +13,7 @@ use avow_host::text::check_name;
 use avow_proto::binding::invite::InviteSecret;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
 use super::{Enrolment, Labels};
@@ -179,11 +180,9 @@ impl Authority {
         self.crls.values().filter_map(|crl| crl.next_update).min()
     }
 
-    pub(crate) fn revokes(&self, certificate: &FactoryCertificate) -> bool {
-        certificate
-            .path
-            .iter()
-            .any(|(issuer, serial)| self.crls.get(issuer).is_some_and(|crl| crl.serials.contains(serial)))
+    /// `issuer` is the hash of its key.
+    pub(crate) fn revokes(&self, issuer: &str, serial: &str) -> bool {
+        self.crls.get(issuer).is_some_and(|crl| crl.serials.contains(serial))
     }
 
     pub(crate) fn lists(&self, certificate: &FactoryCertificate) -> bool {
@@ -192,7 +191,6 @@ impl Authority {
     }
 
     pub(crate) fn report(&self) -> AuthorityReport {
-        use sha2::{Digest, Sha256};
         AuthorityReport {
             name: self.name.clone(),
             model: self.terms.model.clone(),
@@ -228,6 +226,17 @@ impl FactoryCertificate {
         self.path.first().map_or("", |(_, serial)| serial)
     }
 
+    /// What is kept once `new`, which is valid and for the same key, has been shown. None if that changes nothing.
+    pub(crate) fn renewed_by(&self, new: &Self) -> Option<Self> {
+        if new.authority != self.authority || new.until <= self.until || self.status == CertificateStatus::Revoked {
+            return None;
+        }
+        // A CRL that lists the earlier certificate may mean that the key is stolen.
+        let earlier = self.path.iter().filter(|entry| !new.path.contains(entry));
+        let path = new.path.iter().chain(earlier).cloned().collect();
+        Some(Self { path, is_id_assumed: self.is_id_assumed, ..new.clone() })
+    }
+
     pub(crate) fn describe(&self) -> Value {
         let status = match self.status {
             CertificateStatus::ValidUntil(_) => None,
@@ -244,6 +253,28 @@ pub(crate) struct Joined {
     pub(crate) by: String,
     /// Whether an operator has named this very device: by approving it, or by listing its serial.
     pub(crate) is_approved: bool,
+    /// That of the pre-shared key that was made for it. No other is handed out or replaced.
+    pub(crate) psk_digest: Option<Hex>,
+}
+
+impl Enrolment {
+    /// For a device that has joined.
+    pub(crate) fn give_psk(&mut self, psk: SecretHex) {
+        if let Some(joined) = &mut self.joined {
+            joined.psk_digest = Some(digest_of(&psk));
+        }
+        self.psk = Some(psk);
+    }
+
+    /// Whether its pre-shared key is from [`Self::give_psk`], and not an operator's.
+    pub(crate) fn has_given_psk(&self) -> bool {
+        let given = self.joined.as_ref().and_then(|joined| joined.psk_digest.as_ref());
+        given.is_some() && given == self.psk.as_ref().map(digest_of).as_ref()
+    }
+}
+
+fn digest_of(psk: &SecretHex) -> Hex {
+    Hex(Sha256::digest(&psk.0).to_vec())
 }
 
 avow_appraisal::named_enum! {

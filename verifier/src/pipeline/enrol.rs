@@ -29,7 +29,7 @@ use crate::clock::Moment;
 use crate::fleet::{Admission, Applicant, Authorities, Decision, Gateway, Voucher, name_for};
 use crate::formats::x509::{self, Certificate, ChainError};
 use crate::model::{Enrolment, Invite, JoinOutcome, OwnDigests, ReasonKey, trusted_key};
-use crate::store::Transaction;
+use crate::store::{AuthorityCache, Transaction};
 
 /// These bound what a caller can make us check and keep.
 const LARGEST_REQUEST: usize = 16 << 10;
@@ -62,12 +62,13 @@ pub(crate) struct Enroller {
     issuer: Issuer,
     /// It makes pre-shared keys.
     rng: StdRng,
+    authorities: AuthorityCache,
 }
 
 impl Enroller {
     /// `seed` must be random and secret.
     pub(crate) fn new(nonces: Arc<PushNonceIssuer>, issuer: Issuer, seed: [u8; 32]) -> Self {
-        Self { nonces, issuer, rng: StdRng::from_seed(seed) }
+        Self { nonces, issuer, rng: StdRng::from_seed(seed), authorities: AuthorityCache::default() }
     }
 
     /// Gives an outcome for each request. All are stored together, or after an error none.
@@ -77,16 +78,17 @@ impl Enroller {
         requests: &[&EnrolRequest],
     ) -> Result<Vec<Result<Welcome, JoinOutcome>>> {
         let (_, appraiser) = gateway.look_up_tokens(&[])?;
+        let mut cache = std::mem::take(&mut self.authorities);
         let checked = gateway.read(|view| {
-            let stored = view.authorities()?;
-            let authorities = Authorities::new(&stored)?;
+            let authorities = Authorities::new(cache.current(view)?)?;
             requests
                 .iter()
                 .map(|request| self.check(view, &authorities, &appraiser, request))
                 .collect::<Result<Vec<_>>>()
         })?;
+        self.authorities = cache;
         let decided = if checked.iter().any(Result::is_ok) {
-            decide(gateway, checked)?
+            decide(gateway, &mut self.authorities, checked)?
         } else {
             checked.into_iter().filter_map(Result::err).map(Err).collect()
         };
@@ -114,7 +116,7 @@ impl Enroller {
         call: &EnrolRequest,
     ) -> Result<Result<(Applicant, Binding), JoinOutcome>> {
         let Some((request, statement, claimed)) = parse(&call.message) else { return Ok(Err(JoinOutcome::Malformed)) };
-        if !self.nonces.is_ours(&statement.nonce) {
+        if !self.nonces.is_current(call.received, &statement.nonce) {
             return Ok(Err(JoinOutcome::StaleNonce));
         }
         let (challenge, now) = (challenge_of(&request.statement), call.received.time);
@@ -153,12 +155,12 @@ impl Enroller {
 /// Decides on all that have passed their checks, in one transaction.
 fn decide(
     gateway: &mut Gateway,
+    authorities: &mut AuthorityCache,
     checked: Vec<Result<(Applicant, Binding), JoinOutcome>>,
 ) -> Result<Vec<Result<(Admission, Binding), JoinOutcome>>> {
     gateway.with_newcomers(|tx| {
         // A CRL may have come since the chains were checked.
-        let stored = tx.store().authorities()?;
-        let (authorities, mut decided) = (Authorities::new(&stored)?, Vec::new());
+        let (authorities, mut decided) = (Authorities::new(authorities.current(tx.store())?)?, Vec::new());
         for one in checked {
             let (applicant, binding) = match one {
                 Ok(passed) => passed,
@@ -220,6 +222,9 @@ fn by_chain(
     let chain = claimed.chain.clone().or_else(|| x5chain_in(token)).and_then(|chain| x509::split(&chain).ok());
     let chain = chain.filter(|chain| chain.len() <= LONGEST_CHAIN).ok_or(JoinOutcome::Malformed)?;
     let (leaf, others) = chain.split_first().ok_or(JoinOutcome::Malformed)?;
+    if x509::has_repeated_subject(others) {
+        return Err(JoinOutcome::Malformed);
+    }
     let certificates = authorities.validate(leaf, others, now).map_err(|error| match error {
         ChainError::Expired => JoinOutcome::CertificateExpired,
         ChainError::Foreign | ChainError::Unusable(_) => JoinOutcome::UnknownAuthority,

@@ -83,9 +83,9 @@ impl PushNonceIssuer {
         Some((nonce, (u64::from_be_bytes(*time), u64::from_be_bytes(serial.try_into().ok()?))))
     }
 
-    /// Whether this verifier has issued the nonce. That is far cheaper to check than any signature.
-    pub(super) fn is_ours(&self, nonce: &[u8]) -> bool {
-        self.open(nonce).is_some()
+    /// Whether it is ours and within its lifetime, which is far cheaper to check than a signature. It may be spent.
+    pub(super) fn is_current(&self, now: Moment, nonce: &[u8]) -> bool {
+        self.open(nonce).is_some_and(|(_, stamp)| self.reading(now) - Instant::from_micros(stamp.0) < self.lifetime)
     }
 
     /// Spends the first of a token's nonces that is ours, and returns it with its age.

@@ -2,11 +2,29 @@
 
 use anyhow::Result;
 use avow_appraisal::time::Time;
+use sha2::{Digest, Sha256};
 
 use super::Transaction;
 use super::staging::is_enrolled;
 use super::value::params;
 use crate::model::{Authority, DeviceId, Enrolment, Invite, KeyDigest, Newcomer, key_digest};
+
+/// The authorities as they were last read, with their digests.
+#[derive(Default)]
+pub(crate) struct AuthorityCache {
+    digests: Vec<Vec<u8>>,
+    authorities: Vec<Authority>,
+}
+
+impl AuthorityCache {
+    pub(crate) fn current(&mut self, store: &Transaction<'_>) -> Result<&[Authority]> {
+        let digests = store.all("SELECT digest FROM authorities ORDER BY name", &[], |row| row.get(0))?;
+        if digests != self.digests {
+            *self = Self { authorities: store.authorities()?, digests };
+        }
+        Ok(&self.authorities)
+    }
+}
 
 impl Transaction<'_> {
     /// Adds the invite, or replaces the one with its name.
@@ -30,8 +48,10 @@ impl Transaction<'_> {
 
     /// Adds the authority, or replaces the one with its name.
     pub(crate) fn put_authority(&self, authority: &Authority) -> Result<()> {
-        let sql = "INSERT INTO authorities VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET document = ?2";
-        self.execute(sql, params![authority.name, serde_json::to_string(authority)?]).map(drop)
+        let sql =
+            "INSERT INTO authorities VALUES (?1, ?2, ?3) ON CONFLICT (name) DO UPDATE SET digest = ?2, document = ?3";
+        let document = serde_json::to_string(authority)?;
+        self.execute(sql, params![authority.name, Sha256::digest(&document).to_vec(), document]).map(drop)
     }
 
     pub(crate) fn delete_authority(&self, name: &str) -> Result<()> {
@@ -40,6 +60,14 @@ impl Transaction<'_> {
 
     pub(crate) fn authorities(&self) -> Result<Vec<Authority>> {
         self.all("SELECT document FROM authorities ORDER BY name", &[], |row| row.document(0))
+    }
+
+    pub(crate) fn note_replaced_key(&self, digest: KeyDigest) -> Result<()> {
+        self.execute("INSERT INTO replaced_keys VALUES (?1) ON CONFLICT (digest) DO NOTHING", &[&digest]).map(drop)
+    }
+
+    pub(crate) fn is_key_replaced(&self, digest: KeyDigest) -> Result<bool> {
+        Ok(self.value::<i64>("SELECT 1 FROM replaced_keys WHERE digest = ?1", &[&digest])?.is_some())
     }
 
     /// The devices that have enrolled themselves, or by a certificate, and of which `is_wanted` holds.

@@ -43,6 +43,7 @@ pub(crate) use self::cluster::{Lease, Member, MemberInfo, OwnedLeases, RelayedCh
 pub(crate) use self::devices::Changes;
 pub(crate) use self::fleet::DeviceRow;
 pub(crate) use self::identities::Identity;
+pub(crate) use self::joining::AuthorityCache;
 pub(crate) use self::keys::EnrolledKey;
 pub(crate) use self::postgres::Database;
 use self::postgres::Postgres;

@@ -125,12 +125,13 @@ static ACCESS_TOKENS: Table =
     Table::new("access_tokens", None, None, "name:text hash:bytea role:text created_at expires_at models:text");
 static SIGN_INS: Table = Table::new("sign_ins", None, None, "hash:bytea token:text ends_at");
 static INVITES: Table = Table::new("invites", None, None, "name:text id:bytea document:text");
-static AUTHORITIES: Table = Table::new("authorities", None, None, "name:text document:text");
+static AUTHORITIES: Table = Table::new("authorities", None, None, "name:text digest:bytea document:text");
+static REPLACED_KEYS: Table = Table::new("replaced_keys", None, None, "digest:bytea");
 static NEWCOMERS: Table =
     Table::new("newcomers", None, None, "digest:bytea source:text is_rejected last_seen document:text");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 28] = [
+pub(super) static ALL: [&Table; 29] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
@@ -158,5 +159,6 @@ pub(super) static ALL: [&Table; 28] = [
     &RUNS,
     &INVITES,
     &AUTHORITIES,
+    &REPLACED_KEYS,
     &NEWCOMERS,
 ];

@@ -93,7 +93,7 @@ fn the_demo_is_run_by_keyboard_from_its_link() {
 fn pages_follow_the_fleet_show_hostile_text_as_text_and_say_when_they_are_stale() {
     const HOSTILE: &str = r#"<script>document.title='owned'</script>"><img src=x onerror=alert(1)>"#;
     let site = Site::new();
-    let ((verifier, admin), browser) = (site.serve_http("--veraison"), Browser::start(&site));
+    let ((verifier, admin), browser) = (site.serve_http("--veraison --coap coap://127.0.0.1:0"), Browser::start(&site));
     browser.open(&admin.base);
     browser.await_text("Access token");
     browser.press(admin.token.chars().chain([Browser::ENTER]));
@@ -156,6 +156,17 @@ fn pages_follow_the_fleet_show_hostile_text_as_text_and_say_when_they_are_stale(
     browser.open(&format!("{}/devices/pi", admin.base));
     browser.await_text("no release for model chip");
     look_at(&browser, "submodules");
+
+    let invite = format!("avow-verifier invite add held --model demo --uses 1 --hold --address {}", verifier.uri());
+    site.write("invite.txt", site.ok(&invite));
+    assert_eq!(site.run("avow-attester join invite.txt --dir newcomer --name kiosk-7").code, 3);
+    browser.choose("Joining", "kiosk-7");
+    look_at(&browser, "joining");
+    browser.evaluate("document.querySelector('main input[type=checkbox]').click()");
+    browser.choose("Approve the ticked", "Joining");
+    site.await_state("kiosk-7", "pending");
+    site.ok("avow-attester join invite.txt --dir newcomer");
+    browser.choose("Overview", "need attention");
 
     browser.choose("Pause updates", "Updates are paused");
     browser.press([Browser::ENTER]);

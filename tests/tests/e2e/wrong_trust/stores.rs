@@ -54,7 +54,7 @@ fn a_verifier_whose_store_has_been_overwritten_ends_and_gives_the_remedy() {
     site.ok("cp saved gw/store.db");
     let status = verifier.await_end();
     assert!(status.is_some_and(|status| !status.success()), "{status:?}: {}", verifier.log());
-    assert!(verifier.log().contains("restore the backup into an empty folder"), "{}", verifier.log());
+    assert!(verifier.log().contains("put the backup in its place with `restore`"), "{}", verifier.log());
     site.refused("avow-verifier status", "store.db-wal is the stale journal");
 }
 

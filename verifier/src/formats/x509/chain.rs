@@ -1,5 +1,6 @@
 //! Whether an authority vouches for a certificate.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -35,12 +36,42 @@ pub(crate) struct Trust<'a> {
     pub(crate) authority: &'a Authority,
     anchors: Vec<(TrustAnchor<'static>, Certificate<'a>)>,
     intermediates: Vec<&'a [u8]>,
+    all: Vec<Certificate<'a>>,
+}
+
+/// One known CA has certified another. Both are named by the hash of their key.
+pub(crate) struct Issuance {
+    pub(crate) subject: String,
+    pub(crate) issuer: String,
+    pub(crate) serial: String,
+}
+
+impl Issuance {
+    /// A path ends at its own authority's anchor, and a CRL from above that must count too.
+    pub(crate) fn all_among(authorities: &[Trust<'_>]) -> Vec<Self> {
+        let (all, mut found) = (|| authorities.iter().flat_map(|trust| &trust.all), Vec::new());
+        for subject in all() {
+            for issuer in all().filter(|issuer| issuer.subject == subject.issuer && issuer.key != subject.key) {
+                if issuer.has_signed(subject.der) {
+                    let serial = subject.serial.clone();
+                    found.push(Self { subject: subject.key_hash(), issuer: issuer.key_hash(), serial });
+                }
+            }
+        }
+        found
+    }
+}
+
+/// Such certificates can form many paths, and each costs a signature check. One that cannot be read counts as one.
+pub(crate) fn has_repeated_subject(chain: &[Vec<u8>]) -> bool {
+    let mut seen = HashSet::new();
+    chain.iter().any(|der| !Certificate::parse(der).is_ok_and(|certificate| seen.insert(certificate.subject)))
 }
 
 impl<'a> Trust<'a> {
     pub(crate) fn new(authority: &'a Authority) -> Result<Self> {
         let all = authority.certificates.iter().map(|der| Certificate::parse(&der.0)).collect::<Result<Vec<_>>>()?;
-        let mut trust = Self { authority, anchors: Vec::new(), intermediates: Vec::new() };
+        let mut trust = Self { authority, anchors: Vec::new(), intermediates: Vec::new(), all: Vec::new() };
         for certificate in &all {
             let subject = certificate.subject();
             ensure!(certificate.is_authority, "{subject} is no certificate authority; give its issuer's certificate");
@@ -58,15 +89,12 @@ impl<'a> Trust<'a> {
         // A renewed anchor must be found before the one that it follows.
         trust.anchors.sort_by_key(|(_, certificate)| std::cmp::Reverse(certificate.not_after));
         ensure!(!trust.anchors.is_empty(), "none of its certificates is a root; give the topmost one too");
-        Ok(trust)
+        Ok(Self { all, ..trust })
     }
 
     /// Whether a path that was validated before leads to one of its certificates.
     pub(crate) fn is_above(&self, certificate: &FactoryCertificate) -> bool {
-        let is_issuer = |(_, anchor): &(_, Certificate<'_>)| {
-            certificate.path.iter().any(|(issuer, _)| *issuer == anchor.key_hash())
-        };
-        self.anchors.iter().any(is_issuer)
+        self.all.iter().map(Certificate::key_hash).any(|own| certificate.path.iter().any(|(issuer, _)| *issuer == own))
     }
 
     /// Validates a path from `leaf` over any of `others`. The caller checks the CRLs.

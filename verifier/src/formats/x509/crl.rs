@@ -5,14 +5,11 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use avow_appraisal::time::Time;
-use rustls::pki_types::SubjectPublicKeyInfoDer;
-use webpki::RawPublicKeyEntity;
 use x509_cert::der::Decode;
-use x509_cert::der::asn1::BitStringRef;
 use x509_cert::der::oid::db::rfc5280;
 use x509_cert::ext::Extensions;
 
-use super::{Certificate, SEQUENCE, content_of, fields_of, name_text, serial_in, time_in};
+use super::{Certificate, SEQUENCE, fields_of, name_text, serial_in, time_in};
 
 /// A list that its issuer has signed.
 pub(crate) struct Crl {
@@ -25,7 +22,7 @@ pub(crate) struct Crl {
 impl Crl {
     pub(crate) fn verify(der: &[u8], issuers: &[Certificate<'_>]) -> Result<Self> {
         const UNREADABLE: &str = "this is no CRL";
-        let [signed, algorithm, signature] = fields_of(der).context(UNREADABLE)?[..] else { bail!(UNREADABLE) };
+        let [signed, _, _] = fields_of(der).context(UNREADABLE)?[..] else { bail!(UNREADABLE) };
         let fields = fields_of(signed).context(UNREADABLE)?;
         let has_version = fields.first().is_some_and(|field| field[0] != SEQUENCE);
         let [_, issuer_name, this_update, ref rest @ ..] = fields[usize::from(has_version)..] else {
@@ -33,14 +30,7 @@ impl Crl {
         };
         time_in(this_update).context(UNREADABLE)?;
 
-        let (algorithm, signature) = (content_of(algorithm)?, BitStringRef::from_der(signature)?.raw_bytes());
-        let has_signed = |issuer: &&Certificate<'_>| {
-            let key = SubjectPublicKeyInfoDer::from(issuer.key);
-            let mut fitting = webpki::ALL_VERIFICATION_ALGS.iter().filter(|one| *one.signature_alg_id() == *algorithm);
-            RawPublicKeyEntity::try_from(&key)
-                .is_ok_and(|key| fitting.any(|one| key.verify_signature(*one, signed, signature).is_ok()))
-        };
-        let issuer = issuers.iter().find(has_signed).with_context(|| {
+        let issuer = issuers.iter().find(|issuer| issuer.has_signed(der)).with_context(|| {
             format!(
                 "none of the authority's certificates has signed the CRL of {}; give that one's with --ca too",
                 name_text(issuer_name)

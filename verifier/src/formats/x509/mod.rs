@@ -8,15 +8,18 @@ mod crl;
 use anyhow::{Context, Result, bail, ensure};
 use avow_appraisal::time::Time;
 use avow_host::{binary, text};
+use rustls::pki_types::SubjectPublicKeyInfoDer;
 use sha2::{Digest, Sha256};
+use webpki::RawPublicKeyEntity;
 use x509_cert::der::asn1::AnyRef;
+use x509_cert::der::asn1::BitStringRef;
 use x509_cert::der::oid::db::{rfc4519, rfc5280};
 use x509_cert::der::{Decode, Reader, SliceReader};
 use x509_cert::ext::Extensions;
 use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::name::Name;
 
-pub(crate) use self::chain::{ChainError, Trust};
+pub(crate) use self::chain::{ChainError, Issuance, Trust, has_repeated_subject};
 pub(crate) use self::crl::Crl;
 
 /// The largest file of certificates, CRLs or serial numbers.
@@ -147,6 +150,19 @@ impl<'a> Certificate<'a> {
             Ok(Self { der, serial: serial_in(serial)?, issuer, subject, key, not_after, is_authority })
         };
         read().context("this is no X.509 certificate")
+    }
+
+    /// Whether its key has signed this certificate or CRL.
+    fn has_signed(&self, der: &[u8]) -> bool {
+        let verify = || {
+            let [signed, algorithm, signature] = fields_of(der).ok()?[..] else { return None };
+            let (algorithm, signature) = (content_of(algorithm).ok()?, BitStringRef::from_der(signature).ok()?);
+            let key = SubjectPublicKeyInfoDer::from(self.key);
+            let key = RawPublicKeyEntity::try_from(&key).ok()?;
+            let mut fitting = webpki::ALL_VERIFICATION_ALGS.iter().filter(|one| *one.signature_alg_id() == *algorithm);
+            fitting.find_map(|one| key.verify_signature(*one, signed, signature.raw_bytes()).ok())
+        };
+        verify().is_some()
     }
 
     pub(crate) fn key_hash(&self) -> String {

@@ -220,6 +220,7 @@ pub(super) async fn put_authority(
         |text: Option<String>, label: &str| text.map_or(Ok(Vec::new()), |text| x509::read_file(text.as_bytes(), label));
     let read = || {
         anyhow::Ok(AuthorityChange {
+            is_for_new: false,
             model: given.model,
             certificates: in_pem(given.ca, "CERTIFICATE")?,
             crls: in_pem(given.crl, "CRL")?,

@@ -56,7 +56,8 @@ async fn render(user: &SignedInUser, app: &App, error: Option<&str>) -> Result<R
 
 fn list(user: &SignedInUser, newcomers: &[NewcomerReport], now: Time) -> Markup {
     let shown = &newcomers[..newcomers.len().min(MOST_SHOWN)];
-    let plain: Vec<_> = shown.iter().filter(|one| one.cause != WaitCause::NameTaken).map(|one| &*one.id).collect();
+    let is_plain = |cause| !matches!(cause, WaitCause::NameTaken | WaitCause::ChosenId);
+    let plain: Vec<_> = shown.iter().filter(|one| is_plain(one.cause)).map(|one| &*one.id).collect();
     html! { form .stack method="post" action="/waiting" autocomplete="off" {
         (proof(user))
         // Enter presses a form's first button, which must decide nothing.
@@ -71,7 +72,7 @@ fn list(user: &SignedInUser, newcomers: &[NewcomerReport], now: Time) -> Markup 
                 button .primary name="do" value="approve" { "Approve the ticked" }
                 button name="do" value="reject" { "Reject the ticked" }
                 @if plain.len() > 1 {
-                    button name="approve" value=(plain.join(",")) { "Approve all " (plain.len()) " whose names are free" }
+                    button name="approve" value=(plain.join(",")) { "Approve all " (plain.len()) " whose names and IDs are their own" }
                 }
             }
         }

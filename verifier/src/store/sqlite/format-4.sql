@@ -124,9 +124,16 @@ CREATE TABLE invites (
     document TEXT NOT NULL
 ) STRICT;
 
+-- A verifier reads a document again only when its digest has changed, since a CRL can be large.
 CREATE TABLE authorities (
     name     TEXT PRIMARY KEY,
+    digest   BLOB NOT NULL,
     document TEXT NOT NULL
+) STRICT;
+
+-- Each key that a new key or a successor has replaced. No row is deleted, so that none can join again.
+CREATE TABLE replaced_keys (
+    digest BLOB PRIMARY KEY
 ) STRICT;
 
 -- The waiting list, by the digest of each newcomer's key. `source` is its invite or authority.
