@@ -103,7 +103,8 @@ fn a_hook_that_outlives_its_verifier_is_not_overtaken_and_gets_no_password() {
     let told = || {
         let text = std::fs::read_to_string(site.path("told")).ok()?;
         let events: Vec<_> = text.lines().flat_map(serde_json::from_str).map(|event| summary(&event)).collect();
-        (events.len() == 2).then_some(events)
+        (events.len() == 3).then_some(events)
     };
-    assert_eq!(eventually(told).unwrap(), ["trusted", "untrusted revoked-device"]);
+    // Nobody has seen the first hook end, so its event is repeated.
+    assert_eq!(eventually(told).unwrap(), ["trusted", "trusted", "untrusted revoked-device"]);
 }
