@@ -11,7 +11,7 @@ use avow_transport::Failure;
 use serde_json::json;
 
 use crate::daemon::JoinTask;
-use crate::device::{InitOptions, keep_invite, read_invite};
+use crate::device::{InitOptions, has_joined, keep_invite, read_invite};
 use crate::joiner::JoinError;
 use crate::{Attester, PushError};
 
@@ -73,7 +73,11 @@ impl Join {
             Err(error) => error.downcast::<JoinError>()?,
         };
         let (status, code) = status_of(&error);
-        if error == JoinError::Waiting {
+        if error == JoinError::Waiting && has_joined(dir) {
+            process::remark(
+                "This device has joined before, and keeps those settings. Once it is approved, repeat `join`.",
+            );
+        } else if error == JoinError::Waiting {
             keep_invite(dir, &invite)?;
             process::remark("The invite is kept in the folder, and `avow-attester run` goes on asking.");
         }

@@ -1,6 +1,5 @@
 //! The files of a device that enrols itself: its invite, and what the verifier gives it.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -44,12 +43,11 @@ fn invites_in(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
 /// Keeps an invite in the folder, for `run` to go on with.
 pub(crate) fn keep_invite(dir: &Path, invite: &InviteLine) -> Result<()> {
     files::create_private_dir(dir)?;
-    files::replace(&dir.join(NAMES[0]), Zeroizing::new(invite.to_line() + "\n").as_bytes(), PRIVATE)?;
-    // A device that has joined before must now do so again.
-    match std::fs::remove_file(dir.join(PINNED_KEY)) {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(error).context(format!("cannot remove {PINNED_KEY}")),
-        _ => Ok(()),
-    }
+    files::replace(&dir.join(NAMES[0]), Zeroizing::new(invite.to_line() + "\n").as_bytes(), PRIVATE)
+}
+
+pub(crate) fn has_joined(dir: &Path) -> bool {
+    dir.join(PINNED_KEY).exists()
 }
 
 fn remove_invite(path: &Path) {
@@ -67,7 +65,7 @@ fn remove_invites(folder: &Path) {
 /// Only a device with no keys takes any invite from the boot partition. Else whoever can write there could move it to
 /// their own verifier, even under secure boot. One that is yet to join takes another of the same verifier.
 pub(crate) fn pending_invite(dir: &Path, root: &Path) -> Result<Option<InviteLine>> {
-    if dir.join(PINNED_KEY).exists() {
+    if has_joined(dir) {
         remove_invites(dir);
         return Ok(None);
     }
@@ -82,13 +80,17 @@ pub(crate) fn pending_invite(dir: &Path, root: &Path) -> Result<Option<InviteLin
     let Some(path) = Some(dir.join(SECOND_INVITE)).filter(|path| path.exists()).or(on_boot_partition) else {
         return Ok(Some(first));
     };
+    let is_secure = |invite: &InviteLine| invite.address.parse().is_ok_and(|address: Uri| address.is_secure());
     match read_invite(&path) {
-        Ok(second) if second.fingerprint == first.fingerprint => {
+        Ok(second) if second.fingerprint == first.fingerprint && (is_secure(&second) || !is_secure(&first)) => {
             keep_invite(dir, &second)?;
             remove_invite(&path);
             return Ok(Some(second));
         }
-        Ok(_) => tracing::warn!("{} is ignored: it names another verifier's key than the first invite", path.display()),
+        Ok(_) => tracing::warn!(
+            "{} is ignored: it names another verifier's key than the first invite, or drops DTLS",
+            path.display()
+        ),
         Err(error) => tracing::warn!("{error:#}"),
     }
     Ok(Some(first))
@@ -119,6 +121,7 @@ impl Attester {
         setup::set_push(&self.dir.join(config::FILE), &invite.address.parse()?, interval)?;
         self.pin_verifier(&membership.verifier_key)?;
         remove_invites(&self.dir);
+        let _seldom_there = std::fs::remove_file(self.dir.join(SECOND_INVITE));
         Ok(())
     }
 

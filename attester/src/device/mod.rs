@@ -25,7 +25,7 @@ use avow_transport::Psk;
 
 use self::boot::Boot;
 pub(crate) use self::config::{Component, Config};
-pub(crate) use self::invite::{keep_invite, pending_invite, read_invite};
+pub(crate) use self::invite::{has_joined, keep_invite, pending_invite, read_invite};
 use self::pi::Pi;
 use self::secrets::SecretFile;
 pub(crate) use self::setup::InitOptions;

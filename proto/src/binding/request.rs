@@ -49,7 +49,6 @@ pub struct BoundRequest {
     pub invite_proof: Option<Vec<u8>>,
 }
 
-/// A map of the entries that have a value.
 /// What [`is_valid_name`] asks, for messages.
 pub const NAME_RULE: &str =
     "a name has up to 63 letters, digits and -_. with a letter or digit first, and is not 7 or more bytes in hex";
@@ -64,6 +63,7 @@ pub fn is_valid_name(name: &str) -> bool {
         && !reads_as_id
 }
 
+/// A map of the entries that have a value.
 pub(super) fn map<const N: usize>(entries: [(i64, Option<Value>); N]) -> Value {
     Value::Map(entries.into_iter().filter_map(|(label, value)| Some((label.into(), value?))).collect())
 }

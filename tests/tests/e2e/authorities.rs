@@ -1,6 +1,7 @@
 //! Devices with certificates from a factory. OpenSSL makes the chains and the CRLs.
 
 use avow_host::key::Key;
+use avow_proto::binding::invite::InviteLine;
 use avow_proto::binding::request::{Applicant, Purpose};
 use avow_proto::cbor::Value;
 use serde_json::json;
@@ -310,4 +311,39 @@ fn a_key_in_use_is_given_again_only_to_a_device_that_refuses_bound_challenges() 
         site.write("loop.chain", [site.read("a.chain"), site.read("a.chain")].concat());
         assert_eq!(join(&site, &verifier, &chip, "loop"), "malformed");
     }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_certificate_counts_only_under_its_own_root() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let chip = factory.chip("a", "root", "-days 1");
+    factory.ca("other", "-in a.csr -out renewed.pem -extensions device");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --ca other.pem");
+    site.ok("avow-verifier device import a.pem");
+
+    // The other root has certified this one, and has withdrawn that.
+    site.ok("openssl req -new -key root.key -subj /CN=root -out root.csr");
+    factory.ca("other", "-in root.csr -out cross.pem -extensions authority");
+    factory.revoke("cross", "other");
+    site.ok("avow-verifier authority add second --model m --ca other.pem --ca cross.pem --crl other.crl");
+    assert_eq!(push(&verifier, &chip), Ok(()));
+
+    site.ok("avow-verifier device import renewed.pem --authority ours");
+    site.ok("avow-verifier authority remove ours");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem");
+    assert_eq!(push(&verifier, &chip), Err("factory-certificate".into()));
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_chip_does_not_get_the_key_that_an_invites_holder_got_in_its_name() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let chip = factory.chip("a", "batch", "");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --own");
+    let line = site.ok(&format!("avow-verifier invite add i --model chip --uses 1 --address {}", verifier.uri()));
+    assert_eq!(crate::invites::join(&InviteLine::parse(&line).unwrap(), &chip, "thief"), "thief");
+    assert_eq!(join(&site, &verifier, &chip, "a"), "id-taken");
 }

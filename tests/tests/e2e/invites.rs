@@ -33,7 +33,7 @@ fn application(invite: &InviteLine, chip: &Chip, name: &str) -> (Caller, BoundRe
 }
 
 /// The name that it is enrolled under, or else the refusal.
-fn join(invite: &InviteLine, chip: &Chip, name: &str) -> String {
+pub fn join(invite: &InviteLine, chip: &Chip, name: &str) -> String {
     let (caller, request) = application(invite, chip, name);
     caller.send(&request).map_or_else(|refusal| refusal, |answer| answer.name.unwrap())
 }
@@ -256,6 +256,12 @@ fn a_replaced_key_never_joins_again_and_a_chosen_id_is_not_approved_in_bulk() {
     assert_eq!([join(&open, &Chip::new(4), "a"), join(&open, &Chip::new(4), "b")], ["waiting", "b"]);
     assert_eq!(used(&site), [4]);
 
+    let brief = invite(&site, "brief", &verifier.uri(), "--uses 9 --until 5s");
+    assert_eq!(join(&brief, &Chip::new(8), "a"), "waiting");
+    eventually(|| site.ok("avow-verifier invite list").contains("expired").then_some(())).unwrap();
+    assert_eq!(join(&brief, &Chip::new(8), "late"), "waiting");
+    site.ok("avow-verifier invite revoke brief");
+
     let held = invite(&site, "held", &verifier.uri(), "--uses 9 --hold");
     let thief = Chip { instance_id: Chip::new(6).instance_id, ..Chip::new(5) };
     assert_eq!([join(&held, &thief, "c"), join(&held, &Chip::new(7), "d")], ["waiting"; 2]);
@@ -281,12 +287,14 @@ fn a_box_that_is_yet_to_join_takes_another_invite_of_its_verifier() {
     site.ok("cp second.txt boot/avow-invite.txt");
     assert_eq!(once(), 0);
 
-    // It goes on asking even though it has joined before.
+    // A second join that must wait takes nothing from it.
     let name = String::from_utf8(site.read("box/name")).unwrap();
     site.ok(&format!("avow-verifier device remove {name}"));
     invite(&site, "held", &verifier.uri(), "--uses 1 --hold");
-    assert_eq!(site.run("avow-attester join held.txt --dir box").code, 3);
+    let outcome = site.run("avow-attester join held.txt --dir box");
+    assert!(outcome.code == 3 && outcome.stderr.contains("repeat `join`") && site.path("box/verifier.pem").exists());
     site.ok("avow-verifier device approve --all");
+    site.ok("avow-attester join held.txt --dir box");
     assert_eq!(once(), 0);
     let psk = String::from_utf8(site.read("box/psk.key")).unwrap();
     assert!(site.ok("avow-verifier device export --secrets").contains(psk.trim()));

@@ -131,7 +131,7 @@ impl<'a> Authorities<'a> {
     /// Whether any authority's CRL lists the certificate, or one above it.
     fn is_on_a_crl(&self, certificate: &FactoryCertificate) -> bool {
         let issuances = self.issuances.get_or_init(|| Issuance::all_among(&self.all));
-        let (mut path, mut next) = (certificate.path.clone(), 0);
+        let (mut path, mut next) = ([&certificate.path[..], &certificate.earlier].concat(), 0);
         while let Some((issuer, serial)) = path.get(next).cloned() {
             if self.all.iter().any(|trust| trust.authority.revokes(&issuer, &serial)) {
                 return true;
@@ -321,6 +321,8 @@ fn plan_import(
     let mut renewals = Vec::new();
     // Of two certificates for one key, the one that lasts longer counts.
     leaves.sort_by_key(|(_, leaf)| std::cmp::Reverse(leaf.not_after));
+    let mut seen = HashSet::new();
+    leaves.retain(|(_, leaf)| seen.insert(leaf.key));
     for (place, leaf) in leaves {
         let mut device = match certified_device(&authorities, &leaf, &others, wanted, now) {
             Ok(device) => device,

@@ -102,6 +102,7 @@ impl StateTransaction<'_> {
         }
         if after.key != before.key {
             self.store.note_replaced_key(key_digest(&before.key))?;
+            self.store.delete_newcomer(key_digest(&after.key))?;
         }
         if after.instance_id != before.instance_id {
             let (old, new) = (&before.instance_id.0, &after.instance_id.0);

@@ -99,7 +99,9 @@ impl StateTransaction<'_> {
             // The record stays as an operator may have seen it, unless the caller needs no approval any more: its
             // serial is listed, the CRL is current, or it has another name or invite.
             let has_same_invite = invite.as_ref().is_some_and(|invite| invite.source() == waiting.source());
-            if waiting.is_rejected || cause.is_some() || (has_same_invite && waiting.device.name == device.name) {
+            let has_ended = invite.as_ref().is_some_and(|invite| invite.until <= self.now);
+            let is_unchanged = has_same_invite && (has_ended || waiting.device.name == device.name);
+            if waiting.is_rejected || cause.is_some() || is_unchanged {
                 return self.keep_waiting(waiting, address, software);
             }
             // It has taken its use already.
@@ -157,6 +159,10 @@ impl StateTransaction<'_> {
         let has_failed = enrolled.certificate.as_ref().is_some_and(|own| own.status.failure(self.now).is_some());
         if enrolled.revoked || enrolled.key != caller.key || has_failed {
             return Ok(Err(JoinOutcome::RevokedDevice));
+        }
+        // Someone else may have had this chip sign for their invite, and so knows the key that it was given.
+        if enrolled.joined.is_some() && enrolled.certificate.is_none() && caller.certificate.is_some() {
+            return Ok(Err(JoinOutcome::IdTaken));
         }
         let is_imported = enrolled.joined.is_none() && enrolled.psk.is_none() && enrolled.certificate.is_some();
         if !is_imported || caller.certificate.is_none() {

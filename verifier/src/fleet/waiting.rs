@@ -163,6 +163,7 @@ impl StateTransaction<'_> {
             self.store.key_holders(key_digest(&device.key), None)?.is_empty(),
             "{name} has the key of an enrolled device; reject it"
         );
+        ensure!(!self.store.is_key_replaced(key_digest(&device.key))?, "{name} has a key that was replaced; reject it");
         if !matches!(role, ApproveAs::Successor(_)) {
             ensure!(
                 self.store.device_named(name)?.is_none(),

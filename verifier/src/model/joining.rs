@@ -213,7 +213,9 @@ pub(crate) struct FactoryCertificate {
     pub(crate) common_name: Option<String>,
     /// For the device's certificate and each above it: the hash of its issuer's key, and its serial number.
     pub(crate) path: Vec<(String, String)>,
-    /// When the first of them expires, or the trust anchor.
+    /// Likewise for the certificates that this one has renewed. A CRL that lists one may mean that the key is stolen.
+    pub(crate) earlier: Vec<(String, String)>,
+    /// When the first certificate of the path expires, or the trust anchor.
     pub(crate) until: Time,
     /// The store keeps this current.
     pub(crate) status: CertificateStatus,
@@ -231,10 +233,9 @@ impl FactoryCertificate {
         if new.authority != self.authority || new.until <= self.until || self.status == CertificateStatus::Revoked {
             return None;
         }
-        // A CRL that lists the earlier certificate may mean that the key is stolen.
-        let earlier = self.path.iter().filter(|entry| !new.path.contains(entry));
-        let path = new.path.iter().chain(earlier).cloned().collect();
-        Some(Self { path, is_id_assumed: self.is_id_assumed, ..new.clone() })
+        let earlier =
+            self.earlier.iter().chain(&self.path).filter(|entry| !new.path.contains(entry)).cloned().collect();
+        Some(Self { earlier, is_id_assumed: self.is_id_assumed, ..new.clone() })
     }
 
     pub(crate) fn describe(&self) -> Value {

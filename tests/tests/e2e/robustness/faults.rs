@@ -15,8 +15,8 @@ fn a_damaged_or_newer_store_is_named_and_left_as_it_is() {
     };
     let user_version = 63..64;
     for (store, words) in [
-        (Vec::new(), "restore it"),
-        (good[..10_000].into(), "restore it"),
+        (Vec::new(), "with `restore`"),
+        (good[..10_000].into(), "restore"),
         (changed(0..100, 7), "restore it"),
         (changed(4096..good.len(), 7), "restore it"),
         (changed(user_version, 99), "upgrade Avow"),

@@ -50,7 +50,9 @@ impl Issuance {
     /// A path ends at its own authority's anchor, and a CRL from above that must count too.
     pub(crate) fn all_among(authorities: &[Trust<'_>]) -> Vec<Self> {
         let (all, mut found) = (|| authorities.iter().flat_map(|trust| &trust.all), Vec::new());
-        for subject in all() {
+        // A root needs nobody's word, so a withdrawn cross-certificate does not end it.
+        let roots: Vec<_> = all().filter(|one| one.issuer == one.subject && one.has_signed(one.der)).collect();
+        for subject in all().filter(|one| !roots.iter().any(|root| root.key == one.key)) {
             for issuer in all().filter(|issuer| issuer.subject == subject.issuer && issuer.key != subject.key) {
                 if issuer.has_signed(subject.der) {
                     let serial = subject.serial.clone();
@@ -128,6 +130,7 @@ impl<'a> Trust<'a> {
             authority: self.authority.name.clone(),
             common_name: own.common_name(),
             path: chain.windows(2).map(|pair| (pair[1].key_hash(), pair[0].serial.clone())).collect(),
+            earlier: Vec::new(),
             until,
             status: CertificateStatus::ValidUntil(until),
             is_id_assumed: false,

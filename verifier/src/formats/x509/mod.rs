@@ -68,7 +68,8 @@ pub(crate) fn split(der: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 /// Whether a file is meant to hold certificates.
 pub(crate) fn has_certificates(content: &[u8]) -> bool {
-    match text::unless_binary(content) {
+    // The start will do, and a large file that is something else must not be decoded whole.
+    match text::unless_binary(&content[..content.len().min(64 << 10)]) {
         // A device list may have a certificate in a cell, after its header.
         Some(text) => text
             .split_once("-----BEGIN CERTIFICATE")
