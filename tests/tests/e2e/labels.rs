@@ -61,7 +61,8 @@ fn a_rollback_is_accepted_and_a_challenge_made_by_label() {
 
 #[test]
 fn a_list_takes_dates_and_numbers_as_spreadsheets_write_them() {
-    let site = Site::new();
+    // It needs two stores.
+    let site = Site::on_sqlite();
     site.init("a", "");
     site.ok("avow-verifier device add a.json --dir other");
     let device = site.json("avow-verifier device show a --dir other");

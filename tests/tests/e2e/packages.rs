@@ -75,7 +75,7 @@ const THROWAWAY_SYSTEM: &str = r#"
         mount -t overlay none -o lowerdir=/$folder,upperdir=$PWD/layers/$folder,workdir=$PWD/layers/$folder.work /$folder
     done
     mount -t tmpfs none /run
-    echo 127.0.0.1 pi.local > hosts && mount --bind hosts /etc/hosts
+    echo 127.0.0.1 pi.local gateway.local > hosts && mount --bind hosts /etc/hosts
     rm -f /etc/dpkg/dpkg.cfg.d/*
     unset AVOW_DIR AVOW_ROOT
     sudo() { "$@"; }
@@ -88,8 +88,12 @@ const THROWAWAY_SYSTEM: &str = r#"
     systemctl() {
         setting() { sed -n "s/^$1=//p" /lib/systemd/system/$unit.service; }
         unit=$2
+        if [ $1 = restart ]; then kill $(cat $unit.pid); wait $(cat $unit.pid); fi
+        $(setting ExecStartPre | sed 's/^[-+]*//')
+        : > $unit.log
         setpriv --reuid $(setting User) --regid $(setting Group) --init-groups $(setting ExecStart) 2> $unit.log &
-        for _ in $(seq 400); do if grep -qE 'listening on coap:|challenging' $unit.log; then return; fi; sleep 0.1; done
+        echo $! > $unit.pid
+        for _ in $(seq 400); do if grep -qE 'listening on coap:|challenging|pushing to' $unit.log; then return; fi; sleep 0.1; done
         cat $unit.log; exit 1
     }
 "#;
@@ -125,7 +129,28 @@ const UPGRADE_AND_REMOVAL: &str = r#"
 fn the_five_commands_work_and_keys_outlast_the_packages() {
     let (site, page) = (with_packages(), include_str!("../../../docs/install.md"));
     let commands = page.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
-    assert!(commands.lines().count() == 5 && include_str!("../../../README.md").contains(commands));
+    assert!(commands.lines().count() == 5);
     site.write("script", [THROWAWAY_SYSTEM, commands, UPGRADE_AND_REMOVAL].concat());
     site.ok("unshare --net --mount --pid --fork --kill-child bash -eo pipefail script");
+}
+
+const FIRST_BOOT: &str = r#"
+    mount -t tmpfs none /boot
+    mv avow-invite.txt /boot
+    apt install ./avow-attester_*_arm64.deb
+    systemctl start avow-attester
+    test ! -e /boot/avow-invite.txt -a ! -e /var/lib/avow-attester/avow-invite.txt
+    name=$(cat /var/lib/avow-attester/name)
+    for _ in $(seq 200); do if (avow-verifier status $name || true) | grep -q no-release; then break; fi; sleep 0.2; done
+"#;
+
+#[test]
+#[ignore = "needs the packages that .ci/run builds, root and overlayfs"]
+fn the_readmes_pi_joins_at_its_first_boot_by_an_invite_on_the_boot_partition() {
+    let section = include_str!("../../../README.md").split("## A real Raspberry Pi").nth(1).unwrap();
+    let blocks: Vec<_> = section.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let (site, approve) = (with_packages(), blocks[2].replace("raspberrypi-10000000c0ffee01", "$name"));
+    site.write("script", [THROWAWAY_SYSTEM, blocks[0], blocks[1], FIRST_BOOT, &approve].concat());
+    let printed = site.ok("unshare --net --mount --pid --fork --kill-child bash -eo pipefail script");
+    assert!(printed.contains("1 device: 1 trusted"), "{printed}");
 }
