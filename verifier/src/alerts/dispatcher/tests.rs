@@ -102,6 +102,14 @@ fn after_waits_for_a_state_to_last_and_says_nothing_of_a_short_one() {
 }
 
 #[test]
+fn after_counts_two_bad_states_in_a_row_together() {
+    let mut bench = Bench::new("after = '30s'", false);
+    assert_eq!(play(&mut bench.gateway, [180, 180], None), crate::State::Unreachable);
+    bench.play(&[(200, BAD), (220, GOOD)]);
+    assert_eq!(bench.told_at(260), "untrusted trusted");
+}
+
+#[test]
 fn a_receiver_that_was_down_gets_only_the_latest_and_shows_as_behind_meanwhile() {
     let mut bench = Bench::new("skip_outdated = true", false);
     bench.inbox.lock().unwrap().is_down = true;
