@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::daemon::JoinTask;
 use crate::device::{InitOptions, has_joined, keep_invite, read_invite};
-use crate::joiner::JoinError;
+use crate::joiner::{JoinError, Membership};
 use crate::{Attester, PushError};
 
 #[derive(clap::Args)]
@@ -46,7 +46,15 @@ fn prepare(dir: &Path, name: Option<String>, root: &Path, invite: &InviteLine) -
     Ok((attester, task))
 }
 
-/// With the exit code.
+/// Stores what the verifier gives. The outer error is the device's own.
+async fn join_once(attester: &Attester, task: JoinTask, invite: &InviteLine) -> Result<Result<Membership, JoinError>> {
+    match task.once().await {
+        Ok(membership) => attester.keep_membership(invite, &membership).map(|()| Ok(membership)),
+        Err(error) => error.downcast().map(Err),
+    }
+}
+
+/// The status that `join` reports, and its exit code.
 fn status_of(error: &JoinError) -> (&'static str, u8) {
     match error {
         JoinError::Waiting => ("waiting", 3),
@@ -62,15 +70,14 @@ impl Join {
     pub(super) async fn run(self, dir: &Path, as_json: bool) -> Result<u8> {
         let invite = read_invite(&self.file)?;
         let (attester, task) = prepare(dir, self.name, &self.root.root, &invite)?;
-        let error = match task.once().await {
+        let error = match join_once(&attester, task, &invite).await? {
             Ok(membership) => {
-                attester.keep_membership(&invite, &membership)?;
                 let (name, verifier) = (output::printable(&membership.name), &invite.address);
                 let sentence = format!("Enrolled as {name}. From now on, `avow-attester run` pushes to {verifier}.");
                 let report = json!({"status": "enrolled", "name": membership.name, "verifier": verifier});
                 return output::report(as_json, &report, &sentence).map(|()| 0);
             }
-            Err(error) => error.downcast::<JoinError>()?,
+            Err(error) => error,
         };
         let (status, code) = status_of(&error);
         if error == JoinError::Waiting && has_joined(dir) {
@@ -94,10 +101,7 @@ impl Join {
 /// For `run --once`. Returns why the device is not enrolled, if so.
 pub(super) async fn try_joining(dir: &Path, root: &Path, invite: &InviteLine) -> Result<Option<JoinError>> {
     let (attester, task) = prepare(dir, None, root, invite)?;
-    match task.once().await {
-        Ok(membership) => attester.keep_membership(invite, &membership).map(|()| None),
-        Err(error) => error.downcast().map(Some),
-    }
+    Ok(join_once(&attester, task, invite).await?.err())
 }
 
 /// Keeps trying until the device is enrolled.

@@ -169,11 +169,11 @@ fn decide(
                     continue;
                 }
             };
-            let unspent = match binding.shared_nonce {
+            let nonce_failure = match binding.shared_nonce {
                 Some(nonce) => tx.store().spend_nonces(&[nonce], tx.now())?.pop().flatten(),
                 None => None,
             };
-            let decision: Decision = match unspent {
+            let decision: Decision = match nonce_failure {
                 Some(code) => Err(refusal_of_nonce(code)),
                 None => tx.join(applicant, &authorities)?,
             };

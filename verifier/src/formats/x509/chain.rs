@@ -64,7 +64,8 @@ impl Issuance {
     }
 }
 
-/// Such certificates can form many paths, and each costs a signature check. One that cannot be read counts as one.
+/// Certificates with the same subject can form many paths, and each path costs a signature check. An unreadable
+/// certificate counts as a repeat.
 pub(crate) fn has_repeated_subject(chain: &[Vec<u8>]) -> bool {
     let mut seen = HashSet::new();
     chain.iter().any(|der| !Certificate::parse(der).is_ok_and(|certificate| seen.insert(certificate.subject)))
