@@ -29,6 +29,10 @@ mod device;
 #[allow(missing_docs, reason = "it is public for `avow-netsim` alone, and may change in any release")]
 pub mod joiner;
 mod pusher;
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+#[allow(missing_docs, reason = "it is public for `avow-netsim` alone, and may change in any release")]
+pub mod requester;
 mod responder;
 
 #[cfg(feature = "daemon")]

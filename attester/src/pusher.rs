@@ -124,14 +124,13 @@ impl Pusher {
     /// Takes the second response. A good one carries the signed result, with its lifetime as Max-Age.
     pub fn take_result(&mut self, now: Instant, outcome: Result<Response, Failure>) -> Result<Response, PushError> {
         let verdict = outcome.as_ref().ok().filter(|response| response.code() == Code::FORBIDDEN).map(diagnostic);
-        // A refused nonce is no verdict: the verifier has restarted, or we were slow.
-        let ending = match verdict.filter(|codes| !codes.starts_with("nonce-") && codes != "replay") {
+        let ending = match verdict.filter(|codes| !is_about_nonce(codes)) {
             Some(codes) => Err(PushError::Untrusted(codes)),
             None => Ok(self.expect_success(now, outcome)?),
         };
         // The first wait is spread over most of the interval, to separate devices that were switched on together.
         let tenths = if self.has_had_a_verdict { 9 } else { 1 };
-        self.failures = 0;
+        self.forget_failures();
         self.has_had_a_verdict = true;
         self.wait(now, self.interval * tenths / 10, self.interval);
         ending
@@ -143,6 +142,10 @@ impl Pusher {
             FIRST_RETRY.min(self.interval).saturating_mul(1 << self.failures.min(24)).min(self.longest_wait());
         self.failures = self.failures.saturating_add(1);
         self.wait(now, longest / 2, longest);
+    }
+
+    pub(crate) fn forget_failures(&mut self) {
+        self.failures = 0;
     }
 
     fn longest_wait(&self) -> Duration {
@@ -172,6 +175,11 @@ impl Pusher {
         self.due =
             now + Duration::from_micros(self.rng.random_range(least.as_micros() as u64..=most.as_micros() as u64));
     }
+}
+
+/// A refused nonce is no verdict: the verifier has restarted, or we were slow.
+pub(crate) fn is_about_nonce(codes: &str) -> bool {
+    codes.starts_with("nonce-") || codes == "replay"
 }
 
 fn diagnostic(response: &Response) -> String {

@@ -1,7 +1,8 @@
-"""A device that enrols itself by an invite and then pushes, over plain CoAP, with no code from Avow.
+"""A device that enrols itself by an invite and then pushes or asks for a secret, over plain CoAP, with no code from Avow.
 
     python client.py STATE_DIR FIRMWARE_FILE join INVITE_FILE NAME
     python client.py STATE_DIR FIRMWARE_FILE push
+    python client.py STATE_DIR FIRMWARE_FILE secret NAME
 
 It follows docs/protocol.md. Each command tries once, and exits with 1 if it fails.
 """
@@ -166,6 +167,9 @@ async def main(arguments: list[str]) -> None:
                 await join(context, Path(state), Path(firmware), Path(invite), name)
             case [state, firmware, "push"]:
                 await push(enrolled(context, Path(state), Path(firmware)))
+            case [state, firmware, "secret", name]:
+                answer, unseal = await enrolled(context, Path(state), Path(firmware)).bound_request("secret", {1: name})
+                sys.stdout.buffer.write(unseal(answer[3]))
             case _:
                 raise Failure(__doc__)
     finally:

@@ -21,15 +21,19 @@ pub fn seeds() -> Vec<Vec<u8>> {
         invite_id: Some(vec![1; 8]),
         chain: Some(vec![0x30, 0]),
     };
-    let statement =
-        Statement { purpose: Purpose::Enrol(applicant), nonce: vec![1; 32], key: *FreshKey::new(&[2; 32]).point() }
-            .to_cbor();
+    let state = |purpose| Statement { purpose, nonce: vec![1; 32], key: *FreshKey::new(&[2; 32]).point() }.to_cbor();
+    let statement = state(Purpose::Enrol(applicant));
     let request = BoundRequest { statement: statement.clone(), token: vec![1], invite_proof: Some(vec![2; 32]) };
-    let answer = Answer { sealed: Some(vec![4; 97]), name: Some("a".into()), interval: Some(1) };
+    let (credential, serial) = (Some(vec![0x30, 0]), Some(vec![0x40; 16]));
+    let (sealed, name) = (Some(vec![4; 97]), Some("a".into()));
+    let answer = Answer { sealed, name, interval: Some(1), credential, lifetime: Some(2), serial };
     let payload = |signed: Vec<u8>| Message::parse(&signed).unwrap().unverified_payload().to_vec();
     let invite = InviteLine { address: "coap://a".into(), fingerprint: [1; 32], secret: InviteSecret([2; 16]) };
     vec![
         statement,
+        state(Purpose::Secret("a".into())),
+        state(Purpose::Certificate { present: Some(vec![0x40; 16]) }),
+        state(Purpose::Result { as_jwt: true }),
         request.to_cbor(),
         payload(answer.sign("enrol", &CHALLENGE, &key, point.as_bytes()).unwrap()),
         payload(sign_handover(&key, point.as_bytes(), &[4; 65]).unwrap()),

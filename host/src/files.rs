@@ -138,7 +138,8 @@ impl Draft {
         }
     }
 
-    fn beside(path: &Path, mode: u32) -> Result<Self> {
+    /// For a file that replaces whatever has its name.
+    pub fn beside(path: &Path, mode: u32) -> Result<Self> {
         let made = temporary_beside(path, mode).with_context(|| format!("cannot write {}", path.display()))?;
         let (file, temporary) = made.into_parts();
         Ok(Self { path: path.into(), file, temporary: Some(temporary) })

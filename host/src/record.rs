@@ -97,12 +97,15 @@ pub struct WholeRecord {
     /// Each component's digest at enrolment, by its type. One counts only where a release leaves it to each device.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub digests: BTreeMap<String, Hex>,
+    /// Whether the device signs a bound challenge for no caller, which secrets and certificates need.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub refuses_bound_challenges: bool,
 }
 
 impl WholeRecord {
     /// A record with these digests.
     pub fn new(record: Record, digests: BTreeMap<String, Hex>) -> Self {
-        Self { record, has_any_psa_profile: false, digests }
+        Self { record, has_any_psa_profile: false, digests, refuses_bound_challenges: false }
     }
 
     /// Reads the content of a record file.
@@ -124,9 +127,10 @@ impl WholeRecord {
         if has_any_psa_profile {
             json["profile"] = Profile::Psa.name().into();
         }
-        let digests = json.as_object_mut().and_then(|fields| fields.remove("digests"));
+        let [digests, refuses] = ["digests", "refuses_bound_challenges"]
+            .map(|name| json.as_object_mut().and_then(|fields| fields.remove(name)));
         // The text gives errors their line, and shows a field that is there twice.
-        let record = if has_any_psa_profile || digests.is_some() {
+        let record = if has_any_psa_profile || digests.is_some() || refuses.is_some() {
             serde_json::from_value(json)
         } else {
             serde_json::from_str(text)
@@ -135,6 +139,9 @@ impl WholeRecord {
             record: record.context("not an enrolment record such as `avow-attester init` prints")?,
             has_any_psa_profile,
             digests: digests.map(serde_json::from_value).transpose().context("digests")?.unwrap_or_default(),
+            refuses_bound_challenges: (refuses.map(serde_json::from_value).transpose())
+                .context("refuses_bound_challenges")?
+                .unwrap_or_default(),
         })
     }
 }

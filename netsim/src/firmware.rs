@@ -8,6 +8,8 @@ use avow_verifier::Release;
 use sha2::{Digest, Sha256};
 
 pub(crate) const MODEL: &str = "sensor";
+/// The same firmware, for devices that no secret or certificate is granted to.
+pub(crate) const UNGRANTED_MODEL: &str = "other";
 pub(crate) const COMPONENTS: [&str; 2] = ["BL", "App"];
 const IMPLEMENTATION_ID: [u8; 32] = [0xa7; 32];
 const SIGNER_ID: [u8; 32] = [0x5e; 32];
@@ -24,9 +26,9 @@ pub(crate) fn software(version: &str) -> Software {
     COMPONENTS.map(|kind| Sha256::digest(image(kind, version)).into())
 }
 
-pub(crate) fn release(version: &str) -> Release {
+pub(crate) fn release(model: &str, version: &str) -> Release {
     let add = |release: Release, (kind, digest): (&str, [u8; 32])| release.with_component(kind, &digest);
-    COMPONENTS.into_iter().zip(software(version)).fold(Release::new(MODEL, version), add)
+    COMPONENTS.into_iter().zip(software(version)).fold(Release::new(model, version), add)
 }
 
 /// 32 bytes that follow from the seed, and differ for each purpose and number.

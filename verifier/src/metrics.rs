@@ -5,14 +5,16 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::{Reason, ReasonCode};
 use avow_host::config::Named;
+use avow_proto::binding::request::Purpose;
 use avow_transport::{Endpoint, HandshakeCause};
 use prometheus::proto::MetricFamily;
 use prometheus::{Counter, Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
-use crate::model::{JoinOutcome, Overload, State};
+use crate::model::{Denial, JoinOutcome, Overload, State};
 
 const ROUND_TRIP_BUCKETS: [f64; 13] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
 const OUTCOMES: [State; 4] = [State::Trusted, State::Warning, State::Untrusted, State::Unreachable];
+const CREDENTIALS: [&str; 3] = ["secret", "certificate", "result"];
 
 /// How the schedule stands.
 pub(crate) struct ScheduleGauges {
@@ -31,6 +33,9 @@ pub(crate) struct Metrics {
     refusals: Vec<IntCounter>,
     /// In the order of [`JoinOutcome`].
     enrolments: Vec<IntCounter>,
+    /// In the order of [`CREDENTIALS`], and of [`Denial`].
+    credentials: Vec<IntCounter>,
+    denials: Vec<IntCounter>,
     round_trips: Histogram,
     retransmissions: IntCounter,
     dtls_sessions: IntGauge,
@@ -54,6 +59,7 @@ impl Metrics {
         };
         let codes: Vec<_> = ReasonCode::CHOICES.iter().map(|code| code.name()).collect();
         let outcomes: Vec<_> = JoinOutcome::CHOICES.iter().map(|outcome| outcome.name()).collect();
+        let denials: Vec<_> = Denial::CHOICES.iter().map(|denial| denial.name()).collect();
         let round_trips = HistogramOpts::new("avow_round_trip_seconds", "Time from a challenge to its whole answer.");
         let retransmissions = IntCounter::new("avow_retransmissions_total", "CoAP requests that were sent again.");
         let dtls_sessions = IntGauge::new("avow_dtls_sessions", "DTLS sessions that are kept.");
@@ -80,6 +86,13 @@ impl Metrics {
                 "Requests of devices to enrol themselves.",
                 "outcome",
                 &outcomes,
+            )?,
+            credentials: by_label("avow_credentials_total", "Bound requests that were granted.", "kind", &CREDENTIALS)?,
+            denials: by_label(
+                "avow_credential_refusals_total",
+                "Bound requests that were refused.",
+                "cause",
+                &denials,
             )?,
             round_trips: register(&registry, Histogram::with_opts(round_trips.buckets(ROUND_TRIP_BUCKETS.into())))?,
             retransmissions: register(&registry, retransmissions)?,
@@ -118,6 +131,14 @@ impl Metrics {
 
     pub(crate) fn count_enrolment(&self, outcome: JoinOutcome) {
         self.enrolments[outcome as usize].inc();
+    }
+
+    pub(crate) fn count_credential(&self, purpose: &Purpose, denial: Option<Denial>) {
+        if let Some(denial) = denial {
+            self.denials[denial as usize].inc();
+        } else if let Some(index) = CREDENTIALS.iter().position(|kind| *kind == purpose.name()) {
+            self.credentials[index].inc();
+        }
     }
 
     pub(crate) fn note_round_trip(&self, time: Duration) {

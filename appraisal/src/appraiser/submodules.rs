@@ -1,5 +1,6 @@
 //! The claims of a general EAT that no other profile has, and a verdict for each of its submodules.
 
+use avow_proto::binding::nested_nonce;
 use avow_proto::eat::{Claims, DebugStatus, MAX_SUBMODULE_DEPTH, Outcome, ProfileId, SecurityLevel, Submodule};
 
 use super::{Appraiser, Nesting, deviations};
@@ -61,9 +62,12 @@ impl Appraiser {
         reasons: &mut Vec<Reason>,
     ) -> Vec<SubmoduleVerdict> {
         let awaited = input.expected.device().map_or(Vec::new(), |device| device.submodules.iter().collect());
+        let own_nonces: Vec<_> = claims.nonces.iter().map(|nonce| nested_nonce(nonce)).collect();
         let freshness = match input.freshness {
-            Freshness::Unchecked => Freshness::SharedWith(&claims.nonces),
-            checked => checked,
+            Freshness::Unchecked => Freshness::SharedWith(&own_nonces),
+            Freshness::Given(nonce) => Freshness::Given(nested_nonce(nonce)),
+            Freshness::Sent(nonce, key) => Freshness::Sent(nested_nonce(nonce), key),
+            shared @ Freshness::SharedWith(_) => shared,
         };
         let mut walk = Walk { appraiser: self, input, signed: claims, context, freshness, awaited };
         let mut parts = Vec::new();

@@ -3,6 +3,8 @@
  * that when the verifier has handed over to another.
  *
  *   avow-example-client IPV4 PORT join CHAIN_FILE   enrols by its certificates in DER, and prints its key for psk.hex
+ *   avow-example-client IPV4 PORT secret NAME       prints a secret
+ *   avow-example-client IPV4 PORT certificate FILE  writes a certificate in DER, and prints its public key
  */
 #define _DEFAULT_SOURCE // NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 
@@ -17,7 +19,12 @@
 #include "avow.h"
 #include "stand_in.h"
 
-enum { LONGEST_CHAIN = 4096, LONGEST_ANSWER = 17000, TIMEOUT = 60000 };
+enum {
+    LONGEST_CHAIN = 4096,
+    LONGEST_SECRET = 16384,
+    LONGEST_ANSWER = LONGEST_SECRET + AVOW_SECRET_OVERHEAD,
+    TIMEOUT = 60000
+};
 
 static coap_context_t *coap;
 static coap_session_t *session;
@@ -69,6 +76,12 @@ static void post(const char *path, const uint8_t *payload, size_t size) {
     }
 }
 
+static void write_file(const char *file, const void *content, size_t size) {
+    FILE *output = fopen(file, "wb");
+    const bool is_written = output != NULL && fwrite(content, 1, size, output) == size && fclose(output) == 0;
+    require(is_written ? PSA_SUCCESS : PSA_ERROR_STORAGE_FAILURE, "write a file");
+}
+
 /* After an answer that another key has signed: asks whether ours has handed over, and keeps its successor. */
 static bool has_followed_key(psa_status_t status) {
     if (status != PSA_ERROR_INVALID_SIGNATURE) {
@@ -84,9 +97,7 @@ static bool has_followed_key(psa_status_t status) {
     (void)psa_destroy_key(verifier_key);
     require(avow_import_verifier_key(verifier_point, &verifier_key), "import the verifier's key");
     avow_to_hex(verifier_point, sizeof verifier_point, text);
-    FILE *output = fopen("verifier.hex", "w");
-    require(output != NULL && fputs(text, output) >= 0 && fclose(output) == 0 ? PSA_SUCCESS : PSA_ERROR_STORAGE_FAILURE,
-            "write verifier.hex");
+    write_file("verifier.hex", text, strlen(text));
     return true;
 }
 
@@ -110,11 +121,53 @@ static void join(const char *file) {
     puts(text);
 }
 
+static void print_secret(const char *name) {
+    static uint8_t secret[LONGEST_SECRET];
+    size_t size = 0;
+    psa_status_t status;
+    do {
+        post("nonce", NULL, 0);
+        require(avow_secret_request(&call, &response, name, &request), "make the request");
+        post("secret", request.buffer, request.size);
+        status = avow_secret_answer(&call, verifier_key, &response, secret, sizeof secret, &size);
+    } while (has_followed_key(status));
+    require(status, "use the answer");
+    require(fwrite(secret, 1, size, stdout) == size ? PSA_SUCCESS : PSA_ERROR_STORAGE_FAILURE, "print the secret");
+}
+
+static void get_certificate(const char *file) {
+    psa_key_attributes_t attributes = psa_key_attributes_init();
+    psa_set_key_type(&attributes, PSA_KEY_TYPE_ECC_KEY_PAIR(PSA_ECC_FAMILY_SECP_R1));
+    psa_set_key_bits(&attributes, 256);
+    psa_set_key_usage_flags(&attributes, PSA_KEY_USAGE_SIGN_HASH);
+    psa_set_key_algorithm(&attributes, PSA_ALG_ECDSA(PSA_ALG_SHA_256));
+    psa_key_id_t key = 0;
+    require(psa_generate_key(&attributes, &key), "make a key");
+    avow_certificate_t certificate;
+    psa_status_t status;
+    do {
+        post("nonce", NULL, 0);
+        require(avow_certificate_request(&call, &response, key, &request), "make the request");
+        post("certificate", request.buffer, request.size);
+        status = avow_certificate_answer(&call, verifier_key, &response, &certificate);
+    } while (has_followed_key(status));
+    require(status, "use the answer");
+    write_file(file, certificate.chain.data, certificate.chain.size);
+    char text[AVOW_PUBLIC_KEY_TEXT_SIZE];
+    require(avow_public_key(key, text, sizeof text), "export the key");
+    puts(text);
+}
+
 int main(int count, char **arguments) {
     coap_address_t address = {.size = sizeof address.addr.sin, .addr.sin.sin_family = AF_INET};
-    if (count != 5 || inet_pton(AF_INET, arguments[1], &address.addr.sin.sin_addr) != 1 ||
-        strcmp(arguments[3], "join") != 0) {
-        (void)fputs("usage: avow-example-client IPV4 PORT join CHAIN_FILE\n", stderr);
+    const char *name = count == 5 ? arguments[3] : "";
+    void (*command)(const char *) = strcmp(name, "join") == 0          ? join
+                                    : strcmp(name, "secret") == 0      ? print_secret
+                                    : strcmp(name, "certificate") == 0 ? get_certificate
+                                                                       : NULL;
+    if (command == NULL || inet_pton(AF_INET, arguments[1], &address.addr.sin.sin_addr) != 1) {
+        (void)fputs("usage: avow-example-client IPV4 PORT (join CHAIN_FILE | secret NAME | certificate FILE)\n",
+                    stderr);
         return 2;
     }
     coap_address_set_port(&address, (uint16_t)strtoul(arguments[2], NULL, 10));
@@ -126,7 +179,7 @@ int main(int count, char **arguments) {
     coap_register_response_handler(coap, on_response);
     session = coap_new_client_session(coap, NULL, &address, COAP_PROTO_UDP);
     require(session == NULL ? PSA_ERROR_COMMUNICATION_FAILURE : PSA_SUCCESS, "open a socket");
-    join(arguments[4]);
+    command(arguments[4]);
     coap_session_release(session);
     coap_free_context(coap);
     return 0;

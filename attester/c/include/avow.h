@@ -247,6 +247,36 @@ typedef struct {
 psa_status_t avow_enrol_answer(avow_call_t *call, psa_key_id_t verifier_key, const avow_bytes_t *message,
                                avow_membership_t *membership);
 
+/* For POST /secret. Its token counts as a push. */
+psa_status_t avow_secret_request(avow_call_t *call, const avow_bytes_t *nonce, const char *name, avow_token_t *message);
+
+/* An answer is this much longer than its secret, at most. */
+#define AVOW_SECRET_OVERHEAD 320
+
+/* Its errors are those of avow_check_result(), and PSA_ERROR_BUFFER_TOO_SMALL. */
+psa_status_t avow_secret_answer(avow_call_t *call, psa_key_id_t verifier_key, const avow_bytes_t *message,
+                                uint8_t *secret, size_t capacity, size_t *size);
+
+/*
+ * For POST /certificate. Its token counts as a push. `key` is a key pair on P-256 that stays the caller's. Make a new
+ * one for each certificate, so that a stolen key ends with its certificate.
+ */
+psa_status_t avow_certificate_request(avow_call_t *call, const avow_bytes_t *nonce, psa_key_id_t key,
+                                      avow_token_t *message);
+
+typedef struct {
+    /* The certificate and any intermediates, in DER, one after another. They lie within the message. */
+    avow_bytes_t chain;
+    /* For how many seconds it is good. */
+    uint32_t lifetime;
+    /* The device's interval in milliseconds. Its pass needs evidence this often. */
+    uint32_t interval;
+} avow_certificate_t;
+
+/* Its errors are those of avow_check_result(). */
+psa_status_t avow_certificate_answer(avow_call_t *call, psa_key_id_t verifier_key, const avow_bytes_t *message,
+                                     avow_certificate_t *certificate);
+
 #ifdef __cplusplus
 }
 #endif

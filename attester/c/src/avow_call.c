@@ -42,16 +42,23 @@ static psa_status_t make_key(avow_call_t *call) {
     psa_set_key_bits(&attributes, 256);
     psa_set_key_usage_flags(&attributes, PSA_KEY_USAGE_DERIVE);
     psa_set_key_algorithm(&attributes, PSA_ALG_ECDH);
-    avow_call_end(call);
-    const psa_status_t status = psa_generate_key(&attributes, &call->key);
-    return status != PSA_SUCCESS ? status
-                                 : psa_export_public_key(call->key, call->point, AVOW_POINT_SIZE, &(size_t){0});
+    return psa_generate_key(&attributes, &call->key);
 }
 
-psa_status_t avow_call_begin(avow_call_t *call, const char *purpose, const avow_bytes_t *nonce,
+static psa_status_t take_key(avow_call_t *call, psa_key_id_t own_key) {
+    avow_call_end(call);
+    size_t size = 0;
+    psa_status_t status = own_key == 0 ? make_key(call) : PSA_SUCCESS;
+    if (status == PSA_SUCCESS) {
+        status = psa_export_public_key(own_key == 0 ? call->key : own_key, call->point, AVOW_POINT_SIZE, &size);
+    }
+    return status == PSA_SUCCESS && size != AVOW_POINT_SIZE ? PSA_ERROR_INVALID_ARGUMENT : status;
+}
+
+psa_status_t avow_call_begin(avow_call_t *call, psa_key_id_t own_key, const char *purpose, const avow_bytes_t *nonce,
                              const avow_detail_t *details, size_t count, avow_token_t *message) {
     message->size = 0;
-    psa_status_t status = avow_is_nonce_size(nonce->size) ? make_key(call) : PSA_ERROR_INVALID_ARGUMENT;
+    psa_status_t status = avow_is_nonce_size(nonce->size) ? take_key(call, own_key) : PSA_ERROR_INVALID_ARGUMENT;
     if (status != PSA_SUCCESS) {
         return status;
     }
@@ -100,6 +107,11 @@ psa_status_t avow_call_begin(avow_call_t *call, const char *purpose, const avow_
 bool avow_answer_bytes(const avow_bytes_t *answer, int32_t label, avow_bytes_t *value) {
     *value = *answer;
     return avow_cbor_find(value, label) && avow_cbor_string(value, AVOW_BYTES, value);
+}
+
+bool avow_answer_number(const avow_bytes_t *answer, int32_t label, uint32_t *number) {
+    avow_bytes_t value = *answer;
+    return avow_cbor_find(&value, label) && avow_cbor_head(&value, number) == AVOW_UNSIGNED;
 }
 
 psa_status_t avow_call_answer(const avow_call_t *call, psa_key_id_t verifier_key, avow_bytes_t *message) {

@@ -11,7 +11,7 @@ psa_status_t avow_enrol_request(avow_call_t *call, const avow_bytes_t *nonce, co
         {DETAIL_NAME, AVOW_TEXT, {(const uint8_t *)name, name == NULL ? 0 : strlen(name)}},
         {DETAIL_CHAIN, AVOW_BYTES, *chain},
     };
-    return avow_call_begin(call, "enrol", nonce, details, 2, message);
+    return avow_call_begin(call, 0, "enrol", nonce, details, 2, message);
 }
 
 psa_status_t avow_enrol_answer(avow_call_t *call, psa_key_id_t verifier_key, const avow_bytes_t *message,
@@ -21,9 +21,9 @@ psa_status_t avow_enrol_answer(avow_call_t *call, psa_key_id_t verifier_key, con
     if (status != PSA_SUCCESS) {
         return status;
     }
-    avow_bytes_t value = answer;
+    avow_bytes_t value;
     size_t size = 0;
-    if (!avow_cbor_find(&value, AVOW_INTERVAL) || avow_cbor_head(&value, &membership->interval) != AVOW_UNSIGNED) {
+    if (!avow_answer_number(&answer, AVOW_INTERVAL, &membership->interval)) {
         status = PSA_ERROR_INVALID_ARGUMENT;
     } else if (!avow_answer_bytes(&answer, AVOW_SEALED, &value)) {
         status = PSA_ERROR_ALREADY_EXISTS;

@@ -47,18 +47,30 @@ typedef struct {
     avow_bytes_t value;
 } avow_detail_t;
 
-/* Makes the call's fresh key and its challenge, and writes the request with a token for that. */
-psa_status_t avow_call_begin(avow_call_t *call, const char *purpose, const avow_bytes_t *nonce,
+/* Writes the request, with a token for its challenge. If `own_key` is 0, it makes a fresh key for the call. */
+psa_status_t avow_call_begin(avow_call_t *call, psa_key_id_t own_key, const char *purpose, const avow_bytes_t *nonce,
                              const avow_detail_t *details, size_t count, avow_token_t *message);
 /* Checks the verifier's answer to the call, and moves to the map in it. */
 psa_status_t avow_call_answer(const avow_call_t *call, psa_key_id_t verifier_key, avow_bytes_t *message);
-/* Reads a byte string of an answer. */
+/* These read an entry of an answer. */
 bool avow_answer_bytes(const avow_bytes_t *answer, int32_t label, avow_bytes_t *value);
+bool avow_answer_number(const avow_bytes_t *answer, int32_t label, uint32_t *number);
 /* Opens what HPKE has sealed to the call's key. */
 psa_status_t avow_call_open(const avow_call_t *call, const avow_bytes_t *sealed, uint8_t *plain, size_t capacity,
                             size_t *size);
 
 /* The entries of an answer. */
-enum { AVOW_PURPOSE, AVOW_CHALLENGE, AVOW_SIGNER, AVOW_SEALED, AVOW_NAME, AVOW_INTERVAL, AVOW_NEXT_KEY = 9 };
+enum {
+    AVOW_PURPOSE,
+    AVOW_CHALLENGE,
+    AVOW_SIGNER,
+    AVOW_SEALED,
+    AVOW_NAME,
+    AVOW_INTERVAL,
+    AVOW_CREDENTIAL,
+    AVOW_LIFETIME,
+    AVOW_SERIAL,
+    AVOW_NEXT_KEY
+};
 
 #endif

@@ -71,6 +71,16 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         abort();
     }
 
+    call = (avow_call_t){.challenge = "Avow bound challenge, version 1."};
+    if (avow_secret_answer(&call, 0, &input, point, sizeof point, &(size_t){0}) == PSA_SUCCESS) {
+        abort();
+    }
+    call = (avow_call_t){.challenge = "Avow bound challenge, version 1."};
+    avow_certificate_t certificate;
+    if (avow_certificate_answer(&call, 0, &input, &certificate) == PSA_SUCCESS) {
+        touch(certificate.chain.data, certificate.chain.size);
+    }
+
     uint8_t *buffer = malloc(size + (size == 0));
     avow_identity_t identity;
     if (avow_identify(buffer, size, &identity) == PSA_SUCCESS) {

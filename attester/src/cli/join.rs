@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use avow_host::{output, process};
@@ -10,9 +11,10 @@ use avow_proto::binding::request::{NAME_RULE, is_valid_name};
 use avow_transport::Failure;
 use serde_json::json;
 
-use crate::daemon::JoinTask;
+use crate::daemon::RequestTask;
 use crate::device::{InitOptions, has_joined, keep_invite, read_invite};
-use crate::joiner::{JoinError, Membership};
+use crate::joiner::{JoinError, Membership, join_request};
+use crate::requester::RequestError;
 use crate::{Attester, PushError};
 
 #[derive(clap::Args)]
@@ -34,34 +36,39 @@ pub(super) struct Root {
 }
 
 /// Makes whatever the folder lacks.
-fn prepare(dir: &Path, name: Option<String>, root: &Path, invite: &InviteLine) -> Result<(Arc<Attester>, JoinTask)> {
+fn prepare(dir: &Path, name: Option<String>, root: &Path, invite: &InviteLine) -> Result<(Arc<Attester>, RequestTask)> {
     if let Some(name) = &name {
         ensure!(is_valid_name(name), "choose another name than {name:?}: {NAME_RULE}");
     }
     let attester = Arc::new(InitOptions::for_joining(name, root).init(dir)?);
     // A first measurement may take longer than a nonce lasts.
     drop(attester.measure());
-    let task =
-        JoinTask::new(invite.clone(), attester.name(), attester.key_for_joining()?.as_bytes(), attester.clone())?;
+    let key = attester.key_for_joining()?;
+    let request = |now| join_request(now, invite.clone(), attester.name(), key.as_bytes(), rand::random());
+    let task = RequestTask::new(attester.clone(), attester.config().max_datagram(), request)?;
     Ok((attester, task))
 }
 
 /// Stores what the verifier gives. The outer error is the device's own.
-async fn join_once(attester: &Attester, task: JoinTask, invite: &InviteLine) -> Result<Result<Membership, JoinError>> {
-    match task.once().await {
+async fn join_once(
+    attester: &Attester,
+    task: RequestTask,
+    invite: &InviteLine,
+) -> Result<Result<Membership, JoinError>> {
+    match task.once(Duration::ZERO).await?.map(Membership::from) {
         Ok(membership) => attester.keep_membership(invite, &membership).map(|()| Ok(membership)),
-        Err(error) => error.downcast().map(Err),
+        Err(error) => Ok(Err(JoinError(error))),
     }
 }
 
 /// The status that `join` reports, and its exit code.
 fn status_of(error: &JoinError) -> (&'static str, u8) {
-    match error {
-        JoinError::Waiting => ("waiting", 3),
-        JoinError::NoAnswer(PushError::Exchange(Failure::KeyRefused | Failure::KeyUnanswered))
-        | JoinError::Refused(_)
-        | JoinError::FalseVerifier => ("refused", 1),
-        JoinError::NoAnswer(_) => ("unreachable", 3),
+    match error.0 {
+        _ if error.is_waiting() => ("waiting", 3),
+        RequestError::NoAnswer(PushError::Exchange(Failure::KeyRefused | Failure::KeyUnanswered))
+        | RequestError::Refused(_)
+        | RequestError::FalseVerifier => ("refused", 1),
+        RequestError::NoAnswer(_) | RequestError::Unresolved(_) => ("unreachable", 3),
     }
 }
 
@@ -80,11 +87,11 @@ impl Join {
             Err(error) => error,
         };
         let (status, code) = status_of(&error);
-        if error == JoinError::Waiting && has_joined(dir) {
+        if error.is_waiting() && has_joined(dir) {
             process::remark(
                 "This device has joined before, and keeps those settings. Once it is approved, repeat `join`.",
             );
-        } else if error == JoinError::Waiting {
+        } else if error.is_waiting() {
             keep_invite(dir, &invite)?;
             process::remark("The invite is kept in the folder, and `avow-attester run` goes on asking.");
         }
@@ -108,7 +115,7 @@ pub(super) async fn try_joining(dir: &Path, root: &Path, invite: &InviteLine) ->
 pub(super) async fn until_joined(dir: &Path, root: &Path, invite: &InviteLine) -> Result<()> {
     let (attester, task) = prepare(dir, None, root, invite)?;
     tracing::info!("joining {} as {}", invite.address, attester.name());
-    let membership = task.until_joined().await;
+    let membership = Membership::from(task.until_granted(|error| JoinError(error).to_string()).await);
     attester.keep_membership(invite, &membership)?;
     tracing::info!("enrolled as {}", output::printable(&membership.name));
     Ok(())

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod credentials;
 mod join;
 
 use std::path::{Path, PathBuf};
@@ -51,6 +52,12 @@ enum Command {
     Join(join::Join),
     /// Answer challenges, or push evidence, until stopped; with an invite in the folder, join first
     Run(Run),
+    /// Attest, and print a secret if this device is trusted; exits with 1 if it is refused, and 3 with no answer
+    Secret(credentials::Secret),
+    /// Attest, and get a certificate for a fresh key if this device is trusted; it exits as `secret` does
+    Certificate(credentials::Certificate),
+    /// Attest, and get a signed result that names a fresh key; it exits as `secret` does
+    Result(credentials::BoundResult),
     /// Print the digests of files and trees, as a device would report them; it needs no folder or key
     Measure(Measure),
     /// Sign one token and write it to a file
@@ -135,6 +142,9 @@ fn dispatch(command: Command, dir: Result<PathBuf>, as_json: bool) -> Result<u8>
             process::remark(&format!("Wrote the settings to {}. Each copy makes its own keys.", dir.display()));
         }
         Command::Join(join) => return process::block_on(join.run(&dir?, as_json)),
+        Command::Secret(secret) => return process::block_on(secret.run(&dir?, as_json)),
+        Command::Certificate(certificate) => return process::block_on(certificate.run(&dir?, as_json)),
+        Command::Result(result) => return process::block_on(result.run(&dir?, as_json)),
         Command::Init(setup) => {
             let attester = setup.init(&dir?)?;
             if let Err(error) = attester.check_privacy() {
@@ -206,7 +216,7 @@ fn trial_token(attester: &Attester, challenge: &Challenge) -> Result<Vec<u8>> {
 }
 
 /// The daemon, with the verifier and the interval if it pushes. It does not listen yet.
-fn daemon_for(attester: Attester, run: &Run, allowed: &[Network]) -> Result<(Daemon, Option<(Uri, Duration)>)> {
+fn daemon_for(attester: Arc<Attester>, run: &Run, allowed: &[Network]) -> Result<(Daemon, Option<(Uri, Duration)>)> {
     let config = attester.config();
     let (push, result_path) = (run.push.clone().or(config.push.clone()), attester.result_path());
     ensure!(push.is_some() || run.every.is_none(), "--every says how often to push; name the verifier with --push");
@@ -220,7 +230,7 @@ fn daemon_for(attester: Attester, run: &Run, allowed: &[Network]) -> Result<(Dae
         .with_rate_limit(config.rate_limit.map_or(Responder::DEFAULT_RATE, u32::from));
     let (responder, psk) =
         (allowed.iter().copied().fold(responder, Responder::with_allowed_network), attester.psk().clone());
-    let mut daemon = Daemon::new(responder, Arc::new(attester)).with_psk(psk).with_max_datagram(max_datagram);
+    let mut daemon = Daemon::new(responder, attester).with_psk(psk).with_max_datagram(max_datagram);
     if let Some(verifier) = &push {
         daemon.push(verifier, interval, Some(&result_path))?;
     }
@@ -246,7 +256,7 @@ async fn push_once(dir: &Path, run: Run, as_json: bool) -> Result<u8> {
     }
     // A first measurement may take longer than a nonce lasts.
     drop(attester.measure());
-    let (status, reasons, code) = match daemon_for(attester, &run, &[])?.0.push_once().await {
+    let (status, reasons, code) = match daemon_for(attester.into(), &run, &[])?.0.push_once().await {
         Ok(response) => {
             let result =
                 Message::parse(response.payload()).and_then(|message| Claims::from_cbor(message.unverified_payload()));
@@ -288,7 +298,8 @@ async fn serve(dir: &Path, run: Run) -> Result<()> {
             }
         }
     }
-    let attester = Attester::open(dir)?;
+    let attester = Arc::new(Attester::open(dir)?);
+    let renewal = credentials::Renewal::new(&attester, run.push.as_ref())?;
     match trial_token(&attester, &trial_challenge()) {
         Err(error) if error.is::<SignerFailure>() => tracing::error!("{error:#}; it is tried again at each challenge"),
         outcome => drop(outcome?),
@@ -319,6 +330,9 @@ async fn serve(dir: &Path, run: Run) -> Result<()> {
     if let Some((verifier, interval)) = push {
         tracing::info!("pushing to {verifier} every {}", duration::brief(interval));
     }
+    if let Some(renewal) = renewal {
+        tokio::spawn(renewal.run());
+    }
     daemon.run(stop).await;
     tracing::info!("stopped");
     Ok(())
@@ -326,6 +340,7 @@ async fn serve(dir: &Path, run: Run) -> Result<()> {
 
 fn check(attester: &Attester, as_json: bool) -> Result<()> {
     attester.check_privacy()?;
+    attester.pinned_key()?;
     let mut components = Vec::new();
     for measurement in attester.measure() {
         let (kind, path) = (&measurement.of.kind, measurement.of.path.display());

@@ -1,8 +1,8 @@
 //! Runs the responder on sockets.
 
-mod join;
 pub mod limits;
 mod push;
+mod request;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -15,10 +15,10 @@ use avow_host::measure::query::Query;
 use avow_transport::{Code, Driver, Event, Incoming, OCTET_STREAM, Psk, RequestId, Response, Uri};
 use tokio::task::JoinSet;
 
-pub(crate) use self::join::JoinTask;
 use self::limits::{CONCURRENT_LISTINGS, CONCURRENT_TOKENS, serving_config};
 pub(crate) use self::push::NoVerdict;
 use self::push::PushTask;
+pub(crate) use self::request::{Outcome, RequestTask};
 use crate::responder::is_private;
 use crate::{Challenge, Decision, Responder};
 

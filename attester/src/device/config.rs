@@ -65,6 +65,10 @@ pub(crate) struct Config {
     #[serde(default, deserialize_with = "avow_host::duration::optional")]
     pub(crate) every: Option<std::time::Duration>,
     pub(crate) max_datagram: Option<avow_host::link::MaxDatagram>,
+    /// Whom to ask for secrets and certificates, if not the verifier in `push`.
+    #[serde(default, with = "avow_host::config::optional_text")]
+    pub(crate) verifier: Option<Uri>,
+    pub(crate) certificate: Option<CertificateFiles>,
     #[serde(default, rename = "component")]
     pub(crate) components: Vec<Component>,
 }
@@ -129,6 +133,19 @@ pub(crate) struct Watermark {
     pub(crate) command: Option<Command>,
     #[serde(default)]
     pub(crate) software_stand_in: bool,
+}
+
+/// Where a certificate and its key go.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CertificateFiles {
+    pub(crate) cert: PathBuf,
+    pub(crate) key: PathBuf,
+    /// Whether the key's group may read it too.
+    #[serde(default)]
+    pub(crate) share_with_group: bool,
+    /// It is run after each new certificate.
+    pub(crate) command: Option<Command>,
 }
 
 /// EAT claims by their readable names.
@@ -271,6 +288,10 @@ impl Config {
         self.check_relay()?;
         self.check_profile()?;
         self.check_eat()
+    }
+
+    pub(crate) fn max_datagram(&self) -> u16 {
+        self.max_datagram.map_or(u16::MAX, |size| size.0)
     }
 
     /// Where /proc, /sys and /boot are looked for.

@@ -20,7 +20,7 @@ const BOOT_FOLDERS: [&str; 2] = ["boot/firmware", "boot"];
 /// Where the packaged service puts an invite from the boot partition, while the device is yet to join by another.
 const SECOND_INVITE: &str = "second-invite.txt";
 /// The verifier's public key. That it is there says that the device has joined.
-const PINNED_KEY: &str = "verifier.pem";
+pub(super) const PINNED_KEY: &str = "verifier.pem";
 
 pub(crate) fn read_invite(path: &Path) -> Result<InviteLine> {
     let is_line = !path.exists() && path.to_string_lossy().starts_with("avow-invite ");
@@ -123,6 +123,16 @@ impl Attester {
         remove_invites(&self.dir);
         let _seldom_there = std::fs::remove_file(self.dir.join(SECOND_INVITE));
         Ok(())
+    }
+
+    /// The verifier's key, if the device knows it.
+    pub(crate) fn pinned_key(&self) -> Result<Option<PublicKey>> {
+        let path = self.dir.join(PINNED_KEY);
+        let load = || {
+            let key = Key::load(&path, Some(Algorithm::Es256))?.public();
+            key.with_context(|| format!("{} is no public key; save `avow-verifier result-key` in it", path.display()))
+        };
+        path.try_exists()?.then(load).transpose()
     }
 
     pub(crate) fn pin_verifier(&self, point: &[u8]) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod boot;
 mod config;
+mod credentials;
 mod invite;
 mod pi;
 mod secrets;
@@ -24,7 +25,7 @@ use avow_proto::cose::Signer;
 use avow_transport::Psk;
 
 use self::boot::Boot;
-pub(crate) use self::config::{Component, Config};
+pub(crate) use self::config::{CertificateFiles, Component, Config};
 pub(crate) use self::invite::{has_joined, keep_invite, pending_invite, read_invite};
 use self::pi::Pi;
 use self::secrets::SecretFile;
@@ -103,7 +104,8 @@ impl Attester {
     /// The enrolment record, as JSON. It holds the pre-shared key, so it is a secret.
     pub fn record(&self) -> Result<String> {
         let digest = |measured: Measurement<'_>| Some((measured.of.kind.clone(), Hex(measured.digest.ok()?.into())));
-        let record = WholeRecord::new(self.enrolment(), self.measure().into_iter().filter_map(digest).collect());
+        let mut record = WholeRecord::new(self.enrolment(), self.measure().into_iter().filter_map(digest).collect());
+        record.refuses_bound_challenges = true;
         Ok(serde_json::to_string_pretty(&record)? + "\n")
     }
 

@@ -52,6 +52,12 @@ impl Challenge {
         Self { is_confidential: true, ..self }
     }
 
+    /// What the tokens that are nested in this one's answer.
+    #[cfg(feature = "daemon")]
+    pub(crate) fn for_submodules(&self) -> Self {
+        Self { nonce: binding::nested_nonce(&self.nonce).into(), ..self.clone() }
+    }
+
     /// Whether an AISS token must carry its watermark.
     pub fn wants_watermark(&self) -> bool {
         self.wants_watermark

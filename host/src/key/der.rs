@@ -106,6 +106,22 @@ pub(super) fn generate(algorithm: Algorithm) -> Result<Zeroizing<String>> {
     })
 }
 
+/// The private key on P-256 with this scalar, as PKCS #8 in PEM.
+pub fn p256_to_pem(scalar: &[u8; 32]) -> Result<Zeroizing<String>> {
+    Ok(p256::SecretKey::from_slice(scalar)?.to_pkcs8_pem(LineEnding::LF)?)
+}
+
+/// DER values that follow one another, each as a block of PEM with this label.
+pub fn to_pem_blocks(label: &str, mut der: &[u8]) -> Result<String> {
+    let mut text = String::new();
+    while !der.is_empty() {
+        let value = SliceReader::new(der)?.tlv_bytes()?;
+        text += &x509_cert::der::pem::encode_string(label, LineEnding::LF, value).map_err(anyhow::Error::msg)?;
+        der = &der[value.len()..];
+    }
+    Ok(text)
+}
+
 /// The key as a SubjectPublicKeyInfo.
 pub fn to_der(key: &PublicKey) -> Vec<u8> {
     let curve = CURVES.iter().find(|(algorithm, _)| *algorithm == key.algorithm()).map(|(_, oid)| AnyRef::from(oid));

@@ -13,7 +13,7 @@ use avow_proto::cose::{Algorithm, HmacKey, PublicKey, SecretKey, Signer, Verifie
 use serde::de::Error;
 use zeroize::Zeroizing;
 
-pub use self::der::{signature_from_der, to_der};
+pub use self::der::{p256_to_pem, signature_from_der, to_der, to_pem_blocks};
 use crate::{binary, files, text};
 
 const CURVES: [Algorithm; 3] = [Algorithm::Es256, Algorithm::Es384, Algorithm::Es512];

@@ -10,6 +10,7 @@ use super::scenario::Event;
 /// Devices are given by number.
 pub(super) enum SimEvent<'a> {
     ReachesVerifier(Datagram),
+    ReachesIntruder(Datagram),
     ReachesDevice(usize, Datagram),
     Wake(usize),
     /// The device's state is checked, since its pass may have ended.

@@ -15,7 +15,7 @@ const PLAIN_ALERT: [u8; 15] = [21, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, 9, 0, 2, 2, 
 const RECORD_HEADER: usize = 13;
 
 pub(super) struct Intruder {
-    rng: StdRng,
+    pub(super) rng: StdRng,
     /// The last datagram that the verifier got from a device.
     pub(super) overheard: Option<Datagram>,
     /// A badly signed token of an enrolled device.
@@ -69,7 +69,7 @@ impl Intruder {
         Ok(Datagram { from, to: SocketAddrV4::new(VERIFIER, port), bytes })
     }
 
-    fn post(&mut self, path: &str, payload: Vec<u8>) -> Packet {
+    pub(super) fn post(&mut self, path: &str, payload: Vec<u8>) -> Packet {
         let mut packet = Packet::new();
         packet.header.code = MessageClass::Request(RequestType::Post);
         packet.header.message_id = self.rng.random();
@@ -80,6 +80,6 @@ impl Intruder {
     }
 }
 
-fn encode(packet: &Packet) -> Result<Vec<u8>> {
+pub(super) fn encode(packet: &Packet) -> Result<Vec<u8>> {
     packet.to_bytes().map_err(|error| anyhow!("cannot forge a message: {error}"))
 }

@@ -1,5 +1,6 @@
 //! `run`: plays a scenario on a virtual clock, and scores the verifier against the truth.
 
+mod credentials;
 mod detection;
 mod event_queue;
 mod intruder;

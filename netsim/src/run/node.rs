@@ -6,13 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use avow_attester::joiner::{JoinStep, Joiner, Membership};
+use avow_attester::joiner::join_request;
 use avow_attester::limits::{CONCURRENT_TOKENS, pushing_config, serving_config};
+use avow_attester::requester::{Granted, RequestError, Requester, Step};
 use avow_attester::{Challenge, Decision, Pusher, Responder};
+use avow_proto::binding::request::Purpose;
 use avow_transport::{DtlsEngine, Endpoint, Event, Instant, Peer, Psk, Request, RequestId, Uri};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::credentials::purpose_number;
 use super::network::{self, Datagram, VERIFIER};
 use super::scenario::Group;
 use super::sim_device::SimDevice;
@@ -31,10 +34,26 @@ pub(super) struct Node<'a> {
 }
 
 enum Role {
-    Serving { responder: Responder, signing: VecDeque<(Instant, RequestId, Challenge, Vec<u8>)> },
-    Pushing { pusher: Box<Pusher>, psk: Option<Psk>, stage: Stage },
-    Joining { joiner: Box<Joiner>, stage: Stage, membership: Option<Membership> },
+    Serving {
+        responder: Responder,
+        signing: VecDeque<(Instant, RequestId, Challenge, Vec<u8>)>,
+    },
+    Pushing {
+        pusher: Box<Pusher>,
+        psk: Option<Psk>,
+        stage: Stage,
+    },
+    /// It joins, or asks for credentials. `not_before` is the end of the interval since its last answer.
+    Requesting {
+        requester: Box<Requester>,
+        stage: Stage,
+        not_before: Instant,
+        outcome: Option<Outcome>,
+    },
 }
+
+/// How a bound request has ended.
+pub(super) type Outcome = Result<Box<Granted>, RequestError>;
 
 enum Stage {
     Idle,
@@ -61,9 +80,16 @@ impl<'a> Node<'a> {
         let mut endpoint =
             Endpoint::new(config.with_block_size(group.block_size).with_predictable_dtls(), rng.random());
         let (format, psk) = (sim.profile.content_format(), group.dtls.then(|| sim.psk()).transpose()?);
-        let (role, port) = if let Some((invite, name)) = &sim.invite {
-            let joiner = Joiner::new(now, invite.clone(), name, sim.public_key().as_bytes(), rng.random())?.into();
-            (Role::Joining { joiner, stage: Stage::Idle, membership: None }, rng.random_range(32_768..61_000))
+        let (role, port) = if sim.invite.is_some() || group.asks {
+            let requester = match &sim.invite {
+                Some((invite, name)) => {
+                    join_request(now, invite.clone(), name, sim.public_key().as_bytes(), rng.random())?
+                }
+                None => Requester::new(now, verifier_for(group)?, purpose_number(0), sim.verifier, psk, rng.random()),
+            };
+            let role =
+                Role::Requesting { requester: requester.into(), stage: Stage::Idle, not_before: now, outcome: None };
+            (role, rng.random_range(32_768..61_000))
         } else if group.pushes {
             let pusher = Pusher::new(now, verifier_for(group)?, format, group.interval, rng.random()).into();
             (Role::Pushing { pusher, psk, stage: Stage::Idle }, rng.random_range(32_768..61_000))
@@ -97,7 +123,7 @@ impl<'a> Node<'a> {
         // A device does not sleep in the middle of an exchange.
         let is_busy = match &self.role {
             Role::Serving { signing, .. } => !signing.is_empty(),
-            Role::Pushing { stage, .. } | Role::Joining { stage, .. } => !matches!(stage, Stage::Idle),
+            Role::Pushing { stage, .. } | Role::Requesting { stage, .. } => !matches!(stage, Stage::Idle),
         };
         if datagram.to == self.address && !self.has_lost_its_port(now) && (is_busy || self.awake_from(now) == now) {
             self.endpoint.handle_datagram(now, Peer::new(datagram.from.into()), &datagram.bytes);
@@ -109,10 +135,12 @@ impl<'a> Node<'a> {
         let own = match &self.role {
             Role::Serving { signing, .. } => signing.front().map(|(done, ..)| *done),
             Role::Pushing { pusher, stage: Stage::Idle, .. } => Some(self.awake_from(pusher.due())),
-            Role::Joining { joiner, stage: Stage::Idle, .. } => Some(self.awake_from(joiner.due())),
+            Role::Requesting { requester, stage: Stage::Idle, not_before, .. } => {
+                Some(self.awake_from(requester.due().max(*not_before)))
+            }
             Role::Pushing { stage: Stage::Signing(done, _), .. }
-            | Role::Joining { stage: Stage::Signing(done, _), .. } => Some(*done),
-            Role::Pushing { .. } | Role::Joining { .. } => None,
+            | Role::Requesting { stage: Stage::Signing(done, _), .. } => Some(*done),
+            Role::Pushing { .. } | Role::Requesting { .. } => None,
         };
         own.into_iter().chain(self.endpoint.poll_timeout()).min()
     }
@@ -123,39 +151,45 @@ impl<'a> Node<'a> {
         match self.role {
             Role::Serving { .. } => self.serve(now, sign),
             Role::Pushing { .. } => self.push(now, sign),
-            Role::Joining { .. } => self.join(now, sign),
+            Role::Requesting { .. } => self.request(now, sign),
         }
     }
 
-    /// What it has got by joining, once it has. It must then be booted again.
-    pub(super) fn take_membership(&mut self) -> Option<Membership> {
-        if let Role::Joining { membership, .. } = &mut self.role { membership.take() } else { None }
+    /// How its last bound request has ended, once. After it has joined, it must be booted again.
+    pub(super) fn take_outcome(&mut self) -> Option<Outcome> {
+        if let Role::Requesting { outcome, .. } = &mut self.role { outcome.take() } else { None }
     }
 
-    fn join(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
-        let due = if let Role::Joining { joiner, .. } = &self.role { self.awake_from(joiner.due()) } else { now };
-        let Role::Joining { joiner, stage, membership } = &mut self.role else { return Ok(()) };
-        let mut request = (matches!(stage, Stage::Idle) && due <= now).then(|| joiner.begin());
+    fn request(&mut self, now: Instant, sign: Sign<'_>) -> Result<()> {
+        let Role::Requesting { requester, not_before, .. } = &self.role else { return Ok(()) };
+        let due = self.awake_from(requester.due().max(*not_before));
+        let Role::Requesting { requester, stage, not_before, outcome } = &mut self.role else { return Ok(()) };
+        let mut request = (matches!(stage, Stage::Idle) && due <= now).then(|| requester.begin());
         while let Some(event) = self.endpoint.poll_event() {
-            let Event::Response(_, outcome) = event else { continue };
+            let Event::Response(_, response) = event else { continue };
             *stage = Stage::Idle;
-            match joiner.handle(now, outcome) {
-                Ok(JoinStep::Sign(challenge)) => {
+            match requester.handle(now, response) {
+                Ok(Step::Sign(challenge)) => {
                     *stage = Stage::Signing(now + self.group.sign_time, sign(challenge.nonce())?)
                 }
-                Ok(JoinStep::Ask(next)) => request = Some(next),
-                Ok(JoinStep::Joined(joined)) => *membership = Some(joined),
+                Ok(Step::Ask(next)) => request = Some(next),
+                Ok(Step::Granted(granted)) => *outcome = Some(Ok(granted)),
+                Err(refusal @ RequestError::Refused(_)) => *outcome = Some(Err(refusal)),
                 Err(_tried_again) => {}
             }
+        }
+        if outcome.is_some() && !matches!(requester.purpose, Purpose::Enrol(_)) {
+            *not_before = now + self.group.interval * 9 / 10;
+            requester.purpose = purpose_number(usize::from(matches!(requester.purpose, Purpose::Secret(_))));
         }
         if let Stage::Signing(done, token) = stage
             && *done <= now
         {
-            request = Some(joiner.enrol_request(std::mem::take(token)));
+            request = Some(requester.bound_request(std::mem::take(token)));
         }
         if let Some(request) = request {
             let verifier = Peer::new((VERIFIER, network::port(self.group.dtls)).into());
-            self.endpoint.request(now, verifier, request, joiner.timeout());
+            self.endpoint.request(now, verifier, request, requester.timeout());
             *stage = Stage::AwaitingResult;
         }
         Ok(())

@@ -58,6 +58,7 @@ struct DeviceRecord<'a> {
     newest: Option<Version>,
     /// When a man in the middle last answered in its place.
     intercepted_at: Option<Instant>,
+    is_revoked: bool,
 }
 
 pub(super) struct Scorer<'a> {
@@ -106,6 +107,7 @@ impl<'a> Scorer<'a> {
             last_appraisal: None,
             newest: None,
             intercepted_at: None,
+            is_revoked: false,
         };
         Self { records: groups.map(record).collect(), revoked: BTreeSet::new() }
     }
@@ -150,6 +152,17 @@ impl<'a> Scorer<'a> {
         }
     }
 
+    pub(super) fn revoked_device(&mut self, device: usize) {
+        self.records[device].is_revoked = true;
+    }
+
+    /// Whether a token of the device that shows this may earn a secret or a certificate now.
+    pub(super) fn deserves_credential(&self, device: usize, truth: GroundTruth) -> bool {
+        let record = &self.records[device];
+        let is_eligible = record.group.is_granted && record.group.is_enrolled_as_refusing && !record.is_revoked;
+        is_eligible && record.expected_state(truth, &self.revoked) == State::Trusted
+    }
+
     pub(super) fn intercepted(&mut self, at: Instant, device: usize) {
         self.records[device].intercepted_at = Some(at);
     }
@@ -180,6 +193,9 @@ impl<'a> Scorer<'a> {
 
     pub(super) fn score(&self, now: Instant, device: usize, state: State) -> Score {
         let record = &self.records[device];
+        if record.is_revoked {
+            return if state == State::Untrusted { Score::Right } else { Score::Wrong(State::Untrusted) };
+        }
         let Some(LastAppraisal { truth, asked_at, issued_at, may_be_lost }) = record.last_appraisal else {
             return if state == State::Untrusted || state.is_pass() {
                 Score::Wrong(State::Pending)

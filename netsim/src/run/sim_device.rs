@@ -1,6 +1,7 @@
 //! What a device really is, and the tokens that it makes of that.
 
 use anyhow::Result;
+use avow_proto::binding::answer::Fingerprint;
 use avow_proto::binding::invite::InviteLine;
 use avow_proto::cose::{Algorithm, PublicKey, SecretKey};
 use avow_proto::eat::Labels;
@@ -10,7 +11,7 @@ use avow_verifier::Device;
 
 use super::network;
 use super::scenario::{Action, Event, Group, Version};
-use crate::firmware::{self, MODEL, TokenClaims, derive};
+use crate::firmware::{self, TokenClaims, derive};
 
 /// The best status that a token may get, before any revocation or rollback of its release is considered.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,6 +49,8 @@ pub(super) struct SimDevice {
     recorded: Option<Vec<u8>>,
     /// Its invite and its name, until it has joined.
     pub(super) invite: Option<(InviteLine, String)>,
+    /// What it has pinned of the verifier's key.
+    pub(super) verifier: Option<Fingerprint>,
     /// The pre-shared key that it has got by joining.
     pub(super) given_psk: Option<Vec<u8>>,
 }
@@ -65,6 +68,7 @@ impl SimDevice {
             fault: None,
             recorded: None,
             invite: None,
+            verifier: None,
             given_psk: None,
         })
     }
@@ -87,7 +91,10 @@ impl SimDevice {
             let scheme = if group.dtls { "coaps" } else { "coap" };
             device = device.with_address(format!("{scheme}://{}", network::address_of(number)).parse()?);
         }
-        Ok(device.with_model(MODEL).with_profile(self.profile))
+        if group.is_enrolled_as_refusing {
+            device = device.refusing_bound_challenges();
+        }
+        Ok(device.with_model(group.model()).with_profile(self.profile))
     }
 
     /// AISS says nothing of software.

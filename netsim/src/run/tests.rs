@@ -78,7 +78,9 @@ fn random_scenario(seed: u64) -> String {
         maybe(
             &mut text,
             &[
-                ("mode", &["'push'", "'push'\npush_every = '12s'"]),
+                ("mode", &["'push'", "'push'\npush_every = '12s'", "'push'\ncredentials = true"]),
+                ("granted", &["true", "false"]),
+                ("attester", &["'present'", "'0.1.0'"]),
                 ("dtls", &["true"]),
                 ("profiles", &["['aiss', 'psa-legacy']", "['eat', 'psa-2.0.0']", "['eat-2021']"]),
                 ("sign_time", &["'300ms'", "'6s'"]),
@@ -101,6 +103,7 @@ fn random_scenario(seed: u64) -> String {
             Action::Flood => format!("rate = 3\nfor = '{lasts}s'"),
             Action::PowerCut | Action::VerifierRestart => format!("for = '{lasts}s'"),
             Action::Rollback | Action::MixedRelease => format!("{group}\nrelease = '1.0'\nfor = '{lasts}s'"),
+            _ if action >= Action::RevokeDevice => format!("{group}\nshare = 0.5\nover = '10s'"),
             _ => format!("{group}\nshare = 0.5\nover = '10s'\nfor = '{lasts}s'"),
         };
         writeln!(text, "[[event]]\nat = '{at}s'\ndo = '{}'\n{keys}", action.label()).unwrap();
@@ -142,4 +145,18 @@ fn a_group_may_have_an_accent_and_a_release_three_numbers() {
     let scenario =
         Scenario::parse("duration = '1m'\n[[group]]\nname = 'Zähler'\ncount = 1\nrelease = '1.1.0'").unwrap();
     assert_eq!((&*scenario.groups[0].name, &*scenario.groups[0].release.to_string()), ("Zähler", "1.1.0"));
+}
+
+#[test]
+fn a_theft_that_succeeds_is_scored_as_wrong() {
+    for attack in ["stolen-psk", "false-verifier"] {
+        let wrong = |enrolled_as_refusing: bool| {
+            let group = format!("attester = '0.1.0'\nrefuses_bound_challenges = {enrolled_as_refusing}");
+            let text = format!("{GROUP}{group}\n[[event]]\nat = '2m'\ndo = '{attack}'").replace("10m", "3m");
+            let dir = tempfile::tempdir().unwrap();
+            let report = simulate("theft", &Scenario::parse(&text).unwrap(), 1, dir.path(), None).unwrap();
+            (report.correct, report.credentials.unwrap().wrong)
+        };
+        assert_eq!([false, true].map(wrong), [(true, 0), (false, 2)], "{attack}");
+    }
 }

@@ -29,8 +29,14 @@ pub struct Answer {
     pub sealed: Option<Vec<u8>>,
     /// The name that the device is enrolled under.
     pub name: Option<String>,
-    /// How often it should push, in milliseconds.
+    /// How often it should call, in milliseconds.
     pub interval: Option<u32>,
+    /// A signed result; or a certificate and those above it, in DER, one after another.
+    pub credential: Option<Vec<u8>>,
+    /// For how many more seconds that is good.
+    pub lifetime: Option<u32>,
+    /// The certificate's serial number.
+    pub serial: Option<Vec<u8>>,
 }
 
 /// An answer whose signature is good.
@@ -69,6 +75,9 @@ impl Answer {
             (3, self.sealed.as_deref().map(bytes)),
             (4, self.name.as_deref().map(Value::from)),
             (5, self.interval.map(|interval| i64::from(interval).into())),
+            (6, self.credential.as_deref().map(bytes)),
+            (7, self.lifetime.map(|lifetime| i64::from(lifetime).into())),
+            (8, self.serial.as_deref().map(bytes)),
         ]);
         cose::sign_to_vec(signer, &payload.encode())
     }
@@ -83,6 +92,9 @@ impl Answer {
             sealed: entry(payload, 3, read_bytes)?,
             name: entry(payload, 4, read_text)?,
             interval: entry(payload, 5, Item::int)?,
+            credential: entry(payload, 6, read_bytes)?,
+            lifetime: entry(payload, 7, Item::int)?,
+            serial: entry(payload, 8, read_bytes)?,
         };
         Ok(SignedAnswer { signer, answer })
     }

@@ -23,3 +23,11 @@ pub const LABEL: &[u8; 32] = b"Avow bound challenge, version 1.";
 pub fn is_bound(challenge: &[u8]) -> bool {
     challenge.starts_with(LABEL)
 }
+
+/// The nonce for the tokens that are nested in one with this challenge.
+///
+/// No submodule signs a bound challenge for its caller, so it gets the second half. That is a hash over the verifier's
+/// nonce, and so just as fresh.
+pub fn nested_nonce(challenge: &[u8]) -> &[u8] {
+    challenge.strip_prefix(LABEL).filter(|hash| hash.len() == 32).unwrap_or(challenge)
+}

@@ -20,7 +20,21 @@ pub type Point = [u8; 65];
 #[derive(Debug, Clone, PartialEq)]
 pub enum Purpose {
     Enrol(Applicant),
+    /// The secret with this name, sealed to the fresh key.
+    Secret(String),
+    /// A certificate for the fresh key, unless the one with this serial number is still good.
+    Certificate {
+        present: Option<Vec<u8>>,
+    },
+    /// A signed result that names the fresh key.
+    Result {
+        as_jwt: bool,
+    },
 }
+
+/// The Content-Formats of a signed result.
+pub const CWT: u16 = 263;
+pub const JWT: u16 = 264;
 
 /// What a device says of itself when it enrols.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -53,14 +67,20 @@ pub struct BoundRequest {
 pub const NAME_RULE: &str =
     "a name has up to 63 letters, digits and -_. with a letter or digit first, and is not 7 or more bytes in hex";
 
-/// Whether a device may ask for this name. It ends up in commands, topics and certificates, so it must be as plain as
-/// a host's, and must not read as an instance ID.
-pub fn is_valid_name(name: &str) -> bool {
-    let reads_as_id = name.len() >= 14 && name.len().is_multiple_of(2) && name.chars().all(|c| c.is_ascii_hexdigit());
+/// What [`is_plain_name`] asks, for messages.
+pub const PLAIN_NAME_RULE: &str = "a name has up to 63 letters, digits and -_. with a letter or digit first";
+
+/// Whether a name can stand in commands, topics and certificates, like a host's.
+pub fn is_plain_name(name: &str) -> bool {
     name.len() <= 63
         && name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-        && !reads_as_id
+}
+
+/// Whether a device may ask to be enrolled under this name.
+pub fn is_valid_name(name: &str) -> bool {
+    let reads_as_id = name.len() >= 14 && name.len().is_multiple_of(2) && name.chars().all(|c| c.is_ascii_hexdigit());
+    is_plain_name(name) && !reads_as_id
 }
 
 /// A map of the entries that have a value.
@@ -103,6 +123,9 @@ impl Purpose {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Enrol(_) => "enrol",
+            Self::Secret(_) => "secret",
+            Self::Certificate { .. } => "certificate",
+            Self::Result { .. } => "result",
         }
     }
 
@@ -114,6 +137,9 @@ impl Purpose {
                 (3, invite_id.as_deref().map(bytes)),
                 (4, chain.as_deref().map(bytes)),
             ]),
+            Self::Secret(name) => map([(1, Some(name.as_str().into()))]),
+            Self::Certificate { present } => map([(1, present.as_deref().map(bytes))]),
+            Self::Result { as_jwt } => map([(1, as_jwt.then(|| i64::from(JWT).into()))]),
         }
     }
 
@@ -125,6 +151,15 @@ impl Purpose {
                 invite_id: entry(details, 3, read_bytes)?,
                 chain: entry(details, 4, read_bytes)?,
             })),
+            Some("secret") => {
+                let read_name = |item: Item<'_>| read_text(item).filter(|name| is_plain_name(name));
+                required(entry(details, 1, read_name)).map(Self::Secret)
+            }
+            Some("certificate") => Ok(Self::Certificate { present: entry(details, 1, read_bytes)? }),
+            Some("result") => {
+                let format = entry(details, 1, |item| item.int().filter(|format| [CWT, JWT].contains(format)))?;
+                Ok(Self::Result { as_jwt: format == Some(JWT) })
+            }
             _ => Err(Error::Malformed("the purpose of a request is unknown")),
         }
     }

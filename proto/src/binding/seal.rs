@@ -53,6 +53,11 @@ impl FreshKey {
         &self.point
     }
 
+    /// The private half.
+    pub fn scalar(&self) -> [u8; 32] {
+        self.private.to_bytes().into()
+    }
+
     pub fn open(&self, challenge: &BoundChallenge, sealed: &[u8]) -> Result<Vec<u8>, Error> {
         let (encapsulated, ciphertext) = sealed.split_at_checked(size_of::<Point>()).ok_or(Error::Undecryptable)?;
         let encapsulated = Deserializable::from_bytes(encapsulated).map_err(|_| Error::Undecryptable)?;

@@ -9,6 +9,7 @@ use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
 use super::{Appraisal, Category, Claims, Dialect, Tier};
 use crate::Error;
 use crate::cbor::Value;
+use crate::cose::{Algorithm, PublicKey, Verifier};
 
 /// A key in CBOR and in JSON: today's, and then that of 2023.
 type Label = [(i64, &'static str); 2];
@@ -17,6 +18,15 @@ const PROFILE: Label = [(265, "eat_profile"); 2];
 const ISSUED_AT: Label = [(6, "iat"); 2];
 const EXPIRES: Label = [(4, "exp"); 2];
 const NONCE: Label = [(10, "eat_nonce"); 2];
+const CONFIRMATION: Label = [(8, "cnf"); 2];
+const HOLDER_KEY: Label = [(1, "jwk"); 2];
+const KEY_TYPE: Label = [(1, "kty"); 2];
+const CURVE: Label = [(-1, "crv"); 2];
+const X: Label = [(-2, "x"); 2];
+const Y: Label = [(-3, "y"); 2];
+/// The values of `KEY_TYPE` and `CURVE`.
+const ELLIPTIC: Label = [(2, "EC"); 2];
+const P256: Label = [(1, "P-256"); 2];
 const VERIFIER: Label = [(1004, "ear_verifier_id"), (1004, "ear.verifier-id")];
 const DEVELOPER: Label = [(0, "developer"); 2];
 const BUILD: Label = [(1, "build"); 2];
@@ -74,11 +84,40 @@ pub(super) fn write(claims: &Claims, is_json: bool) -> Result<Value, Error> {
     Ok(keys.map([
         (EXPIRES, claims.expires.map(Value::from)),
         (ISSUED_AT, Some(claims.issued_at.into())),
+        (CONFIRMATION, claims.holder_key().map(|key| write_confirmation(key, keys)).transpose()?),
         (NONCE, claims.nonce().map(nonce).transpose()?),
         (PROFILE, text(&claims.profile)),
         (SUBMODULES, Some(Value::Map(appraisals.collect()))),
         (VERIFIER, Some(keys.map([(DEVELOPER, text(&claims.developer)), (BUILD, text(&claims.build))]))),
     ]))
+}
+
+fn write_confirmation(key: &PublicKey, keys: Keys) -> Result<Value, Error> {
+    if key.algorithm() != Algorithm::Es256 {
+        return Err(Error::Malformed("the key of a result's holder must be on P-256"));
+    }
+    let coordinate = |bytes: &[u8]| {
+        Some(if keys.is_json { Value::Text(URL_SAFE_NO_PAD.encode(bytes)) } else { Value::Bytes(bytes.into()) })
+    };
+    let (x, y) = key.as_bytes()[1..].split_at(32);
+    let key = keys.map([
+        (KEY_TYPE, Some(keys.of(ELLIPTIC))),
+        (CURVE, Some(keys.of(P256))),
+        (X, coordinate(x)),
+        (Y, coordinate(y)),
+    ]);
+    Ok(keys.map([(HOLDER_KEY, Some(key))]))
+}
+
+fn read_confirmation(map: &Value, keys: Keys) -> Option<PublicKey> {
+    let key = keys.get(keys.get(map, CONFIRMATION)?, HOLDER_KEY)?;
+    let coordinate = |label: Label| match keys.get(key, label)? {
+        Value::Bytes(bytes) => Some(bytes.clone()),
+        text => URL_SAFE_NO_PAD.decode(text.text()?).ok(),
+    };
+    let is_on_p256 = *keys.get(key, KEY_TYPE)? == keys.of(ELLIPTIC) && *keys.get(key, CURVE)? == keys.of(P256);
+    let point = [&[4][..], &coordinate(X)?[..], &coordinate(Y)?[..]].concat();
+    PublicKey::new(Algorithm::Es256, &point).ok().filter(|_| is_on_p256)
 }
 
 fn write_appraisal(appraisal: &Appraisal, keys: Keys) -> Value {
@@ -129,6 +168,7 @@ pub(super) fn read(map: &Value, is_json: bool) -> Result<Claims, Error> {
         issued_at,
         expires: keys.get(map, EXPIRES).map(|end| time(Some(end))).transpose()?,
         nonce: keys.get(map, NONCE).map(nonce).transpose()?,
+        holder_key: read_confirmation(map, keys),
         developer: verifier(DEVELOPER)?,
         build: verifier(BUILD)?,
         appraisals: (entries.ok_or(NO_APPRAISAL)?.iter().map(appraisal).collect::<Option<_>>())

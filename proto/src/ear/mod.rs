@@ -23,7 +23,7 @@ use alloc::vec::Vec;
 
 pub use self::trust::{Category, Tier};
 use crate::cbor::Value;
-use crate::cose::{self, Message, Signer, Verifier};
+use crate::cose::{self, Message, PublicKey, Signer, Verifier};
 use crate::eat::Packaging;
 use crate::{Error, json, jwt};
 
@@ -76,6 +76,7 @@ pub struct Claims {
     issued_at: i64,
     expires: Option<i64>,
     nonce: Option<Vec<u8>>,
+    holder_key: Option<PublicKey>,
     developer: String,
     build: String,
     appraisals: Vec<(String, Appraisal)>,
@@ -85,7 +86,16 @@ impl Claims {
     /// A result with no appraisal yet. `developer` and `build` name the verifier.
     pub fn new(dialect: Dialect, issued_at: i64, developer: &str, build: &str) -> Self {
         let (profile, developer, build) = (dialect.profile().into(), developer.into(), build.into());
-        Self { profile, issued_at, expires: None, nonce: None, developer, build, appraisals: Vec::new() }
+        Self {
+            profile,
+            issued_at,
+            expires: None,
+            nonce: None,
+            holder_key: None,
+            developer,
+            build,
+            appraisals: Vec::new(),
+        }
     }
 
     /// Sets [`Self::expires`].
@@ -98,6 +108,12 @@ impl Claims {
     #[must_use]
     pub fn with_nonce(self, nonce: &[u8]) -> Self {
         Self { nonce: Some(nonce.into()), ..self }
+    }
+
+    /// Sets [`Self::holder_key`], which must be on P-256.
+    #[must_use]
+    pub fn with_holder_key(self, key: PublicKey) -> Self {
+        Self { holder_key: Some(key), ..self }
     }
 
     /// Sets the appraisal of the attester with this name.
@@ -148,6 +164,12 @@ impl Claims {
     /// The nonce of whoever asked.
     pub fn nonce(&self) -> Option<&[u8]> {
         self.nonce.as_deref()
+    }
+
+    /// The key in the claim `cnf` (RFC 7800 and RFC 8747), if it is on P-256. Whoever has its private half is the
+    /// attester.
+    pub fn holder_key(&self) -> Option<&PublicKey> {
+        self.holder_key.as_ref()
     }
 
     /// The verifier's developer and build.

@@ -45,14 +45,23 @@ pub struct Callers {
 }
 
 impl Callers {
-    /// Enrols them in the fleet's store, and approves their firmware.
     pub fn enrol(fleet: &Fleet) -> Result<Self> {
-        let (mut devices, mut list) = (Vec::new(), String::from("instance_id,key,psk,model\n"));
-        for number in 0..CALLERS {
+        Self::enrol_many(fleet, CALLERS)
+    }
+
+    /// Enrols them in the fleet's store, and approves their firmware.
+    pub fn enrol_many(fleet: &Fleet, count: usize) -> Result<Self> {
+        let (mut devices, mut list) =
+            (Vec::new(), String::from("instance_id,key,psk,model,refuses_bound_challenges\n"));
+        for number in 0..count {
             let key = SecretKey::new(Algorithm::Es256, &Sha256::digest(number.to_be_bytes()))?;
             let instance_id = key.public_key().instance_id();
             let (public_key, caller) = (hex::encode(key.public_key().as_bytes()), Caller { key, instance_id });
-            list += &format!("{},{public_key},{},caller\n", hex::encode(instance_id), hex::encode(caller.psk()?.key()));
+            list += &format!(
+                "{},{public_key},{},caller,true\n",
+                hex::encode(instance_id),
+                hex::encode(caller.psk()?.key())
+            );
             devices.push(caller);
         }
         fleet.write("callers.csv", &list)?;
@@ -78,7 +87,7 @@ impl Callers {
             let increment = |done| (done < goal).then_some(done + 1);
             let number = self.calls.fetch_update(Ordering::Relaxed, Ordering::Relaxed, increment).ok()?;
             // Real devices do not call in the order of their enrolment.
-            Some(&self.devices[number * 7919 % CALLERS])
+            Some(&self.devices[number * 7919 % self.devices.len()])
         };
         together(clients, || client(&mut std::iter::from_fn(next)))
     }

@@ -3,6 +3,7 @@
 //! It exits 1 if a target is missed. docs/performance.md explains the method.
 
 mod callers;
+mod certificates;
 mod changes;
 mod database;
 mod dtls;
@@ -234,7 +235,7 @@ fn million(targets: &mut Targets) -> Result<()> {
 }
 
 type Part = (&'static str, fn(&mut Targets) -> Result<()>);
-const PARTS: [Part; 17] = [
+const PARTS: [Part; 19] = [
     ("load", load),
     ("dtls", dtls::rounds),
     ("reconnect", dtls::reconnect),
@@ -246,6 +247,8 @@ const PARTS: [Part; 17] = [
     ("changes", changes::bytes_written),
     ("revocation", changes::revocation),
     ("pushes", pushes::pushes),
+    ("certificates", certificates::cost),
+    ("renewals", certificates::renewals),
     ("million", million),
     ("sessions", http::sessions),
     ("dashboard", http::dashboard),

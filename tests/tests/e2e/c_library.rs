@@ -142,7 +142,7 @@ fn the_example_pushes_in_small_blocks_with_loss_and_a_slow_signer() {
 
 #[test]
 #[ignore = "needs cmake, clang, libmbedtls-dev, libcoap3-dev and openssl"]
-fn the_example_enrols_with_a_chain_and_pushes_with_the_key_that_it_gets() {
+fn the_example_enrols_with_a_chain_pushes_and_gets_a_secret_and_a_certificate() {
     let site = Site::new();
     crate::authorities::Factory::new(&site).chip("chip-1", "batch", "");
     site.ok("openssl ec -in chip-1.key -outform DER -out chip-1.sec1");
@@ -161,6 +161,21 @@ fn the_example_enrols_with_a_chain_and_pushes_with_the_key_that_it_gets() {
     assert_eq!(site.read("verifier.hex"), rotated.trim().as_bytes());
     Daemon::start(&site, &format!("{} push 127.0.0.1 {} 1024 1", program("avow-example"), ports[1]), "trusted for");
     site.await_state("chip-1", "trusted");
+
+    site.write("value", "0123456789abcdef".repeat(1024));
+    site.ok("avow-verifier secret add wifi --model sensor --file value");
+    site.ok("avow-verifier ca init --model sensor");
+    assert!(site.run(&format!("{client} secret wifi")).stderr.contains("signs-any-challenge"));
+    site.ok("avow-verifier device set chip-1 --refuses-bound-challenges");
+    assert_eq!(site.ok(&format!("{client} secret wifi")).as_bytes(), site.read("value"));
+    let point = site.ok(&format!("{client} certificate client.der"));
+    assert!(hex::encode(site.read("client.der")).contains(point.trim()));
+    site.write("avow-ca.pem", site.ok("avow-verifier ca show"));
+    site.ok("openssl verify -CAfile avow-ca.pem client.der");
+    site.write("firmware.bin", "tampered");
+    for request in ["secret wifi", "certificate client.der"] {
+        assert!(site.run(&format!("{client} {request}")).stderr.contains("untrusted, unknown-component"));
+    }
 
     site.write("verifier.hex", site.ok("avow-verifier result-key --point --dir other"));
     let outcome = site.run(&format!("{client} join chip-1.chain"));

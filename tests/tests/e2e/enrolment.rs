@@ -98,8 +98,8 @@ fn a_token_and_its_key_enrol_a_device() {
     site.init("other", "");
     site.ok(&format!("avow-attester token --dir pi --nonce {} --out token", nonce(1)));
     site.refused("avow-verifier device add --from-token token --key other.json", "bad-signature");
-    let enrolled =
-        site.json("avow-verifier device add --from-token token --key pi.json --psk pi.json --name pi --model demo");
+    let flags = "--key pi.json --psk pi.json --name pi --model demo --refuses-bound-challenges";
+    let enrolled = site.json(&format!("avow-verifier device add --from-token token {flags}"));
     assert_eq!(enrolled, site.json("avow-verifier device add pi.json --dir copy"));
     site.refused("avow-verifier device add --from-token token --key pi.json --name twin", "same instance ID");
 }

@@ -9,6 +9,7 @@ mod c_library;
 mod clones;
 mod commands;
 mod corim;
+mod credentials;
 mod dtls;
 mod eat_vectors;
 mod enrolment;

@@ -89,6 +89,15 @@ fn every_fault_is_found_amid_forgeries_and_a_flood() {
 }
 
 #[test]
+fn no_attack_gets_a_secret_or_a_certificate() {
+    let report = played("credentials");
+    for attack in ["false-verifier", "held-request", "replayed-request", "stolen-psk", "swapped-key"] {
+        assert!(report.contains(&format!("The attack {attack} was refused 32 times of 32.")), "{report}");
+    }
+    assert!(report.contains("late-revocation was refused 6 times of 6.") && report.contains(" 0 wrong credentials"));
+}
+
+#[test]
 fn slow_and_sleeping_devices_come_back_from_a_partition() {
     let unreachable = column(&played("city"), "UNREACHABLE");
     assert!(unreachable[6] > 40 && unreachable[9] < 5, "{unreachable:?}");

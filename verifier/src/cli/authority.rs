@@ -62,7 +62,7 @@ pub(super) struct Settings {
     dry_run: DryRun,
 }
 
-fn read_all(paths: &[PathBuf], label: &str) -> Result<Vec<Vec<u8>>> {
+pub(super) fn read_all(paths: &[PathBuf], label: &str) -> Result<Vec<Vec<u8>>> {
     let mut values = Vec::new();
     for path in paths {
         values.extend(

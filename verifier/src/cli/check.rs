@@ -10,11 +10,14 @@ use avow_proto::Profile;
 use avow_transport::DtlsEngine;
 use serde_json::json;
 
-use super::{GlobalOptions, show};
+use super::secret::storage_key_advice;
+use super::{GlobalOptions, remark_all, show};
 use crate::alerts;
 use crate::config::Config;
 use crate::fleet::any_caller_warning;
 use crate::model::Enrolment;
+
+const CA_NOTICE: std::time::Duration = std::time::Duration::from_secs(60 * 86_400);
 
 /// Fails if the folder cannot be used, and lists what would keep devices from being trusted.
 pub(super) fn run(options: &GlobalOptions) -> Result<()> {
@@ -67,6 +70,14 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
                 .push(format!("a CRL of the authority {name} was to be replaced by {due}; use `authority set --crl`"));
         }
     }
+    gateway.storage_key_source()?;
+    gateway.data_key()?;
+    let (ca, secrets) = gateway.read(|view| Ok((view.ca()?, view.secrets()?.len())))?;
+    if let Some(ca) = ca.filter(|ca| ca.until <= now + CA_NOTICE) {
+        advice
+            .push(format!("the authority's certificate ends at {}; give it a new one with `ca set --cert`", ca.until));
+    }
+    remark_all(storage_key_advice(&mut gateway)?);
     if unadopted.is_some() {
         process::remark("policy.toml is not in force yet; `policy apply` puts it in force.");
     }
@@ -90,6 +101,8 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
         "has_default_rules": policy.has_default_rules(),
         "devices": devices.len(),
         "releases": releases.len(),
+        "secrets": secrets,
+        "storage_key": gateway.needed_storage_key()?.map(|source| source.to_string()),
         "alerts": alerts,
         "advice": advice,
     });

@@ -81,6 +81,11 @@ pub(super) enum Command {
         /// The device's name or instance ID, or DEVICE/SUBMODULE
         device: String,
     },
+    /// Show which secrets and certificates a device would get now, and why not
+    Credentials {
+        /// The device's name or instance ID
+        device: String,
+    },
     /// List the files in which a device differs from the nearest release; exits with 1 if anything differs
     Diff {
         /// The device's name or instance ID
@@ -110,6 +115,7 @@ impl Command {
         };
         let done = match self {
             Self::Diff { device } => return diff::run(options, &device),
+            Self::Credentials { device } => super::secret::show_credentials(options, &device),
             Self::Add(add) => {
                 let (parent, device) = (add.submodule_of.clone(), Device(add.enrolment()?));
                 device.0.check()?;

@@ -37,6 +37,9 @@ pub(super) struct Set {
     /// Take the label with this key away; repeat for more
     #[arg(long, value_name = "KEY")]
     remove_label: Vec<String>,
+    /// Approve a device that has enrolled itself, for grants that have --require-approval
+    #[arg(long)]
+    approve: bool,
     /// Accept a boot count that has fallen, as after a factory reset
     #[arg(long)]
     reset_boot_count: bool,
@@ -57,8 +60,9 @@ fn parse_component(text: &str) -> Result<(String, Option<Hex>)> {
 
 impl Set {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
-        let Self { targets, fields, remove_label, reset_boot_count, accept_rollback, accept_component } = self;
+        let Self { targets, fields, remove_label, approve, reset_boot_count, accept_rollback, accept_component } = self;
         let mut change = DeviceChange {
+            approve,
             reset_boot_count,
             accept_rollback,
             accept_components: accept_component,

@@ -104,6 +104,9 @@ pub(super) struct Fields {
     /// What holds its private key: software, hardware-key or root-of-trust [default for a new device: software]
     #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
     key_holder: Option<KeyHolder>,
+    /// Say that it signs no bound challenge for a caller, which secrets and certificates need; a record may say so
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    refuses_bound_challenges: Option<bool>,
     /// For EAT: the file with the key that its tokens are encrypted with
     #[arg(long, value_name = "KEY")]
     encryption_key: Option<PathBuf>,
@@ -120,9 +123,9 @@ pub(super) struct Fields {
 
 /// None stands for the word `default`, which removes the device's own setting.
 #[derive(Clone, Copy)]
-struct OrDefault<T>(Option<T>);
+pub(super) struct OrDefault<T>(pub(super) Option<T>);
 
-fn or_default<T>(parse: fn(&str) -> Result<T>) -> impl Fn(&str) -> Result<OrDefault<T>> + Clone {
+pub(super) fn or_default<T>(parse: fn(&str) -> Result<T>) -> impl Fn(&str) -> Result<OrDefault<T>> + Clone {
     move |text| Ok(OrDefault(if text.eq_ignore_ascii_case("default") { None } else { Some(parse(text)?) }))
 }
 
@@ -154,6 +157,7 @@ impl Fields {
             implementation_id: self.implementation_id,
             client_id: self.client_id,
             key_holder: self.key_holder,
+            refuses_bound_challenges: self.refuses_bound_challenges,
             encryption_key: self.encryption_key.as_deref().map(Key::load_symmetric).transpose()?,
             watermark_id: self.watermark_id,
             watermark_source,

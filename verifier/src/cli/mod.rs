@@ -4,6 +4,7 @@ mod alert;
 mod apply;
 mod audit;
 mod authority;
+mod ca;
 mod check;
 mod corim;
 mod device;
@@ -22,6 +23,7 @@ mod release_add;
 mod report;
 mod results;
 mod run;
+mod secret;
 mod show;
 mod status;
 mod stores;
@@ -83,6 +85,12 @@ enum Command {
     /// Approve, list, deprecate, revoke and reinstate software
     #[command(subcommand)]
     Release(release::Command),
+    /// Keep the secrets that only trusted devices get
+    #[command(subcommand)]
+    Secret(secret::Command),
+    /// Run the certificate authority that certifies only trusted devices
+    #[command(subcommand)]
+    Ca(ca::Command),
     /// Import and export endorsements: keys and reference values
     #[command(subcommand)]
     Corim(corim::Command),
@@ -166,6 +174,8 @@ fn dispatch(command: Command, options: &GlobalOptions) -> Result<u8> {
         Command::ResultKey(command) => command.run(options).map(|()| 0),
         Command::Invite(command) => command.run(options).map(|()| 0),
         Command::Authority(command) => command.run(options).map(|()| 0),
+        Command::Secret(command) => command.run(options).map(|()| 0),
+        Command::Ca(command) => command.run(options).map(|()| 0),
         Command::Backup { file } => stores::backup(options, &file).map(|()| 0),
         Command::CopyStore { undo: false } => stores::copy(options).map(|()| 0),
         Command::CopyStore { undo: true } => stores::undo_copy(options).map(|()| 0),

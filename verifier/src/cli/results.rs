@@ -107,6 +107,7 @@ pub(super) fn describe(description: &mut Value, payload: &[u8], is_json: bool) -
         "issued_at": time(claims.issued_at()),
         "expires": claims.expires().map(time),
         "nonce": claims.nonce().map(hex::encode),
+        "holder_key": claims.holder_key().map(|key| hex::encode(key.as_bytes())),
         "verifier": {"developer": claims.verifier().0, "build": claims.verifier().1},
         "appraisals": claims.appraisals().map(appraisal).collect::<Map<_, _>>(),
     });

@@ -6,15 +6,19 @@ use anyhow::{Context as _, Result, ensure};
 use avow_host::{output, process};
 use serde_json::json;
 
-use super::GlobalOptions;
+use super::secret::storage_key_advice;
 use super::show::{self, count};
+use super::{GlobalOptions, remark_all};
 use crate::fleet::{Gateway, Mode};
 
 pub(super) fn backup(options: &GlobalOptions, file: &Path) -> Result<()> {
     ensure!(file != Path::new("-"), "a backup goes to a file; name one");
-    options.require()?.backup(file)?;
+    let mut gateway = options.require()?;
+    gateway.backup(file)?;
+    remark_all(storage_key_advice(&mut gateway)?);
+    let storage_key = gateway.needed_storage_key()?.map(|source| source.to_string());
     let sentence = format!("Wrote {}. It holds secret keys.", file.display());
-    output::report(options.json, &json!({"file": file.to_string_lossy()}), &sentence)
+    output::report(options.json, &json!({"file": file.to_string_lossy(), "storage_key": storage_key}), &sentence)
 }
 
 pub(super) fn restore(options: &GlobalOptions, file: &Path, mode: Mode) -> Result<()> {
@@ -36,6 +40,11 @@ pub(super) fn restore(options: &GlobalOptions, file: &Path, mode: Mode) -> Resul
             lost.join("\n  ")
         )),
     }
+    if mode == Mode::Commit
+        && let Ok(Err(error)) = options.require().map(|mut gateway| gateway.data_key())
+    {
+        process::remark(&format!("No secret or certificate is given out yet: {error:#}."));
+    }
     let mut sentence = format!("{verb} {made}. No device has a pass until its next round.");
     if let Some(folder) = &restored.replaced {
         sentence += &format!(" The former store, with its audit log, is in {}.", folder.display());
@@ -47,6 +56,9 @@ pub(super) fn copy(options: &GlobalOptions) -> Result<()> {
     let url = options.database()?.context("name the database to copy into, with --database postgres://…")?;
     let mut copy = Gateway::copy_into(&options.dir()?, &url, &options.actor()?)?;
     let (devices, releases) = (copy.fleet_summary()?.counts.total(), copy.read(|view| view.releases())?.len());
+    if let Some(source) = copy.needed_storage_key()? {
+        process::remark(&format!("Each verifier needs the same storage key, which here is {source}."));
+    }
     let sentence = format!(
         "Copied {} and {} into {url}, with their history, the policy, the access tokens and the keys. \
          From now on, give each command and verifier that database, as with `database` in verifier.toml.",

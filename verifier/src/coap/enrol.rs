@@ -18,7 +18,7 @@ pub(crate) fn receive(now: Moment, incoming: &Incoming) -> Result<EnrolRequest, 
     Ok(EnrolRequest { message: Bytes::copy_from_slice(request.payload()), source, received: now })
 }
 
-fn require_bound_request(request: &Request) -> Result<(), Response> {
+pub(super) fn require_bound_request(request: &Request) -> Result<(), Response> {
     require(request.method() == Code::POST, Code::METHOD_NOT_ALLOWED, "use POST")?;
     require(
         request.content_format().is_none_or(|format| format == request::FORMAT),
@@ -28,7 +28,7 @@ fn require_bound_request(request: &Request) -> Result<(), Response> {
     require(request.accepts(answer::FORMAT), Code::NOT_ACCEPTABLE, "answers have format 18")
 }
 
-fn signed(message: Vec<u8>) -> Response {
+pub(super) fn signed(message: Vec<u8>) -> Response {
     Response::new(Code::CHANGED).with_content_format(answer::FORMAT).with_max_age(0).with_payload(message)
 }
 

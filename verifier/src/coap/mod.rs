@@ -1,5 +1,6 @@
 //! The verifier's side of the wire protocol: asking a device for evidence, and taking what one pushes.
 
+pub(crate) mod credentials;
 pub(crate) mod enrol;
 pub(crate) mod fallback;
 pub(crate) mod pull;

@@ -4,28 +4,35 @@ use anyhow::Result;
 use avow_appraisal::Reason;
 use avow_appraisal::reason::code_list;
 use avow_appraisal::time::Time;
+use avow_proto::binding::request::{CWT, JWT};
 use avow_transport::{Code, Incoming, OCTET_STREAM, Request, RequestId, Response};
 use bytes::Bytes;
 
 use crate::clock::Moment;
 use crate::model::State;
-use crate::pipeline::{Accepted, Issuer, NotAccepted, Push, PushNonceIssuer, ResultFormat};
+use crate::pipeline::{Accepted, CredentialRequest, Issuer, NotAccepted, Push, PushNonceIssuer, ResultFormat};
 
-const CWT: u16 = 263;
-const JWT: u16 = 264;
 const EVIDENCE_FORMATS: [u16; 11] = [10003, 10004, 263, 264, 265, 266, 267, 268, 17, 18, 61];
-const LINKS: [&str; 4] = [
+const LINKS: [&str; 7] = [
     "</nonce>;rt=\"avow.nonce\";ct=42",
     "</evidence>;rt=\"avow.evidence\";ct=\"10003 10004 263 264 265 266 267 268 17 18 61\"",
     "</enrol>;rt=\"avow.enrol\";ct=18",
     "</key>;rt=\"avow.key\";ct=18",
+    "</secret>;rt=\"avow.secret\";ct=18",
+    "</certificate>;rt=\"avow.certificate\";ct=18",
+    "</result>;rt=\"avow.bound-result\";ct=18",
 ];
 
 /// A request that awaits its result.
-#[derive(Clone, Copy)]
 pub(crate) struct ReplyTo {
     pub(crate) request: RequestId,
-    format: ResultFormat,
+    pub(crate) wanted: Wanted,
+}
+
+/// What a device asks for in exchange for its evidence.
+pub(crate) enum Wanted {
+    Result(ResultFormat),
+    Credential(Box<CredentialRequest>),
 }
 
 /// The evidence in a request, or else the response to it. `serial` must differ from call to call.
@@ -48,10 +55,11 @@ pub(crate) fn receive(
     let push = Push {
         source: incoming.peer().address().ip().to_canonical(),
         token: Bytes::copy_from_slice(request.payload()),
+        binding: None,
         session: request.psk().cloned(),
         received: now,
     };
-    Ok((push, ReplyTo { request: incoming.id(), format }))
+    Ok((push, ReplyTo { request: incoming.id(), wanted: Wanted::Result(format) }))
 }
 
 fn serve(now: Moment, request: &Request, push_nonces: &PushNonceIssuer, serial: u64) -> Result<Response, Response> {
@@ -77,26 +85,29 @@ pub(crate) fn unavailable() -> Response {
     Response::error(Code::SERVICE_UNAVAILABLE, "try again later").with_max_age(2)
 }
 
-impl ReplyTo {
-    /// A signed result for a device that passes, and else the codes of the reasons.
-    pub(crate) fn response(self, outcome: Result<Accepted, NotAccepted>, issuer: &Issuer, now: Time) -> Response {
-        let refusal = |reasons: &[Reason]| Response::new(Code::FORBIDDEN).with_payload(code_list(reasons));
-        let accepted = match outcome {
-            Ok(accepted) => accepted,
-            Err(NotAccepted::Refused(reason)) => return refusal(&[reason]).repeatable(),
-            Err(NotAccepted::Unavailable) => return unavailable().repeatable(),
-        };
-        let outcome = accepted.outcome();
-        if accepted.state() == State::Untrusted {
-            return refusal(outcome.reasons());
-        }
-        let signed = accepted.state().is_pass().then(|| issuer.sign(outcome, self.format, now));
-        let Some(Ok(result)) = signed else { return unavailable() };
-        Response::new(Code::CHANGED)
-            .with_content_format(if self.format == ResultFormat::Jwt { JWT } else { CWT })
-            .with_max_age((outcome.expires_at() - now).as_secs().try_into().unwrap_or(u32::MAX))
-            .with_payload(result)
+fn refusal(reasons: &[Reason]) -> Response {
+    Response::new(Code::FORBIDDEN).with_payload(code_list(reasons))
+}
+
+pub(crate) fn not_accepted(cause: NotAccepted) -> Response {
+    match cause {
+        NotAccepted::Refused(reason) => refusal(&[reason]).repeatable(),
+        NotAccepted::Unavailable => unavailable().repeatable(),
     }
+}
+
+/// A signed result for a device that passes, and else the codes of the reasons.
+pub(crate) fn result(accepted: &Accepted, format: ResultFormat, issuer: &Issuer, now: Time) -> Response {
+    let outcome = accepted.outcome();
+    if accepted.state() == State::Untrusted {
+        return refusal(outcome.reasons());
+    }
+    let signed = accepted.state().is_pass().then(|| issuer.sign(outcome, format, now));
+    let Some(Ok(result)) = signed else { return unavailable() };
+    Response::new(Code::CHANGED)
+        .with_content_format(if format == ResultFormat::Jwt { JWT } else { CWT })
+        .with_max_age((outcome.expires_at() - now).as_secs().try_into().unwrap_or(u32::MAX))
+        .with_payload(result)
 }
 
 #[cfg(test)]

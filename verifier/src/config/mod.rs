@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use avow_host::command::Command;
 use avow_host::config::{ByName, optional_text, parsed_list};
 use avow_host::text::check_name;
 use avow_host::{duration, files};
@@ -62,6 +63,8 @@ pub(crate) struct Config {
     veraison_rate: Option<NonZeroU32>,
     pub(crate) veraison_nonce: NonceEncoding,
     pub(crate) corim_signers: Vec<PathBuf>,
+    pub(crate) storage_key_file: Option<PathBuf>,
+    pub(crate) storage_key_command: Option<Command>,
     #[serde(deserialize_with = "optional_text::deserialize")]
     pub(crate) database: Option<DatabaseUrl>,
     pub(crate) name: Option<String>,

@@ -12,8 +12,8 @@ use super::worker::Job;
 use super::writer::Update;
 use crate::clock::Moment;
 use crate::cluster::Membership;
-use crate::coap::enrol;
 use crate::coap::push::{self, ReplyTo};
+use crate::coap::{credentials, enrol};
 use crate::fleet::SharedResultKeys;
 use crate::metrics::Metrics;
 use crate::pipeline::{EnrolRequest, Push, PushNonceIssuer};
@@ -166,6 +166,8 @@ impl CoapFrontend {
                 Ok(_) => Err(push::unavailable().repeatable()),
                 Err(response) => Err(response),
             }
+        } else if credentials::is_for_credential(incoming.request()) {
+            credentials::receive(now, &incoming)
         } else {
             push::receive(now, &incoming, &self.push_nonces, self.requests)
         };

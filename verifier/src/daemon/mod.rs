@@ -4,6 +4,7 @@
 //! store, and HTTP and each receiver of alerts have threads of their own.
 
 mod challenger;
+mod credentials;
 mod enrolments;
 mod event_loop;
 mod frontend;
@@ -31,10 +32,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use avow_host::{duration, files};
 use avow_transport::{Driver, Uri};
+use sha2::{Digest, Sha256};
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot};
 
 use self::challenger::Challenger;
+use self::credentials::{CredentialCall, CredentialService};
 use self::enrolments::EnrolmentService;
 use self::event_loop::{EventLoop, Inbox};
 use self::frontend::{CoapFrontend, Finished};
@@ -50,7 +53,7 @@ use crate::config::Config;
 use crate::fleet::{Gateway, has_file};
 use crate::http::Server;
 use crate::lock;
-use crate::pipeline::{Enroller, FirstAppraiser, Issuer, PushNonceIssuer};
+use crate::pipeline::{CredentialIssuer, Enroller, FirstAppraiser, Issuer, PushNonceIssuer};
 
 /// How often the store is checked for changes by commands.
 const TICK: Duration = Duration::from_millis(250);
@@ -232,15 +235,16 @@ impl Daemon {
         let relay = Relay::start(&self.gateway)?;
         let listings = ListingCollector::start(&self.gateway)?;
         let writer = StoreWriter::start(self.gateway, self.is_serving, membership)?;
-        let (worker, responses) = worker_for(&writer, push_nonces, issuer);
-        let enrolments = self.is_serving.then(|| enrolments_for(&writer, &worker, rand::random())).transpose()?;
-        let (workers, updates) = WorkerPool::start(writer, &worker, enrolments)?;
+        let (worker, queues) = worker_for(&writer, push_nonces, issuer);
+        let services = || CallerServices::new(&worker, &queues, writer.gateway().opener(), rand::random());
+        let services = self.is_serving.then(services).transpose()?;
+        let (workers, updates) = WorkerPool::start(writer, &worker, services)?;
         let dispatchers = dispatchers.start()?;
         let http = self.http.map(|server| server.start(workers.writer_handle(), self.is_serving)).transpose()?;
 
         let (mut event_loop, mut inbox) = (
             EventLoop::new(self.driver, frontend, resolver, workers, listings, metrics, clock),
-            Inbox { updates, responses },
+            Inbox { updates, responses: queues.responses },
         );
         tracing::info!("challenging each device every {}", duration::brief(config.interval()));
         event_loop.run(&mut inbox, stop).await;
@@ -256,28 +260,44 @@ fn transport_config(config: &Config) -> avow_transport::Config {
     config.dtls_sessions.map_or(transport, |sessions| transport.with_sessions(sessions.into()))
 }
 
-/// Returns the responses to pushes, too.
-fn worker_for(
-    writer: &StoreWriter,
-    push_nonces: Arc<PushNonceIssuer>,
-    issuer: Issuer,
-) -> (Worker, mpsc::UnboundedReceiver<Finished>) {
+/// What answers the devices that call, besides the workers.
+struct CallerServices {
+    enrolments: EnrolmentService,
+    credentials: CredentialService,
+}
+
+/// The other ends of a worker's channels.
+struct WorkerQueues {
+    responses: mpsc::UnboundedReceiver<Finished>,
+    credential_calls: crossbeam_channel::Receiver<CredentialCall>,
+}
+
+fn worker_for(writer: &StoreWriter, push_nonces: Arc<PushNonceIssuer>, issuer: Issuer) -> (Worker, WorkerQueues) {
     let (gateway, (responses, response_queue)) = (writer.gateway(), mpsc::unbounded_channel());
-    let responder =
-        PushResponder { issuer, clock: gateway.clock().clone(), metrics: gateway.metrics().clone(), responses };
+    let (credentials, credential_calls) = crossbeam_channel::unbounded();
+    let (clock, metrics) = (gateway.clock().clone(), gateway.metrics().clone());
     let worker = Worker {
         first_appraiser: FirstAppraiser::new(gateway, gateway.config().interval()),
         appraiser: writer.appraiser().clone(),
         push_nonces,
         unknown_callers: writer.unknown_callers().clone(),
-        responder: responder.into(),
+        responder: PushResponder { issuer, clock, metrics, responses, credentials }.into(),
     };
-    (worker, response_queue)
+    (worker, WorkerQueues { responses: response_queue, credential_calls })
 }
 
-/// `seed` must be random and secret.
-fn enrolments_for(writer: &StoreWriter, worker: &Worker, seed: [u8; 32]) -> Result<EnrolmentService> {
-    let PushResponder { issuer, responses, .. } = &*worker.responder;
-    let enroller = Enroller::new(worker.push_nonces.clone(), issuer.clone(), seed);
-    Ok(EnrolmentService { enroller, gateway: writer.gateway().opener()()?, responses: responses.clone() })
+impl CallerServices {
+    /// Each gets a gateway from `open`. `seed` must be random and secret.
+    fn new(worker: &Worker, queues: &WorkerQueues, open: impl Fn() -> Result<Gateway>, seed: [u8; 32]) -> Result<Self> {
+        let PushResponder { issuer, responses, .. } = &*worker.responder;
+        let enroller = Enroller::new(worker.push_nonces.clone(), issuer.clone(), seed);
+        let enrolments = EnrolmentService { enroller, gateway: open()?, responses: responses.clone() };
+        let credentials = CredentialService {
+            issuer: CredentialIssuer::new(issuer.clone(), Sha256::digest(seed).into()),
+            gateway: open()?,
+            calls: queues.credential_calls.clone(),
+            responses: responses.clone(),
+        };
+        Ok(Self { enrolments, credentials })
+    }
 }

@@ -1,4 +1,4 @@
-//! The threads behind the socket's: a worker for each core, the store's writer, one that looks up keys, and one that enrols.
+//! The threads behind the socket's: a worker for each core, the store's writer, and those for devices that call.
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -11,14 +11,14 @@ use avow_transport::KeyRequest;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::mpsc;
 
-use super::TICK;
-use super::enrolments::{Call, EnrolmentService};
+use super::enrolments::Call;
 use super::panics::PanicMonitor;
 use super::psk_lookup::{FoundKey, PskLookup};
 use super::throttle::Backlog;
 use super::watermarks::WatermarkRunner;
 use super::worker::{Job, Worker};
 use super::writer::{StoreWriter, Update, WriterIo};
+use super::{CallerServices, TICK};
 use crate::pipeline::{WriterHandle, WriterQueue};
 use crate::store::Store;
 
@@ -51,17 +51,21 @@ pub(super) fn worker_count() -> usize {
 impl WorkerPool {
     /// Returns the changes that the writer finds, too. That channel closes if the writer has to stop.
     ///
-    /// `enrolments` is None if no device can call.
+    /// `services` is None if no device can call.
     pub(super) fn start(
         store_writer: StoreWriter,
         worker: &Worker,
-        enrolments: Option<EnrolmentService>,
+        services: Option<CallerServices>,
     ) -> Result<(Self, mpsc::Receiver<Update>)> {
         let (jobs, job_queue) = crossbeam_channel::unbounded();
         let (writer, writer_queue) = WriterHandle::new();
         let (appraising, panics) = (Arc::<AtomicUsize>::default(), PanicMonitor::default());
         let watermarks = WatermarkRunner::new(worker.clone(), writer.clone(), panics.clone());
-        let enrolments = enrolments.map(|service| service.start(&panics)).transpose()?;
+        let start = |CallerServices { enrolments, credentials }| {
+            credentials.start(&panics)?;
+            enrolments.start(&panics)
+        };
+        let enrolments = services.map(start).transpose()?;
         let psk_lookup = enrolments.is_some().then(|| PskLookup::start(store_writer.gateway(), &panics)).transpose()?;
 
         for _ in 0..worker_count() {

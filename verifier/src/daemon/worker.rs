@@ -3,12 +3,14 @@
 use std::sync::{Arc, PoisonError, RwLock};
 
 use avow_appraisal::Appraiser;
+use crossbeam_channel::Sender;
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::credentials::CredentialCall;
 use super::frontend::Finished;
 use super::unknown_callers::UnknownCallers;
 use crate::clock::Clock;
-use crate::coap::push::ReplyTo;
+use crate::coap::push::{self, ReplyTo, Wanted};
 use crate::fleet::{DeviceLookup, look_up_uncached};
 use crate::metrics::Metrics;
 use crate::pipeline::{
@@ -53,6 +55,8 @@ pub(super) struct PushResponder {
     pub(super) clock: Clock,
     pub(super) metrics: Arc<Metrics>,
     pub(super) responses: UnboundedSender<Finished>,
+    /// Where accepted bound requests go.
+    pub(super) credentials: Sender<CredentialCall>,
 }
 
 impl PushResponder {
@@ -60,7 +64,15 @@ impl PushResponder {
         if let Err(NotAccepted::Refused(reason)) = &outcome {
             self.metrics.count_refusal(reason.code());
         }
-        let response = reply_to.response(outcome, &self.issuer, self.clock.now());
+        let response = match (outcome, reply_to.wanted) {
+            (Err(cause), _) => push::not_accepted(cause),
+            (Ok(accepted), Wanted::Result(format)) => push::result(&accepted, format, &self.issuer, self.clock.now()),
+            (Ok(accepted), Wanted::Credential(request)) => {
+                let _daemon_stopping =
+                    self.credentials.send(CredentialCall { id: reply_to.request, accepted, request });
+                return;
+            }
+        };
         let _daemon_stopping = self.responses.send(Finished::Push(reply_to.request, response));
     }
 }
@@ -107,10 +119,10 @@ impl Worker {
             Job::Pushes(pushes) => {
                 let tokens: Vec<_> = pushes.iter().map(|(push, _)| &push.token[..]).collect();
                 let mut found = look_up_uncached(store, &tokens).unwrap_or_default().into_iter();
-                for (push, reply_to) in &pushes {
-                    match found.next().ok_or(NotAccepted::Unavailable).and_then(|found| self.admit(push, found)) {
-                        Ok(submission) => self.appraise(submission, Some(*reply_to), &appraiser, &mut output),
-                        Err(refusal) => self.responder.respond(*reply_to, Err(refusal)),
+                for (push, reply_to) in pushes {
+                    match found.next().ok_or(NotAccepted::Unavailable).and_then(|found| self.admit(&push, found)) {
+                        Ok(submission) => self.appraise(submission, Some(reply_to), &appraiser, &mut output),
+                        Err(refusal) => self.responder.respond(reply_to, Err(refusal)),
                     }
                 }
             }

@@ -25,6 +25,11 @@ impl StateTransaction<'_> {
         Ok(())
     }
 
+    /// For what a caller has brought about.
+    pub(crate) fn log_as(&mut self, actor: &Actor, entry: AuditEntry) {
+        self.logged.push(signed(entry, actor, self.now));
+    }
+
     /// `effect` is that of the whole transaction.
     pub(super) fn write_audit_log(&mut self, effect: &Effect) -> Result<()> {
         let mut entries = merge_alike(std::mem::take(&mut self.logged));

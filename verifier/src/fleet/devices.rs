@@ -96,6 +96,9 @@ impl StateTransaction<'_> {
     ) -> Result<bool> {
         let before = target.part().clone();
         amend(target.part_mut())?;
+        if (&target.part().key, &target.part().instance_id) != (&before.key, &before.instance_id) {
+            target.part_mut().first_secret_id = Some(before.secret_id().into());
+        }
         let after = target.part();
         if *after == before {
             return Ok(false);
@@ -169,6 +172,7 @@ impl StateTransaction<'_> {
             device.advance(now);
             device.announce_removal(None, now);
         })?;
+        self.revoke_certificates_of_removed(target.id)?;
         self.store.delete_device(target.id)?;
         self.update_twins(twins)
     }

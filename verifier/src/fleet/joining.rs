@@ -8,11 +8,11 @@ use avow_appraisal::time::Time;
 use avow_host::binary::SecretHex;
 
 use super::authorities::Authorities;
-use super::devices::may_pass_for_another;
-use super::{Gateway, StateTransaction, SubmodulePath};
+use super::devices::{holder_of_id, may_pass_for_another};
+use super::{StateTransaction, SubmodulePath};
 use crate::model::{
-    Action, Actor, DeviceId, Effect, Enrolment, FactoryCertificate, Invite, InviteStatus, JoinOutcome, Joined,
-    Newcomer, WaitCause, key_digest,
+    Action, Actor, DeviceId, Enrolment, FactoryCertificate, Invite, InviteStatus, JoinOutcome, Joined, Newcomer,
+    WaitCause, key_digest,
 };
 
 /// So many may wait by one invite or authority. No newcomer ever pushes another out.
@@ -54,16 +54,6 @@ pub(super) fn is_id_from_key(device: &Enrolment) -> bool {
     use sha2::{Digest, Sha256};
     let (id, of_point) = (&device.instance_id.0, [&[1], &Sha256::digest(device.key.bytes())[..]].concat());
     (id.len() >= 17 && of_point.starts_with(id)) || device.key.other_instance_id(id).is_some()
-}
-
-impl Gateway {
-    /// Runs `work` in one transaction, in which the audit log names each newcomer's invite or authority.
-    pub(crate) fn with_newcomers<T>(&mut self, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
-        self.update_states(|tx| {
-            let value = work(tx)?;
-            tx.write_audit_log(&Effect::default()).map(|()| value)
-        })
-    }
 }
 
 impl StateTransaction<'_> {
@@ -182,7 +172,8 @@ impl StateTransaction<'_> {
         // This is the first call of a device whose certificate was imported.
         let has_other_id = !enrolled.has_instance_id(&caller.instance_id.0);
         let is_assumed = enrolled.certificate.as_ref().is_some_and(|own| own.is_id_assumed);
-        if has_other_id && (!is_assumed || self.store.device_known_as(&caller.instance_id.0)?.is_some()) {
+        let is_taken = holder_of_id(self.store, &caller.instance_id.0)?.is_some_and(|holder| holder != id);
+        if has_other_id && (!is_assumed || is_taken) {
             return Ok(Err(JoinOutcome::IdTaken));
         }
         self.amend_part(&mut target, Action::DeviceSet, |device| {

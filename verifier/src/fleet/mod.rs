@@ -5,8 +5,10 @@ mod apply;
 mod audit;
 mod authorities;
 mod backup;
+mod ca;
 mod cache;
 mod cluster_status;
+mod data_key;
 mod device_actions;
 mod devices;
 mod fault_markers;
@@ -25,7 +27,9 @@ mod releases;
 mod report;
 mod restore;
 mod result_keys;
+mod revocation;
 mod rotation;
+mod secrets;
 mod staged_import;
 mod submodules;
 mod summary;
@@ -45,9 +49,11 @@ use avow_appraisal::time::Time;
 
 pub(crate) use self::apply::{Applied, ApplyOptions};
 pub(crate) use self::authorities::{Authorities, AuthorityChange, name_for};
+pub(crate) use self::ca::{CaChange, NewCa, USUAL_TRUST_DOMAIN, serial_from};
 use self::cache::AppraisalCache;
 pub(crate) use self::cache::{DeviceLookup, look_up_uncached};
 pub(crate) use self::cluster_status::{ClusterStatus, OverloadedVerifier};
+pub(crate) use self::data_key::{DataKey, SecretBytes};
 pub(crate) use self::device_actions::{DeviceAction, DevicesChanged, Selection};
 pub(crate) use self::fault_markers::{FaultMarker, FaultMarkers};
 pub(crate) use self::history::HistoryFilter;
@@ -61,7 +67,9 @@ pub(crate) use self::policy::check_new_policy;
 pub(crate) use self::releases::{ReleaseAction, not_approvable};
 pub(crate) use self::report::{DeviceReport, PartReport};
 pub(crate) use self::result_keys::{ResultKeys, SharedResultKeys, private_key_in, thumbprint};
+pub(crate) use self::revocation::CrlSigner;
 pub(crate) use self::rotation::{USUAL_GRACE, parse_grace};
+pub(crate) use self::secrets::{CredentialsReport, NamedScope, NewSecret};
 pub(crate) use self::submodules::SubmodulePath;
 pub(crate) use self::summary::FleetSummary;
 pub(crate) use self::transaction::{StateTransaction, load_appraiser};
@@ -237,12 +245,21 @@ impl Gateway {
         self.transact(Mode::Commit, work)
     }
 
+    /// Like [`Self::update_states`], for the requests of devices. Each entry of the audit log names its own actor.
+    pub(crate) fn serve_callers<T>(&mut self, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
+        self.update_states(|tx| {
+            let value = work(tx)?;
+            tx.write_audit_log(&Effect::default()).map(|()| value)
+        })
+    }
+
     fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>) -> Result<T> {
         let run = |store: &Transaction<'_>| {
             // The time is read here, since a writer may have waited long for its turn.
             let mut tx = StateTransaction::new(store, &self.nonce_key, self.clock.now());
             let value = work(&mut tx)?;
             if mode == Mode::Commit {
+                tx.revoke_certificates_in_doubt()?;
                 tx.trim_histories(self.config.retention().events)?;
             }
             Ok(value)

@@ -175,6 +175,20 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Ve
     for old in then.authorities()?.iter().filter(|old| !authorities.contains(old)) {
         lost.push(format!("the authority {} was removed, or got CRLs or other settings", old.name));
     }
+    let (secrets, earlier) = (now.secrets()?, then.secrets()?);
+    for (old, device) in earlier.into_iter().filter(|(old, _)| secrets.iter().all(|(later, _)| later != old)) {
+        let report = old.report(device);
+        lost.push(format!("the secret {} for {} was removed or replaced", report.name, report.audience()));
+    }
+    if now.setting::<String>(Setting::DataKey)?.is_some() && then.setting::<String>(Setting::DataKey)?.is_none() {
+        lost.push("the first secret or `ca init` came later, so generated secrets cannot be made again".into());
+    }
+    if then.ca()?.is_some() && then.ca()? != now.ca()? {
+        lost.push("the certificate authority was changed or removed".into());
+    }
+    if now.ca()?.is_some_and(|ca| ca.rules.lifetime.is_some()) {
+        lost.push("certificates that were issued since can no longer be revoked, and last their lifetime".into());
+    }
     if now.setting::<String>(Setting::ResultKey)? != then.setting(Setting::ResultKey)? {
         lost.push("the result key was replaced".into());
     }

@@ -66,8 +66,7 @@ impl Gateway {
                 "the new key goes with another implementation ID; `init` with the same model, or first change the enrolled one with `device set`"
             );
             let (key, instance_id) = (replace(&mut device.key, key), replace(&mut device.instance_id, instance_id));
-            // Nothing says that the new key's holder signs no bound challenge for a caller.
-            device.refuses_bound_challenges = false;
+            device.refuses_bound_challenges = successor.refuses_bound_challenges;
             if let Some(joined) = &mut device.joined {
                 joined.psk_digest = None;
             }

@@ -11,6 +11,7 @@ use avow_appraisal::Appraiser;
 use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 
+use super::revocation::CertificatesInDoubt;
 use crate::model::{Actor, AuditEntry, DeviceId, Event, EventKind, ReasonKey, Span};
 use crate::state::{AppraisalContext, DeviceState, Renewal, Transition, pass_lifetime};
 use crate::store::Transaction;
@@ -32,6 +33,7 @@ pub(crate) struct StateTransaction<'a> {
     pub(super) actor: Option<Actor>,
     /// The entries for the audit log, until they are written.
     pub(super) logged: Vec<AuditEntry>,
+    pub(super) in_doubt: CertificatesInDoubt,
 }
 
 /// The releases and the policy that are in force.
@@ -56,6 +58,7 @@ impl<'a> StateTransaction<'a> {
             transitions: Vec::new(),
             actor: None,
             logged: Vec::new(),
+            in_doubt: CertificatesInDoubt::new(),
         }
     }
 
@@ -105,6 +108,9 @@ impl<'a> StateTransaction<'a> {
                 _ => self.changed.push(id),
             }
             if event.kind == EventKind::State {
+                if event.previous.is_pass() {
+                    self.doubt_certificates(id, event.state);
+                }
                 self.transitions.push(event);
             }
         }
@@ -140,6 +146,7 @@ impl<'a> StateTransaction<'a> {
     }
 
     pub(super) fn reappraise(&mut self, id: DeviceId) -> Result<()> {
+        self.doubt_certificates(id, None);
         self.update(id, |device, now| device.reappraise(now)).map(drop)
     }
 

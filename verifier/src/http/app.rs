@@ -8,6 +8,7 @@ use anyhow::Result;
 use tokio::sync::{Semaphore, watch};
 
 use super::access::Caller;
+use super::crl::CrlCache;
 use super::problem::Problem;
 use crate::clock::Clock;
 use crate::config::Config;
@@ -42,6 +43,7 @@ pub(super) struct App {
     pub(super) writes: Pool,
     /// For work that waits for a device.
     pub(super) challenges: Pool,
+    pub(super) crl: CrlCache,
     pub(super) streams: Arc<Semaphore>,
     /// The chart's latest sample, which may not be stored yet.
     pub(super) sample: Mutex<Option<Sample>>,
@@ -65,6 +67,7 @@ impl App {
             reports: Pool::new(gateway, 1),
             writes: Pool::new(gateway, 1),
             challenges: Pool::new(gateway, 8),
+            crl: CrlCache::new(gateway),
             streams: Semaphore::new(MOST_STREAMS).into(),
             sample: Mutex::default(),
             fleet_summary: Default::default(),

@@ -8,6 +8,7 @@ mod access;
 mod api;
 mod app;
 mod changes;
+mod crl;
 mod dashboard;
 mod downloads;
 mod listener;

@@ -10,7 +10,7 @@ use super::{AccessToken, StateCounts};
 /// Whoever makes a change, and what they say of it.
 #[derive(Debug, Clone)]
 pub(crate) struct Actor {
-    /// `user:`, `token:`, `file:`, `invite:` or `authority:`, and a name.
+    /// `user:`, `token:`, `file:`, `invite:`, `authority:` or `device:`, and a name.
     pub(crate) name: String,
     /// The account that a user has become with `sudo`.
     pub(crate) run_as: Option<String>,
@@ -117,6 +117,26 @@ avow_appraisal::named_enum! {
         AuthorityRemove "authority.remove",
         /// The key that signs results was replaced.
         ResultKeyReplace "result-key.replace",
+        /// A secret was granted.
+        SecretAdd "secret.add",
+        /// A grant got another value or other conditions.
+        SecretReplace "secret.replace",
+        /// A grant was removed.
+        SecretRemove "secret.remove",
+        /// A device got a secret.
+        SecretRelease "secret.release",
+        /// A device asked for a secret, and did not get it.
+        SecretRefuse "secret.refuse",
+        /// An operator read a device's generated secret.
+        SecretRecover "secret.recover",
+        /// The verifier's own certificate authority was made or imported.
+        CaInit "ca.init",
+        /// It got other settings, or a new certificate.
+        CaSet "ca.set",
+        /// It was removed.
+        CaRemove "ca.remove",
+        /// A device was refused a certificate, for another cause than the last time.
+        CertificateRefuse "certificate.refuse",
         /// The store was restored from a backup.
         StoreRestore "store.restore",
         /// The store was copied into a database.
@@ -136,7 +156,7 @@ pub(crate) struct AuditEntry {
     /// Rises with each entry. The store assigns it.
     pub(crate) id: i64,
     pub(crate) time: Time,
-    /// `user:NAME`, `token:NAME`, `invite:NAME`, `authority:NAME` or `file:policy.toml`.
+    /// `user:NAME`, `token:NAME`, `invite:NAME`, `authority:NAME`, `device:NAME` or `file:policy.toml`.
     pub(crate) actor: String,
     /// The account that the user had become with `sudo`.
     pub(crate) run_as: Option<String>,
@@ -145,7 +165,7 @@ pub(crate) struct AuditEntry {
     pub(crate) subject: String,
     /// That of the device or release.
     pub(crate) model: Option<String>,
-    /// The names, if several devices were changed alike. Left out otherwise.
+    /// The names, if several devices were changed alike; or the device whose secret it is about. Left out otherwise.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub(crate) devices: Vec<String>,

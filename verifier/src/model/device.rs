@@ -78,6 +78,12 @@ impl Device {
         Self(Enrolment { max_datagram: Some(MaxDatagram(size.max(64))), ..self.0 })
     }
 
+    /// Says that it signs a bound challenge for no caller. Without that, it gets no secret and no certificate.
+    #[must_use]
+    pub fn refusing_bound_challenges(self) -> Self {
+        Self(Enrolment { refuses_bound_challenges: true, ..self.0 })
+    }
+
     /// Adds a label, or gives the one with this key another value.
     pub fn with_label(mut self, key: &str, value: &str) -> Result<Self> {
         self.0.labels = self.0.labels.changed_by(&[(key.into(), Some(value.into()))].into())?;

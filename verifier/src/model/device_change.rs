@@ -30,6 +30,9 @@ pub(crate) struct DeviceChange {
     pub(crate) implementation_id: Option<Hex>,
     pub(crate) client_id: Option<i32>,
     pub(crate) key_holder: Option<KeyHolder>,
+    pub(crate) refuses_bound_challenges: Option<bool>,
+    /// For a device that has enrolled itself.
+    pub(crate) approve: bool,
     pub(crate) encryption_key: Option<SecretHex>,
     pub(crate) watermark_id: Option<Uuid>,
     pub(crate) watermark_source: Option<WatermarkSource>,
@@ -85,6 +88,10 @@ impl DeviceChange {
         device.implementation_id = change.implementation_id.or(device.implementation_id.take());
         device.client_id = change.client_id.or(device.client_id);
         device.key_holder = change.key_holder.map_or(device.key_holder, ByName);
+        device.refuses_bound_challenges = change.refuses_bound_challenges.unwrap_or(device.refuses_bound_challenges);
+        if let Some(joined) = &mut device.joined {
+            joined.is_approved |= change.approve;
+        }
         device.encryption_key = change.encryption_key.or(device.encryption_key.take());
         Ok(())
     }

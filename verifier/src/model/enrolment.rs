@@ -22,11 +22,12 @@ use avow_proto::{MAX_COMPONENTS, Profile};
 use avow_transport::Uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
 use super::{FactoryCertificate, Joined, KeyDigest, Labels, key_digest, trusted_key};
 
 /// The store's number for a device. None is used twice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct DeviceId(pub(crate) i64);
 
 /// No stranger chooses these keys, so the hash can be a fast one.
@@ -94,6 +95,9 @@ pub(crate) struct Enrolment {
     /// Whether it is known to sign a bound challenge for no caller. Only then is a bound request surely its own.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) refuses_bound_challenges: bool,
+    /// [`Self::secret_id`], once its key or its instance ID has changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) first_secret_id: Option<Box<Hex>>,
 }
 
 /// By type: each component's digest at enrolment, or as an operator has accepted it since. One counts only where a
@@ -179,11 +183,12 @@ impl Enrolment {
             joined: None,
             certificate: None,
             refuses_bound_challenges: false,
+            first_secret_id: None,
         }
     }
 
     pub(crate) fn from_record(
-        WholeRecord { record, has_any_psa_profile, digests, .. }: WholeRecord,
+        WholeRecord { record, has_any_psa_profile, digests, refuses_bound_challenges, .. }: WholeRecord,
         watermark_command: Option<Command>,
     ) -> Result<Self> {
         record.key.check_certain()?;
@@ -206,6 +211,7 @@ impl Enrolment {
             client_id: record.client_id,
             key_holder: record.key_holder.unwrap_or(defaults.key_holder),
             psk: record.psk,
+            refuses_bound_challenges,
             encryption_key: record.encryption_key,
             watermark: record.watermark_id.map(check).transpose()?,
             ..defaults
@@ -285,11 +291,24 @@ impl Enrolment {
         other.set_shared_keys(&|_, _| None);
         // A record that is made again has today's digests. Enrolling it must neither fail nor accept them.
         other.own_digests.clone_from(&own.own_digests);
+        // The same goes for the record of an attester that has been upgraded.
+        other.refuses_bound_challenges = own.refuses_bound_challenges;
         // Labels that were added since do not contradict it either.
         if other.labels.are_in(own.labels.as_str()) {
             other.labels.clone_from(&own.labels);
         }
         own == other
+    }
+
+    /// What its generated secrets are derived from. It outlasts a new name, a new key and a restored backup.
+    pub(crate) fn secret_id(&self) -> Hex {
+        let of_identity = || Sha256::new().chain_update(key_digest(&self.key)).chain_update(&self.instance_id.0);
+        self.first_secret_id.as_deref().cloned().unwrap_or_else(|| Hex(of_identity().finalize().to_vec()))
+    }
+
+    /// Whether an operator has named this very device: by enrolling it, approving it, or listing its serial.
+    pub(crate) fn is_approved(&self) -> bool {
+        self.joined.as_ref().is_none_or(|joined| joined.is_approved)
     }
 
     /// Why its factory certificate no longer counts, whatever the date.
@@ -458,6 +477,7 @@ impl Enrolment {
             "client_id": self.client_id,
             "revoked": self.revoked,
             "joined_by": self.joined.as_ref().map(|joined| &joined.by),
+            "approved": self.is_approved(),
             "factory_certificate": self.certificate.as_deref().map(FactoryCertificate::describe),
             "refuses_bound_challenges": self.refuses_bound_challenges,
             "has_psk": self.psk.is_some(),

@@ -2,6 +2,8 @@
 
 mod access;
 mod audit;
+mod ca;
+mod credentials;
 mod device;
 mod device_change;
 mod difference;
@@ -9,6 +11,7 @@ mod dtls;
 mod effect;
 mod enrolment;
 mod event;
+mod grant;
 mod joining;
 mod key;
 mod labels;
@@ -21,6 +24,7 @@ pub(crate) mod public;
 mod reason_key;
 mod receiver;
 mod release;
+mod secret;
 mod session;
 mod span;
 mod standing;
@@ -28,6 +32,8 @@ mod standing;
 pub use access::Role;
 pub(crate) use access::{AccessToken, Forbidden};
 pub(crate) use audit::{Action, Actor, Approver, Approvers, AuditEntry, check_note};
+pub(crate) use ca::{Ca, CaReport, CaRules};
+pub(crate) use credentials::{CredentialRecord, IssuedCertificate, Serial};
 pub use device::Device;
 pub(crate) use device_change::DeviceChange;
 pub(crate) use difference::{Change, ComponentDifference, DiffReport, Difference, FileChange};
@@ -38,6 +44,7 @@ pub(crate) use enrolment::{
     own_interval_of,
 };
 pub(crate) use event::{Event, EventKind};
+pub(crate) use grant::{Conditions, Denial, Recipient};
 pub(crate) use joining::{
     Authority, AuthorityReport, FactoryCertificate, Invite, InviteReport, InviteStatus, JoinOutcome, Joined, Newcomer,
     NewcomerReport, Terms, WaitCause,
@@ -52,6 +59,7 @@ pub(crate) use period_report::{DevicePeriod, Gap, GapCause, Incident, PeriodRepo
 pub(crate) use reason_key::ReasonKey;
 pub(crate) use receiver::{ReceiverNote, ReceiverStatus};
 pub(crate) use release::{ReleaseCounts, ReleaseReport, ReleaseTable, check_components};
+pub(crate) use secret::{LARGEST_SECRET, Scope, Secret, SecretReport};
 pub(crate) use session::{Progress, Session, SessionId};
 pub(crate) use span::Span;
 pub(crate) use standing::Counts;

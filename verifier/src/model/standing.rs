@@ -32,6 +32,10 @@ impl State {
         Self::WORST_FIRST.iter().position(|state| *state == self)
     }
 
+    pub(crate) fn worse(self, other: Self) -> Self {
+        std::cmp::min_by_key(self, other, |state| (state.is_pass(), state.urgency()))
+    }
+
     /// Whether the device may be relied on.
     pub fn is_pass(self) -> bool {
         matches!(self, Self::Trusted | Self::Warning)

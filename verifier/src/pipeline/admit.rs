@@ -9,6 +9,7 @@ use avow_appraisal::appraiser::signed_nonces;
 use avow_appraisal::key::SignatureCache;
 use avow_appraisal::time::Time;
 use avow_appraisal::{Appraiser, Reason, ReasonCode};
+use avow_proto::binding::request::BoundChallenge;
 use avow_transport::Psk;
 use bytes::Bytes;
 
@@ -17,9 +18,11 @@ use super::appraise::{Channel, Submission};
 use crate::clock::Moment;
 use crate::fleet::{DeviceLookup, Gateway};
 
-/// A token that has come to `/evidence`.
+/// A token that has come to `/evidence`, or in a bound request.
 pub(crate) struct Push {
     pub(crate) token: Bytes,
+    /// Of a bound request: the nonce in its statement, and the challenge that follows from that.
+    pub(crate) binding: Option<(Vec<u8>, BoundChallenge)>,
     pub(crate) source: IpAddr,
     /// The key of the DTLS session that brought it.
     pub(crate) session: Option<Psk>,
@@ -58,11 +61,21 @@ pub(crate) fn admit_push(push: &Push, found: DeviceLookup, nonces: &PushNonceIss
         (DeviceLookup::Enrolled(id, device), _) => (id, device),
     };
     let signatures = SignatureCache::default();
-    let signed = signed_nonces(&device.attester(), &push.token, &signatures, now)?;
+    let mut attester = device.attester();
+    // What is on record of a key's holder, such as that it refuses bound challenges, is said of the present key.
+    attester.former.take_if(|_| push.binding.is_some());
+    let mut signed = signed_nonces(&attester, &push.token, &signatures, now)?;
+    if let Some((nonce, challenge)) = &push.binding {
+        if !signed.iter().any(|one| one == challenge) {
+            return Err(ReasonCode::NonceMismatch.because("the token is not for this request").into());
+        }
+        signed = vec![nonce.clone()];
+    }
     let (nonce, age) = nonces.redeem(push.received, &signed)?;
+    let challenge = push.binding.as_ref().map_or(nonce.into(), |(_, challenge)| challenge.into());
     let channel =
         Channel::Push { source: push.source, shared_nonce: nonces.shared_since(&nonce).map(|time| (time, nonce)) };
-    let mut submission = Submission::new(id, device, channel, nonce.into(), now.back(age), now, Ok(push.token.clone()));
+    let mut submission = Submission::new(id, device, channel, challenge, now.back(age), now, Ok(push.token.clone()));
     submission.signatures = signatures.into_bytes();
     Ok(submission)
 }

@@ -49,6 +49,7 @@ impl Committed {
 
 /// A caller that awaits its result.
 struct Waiter {
+    id: DeviceId,
     device: Arc<Enrolment>,
     token: bytes::Bytes,
     nonce: Vec<u8>,
@@ -137,6 +138,7 @@ impl Committer {
             self.expiry.note(validity.expires_at, id);
         }
         let waiter = reply.zip(observation.token()).map(|(reply, token)| Waiter {
+            id,
             device,
             token: token.token().clone(),
             nonce: token.nonce().into(),
@@ -412,9 +414,9 @@ impl Committer {
             return;
         }
         let is_healthy = is_healthy && !gateway.fault_markers().any();
-        for (Waiter { device, token, nonce, reply }, committed) in self.answers.drain(..) {
+        for (Waiter { id, device, token, nonce, reply }, committed) in self.answers.drain(..) {
             reply(if is_healthy {
-                Ok(Accepted::new(committed, &device, &token, nonce, gateway.now()))
+                Ok(Accepted::new(committed, id, device, &token, nonce, gateway.now()))
             } else {
                 Err(NotAccepted::Unavailable)
             });
@@ -508,7 +510,7 @@ pub(crate) fn commit_now(gateway: &mut Gateway, observed: PendingWrite) -> Resul
         }
         (RoundOutcome::Token(token), verdict) => {
             let accepted =
-                Accepted::new(Committed(summary), &device, token.token(), token.nonce().into(), gateway.now());
+                Accepted::new(Committed(summary), id, device, token.token(), token.nonce().into(), gateway.now());
             (*verdict.context("the store lost the evidence")?, Some(accepted))
         }
     })

@@ -24,6 +24,7 @@ use bytes::Bytes;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use super::issuer::in_millis;
 use super::{Issuer, PushNonceIssuer};
 use crate::clock::Moment;
 use crate::fleet::{Admission, Applicant, Authorities, Decision, Gateway, Voucher, name_for};
@@ -146,8 +147,8 @@ impl Enroller {
     fn answer(&mut self, admission: Admission, binding: &Binding, usual_interval: Duration) -> Result<Vec<u8>> {
         let sealed =
             admission.psk.map(|psk| seal(&binding.key, &binding.challenge, &psk.0, &mut self.rng)).transpose()?;
-        let interval = admission.interval.unwrap_or(usual_interval).as_millis().try_into().unwrap_or(u32::MAX);
-        let answer = Answer { sealed, name: Some(admission.name), interval: Some(interval) };
+        let interval = Some(in_millis(admission.interval.unwrap_or(usual_interval)));
+        let answer = Answer { sealed, name: Some(admission.name), interval, ..Answer::default() };
         self.issuer.sign_answer(&answer, "enrol", &binding.challenge)
     }
 }
@@ -158,7 +159,7 @@ fn decide(
     authorities: &mut AuthorityCache,
     checked: Vec<Result<(Applicant, Binding), JoinOutcome>>,
 ) -> Result<Vec<Result<(Admission, Binding), JoinOutcome>>> {
-    gateway.with_newcomers(|tx| {
+    gateway.serve_callers(|tx| {
         // A CRL may have come since the chains were checked.
         let (authorities, mut decided) = (Authorities::new(authorities.current(tx.store())?)?, Vec::new());
         for one in checked {
@@ -190,7 +191,7 @@ fn refusal_of_nonce(code: ReasonCode) -> JoinOutcome {
 fn parse(message: &[u8]) -> Option<(BoundRequest, Statement, request::Applicant)> {
     let request = BoundRequest::parse(Some(message).filter(|message| message.len() <= LARGEST_REQUEST)?).ok()?;
     let statement = Statement::parse(&request.statement).ok()?;
-    let Purpose::Enrol(claimed) = statement.purpose.clone();
+    let Purpose::Enrol(claimed) = statement.purpose.clone() else { return None };
     Some((request, statement, claimed))
 }
 

@@ -1,19 +1,23 @@
 //! What a signed result can say. These are the only ways to make one.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use avow_appraisal::envelope::UnverifiedIdentity;
 use avow_appraisal::time::Time;
 use avow_appraisal::verdict::Coverage;
 use avow_appraisal::{Reason, Status, Verdict};
+use avow_proto::cose::PublicKey;
 use avow_proto::ear::Tier;
 
 use super::check_nonce;
 use super::commit::Committed;
 use crate::fleet::Gateway;
-use crate::model::{Enrolment, Standing, State};
+use crate::model::{DeviceId, Enrolment, Standing, State};
 use crate::state::{AppraisalSummary, pass_lifetime};
 
 /// What is held of one device or token, ready to be signed.
+#[derive(Clone)]
 pub(crate) struct Outcome {
     pub(super) device: Option<String>,
     pub(super) instance_id: Option<Vec<u8>>,
@@ -25,12 +29,17 @@ pub(crate) struct Outcome {
     pub(super) coverage: Coverage,
     pub(super) nonce: Option<Vec<u8>>,
     pub(super) expires_at: Time,
+    /// The fresh key of a bound request.
+    pub(super) holder_key: Option<PublicKey>,
 }
 
 /// The outcome for fresh evidence of an enrolled device, whose verdict is in the store. It may well be a failure.
 ///
 /// Whatever a verdict unlocks must take this type.
 pub(crate) struct Accepted {
+    pub(super) id: DeviceId,
+    /// As it was enrolled when the evidence came.
+    pub(super) device: Arc<Enrolment>,
     state: State,
     outcome: Outcome,
 }
@@ -45,7 +54,14 @@ fn tier_of(state: State) -> Tier {
 }
 
 impl Accepted {
-    pub(super) fn new(committed: Committed, device: &Enrolment, token: &[u8], nonce: Vec<u8>, now: Time) -> Self {
+    pub(super) fn new(
+        committed: Committed,
+        id: DeviceId,
+        device: Arc<Enrolment>,
+        token: &[u8],
+        nonce: Vec<u8>,
+        now: Time,
+    ) -> Self {
         let claimed = UnverifiedIdentity::by(token).ok().and_then(|claimed| claimed.instance_id);
         let AppraisalSummary { state, release, reasons, coverage, expires_at } = committed.into_summary().at(now);
         let outcome = Outcome {
@@ -59,8 +75,9 @@ impl Accepted {
             coverage,
             nonce: Some(nonce),
             expires_at,
+            holder_key: None,
         };
-        Self { state, outcome }
+        Self { id, device, state, outcome }
     }
 
     pub(crate) fn state(&self) -> State {
@@ -93,6 +110,7 @@ impl Outcome {
             coverage,
             nonce: nonce.map(Vec::from).or(stored_nonce),
             expires_at: standing.expires.unwrap_or(gateway.now() + lifetime),
+            holder_key: None,
         };
         Ok((standing, outcome))
     }
@@ -115,6 +133,7 @@ impl Outcome {
             coverage: verdict.coverage(),
             nonce: nonce.map(Vec::from),
             expires_at: verdict.next_review().map_or(expires_at, |review| review.min(expires_at)),
+            holder_key: None,
         }
     }
 

@@ -16,7 +16,7 @@ const AT_ONCE: u32 = 64;
 pub(crate) struct AuditFilter {
     pub(crate) since: Option<Time>,
     pub(crate) until: Option<Time>,
-    /// With or without the `user:` or `token:` before it.
+    /// With or without the `user:`, `token:` or `device:` before it.
     pub(crate) actor: Option<String>,
     /// A whole action, or the word before its dot.
     pub(crate) action: Option<String>,
@@ -64,7 +64,7 @@ impl Transaction<'_> {
     /// The last `limit` entries that pass the filter, newest first.
     pub(crate) fn audit_entries(&self, filter: &AuditFilter, limit: usize) -> Result<Vec<AuditEntry>> {
         let sql = "SELECT document FROM audit WHERE id < ?1 AND time >= ?2 AND time < ?3
-                   AND (actor IN (?4, 'user:' || ?4, 'token:' || ?4) OR ?4 IS NULL)
+                   AND (actor IN (?4, 'user:' || ?4, 'token:' || ?4, 'device:' || ?4) OR ?4 IS NULL)
                    AND (action = ?5 OR action LIKE ?5 || '.%' OR ?5 IS NULL) AND (model = ?6 OR ?6 IS NULL)
                    AND (subject = ?7 OR subject IS NULL OR ?7 IS NULL) ORDER BY id DESC LIMIT ?8";
         let AuditFilter { actor, action, model, subject, .. } = filter;

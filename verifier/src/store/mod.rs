@@ -6,6 +6,7 @@ mod access;
 mod audit;
 mod cluster;
 mod copy;
+mod credentials;
 mod devices;
 mod events;
 mod fleet;
@@ -40,6 +41,7 @@ use anyhow::Result;
 
 pub(crate) use self::audit::AuditFilter;
 pub(crate) use self::cluster::{Lease, Member, MemberInfo, OwnedLeases, RelayedChallenge, SLOTS, SessionChange, Shard};
+pub(crate) use self::credentials::RevokedCertificate;
 pub(crate) use self::devices::Changes;
 pub(crate) use self::fleet::DeviceRow;
 pub(crate) use self::identities::Identity;

@@ -16,6 +16,10 @@ pub(crate) enum Setting {
     ResultKey,
     /// The keys that it has replaced, as JSON.
     FormerResultKeys,
+    /// The key of the secrets and of the authority, sealed under the storage key, in hex.
+    DataKey,
+    /// The verifier's own certificate authority, as JSON.
+    Ca,
     Policy,
     /// The interval of the daemon that started last, in milliseconds.
     RunningInterval,
@@ -43,6 +47,8 @@ impl Setting {
             Self::NonceSecret => "nonce_secret",
             Self::ResultKey => "result_key",
             Self::FormerResultKeys => "former_result_keys",
+            Self::DataKey => "data_key",
+            Self::Ca => "ca",
             Self::Policy => "policy",
             Self::RunningInterval => "running_interval",
             Self::Overload => "overload",

@@ -129,9 +129,13 @@ static AUTHORITIES: Table = Table::new("authorities", None, None, "name:text dig
 static REPLACED_KEYS: Table = Table::new("replaced_keys", None, None, "digest:bytea");
 static NEWCOMERS: Table =
     Table::new("newcomers", None, None, "digest:bytea source:text is_rejected last_seen document:text");
+static SECRETS: Table = Table::new("secrets", None, None, "name:text scope:text device document:text sealed:bytea");
+pub(super) static CREDENTIALS: Table = Table::new("credentials", Some(0), None, "device document:text");
+pub(super) static REVOKED_CERTIFICATES: Table =
+    Table::new("revoked_certificates", None, None, "serial:bytea until revoked_at");
 
 /// Each comes after those that it refers to.
-pub(super) static ALL: [&Table; 29] = [
+pub(super) static ALL: [&Table; 32] = [
     &SETTINGS,
     &DEVICES,
     &ALIASES,
@@ -161,4 +165,7 @@ pub(super) static ALL: [&Table; 29] = [
     &AUTHORITIES,
     &REPLACED_KEYS,
     &NEWCOMERS,
+    &SECRETS,
+    &CREDENTIALS,
+    &REVOKED_CERTIFICATES,
 ];

@@ -17,6 +17,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 impl Attester {
     /// Asks all at once. One that fails is left out, which the verifier reports.
     pub(super) fn nested_tokens(&self, challenge: &Challenge) -> Vec<(String, Submodule)> {
+        let challenge = &challenge.for_submodules();
         let fetch = |source: &config::Submodule| {
             let nested = self.fetch(source, challenge).and_then(|token| Ok(Submodule::nest(&token)?));
             let warn = |error: &anyhow::Error| {

@@ -12,6 +12,7 @@ use avow_host::duration::exact;
 use avow_transport::Instant;
 use serde::Serialize;
 
+use super::credentials::CredentialResults;
 use super::detection::{FaultKind, FaultOutcomes};
 use super::scenario::{Action, Event, Group, Scenario};
 use super::stats::{StateCounts, Step, Traffic, seconds};
@@ -35,6 +36,8 @@ pub(super) struct Report {
     pub(super) states_by_group: BTreeMap<String, StateCounts>,
     #[serde(skip_serializing_if = "Option::is_none")]
     joining: Option<JoiningReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) credentials: Option<CredentialResults>,
     detection: DetectionReport,
     detection_by_fault: Vec<DetectionReport>,
     traffic: TrafficReport,
@@ -108,7 +111,7 @@ struct EventReport {
 
 impl Report {
     pub(super) fn new(name: &str, scenario: &Scenario, seed: u64, results: RunResults) -> Self {
-        let RunResults { verdicts, detection, stats, chosen, groups, joining } = results;
+        let RunResults { verdicts, detection, stats, chosen, groups, joining, credentials } = results;
         let outcomes = detection.finish(Instant::ZERO + scenario.duration);
         let outcomes_where = |is_wanted: &dyn Fn(FaultKind) -> bool| -> Vec<_> {
             outcomes.iter().filter(|(kind, _)| is_wanted(**kind)).map(|(_, outcomes)| outcomes).collect()
@@ -128,7 +131,8 @@ impl Report {
             devices: scenario.devices(),
             duration: seconds(scenario.duration),
             interval: seconds(scenario.verifier.every),
-            correct: verdicts.wrong_in_all() == 0 && joining.invite_uses == joining.enrolled,
+            correct: verdicts.wrong_in_all() == 0 && joining.invite_uses == joining.enrolled && credentials.wrong == 0,
+            credentials: scenario.has_credentials().then_some(credentials),
             joining: (joining.invited > 0).then(|| JoiningReport {
                 invited: joining.invited,
                 joined: joining.times.len(),

@@ -73,7 +73,11 @@ impl Report {
         let is_listed =
             |(state, wrong): &(State, u32)| *wrong > 0 || matches!(state, State::Trusted | State::Untrusted);
         let wrong = self.verdicts.wrong.counts().filter(is_listed);
-        let wrong: Vec<_> = wrong.map(|(state, wrong)| format!("{} wrong {}", count(wrong), state.name())).collect();
+        let mut wrong: Vec<_> =
+            wrong.map(|(state, wrong)| format!("{} wrong {}", count(wrong), state.name())).collect();
+        wrong.extend(
+            self.credentials.as_ref().map(|credentials| format!("{} wrong credentials", count(credentials.wrong))),
+        );
         let lead = if self.correct { "Every verdict was right" } else { "Some verdicts were WRONG" };
         format!("{lead}: {}, in {} checks.", wrong.join(", "), count(self.verdicts.checked))
     }
@@ -96,6 +100,28 @@ impl Report {
                 "Joined by invite: {} of {}; half after {}, and the last after {}. Uses of invites: {}, for {} enrolled.",
                 count(joining.joined as u64), count(joining.invited), time(joining.median), time(joining.last), count(joining.invite_uses), count(joining.enrolled)
             ));
+        }
+        if let Some(credentials) = &self.credentials {
+            let [secrets, certificates, refusals] =
+                [credentials.secrets, credentials.certificates, credentials.refusals].map(count);
+            remarks.push(format!(
+                "Devices got {secrets} secrets and {certificates} certificates, and were refused {refusals} times."
+            ));
+            for (attack, counts) in &credentials.attacks {
+                remarks.push(format!(
+                    "The attack {attack} was refused {} times of {}.",
+                    count(counts.refused),
+                    count(counts.tried)
+                ));
+            }
+            for wrong in &credentials.first_wrong {
+                remarks.push(format!(
+                    "WRONG at {}: a credential of {}, by {}.",
+                    clock(wrong.at),
+                    wrong.device,
+                    wrong.how
+                ));
+            }
         }
         if cost.total.attestations == 0 {
             remarks.push(

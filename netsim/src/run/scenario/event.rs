@@ -29,12 +29,24 @@ choice!(Action "event" {
     Partition "partition",
     PowerCut "power-cut",
     VerifierRestart "verifier-restart",
+    RevokeDevice "revoke-device",
+    ReplayedRequest "replayed-request",
+    HeldRequest "held-request",
+    SwappedKey "swapped-key",
+    StolenPsk "stolen-psk",
+    FalseVerifier "false-verifier",
+    LateRevocation "late-revocation",
 });
 
 impl Action {
     /// Whether it makes a device unfit for `trusted`. A device has one such fault at a time.
     pub(crate) fn is_fault(self) -> bool {
         self <= Self::AppDebug
+    }
+
+    /// Whether it is an attempt to get a secret or a certificate that must be refused.
+    pub(crate) fn is_credential_attack(self) -> bool {
+        self >= Self::ReplayedRequest
     }
 
     pub(crate) fn names_release(self) -> bool {
@@ -50,6 +62,7 @@ impl Action {
             Self::Flood => (&["rate"], &["for"]),
             Self::PowerCut => (&["for"], &[]),
             Self::VerifierRestart => (&[], &["for"]),
+            _ if self >= Self::RevokeDevice => (&[], &["share", "group", "over"]),
             _ => (&[], &["share", "group", "over", "for"]),
         }
     }

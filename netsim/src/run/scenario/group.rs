@@ -12,8 +12,10 @@ use toml::Spanned;
 use super::link::{Link, Preset, RawLink};
 use super::values::{Period, Span, Version, Within, choice};
 use super::{MAX_DEVICES, Source};
+use crate::firmware::{MODEL, UNGRANTED_MODEL};
 
 choice!(Mode "mode" { Pull "pull", Push "push", });
+choice!(AttesterVersion "attester" { Present "present", First "0.1.0", });
 
 pub(crate) struct Group {
     pub(crate) name: String,
@@ -25,6 +27,14 @@ pub(crate) struct Group {
     pub(crate) dtls: bool,
     /// Whether its devices enrol themselves, by an invite with a use for each.
     pub(crate) joins: bool,
+    /// Whether its devices ask for a secret and a certificate in turn, in place of each push.
+    pub(crate) asks: bool,
+    /// Whether its model is the one that has those grants.
+    pub(crate) is_granted: bool,
+    /// Whether its devices sign a bound challenge for a caller, as those of release 0.1.0 do.
+    pub(crate) signs_any_challenge: bool,
+    /// Whether their enrolment says that they do not.
+    pub(crate) is_enrolled_as_refusing: bool,
     /// The time between its attestations.
     pub(crate) interval: Duration,
     pub(crate) sign_time: Duration,
@@ -54,6 +64,10 @@ pub(super) struct RawGroup {
     #[serde(default)]
     dtls: bool,
     join: Option<Spanned<bool>>,
+    credentials: Option<Spanned<bool>>,
+    granted: Option<bool>,
+    attester: Option<Spanned<ByName<AttesterVersion>>>,
+    refuses_bound_challenges: Option<bool>,
     every: Option<Period>,
     push_every: Option<Spanned<Period>>,
     #[serde(default)]
@@ -63,6 +77,12 @@ pub(super) struct RawGroup {
     boot_time: Option<Span>,
     block_size: Option<Spanned<Within<16, 1024>>>,
     release: Option<Version>,
+}
+
+impl Group {
+    pub(crate) fn model(&self) -> &'static str {
+        if self.is_granted { MODEL } else { UNGRANTED_MODEL }
+    }
 }
 
 impl RawGroup {
@@ -87,6 +107,14 @@ impl RawGroup {
         if let Some(join) = joins.filter(|_| !pushes || !name.is_ascii()) {
             return Err(source.error_at(join, "a group that joins needs mode = \"push\", and a name in ASCII"));
         }
+        let asks = self.credentials.as_ref().filter(|asks| *asks.get_ref());
+        if let Some(asks) = asks.filter(|_| !pushes || !name.is_ascii()) {
+            return Err(source.error_at(asks, "a group with credentials needs mode = \"push\", and a name in ASCII"));
+        }
+        let old_attester = self.attester.as_ref().filter(|version| version.get_ref().0 == AttesterVersion::First);
+        if let Some(version) = old_attester.filter(|_| joins.is_some()) {
+            return Err(source.error_at(version, "an attester of release 0.1.0 cannot join"));
+        }
         if let Some(size) = self.block_size.as_ref().filter(|size| !size.get_ref().0.is_power_of_two()) {
             return Err(source.error_at(size, "block_size is 16, 32, 64, 128, 256, 512 or 1024"));
         }
@@ -99,6 +127,10 @@ impl RawGroup {
             pushes,
             dtls: self.dtls,
             joins: joins.is_some(),
+            asks: asks.is_some(),
+            is_granted: self.granted.unwrap_or(true),
+            signs_any_challenge: old_attester.is_some(),
+            is_enrolled_as_refusing: joins.is_some() || self.refuses_bound_challenges.unwrap_or(old_attester.is_none()),
             interval: self
                 .push_every
                 .as_ref()

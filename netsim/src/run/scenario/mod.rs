@@ -126,6 +126,12 @@ impl Scenario {
         Ok(scenario)
     }
 
+    /// Whether anything in it asks for a secret or a certificate.
+    pub(crate) fn has_credentials(&self) -> bool {
+        self.groups.iter().any(|group| group.asks)
+            || self.events.iter().any(|event| event.action.is_credential_attack())
+    }
+
     pub(crate) fn devices(&self) -> u32 {
         self.groups.iter().map(|group| group.count).sum()
     }

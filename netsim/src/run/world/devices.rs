@@ -1,6 +1,8 @@
 //! The devices' side of the world: power, timers, and what they send.
 
 use anyhow::Result;
+use avow_attester::joiner::Membership;
+use avow_attester::requester::Granted;
 use avow_transport::Instant;
 use avow_verifier::State;
 
@@ -10,7 +12,8 @@ use crate::run::network::{self, Datagram};
 use crate::run::node::Node;
 use crate::run::scenario::{Action, Group, Version};
 use crate::run::score::Score;
-use crate::run::sim_device::SimDevice;
+use crate::run::sim_device::{GroundTruth, SimDevice};
+use crate::run::stats::seconds;
 
 /// One device of the fleet: the simulated hardware, its running software, and what the world tracks of it.
 pub(super) struct DeviceSlot<'a> {
@@ -35,6 +38,8 @@ pub(super) struct DeviceSlot<'a> {
     pub(super) target_release: Version,
     /// When it was last switched on, or left a challenge unanswered.
     pub(super) hindered_at: Option<Instant>,
+    /// What its own last token has shown, and whether that deserved a credential when it was made.
+    last_token: Option<(GroundTruth, bool)>,
     /// How many intruders answer in the device's place.
     pub(super) forgers: u32,
     /// How many of those are men in the middle, who use the right CoAP token.
@@ -58,6 +63,7 @@ impl<'a> DeviceSlot<'a> {
             score: Score::Right,
             is_reserved: false,
             target_release: group.release,
+            last_token: None,
             forgers: 0,
             on_path_forgers: 0,
         }
@@ -111,13 +117,19 @@ impl World<'_> {
             }
         }
         let slot = &mut self.slots[device];
-        if let Some(membership) = node.take_membership() {
-            slot.sim.invite = None;
-            slot.sim.given_psk = membership.psk;
-            self.results.joining.times.push(now - Instant::ZERO);
-            let (address, engine) = (network::address_of(device), self.scenario.verifier.dtls_engine);
-            node = Node::boot(now, address, &slot.sim, slot.group, engine, &mut self.rng)?;
+        match node.take_outcome() {
+            Some(Ok(granted)) if slot.sim.invite.is_some() => {
+                slot.sim.invite = None;
+                slot.sim.given_psk = Membership::from(*granted).psk;
+                self.results.joining.times.push(now - Instant::ZERO);
+                let (address, engine) = (network::address_of(device), self.scenario.verifier.dtls_engine);
+                node = Node::boot(now, address, &slot.sim, slot.group, engine, &mut self.rng)?;
+            }
+            Some(Ok(granted)) => self.score_grant(device, &granted),
+            Some(Err(_)) => self.results.credentials.refusals += u64::from(slot.sim.invite.is_none()),
+            None => {}
         }
+        let slot = &mut self.slots[device];
         if let Some(deadline) = node.deadline() {
             self.queue.schedule_earliest(&mut slot.wake_at, deadline.max(now + TICK), SimEvent::Wake(device));
         }
@@ -125,14 +137,27 @@ impl World<'_> {
         Ok(())
     }
 
+    /// A release may have been approved or revoked while the request was on its way, so either end of that counts.
+    fn score_grant(&mut self, device: usize, granted: &Granted) {
+        let slot = &self.slots[device];
+        let is_deserved =
+            slot.last_token.is_some_and(|(truth, was)| was || self.scorer.deserves_credential(device, truth));
+        if !self.results.credentials.count_grant(device, granted) || !is_deserved {
+            self.results.credentials.count_wrong(seconds(self.now - Instant::ZERO), slot.name(), "its own request");
+        }
+    }
+
     /// Makes the device's token for a nonce, and tells the scorer. A device with the relay fault asks its neighbour.
-    fn sign(&mut self, device: usize, nonce: &[u8], is_relayed: bool) -> Result<Vec<u8>> {
+    pub(super) fn sign(&mut self, device: usize, nonce: &[u8], is_relayed: bool) -> Result<Vec<u8>> {
         let relays = self.slots[device].sim.fault.is_some_and(|fault| fault.action == Action::Relay);
         let neighbour = (device + 1) % self.slots.len();
         let can_relay = relays && self.slots[neighbour].sim.fault.is_none() && self.slots[neighbour].node.is_some();
         let relayed = can_relay.then(|| self.sign(neighbour, nonce, true)).transpose()?;
         let (token, truth) = self.slots[device].sim.answer(nonce, relayed)?;
         self.scorer.issued(self.now, device, &token, nonce, truth, is_relayed);
+        if !is_relayed {
+            self.slots[device].last_token = Some((truth, self.scorer.deserves_credential(device, truth)));
+        }
         Ok(token)
     }
 }

@@ -1,5 +1,6 @@
 //! A verifier, its fleet and the network between them, on one virtual clock.
 
+mod credential_attacks;
 mod devices;
 mod timeline;
 mod verifier;
@@ -17,8 +18,10 @@ use avow_verifier::simulation::SimulatedFolder;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use self::credential_attacks::Attempt;
 use self::devices::DeviceSlot;
 use self::verifier::SimVerifier;
+use super::credentials::{CredentialResults, SECRET};
 use super::detection::Detection;
 use super::event_queue::{EventQueue, SimEvent};
 use super::intruder::Intruder;
@@ -50,6 +53,8 @@ pub(super) struct World<'a> {
     verifier: SimVerifier,
     network: Network,
     intruder: Intruder,
+    /// Its attempts to get a secret or a certificate, by their number.
+    attempts: Vec<Attempt>,
     scorer: Scorer<'a>,
     capture: Option<&'a mut dyn Write>,
     results: RunResults,
@@ -66,6 +71,7 @@ pub(super) struct RunResults {
     /// In the order of the scenario's.
     pub(super) groups: Vec<GroupResults>,
     pub(super) joining: JoiningResults,
+    pub(super) credentials: CredentialResults,
 }
 
 #[derive(Default)]
@@ -98,7 +104,8 @@ fn invite(
     for (group_number, group) in scenario.groups.iter().enumerate().filter(|(_, group)| group.joins && group.count > 0)
     {
         let secret = derive(seed, "invite", group.name.as_bytes())[..16].try_into()?;
-        let line = site.invite(&group.name, verifier_for(group)?, MODEL, group.interval, group.count, secret)?;
+        let line =
+            site.invite(&group.name, verifier_for(group)?, group.model(), group.interval, group.count, secret)?;
         let line = InviteLine::parse(&line).map_err(anyhow::Error::msg)?;
         for (number, slot) in slots.iter_mut().enumerate().filter(|(_, slot)| slot.group_number == group_number) {
             slot.sim.invite = Some((line.clone(), slot.name()));
@@ -138,6 +145,13 @@ impl<'a> World<'a> {
             let has_own_interval = slot.group.pushes || slot.group.interval != scenario.verifier.every;
             Ok(if has_own_interval { device.with_interval(slot.group.interval) } else { device })
         }))?;
+        if scenario.has_credentials() {
+            site.grant_credentials(MODEL, SECRET, derive(seed, "credentials", &[]))?;
+            let verifier = Some(site.fingerprint());
+            for slot in &mut slots {
+                slot.sim.verifier = verifier;
+            }
+        }
         for (place, number) in enrolled.iter().enumerate() {
             slots[*number].enrolled_as = Some(place);
         }
@@ -154,6 +168,7 @@ impl<'a> World<'a> {
             verifier: SimVerifier::new(site),
             network: Network::new(scenario, seed),
             intruder: Intruder::new(derive(seed, "intruder", &[]), &slots.first().context("there is no device")?.sim)?,
+            attempts: Vec::new(),
             scorer: Scorer::new(slots.iter().map(|slot| slot.group)),
             slots,
             enrolled,
@@ -196,6 +211,7 @@ impl<'a> World<'a> {
         match event {
             SimEvent::ReachesVerifier(datagram) => self.deliver_to_verifier(datagram),
             SimEvent::ReachesDevice(device, datagram) => self.deliver_to_device(device, &datagram),
+            SimEvent::ReachesIntruder(datagram) => self.deliver_to_intruder(&datagram),
             SimEvent::Wake(device) if self.slots[device].wake_at.take_if(|at| *at == now).is_some() => {
                 self.advance_device(device)
             }

@@ -9,10 +9,10 @@ use rand::seq::SliceRandom;
 
 use super::World;
 use super::devices::DeviceSlot;
-use crate::firmware::{self, MODEL};
+use crate::firmware;
 use crate::run::event_queue::{ScriptedEvent, SimEvent};
 use crate::run::network::random_span;
-use crate::run::scenario::{Action, Event, Version};
+use crate::run::scenario::{Action, Event, Group, Version};
 
 impl<'a> World<'a> {
     /// Switches everything on, and schedules the events.
@@ -41,7 +41,7 @@ impl<'a> World<'a> {
     pub(super) fn play(&mut self, scripted: ScriptedEvent<'a>) -> Result<()> {
         match scripted {
             ScriptedEvent::Begin(event) => self.begin(event)?,
-            ScriptedEvent::Apply(event, device) => self.apply(event, device),
+            ScriptedEvent::Apply(event, device) => self.apply(event, device)?,
             ScriptedEvent::End(event, device) => self.end(event, device),
             ScriptedEvent::Flood(event, number) => self.flood(event, number)?,
             ScriptedEvent::RegularReboot(device) => {
@@ -63,7 +63,9 @@ impl<'a> World<'a> {
             Action::Flood => self.flood(event, 0)?,
             Action::Approve => self.approve(event.release)?,
             Action::Revoke => {
-                self.verifier.site.revoke(self.now, MODEL, &event.release.to_string())?;
+                for model in self.models() {
+                    self.verifier.site.revoke(self.now, model, &event.release.to_string())?;
+                }
                 self.scorer.revoked(event.release);
                 self.check_all_states()?;
             }
@@ -114,7 +116,7 @@ impl<'a> World<'a> {
         eligible.into_iter().take(wanted).map(|(device, _)| device).collect()
     }
 
-    fn apply(&mut self, event: &'a Event, device: usize) {
+    fn apply(&mut self, event: &'a Event, device: usize) -> Result<()> {
         let slot = &mut self.slots[device];
         match event.action {
             Action::Rollout => {
@@ -122,6 +124,8 @@ impl<'a> World<'a> {
                 self.reboot(device, Duration::ZERO);
             }
             Action::Partition => self.network.disconnect(device),
+            Action::RevokeDevice => self.revoke_device(device)?,
+            action if action.is_credential_attack() => self.attack(action, device)?,
             Action::ForgedAnswers => slot.forgers += 1,
             Action::ManInTheMiddle => {
                 slot.forgers += 1;
@@ -145,6 +149,16 @@ impl<'a> World<'a> {
         if let Some(lasts) = event.lasts {
             self.schedule_after(lasts, ScriptedEvent::End(event, device));
         }
+        Ok(())
+    }
+
+    /// It has no effect on a device that is yet to join.
+    pub(super) fn revoke_device(&mut self, device: usize) -> Result<()> {
+        if self.slots[device].enrolled_as.is_some() {
+            self.verifier.site.revoke_device(self.now, &self.slots[device].name())?;
+            self.scorer.revoked_device(device);
+        }
+        self.check_state(device)
     }
 
     fn end(&mut self, event: &Event, device: usize) {
@@ -183,6 +197,13 @@ impl<'a> World<'a> {
     }
 
     fn approve(&mut self, release: Version) -> Result<()> {
-        self.verifier.site.approve(self.now, &firmware::release(&release.to_string()))
+        for model in self.models() {
+            self.verifier.site.approve(self.now, &firmware::release(model, &release.to_string()))?;
+        }
+        Ok(())
+    }
+
+    fn models(&self) -> BTreeSet<&'static str> {
+        self.scenario.groups.iter().map(Group::model).collect()
     }
 }

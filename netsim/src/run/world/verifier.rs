@@ -8,13 +8,14 @@ use avow_transport::{Instant, Peer};
 use avow_verifier::simulation::{Activity, CHALLENGE_LINK, PLAIN_LINK, Running, SECURE_LINK, SimulatedFolder};
 use rand::RngExt;
 
+use super::credential_attacks::ATTACKER;
 use super::{TICK, World};
 use crate::run::event_queue::SimEvent;
 use crate::run::network::{self, Datagram, VERIFIER};
 use crate::run::pcap;
 
 /// The intruder is nearer than any device.
-const FORGING_TIME: Duration = Duration::from_micros(100);
+pub(super) const FORGING_TIME: Duration = Duration::from_micros(100);
 
 pub(super) struct SimVerifier {
     pub(super) site: SimulatedFolder,
@@ -116,6 +117,7 @@ impl World<'_> {
                     self.results.stats.traffic.attestations += 1;
                     self.results.groups[self.slots[device].group_number].traffic.attestations += 1;
                     self.scorer.appraised(asked_at, device, &token, &nonce);
+                    self.revoke_if_due(device, &nonce)?;
                     device
                 }
             });
@@ -129,6 +131,10 @@ impl World<'_> {
 
     fn send(&mut self, datagram: Datagram) -> Result<()> {
         self.record(&datagram)?;
+        if *datagram.to.ip() == ATTACKER {
+            self.queue.schedule(self.now + FORGING_TIME, SimEvent::ReachesIntruder(datagram));
+            return Ok(());
+        }
         let Some(device) = self.network.device_at(*datagram.to.ip()) else { return Ok(()) };
         self.count_datagram(device, &datagram);
         let slot = &self.slots[device];

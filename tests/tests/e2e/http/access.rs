@@ -8,6 +8,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
     let (_verifier, admin) = site.serve_http("");
     Board::enrol(1, "x", &admin);
     approve(&admin, "x", V1);
+    admin.post("/api/v1/ca", json!({"models": ["pump"]})).json(201);
     let (reader, stranger, forger) = (admin.bearing(&site.token("app")), admin.anonymous(), admin.bearing("avow_0"));
     let (approver, enroller) = (admin.bearing(&site.token("ci --approve")), admin.bearing(&site.token("line --enrol")));
     let (document, mut guarded) = (stranger.get("/api/v1/openapi.json").json(200), 0);
@@ -18,7 +19,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
             .unwrap()
             .keys()
             .map(|method| method.to_uppercase())
-            .filter(|_| path != "/api/v1/keys")
+            .filter(|_| !["/api/v1/keys", "/api/v1/ca/certificate", "/api/v1/ca/crl"].contains(&&*path))
         {
             stranger.send(&method, &path, "{}").problem(401, "token add");
             forger.send(&method, &path, "{}").problem(401, "unknown");
@@ -41,7 +42,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
             guarded += 1;
         }
     }
-    assert_eq!((guarded, &*state_of(&reader, "x")), (44, "pending"));
+    assert_eq!((guarded, &*state_of(&reader, "x")), (52, "pending"));
     assert_eq!(stranger.get("/metrics").header("www-authenticate"), "Bearer realm=\"avow\"");
     assert_eq!(stranger.get("/healthz").json(200), json!({"status": "ok"}));
     let keys = stranger.get("/api/v1/keys").json(200);

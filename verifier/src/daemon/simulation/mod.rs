@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::policy::Policy;
 use avow_appraisal::time::Time;
+use avow_proto::binding::answer::{Fingerprint, fingerprint};
 use avow_transport::{DtlsEngine, Instant, Uri};
 use p256::pkcs8::{EncodePrivateKey, LineEnding};
 use rand::rngs::StdRng;
@@ -17,9 +18,9 @@ use rand::{RngExt, SeedableRng};
 pub use self::running::{Activity, Running};
 use crate::clock::Clock;
 use crate::config::{Config, policy_file};
-use crate::fleet::{Gateway, Mode, NewInvite};
+use crate::fleet::{Gateway, Mode, NamedScope, NewCa, NewInvite, NewSecret, USUAL_TRUST_DOMAIN};
 use crate::model::public::Release;
-use crate::model::{Device, DeviceId, Labels, State, Terms};
+use crate::model::{CaRules, Device, DeviceId, Labels, State, Terms};
 use crate::store::{Setting, Store};
 
 /// The link on which devices push in the clear.
@@ -90,6 +91,30 @@ impl SimulatedFolder {
         let terms = Terms::new(model.into(), Labels::default(), None, Some(every))?;
         let new = NewInvite { name: name.into(), address, terms, uses, until: Time::NEVER, hold: false };
         Ok(self.gateway.add_invite(new, secret, Mode::Commit)?.1)
+    }
+
+    /// Grants the devices of this model a generated secret and certificates. Its keys follow from `seed`.
+    pub fn grant_credentials(&mut self, model: &str, secret: &str, seed: [u8; 32]) -> Result<()> {
+        let mut rng = StdRng::from_seed(seed);
+        self.gateway.data_key_or(rng.random(), Mode::Commit)?;
+        let (scope, conditions) =
+            (NamedScope { model: Some(model.into()), ..NamedScope::default() }, Default::default());
+        let new = NewSecret { name: secret.into(), scope, conditions, value: None, replace: false };
+        self.gateway.add_secret(new, Mode::Commit)?;
+        let rules = CaRules { models: vec![model.into()], ..CaRules::default() };
+        let new = NewCa { trust_domain: USUAL_TRUST_DOMAIN.into(), rules, intermediate: None };
+        self.gateway.init_ca(new, rng.random(), Mode::Commit).map(drop)
+    }
+
+    /// That of the key which signs answers.
+    pub fn fingerprint(&self) -> Fingerprint {
+        fingerprint(self.gateway.result_keys().get().public_key.as_bytes())
+    }
+
+    /// Revokes a device.
+    pub fn revoke_device(&mut self, now: Instant, name: &str) -> Result<()> {
+        self.gateway.clock().set(wall(now));
+        self.gateway.revoke_device(name)
     }
 
     /// How often all invites have been used.

@@ -15,13 +15,14 @@ use tokio::sync::mpsc;
 use super::{CHALLENGE_LINK, Machine, SECURE_LINK, instant, number, wall};
 use crate::clock::Moment;
 use crate::daemon::challenger::{Challenger, Transport};
+use crate::daemon::credentials::CredentialService;
 use crate::daemon::enrolments::{BATCH, Call, EnrolmentService};
 use crate::daemon::frontend::{CoapFrontend, Finished};
 use crate::daemon::psk_lookup::find_key;
 use crate::daemon::throttle::Backlog;
 use crate::daemon::worker::{Job, Worker};
 use crate::daemon::writer::{StoreWriter, Update, WriterIo};
-use crate::daemon::{TICK, enrolments_for, transport_config, worker_for};
+use crate::daemon::{CallerServices, TICK, transport_config, worker_for};
 use crate::fleet::{Gateway, find_device};
 use crate::model::Event;
 use crate::pipeline::{Issuer, PendingWrite, PushNonceIssuer};
@@ -32,6 +33,8 @@ const PUSH_COST: f64 = 1.5;
 const SILENT_ROUND_COST: f64 = 0.2;
 /// This comes on top of a round, for a state that is written in full.
 const WRITE_COST: f64 = 0.6;
+/// This comes on top of a push.
+const CREDENTIAL_COST: f64 = 1.5;
 /// This one is an estimate: two signature checks, a signature, a sealing and a new device's rows.
 const ENROLMENT_COST: f64 = 10.0;
 /// The daemon starts no more rounds between two looks at its backlog.
@@ -111,6 +114,8 @@ pub struct Running {
     /// The requests to enrol that await their turn, and when the next batch of them can begin.
     calls: VecDeque<Call>,
     enrolments_free_at: Instant,
+    credentials: CredentialService,
+    credentials_free_at: Instant,
     store: Store,
     /// What awaits the writer.
     observed: Vec<PendingWrite>,
@@ -129,18 +134,20 @@ impl Running {
         let (dir, config, clock) = (folder.dir(), folder.config(), folder.clock());
         let mut endpoint = Endpoint::new(transport_config(config).with_predictable_dtls(), rng.random());
         endpoint.serve_dtls_deferred(SECURE_LINK);
-        let gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
+        let open = || Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone());
+        let gateway = open()?;
         let push_nonces = Arc::new(PushNonceIssuer::new(rng.random(), config.nonce_lifetime())?);
         let moment = Moment { instant: now, time: wall(now) };
         let challenger = Challenger::new(moment, config, 1, gateway.nonce_key().clone(), rng.random());
         let frontend = CoapFrontend::new(challenger, push_nonces.clone(), None, gateway.result_keys().clone());
         let issuer = Issuer::of(&gateway);
         let writer = StoreWriter::start(gateway, true, None)?;
-        let (worker, responses) = worker_for(&writer, push_nonces, issuer);
-        let gateway = Gateway::new(dir, config.clone(), Store::scratch(dir)?, clock.clone())?;
-        let enrolments = EnrolmentService { gateway, ..enrolments_for(&writer, &worker, rng.random())? };
+        let (worker, queues) = worker_for(&writer, push_nonces, issuer);
+        let CallerServices { enrolments, credentials } = CallerServices::new(&worker, &queues, open, rng.random())?;
         Ok(Self {
             enrolments,
+            credentials,
+            credentials_free_at: now,
             calls: VecDeque::new(),
             enrolments_free_at: now,
             machine,
@@ -155,7 +162,7 @@ impl Running {
             writer,
             writer_free_at: now,
             unreported: Vec::new(),
-            responses,
+            responses: queues.responses,
             next_tick: now,
             retransmissions: 0,
         })
@@ -176,6 +183,7 @@ impl Running {
             self.frontend.next_due(self.now),
             appraising,
             self.calls.front().map(|_| self.enrolments_free_at),
+            (!self.credentials.calls.is_empty()).then_some(self.credentials_free_at),
         ];
         others.into_iter().flatten().fold(writing, Instant::min)
     }
@@ -213,6 +221,8 @@ impl Running {
         }
         self.frontend.gauge(now, &mut self.transport, self.writer.gateway().metrics());
         self.run_worker(now);
+        // This comes before the writer's turn, so that a command can come between a verdict and its answer.
+        self.issue_credentials(now);
         let is_tick = now >= self.next_tick;
         let has_work = now >= self.writer_free_at && (is_tick || !self.observed.is_empty());
         let mut news = if has_work { self.write(moment, is_tick)? } else { Vec::new() };
@@ -243,6 +253,17 @@ impl Running {
             news.push(Activity::Joined { device: number(self.store.read(|view| find_device(view, &name))?.0), name });
         }
         Ok(news)
+    }
+
+    /// One batch of bound requests. Its effect shows at once, and its cost delays the next.
+    fn issue_credentials(&mut self, now: Instant) {
+        if self.credentials_free_at <= now
+            && let Ok(first) = self.credentials.calls.try_recv()
+        {
+            let count = self.credentials.serve_from(first);
+            let computing = self.occupy_processor(now, count as f64 * CREDENTIAL_COST);
+            self.credentials_free_at = now + computing + self.machine.sync_time;
+        }
     }
 
     fn run_worker(&mut self, now: Instant) {

@@ -1,3 +1,4 @@
+mod credentials;
 mod model;
 mod several;
 

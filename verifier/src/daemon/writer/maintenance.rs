@@ -20,6 +20,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const AGE_HISTORY_EVERY: Duration = Duration::from_secs(3600);
 /// A newcomer that has been silent for this long leaves the waiting list.
 const NEWCOMERS_KEPT: Duration = Duration::from_secs(30 * 86_400);
+/// A revoked certificate is forgotten this long after its end.
+const REVOKED_KEPT: Duration = Duration::from_secs(86_400);
 
 pub(super) struct Maintenance {
     pub(super) unknown_callers: UnknownCallers,
@@ -121,6 +123,7 @@ impl Maintenance {
             gateway.write(|store| {
                 store.forget_events_before(self.history_clock.back(age))?;
                 store.forget_newcomers_before(self.history_clock.back(NEWCOMERS_KEPT))?;
+                store.forget_revoked_before(self.history_clock.back(REVOKED_KEPT))?;
                 store.forget_spans_before(self.history_clock.back(report_age))
             })?;
         }

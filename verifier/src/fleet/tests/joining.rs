@@ -22,7 +22,7 @@ fn a_full_list_pushes_nobody_out_and_costs_no_use_and_no_other_invite(home: &Hom
             software: String::new(),
             psk: SecretHex(vec![1; 16]),
         };
-        gateway.with_newcomers(|tx| tx.join(applicant, &Authorities::new(&[])?)).unwrap().err().unwrap()
+        gateway.serve_callers(|tx| tx.join(applicant, &Authorities::new(&[])?)).unwrap().err().unwrap()
     };
     let outcomes = [("a", 1), ("a", 2), ("a", 3), ("a", 4), ("a", 1), ("b", 5)]
         .map(|(invite, number)| call(gateway, invite, number));

@@ -17,7 +17,7 @@ use avow_transport::Uri;
 use crate::clock::parse_end;
 use crate::model::{Enrolment, KeyDigest, Labels, OwnDigests, key_digest, own_interval_of, trusted_key};
 
-pub(super) const COLUMNS: [&str; 22] = [
+pub(super) const COLUMNS: [&str; 23] = [
     "name",
     "instance_id",
     "key",
@@ -40,6 +40,7 @@ pub(super) const COLUMNS: [&str; 22] = [
     "block_size",
     "digests",
     "labels",
+    "refuses_bound_challenges",
 ];
 
 pub(super) type Cells<'a> = [&'a str; COLUMNS.len()];
@@ -65,6 +66,7 @@ pub(crate) struct Row {
     block_size: Option<BlockSize>,
     own_digests: Option<Box<OwnDigests>>,
     pub(crate) labels: Labels,
+    refuses_bound_challenges: Option<bool>,
     /// The checks of the exported device that a list has no place for.
     omitted: Option<String>,
 }
@@ -160,6 +162,7 @@ impl Row {
             block_size,
             digests,
             labels,
+            refuses,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         Ok(Self {
@@ -186,6 +189,7 @@ impl Row {
             block_size: cell("block_size", without_zero_fraction(block_size), str::parse)?,
             own_digests: cell("digests", digests, |json| serde_json::from_str(json))?,
             labels: cell("labels", labels, str::parse)?.unwrap_or_default(),
+            refuses_bound_challenges: cell("refuses_bound_challenges", refuses, parse_flag)?,
             omitted: text(omitted),
             site: text(site),
         })
@@ -221,6 +225,7 @@ impl Row {
             block_size: self.block_size,
             own_digests: self.own_digests.clone(),
             labels: self.labels.clone(),
+            refuses_bound_challenges: self.refuses_bound_challenges.unwrap_or(false),
             ..defaults
         })
     }
@@ -250,6 +255,10 @@ impl Row {
             ("max_datagram", differs(&self.max_datagram, device.max_datagram.as_ref())),
             ("block_size", differs(&self.block_size, device.block_size.as_ref())),
             ("value of digests", differs(&self.own_digests, device.own_digests.as_ref())),
+            (
+                "value of refuses_bound_challenges",
+                differs(&self.refuses_bound_challenges, Some(&device.refuses_bound_challenges)),
+            ),
             ("value of revoked", self.revoked && !device.revoked),
         ];
         differences.into_iter().find_map(|(column, differs)| differs.then_some(column))
@@ -289,5 +298,6 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(device.block_size.map(|size| size.0)),
         text(device.own_digests.as_ref().map(|digests| serde_json::json!(digests))),
         device.labels.to_string(),
+        text(device.refuses_bound_challenges.then_some("yes")),
     ]
 }

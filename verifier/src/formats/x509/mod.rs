@@ -1,9 +1,10 @@
-//! Factory certificates: their files, their chains and their CRLs.
+//! Certificates and CRLs: those from the factory, and those that the verifier issues.
 //!
 //! `rustls-webpki` validates paths, on the bytes as they came. What is read here besides only describes a certificate.
 
 mod chain;
 mod crl;
+mod issue;
 
 use anyhow::{Context, Result, bail, ensure};
 use avow_appraisal::time::Time;
@@ -21,6 +22,7 @@ use x509_cert::name::Name;
 
 pub(crate) use self::chain::{ChainError, Issuance, Trust, has_repeated_subject};
 pub(crate) use self::crl::Crl;
+pub(crate) use self::issue::{CaKey, Leaf, chain_for};
 
 /// The largest file of certificates, CRLs or serial numbers.
 pub(crate) const MAX_FILE: usize = 64 << 20;
@@ -164,6 +166,10 @@ impl<'a> Certificate<'a> {
             fitting.find_map(|one| key.verify_signature(*one, signed, signature.raw_bytes()).ok())
         };
         verify().is_some()
+    }
+
+    pub(crate) fn is_self_issued(&self) -> bool {
+        self.issuer == self.subject
     }
 
     pub(crate) fn key_hash(&self) -> String {

@@ -114,6 +114,10 @@ pub(super) struct DevicePatch {
     implementation_id: Option<Hex>,
     client_id: Option<i32>,
     key_holder: Option<String>,
+    /// Whether it signs a bound challenge for no caller, which secrets and certificates need.
+    refuses_bound_challenges: Option<bool>,
+    /// Approves a device that has enrolled itself.
+    approve: bool,
     /// Accepts a boot count that has fallen.
     reset_boot_count: bool,
     /// Accepts that it has gone back to an older release.
@@ -121,11 +125,11 @@ pub(super) struct DevicePatch {
 }
 
 /// Tells null from a field that is left out.
-fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
+pub(super) fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(from).map(Some)
 }
 
-fn parse_nullable<T, U, E: Into<anyhow::Error>>(
+pub(super) fn parse_nullable<T, U, E: Into<anyhow::Error>>(
     field: &'static str,
     value: Option<Option<T>>,
     parse: impl FnOnce(T) -> Result<U, E>,
@@ -151,6 +155,8 @@ impl DevicePatch {
             implementation_id: self.implementation_id,
             client_id: self.client_id,
             key_holder: self.key_holder.as_deref().map(choose).transpose()?,
+            refuses_bound_challenges: self.refuses_bound_challenges,
+            approve: self.approve,
             reset_boot_count: self.reset_boot_count,
             accept_rollback: self.accept_rollback,
             ..DeviceChange::default()

@@ -1,6 +1,7 @@
 //! `/api/v1`. The routes and the OpenAPI document come from the same declarations.
 
 mod alerts;
+mod credentials;
 mod device_changes;
 mod devices;
 mod events;
@@ -80,6 +81,12 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .routes(routes!(joining::waiting))
         .routes(routes!(joining::approve))
         .routes(routes!(joining::reject))
+        .routes(routes!(credentials::secrets, credentials::add_secret))
+        .routes(routes!(credentials::remove_secret))
+        .routes(routes!(credentials::of_device))
+        .routes(routes!(credentials::ca, credentials::init_ca, credentials::set_ca, credentials::remove_ca))
+        .routes(routes!(credentials::ca_certificate))
+        .routes(routes!(credentials::crl))
         .routes(routes!(events::stream))
         .split_for_parts();
     add_what_all_share(&mut document);

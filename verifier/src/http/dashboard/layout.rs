@@ -27,6 +27,7 @@ pub(super) enum Section {
     Devices,
     Releases,
     Joining,
+    Credentials,
     Maintenance,
     Audit,
 }
@@ -60,6 +61,7 @@ pub(super) fn page(user: &SignedInUser, section: Section, title: &str, content: 
         (Section::Devices, "/devices", "Devices"),
         (Section::Releases, "/releases", "Releases"),
         (Section::Joining, "/waiting", "Joining"),
+        (Section::Credentials, "/credentials", "Credentials"),
         (Section::Maintenance, "/maintenance", "Maintenance"),
         (Section::Audit, "/audit", "Audit"),
     ];

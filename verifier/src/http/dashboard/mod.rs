@@ -4,6 +4,7 @@ mod approval;
 mod audit;
 mod chart;
 mod claims;
+mod credentials;
 mod device;
 mod device_actions;
 mod devices;
@@ -51,6 +52,7 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .route("/devices/{device}/labels", get(device_actions::ask_labels).post(device_actions::set_labels))
         .route("/devices/{device}/approve", get(approval::ask).post(approval::approve))
         .route("/waiting", get(waiting::page).post(waiting::decide))
+        .route("/credentials", get(credentials::page))
         .route("/history", get(history::page))
         .route("/audit", get(audit::page))
         .route("/audit.csv", get(audit::export))

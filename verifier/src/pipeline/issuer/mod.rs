@@ -30,12 +30,17 @@ pub(crate) fn check_nonce(nonce: Option<&[u8]>) -> Result<()> {
     Ok(())
 }
 
+/// For the interval in an answer.
+pub(super) fn in_millis(interval: std::time::Duration) -> u32 {
+    interval.as_millis().try_into().unwrap_or(u32::MAX)
+}
+
 /// Signs with the gateway's present key.
 #[derive(Clone)]
 pub(crate) struct Issuer {
     keys: SharedResultKeys,
     dialect: Dialect,
-    is_fast: bool,
+    pub(super) is_fast: bool,
 }
 
 impl Issuer {
@@ -121,6 +126,9 @@ impl Issuer {
         // A JSON token's nonce can be longer than a result's may be.
         if let Some(nonce) = outcome.nonce.as_ref().filter(|nonce| nonce.len() <= 64) {
             claims = claims.with_nonce(nonce);
+        }
+        if let Some(key) = &outcome.holder_key {
+            claims = claims.with_holder_key(key.clone());
         }
         let keys = self.keys();
         Ok(match format {

@@ -1,5 +1,5 @@
 -- From format 3 to 4: which devices have which keys and identities, which the program fills in; imports in slices;
--- the files of releases and devices; labels; the audit log; maintenance; and the record for reports.
+-- the files of releases and devices; labels; the audit log; maintenance; the record for reports; joining; and credentials.
 
 -- One row for each key of each device and submodule. `until` is when a replaced key stops counting.
 -- `derived_id` is the instance ID that other firmware derives from the key, if the enrolled one is derived from it.
@@ -145,3 +145,28 @@ CREATE TABLE newcomers (
     document    TEXT NOT NULL
 ) STRICT;
 CREATE INDEX newcomers_by_source ON newcomers (source, is_rejected, last_seen);
+
+-- One row for each grant. `sealed` is its value under the data key, and is null if each device has a generated one.
+CREATE TABLE secrets (
+    name     TEXT NOT NULL,
+    scope    TEXT NOT NULL,
+    device   INTEGER REFERENCES devices ON DELETE CASCADE,
+    document TEXT NOT NULL,
+    sealed   BLOB,
+    PRIMARY KEY (name, scope)
+) STRICT;
+CREATE INDEX secrets_by_device ON secrets (device, name);
+
+-- For each device that has asked for a secret or a certificate.
+CREATE TABLE credentials (
+    device   INTEGER PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    document TEXT NOT NULL
+) STRICT;
+
+-- A row is deleted some time after its certificate has expired.
+CREATE TABLE revoked_certificates (
+    serial     BLOB PRIMARY KEY,
+    until      INTEGER NOT NULL,
+    revoked_at INTEGER NOT NULL
+) STRICT;
+CREATE INDEX revoked_certificates_by_end ON revoked_certificates (until);
