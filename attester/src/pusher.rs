@@ -51,7 +51,9 @@ impl fmt::Display for PushError {
                     "{failure}; enrol this device there from its record, unless it was replaced or removed on purpose"
                 )
             }
-            Self::Exchange(failure) => write!(f, "{failure}; check that it runs with --coap"),
+            Self::Exchange(failure) => {
+                write!(f, "{failure}; check that it runs with --coap, and whether its address needs coaps://")
+            }
             Self::Untrusted(codes) if codes == "wrong-device" => {
                 write!(
                     f,

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Runs Mosquitto, and keeps on it only the devices that are trusted now.
+"""Runs Mosquitto, and keeps on it only the devices that are trusted and certified now.
 
     gate.py VERIFIER_URL TOKEN_FILE
 
@@ -21,9 +21,11 @@ import time
 import urllib.parse
 import urllib.request
 from datetime import datetime
+from http.client import HTTPException
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
+from urllib.error import HTTPError
 
 RUN = Path("run")
 CONTROL = "$CONTROL/dynamic-security/v1"
@@ -77,7 +79,7 @@ class Verifier:
     def __init__(self, url: str, token: str) -> None:
         self.url, self.token = url.rstrip("/"), token
         self.crl = b""
-        # When the pass of each trusted device ends.
+        # When the pass ends, of each device that holds a valid certificate.
         self.passes: dict[str, float] = {}
 
     def get(self, path: str) -> bytes:
@@ -86,7 +88,7 @@ class Verifier:
             return bytes(response.read())
 
     def poll(self) -> None:
-        passes, query = {}, {"state": "trusted", "limit": "1000"}
+        passes, query = {}, {"state": "trusted,warning", "certified": "true", "limit": "1000"}
         while True:
             page = json.loads(self.get(f"devices?{urllib.parse.urlencode(query)}"))
             for device in page["devices"]:
@@ -106,7 +108,7 @@ class Verifier:
             try:
                 self.poll()
                 last = ""
-            except (OSError, ValueError) as error:
+            except (OSError, ValueError, HTTPException) as error:
                 if str(error) != last:
                     log(f"cannot ask the verifier: {error}")
                 last = str(error)
@@ -138,8 +140,9 @@ def start_broker(verifier: Verifier, connected: "SimpleQueue[str]") -> "subproce
                 is_running.set()
 
     threading.Thread(target=read_log, daemon=True).start()
-    if not is_running.wait(30):
-        raise RuntimeError("the broker does not start")
+    while not is_running.wait(0.1):
+        if broker.poll() is not None:
+            raise RuntimeError("the broker does not start; its log is above")
     return broker
 
 
@@ -174,5 +177,7 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     try:
         main(*sys.argv[1:])
-    except (OSError, RuntimeError, subprocess.CalledProcessError) as error:
+    except HTTPError as error:
+        sys.exit(f"gate.py: the verifier answers {error.code}: {error.read().decode(errors='replace')}")
+    except (OSError, HTTPException, RuntimeError, subprocess.CalledProcessError) as error:
         sys.exit(f"gate.py: {error}")

@@ -65,7 +65,7 @@ pub(super) struct BoundResult {
 fn task_for(attester: &Arc<Attester>, verifier: Option<&Uri>, purpose: Purpose) -> Result<RequestTask> {
     let config = attester.config();
     let verifier = verifier.or(config.verifier.as_ref()).or(config.push.as_ref());
-    let verifier = verifier.context("name the verifier with --verifier, or with `verifier` in attester.toml")?;
+    let verifier = verifier.context("name the verifier, with `verifier = \"coaps://…\"` in attester.toml")?;
     ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
     let pinned = attester.pinned_key()?.map(|key| fingerprint(key.as_bytes()));
     let is_local = verifier.literal().is_some_and(|address| address.ip().is_loopback());

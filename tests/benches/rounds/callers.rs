@@ -52,13 +52,13 @@ impl Callers {
     /// Enrols them in the fleet's store, and approves their firmware.
     pub fn enrol_many(fleet: &Fleet, count: usize) -> Result<Self> {
         let (mut devices, mut list) =
-            (Vec::new(), String::from("instance_id,key,psk,model,refuses_bound_challenges\n"));
+            (Vec::new(), String::from("name,instance_id,key,psk,model,refuses_bound_challenges\n"));
         for number in 0..count {
             let key = SecretKey::new(Algorithm::Es256, &Sha256::digest(number.to_be_bytes()))?;
             let instance_id = key.public_key().instance_id();
             let (public_key, caller) = (hex::encode(key.public_key().as_bytes()), Caller { key, instance_id });
             list += &format!(
-                "{},{public_key},{},caller,true\n",
+                "caller-{number},{},{public_key},{},caller,true\n",
                 hex::encode(instance_id),
                 hex::encode(caller.psk()?.key())
             );

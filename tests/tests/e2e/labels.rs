@@ -22,7 +22,7 @@ fn labels_come_by_flag_by_list_and_in_bulk() {
         [vec!["a", "b"], vec!["a"]]
     );
     let list = site.ok("avow-verifier device export");
-    site.write("list.csv", format!("{},tier = gold; site=south,yes\n", list.strip_suffix(",,yes\n").unwrap()));
+    site.write("list.csv", format!("{},tier = gold; site=south,yes,\n", list.strip_suffix(",,yes,\n").unwrap()));
     assert_eq!(site.json("avow-verifier device import list.csv"), json!({"added": 0, "unchanged": 2, "labelled": 1}));
     site.ok("avow-verifier device set --with-label customer=acme --label tier=gold --remove-label site");
     assert_eq!(site.json("avow-verifier device show a")["labels"], json!({"customer": "acme", "tier": "gold"}));

@@ -134,6 +134,9 @@ impl Command {
                 }
                 remark_on_plain_address(&device.0);
                 remark_all(gateway.device_warnings(&path)?);
+                if parent.is_none() {
+                    remark_all(gateway.remark_on_grants(&path)?);
+                }
                 report(&device.0, if is_new { "Enrolled" } else { "Already enrolled:" })
             }
             Self::Set(set) => set.run(options),

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use avow_host::binary::Hex;
 use avow_host::{files, output, process};
 use serde_json::json;
 
 use super::show::{self, count};
 use super::{GlobalOptions, remark_all};
-use crate::fleet::{Gateway, Mode, NamedScope, NewSecret};
+use crate::fleet::{Gateway, Mode, NamedScope, NewSecret, Recovered};
 use crate::model::{Conditions, Denial, LARGEST_SECRET, Labels, SecretReport};
 
 #[derive(clap::Subcommand)]
@@ -34,7 +35,12 @@ pub(super) enum Command {
         /// The device, even if it has been removed
         #[arg(long)]
         device: String,
+        /// Choose an earlier device with that name, by the secret_id that the audit log has for it
+        #[arg(long, value_name = "HEX")]
+        secret_id: Option<Hex>,
     },
+    /// Give up the storage key, once all secrets and the authority are removed; generated values are lost for good
+    Reset,
 }
 
 #[derive(clap::Args)]
@@ -73,7 +79,7 @@ pub(super) struct Add {
     /// Give it only to a device that an operator has enrolled or approved
     #[arg(long)]
     require_approval: bool,
-    /// Replace the value and the conditions that these devices have under this name
+    /// Replace the value that these devices have under this name; repeat its conditions
     #[arg(long)]
     replace: bool,
 }
@@ -99,8 +105,18 @@ impl Command {
                 let audiences: Vec<_> = removed.iter().map(SecretReport::audience).collect();
                 output::report(options.json, &removed, &format!("Removed {name} for {}.", audiences.join(", and ")))
             }
-            Self::Recover { name, device } => {
-                let value = options.require()?.recover_secret(&name, &device)?;
+            Self::Reset => {
+                options.open()?.reset_data_key()?;
+                output::report(options.json, &json!({"reset": true}), "The store needs no storage key now.")
+            }
+            Self::Recover { name, device, secret_id } => {
+                let Recovered { value, namesakes } =
+                    options.require()?.recover_secret(&name, &device, secret_id.as_ref())?;
+                for (id, at) in namesakes.iter().filter(|_| secret_id.is_none()) {
+                    process::remark(&format!(
+                        "An earlier {device} had another value until {at}; for that, add --secret-id {id}"
+                    ));
+                }
                 if options.json {
                     return output::json(&json!({"name": name, "device": device, "value": str::from_utf8(&value)?}));
                 }
@@ -168,7 +184,11 @@ pub(super) fn show_credentials(options: &GlobalOptions, device: &str) -> Result<
     }
     let outlook = |refusal: Option<Denial>| refusal.map_or("yes".into(), |denial| format!("no: {}", denial.phrase()));
     let secrets = report.secrets.iter().map(|secret| [format!("secret {}", secret.name), outlook(secret.refusal)]);
-    let rows = secrets.chain([["certificate".into(), outlook(report.certificate_refusal)]]);
+    let certificate = match report.certificate_refusal {
+        Some(Denial::NotGranted) => "no: its model gets none; see `ca init` or `ca set`".into(),
+        other => outlook(other),
+    };
+    let rows = secrets.chain([["certificate".into(), certificate]]);
     output::write(output::table(["CREDENTIAL", "WOULD GET IT NOW"], rows).as_bytes())?;
     match report.certificates.iter().map(|certificate| certificate.until).max() {
         Some(end) => {

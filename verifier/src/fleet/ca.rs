@@ -145,7 +145,10 @@ impl Gateway {
                 tx.store.put_ca(&ca)?;
                 tx.log(AuditEntry::new(Action::CaSet, &ca.subject, None, json!(before.report()), json!(ca.report())))?;
             }
-            if (&ca.rules.models, ca.rules.conditions) != (&before.rules.models, before.rules.conditions) {
+            // No lifetime counts as the shortest, since a certificate then ends with its pass.
+            if ca.rules.lifetime < before.rules.lifetime {
+                tx.revoke_certificates_of(&tx.store.devices_with_credentials()?)?;
+            } else if (&ca.rules.models, ca.rules.conditions) != (&before.rules.models, before.rules.conditions) {
                 for id in tx.store.devices_with_credentials()? {
                     tx.doubt_certificates(id, None);
                 }
@@ -160,10 +163,7 @@ impl Gateway {
         let removed = self.change_as(self.actor(), mode, |tx| {
             let report = require_ca(tx.store)?.report();
             tx.store.unset(Setting::Ca)?;
-            for (id, mut record) in tx.store.credential_records(&tx.store.devices_with_credentials()?)? {
-                record.take_certificates();
-                tx.store.put_credential_record(id, &record)?;
-            }
+            tx.revoke_certificates_of(&tx.store.devices_with_credentials()?)?;
             tx.store.forget_revoked_before(Time::NEVER)?;
             tx.log(AuditEntry::new(Action::CaRemove, &report.subject, None, json!(report), Value::Null))?;
             Ok(report)

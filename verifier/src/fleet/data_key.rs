@@ -11,14 +11,17 @@ use avow_host::command::Command;
 use avow_host::{files, text};
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hmac;
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::{Gateway, Mode};
+use crate::model::{Action, AuditEntry};
 use crate::store::{Setting, Transaction};
 
 const USUAL_FILE: &str = "storage.key";
 const SHORTEST_STORAGE_KEY: usize = 32;
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
+const IF_LOST: &str = ", or if it is lost for good, see `avow-verifier secret reset --help`";
 const DATA_KEY: &[u8] = b"data key";
 
 pub(crate) type SecretBytes = Zeroizing<Vec<u8>>;
@@ -86,9 +89,13 @@ fn sealed_data_key(view: &Transaction<'_>) -> Result<Option<Hex>> {
 }
 
 impl DataKey {
-    /// Fails if a backup or a copy has taken the store's place since this key was read from it.
+    /// False if a reset, a backup or a copy has replaced it since it was read from the store.
+    pub(crate) fn is_current(&self, view: &Transaction<'_>) -> Result<bool> {
+        Ok(self.sealed == sealed_data_key(view)?)
+    }
+
     pub(crate) fn ensure_current(&self, view: &Transaction<'_>) -> Result<()> {
-        ensure!(self.sealed == sealed_data_key(view)?, "the store has got another data key meanwhile; try again");
+        ensure!(self.is_current(view)?, "the store has got another data key meanwhile; try again");
         Ok(())
     }
 }
@@ -118,7 +125,7 @@ impl Gateway {
         let material = text.as_ref().map_or(&content[..], |text| text.trim().as_bytes());
         ensure!(
             material.len() >= SHORTEST_STORAGE_KEY,
-            "{source} has fewer than {SHORTEST_STORAGE_KEY} bytes; `openssl rand -hex 32` makes a storage key"
+            "{source} has fewer than {SHORTEST_STORAGE_KEY} bytes, so it is no storage key"
         );
         DataKey::new(material, None)
     }
@@ -126,13 +133,30 @@ impl Gateway {
     /// None if nothing has been sealed yet.
     pub(crate) fn data_key(&mut self) -> Result<Option<DataKey>> {
         let Some(sealed) = self.read(sealed_data_key)? else { return Ok(None) };
-        let storage_key = self.storage_key().map_err(|error| {
-            anyhow!("the storage key is missing: {error:#}; put back the one that the store's secrets are sealed under")
-        })?;
+        let storage_key = self
+            .storage_key()
+            .map_err(|error| anyhow!("the storage key is missing: {error:#}; put it back{IF_LOST}"))?;
         let Ok(material) = storage_key.open(DATA_KEY, &sealed.0) else {
-            bail!("{} is not this store's storage key; put the right one in its place", self.storage_key_source()?)
+            bail!(
+                "{} is not this store's storage key; put the right one in its place{IF_LOST}",
+                self.storage_key_source()?
+            )
         };
         DataKey::new(&material, Some(sealed)).map(Some)
+    }
+
+    /// Forgets the data key, so that the next secret or authority starts anew under any storage key.
+    pub(crate) fn reset_data_key(&mut self) -> Result<()> {
+        let reset = self.change_as(self.actor(), Mode::Commit, |tx| {
+            ensure!(sealed_data_key(tx.store)?.is_some(), "this store needs no storage key, so there is nothing to reset");
+            ensure!(
+                tx.store.secrets()?.is_empty() && tx.store.ca()?.is_none(),
+                "this would lose every secret and the authority's key; if you mean that, first use `secret remove` and `ca remove`"
+            );
+            tx.store.unset(Setting::DataKey)?;
+            tx.log(AuditEntry::new(Action::SecretReset, "storage key", None, Value::Null, Value::Null))
+        });
+        reset.map(drop)
     }
 
     /// The data key, for sealing. If there is none yet, it is `seed`, which must be random and secret.

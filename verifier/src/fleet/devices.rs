@@ -172,7 +172,7 @@ impl StateTransaction<'_> {
             device.advance(now);
             device.announce_removal(None, now);
         })?;
-        self.revoke_certificates_of_removed(target.id)?;
+        self.revoke_certificates_of(&[target.id])?;
         self.store.delete_device(target.id)?;
         self.update_twins(twins)
     }

@@ -25,6 +25,8 @@ pub(crate) struct Filter {
     pub(crate) reason: Option<String>,
     /// A part of the name, or the start of the instance ID in hex, in any letter case.
     pub(crate) search: Option<String>,
+    /// Only those with a certificate of ours that is neither revoked nor expired. Only the API asks for this.
+    pub(crate) is_certified: bool,
 }
 
 /// A [`Filter`] as a request gives it, with commas between the states.
@@ -62,6 +64,15 @@ impl Filter {
         Ok(move |state, causes: &str| {
             (self.states.is_empty() || self.states.contains(&state)) && cause.is_none_or(|cause| cause.is_in(causes))
         })
+    }
+
+    /// This test reads a row for each device, so it comes last.
+    fn retain_certified(&self, store: &Transaction<'_>, ids: &mut Vec<DeviceId>, now: Time) -> Result<()> {
+        if self.is_certified {
+            let records = store.credential_records(ids)?;
+            ids.retain(|id| records.get(id).is_some_and(|record| record.unexpired(now).next().is_some()));
+        }
+        Ok(())
     }
 
     /// The test of all the rest.
@@ -151,6 +162,7 @@ impl Gateway {
                     Ok(())
                 })?;
                 states.retain(&mut candidates, &of_state)?;
+                filter.retain_certified(view, &mut candidates, self.clock.now())?;
                 found.extend(candidates.into_iter().take(limit - found.len()));
             }
             standings_in(view, &self.fault_markers, &found, self.clock.now())

@@ -69,7 +69,7 @@ pub(crate) use self::report::{DeviceReport, PartReport};
 pub(crate) use self::result_keys::{ResultKeys, SharedResultKeys, private_key_in, thumbprint};
 pub(crate) use self::revocation::CrlSigner;
 pub(crate) use self::rotation::{USUAL_GRACE, parse_grace};
-pub(crate) use self::secrets::{CredentialsReport, NamedScope, NewSecret};
+pub(crate) use self::secrets::{CredentialsReport, NamedScope, NewSecret, Recovered};
 pub(crate) use self::submodules::SubmodulePath;
 pub(crate) use self::summary::FleetSummary;
 pub(crate) use self::transaction::{StateTransaction, load_appraiser};

@@ -180,7 +180,8 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Ve
         let report = old.report(device);
         lost.push(format!("the secret {} for {} was removed or replaced", report.name, report.audience()));
     }
-    if now.setting::<String>(Setting::DataKey)?.is_some() && then.setting::<String>(Setting::DataKey)?.is_none() {
+    let data_key = now.setting::<String>(Setting::DataKey)?;
+    if data_key.is_some() && data_key != then.setting(Setting::DataKey)? {
         lost.push("the first secret or `ca init` came later, so generated secrets cannot be made again".into());
     }
     if then.ca()?.is_some() && then.ca()? != now.ca()? {

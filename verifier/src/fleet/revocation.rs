@@ -49,12 +49,12 @@ impl StateTransaction<'_> {
         Ok(())
     }
 
-    /// Call it before the device is deleted, which takes its record with it.
-    pub(super) fn revoke_certificates_of_removed(&self, id: DeviceId) -> Result<()> {
-        match self.store.credential_records(&[id])?.remove(&id) {
-            Some(record) => revoke_all(self.store, id, record, self.now),
-            None => Ok(()),
+    /// Call it before a device is deleted, too, since that takes its record with it.
+    pub(super) fn revoke_certificates_of(&self, ids: &[DeviceId]) -> Result<()> {
+        for (id, record) in self.store.credential_records(ids)? {
+            revoke_all(self.store, id, record, self.now)?;
         }
+        Ok(())
     }
 }
 

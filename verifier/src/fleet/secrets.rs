@@ -1,7 +1,9 @@
 //! What an operator does with secrets.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use avow_appraisal::time::Time;
 use avow_host::binary::Hex;
+use avow_host::config::Named;
 use avow_host::text::check_name;
 use avow_proto::binding::request::{PLAIN_NAME_RULE, is_plain_name};
 use serde::Serialize;
@@ -10,7 +12,7 @@ use serde_json::{Value, json};
 use super::{Gateway, Mode, NotFound, SecretBytes, find_device, lookup_device};
 use crate::model::{
     Action, AuditEntry, Conditions, Denial, Enrolment, IssuedCertificate, LARGEST_SECRET, Labels, Recipient, Scope,
-    Secret, SecretReport,
+    Secret, SecretReport, State,
 };
 use crate::store::{AuditFilter, Transaction};
 
@@ -51,12 +53,51 @@ pub(crate) struct SecretOutlook {
     pub(crate) refusal: Option<Denial>,
 }
 
+/// One device's value of a generated secret.
+pub(crate) struct Recovered {
+    pub(crate) value: SecretBytes,
+    /// The secret IDs of other devices that had its name and got that secret, each with its last release.
+    pub(crate) namesakes: Vec<(Hex, Time)>,
+}
+
+impl NewSecret {
+    pub(crate) fn check(&self) -> Result<()> {
+        ensure!(is_plain_name(&self.name), "choose another name than {:?}: {PLAIN_NAME_RULE}", self.name);
+        let size = self.value.as_ref().map_or(1, |value| value.len());
+        ensure!(size > 0, "the value is empty; check where it comes from");
+        ensure!(
+            size <= LARGEST_SECRET,
+            "a secret may have 16 KiB at most; store a key here, and encrypt the rest with it"
+        );
+        self.scope.check()
+    }
+}
+
+/// Whoever changes a password must not open it to more devices by the way, or replace each device's disk key.
+fn check_replacement(before: &Secret, after: &Secret) -> Result<()> {
+    let (old, new) = (before.conditions, after.conditions);
+    ensure!(
+        old.require_approval <= new.require_approval && old.require_hardware_key <= new.require_hardware_key,
+        "this grant {}; ask for that again, or to lift it, remove the grant first",
+        Conditions { allow_warning: false, ..old }.phrases().join(" and ")
+    );
+    ensure!(
+        before.is_generated == after.is_generated,
+        "a generated value and a stored one cannot replace each other; if you mean that, remove the grant first"
+    );
+    Ok(())
+}
+
 impl NamedScope {
-    /// Returns the name of its device, too.
-    fn resolve(&self, store: &Transaction<'_>) -> Result<(Scope, Option<String>)> {
+    fn check(&self) -> Result<()> {
         let is_group = self.model.is_some() || !self.labels.is_empty();
         ensure!(is_group != self.device.is_some(), "either name a device, or choose some by model or label");
-        self.model.as_ref().map(|model| check_name("model", model)).transpose()?;
+        self.model.as_ref().map_or(Ok(()), |model| Ok(check_name("model", model)?))
+    }
+
+    /// Returns the name of its device, too.
+    fn resolve(&self, store: &Transaction<'_>) -> Result<(Scope, Option<String>)> {
+        self.check()?;
         let found = self.device.as_ref().map(|device| find_device(store, device)).transpose()?;
         let (device, name) = found.map(|(id, device)| (id, device.name)).unzip();
         Ok((Scope { device, model: self.model.clone(), labels: self.labels.clone() }, name))
@@ -71,20 +112,19 @@ fn described(report: &SecretReport) -> Value {
     described
 }
 
+fn grants_by_name(view: &Transaction<'_>) -> Result<Vec<Vec<Secret>>> {
+    let grants: Vec<_> = view.secrets()?.into_iter().map(|(grant, _)| grant).collect();
+    Ok(grants.chunk_by(|one, other| one.name == other.name).map(Vec::from).collect())
+}
+
 fn no_secret(what: String) -> NotFound {
     NotFound { what, hint: "`avow-verifier secret list`" }
 }
 
 impl Gateway {
     pub(crate) fn add_secret(&mut self, new: NewSecret, mode: Mode) -> Result<SecretReport> {
+        new.check()?;
         let NewSecret { name, scope, conditions, value, replace } = new;
-        ensure!(is_plain_name(&name), "choose another name than {name:?}: {PLAIN_NAME_RULE}");
-        let size = value.as_ref().map_or(1, |value| value.len());
-        ensure!(size > 0, "the value is empty; check the file");
-        ensure!(
-            size <= LARGEST_SECRET,
-            "a secret may have 16 KiB at most; store a key here, and encrypt the rest with it"
-        );
         self.read(|view| scope.resolve(view))?;
         let key = self.data_key_or(rand::random(), mode)?;
         let added = self.change_as(self.actor(), mode, |tx| {
@@ -93,9 +133,10 @@ impl Gateway {
             let before = tx.store.secrets_named(&name, scope.device)?.into_iter().find(|grant| grant.scope == scope);
             ensure!(
                 before.is_none() || replace,
-                "{name} is granted to these devices already; to change its value or its conditions, add --replace"
+                "{name} is granted to these devices already; to change its value or its conditions, ask to replace it (--replace)"
             );
             let secret = Secret { name: name.clone(), scope, conditions, is_generated: value.is_none(), added: tx.now };
+            before.as_ref().map(|before| check_replacement(before, &secret)).transpose()?;
             let sealed = value.as_ref().map(|value| key.seal(&secret.associated_data(), value)).transpose()?;
             tx.store.put_secret(&secret, sealed.as_deref())?;
             let (action, report) =
@@ -146,22 +187,33 @@ impl Gateway {
     }
 
     /// A device's value of a generated secret, whatever its state. The audit log has the entry before this returns.
-    pub(crate) fn recover_secret(&mut self, name: &str, device: &str) -> Result<SecretBytes> {
-        let missing = || no_secret(format!("there is no generated secret {name:?}, and no other is ever shown"));
+    ///
+    /// Several devices may have had its name. `wanted` chooses one by its secret ID, and the default is the latest.
+    pub(crate) fn recover_secret(&mut self, name: &str, device: &str, wanted: Option<&Hex>) -> Result<Recovered> {
+        let missing = || no_secret(format!("{device} has no generated secret {name:?}, and no other is ever shown"));
         let key = self.data_key()?.with_context(missing)?;
         let recovered = self.change_as(self.actor(), Mode::Commit, |tx| {
             key.ensure_current(tx.store)?;
-            let (device, model, secret_id) = match lookup_device(tx.store, device)? {
-                Some((id, device)) => {
-                    let grants = tx.store.secrets_named(name, Some(id))?;
-                    ensure!(grants.iter().any(|grant| grant.is_generated), missing());
-                    (device.name.clone(), device.model.clone(), device.secret_id())
-                }
-                None => last_release(tx.store, name, device)?,
-            };
-            let entry = AuditEntry::new(Action::SecretRecover, name, model.as_deref(), Value::Null, Value::Null);
-            tx.log(AuditEntry { devices: vec![device], ..entry })?;
-            Ok(key.generate(name, &secret_id))
+            let enrolled = lookup_device(tx.store, device)?;
+            let device = enrolled.as_ref().map_or(device, |(_, enrolled)| &enrolled.name);
+            let mut releases = generated_releases(tx.store, name, device)?;
+            if let Some((id, enrolled)) = &enrolled
+                && tx.store.secrets_named(name, Some(*id))?.iter().any(|grant| grant.is_generated)
+            {
+                releases.retain(|release| release.secret_id != enrolled.secret_id());
+                releases
+                    .insert(0, Release { secret_id: enrolled.secret_id(), model: enrolled.model.clone(), at: tx.now });
+            }
+            ensure!(!releases.is_empty(), missing());
+            let chosen = releases.iter().position(|release| wanted.is_none_or(|id| *id == release.secret_id));
+            let chosen =
+                chosen.with_context(|| format!("no device named {device} has had {name} with this secret ID"))?;
+            let Release { secret_id, model, .. } = releases.remove(chosen);
+            let details = json!({"secret_id": secret_id});
+            let entry = AuditEntry::new(Action::SecretRecover, name, model.as_deref(), Value::Null, details);
+            tx.log(AuditEntry { devices: vec![device.into()], ..entry })?;
+            let namesakes = releases.into_iter().map(|release| (release.secret_id, release.at)).collect();
+            Ok(Recovered { value: key.generate(name, &secret_id), namesakes })
         });
         Ok(recovered?.0)
     }
@@ -193,25 +245,46 @@ impl Gateway {
         Ok(warnings)
     }
 
+    /// What a device gets by its enrolment, once it is trusted. A record's model and key holder are the device's word.
+    pub(crate) fn remark_on_grants(&mut self, device: &str) -> Result<Option<String>> {
+        let now = self.now();
+        self.read(|view| {
+            let (id, device) = find_device(view, device)?;
+            let (recipient, mut granted) = (Recipient { id, device: &device, state: State::Trusted, now }, Vec::new());
+            for grants in grants_by_name(view)? {
+                granted.extend(recipient.secret_among(&grants).ok().map(|grant| format!("the secret {}", grant.name)));
+            }
+            if recipient.may_hold_certificate(view.ca()?.map(|ca| ca.rules).as_ref()).is_ok() {
+                granted.push("a certificate".into());
+            }
+            let (model, holder) = (device.model.as_deref().unwrap_or("none"), device.key_holder.0.label());
+            let listed = Some(granted.join(", ")).filter(|listed| !listed.is_empty());
+            Ok(listed.map(|listed| format!("With model {model} and key holder {holder}, it can get {listed}.")))
+        })
+    }
+
     pub(crate) fn credentials_of(&mut self, device: &str) -> Result<CredentialsReport> {
         let (state, now) = (self.standing_with_evidence(device)?.0.state, self.now());
+        let without_key = self.data_key().is_err().then_some(Denial::Unavailable);
         self.read(|view| {
             let (id, device) = find_device(view, device)?;
             let recipient = Recipient { id, device: &device, state, now };
-            let grants: Vec<_> = view.secrets()?.into_iter().map(|(grant, _)| grant).collect();
             let mut secrets = Vec::new();
-            for grants in grants.chunk_by(|one, other| one.name == other.name) {
+            for grants in &grants_by_name(view)? {
                 if grants.iter().any(|grant| recipient.is_in(&grant.scope)) {
                     secrets.push(SecretOutlook {
                         name: grants[0].name.clone(),
-                        refusal: recipient.secret_among(grants).err(),
+                        refusal: recipient.secret_among(grants).err().or(without_key),
                     });
                 }
             }
             let record = view.credential_records(&[id])?.remove(&id).unwrap_or_default();
+            let ca = view.ca()?;
+            let refusal = recipient.may_hold_certificate(ca.as_ref().map(|ca| &ca.rules)).err();
+            let has_expired = ca.is_some_and(|ca| ca.until <= now);
             Ok(CredentialsReport {
                 secrets,
-                certificate_refusal: recipient.may_hold_certificate(view.ca()?.map(|ca| ca.rules).as_ref()).err(),
+                certificate_refusal: refusal.or(without_key).or(has_expired.then_some(Denial::Unavailable)),
                 certificates: record.unexpired(now).cloned().collect(),
                 device: device.name.clone(),
             })
@@ -219,21 +292,27 @@ impl Gateway {
     }
 }
 
-/// The name, model and secret ID with which a device that is no longer enrolled last got a generated secret.
-fn last_release(store: &Transaction<'_>, name: &str, device: &str) -> Result<(String, Option<String>, Hex)> {
+struct Release {
+    secret_id: Hex,
+    model: Option<String>,
+    at: Time,
+}
+
+/// The last release of a generated secret to each device that has had this name, the latest first.
+fn generated_releases(store: &Transaction<'_>, name: &str, device: &str) -> Result<Vec<Release>> {
     let filter = AuditFilter {
         actor: Some(format!("device:{device}")),
         action: Some(Action::SecretRelease.name().into()),
         subject: Some(name.into()),
         ..AuditFilter::default()
     };
+    let mut releases: Vec<Release> = Vec::new();
     for entry in store.audit_entries(&filter, usize::MAX)? {
-        if let Some(id) = entry.after["secret_id"].as_str().filter(|_| entry.subject == name) {
-            return Ok((device.into(), entry.model, id.parse()?));
+        let Some(id) = entry.after["secret_id"].as_str().filter(|_| entry.subject == name) else { continue };
+        let secret_id = id.parse()?;
+        if releases.iter().all(|later| later.secret_id != secret_id) {
+            releases.push(Release { secret_id, model: entry.model, at: entry.time });
         }
     }
-    bail!(NotFound {
-        what: format!("there is no device {device:?}, and none of that name has had a generated secret {name:?}"),
-        hint: "`avow-verifier device list`",
-    })
+    Ok(releases)
 }

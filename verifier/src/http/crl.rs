@@ -11,6 +11,7 @@ use super::problem::Problem;
 use crate::fleet::{CrlSigner, Gateway, NotFound};
 
 const REUSE: Duration = Duration::from_millis(250);
+const REUSE_OF_FAILURE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(super) struct Crl {
@@ -29,6 +30,8 @@ struct Cached {
     signer: CrlSigner,
     /// The last outcome, and until when it is given again.
     last: Option<(Instant, Result<Crl, Problem>)>,
+    /// Servers ask all the time, so a lasting failure is logged once.
+    logged: Option<String>,
 }
 
 impl CrlCache {
@@ -40,17 +43,26 @@ impl CrlCache {
         let cached = self.cached.clone();
         // The pool's thread keeps the outcome, since it finishes the work even if the client has gone.
         let outcome = self.pool.run(move |gateway| {
-            let Cached { signer, last } = &mut *lock(&cached);
+            let Cached { signer, last, logged } = &mut *lock(&cached);
             if let Some((_, outcome)) = last.as_ref().filter(|(until, _)| Instant::now() < *until) {
                 return Ok(outcome.clone());
             }
             let signed = signer.current(gateway).and_then(|der| {
                 Ok(Crl { pem: to_pem_blocks("X509 CRL", der)?.into(), der: Bytes::copy_from_slice(der) })
             });
+            let failure =
+                signed.as_ref().err().filter(|error| !error.is::<NotFound>()).map(|error| format!("{error:#}"));
+            if let Some(cause) = failure.as_ref().filter(|_| failure != *logged) {
+                tracing::error!(cause, "cannot give out the CRL");
+            }
+            *logged = failure;
             // A stranger is not told where the storage key is.
-            let outcome = signed
-                .map_err(|error| if error.is::<NotFound>() { error.into() } else { Problem::store_failure(&error) });
-            Ok(last.insert((Instant::now() + REUSE, outcome)).1.clone())
+            let problem = Problem::unavailable("the verifier lacks its store or its storage key; its log says why");
+            let (reuse, outcome) = match logged {
+                Some(_) => (REUSE_OF_FAILURE, Err(problem)),
+                None => (REUSE, signed.map_err(Problem::from)),
+            };
+            Ok(last.insert((Instant::now() + reuse, outcome)).1.clone())
         });
         outcome.await?
     }

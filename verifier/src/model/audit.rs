@@ -129,6 +129,8 @@ avow_appraisal::named_enum! {
         SecretRefuse "secret.refuse",
         /// An operator read a device's generated secret.
         SecretRecover "secret.recover",
+        /// The storage key was given up, and with it all generated values.
+        SecretReset "secret.reset",
         /// The verifier's own certificate authority was made or imported.
         CaInit "ca.init",
         /// It got other settings, or a new certificate.

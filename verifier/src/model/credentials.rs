@@ -19,11 +19,16 @@ struct Rate {
     period: Duration,
 }
 
-/// Each release adds to the audit log, and each certificate beyond the most to the CRL.
+/// Each release adds to the audit log.
 const RELEASES: Rate = Rate { burst: 100, period: Duration::from_secs(60) };
 const RECORDED_REFUSALS: Rate = Rate { burst: 50, period: Duration::from_secs(3600) };
 
 impl Rate {
+    /// A revoked certificate stays on the CRL until it ends, so the longer those last, the fewer a device may lose.
+    fn of_revocations(lifetime: Duration) -> Self {
+        Self { burst: 100, period: (lifetime / 1000).max(Duration::from_secs(60)) }
+    }
+
     /// Counts one more, unless that is too many. `idle_at` is when all that were counted will have been made up for.
     fn take(&self, idle_at: &mut Option<Time>, now: Time) -> bool {
         let latest = now + self.period * self.burst;
@@ -50,6 +55,11 @@ pub(crate) struct CredentialRecord {
     holder: Option<Hex>,
     /// Those that are not revoked, the oldest first. Some may have expired.
     certificates: Vec<IssuedCertificate>,
+    /// How many have been revoked, and not counted towards the rate yet.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    uncounted_revocations: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    revocations_idle_at: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     releases_idle_at: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -76,7 +86,12 @@ impl CredentialRecord {
     }
 
     pub(crate) fn take_certificates(&mut self) -> Vec<IssuedCertificate> {
-        std::mem::take(&mut self.certificates)
+        self.revoke_oldest(self.certificates.len())
+    }
+
+    fn revoke_oldest(&mut self, count: usize) -> Vec<IssuedCertificate> {
+        self.uncounted_revocations = Some(self.uncounted_revocations.unwrap_or(0) + count).filter(|all| *all > 0);
+        self.certificates.drain(..count).collect()
     }
 
     /// Returns the certificates that must be revoked in exchange.
@@ -86,14 +101,16 @@ impl CredentialRecord {
         holder: Hex,
         now: Time,
     ) -> Result<Vec<IssuedCertificate>, Denial> {
-        self.certificates.retain(|earlier| now <= earlier.until);
-        let mut revoked = Vec::new();
-        if !self.is_held_by(&holder) {
-            revoked = self.take_certificates();
-        } else if self.certificates.len() >= MOST_CERTIFICATES {
-            self.count_release(now)?;
-            revoked.push(self.certificates.remove(0));
+        let rate = Rate::of_revocations(certificate.until - now);
+        while let Some(uncounted) = self.uncounted_revocations {
+            if !rate.take(&mut self.revocations_idle_at, now) {
+                return Err(Denial::TooOften);
+            }
+            self.uncounted_revocations = uncounted.checked_sub(1).filter(|left| *left > 0);
         }
+        self.certificates.retain(|earlier| now <= earlier.until);
+        let kept = if self.is_held_by(&holder) { MOST_CERTIFICATES - 1 } else { 0 };
+        let revoked = self.revoke_oldest(self.certificates.len().saturating_sub(kept));
         self.holder = Some(holder);
         self.certificates.push(certificate);
         Ok(revoked)

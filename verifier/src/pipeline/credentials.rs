@@ -102,7 +102,7 @@ impl CredentialIssuer {
     ) -> Result<Vec<Result<Vec<u8>, NotGranted>>> {
         self.unlock(gateway);
         let decided = gateway.serve_callers(|tx| {
-            self.follow_ca(tx)?;
+            self.follow_keys(tx)?;
             let ids: Vec<_> = requests.iter().map(|(accepted, _)| accepted.id).collect();
             let (store, mut waiting, mut decided) = (tx.store(), requests.iter(), Vec::new());
             let mut records = store.credential_records(&ids)?;
@@ -124,14 +124,19 @@ impl CredentialIssuer {
         Ok(answers)
     }
 
-    fn follow_ca(&mut self, tx: &StateTransaction<'_>) -> Result<()> {
+    fn follow_keys(&mut self, tx: &StateTransaction<'_>) -> Result<()> {
+        if let Some(key) = &self.data_key
+            && !key.is_current(tx.store())?
+        {
+            (self.data_key, self.ca) = (None, None);
+        }
         let stored = tx.store().ca()?;
         if stored.as_ref() == self.ca.as_ref().map(|(known, _)| known) {
             return Ok(());
         }
         self.ca = None;
         if let Some(ca) = stored {
-            let key = self.data_key.as_ref().map(|key| key.ca_key(&ca, self.issuer.is_fast)).transpose()?;
+            let key = self.data_key.as_ref().and_then(|key| unless_damaged(key.ca_key(&ca, self.issuer.is_fast)));
             self.ca = Some((ca, key));
         }
         Ok(())
@@ -191,25 +196,23 @@ impl CredentialIssuer {
     ) -> Result<Result<Grant, Denial>> {
         let (store, recipient) = (log.tx.store(), log.recipient);
         let grants = store.secrets_named(name, Some(recipient.id))?;
-        let allowed = recipient.secret_among(&grants).and_then(|grant| {
+        let grant = recipient.secret_among(&grants);
+        let sealed =
+            grant.ok().filter(|grant| !grant.is_generated).map(|grant| store.sealed_value(grant)).transpose()?;
+        let secret_id = sealed.is_none().then(|| recipient.device.secret_id());
+        let value = grant.and_then(|grant| {
             let key = self.data_key.as_ref().ok_or(Denial::Unavailable)?;
-            record.count_release(recipient.now).map(|()| (grant, key))
-        });
-        let (grant, key) = match allowed {
-            Ok(allowed) => allowed,
-            Err(denial) => {
-                log.refusal(Action::SecretRefuse, name, denial, record);
-                return Ok(Err(denial));
+            record.count_release(recipient.now)?;
+            match &sealed {
+                Some(sealed) => unless_damaged(key.open(&grant.associated_data(), sealed)).ok_or(Denial::Unavailable),
+                None => Ok(key.generate(name, &recipient.device.secret_id())),
             }
-        };
-        key.ensure_current(store)?;
-        let secret_id = grant.is_generated.then(|| recipient.device.secret_id());
-        let value = match &secret_id {
-            Some(id) => key.generate(name, id),
-            None => key.open(&grant.associated_data(), &store.sealed_value(grant)?)?,
-        };
-        log.add(Action::SecretRelease, name, json!({"secret_id": secret_id}));
-        Ok(Ok(Grant::Secret(value)))
+        });
+        match value {
+            Ok(_) => log.add(Action::SecretRelease, name, json!({"secret_id": secret_id})),
+            Err(denial) => log.refusal(Action::SecretRefuse, name, denial, record),
+        }
+        Ok(value.map(Grant::Secret))
     }
 
     fn certificate(
@@ -299,6 +302,11 @@ impl CredentialIssuer {
         chain.extend(ca.chain[..ca.intermediates].iter().flat_map(|der| &der.0));
         Ok(chain)
     }
+}
+
+/// One damaged value must not keep all others from their devices.
+fn unless_damaged<T>(opened: Result<T>) -> Option<T> {
+    opened.inspect_err(|error| tracing::error!("{error:#}")).ok()
 }
 
 /// Writes the entries about one request.

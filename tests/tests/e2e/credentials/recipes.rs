@@ -56,6 +56,13 @@ fn mosquitto_keeps_only_trusted_devices_each_to_its_own_topics() {
     let delay = closed_at(tampered) - tampered_at;
     assert!(delay <= 2 * INTERVAL && !sound.log().contains("closed"), "cut off after {delay} ms");
 
+    // The authority no longer certifies this device, though it is trusted still.
+    site.write("pi.bin", "firmware");
+    eventually(|| (gate.log().matches("pi is admitted").count() == 2).then_some(())).unwrap();
+    let uncertified = connect("pi", "devices/pi/#", "subscribed");
+    site.ok("avow-verifier device set pi --refuses-bound-challenges=false");
+    closed_at(uncertified);
+
     fleet.verifier.signal(Signal::STOP);
     let expires: jiff::Timestamp =
         site.json("avow-verifier status pi2")[0]["expires"].as_str().unwrap().parse().unwrap();
@@ -99,21 +106,23 @@ fn nginx_takes_only_trusted_devices() {
     assert_eq!(get("--cert pi.pem"), "hello CN=pi");
     assert!(get("").contains("400") && get("--cert server.pem --key server.key").contains("400"));
 
+    fleet.verifier.signal(Signal::STOP);
+    eventually(|| get("--cert pi.pem").contains("400").then_some(())).unwrap();
+    fleet.verifier.signal(Signal::CONT);
+
     // This certificate would last, so only the CRL can end it.
     site.ok("avow-verifier ca set --lifetime 1h");
     site.ok("avow-attester certificate --dir pi --cert long.pem --key long.pem");
-    site.ok("avow-verifier ca set --lifetime default");
     assert_eq!(get("--cert long.pem"), "hello CN=pi");
     site.write("pi.bin", "tampered");
     eventually(|| get("--cert long.pem").contains("400").then_some(())).unwrap();
-    assert_eq!(get("--cert pi2.pem"), "hello CN=pi2");
-    fleet.verifier.signal(Signal::STOP);
-    eventually(|| get("--cert pi2.pem").contains("400").then_some(())).unwrap();
+    eventually(|| (get("--cert pi2.pem") == "hello CN=pi2").then_some(())).unwrap();
 }
 
 #[test]
 #[ignore = "needs cryptsetup-bin and systemd"]
 fn a_volume_opens_and_a_service_gets_its_credential_only_on_a_trusted_device() {
+    const QUICK: &str = "--batch-mode --pbkdf pbkdf2 --pbkdf-force-iterations 1000";
     let mut fleet = Fleet::new("60s");
     let path = format!("{}:/usr/sbin:{}", fleet.site.path("").display(), std::env::var("PATH").unwrap());
     fleet.site.export("PATH", path);
@@ -125,13 +134,13 @@ fn a_volume_opens_and_a_service_gets_its_credential_only_on_a_trusted_device() {
     site.ok("avow-verifier secret add api-key --model demo --file value");
     site.ok("truncate --size 20M volume");
     site.write("recovered", site.ok("avow-verifier secret recover disk --device pi"));
-    site.ok(
-        "cryptsetup luksFormat --batch-mode --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --key-file recovered volume",
-    );
+    site.ok(&format!("cryptsetup luksFormat {QUICK} --key-file recovered volume"));
     let unlock = "$ROOT/examples/luks/avow-unlock disk --test-passphrase volume";
     let fetch = "$ROOT/examples/service-credential/avow-fetch-secret api-key credential";
-    let run = |line: &str| site.run(&format!("sh {line}")).code;
+    let run = |line: &str| site.run(&format!("env {line}")).code;
     assert_eq!(([unlock, fetch].map(run), site.read("credential")), ([0, 0], site.read("value")));
+    site.ok(&format!("cryptsetup luksAddKey {QUICK} --key-file recovered volume value"));
+    assert_eq!(run(&unlock.replace("disk", "api-key")), 0);
     site.write("pi.bin", "tampered");
     assert_eq!([unlock, fetch].map(run), [1, 1]);
     assert!(!site.path("credential").exists() && !site.path("credential.new").exists());

@@ -78,7 +78,14 @@ fn a_device_that_joins_can_need_approval_and_believes_only_its_own_verifier() {
         fleet.denied(&format!("avow-attester secret {name} --dir new"), 1, "not-granted");
     }
     assert!(site.ok("avow-verifier device credentials new").contains("device set --approve"));
+    site.refused("avow-verifier secret add disk --model demo --generate --replace", "needs approval");
+    site.refused("avow-verifier secret add disk --model demo --file invite --require-approval --replace", "remove");
+    site.ok("avow-verifier device export list.csv --secrets");
+    site.ok("avow-verifier device remove new");
+    site.ok("avow-verifier device import list.csv");
+    fleet.denied("avow-attester secret disk --dir new", 1, "not-granted");
     site.ok("avow-verifier device set new --approve");
+    assert!(site.run("avow-verifier device add pi.json").stderr.contains("software, it can get the secret disk."));
     let rotated = site.ok("avow-verifier result-key rotate");
     eventually(|| {
         (site.ok("avow-attester secret disk --dir new").len() == 64

@@ -39,6 +39,8 @@ fn a_backup_gives_nothing_away_and_with_the_storage_key_restores_everything() {
         "hunter2-hunter2"
     );
     assert!(!site.path("new/storage.key").exists());
+    site.write("vault", "");
+    assert_eq!(site.json("avow-verifier device credentials pi --dir new")["certificate_refusal"], "unavailable");
 }
 
 #[test]

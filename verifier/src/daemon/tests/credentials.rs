@@ -244,18 +244,26 @@ fn a_generated_secret_is_the_devices_own_for_good(home: &Home) {
     }
     site.grant("own", NamedScope { device: Some("renamed".into()), ..NamedScope::default() }, Some("mine"));
     assert_eq!(site.value("own").unwrap(), "mine");
-    assert!(site.gateway.recover_secret("own", "renamed").is_err());
+    assert!(site.gateway.recover_secret("own", "renamed", None).is_err());
     site.gateway.remove_device("renamed").unwrap();
-    assert_eq!(*site.gateway.recover_secret("disk", "renamed").unwrap(), value.as_bytes());
+    assert_eq!(*site.gateway.recover_secret("disk", "renamed", None).unwrap().value, value.as_bytes());
 
     site.board = Board { name: "renamed".into(), ..Board::new(4) };
     site.gateway.add_device(&site.board.device().refusing_bound_challenges()).unwrap();
     assert_ne!(site.value("disk").unwrap(), value);
     assert_eq!(site.value("own").unwrap_err(), "not-granted");
+    site.gateway.remove_secret("disk", &of_model(), false, Mode::Commit).unwrap();
+    let Recovered { value: latest, namesakes } = site.gateway.recover_secret("disk", "renamed", None).unwrap();
+    let [(earlier, _)] = &namesakes[..] else { panic!() };
+    assert_ne!(*latest, value.as_bytes());
+    assert_eq!(*site.gateway.recover_secret("disk", "renamed", Some(earlier)).unwrap().value, value.as_bytes());
+    assert!(site.gateway.recover_secret("swap", "renamed", Some(earlier)).is_err());
 }
 
 fn certificates_are_revoked_with_their_grounds_and_stay_so(home: &Home) {
-    let cases: [Interference; 8] = [
+    let cases: [Interference; 10] = [
+        |site| site.set_ca(CaChange { lifetime: Some(None), ..CaChange::default() }),
+        |site| site.set_ca(CaChange { lifetime: Some(Some(Duration::from_secs(3599))), ..CaChange::default() }),
         |site| site.gateway.remove_device("pump-1").unwrap(),
         |site| site.set(DeviceChange { name: Some("other".into()), ..DeviceChange::default() }),
         |site| site.set_ca(CaChange { models: Some(vec!["valve".into()]), ..CaChange::default() }),
@@ -271,7 +279,7 @@ fn certificates_are_revoked_with_their_grounds_and_stay_so(home: &Home) {
         },
         // The pass runs out, and no verifier writes that down.
         |site| {
-            site.set_ca(CaChange { lifetime: Some(Some(Duration::from_secs(999))), ..CaChange::default() });
+            site.set_ca(CaChange { lifetime: Some(Some(Duration::from_secs(9999))), ..CaChange::default() });
             site.at(181);
         },
     ];
@@ -316,15 +324,48 @@ fn no_device_makes_the_store_grow_without_bound(home: &Home) {
     let (granted, refused, certificate) =
         (site.accept(secret("disk"), V1), site.accept(secret("x"), V1), site.accept(NEW, V1));
     let count = |site: &mut Site, request, times| (0..times).filter(|_| site.answer(request).is_ok()).count();
-    assert_eq!([count(&mut site, &certificate, 40), site.revoked().len()], [40, 8]);
-    assert_eq!([count(&mut site, &refused, 55), count(&mut site, &granted, 95)], [0, 92]);
+    assert_eq!([count(&mut site, &certificate, 140), site.revoked().len()], [133, 101]);
+    assert_eq!([count(&mut site, &refused, 55), count(&mut site, &granted, 103)], [0, 100]);
     assert_eq!([&granted, &certificate].map(|request| site.answer(request).unwrap_err()), ["too-often"; 2]);
-    assert_eq!([site.recorded("secret.refuse").len(), site.recorded("secret.release").len()], [50, 92]);
+    assert_eq!([site.recorded("secret.refuse").len(), site.recorded("secret.release").len()], [49, 100]);
     assert_eq!([site.at(60).value("disk").is_ok(), site.value("disk").is_ok()], [true, false]);
     assert!(site.at(3600).value("x").is_err());
-    assert_eq!(site.recorded("secret.refuse")[50]["unrecorded_refusals_before"], 11);
+    assert_eq!(site.recorded("secret.refuse")[49]["unrecorded_refusals_before"], 11);
     // A clock that is set back locks nobody out.
     assert!(site.at(1_000_000).value("disk").is_ok() && site.at(4000).value("disk").is_ok());
+}
+
+fn a_device_that_keeps_losing_its_certificates_gets_new_ones_slowly(home: &Home) {
+    let mut site = Site::new(home);
+    site.set_ca(CaChange { lifetime: Some(Some(Duration::from_secs(1_000_000))), ..CaChange::default() });
+    let mut issued = Vec::new();
+    for time in [0, 1, 2, 3, 4, 999, 1001] {
+        let request = site.at(time).accept(NEW, V1);
+        issued.push((0..26).take_while(|_| site.answer(&request).is_ok()).count());
+        site.accept(NEW, V2);
+    }
+    assert_eq!((issued, site.revoked().len()), (vec![26, 26, 26, 26, 0, 0, 0], 104));
+    assert_eq!([site.at(4000).ask(NEW).is_ok(), site.at(4001).ask(NEW).is_ok()], [false, true]);
+}
+
+fn one_damaged_value_and_a_reset_key_stop_nothing_else(home: &Home) {
+    let mut site = Site::new(home);
+    site.grant("wifi", of_model(), Some("hunter2"));
+    let damage = |store: &crate::store::Transaction<'_>| {
+        store.put_secret(&store.secrets_named("wifi", None)?[0], Some(&[0; 40]))
+    };
+    site.gateway.write(damage).unwrap();
+    assert_eq!(site.value("wifi").unwrap_err(), "unavailable");
+    let value = site.value("disk").unwrap();
+    for name in ["disk", "wifi"] {
+        site.gateway.remove_secret(name, &of_model(), false, Mode::Commit).unwrap();
+        assert!(site.gateway.reset_data_key().is_err());
+    }
+    site.gateway.remove_ca(Mode::Commit).unwrap();
+    site.gateway.reset_data_key().unwrap();
+    site.grant("disk", of_model(), None);
+    assert_eq!(site.value("disk").unwrap_err(), "unavailable");
+    assert_ne!(site.value("disk").unwrap(), value);
 }
 
 fn nothing_is_given_without_the_storage_key_or_past_the_authoritys_end(home: &Home) {
@@ -351,6 +392,8 @@ on_both_stores!(
     certificates_are_revoked_with_their_grounds_and_stay_so,
     a_certificate_ends_with_the_pass_or_is_kept_for_half_its_lifetime,
     no_device_makes_the_store_grow_without_bound,
+    a_device_that_keeps_losing_its_certificates_gets_new_ones_slowly,
+    one_damaged_value_and_a_reset_key_stop_nothing_else,
     nothing_is_given_without_the_storage_key_or_past_the_authoritys_end,
 );
 

@@ -11,13 +11,14 @@ use avow_host::duration;
 use avow_host::key::Key;
 use avow_host::link::{BlockSize, MaxDatagram};
 use avow_host::record::KeyHolder;
+use avow_host::text::check_name;
 use avow_proto::cose::Verifier;
 use avow_transport::Uri;
 
 use crate::clock::parse_end;
-use crate::model::{Enrolment, KeyDigest, Labels, OwnDigests, key_digest, own_interval_of, trusted_key};
+use crate::model::{Enrolment, Joined, KeyDigest, Labels, OwnDigests, key_digest, own_interval_of, trusted_key};
 
-pub(super) const COLUMNS: [&str; 23] = [
+pub(super) const COLUMNS: [&str; 24] = [
     "name",
     "instance_id",
     "key",
@@ -41,6 +42,7 @@ pub(super) const COLUMNS: [&str; 23] = [
     "digests",
     "labels",
     "refuses_bound_challenges",
+    "unapproved_via",
 ];
 
 pub(super) type Cells<'a> = [&'a str; COLUMNS.len()];
@@ -67,6 +69,8 @@ pub(crate) struct Row {
     own_digests: Option<Box<OwnDigests>>,
     pub(crate) labels: Labels,
     refuses_bound_challenges: Option<bool>,
+    /// The invite or authority by which it has enrolled itself, if no operator has approved it.
+    unapproved_via: Option<String>,
     /// The checks of the exported device that a list has no place for.
     omitted: Option<String>,
 }
@@ -137,6 +141,12 @@ fn parse_flag(text: &str) -> Result<bool> {
     }
 }
 
+fn parse_source(text: &str) -> Result<String> {
+    let name = text.strip_prefix("invite:").or(text.strip_prefix("authority:"));
+    check_name("invite or authority", name.context("write invite:NAME or authority:NAME")?)?;
+    Ok(text.into())
+}
+
 impl Row {
     pub(super) fn parse(line: u64, cells: &Cells<'_>, folder: &Path, now: Time) -> Result<Self> {
         let [
@@ -163,6 +173,7 @@ impl Row {
             digests,
             labels,
             refuses,
+            unapproved_via,
         ] = *cells;
         let text = |text: &str| (!text.is_empty()).then(|| text.to_string());
         Ok(Self {
@@ -190,6 +201,7 @@ impl Row {
             own_digests: cell("digests", digests, |json| serde_json::from_str(json))?,
             labels: cell("labels", labels, str::parse)?.unwrap_or_default(),
             refuses_bound_challenges: cell("refuses_bound_challenges", refuses, parse_flag)?,
+            unapproved_via: cell("unapproved_via", unapproved_via, parse_source)?,
             omitted: text(omitted),
             site: text(site),
         })
@@ -226,6 +238,7 @@ impl Row {
             own_digests: self.own_digests.clone(),
             labels: self.labels.clone(),
             refuses_bound_challenges: self.refuses_bound_challenges.unwrap_or(false),
+            joined: self.unapproved_via.clone().map(|by| Joined { by, is_approved: false, psk_digest: None }.into()),
             ..defaults
         })
     }
@@ -299,5 +312,6 @@ pub(super) fn cells(device: &Enrolment, with_secrets: bool) -> [String; COLUMNS.
         text(device.own_digests.as_ref().map(|digests| serde_json::json!(digests))),
         device.labels.to_string(),
         text(device.refuses_bound_challenges.then_some("yes")),
+        text(device.joined.as_ref().filter(|joined| !joined.is_approved).map(|joined| &joined.by)),
     ]
 }

@@ -157,6 +157,7 @@ pub(super) async fn add_secret(
         (format!("stored the secret {name}"), Conditions { allow_warning, require_hardware_key, require_approval });
     let scope = NamedScope { device, model, labels };
     let new = fleet::NewSecret { name, scope, conditions, value: value.map(Into::into), replace };
+    new.check().map_err(Problem::invalid)?;
     let added = app.change(&admin, what, move |gateway, mode| gateway.add_secret(new, mode)).await?;
     Ok(if admin.is_dry_run() {
         forecast(Effect::default())

@@ -38,6 +38,9 @@ pub(super) struct Listing {
     reason: Option<String>,
     /// A part of the name, or the first six or more hex digits of the instance ID.
     search: Option<String>,
+    /// With true, only devices that hold a certificate that is neither revoked nor expired.
+    #[serde(default)]
+    certified: bool,
     /// The `next` of the page before.
     after: Option<String>,
     #[param(minimum = 1, maximum = 1000, default = 100)]
@@ -85,10 +88,11 @@ async fn details(app: &App, device: String) -> Result<Json<DeviceDetails>, Probl
 pub(super) async fn list(
     _: Reader,
     State(app): State<Arc<App>>,
-    Query(Listing { state, model, release, label, reason, search, after, limit }): Query<Listing>,
+    Query(Listing { state, model, release, label, reason, search, certified, after, limit }): Query<Listing>,
 ) -> Result<Json<DevicePage>, Problem> {
     let filter = Filter::parse(FilterTexts { states: state, model, release, labels: label, reason, search })
         .map_err(Problem::bad_request)?;
+    let filter = Filter { is_certified: certified, ..filter };
     let limit = page_limit(limit)?;
     let after = after.unwrap_or_default();
     let mut devices = app.scans.run(move |gateway| gateway.standings_after(&filter, &after, limit + 1)).await?;

@@ -9,7 +9,7 @@ use maud::{Markup, html};
 
 use super::layout::{self, Section};
 use super::user::SignedInUser;
-use super::widgets::{command, link, moment, number, tag, when};
+use super::widgets::{command, link, mistake, moment, number, tag, when};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::model::{Action, AuditEntry, CaReport, SecretReport, State};
@@ -27,11 +27,13 @@ pub(super) async fn page(user: SignedInUser, Shared(app): Shared<Arc<App>>) -> R
         }
         requests.sort_by_key(|entry| std::cmp::Reverse(entry.id));
         requests.truncate(MOST_REQUESTS);
-        Ok((gateway.secrets()?, gateway.read(|view| view.ca())?.map(|ca| ca.report()), requests))
+        let key_error = gateway.data_key().err().map(|error| format!("This verifier gives out nothing: {error:#}."));
+        Ok((gateway.secrets()?, gateway.read(|view| view.ca())?.map(|ca| ca.report()), requests, key_error))
     });
-    let ((secrets, ca, requests), now) = (lists.await?, app.clock.now());
+    let ((secrets, ca, requests, key_error), now) = (lists.await?, app.clock.now());
     let content = html! {
         h1 { "Credentials" }
+        (mistake(key_error.as_deref()))
         section .card {
             h2 { "Secrets" }
             @if secrets.is_empty() {
