@@ -43,6 +43,12 @@ enum Command {
 
 /// Runs `avow-netsim` with the arguments of this process.
 pub fn main() -> ExitCode {
+    // The demo runs this program again under these names, so that it needs no other.
+    match std::env::args_os().next() {
+        Some(name) if name == "avow-verifier" => return avow_verifier::main(),
+        Some(name) if name == "avow-attester" => return avow_attester::main(),
+        _ => {}
+    }
     let cli = Cli::parse();
     process::run_at(tracing::Level::ERROR, || match cli.command {
         Command::Demo(demo) => process::block_on(demo.run(cli.json)),

@@ -2,6 +2,7 @@
 
 mod attester;
 mod devices;
+mod newcomer;
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -15,6 +16,7 @@ use serde_json::json;
 
 use self::attester::{COMPONENTS, DemoDevice, MODEL, install};
 use self::devices::{DEVICES, Expectation};
+use self::newcomer::Step;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -51,8 +53,12 @@ impl Demo {
 
         let mut code = Ok(130);
         let show = async {
-            let played = play(&mut gateway, &devices).await;
-            code = played.and_then(|(began_well, standings)| report(as_json, began_well, &standings, link.as_deref()));
+            let both_parts = async {
+                let (began_well, standings) = play(&mut gateway, &devices).await?;
+                let steps = newcomer::play(&root.path().join("newcomer")).await?;
+                report(as_json, began_well, &standings, &steps, link.as_deref())
+            };
+            code = both_parts.await;
             if self.stay && code.is_ok() {
                 process::remark("The fleet keeps running. Ctrl-C ends it.");
                 std::future::pending().await
@@ -125,12 +131,14 @@ fn wrong_verdicts(standings: &[Standing]) -> usize {
     DEVICES.len() - with_expectations(standings).filter(|(standing, expected)| is_right(standing, expected)).count()
 }
 
-fn report(as_json: bool, began_well: bool, standings: &[Standing], link: Option<&str>) -> Result<u8> {
+fn report(as_json: bool, began_well: bool, standings: &[Standing], steps: &[Step], link: Option<&str>) -> Result<u8> {
     let wrong = wrong_verdicts(standings);
     if as_json {
         let entry = |(standing, expected): (&Standing, Expectation)| json!({"story": expected.story, "expected": expected.state, "right": is_right(standing, &expected), "found": standing});
         let devices: Vec<_> = with_expectations(standings).map(entry).collect();
-        output::json(&json!({"trusted_at_first": began_well, "wrong": wrong, "devices": devices, "dashboard": link}))?;
+        output::json(
+            &json!({"trusted_at_first": began_well, "wrong": wrong, "devices": devices, "commands": steps, "dashboard": link}),
+        )?;
     } else {
         let row = |(standing, expected): (&Standing, Expectation)| {
             let why = match (standing.reasons().first(), standing.release()) {
@@ -147,9 +155,12 @@ fn report(as_json: bool, began_well: bool, standings: &[Standing], link: Option<
         output::write(
             format!("{table}\n{} of {} verdicts are right.\n", DEVICES.len() - wrong, DEVICES.len()).as_bytes(),
         )?;
+        for step in steps {
+            output::write(step.to_string().as_bytes())?;
+        }
         if let Some(link) = link {
-            output::line(&format!("Dashboard: {link}"))?;
+            output::line(&format!("\nDashboard: {link}"))?;
         }
     }
-    Ok(u8::from(wrong > 0 || !began_well))
+    Ok(u8::from(wrong > 0 || !began_well || steps.iter().any(|step| !step.right)))
 }

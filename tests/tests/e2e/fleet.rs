@@ -106,20 +106,11 @@ fn the_demo_gets_every_verdict_right() {
     for expected in ["trusted", "untrusted replay", "warning debug", "unreachable no-evidence"] {
         assert!(found.iter().any(|summary| summary == expected), "{found:?}");
     }
-}
-
-#[test]
-#[ignore = "needs bash and UDP port 5684"]
-fn the_getting_started_page_works_as_written() {
-    let (site, page) = (Site::new(), include_str!("../../../docs/getting-started.md"));
-    for program in ["avow-attester", "avow-verifier"] {
-        std::os::unix::fs::symlink(site.command(program).get_program(), site.path(program)).unwrap();
+    let printed: String =
+        report["commands"].as_array().unwrap().iter().map(|step| step["output"].to_string()).collect();
+    for expected in ["Enrolled as kiosk-1", "hunter2", "changed  prices.py", "No secret"] {
+        assert!(printed.contains(expected), "{printed}");
     }
-    let blocks: String = page.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
-    site.write("page.sh", format!("set -e\ntrap 'kill $(jobs -p) || true' EXIT\nPATH=$PWD:$PATH\n{blocks}"));
-    let printed = site.ok("bash page.sh");
-    assert_eq!(printed.matches("pi: trusted, release 1.0").count(), 2, "{printed}");
-    assert!(printed.contains("unknown-component: App"), "{printed}");
 }
 
 #[test]
