@@ -66,7 +66,7 @@ impl fmt::Display for JoinError {
                     "bad-name" => request::NAME_RULE,
                     "revoked-device" => "this key is revoked or has been replaced",
                     "rejected" => "`avow-verifier device approve` can still let it in",
-                    _ => "see docs/joining.md",
+                    _ => "see docs/reference/joining.md",
                 };
                 write!(f, "it refuses with {code:?}; {remedy}")
             }

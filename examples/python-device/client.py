@@ -4,7 +4,7 @@
     python client.py STATE_DIR FIRMWARE_FILE push
     python client.py STATE_DIR FIRMWARE_FILE secret NAME
 
-It follows docs/protocol.md. Each command tries once, and exits with 1 if it fails.
+It follows docs/reference/protocol.md. Each command tries once, and exits with 1 if it fails.
 """
 
 import asyncio

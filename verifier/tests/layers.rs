@@ -1,4 +1,4 @@
-//! Keeps the shape that `docs/architecture.md` describes, by reading the sources.
+//! Keeps the shape that `docs/reference/architecture.md` describes, by reading the sources.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};

@@ -2,7 +2,7 @@
 //!
 //! A bound challenge starts with a fixed label. A device signs one only for its own client, and never for a caller.
 
-// These are for Avow's own programs, and may change in any release. `docs/protocol.md` has what is stable.
+// These are for Avow's own programs, and may change in any release. `docs/reference/protocol.md` has what is stable.
 #[cfg(feature = "bound-requests")]
 #[doc(hidden)]
 pub mod answer;

@@ -1,6 +1,6 @@
 //! What whole rounds and HTTP cost the real verifier: `cargo bench --workspace --bench rounds [-- PART...]`.
 //!
-//! It exits 1 if a target is missed. docs/performance.md explains the method.
+//! It exits 1 if a target is missed. docs/reference/performance.md explains the method.
 
 mod callers;
 mod certificates;

@@ -186,7 +186,7 @@ fn the_example_enrols_with_a_chain_pushes_and_gets_a_secret_and_a_certificate() 
 #[ignore = "needs clang and libmbedtls-dev"]
 fn the_c_in_the_firmware_guide_compiles() {
     let site = Site::on_sqlite();
-    let blocks = include_str!("../../../docs/firmware.md").split("```c\n").skip(1);
+    let blocks = include_str!("../../../docs/reference/firmware.md").split("```c\n").skip(1);
     let code: Vec<_> = blocks.map(|block| block.split("```").next().unwrap()).collect();
     assert!(code.len() >= 3);
     site.write("guide.c", code.concat());

@@ -23,6 +23,7 @@ mod invites;
 mod labels;
 mod linux;
 mod load;
+mod manual;
 mod packages;
 mod peers;
 mod pi;

@@ -127,7 +127,7 @@ const UPGRADE_AND_REMOVAL: &str = r#"
 #[test]
 #[ignore = "needs the packages that .ci/run builds, root, overlayfs and systemd-analyze"]
 fn the_five_commands_work_and_keys_outlast_the_packages() {
-    let (site, page) = (with_packages(), include_str!("../../../docs/install.md"));
+    let (site, page) = (with_packages(), include_str!("../../../docs/reference/packages.md"));
     let commands = page.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
     assert!(commands.lines().count() == 5);
     site.write("script", [THROWAWAY_SYSTEM, commands, UPGRADE_AND_REMOVAL].concat());

@@ -35,7 +35,7 @@ pub(crate) struct Link {
 }
 
 impl Preset {
-    /// docs/simulation.md states what each assumes.
+    /// docs/reference/simulation.md states what each assumes.
     pub(super) fn link(self) -> Link {
         let ms = Duration::from_millis;
         let wire = Link {

@@ -1,4 +1,4 @@
-//! Reads a scenario file. docs/simulation.md describes the format.
+//! Reads a scenario file. docs/reference/simulation.md describes the format.
 
 mod event;
 mod group;

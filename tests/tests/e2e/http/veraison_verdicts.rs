@@ -1,4 +1,4 @@
-//! Where our verdicts differ from Veraison's, as docs/veraison.md lists them.
+//! Where our verdicts differ from Veraison's, as docs/reference/veraison.md lists them.
 
 use avow_proto::Lifecycle;
 use avow_proto::ear::Category;
