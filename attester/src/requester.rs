@@ -98,6 +98,18 @@ impl std::fmt::Display for RequestError {
 
 impl std::error::Error for RequestError {}
 
+impl RequestError {
+    /// For a program that reads JSON.
+    pub fn codes(&self) -> impl Iterator<Item = &str> {
+        let codes = match self {
+            Self::Refused(codes) => codes,
+            Self::FalseVerifier => "false-verifier",
+            Self::NoAnswer(_) | Self::Unresolved(_) => "no-evidence",
+        };
+        codes.split(", ")
+    }
+}
+
 impl Requester {
     /// `psk` is used if the address asks for DTLS. `seed` must be random and secret.
     pub fn new(

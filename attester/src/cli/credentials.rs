@@ -102,15 +102,15 @@ impl Asking {
             }
             Err(error) => error,
         };
-        let (status, code, reasons) = match &error {
-            RequestError::Refused(codes) => ("refused", 1, codes.split(", ").collect()),
-            RequestError::FalseVerifier => ("refused", 1, vec!["false-verifier"]),
-            RequestError::NoAnswer(_) | RequestError::Unresolved(_) => ("unreachable", 3, vec!["no-evidence"]),
+        let (status, code) = match &error {
+            RequestError::Refused(_) | RequestError::FalseVerifier => ("refused", 1),
+            RequestError::NoAnswer(_) | RequestError::Unresolved(_) => ("unreachable", 3),
         };
         // Standard output may be a pipe to a program that expects the secret.
         process::remark(&format!("No {what} from {verifier}: {error}."));
         if as_json {
-            let reasons: Vec<_> = reasons.iter().map(|code| json!({"code": code})).collect();
+            let reasons: Vec<_> =
+                error.codes().map(|code| json!({"code": code, "message": error.to_string()})).collect();
             output::json(&json!({"status": status, "reasons": reasons}))?;
         }
         Ok(Err(code))
@@ -133,7 +133,8 @@ impl Asking {
         attester.keep_credential(&target, &credential, &key)?;
         let lifetime = answer.lifetime.unwrap_or_default();
         let (path, span) = (target.cert.display(), duration::brief(Duration::from_secs(lifetime.into())));
-        let report = json!({"status": "granted", "lifetime": lifetime, "serial": answer.serial.map(hex::encode)});
+        let report =
+            json!({"status": "granted", "lifetime_seconds": lifetime, "serial": answer.serial.map(hex::encode)});
         output::report(as_json, &report, &format!("Wrote the {what} to {path}. It is good for {span}.")).map(|()| 0)
     }
 }

@@ -96,12 +96,9 @@ impl Join {
             process::remark("The invite is kept in the folder, and `avow-attester run` goes on asking.");
         }
         let sentence = format!("Not enrolled at {}: {error}.", invite.address);
-        output::report(
-            as_json,
-            &json!({"status": status, "name": attester.name(), "cause": error.to_string()}),
-            &sentence,
-        )
-        .map(|()| code)
+        let reasons: Vec<_> = error.0.codes().map(|code| json!({"code": code, "message": error.to_string()})).collect();
+        output::report(as_json, &json!({"status": status, "name": attester.name(), "reasons": reasons}), &sentence)
+            .map(|()| code)
     }
 }
 

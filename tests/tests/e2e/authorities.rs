@@ -245,6 +245,10 @@ fn over_http_an_overdue_crl_holds_newcomers_and_a_critical_policy_is_no_bar_to_a
     assert!(site.ok("avow-verifier check").contains("a CRL of the authority ours"));
     put("");
     assert_eq!(join(&site, &verifier, &chip, "a"), "a");
+    site.ok("avow-verifier authority set ours --label a=1 --label b=2 --every 1h");
+    let changed = site.json("avow-verifier authority set ours --label c=3 --remove-label a");
+    assert_eq!(json!([changed["labels"], changed["every"]]), json!([{"b": "2", "c": "3"}, "1h"]));
+    assert!(site.json("avow-verifier authority set ours --every default")["every"].is_null());
     assert_eq!(admin.send("DELETE", "/api/v1/authorities/ours", "").header("avow-affected"), "1");
 }
 

@@ -220,7 +220,7 @@ fn a_box_with_a_new_image_waits_and_then_succeeds_itself() {
     let _verifier = Daemon::start(&site, &format!("avow-verifier run --every 2s --coap {address}"), "challenging");
     let waiting = &site.json("avow-verifier device waiting")[0];
     assert_eq!(
-        json!([waiting["name"], waiting["cause"], waiting["address"], waiting["software"]]),
+        json!([waiting["name"], waiting["cause"], waiting["source"], waiting["software"]]),
         json!(["pump", "name-taken", "127.0.0.1", "release 1.0"])
     );
     site.refused("avow-verifier device approve pump", "--successor");
@@ -337,7 +337,7 @@ fn held_newcomers_are_decided_on_by_command_api_and_dashboard() {
         assert_eq!(form.post("/waiting", format!("csrf={proof}&{}=ticked&do={action}", id(name))).status, 303);
     }
     assert_eq!(call_all(), "first rejected n3 n4 rejected waiting invite-spent");
-    assert_eq!(admin.post("/api/v1/invites/held/revoke", json!({"devices": false})).json(200)["dropped"], 1);
+    assert_eq!(admin.post("/api/v1/invites/held/revoke", json!({"revoke_devices": false})).json(200)["dropped"], 1);
     assert_eq!(join(&invite, &Chip::new(6), "n6"), "invite-revoked");
     assert_eq!(site.json("avow-verifier device waiting"), json!([]));
 }

@@ -24,7 +24,7 @@ fn commands_in(page: &str) -> Vec<(String, Vec<&str>)> {
     for block in page.split("```console\n").skip(1) {
         for line in block.lines().take_while(|line| *line != "```") {
             let is_unfinished = |command: &str| {
-                command.ends_with(['\\', '|']) || (command.contains("<<END") && !command.ends_with("\nEND"))
+                command.ends_with(['\\', '|']) || (command.contains("<<") && !command.ends_with("\nEND"))
             };
             match (commands.last_mut(), line.strip_prefix("$ ")) {
                 (Some((command, _)), _) if is_unfinished(command) => *command += &format!("\n{line}"),

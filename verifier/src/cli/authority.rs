@@ -41,13 +41,13 @@ pub(super) enum Command {
 pub(super) struct Settings {
     /// The authority's name here, such as silabs
     name: String,
-    /// Its certificates, as PEM or DER: the root, and any below it that sign CRLs; repeat for more
+    /// Certificates to add, as PEM or DER: the root, and any below it that sign CRLs; repeat for more
     #[arg(long, value_name = "FILE")]
     ca: Vec<PathBuf>,
     /// A certificate revocation list, as PEM or DER; repeat for more. What any has listed stays revoked
     #[arg(long, value_name = "FILE")]
     crl: Vec<PathBuf>,
-    /// Your devices, which then need no approval: on each line a certificate's serial number in hex, or CN=NAME
+    /// All your devices, which then need no approval: on each line a certificate's serial number in hex, or CN=NAME
     #[arg(long, value_name = "FILE")]
     serials: Option<PathBuf>,
     /// It certifies no device but yours, so none needs approval; --own=false undoes that
@@ -58,6 +58,9 @@ pub(super) struct Settings {
     refuses_bound_challenges: Option<bool>,
     #[command(flatten)]
     terms: TermFlags,
+    /// Stop giving its devices this label; repeat for more
+    #[arg(long, value_name = "KEY")]
+    remove_label: Vec<String>,
     #[command(flatten)]
     dry_run: DryRun,
 }
@@ -100,17 +103,24 @@ impl Command {
 impl Settings {
     fn put(self, options: &GlobalOptions, model: Option<String>) -> Result<()> {
         let (mode, TermFlags { label, key_holder, every }) = (self.dry_run.mode(), self.terms);
+        let mut labels = Labels::join(&label)?.to_changes();
+        for key in self.remove_label {
+            ensure!(
+                labels.insert(key.clone(), None).flatten().is_none(),
+                "the label {key} cannot be both set and removed"
+            );
+        }
         let change = AuthorityChange {
             certificates: read_all(&self.ca, "CERTIFICATE")?,
             crls: read_all(&self.crl, "CRL")?,
             serials: self.serials.as_deref().map(read_serials).transpose()?,
             is_own: self.own,
-            labels: Some(Labels::join(&label)?).filter(|_| !label.is_empty()),
+            labels,
             refuses_bound_challenges: self.refuses_bound_challenges,
             is_for_new: model.is_some(),
             model,
             key_holder,
-            every,
+            every: every.map(|every| every.0),
         };
         let mut gateway = if change.model.is_some() { options.create_for(mode)? } else { options.open()? };
         let ((authority, is_new), effect) = gateway.put_authority(&self.name, change, mode)?;

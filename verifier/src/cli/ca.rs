@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use avow_host::key::to_pem_blocks;
 use avow_host::{duration, files, output, process};
 use serde_json::json;
@@ -17,7 +17,7 @@ use crate::model::{CaReport, CaRules};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
-    /// Make an authority, or take an intermediate under your own
+    /// Make a certificate authority (CA), or take an intermediate under your own
     Init {
         /// A model whose trusted devices get certificates; repeat for more
         #[arg(long, required = true)]
@@ -39,21 +39,21 @@ pub(super) enum Command {
         /// All the models whose trusted devices get certificates; repeat for more
         #[arg(long)]
         model: Vec<String>,
-        /// A renewed certificate for the authority's key, with any above it
+        /// A renewed certificate for the CA's key, with any above it
         #[arg(long, value_name = "FILE")]
         cert: Option<PathBuf>,
         #[command(flatten)]
         settings: Settings,
     },
-    /// Print the authority's certificate as PEM, and its settings on standard error
+    /// Print the CA's certificate as PEM, and its settings on standard error
     Show,
     /// Print the list of revoked certificates as PEM
     Crl {
         /// Print DER instead
-        #[arg(long, conflicts_with = "json")]
+        #[arg(long)]
         der: bool,
     },
-    /// Delete the authority and its key for good
+    /// Delete the CA and its key for good
     Remove,
 }
 
@@ -127,6 +127,7 @@ impl Command {
                 output::write(pem.as_bytes())
             }
             Self::Crl { der } => {
+                ensure!(!(der && options.json), "--der prints no JSON; leave out one of the two flags");
                 let crl = CrlSigner::default().current(&mut options.open()?)?.to_vec();
                 if der {
                     return output::write(&crl);

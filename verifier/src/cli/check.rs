@@ -74,8 +74,7 @@ pub(super) fn run(options: &GlobalOptions) -> Result<()> {
     gateway.data_key()?;
     let (ca, secrets) = gateway.read(|view| Ok((view.ca()?, view.secrets()?.len())))?;
     if let Some(ca) = ca.filter(|ca| ca.until <= now + CA_NOTICE) {
-        advice
-            .push(format!("the authority's certificate ends at {}; give it a new one with `ca set --cert`", ca.until));
+        advice.push(format!("the CA's certificate ends at {}; give it a new one with `ca set --cert`", ca.until));
     }
     remark_all(storage_key_advice(&mut gateway)?);
     if unadopted.is_some() {

@@ -120,6 +120,9 @@ impl Targets {
         match action {
             DeviceAction::Set(change) => remark_on_change(&mut gateway, change, &after)?,
             DeviceAction::Revoke | DeviceAction::Reinstate => remark_all(gateway.device_warnings(path)?),
+            DeviceAction::Remove if after.revoked => {
+                process::remark("It was revoked. Its key can now be enrolled again, also by an invite that is open.");
+            }
             DeviceAction::Remove => {}
         }
         let sentence =

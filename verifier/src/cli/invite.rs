@@ -10,6 +10,7 @@ use avow_host::{duration, output, process};
 use avow_transport::Uri;
 use serde_json::json;
 
+use super::enrolment::{OrDefault, or_default};
 use super::show::{self, count};
 use super::{DryRun, GlobalOptions};
 use crate::fleet::{Mode, NewInvite, USUAL_INVITE_LIFETIME};
@@ -24,9 +25,9 @@ pub(super) struct TermFlags {
     /// What holds its devices' keys: software, hardware-key or root-of-trust [default: software]
     #[arg(long, value_name = "KIND", value_parser = choose::<KeyHolder>)]
     pub(super) key_holder: Option<KeyHolder>,
-    /// How often its devices push [default: the verifier's interval]
-    #[arg(long, value_name = "T", value_parser = duration::parse)]
-    pub(super) every: Option<Duration>,
+    /// How often its devices push, or `default` for the verifier's interval
+    #[arg(long, value_name = "T", value_parser = or_default(duration::parse))]
+    pub(super) every: Option<OrDefault<Duration>>,
 }
 
 #[derive(clap::Subcommand)]
@@ -71,7 +72,12 @@ impl Command {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         match self {
             Self::Add { name, model, uses, address, until, hold, terms } => {
-                let terms = Terms::new(model, Labels::join(&terms.label)?, terms.key_holder, terms.every)?;
+                let terms = Terms::new(
+                    model,
+                    Labels::join(&terms.label)?,
+                    terms.key_holder,
+                    terms.every.and_then(|every| every.0),
+                )?;
                 add(options, NewInvite { name, address, terms, uses, until, hold })
             }
             Self::List => list(options),
@@ -100,7 +106,13 @@ impl Command {
 
 fn add(options: &GlobalOptions, new: NewInvite) -> Result<()> {
     let address = new.address.clone();
-    let (invite, line) = options.create()?.add_invite(new, rand::random(), Mode::Commit)?;
+    let mut gateway = options.create()?;
+    let (invite, line) = gateway.add_invite(new, rand::random(), Mode::Commit)?;
+    // A mistyped model would show only when the cards are written.
+    let releases = gateway.read(|view| view.releases())?;
+    if let Some(other) = releases.last().filter(|_| releases.iter().all(|release| release.model != invite.model)) {
+        process::remark(&format!("Model {} has no release, unlike {}; check its spelling.", invite.model, other.model));
+    }
     if options.json {
         return output::json(&show::merged(invite, json!({"invite": line})));
     }

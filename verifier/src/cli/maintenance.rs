@@ -22,10 +22,10 @@ pub(super) enum Command {
         #[arg(long = "for", value_name = "T", group = "end", value_parser = duration::parse)]
         length: Option<Duration>,
         /// When it ends: a day or a moment (in UTC), or a time from now
-        #[arg(long, value_name = "T", group = "end", value_parser = super::parse_end_from_now)]
+        #[arg(long, value_name = "DATE", group = "end", value_parser = super::parse_end_from_now)]
         until: Option<Time>,
         /// When it begins [default: now]
-        #[arg(long, value_name = "T", value_parser = |text: &str| parse_start(text, Clock::system().now()))]
+        #[arg(long, value_name = "DATE", value_parser = |text: &str| parse_start(text, Clock::system().now()))]
         from: Option<Time>,
         #[command(flatten)]
         filter: LabelFilter,

@@ -71,6 +71,9 @@ impl Report {
             report.until,
             count(report.devices.len(), "device")
         ));
+        if report.devices.is_empty() {
+            process::remark("The report is empty; check the period, and the spelling of any --label and --model.");
+        }
         for gap in report.gaps.iter().take(MOST_GAPS_SHOWN) {
             process::remark(&format!("Gap: {gap}"));
         }

@@ -24,7 +24,7 @@ pub(super) enum Command {
         name: String,
         #[command(flatten)]
         scope: ScopeFlags,
-        /// Remove every grant of that name
+        /// Remove it for all devices
         #[arg(long, conflicts_with_all = ["model", "label", "device"])]
         all: bool,
     },
@@ -35,11 +35,11 @@ pub(super) enum Command {
         /// The device, even if it has been removed
         #[arg(long)]
         device: String,
-        /// Choose an earlier device with that name, by the secret_id that the audit log has for it
+        /// Choose another device that has had it, by its secret_id in the audit log
         #[arg(long, value_name = "HEX")]
         secret_id: Option<Hex>,
     },
-    /// Give up the storage key, once all secrets and the authority are removed; generated values are lost for good
+    /// Give up the storage key, after `secret remove` and `ca remove`, if it is lost; no generated value can be recovered then
     Reset,
 }
 
@@ -118,7 +118,7 @@ impl Command {
                     ));
                 }
                 if options.json {
-                    return output::json(&json!({"name": name, "device": device, "value": str::from_utf8(&value)?}));
+                    return output::json(&json!({"name": name, "device": device, "hex": hex::encode(&value)}));
                 }
                 output::write(&value)
             }
@@ -158,7 +158,7 @@ pub(super) fn storage_key_advice(gateway: &mut Gateway) -> Result<Option<String>
     Ok(gateway.needed_storage_key()?.map(|source| {
         format!(
             "Keep a copy of the storage key, {source}, apart from your backups. No backup has it, and without it \
-             every secret and the authority's key are lost."
+             every secret and the CA's key are lost."
         )
     }))
 }

@@ -12,6 +12,7 @@ use crate::model::NewcomerReport;
 #[group(id = "newcomers", required = true, multiple = false)]
 pub(super) struct Newcomers {
     /// Each one's ID in `device waiting`, or its name
+    #[arg(value_name = "DEVICE")]
     devices: Vec<String>,
     /// All that wait
     #[arg(long)]
@@ -57,6 +58,7 @@ impl Approve {
         let role = ApproveAs::new(self.name, self.successor, self.successor_of)?;
         let (decided, effect) = options.open()?.approve_newcomers(&self.newcomers.selection()?, &role, Mode::Commit)?;
         remark_all(decided.skipped.iter().map(|cause| format!("One still waits: {cause}.")));
+        remark_all(decided.warnings.clone());
         let done = match role {
             ApproveAs::Successor(_) => {
                 format!("{} now has the newcomer's key, and is untrusted until it pushes", subject(&decided))
@@ -83,7 +85,7 @@ pub(super) fn list(options: &GlobalOptions, with_rejected: bool) -> Result<()> {
             id,
             one.name.clone(),
             one.by.clone(),
-            one.address.clone(),
+            one.source.clone(),
             one.software.clone(),
             why.into(),
             one.first_seen.to_string(),

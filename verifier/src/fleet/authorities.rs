@@ -21,8 +21,8 @@ use super::devices::may_pass_for_another;
 use super::{Gateway, Mode, NotFound, StateTransaction, SubmodulePath};
 use crate::formats::x509::{Certificate, ChainError, Crl, Issuance, Trust};
 use crate::model::{
-    Action, AuditEntry, Authority, AuthorityReport, DeviceId, Effect, Enrolment, FactoryCertificate, Labels, Terms,
-    key_digest,
+    Action, AuditEntry, Authority, AuthorityReport, DeviceId, Effect, Enrolment, FactoryCertificate, LabelChanges,
+    Labels, Terms, key_digest,
 };
 use crate::store::Transaction;
 
@@ -38,9 +38,10 @@ pub(crate) struct AuthorityChange {
     /// These replace the ones that are listed.
     pub(crate) serials: Option<Vec<String>>,
     pub(crate) is_own: Option<bool>,
-    pub(crate) labels: Option<Labels>,
+    pub(crate) labels: LabelChanges,
     pub(crate) key_holder: Option<KeyHolder>,
-    pub(crate) every: Option<Duration>,
+    /// `Some(None)` goes back to the verifier's interval.
+    pub(crate) every: Option<Option<Duration>>,
     pub(crate) refuses_bound_challenges: Option<bool>,
 }
 
@@ -78,9 +79,9 @@ impl AuthorityChange {
             authority.serials = serials.into_iter().collect();
         }
         let terms = &mut authority.terms;
-        terms.labels = self.labels.unwrap_or(terms.labels.clone());
+        terms.labels = terms.labels.changed_by(&self.labels)?;
         terms.key_holder = self.key_holder.map_or(terms.key_holder, ByName);
-        terms.every = self.every.map(|every| every.as_millis() as u64).or(terms.every);
+        terms.every = self.every.map_or(terms.every, |every| every.map(|every| every.as_millis() as u64));
         authority.is_own = self.is_own.unwrap_or(authority.is_own);
         authority.refuses_bound_challenges =
             self.refuses_bound_challenges.unwrap_or(authority.refuses_bound_challenges);

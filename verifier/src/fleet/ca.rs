@@ -158,13 +158,12 @@ impl Gateway {
         Ok(changed?.0)
     }
 
-    /// Its key is gone for good, so nothing can revoke the certificates that it has issued.
+    /// Its certificates stay on record as revoked, since an intermediate may be taken in again.
     pub(crate) fn remove_ca(&mut self, mode: Mode) -> Result<CaReport> {
         let removed = self.change_as(self.actor(), mode, |tx| {
             let report = require_ca(tx.store)?.report();
             tx.store.unset(Setting::Ca)?;
             tx.revoke_certificates_of(&tx.store.devices_with_credentials()?)?;
-            tx.store.forget_revoked_before(Time::NEVER)?;
             tx.log(AuditEntry::new(Action::CaRemove, &report.subject, None, json!(report), Value::Null))?;
             Ok(report)
         });

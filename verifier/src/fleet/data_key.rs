@@ -147,11 +147,15 @@ impl Gateway {
 
     /// Forgets the data key, so that the next secret or authority starts anew under any storage key.
     pub(crate) fn reset_data_key(&mut self) -> Result<()> {
+        ensure!(
+            !matches!(self.data_key(), Ok(Some(_))),
+            "the storage key is there, and generated values can still be recovered; to lose those, first move it away"
+        );
         let reset = self.change_as(self.actor(), Mode::Commit, |tx| {
             ensure!(sealed_data_key(tx.store)?.is_some(), "this store needs no storage key, so there is nothing to reset");
             ensure!(
                 tx.store.secrets()?.is_empty() && tx.store.ca()?.is_none(),
-                "this would lose every secret and the authority's key; if you mean that, first use `secret remove` and `ca remove`"
+                "this would lose every secret and the CA's key; if you mean that, first use `secret remove` and `ca remove`"
             );
             tx.store.unset(Setting::DataKey)?;
             tx.log(AuditEntry::new(Action::SecretReset, "storage key", None, Value::Null, Value::Null))

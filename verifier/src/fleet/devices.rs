@@ -96,7 +96,9 @@ impl StateTransaction<'_> {
     ) -> Result<bool> {
         let before = target.part().clone();
         amend(target.part_mut())?;
-        if (&target.part().key, &target.part().instance_id) != (&before.key, &before.instance_id) {
+        // A revoked device may be in other hands, so its successor gets generated secrets of its own.
+        let starts_anew = action == Action::DeviceSucceed && before.revoked;
+        if (&target.part().key, &target.part().instance_id) != (&before.key, &before.instance_id) && !starts_anew {
             target.part_mut().first_secret_id = Some(before.secret_id().into());
         }
         let after = target.part();
@@ -156,13 +158,12 @@ impl StateTransaction<'_> {
 
     pub(super) fn remove(&mut self, mut target: SubmodulePath) -> Result<()> {
         let part = target.part();
-        self.log(AuditEntry::new(
-            Action::DeviceRemove,
-            &target.path(),
-            part.model.as_deref(),
-            part.describe(),
-            Value::Null,
-        ))?;
+        let mut described = part.describe();
+        // Its generated secrets can be recovered by this.
+        if self.store.setting::<String>(crate::store::Setting::DataKey)?.is_some() {
+            described["secret_id"] = part.secret_id().to_string().into();
+        }
+        self.log(AuditEntry::new(Action::DeviceRemove, &target.path(), part.model.as_deref(), described, Value::Null))?;
         if let Some(index) = target.indices.pop() {
             target.part_mut().submodules.remove(index);
             return self.amend(target.id, &target.root);

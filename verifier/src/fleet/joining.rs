@@ -151,7 +151,8 @@ impl StateTransaction<'_> {
             return Ok(Err(JoinOutcome::RevokedDevice));
         }
         // Someone else may have had this chip sign for their invite, and so knows the key that it was given.
-        if enrolled.joined.is_some() && enrolled.certificate.is_none() && caller.certificate.is_some() {
+        let was_invited = enrolled.joined.as_ref().is_some_and(|joined| joined.by.starts_with("invite:"));
+        if was_invited && enrolled.certificate.is_none() && caller.certificate.is_some() {
             return Ok(Err(JoinOutcome::IdTaken));
         }
         let is_imported = enrolled.joined.is_none() && enrolled.psk.is_none() && enrolled.certificate.is_some();

@@ -1,6 +1,6 @@
 //! Puts a backup in the place of a folder's store.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
@@ -28,7 +28,8 @@ const JOURNALS: [&str; 2] = ["store.db-wal", "store.db-shm"];
 pub(crate) struct Restored {
     /// None for a backup of release 0.1.0.
     pub(crate) backed_up_at: Option<Time>,
-    /// Each way in which the backup trusts more than the store that it replaces. None if there was none to read.
+    /// Each way in which the backup trusts more than the store that it replaces, and any devices that it lacks.
+    /// None if there was none to read.
     pub(crate) lost: Option<Vec<String>>,
     /// The folder that the former store and policy were moved to.
     pub(crate) replaced: Option<PathBuf>,
@@ -84,8 +85,9 @@ fn prepare(staging: &Path, dir: &Path, mut former: Option<Store>, actor: Actor) 
         )
     })?;
     let mut backup = Gateway::new(staging, Config::default(), store, Clock::system())?;
-    let lost =
-        former.as_mut().and_then(|former| former.read(|now| backup.read(|then| lost_restrictions(now, then))).ok());
+    let lost = former.as_mut().and_then(|former| {
+        former.read(|now| backup.read(|then| lost_restrictions(now, then, Clock::system().now()))).ok()
+    });
     backup.change_as(actor, Mode::Commit, |tx| {
         if let Some(policy) = &policy {
             tx.replace_policy(policy, dir)?;
@@ -118,12 +120,20 @@ fn take_extras(store: &Transaction<'_>) -> Result<Option<BackupExtras>> {
     Ok(Some(BackupExtras { backed_up_at, settings, policy }))
 }
 
-/// What `then` allows and `now` does not.
-fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Vec<String>> {
+/// What `then` allows and `now` does not, and the devices that `then` lacks.
+fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>, time: Time) -> Result<Vec<String>> {
     let (mut lost, devices) = (Vec::new(), now.devices()?);
     let parts = devices.iter().flat_map(|device| device.with_submodules());
     let by_id: HashMap<_, _> = parts.flat_map(|part| part.instance_ids().map(move |id| (&id.0, part))).collect();
-    for device in then.devices()?.iter().filter(|device| !device.revoked) {
+    let earlier_devices = then.devices()?;
+    let names: HashSet<_> = earlier_devices.iter().map(|device| &device.name).collect();
+    let ids: HashSet<_> = earlier_devices.iter().map(|device| &device.instance_id.0).collect();
+    let mut added = devices.iter().filter(|one| !names.contains(&one.name) && !ids.contains(&one.instance_id.0));
+    if let Some(first) = added.next() {
+        let others = Some(added.count()).filter(|count| *count > 0).map(|count| format!(", like {count} more"));
+        lost.push(format!("device {} was enrolled{}", first.name, others.unwrap_or_default()));
+    }
+    for device in earlier_devices.iter().filter(|device| !device.revoked) {
         for part in device.with_submodules().into_iter().filter(|part| !part.revoked) {
             let name = if part.instance_id == device.instance_id {
                 part.name.clone()
@@ -189,6 +199,10 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Ve
     }
     if now.ca()?.is_some_and(|ca| ca.rules.lifetime.is_some()) {
         lost.push("certificates that were issued since can no longer be revoked, and last their lifetime".into());
+    }
+    let listed: HashSet<_> = then.revoked_certificates(time)?.into_iter().map(|one| one.serial).collect();
+    if now.revoked_certificates(time)?.iter().any(|one| !listed.contains(&one.serial)) {
+        lost.push("certificates were revoked, which count again until they end".into());
     }
     if now.setting::<String>(Setting::ResultKey)? != then.setting(Setting::ResultKey)? {
         lost.push("the result key was replaced".into());

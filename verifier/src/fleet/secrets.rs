@@ -1,20 +1,18 @@
 //! What an operator does with secrets.
 
-use anyhow::{Context, Result, ensure};
-use avow_appraisal::time::Time;
-use avow_host::binary::Hex;
+use anyhow::{Result, ensure};
 use avow_host::config::Named;
 use avow_host::text::check_name;
 use avow_proto::binding::request::{PLAIN_NAME_RULE, is_plain_name};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Gateway, Mode, NotFound, SecretBytes, find_device, lookup_device};
+use super::{Gateway, Mode, NotFound, SecretBytes, find_device};
 use crate::model::{
     Action, AuditEntry, Conditions, Denial, Enrolment, IssuedCertificate, LARGEST_SECRET, Labels, Recipient, Scope,
     Secret, SecretReport, State,
 };
-use crate::store::{AuditFilter, Transaction};
+use crate::store::Transaction;
 
 /// A scope, as a command or a request gives it.
 #[derive(Clone, Default, PartialEq)]
@@ -51,13 +49,6 @@ pub(crate) struct SecretOutlook {
     pub(crate) name: String,
     /// Why it would not get the secret. Null if it would.
     pub(crate) refusal: Option<Denial>,
-}
-
-/// One device's value of a generated secret.
-pub(crate) struct Recovered {
-    pub(crate) value: SecretBytes,
-    /// The secret IDs of other devices that had its name and got that secret, each with its last release.
-    pub(crate) namesakes: Vec<(Hex, Time)>,
 }
 
 impl NewSecret {
@@ -107,7 +98,7 @@ impl NamedScope {
 fn described(report: &SecretReport) -> Value {
     let mut described = json!(report);
     if let Some(fields) = described.as_object_mut() {
-        fields.retain(|field, _| field != "name" && field != "added");
+        fields.retain(|field, _| field != "name" && field != "created");
     }
     described
 }
@@ -117,7 +108,7 @@ fn grants_by_name(view: &Transaction<'_>) -> Result<Vec<Vec<Secret>>> {
     Ok(grants.chunk_by(|one, other| one.name == other.name).map(Vec::from).collect())
 }
 
-fn no_secret(what: String) -> NotFound {
+pub(super) fn no_secret(what: String) -> NotFound {
     NotFound { what, hint: "`avow-verifier secret list`" }
 }
 
@@ -135,7 +126,7 @@ impl Gateway {
                 before.is_none() || replace,
                 "{name} is granted to these devices already; to change its value or its conditions, ask to replace it (--replace)"
             );
-            let secret = Secret { name: name.clone(), scope, conditions, is_generated: value.is_none(), added: tx.now };
+            let secret = Secret { name: name.clone(), scope, conditions, is_generated: value.is_none(), created: tx.now };
             before.as_ref().map(|before| check_replacement(before, &secret)).transpose()?;
             let sealed = value.as_ref().map(|value| key.seal(&secret.associated_data(), value)).transpose()?;
             tx.store.put_secret(&secret, sealed.as_deref())?;
@@ -184,38 +175,6 @@ impl Gateway {
             Ok(removed)
         });
         Ok(removed?.0)
-    }
-
-    /// A device's value of a generated secret, whatever its state. The audit log has the entry before this returns.
-    ///
-    /// Several devices may have had its name. `wanted` chooses one by its secret ID, and the default is the latest.
-    pub(crate) fn recover_secret(&mut self, name: &str, device: &str, wanted: Option<&Hex>) -> Result<Recovered> {
-        let missing = || no_secret(format!("{device} has no generated secret {name:?}, and no other is ever shown"));
-        let key = self.data_key()?.with_context(missing)?;
-        let recovered = self.change_as(self.actor(), Mode::Commit, |tx| {
-            key.ensure_current(tx.store)?;
-            let enrolled = lookup_device(tx.store, device)?;
-            let device = enrolled.as_ref().map_or(device, |(_, enrolled)| &enrolled.name);
-            let mut releases = generated_releases(tx.store, name, device)?;
-            if let Some((id, enrolled)) = &enrolled
-                && tx.store.secrets_named(name, Some(*id))?.iter().any(|grant| grant.is_generated)
-            {
-                releases.retain(|release| release.secret_id != enrolled.secret_id());
-                releases
-                    .insert(0, Release { secret_id: enrolled.secret_id(), model: enrolled.model.clone(), at: tx.now });
-            }
-            ensure!(!releases.is_empty(), missing());
-            let chosen = releases.iter().position(|release| wanted.is_none_or(|id| *id == release.secret_id));
-            let chosen =
-                chosen.with_context(|| format!("no device named {device} has had {name} with this secret ID"))?;
-            let Release { secret_id, model, .. } = releases.remove(chosen);
-            let details = json!({"secret_id": secret_id});
-            let entry = AuditEntry::new(Action::SecretRecover, name, model.as_deref(), Value::Null, details);
-            tx.log(AuditEntry { devices: vec![device.into()], ..entry })?;
-            let namesakes = releases.into_iter().map(|release| (release.secret_id, release.at)).collect();
-            Ok(Recovered { value: key.generate(name, &secret_id), namesakes })
-        });
-        Ok(recovered?.0)
     }
 
     /// What would surprise an operator who has just made a grant for these scopes.
@@ -290,29 +249,4 @@ impl Gateway {
             })
         })
     }
-}
-
-struct Release {
-    secret_id: Hex,
-    model: Option<String>,
-    at: Time,
-}
-
-/// The last release of a generated secret to each device that has had this name, the latest first.
-fn generated_releases(store: &Transaction<'_>, name: &str, device: &str) -> Result<Vec<Release>> {
-    let filter = AuditFilter {
-        actor: Some(format!("device:{device}")),
-        action: Some(Action::SecretRelease.name().into()),
-        subject: Some(name.into()),
-        ..AuditFilter::default()
-    };
-    let mut releases: Vec<Release> = Vec::new();
-    for entry in store.audit_entries(&filter, usize::MAX)? {
-        let Some(id) = entry.after["secret_id"].as_str().filter(|_| entry.subject == name) else { continue };
-        let secret_id = id.parse()?;
-        if releases.iter().all(|later| later.secret_id != secret_id) {
-            releases.push(Release { secret_id, model: entry.model, at: entry.time });
-        }
-    }
-    Ok(releases)
 }

@@ -39,6 +39,8 @@ pub(crate) struct Decided {
     pub(crate) devices: Vec<String>,
     /// Of all that were selected at once, those that still wait, each with why.
     pub(crate) skipped: Vec<String>,
+    /// What is allowed, and yet needs a second look.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl ApproveAs {
@@ -69,7 +71,8 @@ impl NewcomerSelection {
             Self::All(by) => {
                 let is_wanted = |one: &Newcomer| !one.is_rejected && by.as_ref().is_none_or(|by| by == one.source());
                 let selected: Vec<_> = newcomers.into_iter().filter(is_wanted).collect();
-                ensure!(!selected.is_empty(), missing("no such newcomer waits".into()));
+                // With none, the name of the invite or the authority may be mistyped.
+                ensure!(by.is_none() || !selected.is_empty(), missing("no such newcomer waits".into()));
                 return Ok(selected);
             }
         };
@@ -129,6 +132,15 @@ impl Gateway {
                     }
                     outcome => {
                         outcome?;
+                        if let ApproveAs::Successor(of) = role {
+                            let (_, old) = super::find_device(tx.store, of.as_ref().unwrap_or(&device.name))?;
+                            decided.warnings.extend(old.revoked.then(|| {
+                                format!(
+                                    "{} was revoked. Its successor is not, and gets new generated secrets.",
+                                    old.name
+                                )
+                            }));
+                        }
                         decided.devices.push(tx.enrol_newcomer(device, role)?);
                     }
                 }

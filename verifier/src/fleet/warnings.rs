@@ -137,6 +137,11 @@ impl Gateway {
         }
         if !release.revoked && release.end().is_none() {
             warnings.extend(self.model_warning(&release.model)?);
+            let earlier = releases.iter().rfind(|other| other.model == release.model && other.name != release.name);
+            if let Some(earlier) = earlier.filter(|earlier| release.components.len() < earlier.components.len()) {
+                warnings
+                    .push(format!("It has fewer components than {}; a release must list all of them.", earlier.name));
+            }
         }
         Ok(warnings)
     }

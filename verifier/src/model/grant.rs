@@ -78,7 +78,7 @@ impl Denial {
             Self::NotApproved => "no operator has approved it; see `device set --approve`",
             Self::UnfitName => "its name is not up to 63 letters, digits and -_.",
             Self::TooOften => "it has asked too often",
-            Self::Unavailable => "the storage key is missing, or the authority has expired",
+            Self::Unavailable => "the storage key is missing, or the CA has expired",
         }
     }
 
@@ -128,17 +128,17 @@ impl Recipient<'_> {
             && scope.labels.are_in(self.device.labels.as_str())
     }
 
-    /// Of the grants of one name, the narrowest that is for this device, if it meets that one's conditions.
+    /// Of the grants of one name, the one that decides for this device.
+    pub(crate) fn narrowest_among(self, grants: &[Secret]) -> Option<&Secret> {
+        grants.iter().filter(|grant| self.is_in(&grant.scope)).max_by_key(|grant| rank(grant))
+    }
+
+    /// That grant, if the device meets its conditions.
     pub(crate) fn secret_among(self, grants: &[Secret]) -> Result<&Secret, Denial> {
         self.check()?;
-        let rank = |grant: &&Secret| {
-            let Scope { device, model, labels } = &grant.scope;
-            (device.is_some(), labels.pairs().count(), model.is_some())
-        };
-        let fitting = || grants.iter().filter(|grant| self.is_in(&grant.scope));
-        let narrowest = fitting().max_by_key(rank).ok_or(Denial::NotGranted)?;
+        let narrowest = self.narrowest_among(grants).ok_or(Denial::NotGranted)?;
         // Generated values go by the name alone, so such grants differ only in their conditions.
-        for grant in fitting().filter(|grant| rank(grant) == rank(&narrowest)) {
+        for grant in grants.iter().filter(|grant| self.is_in(&grant.scope) && rank(grant) == rank(narrowest)) {
             require(grant == narrowest || (grant.is_generated && narrowest.is_generated), Denial::SeveralGrants)?;
             self.meets(grant.conditions)?;
         }
@@ -152,6 +152,12 @@ impl Recipient<'_> {
         self.meets(rules.filter(has_model).ok_or(Denial::NotGranted)?.conditions)?;
         require(is_plain_name(&self.device.name), Denial::UnfitName)
     }
+}
+
+/// Higher for a grant that is narrower.
+fn rank(grant: &Secret) -> impl Ord + use<> {
+    let Scope { device, model, labels } = &grant.scope;
+    (device.is_some(), labels.pairs().count(), model.is_some())
 }
 
 fn require(holds: bool, denial: Denial) -> Result<(), Denial> {

@@ -40,6 +40,10 @@ impl Terms {
         Ok(Self { model, labels, key_holder: ByName(key_holder.unwrap_or(KeyHolder::Software)), every })
     }
 
+    fn interval(&self) -> Option<String> {
+        self.every.map(|every| avow_host::duration::exact(Duration::from_millis(every)))
+    }
+
     pub(crate) fn apply(&self, device: &mut Enrolment) {
         device.model = Some(self.model.clone());
         device.labels = self.labels.clone();
@@ -92,6 +96,8 @@ pub(crate) struct InviteReport {
     pub(crate) hold: bool,
     #[schema(value_type = String)]
     key_holder: ByName<KeyHolder>,
+    /// How often its devices push. Null for the verifier's interval.
+    every: Option<String>,
 }
 
 impl Invite {
@@ -117,8 +123,20 @@ impl Invite {
 
     pub(crate) fn report(&self, now: Time) -> InviteReport {
         let Self { name, address, terms, uses, used, until, hold, .. } = self.clone();
-        let Terms { model, labels, key_holder, .. } = terms;
-        InviteReport { name, status: self.status(now), model, labels, address, uses, used, until, hold, key_holder }
+        let (every, Terms { model, labels, key_holder, .. }) = (terms.interval(), terms);
+        InviteReport {
+            name,
+            status: self.status(now),
+            model,
+            labels,
+            address,
+            uses,
+            used,
+            until,
+            hold,
+            key_holder,
+            every,
+        }
     }
 }
 
@@ -163,6 +181,8 @@ pub(crate) struct AuthorityReport {
     pub(crate) next_crl: Option<Time>,
     #[schema(value_type = String)]
     key_holder: ByName<KeyHolder>,
+    /// How often its devices push. Null for the verifier's interval.
+    every: Option<String>,
     refuses_bound_challenges: bool,
 }
 
@@ -196,6 +216,7 @@ impl Authority {
             model: self.terms.model.clone(),
             labels: self.terms.labels.clone(),
             own: self.is_own,
+            every: self.terms.interval(),
             certificates: self.certificates.iter().map(|der| hex::encode(Sha256::digest(&der.0))).collect(),
             listed_serials: self.serials.len(),
             revoked_serials: self.crls.values().map(|crl| crl.serials.len()).sum(),
@@ -338,7 +359,7 @@ pub(crate) struct NewcomerReport {
     pub(crate) serial: Option<String>,
     pub(crate) cause: WaitCause,
     /// Where it last called from.
-    pub(crate) address: String,
+    pub(crate) source: String,
     /// The release that it runs, or else what is wrong with its token.
     pub(crate) software: String,
     /// Each component's digest, by its type.
@@ -369,7 +390,7 @@ impl Newcomer {
             by: self.source().into(),
             serial: device.certificate.as_ref().map(|certificate| certificate.serial().into()),
             cause: self.cause,
-            address: self.address.clone(),
+            source: self.address.clone(),
             software: self.software.clone(),
             digests: device.own_digests.as_ref().map(|digests| digests.0.clone()).unwrap_or_default(),
             first_seen: self.first_seen,

@@ -30,8 +30,10 @@ pub(crate) struct ReceiverStatus {
     /// Why the last delivery failed, if it did.
     pub(crate) failure: Option<String>,
     /// Whether deliveries fail, or an event is more than 30 s late.
+    #[serde(rename = "behind")]
     pub(crate) is_behind: bool,
     /// Whether so many events wait that the oldest are no longer kept for it.
+    #[serde(rename = "losing_events")]
     pub(crate) is_losing_events: bool,
 }
 

@@ -25,7 +25,7 @@ pub(crate) struct Secret {
     pub(crate) conditions: Conditions,
     /// Whether each device gets a value of its own.
     pub(crate) is_generated: bool,
-    pub(crate) added: Time,
+    pub(crate) created: Time,
 }
 
 /// A grant of a secret. It never has the value.
@@ -39,7 +39,7 @@ pub(crate) struct SecretReport {
     pub(crate) generated: bool,
     #[serde(flatten)]
     pub(crate) conditions: Conditions,
-    pub(crate) added: Time,
+    pub(crate) created: Time,
 }
 
 impl Secret {
@@ -50,8 +50,8 @@ impl Secret {
 
     /// `device` is the name of the scope's device.
     pub(crate) fn report(self, device: Option<String>) -> SecretReport {
-        let Self { name, scope: Scope { model, labels, .. }, conditions, is_generated, added } = self;
-        SecretReport { name, device, model, labels, generated: is_generated, conditions, added }
+        let Self { name, scope: Scope { model, labels, .. }, conditions, is_generated, created } = self;
+        SecretReport { name, device, model, labels, generated: is_generated, conditions, created }
     }
 }
 

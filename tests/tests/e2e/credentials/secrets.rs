@@ -43,7 +43,7 @@ fn no_listing_has_a_value_and_one_audited_command_recovers_a_generated_one() {
     let (site, web) = (&fleet.site, &fleet.web);
     fleet.enrol("pi2", "--profile eat", "--label site=north");
     web.post("/api/v1/secrets", json!({"name": "disk", "model": "demo", "generate": true})).json(201);
-    web.post("/api/v1/secrets", json!({"name": "key", "labels": {"site": "north"}, "value": "aHVudGVyMg=="})).json(201);
+    web.post("/api/v1/secrets", json!({"name": "key", "labels": {"site": "north"}, "hex": "68756e74657232"})).json(201);
     let values = ["pi", "pi2"].map(|name| site.ok(&format!("avow-attester secret disk --dir {name}")));
     assert!(values[0] != values[1] && site.ok("avow-attester secret key --dir pi2") == "hunter2");
     fleet.denied("avow-attester secret key --dir pi", 1, "not-granted");
@@ -80,6 +80,7 @@ fn a_device_that_joins_can_need_approval_and_believes_only_its_own_verifier() {
     assert!(site.ok("avow-verifier device credentials new").contains("device set --approve"));
     site.refused("avow-verifier secret add disk --model demo --generate --replace", "needs approval");
     site.refused("avow-verifier secret add disk --model demo --file invite --require-approval --replace", "remove");
+    assert!(site.json("avow-verifier corim export all.corim")["skipped"].to_string().contains("would approve it"));
     site.ok("avow-verifier device export list.csv --secrets");
     site.ok("avow-verifier device remove new");
     site.ok("avow-verifier device import list.csv");
@@ -97,6 +98,27 @@ fn a_device_that_joins_can_need_approval_and_believes_only_its_own_verifier() {
     // This verifier has the device's pre-shared key, and not the key that the device has pinned.
     site.write("new/verifier.pem", Site::on_sqlite().ok("avow-verifier result-key"));
     fleet.denied("avow-attester secret disk --dir new", 1, "verifier.pem");
+}
+
+#[test]
+fn a_successor_keeps_the_generated_secrets_unless_the_device_was_revoked() {
+    let fleet = Fleet::new("60s");
+    let (site, uri) = (&fleet.site, fleet.verifier.uri());
+    site.write("invite", site.ok(&format!("avow-verifier invite add i --model demo --uses 9 --address {uri}")));
+    site.ok("avow-verifier secret add disk --model demo --generate");
+    let succeed = |spare: &str| {
+        site.ok(&format!("avow-attester init --dir {spare} --name pi --model demo --measure App=pi.bin"));
+        assert_eq!(site.json(&format!("avow-attester join invite --dir {spare}"))["reasons"][0]["code"], "waiting");
+        let warnings = site.json("avow-verifier device approve pi --successor")["warnings"].as_array().unwrap().len();
+        site.ok(&format!("avow-attester join invite --dir {spare}"));
+        (site.ok(&format!("avow-attester secret disk --dir {spare}")), warnings)
+    };
+    let value = site.ok("avow-attester secret disk --dir pi");
+    assert_eq!(succeed("spare"), (value.clone(), 0));
+    site.ok("avow-verifier device revoke pi");
+    let (new_value, warnings) = succeed("after-theft");
+    assert!(new_value != value && warnings == 1);
+    assert!(site.run("avow-verifier secret recover disk --device pi").stderr.contains("An earlier pi"));
 }
 
 #[test]

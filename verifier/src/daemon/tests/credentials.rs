@@ -29,6 +29,7 @@ struct Site {
     gateway: Gateway,
     issuer: CredentialIssuer,
     nonces: PushNonceIssuer,
+    signer: CrlSigner,
     board: Board,
     serial: u64,
 }
@@ -53,6 +54,7 @@ impl Site {
             writer: StoreWriter::start(home.gateway_with(gateway.clock()), true, None).unwrap(),
             issuer: CredentialIssuer::new(Issuer::of(&gateway), [1; 32]),
             nonces: PushNonceIssuer::new([1; 32], Duration::from_secs(600)).unwrap(),
+            signer: CrlSigner::default(),
             board: Board::new(1),
             serial: 0,
             gateway,
@@ -136,8 +138,12 @@ impl Site {
         self.ask(NEW).unwrap().serial.unwrap()
     }
 
+    fn crl(&mut self) -> Vec<u8> {
+        self.signer.current(&mut self.gateway).unwrap().to_vec()
+    }
+
     fn revoked(&mut self) -> Vec<Vec<u8>> {
-        let der = CrlSigner::default().current(&mut self.gateway).unwrap().to_vec();
+        let der = self.crl();
         let crl: x509_cert::crl::CertificateList = Decode::from_der(&der).unwrap();
         let entries = crl.tbs_cert_list.revoked_certificates.unwrap_or_default();
         entries.iter().map(|entry| entry.serial_number.as_bytes().into()).collect()
@@ -257,11 +263,29 @@ fn a_generated_secret_is_the_devices_own_for_good(home: &Home) {
     let [(earlier, _)] = &namesakes[..] else { panic!() };
     assert_ne!(*latest, value.as_bytes());
     assert_eq!(*site.gateway.recover_secret("disk", "renamed", Some(earlier)).unwrap().value, value.as_bytes());
-    assert!(site.gateway.recover_secret("swap", "renamed", Some(earlier)).is_err());
+    assert!(site.gateway.recover_secret("swap", "renamed", Some(&avow_host::binary::Hex(vec![1]))).is_err());
+
+    // The name passes to a device that has fetched its value under another.
+    site.grant("disk", of_model(), None);
+    site.gateway.remove_device("renamed").unwrap();
+    site.board = Board::new(5);
+    site.gateway.add_device(&site.board.device().refusing_bound_challenges()).unwrap();
+    let value = site.value("disk").unwrap();
+    site.set(DeviceChange { name: Some("renamed".into()), ..DeviceChange::default() });
+    site.grant("swap", NamedScope { device: Some("renamed".into()), ..NamedScope::default() }, Some("stored"));
+    assert!(site.gateway.recover_secret("swap", "renamed", None).is_err());
+    site.gateway.remove_device("renamed").unwrap();
+    assert_eq!(*site.gateway.recover_secret("disk", "renamed", None).unwrap().value, value.as_bytes());
 }
 
 fn certificates_are_revoked_with_their_grounds_and_stay_so(home: &Home) {
-    let cases: [Interference; 10] = [
+    let cases: [Interference; 11] = [
+        |site| {
+            site.gateway.remove_ca(Mode::Commit).unwrap();
+            let rules = CaRules { models: vec![MODEL.into()], ..CaRules::default() };
+            let same_key = NewCa { trust_domain: "t".into(), rules, intermediate: None };
+            site.gateway.init_ca(same_key, [2; 32], Mode::Commit).unwrap();
+        },
         |site| site.set_ca(CaChange { lifetime: Some(None), ..CaChange::default() }),
         |site| site.set_ca(CaChange { lifetime: Some(Some(Duration::from_secs(3599))), ..CaChange::default() }),
         |site| site.gateway.remove_device("pump-1").unwrap(),
@@ -319,6 +343,17 @@ fn a_certificate_ends_with_the_pass_or_is_kept_for_half_its_lifetime(home: &Home
     assert!(!is_kept(&mut site, 102, &serial));
 }
 
+fn a_crl_is_signed_again_only_after_ten_minutes_or_by_a_new_authority(home: &Home) {
+    let mut site = Site::new(home);
+    let first = site.crl();
+    assert_eq!([site.at(599).crl() == first, site.at(600).crl() == first], [true, false]);
+    let before = site.crl();
+    site.gateway.remove_ca(Mode::Commit).unwrap();
+    let rules = CaRules { models: vec![MODEL.into()], ..CaRules::default() };
+    site.gateway.init_ca(NewCa { trust_domain: "t".into(), rules, intermediate: None }, [5; 32], Mode::Commit).unwrap();
+    assert_ne!(site.crl(), before);
+}
+
 fn no_device_makes_the_store_grow_without_bound(home: &Home) {
     let mut site = Site::new(home);
     let (granted, refused, certificate) =
@@ -362,7 +397,11 @@ fn one_damaged_value_and_a_reset_key_stop_nothing_else(home: &Home) {
         assert!(site.gateway.reset_data_key().is_err());
     }
     site.gateway.remove_ca(Mode::Commit).unwrap();
+    assert!(site.gateway.reset_data_key().is_err());
+    std::fs::remove_file(home.dir().join("storage.key")).unwrap();
     site.gateway.reset_data_key().unwrap();
+    site.grant("other", of_model(), None);
+    assert!(site.gateway.recover_secret("disk", "pump-1", None).is_err());
     site.grant("disk", of_model(), None);
     assert_eq!(site.value("disk").unwrap_err(), "unavailable");
     assert_ne!(site.value("disk").unwrap(), value);
@@ -391,6 +430,7 @@ on_both_stores!(
     a_generated_secret_is_the_devices_own_for_good,
     certificates_are_revoked_with_their_grounds_and_stay_so,
     a_certificate_ends_with_the_pass_or_is_kept_for_half_its_lifetime,
+    a_crl_is_signed_again_only_after_ten_minutes_or_by_a_new_authority,
     no_device_makes_the_store_grow_without_bound,
     a_device_that_keeps_losing_its_certificates_gets_new_ones_slowly,
     one_damaged_value_and_a_reset_key_stop_nothing_else,
@@ -398,7 +438,7 @@ on_both_stores!(
 );
 
 fn grant(scope: Scope, conditions: Conditions) -> Secret {
-    Secret { name: "s".into(), scope, conditions, is_generated: false, added: second(0) }
+    Secret { name: "s".into(), scope, conditions, is_generated: false, created: second(0) }
 }
 
 fn scope(device: Option<i64>, model: Option<&str>, labels: &str) -> Scope {
@@ -435,6 +475,9 @@ fn the_narrowest_grant_that_is_for_a_device_decides() {
         [false, true].map(|is_generated| choose(&labelled(), &tied, is_generated).err()),
         [Some(Denial::SeveralGrants), None]
     );
+    let [stored, other] = tied.map(|scope| grant(scope, Conditions::default()));
+    let recipient = Recipient { id: DeviceId(1), device: &labelled(), state: State::Trusted, now: second(0) };
+    assert_eq!(recipient.secret_among(&[stored, Secret { is_generated: true, ..other }]), Err(Denial::SeveralGrants));
 }
 
 #[test]

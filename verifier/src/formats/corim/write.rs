@@ -100,6 +100,7 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
 
 fn key_record(device: &Enrolment, now: Time) -> Result<Value> {
     ensure!(!device.revoked && device.expires.is_none_or(|end| now < end), "it is revoked, or no longer endorsed");
+    ensure!(device.is_approved(), "it has enrolled itself, and an import would approve it; see `device set --approve`");
     let id = implementation_id(device).context("it is no PSA device with a known implementation ID")?;
     let key = to_key(&device.key)?;
     ensure!(key.public().is_some(), "its key is a secret");

@@ -272,6 +272,7 @@ impl Row {
                 "value of refuses_bound_challenges",
                 differs(&self.refuses_bound_challenges, Some(&device.refuses_bound_challenges)),
             ),
+            ("value of unapproved_via", self.unapproved_via.is_some() && device.is_approved()),
             ("value of revoked", self.revoked && !device.revoked),
         ];
         differences.into_iter().find_map(|(column, differs)| differs.then_some(column))

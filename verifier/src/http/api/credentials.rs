@@ -7,8 +7,6 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -29,7 +27,7 @@ pub(super) struct SecretList {
     secrets: Vec<SecretReport>,
 }
 
-/// Give `device`, or else `model`, `labels` or both. Give `value` or `generate`.
+/// Give `device`, or else `model`, `labels` or both. Give `hex` or `generate`.
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct NewSecret {
@@ -38,8 +36,8 @@ pub(super) struct NewSecret {
     device: Option<String>,
     model: Option<String>,
     labels: Labels,
-    /// Up to 16 KiB, in base64.
-    value: Option<String>,
+    /// The value, of up to 16 KiB.
+    hex: Option<String>,
     /// Gives each device a value of its own.
     generate: bool,
     allow_warning: bool,
@@ -146,13 +144,12 @@ pub(super) async fn add_secret(
     State(app): State<Arc<App>>,
     Document(given): Document<NewSecret>,
 ) -> Result<Response, Problem> {
-    let NewSecret { name, device, model, labels, value, generate, replace, .. } = given;
+    let NewSecret { name, device, model, labels, hex, generate, replace, .. } = given;
     let NewSecret { allow_warning, require_hardware_key, require_approval, .. } = given;
-    if generate == value.is_some() {
-        return Err(Problem::invalid("give either value or generate"));
+    if generate == hex.is_some() {
+        return Err(Problem::invalid("give either hex or generate"));
     }
-    let value =
-        value.map(|text| STANDARD.decode(text)).transpose().map_err(|_| Problem::invalid("value is no base64"))?;
+    let value = hex.map(hex::decode).transpose().map_err(|_| Problem::invalid("hex must be pairs of hex digits"))?;
     let (what, conditions) =
         (format!("stored the secret {name}"), Conditions { allow_warning, require_hardware_key, require_approval });
     let scope = NamedScope { device, model, labels };

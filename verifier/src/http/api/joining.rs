@@ -13,6 +13,7 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::device_changes::{nullable, parse_nullable};
 use super::{forecast, removed};
 use crate::clock::parse_end;
 use crate::fleet::{
@@ -23,7 +24,7 @@ use crate::http::access::{Admin, Caller, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
 use crate::http::request::{Document, NoParameters, Query};
-use crate::model::{AuthorityReport, Effect, EffectCounts, InviteReport, Labels, NewcomerReport, Terms};
+use crate::model::{AuthorityReport, Effect, EffectCounts, InviteReport, LabelChanges, Labels, NewcomerReport, Terms};
 
 /// Enough for long CRLs and lists of serials.
 const MAX_AUTHORITY: usize = 16 << 20;
@@ -73,7 +74,8 @@ struct MadeInvite {
 #[serde(deny_unknown_fields)]
 pub(super) struct InviteRevocation {
     /// Whether to revoke the devices that it has enrolled, too.
-    devices: bool,
+    #[serde(default)]
+    revoke_devices: bool,
 }
 
 /// What is left out stays as it is.
@@ -90,9 +92,14 @@ pub(super) struct AuthoritySettings {
     serials: Option<Vec<String>>,
     own: Option<bool>,
     refuses_bound_challenges: Option<bool>,
-    labels: Option<Labels>,
+    /// These are set, or with null removed.
+    #[serde(default)]
+    #[schema(value_type = BTreeMap<String, Option<String>>)]
+    labels: LabelChanges,
     key_holder: Option<String>,
-    every: Option<String>,
+    /// With null, its devices push at the verifier's interval.
+    #[serde(default, deserialize_with = "nullable")]
+    every: Option<Option<String>>,
 }
 
 /// Give one of `devices`, `all` and `by`.
@@ -187,11 +194,11 @@ pub(super) async fn revoke_invite(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
     Path(name): Path<String>,
-    Document(InviteRevocation { devices }): Document<InviteRevocation>,
+    Document(InviteRevocation { revoke_devices }): Document<InviteRevocation>,
 ) -> Result<Response, Problem> {
     let what = format!("revoked the invite {name}");
     let (revoked, effect) =
-        app.change(&admin, what, move |gateway, mode| gateway.revoke_invite(&name, devices, mode)).await?;
+        app.change(&admin, what, move |gateway, mode| gateway.revoke_invite(&name, revoke_devices, mode)).await?;
     Ok(answer(&admin, revoked, effect))
 }
 
@@ -228,7 +235,7 @@ pub(super) async fn put_authority(
             is_own: given.own,
             labels: given.labels,
             key_holder: key_holder_in(given.key_holder)?,
-            every: given.every.as_deref().map(duration::parse).transpose()?,
+            every: parse_nullable("every", given.every, |text| duration::parse(&text))?,
             refuses_bound_challenges: given.refuses_bound_challenges,
         })
     };
