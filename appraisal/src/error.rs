@@ -3,10 +3,11 @@
 #[non_exhaustive]
 pub enum Error {
     /// A name is not allowed, or a policy is not TOML of the expected shape.
-    #[error(transparent)]
-    Text(#[from] avow_common::Error),
+    #[error("{0}")]
+    Text(String),
     /// A policy has a rule that could never apply, or never hold.
     #[error("{section}: {problem}")]
+    #[non_exhaustive]
     Policy {
         /// Where the rule stands.
         section: String,
@@ -25,4 +26,12 @@ pub enum Error {
     /// A release has no components, or too many.
     #[error("a release has 1 to {} components, not {}", avow_proto::MAX_COMPONENTS, if *.0 == 0 { "0" } else { "more" })]
     ComponentCount(usize),
+}
+
+// The other crate's API may change in any release, so its type stays out of ours.
+#[doc(hidden)]
+impl From<avow_common::Error> for Error {
+    fn from(error: avow_common::Error) -> Self {
+        Self::Text(error.to_string())
+    }
 }

@@ -226,7 +226,10 @@ fn a_warning_needs_a_grant_that_allows_it_and_tells_no_name(home: &Home) {
     site.set_ca(CaChange { allow_warning: Some(true), ..CaChange::default() });
     // The pass ends with the release.
     assert_eq!(site.ask(NEW).unwrap().lifetime, Some(100));
-    let result = site.ask(Purpose::Result { as_jwt: true }).unwrap().credential.unwrap();
+    let Ok(Answer { credential: Some(result), lifetime: Some(100), .. }) = site.ask(Purpose::Result { as_jwt: true })
+    else {
+        panic!()
+    };
     let claims = ear::verify(&result, &site.gateway.result_keys().get().public_key, second(0).seconds()).unwrap();
     assert_eq!(claims.holder_key().unwrap().as_bytes(), fresh_key().point());
     assert_eq!(claims.appraisal("pump-1").unwrap().status(), ear::Tier::Warning);
