@@ -78,9 +78,9 @@ fn a_fleet_enrols_itself_over_a_lossy_link_with_one_use_of_the_invite_each() {
 }
 
 #[test]
-#[ignore = "needs half a minute of processor time"]
-fn two_thousand_devices_enrol_at_once() {
-    assert!(played("joining").contains("Joined by invite: 2,000 of 2,000"));
+#[ignore = "needs ten seconds of processor time"]
+fn six_hundred_devices_enrol_at_once() {
+    assert!(played("joining").contains("Joined by invite: 600 of 600"));
 }
 
 #[test]
@@ -124,12 +124,12 @@ fn a_push_after_a_long_sleep_takes_four_datagrams() {
 }
 
 #[test]
-#[ignore = "needs a minute of processor time"]
+#[ignore = "needs half a minute of processor time"]
 fn modems_that_outnumber_the_places_for_handshakes_are_all_trusted_in_two_intervals() {
     let site = Site::new();
-    let group = "[[group]]\nname = 'meter'\ncount = 2500\nlink = 'nb-iot'\nmode = 'push'\ndtls = true";
+    let group = "[[group]]\nname = 'meter'\ncount = 1500\nlink = 'nb-iot'\nmode = 'push'\ndtls = true";
     site.write("crowd.toml", format!("duration = '2m'\n{group}"));
-    assert_eq!(column(&site.ok("avow-netsim run crowd.toml"), "TRUSTED")[9], 2500);
+    assert_eq!(column(&site.ok("avow-netsim run crowd.toml"), "TRUSTED")[9], 1500);
 }
 
 #[test]

@@ -82,7 +82,8 @@ fn the_demo_is_run_by_keyboard_from_its_link() {
     // Back does not ask again.
     browser.evaluate("history.back()");
     browser.choose("Reinstate", "Reinstate pump-01?");
-    browser.choose("Reinstate the device", "1 device became trusted");
+    // Its last evidence may be too old by now, and then its next round restores its pass.
+    browser.choose("Reinstate the device", "its pass ends in");
     browser.choose("Sign out", "Access token");
     look_at(&browser, "sign-in");
     assert!(demo.interrupt().success());

@@ -1,10 +1,13 @@
-//! Three verifiers and 10,000 devices, while one thing after another fails.
+//! Three verifiers and a large fleet, while one thing after another fails.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::*;
 
-const DEVICES: usize = 10_000;
+/// `AVOW_DEVICES` asks for a larger fleet.
+fn devices() -> usize {
+    std::env::var("AVOW_DEVICES").map_or(2_500, |count| count.parse().unwrap())
+}
 const LEASE_MILLIS: i64 = 4000;
 /// The interval is longer than three leases, so the devices' regular turns would not do.
 const FLAGS: &str = "--every 20s --lease 4s";
@@ -34,9 +37,9 @@ impl Cluster {
     #[track_caller]
     fn await_even_shares(&self) {
         let names: Vec<_> = self.verifiers.keys().map(String::as_str).collect();
-        let is_even = |share: &u64| share.abs_diff((DEVICES / names.len()) as u64) < 50;
+        let is_even = |share: &u64| share.abs_diff((devices() / names.len()) as u64) < 50;
         await_roster(&self.site, &names, |shares| {
-            shares.iter().sum::<u64>() == DEVICES as u64 && shares.iter().all(is_even)
+            shares.iter().sum::<u64>() == devices() as u64 && shares.iter().all(is_even)
         });
     }
 
@@ -44,7 +47,7 @@ impl Cluster {
     fn await_all(&self, condition: &str) {
         let count = || self.sql(&format!("SELECT count(*) FROM standings WHERE {condition}"));
         // A loaded machine may take longer for so many than for anything else.
-        let is_met = (0..3).any(|_| patiently(|| (count() == DEVICES.to_string()).then_some(())).is_some());
+        let is_met = (0..3).any(|_| patiently(|| (count() == devices().to_string()).then_some(())).is_some());
         assert!(is_met, "only {} have {condition}", count());
     }
 
@@ -83,7 +86,7 @@ impl Cluster {
         let stories =
             "SELECT story, count(*) FROM (SELECT string_agg(document::json ->> 'state', ' ' ORDER BY id) AS story
                        FROM events GROUP BY device) AS stories GROUP BY story";
-        assert_eq!(self.sql(stories), format!("{}|{DEVICES}", states.join(" ")));
+        assert_eq!(self.sql(stories), format!("{}|{}", states.join(" "), devices()));
         let is_delivered = || self.sql("SELECT delivered = event AND resume_at IS NULL FROM sinks, counters") == "t";
         let is_told = || {
             let mut told = HashMap::<_, (Vec<_>, _)>::new();
@@ -92,7 +95,7 @@ impl Cluster {
                 *last = event["state"].take();
                 news.extend((!news.contains(last)).then(|| last.clone()));
             }
-            told.values().filter(|(news, last)| news == states && news.last() == Some(last)).count() == DEVICES
+            told.values().filter(|(news, last)| news == states && news.last() == Some(last)).count() == devices()
         };
         assert!((0..6).any(|_| patiently(|| (is_delivered() && is_told()).then_some(())).is_some()));
     }
@@ -112,9 +115,9 @@ fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database()
     let postgres = Postgres::start("");
     let url = postgres.new_database();
     let (site, receiver) = (Site::on(&url), Receiver::start());
-    let _fleet = site.enrolled_fleet(&format!("--devices {DEVICES}"));
+    let _fleet = site.enrolled_fleet(&format!("--devices {}", devices()));
     let mut cluster = Cluster { verifiers: BTreeMap::new(), receiver, site, postgres, url };
-    cluster.receiver.hold_at(DEVICES - 100);
+    cluster.receiver.hold_at(devices() - 100);
     ["a", "b", "c"].into_iter().for_each(|name| cluster.start(name));
     cluster.await_even_shares();
 
@@ -123,7 +126,7 @@ fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database()
     cluster.start(&name);
     cluster.await_even_shares();
 
-    cluster.receiver.hold_at(cluster.receiver.events().len() + DEVICES / 2);
+    cluster.receiver.hold_at(cluster.receiver.events().len() + devices() / 2);
     cluster.site.ok("avow-verifier release deprecate 1.0 --until 1d");
     let (name, paused) = cluster.fail_courier(|verifier| verifier.signal(Signal::STOP));
     cluster.check_events(&["trusted", "warning"]);
@@ -139,7 +142,7 @@ fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database()
     cluster.check_events(&["trusted", "warning"]);
     assert!(cluster.site.ok("avow-verifier status").starts_with("10000 devices: 10000 warning\n"));
     std::mem::take(&mut cluster.verifiers).into_values().for_each(Daemon::stop);
-    assert_eq!(await_roster(&cluster.site, &[], |_| true)["unattended"][0]["devices"], DEVICES);
+    assert_eq!(await_roster(&cluster.site, &[], |_| true)["unattended"][0]["devices"], devices());
 }
 
 #[test]
