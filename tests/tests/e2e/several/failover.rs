@@ -62,7 +62,7 @@ impl Cluster {
         let name = self.sql("SELECT document::json ->> 'name' FROM verifiers JOIN sinks ON id = courier");
         let share = "SELECT id FROM devices JOIN leases ON slot = id % 256 JOIN sinks ON courier = verifier";
         let mut waiting: HashSet<_> = self.sql(share).lines().map(String::from).collect();
-        assert!(waiting.len() > 3000);
+        assert!(waiting.len() > devices() * 3 / 10);
         let verifier = self.verifiers.remove(&name).unwrap();
         fail(&verifier);
         let (failed_at, mut last) = (self.clock(), 0);
@@ -140,7 +140,7 @@ fn a_fleet_outlives_a_killed_verifier_a_paused_one_and_a_crash_of_the_database()
     cluster.await_all(&format!("asked_at > {}", cluster.clock()));
     cluster.await_even_shares();
     cluster.check_events(&["trusted", "warning"]);
-    assert!(cluster.site.ok("avow-verifier status").starts_with("10000 devices: 10000 warning\n"));
+    assert!(cluster.site.ok("avow-verifier status").starts_with(&format!("{0} devices: {0} warning\n", devices())));
     std::mem::take(&mut cluster.verifiers).into_values().for_each(Daemon::stop);
     assert_eq!(await_roster(&cluster.site, &[], |_| true)["unattended"][0]["devices"], devices());
 }
