@@ -6,6 +6,7 @@ use anyhow::{Context as _, Result, ensure};
 use avow_host::{files, output, process, text};
 use serde_json::json;
 
+use super::device_change::add_label_removals;
 use super::invite::TermFlags;
 use super::show::{self, cell, count};
 use super::{DryRun, GlobalOptions};
@@ -104,12 +105,7 @@ impl Settings {
     fn put(self, options: &GlobalOptions, model: Option<String>) -> Result<()> {
         let (mode, TermFlags { label, key_holder, every }) = (self.dry_run.mode(), self.terms);
         let mut labels = Labels::join(&label)?.to_changes();
-        for key in self.remove_label {
-            ensure!(
-                labels.insert(key.clone(), None).flatten().is_none(),
-                "the label {key} cannot be both set and removed"
-            );
-        }
+        add_label_removals(&mut labels, self.remove_label)?;
         let change = AuthorityChange {
             certificates: read_all(&self.ca, "CERTIFICATE")?,
             crls: read_all(&self.crl, "CRL")?,

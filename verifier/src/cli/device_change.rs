@@ -11,7 +11,7 @@ use super::enrolment::Fields;
 use super::show::{self, count};
 use super::{DryRun, GlobalOptions, remark_all};
 use crate::fleet::{DeviceAction, Gateway, Mode, Selection};
-use crate::model::{DeviceChange, Enrolment, Labels};
+use crate::model::{DeviceChange, Enrolment, LabelChanges, Labels};
 
 #[derive(clap::Args)]
 pub(super) struct Targets {
@@ -58,6 +58,17 @@ fn parse_component(text: &str) -> Result<(String, Option<Hex>)> {
     }
 }
 
+/// `keys` are those of --remove-label.
+pub(super) fn add_label_removals(changes: &mut LabelChanges, keys: Vec<String>) -> Result<()> {
+    for key in keys {
+        ensure!(
+            changes.insert(key.clone(), None).flatten().is_none(),
+            "the label {key} cannot be both set and removed"
+        );
+    }
+    Ok(())
+}
+
 impl Set {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         let Self { targets, fields, remove_label, approve, reset_boot_count, accept_rollback, accept_component } = self;
@@ -68,12 +79,7 @@ impl Set {
             accept_components: accept_component,
             ..fields.into_change()?
         };
-        for key in remove_label {
-            ensure!(
-                change.labels.insert(key.clone(), None).flatten().is_none(),
-                "the label {key} cannot be both set and removed"
-            );
-        }
+        add_label_removals(&mut change.labels, remove_label)?;
         targets.run(options, &DeviceAction::Set(change.into()))
     }
 }

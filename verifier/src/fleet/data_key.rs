@@ -84,7 +84,7 @@ impl std::fmt::Display for StorageKeySource {
     }
 }
 
-fn sealed_data_key(view: &Transaction<'_>) -> Result<Option<Hex>> {
+pub(super) fn sealed_data_key(view: &Transaction<'_>) -> Result<Option<Hex>> {
     view.setting(Setting::DataKey)
 }
 

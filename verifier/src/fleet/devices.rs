@@ -160,7 +160,7 @@ impl StateTransaction<'_> {
         let part = target.part();
         let mut described = part.describe();
         // Its generated secrets can be recovered by this.
-        if self.store.setting::<String>(crate::store::Setting::DataKey)?.is_some() {
+        if super::data_key::sealed_data_key(self.store)?.is_some() {
             described["secret_id"] = part.secret_id().to_string().into();
         }
         self.log(AuditEntry::new(Action::DeviceRemove, &target.path(), part.model.as_deref(), described, Value::Null))?;

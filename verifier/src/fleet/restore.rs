@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::audit::signed;
+use super::data_key::sealed_data_key;
 use super::open::{has_file, remove_database_note};
 use super::policy::supersede_policy_file;
 use super::{Gateway, Mode};
@@ -190,8 +191,8 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>, time: Time) 
         let report = old.report(device);
         lost.push(format!("the secret {} for {} was removed or replaced", report.name, report.audience()));
     }
-    let data_key = now.setting::<String>(Setting::DataKey)?;
-    if data_key.is_some() && data_key != then.setting(Setting::DataKey)? {
+    let data_key = sealed_data_key(now)?;
+    if data_key.is_some() && data_key != sealed_data_key(then)? {
         lost.push("the first secret or `ca init` came later, so generated secrets cannot be made again".into());
     }
     if then.ca()?.is_some() && then.ca()? != now.ca()? {
