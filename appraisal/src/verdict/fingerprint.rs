@@ -17,9 +17,16 @@ impl Verdict {
     /// version of Avow may hash differently, which only makes the next token count as new.
     #[doc(hidden)]
     pub fn fingerprint(&self) -> Option<u64> {
-        if !self.status.is_pass() {
-            return None;
-        }
+        self.claims_hash().filter(|_| self.status.is_pass())
+    }
+
+    /// Whether both tokens are genuine and say the same, so that no release or policy could tell them apart.
+    #[doc(hidden)]
+    pub fn repeats(&self, other: &Self) -> bool {
+        self.reasons == other.reasons && self.claims_hash().is_some_and(|hash| other.claims_hash() == Some(hash))
+    }
+
+    fn claims_hash(&self) -> Option<u64> {
         let mut hasher = DefaultHasher::new();
         self.checked_with?.hash(&mut hasher);
         self.hash_claims(&mut hasher);

@@ -338,7 +338,8 @@ impl Committer {
                 let mut steps = Vec::with_capacity(queues[&id].len());
                 for (observation, _) in &queues[&id] {
                     let mut step = device.observe(observation, others, now);
-                    if step.effect == RecordEffect::Refused && step.round_outcome == State::Untrusted {
+                    let is_unrecorded = step.effect == RecordEffect::Refused && device.state.state != State::Untrusted;
+                    if is_unrecorded && step.round_outcome == State::Untrusted {
                         let (device, cause) = (device.name(), code_list(&step.round_reasons));
                         tracing::warn!(
                             device,

@@ -1,5 +1,5 @@
 //! Which answers are refused as late. A device could hold back a good answer until a later challenge has found it out, so a late
-//! answer never improves a state. A late failure still counts.
+//! answer never improves a state. A late failure still counts, unless the evidence on record says the same.
 
 use std::ops::ControlFlow;
 
@@ -83,9 +83,11 @@ impl Transition<'_> {
         }
         let rollback = self.state.rollback.as_known_at(observation.asked_at);
         let (verdict, _) = self.context.appraise(&token.evidence, Some(&rollback), now);
+        let is_on_record = |stored| verdict.repeats(&self.context.appraise(stored, Some(&rollback), now).0);
+        let is_new_failure = !verdict.status().is_pass() && !self.evidence.as_ref().is_some_and(is_on_record);
         match later_challenge {
             // A late failure replaces newer evidence, so it must earn no pass if a change of grounds makes it good.
-            Some(asked_at) if !is_superseded && !verdict.status().is_pass() => {
+            Some(asked_at) if !is_superseded && is_new_failure => {
                 ControlFlow::Continue(Validity { asked_at, ..validity }.until(now))
             }
             _ => ControlFlow::Break(self.refuse(verdict, validity.expires_at)),

@@ -145,6 +145,16 @@ fn a_late_failure_earns_no_pass_when_its_software_is_approved() {
 }
 
 #[test]
+fn a_late_copy_of_the_failure_on_record_costs_no_pass_when_its_software_is_approved() {
+    let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+    machine.change(Setup { releases: [script::Change::Revoke; 2], ..Setup::new() }, second(0));
+    machine.observe(&machine.observation(GOOD, [10, 10], rng));
+    machine.observe(&machine.observation(GOOD, [5, 11], rng));
+    machine.change(Setup::new(), second(12));
+    assert_eq!(machine.states(), [State::Pending, State::Untrusted, State::Trusted]);
+}
+
+#[test]
 fn a_batch_that_is_too_large_keeps_each_devices_last_failure() {
     let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
     let story = [(GOOD, 10), (BAD, 20), (GOOD, 30), (BAD, 50), (BAD, 35), (GOOD, 40), (GOOD, 45)];

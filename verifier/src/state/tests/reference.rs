@@ -116,7 +116,7 @@ impl Reference {
             && (asked < old.asked || (asked == old.asked && self.state() == State::Untrusted))
         {
             let boot = if asked <= self.earlier_boot.1 { Some(self.earlier_boot.0) } else { self.highest_boot };
-            if self.verdict(token, boot).is_pass() {
+            if self.verdict(token, boot).is_pass() || (token == old.token && self.is_genuine(token)) {
                 return;
             }
             new = Answer { asked: old.asked, expires: new.expires.min(self.now), ..new };

@@ -25,7 +25,7 @@ pub(crate) fn second(number: i64) -> Time {
     Time(1_000_000_000 + number * 1000)
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Token {
     /// The index of a release, or beyond them for unknown software.
     pub(super) software: usize,
