@@ -30,8 +30,15 @@ pub(crate) fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool)
         [0, 1..=0x7f, 0, ..] => (UTF_16BE, 0),
         _ => Encoding::for_bom(bytes).unwrap_or((UTF_8, 0)),
     };
+    // Each stray byte becomes three, so a large file of them could use up the memory.
+    if encoding == UTF_8 && bytes.utf8_chunks().nth((bytes.len() / 8).max(1 << 20)).is_some() {
+        bail!("this is no text; check that it is the right file");
+    }
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
+    let mut text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n");
+    if text.contains('\r') {
+        text = text.replace('\r', "\n");
+    }
     if damaged && unread_matters(&text) {
         let line = text.lines().position(|line| line.contains(UNREAD)).unwrap_or(0) + 1;
         bail!("line {line} is not valid {} (a Windows code page, perhaps); save the file as UTF-8", encoding.name());

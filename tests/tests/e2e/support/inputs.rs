@@ -84,9 +84,18 @@ pub fn past_the_limits(site: &Site) -> Vec<(&'static str, String, &'static str)>
         ("noise.csv", vec![0xff; 40_000_000]),
         ("useless.corim", comid(vec![Value::Null; 200_000])),
         ("useless.csv", ("instance_id,key\n".to_string() + &"x,y\n".repeat(1_000_000)).into()),
+        ("wide.json", (r#"{"components":[{"exclude":["#.to_string() + &r#""","#.repeat(8_000_000)).into()),
+        ("wide.der", [0x30, 1, 0xff].repeat(300_000)),
+        ("wide.pem", "-----BEGIN CERTIFICATE-----\nMAA=\n-----END CERTIFICATE-----\n".repeat(250_001).into()),
+        ("serials.txt", "1\n".repeat(10_000_000).into()),
     ] {
         site.write(name, content);
     }
+    std::fs::create_dir_all(site.path(&"d/".repeat(600))).unwrap();
+    let repeated = |flag: &str, count: usize| (0..count).map(|number| format!(" {flag}{number}")).collect::<String>();
+    let authority = |flags: &str| format!("avow-verifier authority add a --model m {flags}");
+    let measure = |flags: String| format!("avow-attester measure App=d{flags}");
+    let labels: String = (0..33).map(|number| format!(" --label k{number}=1")).collect();
     let verify = |file: &str| format!("avow-verifier verify {file} --key key");
     let verifier = |line: &str| format!("avow-verifier {line}");
     vec![
@@ -111,5 +120,22 @@ pub fn past_the_limits(site: &Site) -> Vec<(&'static str, String, &'static str)>
         ("device list", verifier("device import huge"), "256 MiB"),
         ("device list, bad rows", verifier("device import useless.csv"), "perhaps more"),
         ("MCUboot image", verifier("release add 1 --model m --image App=huge"), "256 MiB"),
+        ("manifest, endless", verifier("release add 1 --model m --manifest /dev/zero"), "64 MiB"),
+        ("manifest, tiny values", verifier("release add 1 --model m --manifest wide.json"), "500000 files"),
+        ("manifest, no text", verifier("release add 1 --model m --manifest noise.csv"), "no text"),
+        ("certificates, no text", authority("--ca noise.csv"), "neither PEM"),
+        ("fleet file", verifier("apply /dev/zero"), "1 MiB"),
+        ("certificates, endless", authority("--ca /dev/zero"), "64 MiB"),
+        ("certificates in DER", authority("--ca wide.der"), "250000 entries"),
+        ("certificates in PEM", verifier("device import wide.pem"), "250000 entries"),
+        ("serial numbers", verifier("authority set a --serials serials.txt"), "250000 entries"),
+        ("secret", verifier("secret add a --model m --file /dev/zero"), "16 KiB"),
+        ("result key", verifier("result-key import /dev/zero"), "1 MiB"),
+        ("labels", verifier(&format!("status{labels}")), "32 labels"),
+        ("note", verifier(&format!("token add a --note {}", "a".repeat(2001))), "2000 bytes"),
+        ("invite", "avow-attester join /dev/zero --dir box".into(), "1 MiB"),
+        ("excludes", measure(repeated("--exclude App=", 65)), "64 excludes"),
+        ("an exclude", measure(format!(" --exclude App={}", "a".repeat(256))), "255 bytes"),
+        ("folder depth", measure(String::new()), "512"),
     ]
 }

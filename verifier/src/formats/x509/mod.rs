@@ -26,6 +26,9 @@ pub(crate) use self::issue::{CaKey, Leaf, chain_for};
 
 /// The largest file of certificates, CRLs or serial numbers.
 pub(crate) const MAX_FILE: usize = 64 << 20;
+/// Tiny entries take far more memory than their file does, so their number has limits too.
+const MOST_IN_A_FILE: usize = 250_000;
+const MOST_IN_A_SEQUENCE: usize = 1_000_000;
 
 const SEQUENCE: u8 = 0x30;
 
@@ -33,6 +36,7 @@ const SEQUENCE: u8 = 0x30;
 fn values_in(mut der: &[u8]) -> Result<Vec<&[u8]>> {
     let mut values = Vec::new();
     while !der.is_empty() {
+        ensure!(values.len() < MOST_IN_A_SEQUENCE, "it has more than {MOST_IN_A_SEQUENCE} entries");
         let value = SliceReader::new(der)?.tlv_bytes()?;
         values.push(value);
         der = &der[value.len()..];
@@ -65,7 +69,14 @@ fn serial_in(value: &[u8]) -> Result<String> {
 
 /// Certificates in DER that follow one another.
 pub(crate) fn split(der: &[u8]) -> Result<Vec<Vec<u8>>> {
-    Ok(values_in(der)?.into_iter().map(Vec::from).collect())
+    let values = values_in(der).ok().context("it is neither PEM nor whole DER; copy it again")?;
+    check_count(values.len())?;
+    Ok(values.into_iter().map(Vec::from).collect())
+}
+
+fn check_count(entries: usize) -> Result<()> {
+    ensure!(entries <= MOST_IN_A_FILE, "it has more than {MOST_IN_A_FILE} entries, which is the most for one file");
+    Ok(())
 }
 
 /// Whether a file is meant to hold certificates.
@@ -82,9 +93,8 @@ pub(crate) fn has_certificates(content: &[u8]) -> bool {
 
 /// Each value in a file: DER as it is, or the blocks of PEM whose label ends like this.
 pub(crate) fn read_file(content: &[u8], label: &str) -> Result<Vec<Vec<u8>>> {
-    let Some(text) = text::unless_binary(content) else {
-        return split(content).ok().context("it is neither PEM nor whole DER; copy it again");
-    };
+    let Some(text) = text::unless_binary(content) else { return split(content) };
+    check_count(text.matches("-----BEGIN").count())?;
     let mut values = Vec::new();
     for block in text.split("-----BEGIN").skip(1) {
         let (name, rest) = block.split_once("-----").context("the first line of a PEM block is cut short")?;
@@ -114,6 +124,7 @@ pub(crate) fn read_serials(text: &str) -> Result<Vec<String>> {
         } else {
             bail!("line {number} is neither a serial number in hex nor CN=NAME");
         }
+        check_count(serials.len())?;
     }
     ensure!(!serials.is_empty(), "it lists no serial number");
     Ok(serials)
