@@ -153,8 +153,8 @@ impl Request {
     /// Sets the longest UDP payload that the link carries. Blocks are made to fit, and the flights of a DTLS handshake
     /// are cut between their records. A hello takes up to 128 bytes, and cannot be cut.
     #[must_use]
-    pub fn with_max_datagram(self, size: usize) -> Self {
-        Self { max_datagram: size.try_into().unwrap_or(u16::MAX), ..self }
+    pub fn with_max_datagram(self, size: u16) -> Self {
+        Self { max_datagram: size, ..self }
     }
 
     /// The largest block that the link allows.

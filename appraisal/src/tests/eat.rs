@@ -287,6 +287,21 @@ fn no_claims_set_stands_in_for_an_enrolled_submodule() {
 }
 
 #[test]
+fn the_builders_demand_a_submodule_and_widen_the_profile() {
+    let (outer, child) = (eat_board(1, Profile::Eat), eat_board(2, Profile::Psa2));
+    let (outer_device, child_device) = (outer.device(), child.device().with_profile(Profile::Psa));
+    let token = outer.cwt(&outer.around(&[("chip", Submodule::CborToken(child.token(&NONCE, V1)))]));
+    let status = |child, token: &[u8]| {
+        let attester = outer_device.attester().with_submodule(child);
+        two_releases().appraise(&attester, token, Some(&NONCE), std::time::SystemTime::now()).status()
+    };
+    let any = || child_device.attester().with_any_psa_generation();
+    assert_eq!(status(any(), &token), Status::Trusted);
+    assert_eq!(status(any(), &outer.cwt(&outer.claims(""))), Status::Untrusted);
+    assert_eq!(status(child_device.attester(), &token), Status::Untrusted);
+}
+
+#[test]
 fn depth_is_counted_across_nested_tokens() {
     let (outer, child) = (eat_board(1, Profile::Eat), eat_board(2, Profile::Eat));
     let bury = |innermost: Submodule, levels: usize| {

@@ -31,7 +31,7 @@ static coap_session_t *session;
 static uint8_t request_buffer[AVOW_REQUEST_OVERHEAD + LONGEST_CHAIN + PSA_INITIAL_ATTEST_MAX_TOKEN_SIZE];
 static uint8_t response_buffer[LONGEST_ANSWER], response_code, verifier_point[AVOW_VERIFIER_KEY_SIZE];
 static avow_bytes_t response = {response_buffer, 0};
-static avow_token_t request = {request_buffer, sizeof request_buffer, 0};
+static avow_buffer_t request = {request_buffer, sizeof request_buffer, 0};
 static avow_call_t call;
 static psa_key_id_t verifier_key;
 

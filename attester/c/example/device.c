@@ -89,7 +89,8 @@ static coap_response_t on_response(coap_session_t *session, const coap_pdu_t *se
         const char *status = result.status == AVOW_TRUSTED   ? "trusted"
                              : result.status == AVOW_WARNING ? "warning"
                                                              : "untrusted";
-        error ? printf("a false result: %d\n", (int)error) : printf("%s for %u s\n", status, (unsigned)result.lifetime);
+        error ? printf("a false result: %d\n", (int)error)
+              : printf("%s for %u s\n", status, (unsigned)result.lifetime_seconds);
     }
     return COAP_RESPONSE_OK;
 }

@@ -30,12 +30,12 @@ typedef struct {
     size_t size;
 } avow_bytes_t;
 
-/* A buffer of the caller's, and the token in it. PSA_INITIAL_ATTEST_MAX_TOKEN_SIZE bytes are enough. */
+/* Memory of the caller's, whose first `size` bytes are in use. A token needs PSA_INITIAL_ATTEST_MAX_TOKEN_SIZE. */
 typedef struct {
     uint8_t *buffer;
     size_t capacity;
     size_t size;
-} avow_token_t;
+} avow_buffer_t;
 
 /* ---- Enrolment ---- */
 
@@ -65,7 +65,7 @@ void avow_to_hex(const uint8_t *bytes, size_t size, char *text);
 /* ---- The responder, for a device that the verifier challenges at /attest ---- */
 
 typedef struct {
-    avow_token_t token;
+    avow_buffer_t token;
     uint8_t largest_block;
 } avow_responder_t;
 
@@ -107,8 +107,8 @@ void avow_respond(avow_responder_t *responder, const avow_request_t *request, av
  */
 typedef struct {
     /* The token that was sent last. It may be read. */
-    avow_token_t token;
-    uint32_t interval;
+    avow_buffer_t token;
+    uint32_t interval_ms;
     uint32_t since;
     uint32_t delay;
     uint8_t state;
@@ -150,8 +150,8 @@ typedef enum {
     AVOW_PUSH_FAILED
 } avow_push_outcome_t;
 
-/* `interval` is the time between pushes in milliseconds, from a second to twelve days. */
-void avow_pusher_init(avow_pusher_t *pusher, uint8_t *buffer, size_t capacity, uint32_t interval, uint32_t now,
+/* `interval_ms` is the time between pushes, from a second to twelve days. */
+void avow_pusher_init(avow_pusher_t *pusher, uint8_t *buffer, size_t capacity, uint32_t interval_ms, uint32_t now,
                       uint32_t random);
 
 /* The milliseconds until avow_pusher_poll() must be called. */
@@ -176,7 +176,7 @@ typedef enum { AVOW_UNTRUSTED, AVOW_WARNING, AVOW_TRUSTED } avow_status_t;
 typedef struct {
     avow_status_t status;
     /* For how many seconds it holds. Count them from when the nonce was asked for. */
-    uint32_t lifetime;
+    uint32_t lifetime_seconds;
     /* When it was made, in seconds since 1970 on the verifier's clock. */
     uint32_t issued_at;
 } avow_result_t;
@@ -192,7 +192,7 @@ psa_status_t avow_import_verifier_key(const uint8_t point[AVOW_VERIFIER_KEY_SIZE
  *
  * The nonce is the verifier's. Without DTLS, someone on the path can play back an old nonce and then its old result.
  */
-psa_status_t avow_check_result(psa_key_id_t verifier_key, const avow_token_t *token, const avow_bytes_t *message,
+psa_status_t avow_check_result(psa_key_id_t verifier_key, const avow_buffer_t *token, const avow_bytes_t *message,
                                avow_result_t *result);
 
 /*
@@ -229,7 +229,7 @@ void avow_call_end(avow_call_t *call);
  * With `name` NULL, the device is named after its certificate.
  */
 psa_status_t avow_enrol_request(avow_call_t *call, const avow_bytes_t *nonce, const avow_bytes_t *chain,
-                                const char *name, avow_token_t *message);
+                                const char *name, avow_buffer_t *message);
 
 #define AVOW_PSK_SIZE 16
 
@@ -237,7 +237,7 @@ typedef struct {
     /* The key for DTLS. Keep it in protected storage. */
     uint8_t psk[AVOW_PSK_SIZE];
     /* For avow_pusher_init(), in milliseconds. */
-    uint32_t interval;
+    uint32_t interval_ms;
 } avow_membership_t;
 
 /*
@@ -248,7 +248,8 @@ psa_status_t avow_enrol_answer(avow_call_t *call, psa_key_id_t verifier_key, con
                                avow_membership_t *membership);
 
 /* For POST /secret. Its token counts as a push. */
-psa_status_t avow_secret_request(avow_call_t *call, const avow_bytes_t *nonce, const char *name, avow_token_t *message);
+psa_status_t avow_secret_request(avow_call_t *call, const avow_bytes_t *nonce, const char *name,
+                                 avow_buffer_t *message);
 
 /* An answer is this much longer than its secret, at most. */
 #define AVOW_SECRET_OVERHEAD 320
@@ -262,15 +263,15 @@ psa_status_t avow_secret_answer(avow_call_t *call, psa_key_id_t verifier_key, co
  * one for each certificate, so that a stolen key ends with its certificate.
  */
 psa_status_t avow_certificate_request(avow_call_t *call, const avow_bytes_t *nonce, psa_key_id_t key,
-                                      avow_token_t *message);
+                                      avow_buffer_t *message);
 
 typedef struct {
     /* The certificate and any intermediates, in DER, one after another. They lie within the message. */
     avow_bytes_t chain;
     /* For how many seconds it is good. */
-    uint32_t lifetime;
+    uint32_t lifetime_seconds;
     /* The device's interval in milliseconds. Its pass needs evidence this often. */
-    uint32_t interval;
+    uint32_t interval_ms;
 } avow_certificate_t;
 
 /* Its errors are those of avow_check_result(). */

@@ -6,14 +6,14 @@
 enum { LABEL_SIZE = 32, LONG_HEAD = 3, LONGEST_STRING = 0xffff };
 
 /* It counts on past the buffer's end, so that one check at the end is enough. */
-static void put(avow_token_t *message, const void *bytes, size_t size) {
+static void put(avow_buffer_t *message, const void *bytes, size_t size) {
     if (message->size + size <= message->capacity) {
         memcpy(message->buffer + message->size, bytes, size);
     }
     message->size += size;
 }
 
-static void put_byte(avow_token_t *message, size_t byte) {
+static void put_byte(avow_buffer_t *message, size_t byte) {
     put(message, &(uint8_t){(uint8_t)byte}, 1);
 }
 
@@ -24,7 +24,7 @@ static void set_head(uint8_t head[LONG_HEAD], int type, size_t size) {
     head[2] = (uint8_t)size;
 }
 
-static void put_string(avow_token_t *message, int type, const void *content, size_t size) {
+static void put_string(avow_buffer_t *message, int type, const void *content, size_t size) {
     uint8_t head[LONG_HEAD];
     set_head(head, type, size);
     put(message, head, sizeof head);
@@ -56,7 +56,7 @@ static psa_status_t take_key(avow_call_t *call, psa_key_id_t own_key) {
 }
 
 psa_status_t avow_call_begin(avow_call_t *call, psa_key_id_t own_key, const char *purpose, const avow_bytes_t *nonce,
-                             const avow_detail_t *details, size_t count, avow_token_t *message) {
+                             const avow_detail_t *details, size_t count, avow_buffer_t *message) {
     message->size = 0;
     psa_status_t status = avow_is_nonce_size(nonce->size) ? take_key(call, own_key) : PSA_ERROR_INVALID_ARGUMENT;
     if (status != PSA_SUCCESS) {
@@ -93,7 +93,7 @@ psa_status_t avow_call_begin(avow_call_t *call, psa_key_id_t own_key, const char
     memcpy(call->challenge, avow_bound_label, LABEL_SIZE);
     status = psa_hash_compute(PSA_ALG_SHA_256, message->buffer + start, size, call->challenge + LABEL_SIZE,
                               sizeof call->challenge - LABEL_SIZE, &(size_t){0});
-    avow_token_t token = {message->buffer + token_start, message->capacity - token_start, 0};
+    avow_buffer_t token = {message->buffer + token_start, message->capacity - token_start, 0};
     if (status == PSA_SUCCESS) {
         status = avow_token_make(&token, &(avow_bytes_t){call->challenge, sizeof call->challenge});
     }

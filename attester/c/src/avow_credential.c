@@ -6,7 +6,7 @@
 enum { DETAIL_SECRET_NAME = 1 };
 
 psa_status_t avow_secret_request(avow_call_t *call, const avow_bytes_t *nonce, const char *name,
-                                 avow_token_t *message) {
+                                 avow_buffer_t *message) {
     const avow_detail_t detail = {DETAIL_SECRET_NAME, AVOW_TEXT, {(const uint8_t *)name, strlen(name)}};
     return avow_call_begin(call, 0, "secret", nonce, &detail, 1, message);
 }
@@ -27,7 +27,7 @@ psa_status_t avow_secret_answer(avow_call_t *call, psa_key_id_t verifier_key, co
 }
 
 psa_status_t avow_certificate_request(avow_call_t *call, const avow_bytes_t *nonce, psa_key_id_t key,
-                                      avow_token_t *message) {
+                                      avow_buffer_t *message) {
     message->size = 0;
     return key == 0 ? PSA_ERROR_INVALID_HANDLE : avow_call_begin(call, key, "certificate", nonce, NULL, 0, message);
 }
@@ -41,7 +41,7 @@ psa_status_t avow_certificate_answer(avow_call_t *call, psa_key_id_t verifier_ke
     }
     avow_call_end(call);
     const bool is_whole = avow_answer_bytes(&answer, AVOW_CREDENTIAL, &certificate->chain) &&
-                          avow_answer_number(&answer, AVOW_LIFETIME, &certificate->lifetime) &&
-                          avow_answer_number(&answer, AVOW_INTERVAL, &certificate->interval);
+                          avow_answer_number(&answer, AVOW_LIFETIME, &certificate->lifetime_seconds) &&
+                          avow_answer_number(&answer, AVOW_INTERVAL, &certificate->interval_ms);
     return is_whole ? PSA_SUCCESS : PSA_ERROR_INVALID_ARGUMENT;
 }

@@ -6,7 +6,7 @@
 enum { DETAIL_NAME = 2, DETAIL_CHAIN = 4 };
 
 psa_status_t avow_enrol_request(avow_call_t *call, const avow_bytes_t *nonce, const avow_bytes_t *chain,
-                                const char *name, avow_token_t *message) {
+                                const char *name, avow_buffer_t *message) {
     const avow_detail_t details[] = {
         {DETAIL_NAME, AVOW_TEXT, {(const uint8_t *)name, name == NULL ? 0 : strlen(name)}},
         {DETAIL_CHAIN, AVOW_BYTES, *chain},
@@ -23,7 +23,7 @@ psa_status_t avow_enrol_answer(avow_call_t *call, psa_key_id_t verifier_key, con
     }
     avow_bytes_t value;
     size_t size = 0;
-    if (!avow_answer_number(&answer, AVOW_INTERVAL, &membership->interval)) {
+    if (!avow_answer_number(&answer, AVOW_INTERVAL, &membership->interval_ms)) {
         status = PSA_ERROR_INVALID_ARGUMENT;
     } else if (!avow_answer_bytes(&answer, AVOW_SEALED, &value)) {
         status = PSA_ERROR_ALREADY_EXISTS;

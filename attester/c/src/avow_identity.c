@@ -15,7 +15,7 @@ void avow_to_hex(const uint8_t *bytes, size_t size, char *text) {
 psa_status_t avow_identify(uint8_t *buffer, size_t capacity, avow_identity_t *identity) {
     static const uint8_t ZEROS[32] = {0};
     static const avow_bytes_t CHALLENGE = {ZEROS, sizeof ZEROS};
-    avow_token_t token = {buffer, capacity, 0};
+    avow_buffer_t token = {buffer, capacity, 0};
     const psa_status_t status = avow_token_make(&token, &CHALLENGE);
     if (status != PSA_SUCCESS) {
         return status;

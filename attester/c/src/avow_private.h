@@ -28,11 +28,11 @@ psa_status_t avow_cose_verify(psa_key_id_t key, avow_bytes_t *message);
 bool avow_is_text(const avow_bytes_t *bytes, const char *text);
 
 /* Replaces the token with one for this challenge. After a failure there is none. */
-psa_status_t avow_token_make(avow_token_t *token, const avow_bytes_t *challenge);
-bool avow_token_nonce(const avow_token_t *token, avow_bytes_t *nonce);
-bool avow_token_instance_id(const avow_token_t *token, avow_bytes_t *instance_id);
-int32_t avow_token_content_format(const avow_token_t *token);
-bool avow_token_has_nonce(const avow_token_t *token, const avow_bytes_t *nonce);
+psa_status_t avow_token_make(avow_buffer_t *token, const avow_bytes_t *challenge);
+bool avow_token_nonce(const avow_buffer_t *token, avow_bytes_t *nonce);
+bool avow_token_instance_id(const avow_buffer_t *token, avow_bytes_t *instance_id);
+int32_t avow_token_content_format(const avow_buffer_t *token);
+bool avow_token_has_nonce(const avow_buffer_t *token, const avow_bytes_t *nonce);
 
 bool avow_is_nonce_size(size_t size);
 /* Whether it is a bound challenge. Only the device may choose one, so none that comes from outside is signed. */
@@ -49,7 +49,7 @@ typedef struct {
 
 /* Writes the request, with a token for its challenge. If `own_key` is 0, it makes a fresh key for the call. */
 psa_status_t avow_call_begin(avow_call_t *call, psa_key_id_t own_key, const char *purpose, const avow_bytes_t *nonce,
-                             const avow_detail_t *details, size_t count, avow_token_t *message);
+                             const avow_detail_t *details, size_t count, avow_buffer_t *message);
 /* Checks the verifier's answer to the call, and moves to the map in it. */
 psa_status_t avow_call_answer(const avow_call_t *call, psa_key_id_t verifier_key, avow_bytes_t *message);
 /* These read an entry of an answer. */

@@ -37,8 +37,8 @@ static void enter(avow_pusher_t *pusher, uint8_t state, uint32_t now, uint32_t d
 /* Waits twice as long after each failure, up to two intervals. `pause` is what the verifier has asked for, in seconds.
  */
 static avow_push_outcome_t back_off(avow_pusher_t *pusher, uint32_t now, uint32_t random, uint32_t pause) {
-    const uint32_t longest = greater(lesser(2 * pusher->interval, LONGEST_RETRY), pusher->interval);
-    const uint32_t most = lesser(lesser(FIRST_RETRY, pusher->interval) << pusher->failures, longest);
+    const uint32_t longest = greater(lesser(2 * pusher->interval_ms, LONGEST_RETRY), pusher->interval_ms);
+    const uint32_t most = lesser(lesser(FIRST_RETRY, pusher->interval_ms) << pusher->failures, longest);
     /* Anyone on the path could have set the pause, so it is bounded too. */
     pause = lesser(pause, longest / SECOND) * SECOND;
     enter(pusher, IDLE, now, greater(between(most / 2, most, random), between(pause, pause + pause / 2, random)));
@@ -48,11 +48,11 @@ static avow_push_outcome_t back_off(avow_pusher_t *pusher, uint32_t now, uint32_
     return AVOW_PUSH_FAILED;
 }
 
-void avow_pusher_init(avow_pusher_t *pusher, uint8_t *buffer, size_t capacity, uint32_t interval, uint32_t now,
+void avow_pusher_init(avow_pusher_t *pusher, uint8_t *buffer, size_t capacity, uint32_t interval_ms, uint32_t now,
                       uint32_t random) {
-    interval = lesser(greater(interval, SECOND), LONGEST_INTERVAL);
-    *pusher = (avow_pusher_t){.token = {buffer, capacity, 0}, .interval = interval};
-    enter(pusher, IDLE, now, between(0, lesser(START_SPREAD, interval / 2), random));
+    interval_ms = lesser(greater(interval_ms, SECOND), LONGEST_INTERVAL);
+    *pusher = (avow_pusher_t){.token = {buffer, capacity, 0}, .interval_ms = interval_ms};
+    enter(pusher, IDLE, now, between(0, lesser(START_SPREAD, interval_ms / 2), random));
 }
 
 uint32_t avow_pusher_delay(const avow_pusher_t *pusher, uint32_t now) {
@@ -67,7 +67,7 @@ bool avow_pusher_poll(avow_pusher_t *pusher, uint32_t now, uint32_t random, avow
     if (avow_pusher_delay(pusher, now) > 0) {
         return false;
     }
-    const uint32_t timeout = lesser(greater(pusher->interval, SHORTEST_TIMEOUT), LONGEST_TIMEOUT);
+    const uint32_t timeout = lesser(greater(pusher->interval_ms, SHORTEST_TIMEOUT), LONGEST_TIMEOUT);
     if (pusher->state == IDLE) {
         *request = (avow_push_request_t){"nonce", AVOW_ABSENT, {NULL, 0}, pusher->is_session_dead};
         pusher->is_session_dead = false;
@@ -75,7 +75,7 @@ bool avow_pusher_poll(avow_pusher_t *pusher, uint32_t now, uint32_t random, avow
         return true;
     }
     if (pusher->state == HAS_EVIDENCE) {
-        const avow_token_t *token = &pusher->token;
+        const avow_buffer_t *token = &pusher->token;
         *request =
             (avow_push_request_t){"evidence", avow_token_content_format(token), {token->buffer, token->size}, false};
         enter(pusher, AWAITING_RESULT, now, timeout);
@@ -109,8 +109,8 @@ avow_push_outcome_t avow_pusher_handle(avow_pusher_t *pusher, uint32_t now, uint
     }
     if (pusher->state == AWAITING_RESULT && (is_success || is_verdict(response))) {
         /* The first wait is spread over most of the interval, to separate devices that were switched on together. */
-        const uint32_t least = pusher->interval / 10 * (pusher->has_had_verdict ? 9 : 1);
-        enter(pusher, IDLE, now, between(least, pusher->interval, random));
+        const uint32_t least = pusher->interval_ms / 10 * (pusher->has_had_verdict ? 9 : 1);
+        enter(pusher, IDLE, now, between(least, pusher->interval_ms, random));
         pusher->has_had_verdict = true;
         pusher->failures = 0;
         return is_success ? AVOW_PUSH_RESULT : AVOW_PUSH_REFUSED;

@@ -13,7 +13,7 @@ void avow_responder_init(avow_responder_t *responder, uint8_t *buffer, size_t ca
 }
 
 /* Makes sure that the token is the one that is asked for. Returns 0, or the code of an error. */
-static uint8_t prepare_token(avow_token_t *token, const avow_request_t *request) {
+static uint8_t prepare_token(avow_buffer_t *token, const avow_request_t *request) {
     if (request->payload.size == 0 && request->block2 >= 1 << NUMBER_SHIFT) {
         return token->size > 0 ? 0 : AVOW_CODE(4, 8);
     }
@@ -54,7 +54,7 @@ static bool cut_block(uint32_t exponent, int32_t wanted, avow_response_t *respon
 }
 
 void avow_respond(avow_responder_t *responder, const avow_request_t *request, avow_response_t *response) {
-    avow_token_t *token = &responder->token;
+    avow_buffer_t *token = &responder->token;
     *response = (avow_response_t){AVOW_CODE(4, 5), NULL, AVOW_ABSENT, AVOW_ABSENT, {NULL, 0}};
     if (request->method != AVOW_FETCH && request->method != AVOW_POST) {
         return;

@@ -41,7 +41,7 @@ static bool is_hex_of(const avow_bytes_t *text, const avow_bytes_t *bytes) {
     return is_same;
 }
 
-psa_status_t avow_check_result(psa_key_id_t verifier_key, const avow_token_t *token, const avow_bytes_t *message,
+psa_status_t avow_check_result(psa_key_id_t verifier_key, const avow_buffer_t *token, const avow_bytes_t *message,
                                avow_result_t *result) {
     avow_bytes_t claims = *message;
     *result = (avow_result_t){AVOW_UNTRUSTED, 0, 0};
@@ -72,7 +72,7 @@ psa_status_t avow_check_result(psa_key_id_t verifier_key, const avow_token_t *to
     } else if (tier == TIER_WARNING) {
         result->status = AVOW_WARNING;
     }
-    result->lifetime = expires - issued_at;
+    result->lifetime_seconds = expires - issued_at;
     result->issued_at = issued_at;
     return PSA_SUCCESS;
 }

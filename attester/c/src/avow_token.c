@@ -11,7 +11,7 @@ enum { FORMAT_PSA = 10003, FORMAT_PSA_LEGACY = 10004, FORMAT_EAT = 263 };
 
 const char avow_bound_label[] = "Avow bound challenge, version 1.";
 
-static bool claim(const avow_token_t *token, int32_t label, int type, avow_bytes_t *value) {
+static bool claim(const avow_buffer_t *token, int32_t label, int type, avow_bytes_t *value) {
     value->data = token->buffer;
     value->size = token->size;
     /* The payload follows the two headers. */
@@ -22,16 +22,16 @@ static bool claim(const avow_token_t *token, int32_t label, int type, avow_bytes
            avow_cbor_string(value, type, value);
 }
 
-bool avow_token_nonce(const avow_token_t *token, avow_bytes_t *nonce) {
+bool avow_token_nonce(const avow_buffer_t *token, avow_bytes_t *nonce) {
     return claim(token, NONCE, AVOW_BYTES, nonce) || claim(token, LEGACY_NONCE, AVOW_BYTES, nonce);
 }
 
-bool avow_token_instance_id(const avow_token_t *token, avow_bytes_t *instance_id) {
+bool avow_token_instance_id(const avow_buffer_t *token, avow_bytes_t *instance_id) {
     return claim(token, INSTANCE_ID, AVOW_BYTES, instance_id) ||
            claim(token, LEGACY_INSTANCE_ID, AVOW_BYTES, instance_id);
 }
 
-int32_t avow_token_content_format(const avow_token_t *token) {
+int32_t avow_token_content_format(const avow_buffer_t *token) {
     avow_bytes_t value;
     if (claim(token, PROFILE, AVOW_TEXT, &value) && avow_is_text(&value, "tag:psacertified.org,2023:psa#tfm")) {
         return FORMAT_PSA;
@@ -39,12 +39,12 @@ int32_t avow_token_content_format(const avow_token_t *token) {
     return claim(token, LEGACY_NONCE, AVOW_BYTES, &value) ? FORMAT_PSA_LEGACY : FORMAT_EAT;
 }
 
-bool avow_token_has_nonce(const avow_token_t *token, const avow_bytes_t *nonce) {
+bool avow_token_has_nonce(const avow_buffer_t *token, const avow_bytes_t *nonce) {
     avow_bytes_t own;
     return avow_token_nonce(token, &own) && own.size == nonce->size && memcmp(own.data, nonce->data, own.size) == 0;
 }
 
-psa_status_t avow_token_make(avow_token_t *token, const avow_bytes_t *challenge) {
+psa_status_t avow_token_make(avow_buffer_t *token, const avow_bytes_t *challenge) {
     psa_status_t status =
         psa_initial_attest_get_token(challenge->data, challenge->size, token->buffer, token->capacity, &token->size);
     if (status == PSA_SUCCESS && (token->size > token->capacity || !avow_token_has_nonce(token, challenge))) {

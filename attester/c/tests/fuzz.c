@@ -53,7 +53,7 @@ static bool contains(const char *text, size_t size) {
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     input = (avow_bytes_t){data, size};
     was_verified = false;
-    const avow_token_t token = {own, sizeof own, sizeof own - 1};
+    const avow_buffer_t token = {own, sizeof own, sizeof own - 1};
     avow_result_t result;
     const psa_status_t status = avow_check_result(0, &token, &input, &result);
     const bool answers_token =

@@ -286,7 +286,8 @@ static void a_result_counts_only_from_the_verifier_and_for_this_token(void) {
         const avow_bytes_t message =
             result_of(cases[index].signer, cases[index].nonce, cases[index].appraisal, cases[index].id);
         CHECK(avow_check_result(key, &pusher.token, &message, &result) == cases[index].error);
-        CHECK(result.status == cases[index].status && result.lifetime == (cases[index].error == PSA_SUCCESS ? 180 : 0));
+        CHECK(result.status == cases[index].status &&
+              result.lifetime_seconds == (cases[index].error == PSA_SUCCESS ? 180 : 0));
     }
 
     /* The first byte is the tag, which is not signed. */

@@ -68,9 +68,8 @@ fn task_for(attester: &Arc<Attester>, verifier: Option<&Uri>, purpose: Purpose) 
     let verifier = verifier.context("name the verifier, with `verifier = \"coaps://…\"` in attester.toml")?;
     ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
     let pinned = attester.pinned_key()?.map(|key| fingerprint(key.as_bytes()));
-    let is_local = verifier.literal().is_some_and(|address| address.ip().is_loopback());
     ensure!(
-        pinned.is_some() || verifier.is_secure() || is_local,
+        pinned.is_some() || super::is_authentic(verifier),
         "over plain CoAP, anyone could answer; use coaps://, or save `avow-verifier result-key` as verifier.pem in the folder"
     );
     let psk = Some(attester.psk().clone());

@@ -13,6 +13,7 @@ use tokio::sync::watch;
 
 use super::TokenSource;
 use super::limits::pushing_config;
+use crate::responder::is_private;
 use crate::{PushError, Pusher};
 
 /// A refused nonce or a busy verifier is worth this many tries of a single push.
@@ -144,10 +145,16 @@ impl PushTask {
         }
     }
 
+    /// Whether nobody else can read what we send. Our own peer is never secure: each request brings its key.
+    fn is_private(&self, peer: Peer) -> bool {
+        self.psk.is_some() || is_private(peer)
+    }
+
     /// The verifier cannot call us, so it asks its questions in its responses, until one is empty.
     async fn offer_listings(&mut self, source: &Arc<dyn TokenSource>) {
-        let is_private = |peer: &Peer| self.psk.is_some() || peer.address().ip().is_loopback();
-        let (Some(listings), Some(peer)) = (source.listings(), self.peer.filter(is_private)) else { return };
+        let (Some(listings), Some(peer)) = (source.listings(), self.peer.filter(|peer| self.is_private(*peer))) else {
+            return;
+        };
         let (digests, id) = (listings.listed_digests(), listings.instance_id());
         if digests == self.offered {
             return;
@@ -183,7 +190,7 @@ impl PushTask {
         self.peer = Some(peer);
         let outcome = self.ask(peer, self.pusher.nonce_request()).await;
         let mut challenge = self.pusher.take_nonce(self.driver.now(), outcome).map_err(|error| self.explain(error))?;
-        if self.psk.is_some() || peer.address().ip().is_loopback() {
+        if self.is_private(peer) {
             challenge = challenge.confidential();
         }
         let source = source.clone();
@@ -211,7 +218,7 @@ impl PushTask {
         if let Some(psk) = &self.psk {
             request = request.with_psk(psk.clone());
         }
-        self.driver.ask(peer, request.with_max_datagram(self.max_datagram.into()), self.pusher.timeout()).await
+        self.driver.ask(peer, request.with_max_datagram(self.max_datagram), self.pusher.timeout()).await
     }
 
     fn store_result(&self, response: &Response) -> Result<()> {

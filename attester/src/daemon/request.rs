@@ -90,7 +90,7 @@ impl RequestTask {
         };
         let mut request = self.requester.begin();
         loop {
-            request = request.with_max_datagram(self.max_datagram.into());
+            request = request.with_max_datagram(self.max_datagram);
             let outcome = self.driver.ask(peer, request, self.requester.timeout()).await;
             request = match self.requester.handle(self.driver.now(), outcome) {
                 Err(error) => return Ok(Err(error)),

@@ -95,11 +95,8 @@ fn joined(folder: &str, name: &str) -> String {
 impl Component {
     fn new(ListedComponent { kind, digest, listing }: &ListedComponent) -> Self {
         let node_of = |digest: &Digest| Node::parse(listing.get(digest)?);
-        let (rules, top) = match node_of(digest) {
-            Some(Node::Top(rules, entry)) => (rules, Some(entry)),
-            Some(_) => (Rules::default(), Some(Entry { kind: Kind::Folder, name: &[], owner: None, digest: *digest })),
-            None => (Rules::default(), None),
-        };
+        let (rules, top) = node_of(digest).map(|node| node.top(*digest)).unzip();
+        let rules = rules.unwrap_or_default();
         let (mut files, mut pending) = (Vec::new(), Vec::from_iter(top.map(|entry| (String::new(), entry))));
         while let Some((path, entry)) = pending.pop() {
             if let (Kind::Folder, Some(Node::Folder { entries, .. })) = (entry.kind, node_of(&entry.digest)) {
@@ -172,6 +169,10 @@ impl Manifest {
 
     /// Like [`Self::load`], for a file's content.
     pub fn parse(content: &[u8]) -> Result<Vec<ListedComponent>> {
+        // Tiny values take far more memory than their text does. A file's entry has up to four commas.
+        const MOST_COMMAS: usize = 2_000_000;
+        let commas = content.iter().filter(|byte| **byte == b',').count();
+        ensure!(commas <= MOST_COMMAS, "it lists more than 500000 files; exclude some, or measure the tree in parts");
         let manifest: Self = serde_json::from_str(&text::decode(content)?)
             .context("not a manifest such as `avow-attester measure --manifest` writes")?;
         manifest.components()

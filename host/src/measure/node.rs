@@ -179,6 +179,14 @@ pub enum Node<'a> {
 }
 
 impl<'a> Node<'a> {
+    /// The rules of the component that has this node and `digest`, and its file or topmost folder.
+    pub fn top(&self, digest: Digest) -> (Rules, Entry<'a>) {
+        match self {
+            Self::Top(rules, entry) => (rules.clone(), *entry),
+            Self::Folder { .. } => (Rules::default(), Entry { kind: Kind::Folder, name: &[], owner: None, digest }),
+        }
+    }
+
     /// None unless a real tree could have this node.
     pub fn parse(node: &'a [u8]) -> Option<Self> {
         if let Some(mut rest) = node.strip_prefix(TOP) {

@@ -142,8 +142,17 @@ fn a_vendors_chip_waits_unless_its_serial_is_listed() {
     factory.revoke("d", "batch");
     site.ok("avow-verifier authority set vendor --serials serials.txt --ca batch.pem --crl batch.crl");
     site.refused("avow-verifier device approve d", "a CRL lists");
+    site.ok("avow-verifier authority set vendor --label lot=8");
+    assert_eq!(site.json("avow-verifier device approve c --dry-run")["devices"], json!(["c"]));
     site.ok("avow-verifier device approve c");
+    assert_eq!(site.json("avow-verifier status --label lot=8")[0]["name"], "c");
     assert_eq!(call_all(), "a b c certificate-revoked");
+
+    // A spare must not get the generated secrets of a stolen chip.
+    assert_eq!(join(&site, &verifier, &factory.chip("spare", "batch", ""), "spare"), "waiting");
+    factory.revoke("c", "batch");
+    site.ok("avow-verifier authority set vendor --crl batch.crl");
+    assert!(site.run("avow-verifier device approve spare --successor-of c").stderr.contains("new generated secrets"));
 }
 
 #[test]
@@ -180,6 +189,9 @@ fn imported_devices_are_untrusted_at_once_by_a_crl_an_expiry_or_a_removal() {
     site.write("bundle.pem", ["a", "batch", "b"].map(|name| site.read(&format!("{name}.pem"))).concat());
     assert_eq!(site.json("avow-verifier device import bundle.pem"), json!({"added": 0, "renewed": 0, "unchanged": 2}));
     assert_eq!(chips.each_ref().map(|chip| push(&verifier, chip)), [Ok(()), Ok(()), Ok(())]);
+    let like_a = [&chips[1].instance_id[..16], &[0; 17]].concat();
+    let impostor = Chip { instance_id: like_a, ..Chip::with_key(chips[2].key.clone()) };
+    assert_eq!(join(&site, &verifier, &impostor, "b"), "id-taken");
     // It needs no approval for its pre-shared key, and may have an ID of its own.
     let b = Chip { instance_id: vec![1; 33], ..Chip::with_key(chips[2].key.clone()) };
     assert_eq!((&*join(&site, &verifier, &b, "b"), push(&verifier, &b)), ("b", Ok(())));
@@ -229,16 +241,15 @@ fn over_http_an_overdue_crl_holds_newcomers_and_a_critical_policy_is_no_bar_to_a
     site.append("ca.cnf", "certificatePolicies = critical, 1.2.3.4\n");
     factory.issue("batch", "root", "-extensions authority");
     let chip = factory.chip("a", "batch", "");
+    let text = |name| String::from_utf8(site.read(name)).unwrap();
+    let add = |model| {
+        let authority = json!({"name": "ours", "model": model, "ca": text("batch.pem"), "own": true});
+        admin.send("POST", "/api/v1/authorities", authority.to_string()).status
+    };
+    assert_eq!(["chip", "chip", "other"].map(add), [201, 200, 409]);
     let put = |crl: &str| {
         factory.ca("batch", &format!("-gencrl -out batch.crl {crl}"));
-        let [ca, crl] = ["batch.pem", "batch.crl"].map(|name| String::from_utf8(site.read(name)).unwrap());
-        admin
-            .send(
-                "PUT",
-                "/api/v1/authorities/ours",
-                json!({"model": "chip", "ca": ca, "crl": crl, "own": true}).to_string(),
-            )
-            .json(200);
+        admin.send("PATCH", "/api/v1/authorities/ours", json!({"crl": text("batch.crl")}).to_string()).json(200);
     };
     put("-crl_lastupdate 20200101000000Z -crl_nextupdate 20210101000000Z");
     assert_eq!(join(&site, &verifier, &chip, "a"), "waiting");

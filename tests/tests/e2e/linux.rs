@@ -214,7 +214,7 @@ fn a_release_from_a_device_that_pushes_gets_its_listing_and_keeps_it_no_longer_t
     site.await_state("a", "trusted");
     site.write("a/app/old.py", "again");
     assert_eq!(site.verdict(&once), "untrusted unknown-component");
-    assert!(site.run("avow-verifier device diff a").stdout.contains("the release has no listing"));
+    assert!(site.run("avow-verifier device diff a").stdout.contains("again with --manifest"));
     verifier.stop();
     assert_eq!(site.verdict(&once.replace("20s", "1s")), "unreachable no-evidence");
 }

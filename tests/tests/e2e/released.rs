@@ -1,5 +1,6 @@
 //! What each release stored must open, whole, for ever. Never change a folder in `tests/releases/`.
 
+use avow_proto::binding::invite::InviteLine;
 use serde_json::Value;
 
 use crate::support::*;
@@ -11,7 +12,7 @@ fn releases() -> Vec<String> {
     found
 }
 
-fn unpack(site: &Site, release: &str) {
+pub fn unpack(site: &Site, release: &str) {
     site.ok(&format!("cp -R $ROOT/tests/releases/{release}/. ."));
     site.ok("chmod -R go-rwx .");
 }
@@ -29,12 +30,18 @@ fn holds(now: &Value, then: &Value) -> bool {
     }
 }
 
-fn is_whole_and_works(site: &Site) {
+pub fn is_whole(site: &Site) {
     let expected: Value = serde_json::from_slice(&site.read("expected.json")).unwrap();
     for (command, then) in expected.as_object().unwrap() {
         let now = site.json(command);
         assert!(holds(&now, then), "{command}: {now:#}");
     }
+}
+
+fn is_whole_and_works(site: &Site, release: &str) {
+    is_whole(site);
+    // A daemon would drop a newcomer that has not called for so long.
+    site.ok("avow-verifier device approve --all");
     site.ok("avow-verifier history pump --evidence 2 --out evidence");
     assert_eq!(site.verdict("avow-verifier verify evidence"), "warning freshness-unchecked");
     for name in ["pump", "hub"] {
@@ -47,12 +54,31 @@ fn is_whole_and_works(site: &Site) {
     std::fs::remove_file(site.path("hub/boot-count.json")).unwrap();
     site.ok(&format!("avow-attester token --dir hub --nonce {} --out token", nonce(1)));
     assert_eq!(site.verdict(&format!("avow-verifier verify token --nonce {}", nonce(1))), "untrusted boot-count");
-    let verifier = Daemon::start(site, "avow-verifier run --http 127.0.0.1:0", "challenging");
+    let verifier =
+        Daemon::start(site, "avow-verifier run --http 127.0.0.1:0 --coap coaps://127.0.0.1:0", "challenging");
     verifier
         .web()
         .bearing(String::from_utf8(site.read("access-token")).unwrap().trim())
         .get("/api/v1/summary")
         .json(200);
+    if release != "0.1.0" {
+        what_came_with_secrets_works(site, &verifier.uri());
+    }
+}
+
+fn what_came_with_secrets_works(site: &Site, verifier: &str) {
+    let secret = |name: &str, device: &str| {
+        site.ok(&format!("avow-attester secret {name} --dir {device} --verifier {verifier}"))
+    };
+    assert_eq!(secret("disk", "box").as_bytes(), site.read("box-disk"));
+    assert_eq!(secret("wifi", "pump"), "hunter2");
+    site.ok(&format!("avow-attester certificate --dir box --verifier {verifier} --cert new.pem --key new.key"));
+    assert_eq!(site.json("avow-verifier apply fleet.toml")["changes"], serde_json::json!([]));
+    site.ok("avow-verifier release add 2.1 --model tree --manifest manifest.json");
+    let invite = String::from_utf8(site.read("invite.txt")).unwrap();
+    let invite = InviteLine { address: verifier.into(), ..InviteLine::parse(&invite).unwrap() };
+    site.write("moved.txt", invite.to_line());
+    site.ok("avow-attester join moved.txt --dir waiting");
 }
 
 #[test]
@@ -60,7 +86,7 @@ fn the_folders_of_every_release_open() {
     for release in releases() {
         let site = Site::on_sqlite();
         unpack(&site, &release);
-        is_whole_and_works(&site);
+        is_whole_and_works(&site, &release);
         site.ok("avow-verifier --dir other device add pump.json");
         assert_eq!(site.json("avow-verifier --dir other device import devices.csv")["unchanged"], 1);
     }
@@ -76,6 +102,6 @@ fn the_database_of_every_release_opens() {
         unpack(&site, &release);
         std::fs::remove_file(site.path("gw/store.db")).unwrap();
         server.sql(&url, &String::from_utf8(site.read("postgres.sql")).unwrap());
-        is_whole_and_works(&site);
+        is_whole_and_works(&site, &release);
     }
 }

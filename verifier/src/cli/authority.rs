@@ -113,7 +113,6 @@ impl Settings {
             is_own: self.own,
             labels,
             refuses_bound_challenges: self.refuses_bound_challenges,
-            is_for_new: model.is_some(),
             model,
             key_holder,
             every: every.map(|every| every.0),

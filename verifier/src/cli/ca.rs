@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::authority::read_all;
 use super::enrolment::{OrDefault, or_default};
-use super::secret::with_storage_key_remark;
+use super::storage_key::with_storage_key_remark;
 use super::{GlobalOptions, remark_all, show};
 use crate::fleet::{CaChange, CrlSigner, Gateway, Mode, NamedScope, NewCa, USUAL_TRUST_DOMAIN, private_key_in};
 use crate::model::{CaReport, CaRules};

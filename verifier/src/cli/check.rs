@@ -10,7 +10,7 @@ use avow_proto::Profile;
 use avow_transport::DtlsEngine;
 use serde_json::json;
 
-use super::secret::storage_key_advice;
+use super::storage_key::storage_key_advice;
 use super::{GlobalOptions, remark_all, show};
 use crate::alerts;
 use crate::config::Config;

@@ -26,6 +26,7 @@ mod run;
 mod secret;
 mod show;
 mod status;
+mod storage_key;
 mod stores;
 mod token;
 mod verify;

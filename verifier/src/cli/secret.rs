@@ -8,8 +8,9 @@ use avow_host::{files, output, process};
 use serde_json::json;
 
 use super::show::{self, count};
+use super::storage_key::with_storage_key_remark;
 use super::{GlobalOptions, remark_all};
-use crate::fleet::{Gateway, Mode, NamedScope, NewSecret, Recovered};
+use crate::fleet::{Mode, NamedScope, NewSecret, Recovered};
 use crate::model::{Conditions, Denial, LARGEST_SECRET, Labels, SecretReport};
 
 #[derive(clap::Subcommand)]
@@ -138,29 +139,6 @@ impl Add {
         remark_all(gateway.grant_warnings(&[NamedScope { device: added.device.clone(), ..scope }])?);
         output::report(options.json, &added, &format!("Stored {} for {}.", added.name, added.audience()))
     }
-}
-
-/// Says what to keep, if `work` is the first that needs the storage key.
-pub(super) fn with_storage_key_remark<T>(
-    gateway: &mut Gateway,
-    work: impl FnOnce(&mut Gateway) -> Result<T>,
-) -> Result<T> {
-    let is_first = gateway.needed_storage_key()?.is_none();
-    let outcome = work(gateway);
-    if is_first {
-        remark_all(storage_key_advice(gateway)?);
-    }
-    outcome
-}
-
-/// None if nothing needs the storage key.
-pub(super) fn storage_key_advice(gateway: &mut Gateway) -> Result<Option<String>> {
-    Ok(gateway.needed_storage_key()?.map(|source| {
-        format!(
-            "Keep a copy of the storage key, {source}, apart from your backups. No backup has it, and without it \
-             every secret and the CA's key are lost."
-        )
-    }))
 }
 
 fn list(options: &GlobalOptions) -> Result<()> {

@@ -6,8 +6,8 @@ use anyhow::{Context as _, Result, ensure};
 use avow_host::{output, process};
 use serde_json::json;
 
-use super::secret::storage_key_advice;
 use super::show::{self, count};
+use super::storage_key::storage_key_advice;
 use super::{GlobalOptions, remark_all};
 use crate::fleet::{Gateway, Mode};
 

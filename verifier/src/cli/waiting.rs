@@ -4,7 +4,7 @@ use anyhow::Result;
 use avow_host::output;
 
 use super::show::{self, count};
-use super::{GlobalOptions, remark_all};
+use super::{DryRun, GlobalOptions, remark_all};
 use crate::fleet::{ApproveAs, Decided, Mode, NewcomerSelection, SHORT_NEWCOMER_ID};
 use crate::model::NewcomerReport;
 
@@ -38,6 +38,8 @@ pub(super) struct Approve {
     /// Likewise, for a device of another name
     #[arg(long, value_name = "DEVICE", group = "role")]
     successor_of: Option<String>,
+    #[command(flatten)]
+    dry_run: DryRun,
 }
 
 impl Newcomers {
@@ -56,7 +58,11 @@ impl Newcomers {
 impl Approve {
     pub(super) fn run(self, options: &GlobalOptions) -> Result<()> {
         let role = ApproveAs::new(self.name, self.successor, self.successor_of)?;
-        let (decided, effect) = options.open()?.approve_newcomers(&self.newcomers.selection()?, &role, Mode::Commit)?;
+        let mode = self.dry_run.mode();
+        let (decided, effect) = options.open()?.approve_newcomers(&self.newcomers.selection()?, &role, mode)?;
+        if mode == Mode::DryRun {
+            return show::forecast(options, decided, effect);
+        }
         remark_all(decided.skipped.iter().map(|cause| format!("One still waits: {cause}.")));
         remark_all(decided.warnings.clone());
         let done = match role {
@@ -84,7 +90,7 @@ pub(super) fn list(options: &GlobalOptions, with_rejected: bool) -> Result<()> {
         [
             id,
             one.name.clone(),
-            one.by.clone(),
+            one.joined_by.clone(),
             one.source.clone(),
             one.software.clone(),
             why.into(),

@@ -3,5 +3,6 @@
 pub(crate) mod credentials;
 pub(crate) mod enrol;
 pub(crate) mod fallback;
+pub(crate) mod listing;
 pub(crate) mod pull;
 pub(crate) mod push;

@@ -22,14 +22,6 @@ fn parsed(node: &[u8]) -> Result<Node<'_>, Stop> {
     Node::parse(node).ok_or(Stop::FalseListing)
 }
 
-/// A component's rules, and its file or topmost folder.
-fn top_of<'a>(digest: Digest, node: &Node<'a>) -> (Rules, Entry<'a>) {
-    match node {
-        Node::Top(rules, entry) => (rules.clone(), *entry),
-        Node::Folder { .. } => (Rules::default(), Entry { kind: Kind::Folder, name: &[], owner: None, digest }),
-    }
-}
-
 fn entries_of<'a, 'b>(node: Option<&'a Node<'b>>) -> &'a [Entry<'b>] {
     if let Some(Node::Folder { entries, .. }) = node { entries } else { &[] }
 }
@@ -67,7 +59,7 @@ impl<'a, 'b> TreeComparison<'a, 'b> {
         if let (Node::Folder { .. }, Node::Folder { .. }) = (&old, &new) {
             return self.entries("", entries_of(Some(&old)), entries_of(Some(&new)));
         }
-        let ((old_rules, old), (new_rules, new)) = (top_of(expected, &old), top_of(observed, &new));
+        let ((old_rules, old), (new_rules, new)) = (old.top(expected), new.top(observed));
         if old_rules != new_rules {
             let detail = format!("the device {}; the release {}", describe(&new_rules), describe(&old_rules));
             self.note("", Change::Changed, Some(detail))?;

@@ -15,7 +15,8 @@ use avow_host::measure::Digest;
 use self::compare::{MOST_FILES, TreeComparison};
 pub(crate) use self::source::Ask;
 use self::source::{Budget, NodeSource, Stop};
-use crate::coap::pull::{ListingClient, MANUAL_TIMEOUT, Target};
+use crate::coap::listing::ListingClient;
+use crate::coap::pull::{MANUAL_TIMEOUT, Target};
 use crate::fleet::{DeviceReport, Gateway, find_device};
 use crate::model::{ComponentDifference, DiffReport, Difference, Enrolment};
 
@@ -60,7 +61,9 @@ impl Gateway {
                 (_, None, _) => "the release has no such component",
                 (_, Some(wanted), _) if wanted.per_device => "it is each device's own, and this digest is not accepted",
                 (.., Some((expected, _))) if self.read(|view| view.node(&expected))?.is_some() => NOT_LISTED_YET,
-                _ => "the release has no listing of it; if it is a tree, add the release again with --manifest",
+                _ => {
+                    "its digest differs; if it is a folder, add the release again with --manifest to see which files do"
+                }
             };
             component.problem = Some(problem.into());
             components.push(component);

@@ -66,6 +66,10 @@ impl StateTransaction<'_> {
             let cause = "its name, instance ID or DTLS identity could be taken for another device's";
             self.permit(Action::DeviceSet, None).context(cause)?;
         }
+        if self.store.is_key_replaced(key_digest(&device.key))? {
+            // It may be stolen, and would earn the generated secrets of the device that had it.
+            self.permit(Action::DeviceSet, None).context("this key has been replaced")?;
+        }
         let mut device = device.clone();
         let twins = self.store.mark_shared_keys(None, &mut device)?;
         if !twins.is_empty() {
@@ -96,10 +100,8 @@ impl StateTransaction<'_> {
     ) -> Result<bool> {
         let before = target.part().clone();
         amend(target.part_mut())?;
-        // A revoked device may be in other hands, so its successor gets generated secrets of its own.
-        let starts_anew = action == Action::DeviceSucceed && before.revoked;
-        if (&target.part().key, &target.part().instance_id) != (&before.key, &before.instance_id) && !starts_anew {
-            target.part_mut().first_secret_id = Some(before.secret_id().into());
+        if (&target.part().key, &target.part().instance_id) != (&before.key, &before.instance_id) {
+            target.part_mut().first_secret_id.get_or_insert_with(|| before.secret_id().into());
         }
         let after = target.part();
         if *after == before {
@@ -226,7 +228,8 @@ pub(super) fn holder_of_id(store: &Transaction<'_>, id: &[u8]) -> Result<Option<
     // Other IDs often differ only at their end, and such devices never go by the short form.
     let is_hash = id.len() > SHORT_IDENTITY / 2 && id[0] == 1;
     let by_start = if is_hash { store.device_with_id_prefix(&id[..SHORT_IDENTITY / 2])? } else { None };
-    let by_start = by_start.filter(|(_, other)| other.psk.is_some());
+    // A device with a factory certificate gets its pre-shared key at its first call.
+    let by_start = by_start.filter(|(_, other)| other.psk.is_some() || other.certificate.is_some());
     Ok(store.device_known_as(id)?.or(by_start).map(|(holder, _)| holder))
 }
 

@@ -226,9 +226,8 @@ fn by_chain(
     let is_ambiguous = fitting.len() > 1;
     let (authority, certificate) = fitting.into_iter().next().ok_or(JoinOutcome::UnknownAuthority)?;
     let is_listed = authority.lists(&certificate);
-    authority.terms.apply(device);
+    authority.apply(device);
     device.joined = Some(Joined { by: authority.source(), is_approved: is_listed, psk_digest: None }.into());
-    device.refuses_bound_challenges = authority.refuses_bound_challenges;
     device.certificate = Some(certificate.into());
     Ok(if is_ambiguous {
         Some(WaitCause::SeveralAuthorities)

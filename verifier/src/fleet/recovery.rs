@@ -82,14 +82,14 @@ impl Gateway {
             let (device, model, own_id) = found.with_context(missing)?;
             let secret_id = wanted.unwrap_or(&own_id);
             let mut namesakes: Vec<(Hex, Time)> = Vec::new();
-            log.any(Action::SecretRelease, name, Some(format!("device:{device}")), |entry, id| {
+            log.any(Action::SecretGive, name, Some(format!("device:{device}")), |entry, id| {
                 if id != *secret_id && namesakes.iter().all(|(later, _)| *later != id) {
                     namesakes.push((id, entry.time));
                 }
                 false
             })?;
             let is_real = (would_get && *secret_id == own_id)
-                || log.any(Action::SecretRelease, name, None, |_, id| id == *secret_id)?;
+                || log.any(Action::SecretGive, name, None, |_, id| id == *secret_id)?;
             if let Some((id, _)) = namesakes.first() {
                 ensure!(
                     is_real,

@@ -145,6 +145,9 @@ fn lost_restrictions(now: &Transaction<'_>, then: &Transaction<'_>, time: Time) 
                 None => Some(format!("device {name} was removed, or got a new key")),
                 Some(later) if later.revoked => Some(format!("device {name} was revoked")),
                 Some(later) if later.key != part.key => Some(format!("device {name} got a new key")),
+                Some(later) if later.may_get_less_than(part) => Some(format!(
+                    "device {name} got another model or key holder, lost a label, or was barred from secrets"
+                )),
                 Some(_) => None,
             });
         }

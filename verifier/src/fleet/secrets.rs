@@ -182,9 +182,7 @@ impl Gateway {
         let (devices, mut warnings) = (self.read(|view| view.devices())?, Vec::new());
         for NamedScope { device, model, labels } in scopes {
             let is_chosen = |one: &&Enrolment| {
-                device.as_ref().is_none_or(|name| *name == one.name)
-                    && (model.is_none() || *model == one.model)
-                    && labels.are_in(one.labels.as_str())
+                device.as_ref().is_none_or(|name| *name == one.name) && one.is_in_group(model, labels)
             };
             let chosen: Vec<_> = devices.iter().filter(is_chosen).collect();
             let mut unsafe_ones = chosen.iter().filter(|one| !one.refuses_bound_challenges);
@@ -194,8 +192,8 @@ impl Gateway {
             } else if let Some(first) = unsafe_ones.next() {
                 let others = Some(unsafe_ones.count()).filter(|count| *count > 0);
                 warnings.push(format!(
-                    "{}{} will be refused, as it may sign a bound challenge for a caller. If it runs Avow 0.2 or later, \
-                     use `device set --refuses-bound-challenges`.",
+                    "{}{} will be refused, since others may be able to ask in its name. If it runs Avow 0.2 or later, \
+                     they cannot; say so with `device set --refuses-bound-challenges`.",
                     first.name,
                     others.map(|count| format!(", like {count} more,")).unwrap_or_default()
                 ));

@@ -3,6 +3,7 @@
 use std::mem::replace;
 
 use anyhow::{Context, Result, bail, ensure};
+use avow_appraisal::attester::CertificateStatus;
 use avow_host::binary::SecretHex;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -122,6 +123,10 @@ impl Gateway {
                 if let ApproveAs::Named(name) = role {
                     device.name.clone_from(name);
                 }
+                // The authority's settings may have changed while it waited.
+                if let Some(authority) = device.certificate.as_ref().and_then(|own| authorities.of(own)) {
+                    authority.apply(&mut device);
+                }
                 if is_bulk && device.certificate.is_none() && !is_id_from_key(&device) {
                     decided.skipped.push(format!("{} has chosen its instance ID; approve it by name", device.name));
                     continue;
@@ -132,16 +137,7 @@ impl Gateway {
                     }
                     outcome => {
                         outcome?;
-                        if let ApproveAs::Successor(of) = role {
-                            let (_, old) = super::find_device(tx.store, of.as_ref().unwrap_or(&device.name))?;
-                            decided.warnings.extend(old.revoked.then(|| {
-                                format!(
-                                    "{} was revoked. Its successor is not, and gets new generated secrets.",
-                                    old.name
-                                )
-                            }));
-                        }
-                        decided.devices.push(tx.enrol_newcomer(device, role)?);
+                        tx.enrol_newcomer(device, role, &mut decided)?;
                     }
                 }
             }
@@ -156,7 +152,8 @@ impl Gateway {
             for newcomer in selection.among(tx.store.newcomers()?)? {
                 let Enrolment { name, model, .. } = newcomer.device.clone();
                 if !newcomer.is_rejected {
-                    let described = json!({"id": newcomer.id(), "by": newcomer.source(), "address": newcomer.address});
+                    let described =
+                        json!({"id": newcomer.id(), "joined_by": newcomer.source(), "address": newcomer.address});
                     tx.log(AuditEntry::new(Action::DeviceReject, &name, model.as_deref(), described, Value::Null))?;
                     tx.store.put_newcomer(&Newcomer { is_rejected: true, ..newcomer })?;
                 }
@@ -189,14 +186,17 @@ impl StateTransaction<'_> {
         Ok(())
     }
 
-    /// Returns the device's name.
-    fn enrol_newcomer(&mut self, mut device: Enrolment, role: &ApproveAs) -> Result<String> {
+    fn enrol_newcomer(&mut self, mut device: Enrolment, role: &ApproveAs, decided: &mut Decided) -> Result<()> {
         self.store.delete_newcomer(key_digest(&device.key))?;
         device.give_psk(SecretHex(rand::random::<[u8; 16]>().into()));
         if let Some(joined) = &mut device.joined {
             joined.is_approved = true;
         }
-        let ApproveAs::Successor(of) = role else { return self.enrol(&device).map(|_| device.name) };
+        let ApproveAs::Successor(of) = role else {
+            self.enrol(&device)?;
+            decided.devices.push(device.name);
+            return Ok(());
+        };
         let (id, root) = super::find_device(self.store, of.as_ref().unwrap_or(&device.name))?;
         let (name, now) = (root.name.clone(), self.now);
         ensure!(
@@ -205,6 +205,11 @@ impl StateTransaction<'_> {
         );
         let is_id_free = holder_of_id(self.store, &device.instance_id.0)?.is_none_or(|holder| holder == id);
         ensure!(is_id_free, "another device has the newcomer's instance ID; reject it");
+        // A revoked device may be in other hands, so its successor gets generated secrets of its own.
+        if root.revoked || root.certificate.as_ref().is_some_and(|own| own.status == CertificateStatus::Revoked) {
+            device.first_secret_id = Some(device.secret_id().into());
+            decided.warnings.push(format!("{name} was revoked. Its successor is not, and gets new generated secrets."));
+        }
         self.amend_part(&mut SubmodulePath { id, root, indices: Vec::new() }, Action::DeviceSucceed, |enrolled| {
             let old = replace(enrolled, device);
             // The old key stays on record, so that what it signs is told apart from a stranger's.
@@ -225,6 +230,7 @@ impl StateTransaction<'_> {
             enrolled.submodules = old.submodules;
             Ok(())
         })?;
-        Ok(name)
+        decided.devices.push(name);
+        Ok(())
     }
 }

@@ -10,6 +10,7 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
 
 use super::problem::Problem;
 
@@ -95,6 +96,26 @@ pub(super) fn page_limit(limit: Option<usize>) -> Result<usize, Problem> {
     const MOST: usize = 1000;
     let limit = Some(limit.unwrap_or(100)).filter(|limit| (1..=MOST).contains(limit));
     limit.ok_or_else(|| Problem::bad_request(format!("limit must be from 1 to {MOST}")))
+}
+
+/// Keeps the first `limit` items. Returns the last of them if there were more.
+pub(super) fn cut_page<T>(items: &mut Vec<T>, limit: usize) -> Option<&T> {
+    let has_more = items.len() > limit;
+    items.truncate(limit);
+    items.last().filter(|_| has_more)
+}
+
+/// Tells null from a field that is left out.
+pub(super) fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(from).map(Some)
+}
+
+pub(super) fn parse_nullable<T, U, E: Into<anyhow::Error>>(
+    field: &'static str,
+    value: Option<Option<T>>,
+    parse: impl FnOnce(T) -> Result<U, E>,
+) -> anyhow::Result<Option<Option<U>>> {
+    value.map(|value| value.map(parse).transpose()).transpose().map_err(|error| error.into().context(field))
 }
 
 /// A body in TOML, whatever its Content-Type says.

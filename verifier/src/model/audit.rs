@@ -124,7 +124,7 @@ avow_appraisal::named_enum! {
         /// A grant was removed.
         SecretRemove "secret.remove",
         /// A device got a secret.
-        SecretRelease "secret.release",
+        SecretGive "secret.give",
         /// A device asked for a secret, and did not get it.
         SecretRefuse "secret.refuse",
         /// An operator read a device's generated secret.

@@ -302,7 +302,10 @@ impl Enrolment {
 
     /// What its generated secrets are derived from. It outlasts a new name, a new key and a restored backup.
     pub(crate) fn secret_id(&self) -> Hex {
-        let of_identity = || Sha256::new().chain_update(key_digest(&self.key)).chain_update(&self.instance_id.0);
+        // Anyone could enrol another device's public key as an HMAC secret.
+        let kind = [u8::from(self.key.algorithm().is_mac())];
+        let of_identity =
+            || Sha256::new().chain_update(kind).chain_update(key_digest(&self.key)).chain_update(&self.instance_id.0);
         self.first_secret_id.as_deref().cloned().unwrap_or_else(|| Hex(of_identity().finalize().to_vec()))
     }
 

@@ -6,7 +6,7 @@ use avow_proto::binding::request::is_plain_name;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{CaRules, DeviceId, Enrolment, Scope, Secret, State};
+use super::{CaRules, DeviceId, Enrolment, Labels, Scope, Secret, State};
 
 /// What a grant asks of a device, besides a pass.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -121,11 +121,8 @@ impl Recipient<'_> {
         require(self.device.is_approved() || !conditions.require_approval, Denial::NotApproved)
     }
 
-    /// Only the enrolled model counts. Without one, a device is judged by the model that its own token names.
     pub(crate) fn is_in(self, scope: &Scope) -> bool {
-        scope.device.is_none_or(|id| id == self.id)
-            && (scope.model.is_none() || scope.model == self.device.model)
-            && scope.labels.are_in(self.device.labels.as_str())
+        scope.device.is_none_or(|id| id == self.id) && self.device.is_in_group(&scope.model, &scope.labels)
     }
 
     /// Of the grants of one name, the one that decides for this device.
@@ -151,6 +148,20 @@ impl Recipient<'_> {
         let has_model = |rules: &&CaRules| self.device.model.as_ref().is_some_and(|model| rules.models.contains(model));
         self.meets(rules.filter(has_model).ok_or(Denial::NotGranted)?.conditions)?;
         require(is_plain_name(&self.device.name), Denial::UnfitName)
+    }
+}
+
+impl Enrolment {
+    /// Only the enrolled model counts. Without one, a device is judged by the model that its own token names.
+    pub(crate) fn is_in_group(&self, model: &Option<String>, labels: &Labels) -> bool {
+        (model.is_none() || *model == self.model) && labels.are_in(self.labels.as_str())
+    }
+
+    /// Whether a grant could be for the device as it was `earlier`, and not as it is now.
+    pub(crate) fn may_get_less_than(&self, earlier: &Self) -> bool {
+        !self.is_in_group(&earlier.model, &earlier.labels)
+            || self.key_holder != earlier.key_holder
+            || (earlier.refuses_bound_challenges && !self.refuses_bound_challenges)
     }
 }
 

@@ -21,7 +21,7 @@ pub(crate) type ModelLinks = BTreeMap<String, LinkLimits>;
 impl LinkLimits {
     pub(crate) fn apply(self, mut request: Request) -> Request {
         if let Some(size) = self.max_datagram {
-            request = request.with_max_datagram(size.0.into());
+            request = request.with_max_datagram(size.0);
         }
         if let Some(size) = self.block_size {
             request = request.with_block_size(size.0.into());

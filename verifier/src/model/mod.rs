@@ -1,7 +1,8 @@
-//! The things that the verifier keeps and shows. They are plain data.
+//! The things that the verifier keeps and shows. With them stand the rules that need no store.
 
 mod access;
 mod audit;
+mod authority;
 mod ca;
 mod credentials;
 mod device;
@@ -12,12 +13,14 @@ mod effect;
 mod enrolment;
 mod event;
 mod grant;
+mod invite;
 mod joining;
 mod key;
 mod labels;
 mod link;
 mod maintenance;
 mod natural_order;
+mod newcomer;
 mod overload;
 mod period_report;
 pub(crate) mod public;
@@ -32,6 +35,7 @@ mod standing;
 pub use access::Role;
 pub(crate) use access::{AccessToken, Forbidden};
 pub(crate) use audit::{Action, Actor, Approver, Approvers, AuditEntry, check_note};
+pub(crate) use authority::{Authority, AuthorityReport, FactoryCertificate};
 pub(crate) use ca::{Ca, CaReport, CaRules};
 pub(crate) use credentials::{CredentialRecord, IssuedCertificate, Serial};
 pub use device::Device;
@@ -45,15 +49,14 @@ pub(crate) use enrolment::{
 };
 pub(crate) use event::{Event, EventKind};
 pub(crate) use grant::{Conditions, Denial, Recipient};
-pub(crate) use joining::{
-    Authority, AuthorityReport, FactoryCertificate, Invite, InviteReport, InviteStatus, JoinOutcome, Joined, Newcomer,
-    NewcomerReport, Terms, WaitCause,
-};
+pub(crate) use invite::{Invite, InviteReport, InviteStatus};
+pub(crate) use joining::{JoinOutcome, Joined, Terms};
 pub(crate) use key::{KeyDigest, key_digest, key_readings, to_key, trusted_key};
 pub(crate) use labels::{LabelChanges, Labels};
 pub(crate) use link::{LinkLimits, ModelLinks};
 pub(crate) use maintenance::MaintenanceWindow;
 pub(crate) use natural_order::{push_sort_key, sort_key};
+pub(crate) use newcomer::{Newcomer, NewcomerReport, WaitCause};
 pub(crate) use overload::Overload;
 pub(crate) use period_report::{DevicePeriod, Gap, GapCause, Incident, PeriodReport, Seconds, Text};
 pub(crate) use reason_key::ReasonKey;

@@ -209,7 +209,7 @@ impl CredentialIssuer {
             }
         });
         match value {
-            Ok(_) => log.add(Action::SecretRelease, name, json!({"secret_id": secret_id})),
+            Ok(_) => log.add(Action::SecretGive, name, json!({"secret_id": secret_id})),
             Err(denial) => log.refusal(Action::SecretRefuse, name, denial, record),
         }
         Ok(value.map(Grant::Secret))
@@ -238,7 +238,9 @@ impl CredentialIssuer {
             let holder = ca.holder_digest(device);
             if let Some(lifetime) = ca.rules.lifetime.filter(|_| record.is_held_by(&holder))
                 && let Some(kept) = record.unexpired(now).find(|one| Some(&one.serial.0[..]) == present)
-                && (lifetime / 2..=lifetime).contains(&(kept.until - now))
+                && kept.until - now <= lifetime
+                // Near the authority's own end, a new certificate would last no longer.
+                && (kept.until - now >= lifetime / 2 || kept.until == ca.until)
             {
                 return Ok(grant(kept.clone(), false));
             }

@@ -26,7 +26,7 @@ fn a_device_gets_the_exact_bytes_only_while_it_is_trusted() {
     fleet.denied("avow-attester secret wifi --dir pi", 1, "not-granted");
     let log = site.json("avow-verifier audit --actor pi --subject wifi");
     let entries = log.as_array().unwrap().iter().map(|entry| json!([entry["action"], entry["after"]["cause"]]));
-    let expected = json!([["secret.release", null], ["secret.refuse", "untrusted"], ["secret.refuse", "not-granted"]]);
+    let expected = json!([["secret.give", null], ["secret.refuse", "untrusted"], ["secret.refuse", "not-granted"]]);
     assert_eq!(json!(entries.collect::<Vec<_>>()), expected);
     assert!(fleet.web.get("/metrics").text().contains("avow_credential_refusals_total{cause=\"not-granted\"} 3"));
     fleet.denied(

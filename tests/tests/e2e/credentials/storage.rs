@@ -23,6 +23,8 @@ fn a_backup_gives_nothing_away_and_with_the_storage_key_restores_everything() {
         stored.split("BEGIN PRIVATE KEY").skip(1).map(|rest| &rest[..80]).collect();
     assert_eq!(private_keys.len(), 1, "only the result key is in the clear");
 
+    site.ok("avow-verifier device set pi --refuses-bound-challenges=false");
+    assert!(site.run("avow-verifier restore backup.db --dry-run").stderr.contains("barred from secrets"));
     assert!(site.run("avow-verifier restore backup.db --dir new").stderr.contains("storage key is missing"));
     site.ok("avow-verifier device add later.json --dir new");
     for command in ["check", "ca crl", "secret recover disk --device later", "secret add x --model demo --generate"] {

@@ -42,7 +42,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
             guarded += 1;
         }
     }
-    assert_eq!((guarded, &*state_of(&reader, "x")), (52, "pending"));
+    assert_eq!((guarded, &*state_of(&reader, "x")), (53, "pending"));
     assert_eq!(stranger.get("/metrics").header("www-authenticate"), "Bearer realm=\"avow\"");
     assert_eq!(stranger.get("/healthz").json(200), json!({"status": "ok"}));
     let keys = stranger.get("/api/v1/keys").json(200);

@@ -78,6 +78,11 @@ fn a_limited_token_is_held_to_its_models() {
     let squatter =
         json!({"name": nonce(1), "model": "pump", "key": record["key"], "instance_id": record["instance_id"]});
     line.post("/api/v1/devices", squatter).problem(403, "");
+    Board::enrol(5, "old", &line);
+    for number in [6, 7] {
+        admin.post("/api/v1/devices/old/rotate-key", Board::new(number).record("old")).json(200);
+    }
+    line.post("/api/v1/devices", Board::new(5).record("thief")).problem(403, "has been replaced");
     other_line.post("/api/v1/devices", Board::new(1).record("pump")).problem(403, "of model valve");
     approve(&ci, "1.0", V1);
     let entry = |model: &str, more: &str| {

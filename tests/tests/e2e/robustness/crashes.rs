@@ -7,6 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
+use crate::released;
 use crate::support::*;
 
 /// Calls `kill` with moments from the start of a program until well after `work` would be done. It returns whether the
@@ -123,6 +124,108 @@ fn the_boot_count_of_a_killed_attester_never_falls() {
             );
             highest = next;
             has_served
+        },
+    );
+}
+
+#[test]
+fn a_kill_while_a_device_joins_costs_no_use_of_the_invite_and_no_enrolment() {
+    let (site, address) = (Site::on_sqlite(), format!("coaps://127.0.0.1:{}", free_port()));
+    site.write("app.bin", "firmware");
+    site.ok("avow-attester init --for-image --dir image --model demo --measure App=app.bin");
+    site.ok("avow-verifier release add 1.0 --model demo --component App=app.bin");
+    site.write(
+        "invite",
+        site.ok(&format!("avow-verifier invite add all --model demo --uses 9999 --address {address}")),
+    );
+    let serve = || Daemon::start(&site, &format!("avow-verifier run --coap {address}"), "challenging");
+    let join = |number: usize| format!("avow-attester join invite --dir box-{number} --name box-{number}");
+    let copy_image = |number: usize| site.ok(&format!("cp -r image box-{number}"));
+    let enrolled = || {
+        let devices = site.json("avow-verifier check")["devices"].as_u64().unwrap() as usize;
+        assert_eq!(site.json("avow-verifier invite list")[0]["used"], devices);
+        devices
+    };
+    let (mut verifier, mut boxes) = (Some(serve()), 1);
+    copy_image(0);
+    at_random_moments(
+        || drop(site.ok(&join(0))),
+        |number, moment| {
+            copy_image(number);
+            let attester = Daemon::start(&site, &join(number), "");
+            std::thread::sleep(moment);
+            verifier.take().unwrap().crash();
+            let was_acknowledged = attester.crash().contains("Enrolled");
+            let is_stored = enrolled() > boxes;
+            assert!(is_stored || !was_acknowledged, "kill {number}");
+            verifier = Some(serve());
+            if !was_acknowledged {
+                site.ok(&join(number));
+            }
+            assert_eq!(site.ok(&format!("avow-attester run --once --dir box-{number}")).trim(), "trusted");
+            boxes += 1;
+            assert_eq!(enrolled(), boxes, "kill {number}");
+            is_stored
+        },
+    );
+}
+
+#[test]
+fn a_killed_apply_is_whole_or_absent() {
+    const RELEASES: usize = 20;
+    let site = Site::on_sqlite();
+    let _attester = site.approved_device("pi", "");
+    let rule = |number: usize| format!("[model.m{number}]");
+    let apply = |number: usize| {
+        let release = |index: usize| {
+            let components = format!("[{{ type = 'App', digest = '{:064}' }}]", index + 1);
+            format!("[[release]]\nmodel = 'm{number}'\nname = '{index}'\ncomponents = {components}\n")
+        };
+        let releases: String = (0..RELEASES).map(release).collect();
+        site.write("fleet.toml", format!("{releases}[policy.model.m{number}]\nstrict = true\n"));
+        "avow-verifier apply fleet.toml"
+    };
+    at_random_moments(
+        || drop(site.ok(apply(0))),
+        |number, moment| {
+            let applying = Daemon::start(&site, apply(number), "");
+            std::thread::sleep(moment);
+            let was_acknowledged = applying.crash().contains("Made");
+            // Any change takes up an edit of policy.toml, so a stale file would show after this.
+            site.ok(&format!("avow-verifier device set pi --label kill={number}"));
+            site.ok("avow-verifier check");
+            let count = |line: String| site.json(&line).as_array().unwrap().len();
+            let releases = site.json("avow-verifier release list");
+            let stored = releases.as_array().unwrap().iter().filter(|one| one["model"] == format!("m{number}")).count();
+            let logged = count(format!("avow-verifier audit --model m{number} --action release"));
+            let found = (stored, logged, site.ok("avow-verifier policy show").contains(&rule(number)));
+            assert!(
+                found == (RELEASES, RELEASES, true) || (found == (0, 0, false) && !was_acknowledged),
+                "kill {number}: {found:?}"
+            );
+            stored > 0
+        },
+    );
+}
+
+#[test]
+fn a_killed_upgrade_of_the_store_is_done_again() {
+    let old_store = || {
+        let site = Site::on_sqlite();
+        released::unpack(&site, "0.1.0");
+        site
+    };
+    let first = old_store();
+    at_random_moments(
+        || drop(first.ok("avow-verifier status")),
+        |_, moment| {
+            let site = old_store();
+            let upgrading = Daemon::start(&site, "avow-verifier status", "");
+            std::thread::sleep(moment);
+            let has_ended = upgrading.crash().contains("pump");
+            site.ok("avow-verifier check");
+            released::is_whole(&site);
+            has_ended
         },
     );
 }

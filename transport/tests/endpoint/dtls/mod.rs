@@ -84,7 +84,7 @@ struct World {
     server: Endpoint,
     /// The client's address, as the server sees it.
     address: Peer,
-    max_datagram: usize,
+    max_datagram: u16,
     now: Instant,
     /// Given whether a datagram goes to the server, says what arrives after how many milliseconds.
     link: Link,

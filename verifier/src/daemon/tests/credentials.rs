@@ -202,7 +202,7 @@ fn only_that_very_evidence_earns_anything(home: &Home) {
         others.map(|signed| site.submit(secret("disk"), V1, signed).err()),
         [Some(ReasonCode::NonceMismatch); 4]
     );
-    assert_eq!((site.recorded("secret.release").len(), site.recorded("secret.refuse").len()), (1, 1));
+    assert_eq!((site.recorded("secret.give").len(), site.recorded("secret.refuse").len()), (1, 1));
 }
 
 fn a_warning_needs_a_grant_that_allows_it_and_tells_no_name(home: &Home) {
@@ -365,7 +365,7 @@ fn no_device_makes_the_store_grow_without_bound(home: &Home) {
     assert_eq!([count(&mut site, &certificate, 140), site.revoked().len()], [133, 101]);
     assert_eq!([count(&mut site, &refused, 55), count(&mut site, &granted, 103)], [0, 100]);
     assert_eq!([&granted, &certificate].map(|request| site.answer(request).unwrap_err()), ["too-often"; 2]);
-    assert_eq!([site.recorded("secret.refuse").len(), site.recorded("secret.release").len()], [49, 100]);
+    assert_eq!([site.recorded("secret.refuse").len(), site.recorded("secret.give").len()], [49, 100]);
     assert_eq!([site.at(60).value("disk").is_ok(), site.value("disk").is_ok()], [true, false]);
     assert!(site.at(3600).value("x").is_err());
     assert_eq!(site.recorded("secret.refuse")[49]["unrecorded_refusals_before"], 11);
@@ -421,6 +421,9 @@ fn nothing_is_given_without_the_storage_key_or_past_the_authoritys_end(home: &Ho
     assert!(site.at(2).ask(secret("disk")).is_ok() && site.ask(NEW).is_ok());
     let end = (site.gateway.ca().unwrap().until - second(0)).as_secs() as i64;
     assert_eq!(site.at(end - 10).ask(NEW).unwrap().lifetime, Some(10));
+    site.set_ca(CaChange { lifetime: Some(Some(Duration::from_secs(200))), ..CaChange::default() });
+    let present = Some(site.certificate());
+    assert!(site.at(end - 9).ask(Purpose::Certificate { present }).unwrap().credential.is_none());
     assert_eq!(site.at(end).ask(NEW).unwrap_err(), "unavailable");
     site.gateway.remove_ca(Mode::Commit).unwrap();
     assert_eq!(site.ask(NEW).unwrap_err(), "not-granted");
@@ -450,6 +453,13 @@ fn scope(device: Option<i64>, model: Option<&str>, labels: &str) -> Scope {
 
 fn labelled() -> Enrolment {
     Enrolment { labels: "a=1,b=2".parse().unwrap(), ..Board::new(1).device().refusing_bound_challenges().0 }
+}
+
+#[test]
+fn a_public_key_that_is_enrolled_as_an_hmac_secret_has_other_generated_secrets() {
+    let victim = Board::new(1).device().0;
+    let key = avow_appraisal::TrustedKey::hmac(avow_proto::cose::Algorithm::Hs256, victim.key.bytes());
+    assert_ne!(Enrolment { key, ..victim.clone() }.secret_id(), victim.secret_id());
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The one thread of a daemon that changes states. It commits rounds, and follows what commands have changed.
 
-mod maintenance;
+mod housekeeping;
 mod shards;
 
 use std::collections::BTreeSet;
@@ -11,7 +11,7 @@ use avow_appraisal::reason::code_list;
 use avow_appraisal::{Reason, Status};
 use avow_host::output::printable;
 
-use self::maintenance::Maintenance;
+use self::housekeeping::Housekeeping;
 use self::shards::OwnedShards;
 use super::unknown_callers::UnknownCallers;
 use super::worker::SharedAppraiser;
@@ -52,7 +52,7 @@ pub(super) trait WriterIo {
 pub(super) struct StoreWriter {
     gateway: Gateway,
     committer: Committer,
-    maintenance: Maintenance,
+    housekeeping: Housekeeping,
     appraiser: SharedAppraiser,
     /// None if no other verifier can share the store.
     shards: Option<OwnedShards>,
@@ -80,7 +80,7 @@ impl StoreWriter {
         })?;
         let mut writer = Self {
             committer: Committer::new(&gateway, is_serving, membership.as_ref().map(|own| own.id.clone())),
-            maintenance: Maintenance::new(gateway.now(), is_serving, membership.as_ref().map(|own| own.id.clone())),
+            housekeeping: Housekeeping::new(gateway.now(), is_serving, membership.as_ref().map(|own| own.id.clone())),
             appraiser: SharedAppraiser::new(gateway.read(load_appraiser)?),
             shards: membership.map(OwnedShards::new),
             revision: 0,
@@ -98,7 +98,7 @@ impl StoreWriter {
                 break;
             }
         }
-        writer.maintenance.run(&mut writer.gateway)?;
+        writer.housekeeping.run(&mut writer.gateway)?;
         Ok(writer)
     }
 
@@ -111,7 +111,7 @@ impl StoreWriter {
     }
 
     pub(super) fn unknown_callers(&self) -> &UnknownCallers {
-        &self.maintenance.unknown_callers
+        &self.housekeeping.unknown_callers
     }
 
     /// Whether anything but renewals waits to be written.
@@ -166,8 +166,8 @@ impl StoreWriter {
     fn write(&mut self, is_tick: bool, io: &mut impl WriterIo) -> Result<()> {
         io.report(&self.committer.commit(&mut self.gateway, is_tick)?);
         if is_tick {
-            io.report(&self.maintenance.follow_policy_file(&mut self.gateway)?);
-            self.maintenance.run(&mut self.gateway)?;
+            io.report(&self.housekeeping.follow_policy_file(&mut self.gateway)?);
+            self.housekeeping.run(&mut self.gateway)?;
         }
         Ok(())
     }
@@ -180,7 +180,7 @@ impl StoreWriter {
             self.note_outcome(&outcome);
         }
         if outcome.is_ok() {
-            let _gap_is_wider = self.maintenance.note_run(&mut self.gateway);
+            let _gap_is_wider = self.housekeeping.note_run(&mut self.gateway);
         }
         match outcome {
             // The verifier itself has not failed, and whoever gets its devices next asks them again.

@@ -36,7 +36,7 @@ pub(crate) struct Trust<'a> {
     pub(crate) authority: &'a Authority,
     anchors: Vec<(TrustAnchor<'static>, Certificate<'a>)>,
     intermediates: Vec<&'a [u8]>,
-    all: Vec<Certificate<'a>>,
+    pub(crate) all: Vec<Certificate<'a>>,
 }
 
 /// One known CA has certified another. Both are named by the hash of their key.

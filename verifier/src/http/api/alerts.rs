@@ -6,11 +6,11 @@ use anyhow::Context;
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::forecast;
+use super::answer_or_forecast;
 use crate::clock::{parse_end, parse_start};
 use crate::fleet::Gateway;
 use crate::http::access::{Admin, Reader};
@@ -87,11 +87,7 @@ pub(super) async fn add_window(
     let until = parse_end(&until, now).context("until").map_err(Problem::invalid)?;
     let window =
         app.add_window(&admin, MaintenanceWindow { from, until, labels, model, devices, ..Default::default() }).await?;
-    Ok(if admin.is_dry_run() {
-        forecast(Effect::default())
-    } else {
-        (StatusCode::CREATED, Json(window)).into_response()
-    })
+    Ok(answer_or_forecast(&admin, (StatusCode::CREATED, Json(window)), Effect::default()))
 }
 
 /// End a maintenance window now.
@@ -105,5 +101,5 @@ pub(super) async fn end_window(
 ) -> Result<Response, Problem> {
     let id = id.parse().map_err(|_| Problem::new(StatusCode::NOT_FOUND, format!("there is no window {id:?}")))?;
     let window = app.end_window(&admin, id).await?;
-    Ok(if admin.is_dry_run() { forecast(Effect::default()) } else { Json(window).into_response() })
+    Ok(answer_or_forecast(&admin, Json(window), Effect::default()))
 }

@@ -10,16 +10,15 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::device_changes::{nullable, parse_nullable};
 use super::devices::DevicePath;
-use super::{forecast, removed};
+use super::{answer_or_forecast, removed};
 use crate::fleet::{self, CaChange, CredentialsReport, Gateway, NamedScope, NewCa, USUAL_TRUST_DOMAIN};
 use crate::formats::x509;
 use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::crl::Crl;
 use crate::http::problem::Problem;
-use crate::http::request::{Document, NoParameters, Query};
+use crate::http::request::{Document, NoParameters, Query, nullable, parse_nullable};
 use crate::model::{CaReport, CaRules, Conditions, Effect, Labels, SecretReport};
 
 #[derive(Serialize, ToSchema)]
@@ -156,11 +155,7 @@ pub(super) async fn add_secret(
     let new = fleet::NewSecret { name, scope, conditions, value: value.map(Into::into), replace };
     new.check().map_err(Problem::invalid)?;
     let added = app.change(&admin, what, move |gateway, mode| gateway.add_secret(new, mode)).await?;
-    Ok(if admin.is_dry_run() {
-        forecast(Effect::default())
-    } else {
-        (StatusCode::CREATED, Json(added)).into_response()
-    })
+    Ok(answer_or_forecast(&admin, (StatusCode::CREATED, Json(added)), Effect::default()))
 }
 
 /// Stop giving out a secret.
@@ -176,7 +171,7 @@ pub(super) async fn remove_secret(
     let (what, scope) = (format!("removed the secret {name}"), NamedScope { device, model, labels });
     let secrets =
         app.change(&admin, what, move |gateway, mode| gateway.remove_secret(&name, &scope, all, mode)).await?;
-    Ok(if admin.is_dry_run() { forecast(Effect::default()) } else { Json(SecretList { secrets }).into_response() })
+    Ok(answer_or_forecast(&admin, Json(SecretList { secrets }), Effect::default()))
 }
 
 /// Show which secrets and certificates a device would get now.
@@ -212,7 +207,7 @@ pub(super) async fn init_ca(
 ) -> Result<Response, Problem> {
     let (new, what) = (given.into_new().map_err(Problem::invalid)?, "made the certificate authority".into());
     let ca = app.change(&admin, what, move |gateway, mode| gateway.init_ca(new, rand::random(), mode)).await?;
-    Ok(if admin.is_dry_run() { forecast(Effect::default()) } else { (StatusCode::CREATED, Json(ca)).into_response() })
+    Ok(answer_or_forecast(&admin, (StatusCode::CREATED, Json(ca)), Effect::default()))
 }
 
 /// Change the certificate authority's settings. The certificates that are no longer allowed are revoked.
@@ -228,7 +223,7 @@ pub(super) async fn set_ca(
     }
     let (change, what) = (given.change().map_err(Problem::invalid)?, "changed the certificate authority".into());
     let ca = app.change(&admin, what, move |gateway, mode| gateway.change_ca(change, mode)).await?;
-    Ok(if admin.is_dry_run() { forecast(Effect::default()) } else { Json(ca).into_response() })
+    Ok(answer_or_forecast(&admin, Json(ca), Effect::default()))
 }
 
 /// Delete the certificate authority and its key.
@@ -236,7 +231,7 @@ pub(super) async fn set_ca(
     responses((status = NO_CONTENT, description = "It is gone.")))]
 pub(super) async fn remove_ca(Admin(admin): Admin, State(app): State<Arc<App>>) -> Result<Response, Problem> {
     app.change(&admin, "removed the certificate authority".into(), Gateway::remove_ca).await?;
-    Ok(if admin.is_dry_run() { forecast(Effect::default()) } else { removed(&Effect::default()) })
+    Ok(answer_or_forecast(&admin, removed(&Effect::default()), Effect::default()))
 }
 
 /// Get the authority's certificate, and any above it. It needs no token.

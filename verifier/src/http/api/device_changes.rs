@@ -12,17 +12,17 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::devices::{DeviceDetails, DevicePath};
-use super::forecast;
+use super::{answer_or_forecast, forecast};
 use crate::fleet::{DeviceAction, Gateway, Selection, SubmodulePath, USUAL_GRACE, parse_grace};
 use crate::http::access::{Admin, Caller, Limited};
 use crate::http::app::App;
 use crate::http::problem::Problem;
-use crate::http::request::{Document, segment};
+use crate::http::request::{Document, nullable, parse_nullable, segment};
 use crate::model::{DeviceChange, Effect, EffectCounts, Enrolment, Labels, Role, own_interval_of};
 
 /// Enough for the names of a large fleet.
@@ -122,19 +122,6 @@ pub(super) struct DevicePatch {
     reset_boot_count: bool,
     /// Accepts that it has gone back to an older release.
     accept_rollback: bool,
-}
-
-/// Tells null from a field that is left out.
-pub(super) fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
-    Option::deserialize(from).map(Some)
-}
-
-pub(super) fn parse_nullable<T, U, E: Into<anyhow::Error>>(
-    field: &'static str,
-    value: Option<Option<T>>,
-    parse: impl FnOnce(T) -> Result<U, E>,
-) -> anyhow::Result<Option<Option<U>>> {
-    value.map(|value| value.map(parse).transpose()).transpose().map_err(|error| error.into().context(field))
 }
 
 impl DevicePatch {
@@ -242,7 +229,7 @@ pub(super) async fn remove(
     Path(DevicePath { device }): Path<DevicePath>,
 ) -> Result<Response, Problem> {
     let done = app.change_devices(&admin, Selection::one(&device), DeviceAction::Remove).await?;
-    Ok(if admin.is_dry_run() { forecast(done.effect) } else { super::removed(&done.effect) })
+    Ok(answer_or_forecast(&admin, super::removed(&done.effect), done.effect))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -378,9 +365,6 @@ pub(super) async fn bulk(
     };
     let done =
         app.change_devices(&admin, Selection::new(devices, labels, model).map_err(Problem::invalid)?, action).await?;
-    if admin.is_dry_run() {
-        return Ok(forecast(done.effect));
-    }
-    Ok(Json(BulkOutcome { effect: done.effect.counts(), selected: done.selected, changed: done.changed })
-        .into_response())
+    let outcome = BulkOutcome { effect: done.effect.counts(), selected: done.selected, changed: done.changed };
+    Ok(answer_or_forecast(&admin, Json(outcome), done.effect))
 }

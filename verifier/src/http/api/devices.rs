@@ -13,7 +13,7 @@ use crate::fleet::{DeviceReport, Filter, FilterTexts};
 use crate::http::access::{Admin, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
-use crate::http::request::{NoParameters, Query, page_limit};
+use crate::http::request::{NoParameters, Query, cut_page, page_limit};
 use crate::model::{DiffReport, Standing};
 
 #[derive(Deserialize, IntoParams)]
@@ -96,8 +96,7 @@ pub(super) async fn list(
     let limit = page_limit(limit)?;
     let after = after.unwrap_or_default();
     let mut devices = app.scans.run(move |gateway| gateway.standings_after(&filter, &after, limit + 1)).await?;
-    let next = devices.get(limit).map(|_| devices[limit - 1].name.clone());
-    devices.truncate(limit);
+    let next = cut_page(&mut devices, limit).map(|last| last.name.clone());
     Ok(Json(DevicePage { devices, next }))
 }
 

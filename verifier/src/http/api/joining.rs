@@ -9,12 +9,11 @@ use avow_host::record::KeyHolder;
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::device_changes::{nullable, parse_nullable};
-use super::{forecast, removed};
+use super::{answer_or_forecast, removed};
 use crate::clock::parse_end;
 use crate::fleet::{
     self, ApproveAs, AuthorityChange, Decided, Gateway, NewcomerSelection, RevokedInvite, USUAL_INVITE_LIFETIME,
@@ -23,7 +22,7 @@ use crate::formats::x509;
 use crate::http::access::{Admin, Caller, Reader};
 use crate::http::app::App;
 use crate::http::problem::Problem;
-use crate::http::request::{Document, NoParameters, Query};
+use crate::http::request::{Document, NoParameters, Query, nullable, parse_nullable};
 use crate::model::{AuthorityReport, Effect, EffectCounts, InviteReport, LabelChanges, Labels, NewcomerReport, Terms};
 
 /// Enough for long CRLs and lists of serials.
@@ -82,7 +81,9 @@ pub(super) struct InviteRevocation {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct AuthoritySettings {
-    /// A new authority needs it.
+    /// For a new authority, which needs it.
+    name: Option<String>,
+    /// Likewise.
     model: Option<String>,
     /// Certificates in PEM. They are added to those that it has.
     ca: Option<String>,
@@ -102,7 +103,7 @@ pub(super) struct AuthoritySettings {
     every: Option<Option<String>>,
 }
 
-/// Give one of `devices`, `all` and `by`.
+/// Give one of `devices`, `all` and `joined_by`.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Newcomers {
@@ -112,7 +113,7 @@ pub(super) struct Newcomers {
     #[serde(default)]
     all: bool,
     /// `invite:NAME` or `authority:NAME`.
-    by: Option<String>,
+    joined_by: Option<String>,
     /// For approving one: the name to enrol it under.
     name: Option<String>,
     /// For approving one: it takes the place of the device that has its name.
@@ -139,11 +140,7 @@ struct WithEffect<T> {
 }
 
 fn answer(caller: &Caller, outcome: impl Serialize, effect: Effect) -> Response {
-    if caller.is_dry_run() {
-        forecast(effect)
-    } else {
-        Json(WithEffect { outcome, effect: effect.counts() }).into_response()
-    }
+    answer_or_forecast(caller, Json(WithEffect { outcome, effect: effect.counts() }), effect)
 }
 
 fn key_holder_in(text: Option<String>) -> Result<Option<KeyHolder>> {
@@ -180,10 +177,7 @@ pub(super) async fn add_invite(
     let new = read().map_err(Problem::invalid)?;
     let (report, invite) =
         app.change(&admin, what, move |gateway, mode| gateway.add_invite(new, rand::random(), mode)).await?;
-    if admin.is_dry_run() {
-        return Ok(forecast(Effect::default()));
-    }
-    Ok((StatusCode::CREATED, Json(MadeInvite { report, invite })).into_response())
+    Ok(answer_or_forecast(&admin, (StatusCode::CREATED, Json(MadeInvite { report, invite })), Effect::default()))
 }
 
 /// End an invite, and drop its newcomers from the waiting list.
@@ -213,36 +207,62 @@ pub(super) async fn authorities(
     Ok(Json(AuthorityList { authorities: app.lookups.run(Gateway::authorities).await? }))
 }
 
-/// Add an authority, or give it new CRLs, certificates, serials or settings.
-#[utoipa::path(put, path = "/api/v1/authorities/{name}", tag = "joining", operation_id = "put_authority",
+impl AuthoritySettings {
+    fn into_change(self) -> Result<AuthorityChange> {
+        let in_pem = |text: Option<String>, label: &str| {
+            text.map_or(Ok(Vec::new()), |text| x509::read_file(text.as_bytes(), label))
+        };
+        Ok(AuthorityChange {
+            model: self.model,
+            certificates: in_pem(self.ca, "CERTIFICATE")?,
+            crls: in_pem(self.crl, "CRL")?,
+            serials: self.serials.map(|serials| x509::read_serials(&serials.join("\n"))).transpose()?,
+            is_own: self.own,
+            labels: self.labels,
+            key_holder: key_holder_in(self.key_holder)?,
+            every: parse_nullable("every", self.every, |text| duration::parse(&text))?,
+            refuses_bound_challenges: self.refuses_bound_challenges,
+        })
+    }
+}
+
+/// Add an authority.
+#[utoipa::path(post, path = "/api/v1/authorities", tag = "joining", operation_id = "add_authority",
+    request_body = AuthoritySettings,
+    responses((status = CREATED, description = "The authority.", body = WithEffect<AuthorityReport>),
+              (status = OK, description = "Exactly this authority was there already.", body = WithEffect<AuthorityReport>)))]
+pub(super) async fn add_authority(
+    Admin(admin): Admin,
+    State(app): State<Arc<App>>,
+    Document(mut given): Document<AuthoritySettings, MAX_AUTHORITY>,
+) -> Result<Response, Problem> {
+    let name = given.name.take().filter(|_| given.model.is_some());
+    let name = name.ok_or_else(|| Problem::invalid("a new authority needs a name and a model"))?;
+    put_authority(&app, &admin, name, given).await
+}
+
+/// Give an authority new CRLs, certificates, serials or settings.
+#[utoipa::path(patch, path = "/api/v1/authorities/{name}", tag = "joining", operation_id = "set_authority",
     params(("name" = String, Path, description = "The authority's name.")), request_body = AuthoritySettings,
     responses((status = OK, description = "The authority afterwards.", body = WithEffect<AuthorityReport>)))]
-pub(super) async fn put_authority(
+pub(super) async fn set_authority(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
     Path(name): Path<String>,
     Document(given): Document<AuthoritySettings, MAX_AUTHORITY>,
 ) -> Result<Response, Problem> {
-    let in_pem =
-        |text: Option<String>, label: &str| text.map_or(Ok(Vec::new()), |text| x509::read_file(text.as_bytes(), label));
-    let read = || {
-        anyhow::Ok(AuthorityChange {
-            is_for_new: false,
-            model: given.model,
-            certificates: in_pem(given.ca, "CERTIFICATE")?,
-            crls: in_pem(given.crl, "CRL")?,
-            serials: given.serials.map(|serials| x509::read_serials(&serials.join("\n"))).transpose()?,
-            is_own: given.own,
-            labels: given.labels,
-            key_holder: key_holder_in(given.key_holder)?,
-            every: parse_nullable("every", given.every, |text| duration::parse(&text))?,
-            refuses_bound_challenges: given.refuses_bound_challenges,
-        })
-    };
-    let (change, what) = (read().map_err(Problem::invalid)?, format!("set the authority {name}"));
-    let ((authority, _), effect) =
-        app.change(&admin, what, move |gateway, mode| gateway.put_authority(&name, change, mode)).await?;
-    Ok(answer(&admin, authority, effect))
+    if given.name.is_some() || given.model.is_some() {
+        return Err(Problem::invalid("name and model cannot be changed; add another authority"));
+    }
+    put_authority(&app, &admin, name, given).await
+}
+
+async fn put_authority(app: &App, admin: &Caller, name: String, given: AuthoritySettings) -> Result<Response, Problem> {
+    let (change, what) = (given.into_change().map_err(Problem::invalid)?, format!("set the authority {name}"));
+    let ((outcome, is_new), effect) =
+        app.change(admin, what, move |gateway, mode| gateway.put_authority(&name, change, mode)).await?;
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok(answer_or_forecast(admin, (status, Json(WithEffect { outcome, effect: effect.counts() })), effect))
 }
 
 /// Remove an authority. Its devices become untrusted.
@@ -256,7 +276,7 @@ pub(super) async fn remove_authority(
 ) -> Result<Response, Problem> {
     let what = format!("removed the authority {name}");
     let effect = app.change(&admin, what, move |gateway, mode| gateway.remove_authority(&name, mode)).await?;
-    Ok(if admin.is_dry_run() { forecast(effect) } else { removed(&effect) })
+    Ok(answer_or_forecast(&admin, removed(&effect), effect))
 }
 
 /// List the newcomers that wait for approval.
@@ -280,7 +300,7 @@ pub(super) async fn approve(
     State(app): State<Arc<App>>,
     Document(given): Document<Newcomers>,
 ) -> Result<Response, Problem> {
-    let selection = NewcomerSelection::new(given.devices, given.all, given.by).map_err(Problem::invalid)?;
+    let selection = NewcomerSelection::new(given.devices, given.all, given.joined_by).map_err(Problem::invalid)?;
     let role = ApproveAs::new(given.name, given.successor, given.successor_of).map_err(Problem::invalid)?;
     let (decided, effect) = app.approve_newcomers(&admin, selection, role).await?;
     Ok(answer(&admin, decided, effect))
@@ -294,6 +314,6 @@ pub(super) async fn reject(
     State(app): State<Arc<App>>,
     Document(given): Document<Newcomers>,
 ) -> Result<Response, Problem> {
-    let selection = NewcomerSelection::new(given.devices, given.all, given.by).map_err(Problem::invalid)?;
+    let selection = NewcomerSelection::new(given.devices, given.all, given.joined_by).map_err(Problem::invalid)?;
     Ok(answer(&admin, app.reject_newcomers(&admin, selection).await?, Effect::default()))
 }

@@ -29,7 +29,7 @@ use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::access::Reader;
+use super::access::{Caller, Reader};
 use super::app::App;
 use super::problem::{self, Details, Problem};
 use super::request::{NoParameters, Query};
@@ -76,8 +76,8 @@ pub(super) fn routes() -> Router<Arc<App>> {
         .routes(routes!(alerts::end_window))
         .routes(routes!(joining::invites, joining::add_invite))
         .routes(routes!(joining::revoke_invite))
-        .routes(routes!(joining::authorities))
-        .routes(routes!(joining::put_authority, joining::remove_authority))
+        .routes(routes!(joining::authorities, joining::add_authority))
+        .routes(routes!(joining::set_authority, joining::remove_authority))
         .routes(routes!(joining::waiting))
         .routes(routes!(joining::approve))
         .routes(routes!(joining::reject))
@@ -139,6 +139,11 @@ fn removed(effect: &Effect) -> Response {
 /// The answer to a dry run.
 fn forecast(effect: Effect) -> Response {
     Json(effect.into_forecast()).into_response()
+}
+
+/// The `answer` to a change, unless that was a dry run.
+fn answer_or_forecast(caller: &Caller, answer: impl IntoResponse, effect: Effect) -> Response {
+    if caller.is_dry_run() { forecast(effect) } else { answer.into_response() }
 }
 
 #[derive(Serialize, ToSchema)]

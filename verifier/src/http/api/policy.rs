@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::forecast;
+use super::answer_or_forecast;
 use crate::fleet::{Applied, check_new_policy};
 use crate::formats::fleet_file::FleetFile;
 use crate::http::access::{Admin, Limited, Reader};
@@ -66,11 +66,7 @@ pub(super) async fn replace(
         Ok((gateway.apply_policy(&text, mode)?, gateway.policy_warnings(&policy)?))
     });
     let (effect, warnings) = applied.await?;
-    Ok(if admin.is_dry_run() {
-        forecast(effect)
-    } else {
-        Json(PolicyOutcome { warnings, effect: effect.counts() }).into_response()
-    })
+    Ok(answer_or_forecast(&admin, Json(PolicyOutcome { warnings, effect: effect.counts() }), effect))
 }
 
 /// Make the releases and the policy match a fleet file. A token made with `--approve` may, if that only adds releases.

@@ -15,7 +15,7 @@ use crate::http::access::Reader;
 use crate::http::app::App;
 use crate::http::downloads::{AuditQuery, ReportQuery};
 use crate::http::problem::Problem;
-use crate::http::request::{Query, page_limit, parameter};
+use crate::http::request::{Query, cut_page, page_limit, parameter};
 use crate::model::{AuditEntry, Event, PeriodReport};
 
 #[derive(Deserialize, IntoParams)]
@@ -104,8 +104,7 @@ pub(super) async fn history(
     let (labels, limit) = (parameter("label", label.as_deref(), str::parse)?.unwrap_or_default(), page_limit(limit)?);
     let filter = HistoryFilter { labels, model, before, ..Period { since, until }.filter(&app)? };
     let mut events = app.scans.run(move |gateway| gateway.fleet_history(&filter, limit + 1)).await?;
-    let next = events.get(limit).map(|_| events[limit - 1].id);
-    events.truncate(limit);
+    let next = cut_page(&mut events, limit).map(|last| last.id);
     Ok(Json(HistoryPage { events, next }))
 }
 
@@ -119,8 +118,7 @@ pub(super) async fn audit(
 ) -> Result<Json<AuditPage>, Problem> {
     let (filter, limit) = (query.filter(&app)?, page_limit(query.limit)?);
     let mut entries = app.scans.run(move |gateway| gateway.audit_entries(&filter, limit + 1)).await?;
-    let next = entries.get(limit).map(|_| entries[limit - 1].id);
-    entries.truncate(limit);
+    let next = cut_page(&mut entries, limit).map(|last| last.id);
     Ok(Json(AuditPage { entries, next }))
 }
 

@@ -21,7 +21,7 @@ const MOST_REQUESTS: usize = 20;
 pub(super) async fn page(user: SignedInUser, Shared(app): Shared<Arc<App>>) -> Result<Response, Problem> {
     let lists = app.scans.run(|gateway| {
         let mut requests = Vec::new();
-        for action in [Action::SecretRelease, Action::SecretRefuse, Action::CertificateRefuse] {
+        for action in [Action::SecretGive, Action::SecretRefuse, Action::CertificateRefuse] {
             let filter = AuditFilter { action: Some(action.name().into()), ..AuditFilter::default() };
             requests.extend(gateway.audit_entries(&filter, MOST_REQUESTS)?);
         }
@@ -88,7 +88,7 @@ fn authority(ca: &CaReport) -> Markup {
 
 fn request_row(entry: &AuditEntry, now: Time) -> Markup {
     html! { li {
-        @if entry.action == Action::SecretRelease { (tag(State::Trusted, "given")) } @else { (tag(State::Untrusted, "refused")) }
+        @if entry.action == Action::SecretGive { (tag(State::Trusted, "given")) } @else { (tag(State::Untrusted, "refused")) }
         div {
             b { (entry.actor.trim_start_matches("device:")) }
             p .quiet {

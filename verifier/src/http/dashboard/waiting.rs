@@ -85,7 +85,7 @@ fn row(user: &SignedInUser, one: &NewcomerReport, now: Time) -> Markup {
         div {
             b { (one.name) } " " (tag(State::Pending, one.cause.phrase()))
             p .quiet {
-                "From " (one.source) " by " (one.by) ", first " (when(one.first_seen, now)) " · " (printable(&one.software))
+                "From " (one.source) " by " (one.joined_by) ", first " (when(one.first_seen, now)) " · " (printable(&one.software))
                 @if let Some(serial) = &one.serial { " · serial " code { (serial) } }
                 " · key " code { (one.id[..crate::fleet::SHORT_NEWCOMER_ID]) }
             }

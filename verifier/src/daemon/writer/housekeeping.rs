@@ -23,7 +23,7 @@ const NEWCOMERS_KEPT: Duration = Duration::from_secs(30 * 86_400);
 /// A revoked certificate is forgotten this long after its end.
 const REVOKED_KEPT: Duration = Duration::from_secs(86_400);
 
-pub(super) struct Maintenance {
+pub(super) struct Housekeeping {
     pub(super) unknown_callers: UnknownCallers,
     is_serving: bool,
     /// This verifier's ID among those on a database.
@@ -52,7 +52,7 @@ fn is_due(last: &mut Time, period: Duration, now: Time) -> bool {
     true
 }
 
-impl Maintenance {
+impl Housekeeping {
     pub(super) fn new(now: Time, is_serving: bool, member_id: Option<String>) -> Self {
         Self {
             member_id,
