@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use avow_common::named::KeyHolder;
+use avow_common::named::{AcceptedProfile, KeyHolder};
 use avow_common::watermark::{Uuid, software_watermark};
 use avow_proto::cose::Algorithm;
 use avow_proto::{Lifecycle, aiss};
 
 use super::eat::eat_board;
 use super::*;
+use crate::attester::CertificateStatus;
 use crate::envelope::UnverifiedIdentity;
 use crate::rollback::RollbackState;
 
@@ -176,4 +177,73 @@ fn a_text_key_in_cbor_names_no_device() {
     };
     assert_eq!(claimed(b"\x19\x01\x00\x47\x02\x02\x02\x02\x02\x02\x02"), Some(vec![2; 7]));
     assert_eq!(claimed(b"\x64ueid\x6cAgICAgICAgIC"), None);
+}
+
+#[test]
+fn a_factory_certificate_ends_on_its_date_and_the_verdict_names_that_for_review() {
+    let (board, end) = (Board::new(1), Time::from_seconds(50));
+    let (device, token) = (board.device(), board.token(&NONCE, V1));
+    let attester = Attester { certificate: Some(CertificateStatus::ValidUntil(end)), ..device.attester() };
+    let [before, after] = [49, 50].map(|second| two_releases().appraise_input(&input(&attester, &token, second)));
+    assert_eq!((before.status(), before.next_review()), (Status::Trusted, Some(end)));
+    assert_untrusted(&after, &[FactoryCertificate]);
+}
+
+#[test]
+fn the_other_id_that_a_key_gives_counts_only_while_no_other_device_has_that_key() {
+    let device = Device { shared_until: Some(Time::from_seconds(50)), ..Board::new(1).device() };
+    let instance_id = device.key.other_instance_id(&device.instance_id.0).unwrap();
+    assert_eq!(device.key.other_instance_id(&instance_id), Some(Board::new(1).instance_id));
+    assert_eq!(device.key.other_instance_id(&[1; 33]), None);
+    let token = Board { instance_id, ..Board::new(1) }.token(&NONCE, V1);
+    let [shared, own] =
+        [49, 50].map(|second| two_releases().appraise_input(&input(&device.attester(), &token, second)));
+    assert_untrusted(&shared, &[WrongDevice]);
+    assert_eq!(own.status(), Status::Trusted);
+}
+
+#[test]
+fn a_replaced_key_is_held_to_the_profile_that_it_had() {
+    let old = Board { profile: Profile::Psa2, ..Board::new(1) };
+    let device = Device { former: Some((old.device().into(), Time::NEVER)), ..Board::new(2).device() };
+    let status = |profile| {
+        let mut attester = device.attester();
+        attester.former.as_mut().unwrap().0.former_profile = Some(profile);
+        two_releases().appraise_input(&input(&attester, &old.token(&NONCE, V1), 0)).status()
+    };
+    assert_eq!(
+        [AcceptedProfile::AnyPsa, AcceptedProfile::Only(Profile::Psa)].map(status),
+        [Status::Trusted, Status::Untrusted]
+    );
+}
+
+#[test]
+fn late_evidence_is_held_to_the_boot_count_from_before_its_nonce() {
+    let (device, mut rollback) = (chip(), RollbackState::default());
+    for (count, time) in [(5, 10), (7, 20), (7, 30)] {
+        let token = chip_token(count, &NONCE, None);
+        rollback.learn(&Appraiser::default().appraise_input(&input(&device.attester(), &token, 0)), Time(time));
+    }
+    assert_eq!([20, 21].map(|time| rollback.as_known_at(Time(time)).boot_count(&CHIP_ID)), [Some(5), Some(7)]);
+}
+
+#[test]
+fn a_token_repeats_another_only_if_all_but_its_nonce_is_the_same() {
+    let board = Board::new(1);
+    let verdict = |nonce: &[u8], given: &[u8], software| {
+        two_releases().appraise(
+            &board.device().attester(),
+            &board.token(nonce, software),
+            Some(given),
+            SystemTime::now(),
+        )
+    };
+    let first = verdict(&NONCE, &NONCE, V1);
+    let [later, other_release, replayed] =
+        [verdict(&[8; 32], &[8; 32], V1), verdict(&NONCE, &NONCE, V2), verdict(&NONCE, &[8; 32], V1)];
+    assert_eq!([&later, &other_release, &replayed].map(|other| first.repeats(other)), [true, false, false]);
+    assert_eq!(
+        [later, other_release, replayed].map(|other| first.fingerprint() == other.fingerprint()),
+        [true, false, false]
+    );
 }

@@ -1,5 +1,5 @@
 use avow_proto::cose::Cipher;
-use avow_proto::eat::Labels;
+use avow_proto::eat::{Bundle, Digest, HashAlgorithm, Labels, Submodule};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
@@ -241,4 +241,55 @@ fn a_claims_set_is_held_to_all_the_rules_of_the_profile_that_it_names() {
     for rule in ["algorithms = ['ES384']", "client_ids = [1]", "submodule.core.secure_boot = true"] {
         assert_eq!(status(rule), Status::Untrusted, "{rule}");
     }
+}
+
+#[test]
+fn a_rule_that_would_have_no_effect_where_it_stands_is_refused() {
+    let is_valid = |table: &str, rule: &str| two_releases().with_policy(&format!("[{table}]\n{rule}")).is_ok();
+    let for_psa = ["require_client_id = true", "waived_claims = ['client_id']"];
+    let others = [
+        "strict = true",
+        "allow_no_measurements = true",
+        "client_ids = [1]",
+        "lifecycles = ['secured']",
+        "preferred_serialization = true",
+        "key_identification = ['kid']",
+    ];
+    for rule in for_psa.into_iter().chain(others) {
+        assert!(is_valid("model.pump", rule) && !is_valid("model.pump.submodule.radio", rule), "{rule}");
+    }
+    assert!(for_psa.iter().all(|rule| !is_valid("profile.'1.2'", rule)));
+    assert_eq!(
+        ["1.2", "a.b", "12"].map(|name| is_valid(&format!("profile.'{name}'"), "strict = true")),
+        [true, false, false]
+    );
+    for (latitude, longitude, radius) in [(91, 0, 1), (0, 181, 1), (0, 0, 0)] {
+        let rule = format!("location = {{ latitude = {latitude}, longitude = {longitude}, radius = {radius} }}");
+        assert!(!is_valid("default", &rule), "{rule}");
+    }
+}
+
+#[test]
+fn a_fixed_claim_may_differ_only_in_the_case_of_hex_and_the_form_of_a_number() {
+    let board = eat_board(1, Profile::Eat);
+    for (wanted, found, is_met) in [
+        ("1.0", "1", true),
+        ("1.5", "2.5", false),
+        ("9007199254740993", "9007199254740992", false),
+        ("'Pump'", "\"pump\"", false),
+    ] {
+        let token = board.cwt(&board.claims(&format!(r#""-70000": {found}"#)));
+        let verdict = judge(&under(&format!("[default]\nclaims.-70000 = {wanted}")), &board.device(), &token);
+        assert_eq!(verdict.status() == Status::Trusted, is_met, "{wanted}");
+    }
+}
+
+#[test]
+fn a_bundle_has_an_encoding_of_its_own() {
+    let board = eat_board(1, Profile::Eat);
+    let digest = Submodule::Digest(Digest::of(HashAlgorithm::Sha256, b"{}"));
+    let bundle = Bundle { token: board.cwt(&board.around(&[("os", digest)])), sets: vec![("os".into(), b"{}".into())] };
+    let verdict = |policy| judge(&under(policy), &board.device(), bundle.to_json().unwrap().as_bytes());
+    assert_eq!(verdict("").reasons(), []);
+    assert_untrusted(&verdict("[default]\nencodings = ['cbor']"), &[ReasonCode::Policy]);
 }

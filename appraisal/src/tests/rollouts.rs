@@ -209,3 +209,33 @@ fn a_per_device_component_needs_the_recorded_digest_and_lifts_no_revocation() {
         assert_eq!(judge(&releases, Some(("App", 2)), 2), [ReasonCode::RevokedRelease]);
     }
 }
+
+#[test]
+fn a_build_number_counts_only_where_the_device_reports_one() {
+    let approved = [rule("signed", "1.0+5")];
+    let is_met = |version| reasons(&approved, app(version)).is_empty();
+    assert_eq!(["1.0+5", "1.0+4", "1.0"].map(is_met), [true, false, true]);
+    for (revoked_from, approved_from, expected) in [("1.0+1", "1.0+5", &[][..]), ("1.0+5", "1.0+1", &[RevokedRelease])]
+    {
+        let releases = [revoked(rule("old", revoked_from)), rule("new", approved_from)];
+        assert_eq!(reasons(&releases, app("1.0+5")), expected);
+        assert_eq!(reasons(&releases, app("1.0")), [RevokedRelease]);
+    }
+}
+
+#[test]
+fn a_measured_boot_slot_must_hold_the_extended_digest_of_its_own_image() {
+    use sha2::Digest;
+    let image = |kind: &str, digest: &[u8]| Release::new(MODEL, "1.0").with_component(kind, digest);
+    let extended = |byte: u8| sha2::Sha256::digest([[0; 32], [byte; 32]].concat()).to_vec();
+    let is_met =
+        |kind, digest: &[u8]| reasons(&[image("SPE", &[2; 32])], Component::new(digest).with_kind(kind)).is_empty();
+    assert!(is_met("RT_0", &extended(2)));
+    assert!(!is_met("RT_0", &extended(3)) && !is_met("RT_1", &extended(2)) && !is_met("SPE", &extended(2)));
+    let wanted = image("SPE", &[2; 32]).components.remove(0);
+    assert!(!wanted.has_digest_of(&Component::new(&extended(3)).with_kind("RT_0")));
+
+    let others = [image("RT_0", &extended(2)), image("RT_1", &extended(2)), image("SPE", &[3; 32])];
+    assert_eq!(others.map(|other| image("SPE", &[2; 32]).is_same_software(&other)), [true, false, false]);
+    assert_eq!(["1.0", "1.1"].map(|least| rule("a", "1.0").is_same_software(&rule("b", least))), [true, false]);
+}

@@ -362,3 +362,37 @@ fn a_chip_does_not_get_the_key_that_an_invites_holder_got_in_its_name() {
     assert_eq!(crate::invites::join(&InviteLine::parse(&line).unwrap(), &chip, "thief"), "thief");
     assert_eq!(join(&site, &verifier, &chip, "a"), "id-taken");
 }
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_chain_that_fits_two_authorities_waits_and_an_import_must_choose() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    for name in ["first", "second"] {
+        site.ok(&format!("avow-verifier authority add {name} --model {name} --ca root.pem --own"));
+    }
+    let [a, _] = ["a", "b"].map(|name| factory.chip(name, "batch", ""));
+    assert_eq!(join(&site, &verifier, &a, "a"), "waiting");
+    assert_eq!(site.json("avow-verifier device waiting")[0]["joined_by"], "authority:first");
+    site.refused("avow-verifier device import b.chain", "several authorities");
+    // Some vendors give each chip the same common name.
+    site.ok("avow-verifier device import b.chain --authority second");
+    factory.chip("b", "batch", "");
+    site.ok("avow-verifier device import b.chain --authority first");
+    let devices = site.json("avow-verifier device list");
+    let found = devices.as_array().unwrap().iter().map(|device| json!([device["name"], device["model"]]));
+    assert_eq!(json!(found.collect::<Vec<_>>()), json!([["b", "second"], ["serial-a003", "first"]]));
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_crl_with_extensions_and_reasons_is_read() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    site.append("ca.cnf", "[list]\nauthorityKeyIdentifier = keyid\n");
+    let chip = factory.chip("a", "root", "");
+    factory.ca("root", "-revoke a.pem -crl_reason keyCompromise");
+    factory.ca("root", "-gencrl -crlexts list -out root.crl");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --crl root.crl --own");
+    assert_eq!(join(&site, &verifier, &chip, "a"), "certificate-revoked");
+}

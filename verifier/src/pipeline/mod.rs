@@ -17,6 +17,8 @@ mod gather;
 mod issuer;
 mod outcome;
 mod push_nonces;
+#[cfg(test)]
+mod tests;
 mod writer_handle;
 
 pub(crate) use self::admit::{Push, Refusal, SessionAdmission, SessionEvidence, admit_push, admit_sessions};

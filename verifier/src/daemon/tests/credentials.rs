@@ -463,6 +463,36 @@ fn a_public_key_that_is_enrolled_as_an_hmac_secret_has_other_generated_secrets()
 }
 
 #[test]
+fn a_restore_names_each_change_that_may_have_taken_a_grant_away() {
+    let earlier = Enrolment { key_holder: avow_host::config::ByName(KeyHolder::HardwareKey), ..labelled() };
+    let changes: [fn(&mut Enrolment); 5] = [
+        |device| device.name = "other".into(),
+        |device| device.model = None,
+        |device| device.labels = Labels::default(),
+        |device| device.key_holder.0 = KeyHolder::Software,
+        |device| device.refuses_bound_challenges = false,
+    ];
+    let is_named = changes.map(|change| {
+        let mut later = earlier.clone();
+        change(&mut later);
+        later.may_get_less_than(&earlier)
+    });
+    assert_eq!(is_named, [false, true, true, true, true]);
+}
+
+#[test]
+fn no_value_is_sealed_under_a_data_key_that_has_been_reset() {
+    let home = Home::sqlite();
+    let gateway = &mut Site::new(&home).gateway;
+    let key = gateway.data_key().unwrap().unwrap();
+    gateway.remove_secret("disk", &of_model(), false, Mode::Commit).unwrap();
+    gateway.remove_ca(Mode::Commit).unwrap();
+    std::fs::remove_file(home.dir().join("storage.key")).unwrap();
+    gateway.reset_data_key().unwrap();
+    assert!(gateway.read(|view| key.ensure_current(view)).is_err());
+}
+
+#[test]
 fn the_narrowest_grant_that_is_for_a_device_decides() {
     let choose = |device: &Enrolment, scopes: &[Scope], is_generated: bool| {
         let grants = scopes.iter().map(|scope| Secret { is_generated, ..grant(scope.clone(), Conditions::default()) });

@@ -196,3 +196,59 @@ fn rounds_that_began_under_a_longer_interval_earn_only_the_pass_of_the_present_o
         assert_eq!(machine.state.validity.unwrap().expires_at, second(end));
     }
 }
+
+#[test]
+fn a_late_token_gets_the_pass_on_record_only_if_that_has_all_its_warnings() {
+    const OLD: Token = Token { software: 1, ..GOOD };
+    for (on_record, late, told) in
+        [(GOOD, OLD, State::Unreachable), (OLD, OLD, State::Warning), (OLD, GOOD, State::Warning)]
+    {
+        let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+        let releases = [script::Change::Approve, script::Change::DeprecateUntil(999)];
+        machine.change(Setup { releases, ..Setup::new() }, second(0));
+        machine.observe(&machine.observation(on_record, [10, 10], rng));
+        let late = Observation { origin: Origin::Operator, ..machine.observation(late, [5, 11], rng) };
+        assert_eq!(machine.observe(&late).summary.state, told);
+    }
+}
+
+#[test]
+fn a_failure_wins_against_a_challenge_of_the_same_millisecond() {
+    let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+    for token in [GOOD, BAD, GOOD] {
+        machine.observe(&machine.observation(token, [10, 10], rng));
+    }
+    assert_eq!(machine.states(), [State::Pending, State::Trusted, State::Untrusted]);
+}
+
+#[test]
+fn an_answer_that_has_waited_until_the_end_of_its_pass_gives_none() {
+    let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+    let [good, bad] = [GOOD, BAD].map(|token| machine.observe(&machine.observation(token, [0, 0], rng)).summary);
+    assert_eq!([179, 180].map(|now| good.clone().at(second(now)).state), [State::Trusted, State::Unreachable]);
+    assert_eq!(bad.at(second(180)).state, State::Untrusted);
+}
+
+#[test]
+fn no_renewal_outlasts_the_pass_or_its_date_or_a_rule_on_each_single_token() {
+    let is_renewal = |until: i64, policy: &str, time: i64| {
+        let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+        machine.change(Setup { releases: [script::Change::DeprecateUntil(until); 2], ..Setup::new() }, second(0));
+        machine.observe(&machine.observation(GOOD, [0, 0], rng));
+        let next = machine.observation(GOOD, [time, time], rng);
+        machine.appraiser = machine.appraiser.clone().with_policy(policy).unwrap();
+        machine.apply(|device| device.reappraise(second(1)));
+        matches!(WriteBatch::default().add(DeviceId(1), next, Some(&machine.state), ()), BatchPlacement::Renewal(..))
+    };
+    assert!(is_renewal(100, "", 99) && !is_renewal(100, "", 100) && !is_renewal(999, "", 180));
+    assert!(!is_renewal(100, "[model.other]\nclaims.uptime = 1", 99));
+}
+
+#[test]
+fn a_shortened_queue_keeps_the_rounds_that_decide() {
+    let (machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+    let story = [(GOOD, 10), (BAD, 50), (GOOD, 60), (BAD, 20), (BAD, 30), (GOOD, 40), (GOOD, 45)];
+    let mut queue = story.map(|(token, asked)| (machine.observation(token, [asked, 70], rng), asked)).to_vec();
+    batch::shorten(&mut queue);
+    assert_eq!(queue.into_iter().map(|(_, asked)| asked).collect::<Vec<_>>(), [50, 60, 30, 45]);
+}
