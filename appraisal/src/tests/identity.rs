@@ -247,3 +247,33 @@ fn a_token_repeats_another_only_if_all_but_its_nonce_is_the_same() {
         [true, false, false]
     );
 }
+
+#[test]
+fn a_published_key_earns_only_a_warning_and_no_listing_shows_a_secret_one() {
+    // The first example key of RFC 8032.
+    let secret = hex::decode("9d61b19deffd5a60ba844af492ec2cc44449c5697b326919703bac031cae7f60").unwrap();
+    let board = Board { key: cose::SecretKey::new(Algorithm::EdDsa, &secret).unwrap(), ..eat_board(1, Profile::Eat) };
+    let verdict = judge(&two_releases(), &board.device(), &board.cwt(&board.claims("")));
+    assert_eq!((verdict.status(), codes(verdict.reasons())), (Status::Warning, vec![TestKey]));
+    let keys = [board.device().key, crate::TrustedKey::hmac(Algorithm::Hs256, &secret)];
+    assert_eq!(keys.map(|key| key.describe()["public_key"].is_null()), [false, true]);
+}
+
+#[test]
+fn with_a_shared_key_only_the_devices_own_signed_key_id_stands_in_for_its_ueid() {
+    use avow_proto::cbor::Value;
+    use avow_proto::cose::Signer;
+    let board = eat_board(1, Profile::Eat);
+    let (device, mut claims) = (Device { shared_until: Some(Time::NEVER), ..board.device() }, board.claims(""));
+    claims.instance_id = None;
+    let payload = Value::Bytes(claims.to_cbor(avow_proto::eat::Labels::Rfc9711).unwrap());
+    let statuses = [board.instance_id, Board::new(2).instance_id].map(|key_id| {
+        let header = Value::Map(vec![(1.into(), (-7).into()), (4.into(), Value::Bytes(key_id.into()))]);
+        let (header, mut signature) = (Value::Bytes(header.encode()), vec![0; 64]);
+        let signed = Value::Array(vec!["Signature1".into(), header.clone(), Value::Bytes(Vec::new()), payload.clone()]);
+        board.key.sign(&[&signed.encode()], &mut signature).unwrap();
+        let token = Value::Array(vec![header, Value::Map(Vec::new()), payload.clone(), Value::Bytes(signature)]);
+        judge(&two_releases(), &device, &Value::Tag(18, token.into()).encode()).status()
+    });
+    assert_eq!(statuses, [Status::Trusted, Status::Untrusted]);
+}

@@ -285,6 +285,41 @@ fn a_fixed_claim_may_differ_only_in_the_case_of_hex_and_the_form_of_a_number() {
 }
 
 #[test]
+fn the_built_in_profile_for_constrained_devices_has_each_of_its_rules() {
+    const PROFILE: &str = r#""profile": "urn:ietf:rfc:rfc9711""#;
+    let board = eat_board(1, Profile::Eat);
+    let (mut device, claims) = (board.device(), board.claims(PROFILE));
+    device.encryption_key = Some(SecretHex(vec![4; 16]));
+    let (cwt, payload) = (board.cwt(&claims), claims.to_cbor(Labels::Rfc9711).unwrap());
+    let (front, signature) = cwt.split_at(cwt.len() - 66);
+    let (mut anonymous, mut with_digest, mut two_nonces) = (claims.clone(), claims.clone(), claims.clone());
+    anonymous.instance_id = None;
+    with_digest.submodules = Some(vec![("os".into(), Submodule::Digest(Digest::of(HashAlgorithm::Sha256, &[0xa0])))]);
+    two_nonces.nonce = Some(vec![NONCE.into(), vec![1; 8]]);
+    let edwards =
+        Board { key: cose::SecretKey::new(cose::Algorithm::EdDsa, &[1; 32]).unwrap(), ..eat_board(1, Profile::Eat) };
+    let cases = [
+        ("protections", cose::encrypt(Cipher::A128Gcm, &[4; 16], b"", &[5; 12], &cwt).unwrap()),
+        ("indefinite_containers", cose::sign_to_vec(&board.key, &[&[0xbf], &payload[1..], &[0xff]].concat()).unwrap()),
+        ("indefinite_strings", [front, &[0x5f], signature, &[0xff]].concat()),
+        ("preferred_serialization", [&[0xd8, 0x12], &cwt[1..]].concat()),
+        (
+            "bundles",
+            Bundle { token: board.cwt(&with_digest), sets: vec![("os".into(), vec![0xa0])] }.to_cbor().unwrap(),
+        ),
+        ("key_identification", board.cwt(&anonymous)),
+        ("nonce", board.cwt(&two_nonces)),
+        ("algorithms", edwards.cwt(&claims)),
+    ];
+    for (rule, token) in cases {
+        let device = if rule == "algorithms" { edwards.device() } else { device.clone() };
+        let verdict = judge(&two_releases(), &device, &token);
+        let is_named = |reason: &crate::Reason| reason.code() == ProfileViolation && reason.to_string().contains(rule);
+        assert!(verdict.reasons().iter().any(is_named), "{rule}: {:?}", verdict.reasons());
+    }
+}
+
+#[test]
 fn a_bundle_has_an_encoding_of_its_own() {
     let board = eat_board(1, Profile::Eat);
     let digest = Submodule::Digest(Digest::of(HashAlgorithm::Sha256, b"{}"));

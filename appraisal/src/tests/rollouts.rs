@@ -232,6 +232,10 @@ fn a_measured_boot_slot_must_hold_the_extended_digest_of_its_own_image() {
         |kind, digest: &[u8]| reasons(&[image("SPE", &[2; 32])], Component::new(digest).with_kind(kind)).is_empty();
     assert!(is_met("RT_0", &extended(2)));
     assert!(!is_met("RT_0", &extended(3)) && !is_met("RT_1", &extended(2)) && !is_met("SPE", &extended(2)));
+    let input = |size| [vec![0; size], vec![2; 32]].concat();
+    for slot in [sha2::Sha384::digest(input(48)).to_vec(), sha2::Sha512::digest(input(64)).to_vec()] {
+        assert_eq!(reasons(&[image("NSPE", &[2; 32])], Component::new(&slot).with_kind("RT_1")), []);
+    }
     let wanted = image("SPE", &[2; 32]).components.remove(0);
     assert!(!wanted.has_digest_of(&Component::new(&extended(3)).with_kind("RT_0")));
 

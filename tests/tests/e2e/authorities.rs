@@ -396,3 +396,35 @@ fn a_crl_with_extensions_and_reasons_is_read() {
     site.ok("avow-verifier authority add ours --model chip --ca root.pem --crl root.crl --own");
     assert_eq!(join(&site, &verifier, &chip, "a"), "certificate-revoked");
 }
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_call_does_not_replace_the_key_that_an_operator_has_given_an_imported_chip() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let chip = factory.chip("a", "root", "");
+    site.ok("avow-verifier authority add vendor --model chip --ca root.pem");
+    site.ok("avow-verifier device import a.pem");
+    site.write("own.psk", nonce(3));
+    site.ok("avow-verifier device set a --psk own.psk");
+    let applicant = Applicant { chain: Some(site.read("a.chain")), ..Applicant::default() };
+    assert!(Caller::new(&verifier.uri(), Purpose::Enrol(applicant)).send_as(&chip).unwrap().sealed.is_none());
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_roots_crl_ends_the_new_key_that_it_has_certified_under_its_own_name() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    site.ok(
+        "openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=root -keyout batch.key -out next.csr",
+    );
+    factory.ca("root", "-in next.csr -out batch.pem -extensions authority");
+    let chip = factory.chip("a", "batch", "");
+    site.ok("avow-verifier authority add ours --model chip --ca root.pem --ca batch.pem");
+    site.ok("avow-verifier device import a.pem");
+    assert_eq!(push(&verifier, &chip), Ok(()));
+    factory.revoke("batch", "root");
+    site.ok("avow-verifier authority set ours --crl root.crl");
+    site.await_state("a", "untrusted factory-certificate");
+}

@@ -481,6 +481,21 @@ fn a_restore_names_each_change_that_may_have_taken_a_grant_away() {
 }
 
 #[test]
+fn a_grant_that_names_no_devices_or_has_an_empty_value_is_refused() {
+    let home = Home::sqlite();
+    let gateway = &mut Site::new(&home).gateway;
+    for (scope, value) in [(NamedScope::default(), None), (of_model(), Some(Vec::new().into()))] {
+        let new = NewSecret { name: "a".into(), scope, conditions: Conditions::default(), value, replace: false };
+        assert!(gateway.add_secret(new, Mode::Commit).is_err());
+    }
+    for url in ["ftp://gateway", "http://gate way"] {
+        let change = CaChange { crl_url: Some(Some(url.into())), ..CaChange::default() };
+        assert!(gateway.change_ca(change, Mode::Commit).is_err());
+    }
+    assert_eq!(gateway.secrets().unwrap().len(), 1);
+}
+
+#[test]
 fn no_value_is_sealed_under_a_data_key_that_has_been_reset() {
     let home = Home::sqlite();
     let gateway = &mut Site::new(&home).gateway;

@@ -213,6 +213,18 @@ fn a_late_token_gets_the_pass_on_record_only_if_that_has_all_its_warnings() {
 }
 
 #[test]
+fn a_late_failure_counts_on_a_database_if_its_verifier_has_had_the_lease_all_along() {
+    for (leased_at, expected) in [(5, State::Untrusted), (6, State::Trusted)] {
+        let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
+        machine.observe(&machine.observation(GOOD, [10, 10], rng));
+        let (late, others) =
+            (machine.observation(BAD, [5, 11], rng), OtherVerifiers::OnDatabase { leased_at: Some(second(leased_at)) });
+        machine.apply(|device| device.observe(&late, others, second(11)));
+        assert_eq!(machine.state.state, expected);
+    }
+}
+
+#[test]
 fn a_failure_wins_against_a_challenge_of_the_same_millisecond() {
     let (mut machine, rng) = (OneByOne::new(NonceKey::new(b"secret")), &mut StdRng::seed_from_u64(1));
     for token in [GOOD, BAD, GOOD] {
