@@ -26,6 +26,13 @@ pub(super) struct ClientHello<'a> {
     extensions: &'a [u8],
 }
 
+/// Whether it asks for a cookie in answer to a hello that has had one already.
+pub(super) fn is_second_verify_request(record: Record<'_>) -> bool {
+    let is_in_clear = record.kind() == HANDSHAKE && !record.is_protected();
+    let number = record.0.get(MESSAGE_NUMBER..MESSAGE_NUMBER + 2);
+    is_in_clear && record.0.get(HEADER) == Some(&HELLO_VERIFY_REQUEST) && number != Some(&[0, 0])
+}
+
 /// Splits off a field that starts with its length in `WIDTH` bytes.
 fn prefixed<const WIDTH: usize>(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (length, rest) = bytes.split_first_chunk::<WIDTH>()?;

@@ -90,6 +90,21 @@ fn a_handshake_outlasts_a_restart_of_the_server_after_its_cookie() {
 }
 
 #[test]
+fn a_second_cookie_for_an_abandoned_handshake_does_not_stall_the_next() {
+    for engines in pairs().filter(|engines| engines.client == DtlsEngine::Dimpl) {
+        let mut world = World::new(engines);
+        let mut earlier = engines.client(7);
+        earlier.request(at(0), peer(2), get(psk(0)), Duration::from_secs(30));
+        let first = reply(&mut engines.server(Config::default(), 3), at(0), &sent(&mut earlier)[0]);
+        earlier.handle_datagram(at(0), peer(2), &first);
+        let second = reply(&mut world.server, at(0), &sent(&mut earlier)[0]);
+        world.send(psk(0), Duration::from_secs(30));
+        world.client.handle_datagram(at(0), peer(2), &second);
+        assert_eq!(world.run(), Ok('a'));
+    }
+}
+
+#[test]
 fn each_aead_suite_is_chosen_and_any_other_offer_gets_alert_40() {
     for engines in pairs() {
         for suite in ["c0a8", "c0a4", "00a8", "00ae"] {

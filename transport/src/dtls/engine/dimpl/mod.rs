@@ -12,7 +12,8 @@ use dimpl::{Dtls, Error, PskResolver, SecurityError};
 
 use super::{Engine, EngineError, Output};
 use crate::Instant;
-use crate::dtls::hello::{ClientHello, PSK_WITH_AES_128_CCM_8};
+use crate::dtls::hello::{ClientHello, PSK_WITH_AES_128_CCM_8, is_second_verify_request};
+use crate::dtls::record::{HANDSHAKE, records};
 use crate::dtls::{HandshakeCause, HandshakeError, LONGEST_HANDSHAKE, Psk};
 
 /// The manifest pins it, since our cookies depend on how it computes its own.
@@ -154,10 +155,13 @@ impl Engine for Dimpl {
 
     fn receive(&mut self, now: Instant, datagram: &[u8], output: &mut Output) -> Result<(), EngineError> {
         // `dimpl` learns the time only so, and needs it to repeat a flight.
-        if !self.is_connected || datagram.first() == Some(&crate::dtls::record::HANDSHAKE) {
+        if !self.is_connected || datagram.first() == Some(&HANDSHAKE) {
             self.handle_timeout(now, output)?;
         }
-        self.dtls.handle_packet(datagram)?;
+        // `dimpl` takes no second cookie. A late one from an earlier handshake would block the ServerHello's place.
+        if self.is_connected || !records(datagram).any(is_second_verify_request) {
+            self.dtls.handle_packet(datagram)?;
+        }
         self.drain(output)
     }
 
