@@ -1,6 +1,6 @@
 //! The one place where bytes become text.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 pub use avow_common::text::check_name;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
@@ -9,6 +9,7 @@ pub const UNREAD: char = char::REPLACEMENT_CHARACTER;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns every kind of line end into `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String> {
+    ensure!(!is_noise(bytes), "this is no text; check that it is the right file");
     decode_unless(bytes, |_| true)
 }
 
@@ -24,16 +25,7 @@ pub(crate) fn decode_toml(bytes: &[u8]) -> Result<String> {
 
 /// A file does not say which code page it is in, so none is guessed: a misread name could miss its rules.
 pub(crate) fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool) -> Result<String> {
-    let (encoding, mark) = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("the text is UTF-32; save it as UTF-8"),
-        [1..=0x7f, 0, _, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=0x7f, 0, ..] => (UTF_16BE, 0),
-        _ => Encoding::for_bom(bytes).unwrap_or((UTF_8, 0)),
-    };
-    // Each stray byte becomes three, so a large file of them could use up the memory.
-    if encoding == UTF_8 && bytes.utf8_chunks().nth((bytes.len() / 8).max(1 << 20)).is_some() {
-        bail!("this is no text; check that it is the right file");
-    }
+    let (encoding, mark) = encoding_of(bytes)?;
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let mut text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n");
     if text.contains('\r') {
@@ -46,8 +38,27 @@ pub(crate) fn decode_unless(bytes: &[u8], unread_matters: impl Fn(&str) -> bool)
     Ok(text)
 }
 
+/// Returns the length of the byte-order mark, too.
+fn encoding_of(bytes: &[u8]) -> Result<(&'static Encoding, usize)> {
+    Ok(match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("the text is UTF-32; save it as UTF-8"),
+        [1..=0x7f, 0, _, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=0x7f, 0, ..] => (UTF_16BE, 0),
+        _ => Encoding::for_bom(bytes).unwrap_or((UTF_8, 0)),
+    })
+}
+
+/// Whether it has so many stray bytes that decoding it could use up the memory, since each becomes three.
+fn is_noise(bytes: &[u8]) -> bool {
+    let most_stray = (bytes.len() / 8).max(1 << 20);
+    encoding_of(bytes).is_ok_and(|(encoding, _)| encoding == UTF_8) && bytes.utf8_chunks().nth(most_stray).is_some()
+}
+
 /// The content as text, unless it is raw bytes. A few stray bytes must not turn a key in hex into a raw one.
 pub fn unless_binary(bytes: &[u8]) -> Option<String> {
+    if is_noise(bytes) {
+        return None;
+    }
     let text = decode_lossy(bytes).ok()?;
     let odd = text.chars().filter(|c| !c.is_ascii_graphic() && !c.is_ascii_whitespace()).count();
     let has_hex =

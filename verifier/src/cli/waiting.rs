@@ -60,11 +60,11 @@ impl Approve {
         let role = ApproveAs::new(self.name, self.successor, self.successor_of)?;
         let mode = self.dry_run.mode();
         let (decided, effect) = options.open()?.approve_newcomers(&self.newcomers.selection()?, &role, mode)?;
+        remark_all(decided.skipped.iter().map(|cause| format!("One still waits: {cause}.")));
+        remark_all(decided.warnings.clone());
         if mode == Mode::DryRun {
             return show::forecast(options, decided, effect);
         }
-        remark_all(decided.skipped.iter().map(|cause| format!("One still waits: {cause}.")));
-        remark_all(decided.warnings.clone());
         let done = match role {
             ApproveAs::Successor(_) => {
                 format!("{} now has the newcomer's key, and is untrusted until it pushes", subject(&decided))

@@ -128,7 +128,7 @@ pub fn past_the_limits(site: &Site) -> Vec<(&'static str, String, &'static str)>
         ("certificates, endless", authority("--ca /dev/zero"), "64 MiB"),
         ("certificates in DER", authority("--ca wide.der"), "250000 entries"),
         ("certificates in PEM", verifier("device import wide.pem"), "250000 entries"),
-        ("serial numbers", verifier("authority set a --serials serials.txt"), "250000 entries"),
+        ("serial numbers", verifier("authority set a --serials serials.txt"), "1000000 devices"),
         ("secret", verifier("secret add a --model m --file /dev/zero"), "16 KiB"),
         ("result key", verifier("result-key import /dev/zero"), "1 MiB"),
         ("labels", verifier(&format!("status{labels}")), "32 labels"),

@@ -27,8 +27,8 @@ pub(crate) use self::issue::{CaKey, Leaf, chain_for};
 /// The largest file of certificates, CRLs or serial numbers.
 pub(crate) const MAX_FILE: usize = 64 << 20;
 /// Tiny entries take far more memory than their file does, so their number has limits too.
-const MOST_IN_A_FILE: usize = 250_000;
-const MOST_IN_A_SEQUENCE: usize = 1_000_000;
+const MOST_CERTIFICATES: usize = 250_000;
+const MOST_LISTED: usize = 1_000_000;
 
 const SEQUENCE: u8 = 0x30;
 
@@ -36,7 +36,7 @@ const SEQUENCE: u8 = 0x30;
 fn values_in(mut der: &[u8]) -> Result<Vec<&[u8]>> {
     let mut values = Vec::new();
     while !der.is_empty() {
-        ensure!(values.len() < MOST_IN_A_SEQUENCE, "it has more than {MOST_IN_A_SEQUENCE} entries");
+        ensure!(values.len() < MOST_LISTED, "it has more than {MOST_LISTED} entries");
         let value = SliceReader::new(der)?.tlv_bytes()?;
         values.push(value);
         der = &der[value.len()..];
@@ -75,7 +75,7 @@ pub(crate) fn split(der: &[u8]) -> Result<Vec<Vec<u8>>> {
 }
 
 fn check_count(entries: usize) -> Result<()> {
-    ensure!(entries <= MOST_IN_A_FILE, "it has more than {MOST_IN_A_FILE} entries, which is the most for one file");
+    ensure!(entries <= MOST_CERTIFICATES, "it has more than {MOST_CERTIFICATES} entries; split it into several files");
     Ok(())
 }
 
@@ -124,7 +124,10 @@ pub(crate) fn read_serials(text: &str) -> Result<Vec<String>> {
         } else {
             bail!("line {number} is neither a serial number in hex nor CN=NAME");
         }
-        check_count(serials.len())?;
+        ensure!(
+            serials.len() <= MOST_LISTED,
+            "it lists more than {MOST_LISTED} devices; import their certificates instead"
+        );
     }
     ensure!(!serials.is_empty(), "it lists no serial number");
     Ok(serials)

@@ -67,6 +67,9 @@ fn list(user: &SignedInUser, newcomers: &[NewcomerReport], now: Time) -> Markup 
             p .quiet { "These are the first " (shown.len()) " of " (number(newcomers.len())) "." }
         }
         @if user.is_admin() {
+            @if shown.iter().any(|one| one.cause == WaitCause::NameTaken) {
+                p .quiet { "A newcomer that replaces a device gets that one's generated secrets, or new ones if that is revoked." }
+            }
             (note_field())
             div .actions {
                 button .primary name="do" value="approve" { "Approve the ticked" }
