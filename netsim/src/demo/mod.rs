@@ -159,7 +159,8 @@ fn report(as_json: bool, began_well: bool, standings: &[Standing], steps: &[Step
             output::write(step.to_string().as_bytes())?;
         }
         if let Some(link) = link {
-            output::line(&format!("\nDashboard: {link}"))?;
+            output::line("")?;
+            output::line(&format!("Dashboard: {link}"))?;
         }
     }
     Ok(u8::from(wrong > 0 || !began_well || steps.iter().any(|step| !step.right)))
