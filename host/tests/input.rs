@@ -94,6 +94,14 @@ fn a_public_key_is_never_taken_for_a_secret() {
 }
 
 #[test]
+fn a_secret_whose_base64url_spells_the_start_of_a_pem_is_read_from_its_jwk() {
+    let encoded = format!("-----BEGIN{}", "A".repeat(33));
+    let jwk = format!(r#"{{"kty": "oct", "k": "{encoded}"}}"#);
+    let Ok(Key::Secret(secret)) = Key::parse(jwk.as_bytes(), None) else { panic!() };
+    assert_eq!(URL_SAFE_NO_PAD.encode(&secret.bytes), encoded);
+}
+
+#[test]
 fn a_code_page_is_named_with_its_line() {
     assert!(text::decode(b"a\nM\xfcller").unwrap_err().to_string().starts_with("line 2 is not valid UTF-8"));
 }

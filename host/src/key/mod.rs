@@ -92,7 +92,8 @@ impl Key {
     }
 
     fn from_text(text: &str, algorithm: Option<Algorithm>) -> Result<Self> {
-        if text.contains("-----BEGIN") {
+        // A JWK's base64url can spell this too, but never with the space that follows in PEM.
+        if text.contains(if text.contains("\"kty\"") { "-----BEGIN " } else { "-----BEGIN" }) {
             der::from_der(&der::in_pem(text)?)
         } else if let Some(key) = exports::bytes_in(text).and_then(|bytes| Self::public_in(&bytes, algorithm)) {
             Ok(key)
