@@ -230,3 +230,9 @@ proptest! {
         prop_assert_eq!(&Bundle::parse(bundle.to_json().unwrap().as_bytes()).unwrap(), &bundle);
     }
 }
+
+#[test]
+fn keys_that_differ_only_in_their_encoding_are_not_written_twice() {
+    let claims = Claims::from_cbor(&[0xa2, 0xc0, 0x38, 0, 0, 0xc0, 0x20, 1], Labels::Rfc9711).unwrap();
+    assert!(matches!(claims.to_cbor(Labels::Rfc9711), Err(Error::Cbor { .. })));
+}

@@ -5,6 +5,7 @@ use super::codec::{Any, Bytes, Codec, Dialect, Fault, List, Names, Nonce, Number
 use super::record::Keys;
 use super::*;
 use crate::Error;
+use crate::cbor::{CborFault, Item};
 
 record! {
     /// A claims set. Every claim is optional, and an absent one says nothing.
@@ -174,7 +175,12 @@ impl Claims {
     /// Writes a payload in preferred serialization. Claims that break a rule, or have no key here, are refused.
     pub fn to_cbor(&self, labels: Labels) -> Result<Vec<u8>, Error> {
         self.check(labels)?;
-        Ok(Self::write(self, Dialect::new(labels, Syntax::Cbor))?.encode())
+        let payload = Self::write(self, Dialect::new(labels, Syntax::Cbor))?.encode();
+        // Two keys that were read in different encodings may now be the same.
+        match Item::parse(&payload) {
+            Err(error @ Error::Cbor { fault: CborFault::DuplicateKey, .. }) => Err(error),
+            _ => Ok(payload),
+        }
     }
 
     /// Reads a payload in JSON.
