@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, anyhow, bail};
 use avow_appraisal::appraiser::reported_release;
-use avow_appraisal::freshness::Freshness;
 use avow_appraisal::{Release, Verdict};
 
 use crate::cluster::ask_through_site;
@@ -91,7 +90,7 @@ impl Gateway {
         let token = target
             .extract(&token)
             .with_context(|| format!("the token of {} has none of {device} in it", target.root.name))?;
-        reported_release(&target.part().attester(), &token, Freshness::Given(&nonce), name, self.now())
+        reported_release(&target.part().attester(), &token, target.freshness(&nonce), name, self.now())
             .map_err(not_approvable)
     }
 }

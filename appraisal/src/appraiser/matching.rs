@@ -1,6 +1,6 @@
 //! Matches the components of a token with the reference values of a release.
 
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Ordering;
 
 use avow_proto::psa::Component;
 
@@ -31,10 +31,16 @@ impl<'a> Matching<'a> {
         matching
     }
 
-    /// The matching with the fewest differences.
+    /// The matching with the fewest differences. Of several, the latest whose software is not revoked under any name.
     pub(super) fn nearest(releases: &'a [Release], components: &'a [Component<'a>]) -> Option<Self> {
-        let matchings = releases.iter().map(|release| Self::new(release, components));
-        matchings.max_by_key(|matching| (Reverse(matching.differences()), !matching.release.revoked))
+        let mut matchings: Vec<_> = releases.iter().map(|release| Self::new(release, components)).collect();
+        let fewest = matchings.iter().map(Self::differences).min()?;
+        matchings.retain(|matching| matching.differences() == fewest);
+        let is_revoked = |release: &Release| {
+            release.revoked || releases.iter().any(|other| other.revoked && other.is_same_software(release))
+        };
+        let best = matchings.iter().rposition(|matching| !is_revoked(matching.release));
+        Some(matchings.swap_remove(best.unwrap_or(matchings.len() - 1)))
     }
 
     /// Looks for an augmenting path: a free reference value for the component, or one whose holder can move to another.

@@ -96,6 +96,15 @@ fn unknown_firmware_is_named_with_both_digests() {
 }
 
 #[test]
+fn the_nearest_release_is_not_revoked_software_under_another_name() {
+    let bad = [V1[0], ("App", 0x77)];
+    let releases = [release("1.0", V1), Release { revoked: true, ..release("1.1", &bad) }, release("1.1b", &bad)];
+    let appraiser = releases.into_iter().fold(Appraiser::default(), Appraiser::with_release);
+    let verdict = running(&appraiser, &[V1[0], ("App", 0x88)]);
+    assert_eq!(verdict.reasons()[0].message(), "App matches no release of model pump; the nearest is 1.0");
+}
+
+#[test]
 fn no_release_means_no_trust_and_another_models_does_not_count() {
     let other = Release { model: "valve".into(), ..release("1.0", V1) };
     assert_untrusted(&running(&Appraiser::default().with_release(other), V1), &[NoRelease]);

@@ -247,6 +247,7 @@ fn over_http_an_overdue_crl_holds_newcomers_and_a_critical_policy_is_no_bar_to_a
         admin.send("POST", "/api/v1/authorities", authority.to_string()).status
     };
     assert_eq!(["chip", "chip", "other"].map(add), [201, 200, 409]);
+    admin.send("PATCH", "/api/v1/authorities/ours", json!({"model": "other"}).to_string()).json(422);
     let put = |crl: &str| {
         factory.ca("batch", &format!("-gencrl -out batch.crl {crl}"));
         admin.send("PATCH", "/api/v1/authorities/ours", json!({"crl": text("batch.crl")}).to_string()).json(200);
@@ -427,4 +428,31 @@ fn a_roots_crl_ends_the_new_key_that_it_has_certified_under_its_own_name() {
     factory.revoke("batch", "root");
     site.ok("avow-verifier authority set ours --crl root.crl");
     site.await_state("a", "untrusted factory-certificate");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn no_other_instance_id_takes_a_key_out_of_the_reach_of_a_crl() {
+    let site = Site::new();
+    let (factory, verifier) = (Factory::new(&site), verifier(&site));
+    let chip = Chip { instance_id: vec![1; 33], ..factory.chip("a", "batch", "") };
+    factory.chip("b", "batch", "");
+    for name in ["a", "b"] {
+        site.ok(&format!("openssl pkey -in {name}.key -pubout -out {name}.pub"));
+    }
+    site.ok("avow-verifier authority add vendor --model chip --ca root.pem --ca batch.pem");
+    site.ok("avow-verifier device import a.pem");
+    let [first_id, second_id] = ["01".repeat(33), format!("01{}", "02".repeat(32))];
+    site.ok(&format!("avow-verifier device rotate-key a --key a.pub --instance-id {first_id}"));
+    assert_eq!(push(&verifier, &chip), Ok(()));
+
+    factory.revoke("a", "batch");
+    site.ok("avow-verifier authority set vendor --crl batch.crl");
+    assert_eq!(summary(&site.json("avow-verifier status a")[0]), "untrusted factory-certificate");
+    site.refused(&format!("avow-verifier device rotate-key a --key a.pub --instance-id {second_id}"), "a CRL lists");
+    site.refused("avow-verifier device rotate-key a --key b.pub", "a CRL lists");
+    site.refused(
+        &format!("avow-verifier device add --name twin --model chip --key a.pub --instance-id {second_id}"),
+        "a has this key, and is revoked",
+    );
 }

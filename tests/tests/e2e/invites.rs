@@ -321,6 +321,7 @@ fn held_newcomers_are_decided_on_by_command_api_and_dashboard() {
     site.ok(&format!("avow-verifier device approve {} --name first", &id("n1")[..16]));
     site.ok("avow-verifier device reject n2");
     admin.post("/api/v1/waiting/approve?dry_run=true", json!({"all": true})).json(200);
+    admin.post("/api/v1/waiting/reject", json!({"devices": ["n3"], "successor": true})).json(422);
     admin.post("/api/v1/waiting/approve", json!({"devices": ["n3"]})).json(200);
     let form = admin.anonymous().with("content-type", "application/x-www-form-urlencoded");
     let cookie = form

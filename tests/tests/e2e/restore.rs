@@ -76,3 +76,36 @@ fn a_bad_backup_changes_nothing_and_a_good_one_replaces_a_damaged_store() {
         assert_eq!(site.verdict(&format!("avow-verifier challenge pi --dir {dir}")), "trusted");
     }
 }
+
+#[test]
+fn a_revocation_is_named_though_the_device_has_been_removed_or_replaced_since() {
+    let site = Site::on_sqlite();
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
+    site.write(
+        "invite",
+        site.ok(&format!("avow-verifier invite add all --model m --uses 9 --address {}", verifier.uri())),
+    );
+    site.write("app", "firmware");
+    let join = |dir: &str, name: &str| {
+        site.ok(&format!("avow-attester init --for-image --dir {dir} --model m --measure App=app"));
+        site.run(&format!("avow-attester join invite --dir {dir} --name {name}"));
+    };
+    for name in ["broken", "lost", "stolen"] {
+        join(name, name);
+    }
+    site.ok("avow-verifier backup saved");
+    site.ok("avow-verifier device revoke lost stolen");
+    site.ok("avow-verifier device set lost --name renamed");
+    site.ok("avow-verifier device remove renamed");
+    for name in ["broken", "stolen"] {
+        join(&format!("spare-for-{name}"), name);
+        site.ok(&format!("avow-verifier device approve {name} --successor"));
+    }
+    let lost = json!([
+        "device broken got a new key",
+        "device lost was revoked, and then removed or replaced",
+        "device stolen was revoked, and then removed or replaced",
+        "the invite all was used further",
+    ]);
+    assert_eq!(site.json("avow-verifier restore saved --dry-run")["lost"], lost);
+}

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use super::record::{DTLS_1_2, Fragment, HANDSHAKE, HEADER, Record, unprotected};
+use super::record::{DTLS_1_2, Fragment, HANDSHAKE, HEADER, HELLO_VERIFY_REQUEST, Record, unprotected};
 
 pub(super) const PSK_WITH_AES_128_CCM_8: u16 = 0xc0a8;
 /// CCM_8, which CoAP requires, then CCM and GCM.
@@ -10,7 +10,6 @@ pub(super) const SUITES: [u16; 3] = [PSK_WITH_AES_128_CCM_8, 0xc0a4, 0x00a8];
 const EMPTY_RENEGOTIATION_INFO_SCSV: u16 = 0x00ff;
 const RENEGOTIATION_INFO: u16 = 0xff01;
 const EXTENDED_MASTER_SECRET: u16 = 23;
-const HELLO_VERIFY_REQUEST: u8 = 3;
 const DTLS_1_0: [u8; 2] = [0xfe, 0xff];
 /// Where a handshake message's own sequence number lies in its record.
 const MESSAGE_NUMBER: usize = HEADER + 4;
@@ -24,13 +23,6 @@ pub(super) struct ClientHello<'a> {
     version: [u8; 2],
     suites: &'a [u8],
     extensions: &'a [u8],
-}
-
-/// Whether it asks for a cookie in answer to a hello that has had one already.
-pub(super) fn is_second_verify_request(record: Record<'_>) -> bool {
-    let is_in_clear = record.kind() == HANDSHAKE && !record.is_protected();
-    let number = record.0.get(MESSAGE_NUMBER..MESSAGE_NUMBER + 2);
-    is_in_clear && record.0.get(HEADER) == Some(&HELLO_VERIFY_REQUEST) && number != Some(&[0, 0])
 }
 
 /// Splits off a field that starts with its length in `WIDTH` bytes.

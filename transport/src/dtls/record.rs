@@ -27,6 +27,7 @@ pub(super) const HEADER: usize = 13;
 const MESSAGE_HEADER: usize = 12;
 const FATAL: u8 = 2;
 const CLIENT_HELLO: u8 = 1;
+pub(super) const HELLO_VERIFY_REQUEST: u8 = 3;
 const CLIENT_KEY_EXCHANGE: u8 = 16;
 pub(super) const DTLS_1_2: [u8; 2] = [0xfe, 0xfd];
 
@@ -112,6 +113,11 @@ impl<'a> Record<'a> {
 
     pub(super) fn client_key_exchange(self) -> Option<Fragment<'a>> {
         self.fragment_of(CLIENT_KEY_EXCHANGE)
+    }
+
+    /// Whether it asks for a cookie in answer to a hello that has had one already.
+    pub(super) fn is_second_verify_request(self) -> bool {
+        self.fragment_of(HELLO_VERIFY_REQUEST).is_some_and(|request| request.message_number > 0)
     }
 
     fn fragment_of(self, message_type: u8) -> Option<Fragment<'a>> {

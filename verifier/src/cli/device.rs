@@ -92,19 +92,23 @@ pub(super) enum Command {
         device: String,
     },
     /// Make a device untrusted, whatever evidence it gives
-    #[command(mut_arg("with_label", also_as_label))]
+    #[command(mut_args(with_short_aliases))]
     Revoke(Targets),
     /// Undo a revocation; the device is judged by its last evidence again
-    #[command(mut_arg("with_label", also_as_label))]
+    #[command(mut_args(with_short_aliases))]
     Reinstate(Targets),
     /// Forget a device
-    #[command(mut_arg("with_label", also_as_label))]
+    #[command(mut_args(with_short_aliases))]
     Remove(Targets),
 }
 
-/// In `device set`, that flag gives a label. Elsewhere it chooses by one.
-fn also_as_label(flag: clap::Arg) -> clap::Arg {
-    flag.visible_alias("label")
+/// In `device set`, `--label` and `--model` give a value. Elsewhere they choose by one.
+fn with_short_aliases(flag: clap::Arg) -> clap::Arg {
+    match flag.get_id().as_str() {
+        "with_label" => flag.visible_alias("label"),
+        "of_model" => flag.visible_alias("model"),
+        _ => flag,
+    }
 }
 
 impl Command {

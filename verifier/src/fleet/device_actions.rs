@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use avow_appraisal::appraiser::reported_release;
-use avow_appraisal::freshness::Freshness;
 use avow_appraisal::rollback::RollbackState;
 use avow_host::binary::Hex;
 use serde_json::json;
@@ -215,7 +214,7 @@ impl StateTransaction<'_> {
         let evidence = self.store.evidence(target.id)?.with_context(lacking)?;
         let token = target.extract(&evidence.token).with_context(lacking)?;
         let reported =
-            reported_release(&target.part().attester(), &token, Freshness::Given(&evidence.nonce), "", self.now)
+            reported_release(&target.part().attester(), &token, target.freshness(&evidence.nonce), "", self.now)
                 .map_err(|reason| anyhow!("cannot accept a component on the word of its last evidence: {reason}"))?;
         let component = reported.components.into_iter().find(|component| component.kind.as_deref() == Some(kind));
         component

@@ -19,6 +19,7 @@ mod imports;
 mod invites;
 mod joining;
 mod listing;
+mod lost_changes;
 mod maintenance;
 mod migrate;
 mod open;

@@ -2,7 +2,6 @@
 
 use anyhow::{Result, ensure};
 use avow_appraisal::appraiser::{Comparison, reported_release};
-use avow_appraisal::freshness::Freshness;
 use avow_appraisal::nonce::NonceKey;
 use avow_appraisal::time::Time;
 use avow_appraisal::verdict::Coverage;
@@ -169,7 +168,7 @@ impl Gateway {
                     ensure!(root.address.is_some() || is_current, "it has pushed no evidence lately");
                     ensure!(root.address.is_none() || report.last_error.is_none(), "it does not answer");
                     let release =
-                        reported_release(&part.attester(), &token, Freshness::Given(&evidence.nonce), "…", now)
+                        reported_release(&part.attester(), &token, target.freshness(&evidence.nonce), "…", now)
                             .map_err(not_approvable)?;
                     release.check()?;
                     is_new_release(&release, &releases)

@@ -58,6 +58,11 @@ impl Gateway {
                 device.name
             );
             ensure!(
+                !device.is_on_a_crl(),
+                "a CRL lists the certificate of {}; `device remove` it and enrol the new key, or approve a newcomer as its successor",
+                device.name
+            );
+            ensure!(
                 encryption_key.is_none() || encryption_key == device.encryption_key,
                 "the record has another encryption key; give the device its old encryption.key, and `init` again"
             );
@@ -70,9 +75,19 @@ impl Gateway {
             if let Some(joined) = &mut device.joined {
                 joined.psk_digest = None;
             }
-            // No later CRL could end the grace of a certified key, so it gets none.
-            let grace = if device.certificate.take().is_some() { Duration::ZERO } else { grace };
-            let until = device.expires.take().map_or(now + grace, |expires| expires.min(now + grace));
+            let mut until = now + grace;
+            // A certificate and an endorsement are about the key, so they outlast a change of the ID alone.
+            if key != device.key {
+                // No later CRL could end the grace of a certified key, so it gets none.
+                if device.certificate.take().is_some() {
+                    until = now;
+                }
+                if let Some(expires) = device.expires.take() {
+                    until = until.min(expires);
+                }
+            } else if let Some(certificate) = &mut device.certificate {
+                certificate.is_id_assumed = false;
+            }
             let key_holder = Some(replace(&mut device.key_holder, key_holder));
             let psk = psk.and_then(|psk| device.psk.replace(psk)).filter(|old| Some(old) != device.psk.as_ref());
             let profile = new_profile.map(|_| ByName(device.accepted_profile()));

@@ -3,7 +3,9 @@
 use anyhow::Context;
 use anyhow::Result;
 use avow_appraisal::envelope::{Envelope, Scratch, UnverifiedIdentity, without_cwt_tag};
+use avow_appraisal::freshness::Freshness;
 use avow_host::claims::Payload;
+use avow_proto::binding::nested_nonce;
 use avow_proto::eat::{Claims, Submodule};
 
 use super::find_device;
@@ -85,6 +87,11 @@ impl SubmodulePath {
             token = nested_token(&claims, holder)?;
         }
         Some(token)
+    }
+
+    /// What this part's token must show, where the device's token answers `nonce`.
+    pub(crate) fn freshness<'a>(&self, nonce: &'a [u8]) -> Freshness<'a> {
+        Freshness::Given(if self.indices.is_empty() { nonce } else { nested_nonce(nonce) })
     }
 }
 

@@ -3,7 +3,6 @@
 use std::mem::replace;
 
 use anyhow::{Context, Result, bail, ensure};
-use avow_appraisal::attester::CertificateStatus;
 use avow_host::binary::SecretHex;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -206,7 +205,7 @@ impl StateTransaction<'_> {
         let is_id_free = holder_of_id(self.store, &device.instance_id.0)?.is_none_or(|holder| holder == id);
         ensure!(is_id_free, "another device has the newcomer's instance ID; reject it");
         // A revoked device may be in other hands, so its successor gets generated secrets of its own.
-        if root.revoked || root.certificate.as_ref().is_some_and(|own| own.status == CertificateStatus::Revoked) {
+        if root.revoked || root.is_on_a_crl() {
             device.first_secret_id = Some(device.secret_id().into());
             decided.warnings.push(format!("{name} was revoked. Its successor is not, and gets new generated secrets."));
         }

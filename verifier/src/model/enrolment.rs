@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use avow_appraisal::attester::{Credentials, ExpectedWatermark};
+use avow_appraisal::attester::{CertificateStatus, Credentials, ExpectedWatermark};
 use avow_appraisal::time::Time;
 use avow_appraisal::{Attester, Reason, TrustedKey};
 use avow_host::binary::{Hex, SecretHex};
@@ -312,6 +312,11 @@ impl Enrolment {
     /// Whether an operator has named this very device: by enrolling it, approving it, or listing its serial.
     pub(crate) fn is_approved(&self) -> bool {
         self.joined.as_ref().is_none_or(|joined| joined.is_approved)
+    }
+
+    /// Whether a CRL lists its factory certificate, or one above it. Its key may then be stolen, as if it were revoked.
+    pub(crate) fn is_on_a_crl(&self) -> bool {
+        self.certificate.as_ref().is_some_and(|certificate| certificate.status == CertificateStatus::Revoked)
     }
 
     /// Why its factory certificate no longer counts, whatever the date.

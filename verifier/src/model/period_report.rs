@@ -103,9 +103,14 @@ pub(crate) struct Incident {
     pub(crate) from: Time,
     /// Null if it lasted to the end of the period.
     pub(crate) until: Option<Time>,
-    /// Reason codes, each perhaps with `:` and its subject, on lines of their own.
-    #[schema(value_type = String)]
+    /// Reason codes, each perhaps with `:` and its subject.
+    #[serde(serialize_with = "each_line")]
+    #[schema(value_type = Vec<String>)]
     pub(crate) causes: Text,
+}
+
+fn each_line<S: serde::Serializer>(text: &Text, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(text.0.lines())
 }
 
 /// A text that many entries share.

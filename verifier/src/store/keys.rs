@@ -35,7 +35,7 @@ impl Transaction<'_> {
 
     /// `is_revoked` says whether a device around this one is.
     fn index_signing_keys(&self, id: DeviceId, device: &Enrolment, is_revoked: bool) -> Result<()> {
-        let is_revoked = is_revoked || device.revoked;
+        let is_revoked = is_revoked || device.revoked || device.is_on_a_crl();
         for (digest, until) in device.keys() {
             self.preloaded.borrow_mut().unused_keys.remove(&digest);
             let derived = device.derived_instance_ids().find(|(key, _)| key_digest(key) == digest);
@@ -48,9 +48,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The two holders for which the key counts longest, outside the device `except`. Two are enough: a third holder
-    /// shares the key with these two until its own use of it ends, so nothing that happens to `except` matters to it. For any further holder, the key
-    /// is shared for as long as it counts, whatever becomes of `except`.
+    /// The two holders for which the key counts longest, outside the device `except`. Two are enough: for any further
+    /// holder, the key is shared for as long as it counts, whatever becomes of `except`.
     pub(crate) fn key_holders(&self, digest: KeyDigest, except: Option<DeviceId>) -> Result<Vec<EnrolledKey>> {
         if self.preloaded.borrow().unused_keys.contains(&digest) {
             return Ok(Vec::new());

@@ -154,6 +154,7 @@ fn a_nested_token_is_fresh_though_its_attester_signs_no_bound_challenge() {
     site.ok("avow-verifier device add part.json --submodule-of hub");
     site.ok("avow-verifier secret add disk --device hub --generate");
     site.ok("avow-attester secret disk --dir hub");
+    site.ok("avow-verifier device set hub/part --accept-component App");
     site.write("part.bin", "tampered");
     fleet.denied("avow-attester secret disk --dir hub", 1, "untrusted, submodule");
 }

@@ -51,7 +51,9 @@ fn each_change_can_be_tried_first_and_is_logged_under_its_token() {
     assert_eq!(admin.get("/api/v1/releases/pump/1.0").json(200)["approved_by"], "token:ops");
     assert_eq!(admin.get("/api/v1/policy").json(200), site.json("avow-verifier policy show"));
     assert_eq!(count("history?since=1h", "events"), count("devices/pump/history", "events"));
-    assert_eq!(admin.get("/api/v1/report?label=a=1").json(200)["devices"][0]["incidents"].as_array().unwrap().len(), 5);
+    let incidents = &admin.get("/api/v1/report?label=a=1").json(200)["devices"][0]["incidents"];
+    assert_eq!(incidents.as_array().unwrap().len(), 5);
+    assert_eq!(incidents[0]["causes"], json!(["revoked-device"]));
 
     admin.send("PUT", "/api/v1/policy", "").problem(422, "allow_empty");
     admin.send("PATCH", "/api/v1/devices/pump", r#"{"revoked": false}"#).problem(422, "unknown field");

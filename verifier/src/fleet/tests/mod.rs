@@ -10,6 +10,7 @@ mod summary;
 use avow_appraisal::{ReasonCode, Release};
 
 use super::*;
+use crate::Device;
 use crate::model::{Answer, DeviceChange, Enrolment, State};
 use crate::pipeline::{Appraisal, FirstAppraiser, PendingWrite, Submission};
 use crate::state::OtherVerifiers;
@@ -166,6 +167,10 @@ fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release(home: 
     play(gateway, [0, 0], Some(V1));
     let expired = Enrolment { expires: Some(second(9)), ..Board::new(1).device().0 };
     gateway.change(|tx| tx.amend(ID, &expired)).unwrap();
+    let other_id = Device(Enrolment { instance_id: Board::new(3).device().0.instance_id, ..expired.clone() });
+    for successor in [other_id, Device(expired)] {
+        assert_eq!(gateway.rotate_key("pump-1", &successor, INTERVAL).unwrap().0.expires, Some(second(9)));
+    }
     let rotated = gateway.rotate_key("pump-1", &Board::new(2).device(), INTERVAL).unwrap().0;
     assert_eq!((rotated.former_key.unwrap().until, rotated.expires), (second(9), None));
     let rollback = gateway.store.read(|view| view.device_state(ID)).unwrap().rollback;

@@ -1,5 +1,6 @@
 //! Invites, authorities and the waiting list.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -77,14 +78,29 @@ pub(super) struct InviteRevocation {
     revoke_devices: bool,
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewAuthority {
+    name: String,
+    model: String,
+    /// Certificates in PEM.
+    ca: String,
+    /// CRLs in PEM.
+    crl: Option<String>,
+    /// Each is a serial number in hex, or `CN=NAME`.
+    serials: Option<Vec<String>>,
+    own: Option<bool>,
+    refuses_bound_challenges: Option<bool>,
+    #[serde(default)]
+    labels: BTreeMap<String, String>,
+    key_holder: Option<String>,
+    every: Option<String>,
+}
+
 /// What is left out stays as it is.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct AuthoritySettings {
-    /// For a new authority, which needs it.
-    name: Option<String>,
-    /// Likewise.
-    model: Option<String>,
     /// Certificates in PEM. They are added to those that it has.
     ca: Option<String>,
     /// CRLs in PEM. What any has listed stays revoked.
@@ -106,7 +122,7 @@ pub(super) struct AuthoritySettings {
 /// Give one of `devices`, `all` and `joined_by`.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Newcomers {
+pub(super) struct NewcomerApproval {
     /// Each one's `id` or name.
     #[serde(default)]
     devices: Vec<String>,
@@ -121,6 +137,17 @@ pub(super) struct Newcomers {
     successor: bool,
     /// Likewise, for a device of another name.
     successor_of: Option<String>,
+}
+
+/// Give one of `devices`, `all` and `joined_by`, as for an approval.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewcomerRejection {
+    #[serde(default)]
+    devices: Vec<String>,
+    #[serde(default)]
+    all: bool,
+    joined_by: Option<String>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -208,12 +235,12 @@ pub(super) async fn authorities(
 }
 
 impl AuthoritySettings {
-    fn into_change(self) -> Result<AuthorityChange> {
+    fn into_change(self, model: Option<String>) -> Result<AuthorityChange> {
         let in_pem = |text: Option<String>, label: &str| {
             text.map_or(Ok(Vec::new()), |text| x509::read_file(text.as_bytes(), label))
         };
         Ok(AuthorityChange {
-            model: self.model,
+            model,
             certificates: in_pem(self.ca, "CERTIFICATE")?,
             crls: in_pem(self.crl, "CRL")?,
             serials: self.serials.map(|serials| x509::read_serials(&serials.join("\n"))).transpose()?,
@@ -228,17 +255,27 @@ impl AuthoritySettings {
 
 /// Add an authority.
 #[utoipa::path(post, path = "/api/v1/authorities", tag = "joining", operation_id = "add_authority",
-    request_body = AuthoritySettings,
+    request_body = NewAuthority,
     responses((status = CREATED, description = "The authority.", body = WithEffect<AuthorityReport>),
               (status = OK, description = "Exactly this authority was there already.", body = WithEffect<AuthorityReport>)))]
 pub(super) async fn add_authority(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Document(mut given): Document<AuthoritySettings, MAX_AUTHORITY>,
+    Document(given): Document<NewAuthority, MAX_AUTHORITY>,
 ) -> Result<Response, Problem> {
-    let name = given.name.take().filter(|_| given.model.is_some());
-    let name = name.ok_or_else(|| Problem::invalid("a new authority needs a name and a model"))?;
-    put_authority(&app, &admin, name, given).await
+    let NewAuthority { name, model, ca, crl, serials, own, refuses_bound_challenges, labels, key_holder, every } =
+        given;
+    let settings = AuthoritySettings {
+        ca: Some(ca),
+        crl,
+        serials,
+        own,
+        refuses_bound_challenges,
+        labels: labels.into_iter().map(|(key, value)| (key, Some(value))).collect(),
+        key_holder,
+        every: Some(every),
+    };
+    put_authority(&app, &admin, name, settings.into_change(Some(model)).map_err(Problem::invalid)?).await
 }
 
 /// Give an authority new CRLs, certificates, serials or settings.
@@ -251,14 +288,11 @@ pub(super) async fn set_authority(
     Path(name): Path<String>,
     Document(given): Document<AuthoritySettings, MAX_AUTHORITY>,
 ) -> Result<Response, Problem> {
-    if given.name.is_some() || given.model.is_some() {
-        return Err(Problem::invalid("name and model cannot be changed; add another authority"));
-    }
-    put_authority(&app, &admin, name, given).await
+    put_authority(&app, &admin, name, given.into_change(None).map_err(Problem::invalid)?).await
 }
 
-async fn put_authority(app: &App, admin: &Caller, name: String, given: AuthoritySettings) -> Result<Response, Problem> {
-    let (change, what) = (given.into_change().map_err(Problem::invalid)?, format!("set the authority {name}"));
+async fn put_authority(app: &App, admin: &Caller, name: String, change: AuthorityChange) -> Result<Response, Problem> {
+    let what = format!("set the authority {name}");
     let ((outcome, is_new), effect) =
         app.change(admin, what, move |gateway, mode| gateway.put_authority(&name, change, mode)).await?;
     let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
@@ -294,11 +328,12 @@ pub(super) async fn waiting(
 
 /// Enrol newcomers from the waiting list.
 #[utoipa::path(post, path = "/api/v1/waiting/approve", tag = "joining", operation_id = "approve_newcomers",
-    request_body = Newcomers, responses((status = OK, description = "They are enrolled.", body = WithEffect<Decided>)))]
+    request_body = NewcomerApproval,
+    responses((status = OK, description = "They are enrolled.", body = WithEffect<Decided>)))]
 pub(super) async fn approve(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Document(given): Document<Newcomers>,
+    Document(given): Document<NewcomerApproval>,
 ) -> Result<Response, Problem> {
     let selection = NewcomerSelection::new(given.devices, given.all, given.joined_by).map_err(Problem::invalid)?;
     let role = ApproveAs::new(given.name, given.successor, given.successor_of).map_err(Problem::invalid)?;
@@ -308,11 +343,12 @@ pub(super) async fn approve(
 
 /// Turn newcomers away.
 #[utoipa::path(post, path = "/api/v1/waiting/reject", tag = "joining", operation_id = "reject_newcomers",
-    request_body = Newcomers, responses((status = OK, description = "They are rejected.", body = WithEffect<Decided>)))]
+    request_body = NewcomerRejection,
+    responses((status = OK, description = "They are rejected.", body = WithEffect<Decided>)))]
 pub(super) async fn reject(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
-    Document(given): Document<Newcomers>,
+    Document(given): Document<NewcomerRejection>,
 ) -> Result<Response, Problem> {
     let selection = NewcomerSelection::new(given.devices, given.all, given.joined_by).map_err(Problem::invalid)?;
     Ok(answer(&admin, app.reject_newcomers(&admin, selection).await?, Effect::default()))

@@ -12,7 +12,7 @@ use dimpl::{Dtls, Error, PskResolver, SecurityError};
 
 use super::{Engine, EngineError, Output};
 use crate::Instant;
-use crate::dtls::hello::{ClientHello, PSK_WITH_AES_128_CCM_8, is_second_verify_request};
+use crate::dtls::hello::{ClientHello, PSK_WITH_AES_128_CCM_8};
 use crate::dtls::record::{HANDSHAKE, records};
 use crate::dtls::{HandshakeCause, HandshakeError, LONGEST_HANDSHAKE, Psk};
 
@@ -159,7 +159,7 @@ impl Engine for Dimpl {
             self.handle_timeout(now, output)?;
         }
         // `dimpl` takes no second cookie. A late one from an earlier handshake would block the ServerHello's place.
-        if self.is_connected || !records(datagram).any(is_second_verify_request) {
+        if self.is_connected || !records(datagram).any(|record| record.is_second_verify_request()) {
             self.dtls.handle_packet(datagram)?;
         }
         self.drain(output)
