@@ -24,7 +24,7 @@ pub struct Requester {
     /// What the next try asks for.
     pub purpose: Purpose,
     /// The key that must have signed an answer. With None, the caller relies on the channel.
-    pinned: Option<Fingerprint>,
+    pub pinned: Option<Fingerprint>,
     psk: Option<Psk>,
     invite: Option<InviteSecret>,
     rng: StdRng,

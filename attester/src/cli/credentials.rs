@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use avow_host::key::to_pem_blocks;
 use avow_host::{duration, output, process};
-use avow_proto::binding::answer::fingerprint;
+use avow_proto::binding::answer::{Fingerprint, fingerprint};
 use avow_proto::binding::request::{PLAIN_NAME_RULE, Purpose, is_plain_name};
 use avow_transport::Uri;
 use serde_json::json;
@@ -62,12 +62,16 @@ pub(super) struct BoundResult {
     asking: Asking,
 }
 
+fn pinned_fingerprint(attester: &Attester) -> Result<Option<Fingerprint>> {
+    Ok(attester.pinned_key()?.map(|key| fingerprint(key.as_bytes())))
+}
+
 fn task_for(attester: &Arc<Attester>, verifier: Option<&Uri>, purpose: Purpose) -> Result<RequestTask> {
     let config = attester.config();
     let verifier = verifier.or(config.verifier.as_ref()).or(config.push.as_ref());
     let verifier = verifier.context("name the verifier, with `verifier = \"coaps://…\"` in attester.toml")?;
     ensure!(!verifier.has_resource(), "{verifier}: a verifier's address takes no path");
-    let pinned = attester.pinned_key()?.map(|key| fingerprint(key.as_bytes()));
+    let pinned = pinned_fingerprint(attester)?;
     ensure!(
         pinned.is_some() || super::is_authentic(verifier),
         "over plain CoAP, anyone could answer; use coaps://, or save `avow-verifier result-key` as verifier.pem in the folder"
@@ -78,8 +82,11 @@ fn task_for(attester: &Arc<Attester>, verifier: Option<&Uri>, purpose: Purpose) 
 }
 
 /// Keeps the key that the verifier has handed over to. The old one leads to it anyway, so a failure is harmless.
-fn follow_key(attester: &Attester, granted: &Granted) {
-    if attester.pinned_key().is_ok_and(|key| key.is_some_and(|key| key.as_bytes() != granted.verifier_key))
+///
+/// `asked_with` is the key that the request began with. If another has been pinned since, that one stays.
+fn follow_key(attester: &Attester, asked_with: Option<Fingerprint>, granted: &Granted) {
+    if asked_with.is_some_and(|old| old != fingerprint(&granted.verifier_key))
+        && pinned_fingerprint(attester).is_ok_and(|pinned| pinned == asked_with)
         && let Err(error) = attester.pin_verifier(&granted.verifier_key)
     {
         tracing::warn!("cannot keep the verifier's new key: {error:#}");
@@ -91,12 +98,12 @@ impl Asking {
     async fn ask(&self, attester: &Arc<Attester>, purpose: Purpose, as_json: bool) -> Result<Result<Granted, u8>> {
         let what = purpose.name();
         let task = task_for(attester, self.verifier.as_ref(), purpose)?;
-        let verifier = task.requester.verifier().clone();
+        let (verifier, pinned) = (task.requester.verifier().clone(), task.requester.pinned);
         // A first measurement may take longer than a nonce lasts.
         drop(attester.measure());
         let error = match task.once(self.wait.unwrap_or_default()).await? {
             Ok(granted) => {
-                follow_key(attester, &granted);
+                follow_key(attester, pinned, &granted);
                 return Ok(Ok(granted));
             }
             Err(error) => error,
@@ -121,6 +128,10 @@ impl Asking {
         let target = CertificateFiles { cert, key, share_with_group: false, command: None };
         attester.check_files(&target)?;
         let is_certificate = matches!(purpose, Purpose::Certificate { .. });
+        ensure!(
+            is_certificate || !target.is_one_file()?,
+            "a result is shown to others, so its key needs a file of its own"
+        );
         let Granted { answer, key, .. } = match self.ask(&attester, purpose, as_json).await? {
             Ok(granted) => granted,
             Err(code) => return Ok(code),
@@ -166,7 +177,6 @@ impl Certificate {
 impl BoundResult {
     /// Returns the exit code.
     pub(super) async fn run(self, dir: &Path, as_json: bool) -> Result<u8> {
-        ensure!(self.out != self.key, "a result is shown to others, so its key needs a file of its own");
         let as_jwt = self.out.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("jwt"));
         self.asking.fetch(dir, Purpose::Result { as_jwt }, self.out, self.key, as_json).await
     }
@@ -195,7 +205,7 @@ impl Renewal {
     pub(super) async fn run(mut self) {
         let (verifier, mut last) = (self.task.requester.verifier().clone(), None);
         loop {
-            let outcome = self.task.try_once().await;
+            let outcome = self.try_once().await;
             let has_answer = matches!(outcome, Ok(Ok(_) | Err(RequestError::Refused(_))));
             let renewed = self.keep(outcome).await.map_err(|error| format!("{error:#}"));
             let failure = Some(renewed.as_ref().err().cloned());
@@ -214,11 +224,21 @@ impl Renewal {
         }
     }
 
+    /// A key may have been pinned since the last try, by hand or by `join`. Removing the file unpins none.
+    async fn try_once(&mut self) -> Outcome {
+        let on_disk = pinned_fingerprint(&self.attester).inspect_err(|_| self.task.back_off())?;
+        let pinned = on_disk.or(self.task.requester.pinned);
+        self.task.requester.pinned = pinned;
+        let outcome = self.task.try_once().await;
+        if let Ok(Ok(granted)) = &outcome {
+            follow_key(&self.attester, pinned, granted);
+        }
+        outcome
+    }
+
     /// Returns how long to wait. It asks at each interval, so that a revoked certificate is soon replaced.
     async fn keep(&mut self, outcome: Outcome) -> Result<Duration> {
-        let granted = outcome??;
-        follow_key(&self.attester, &granted);
-        let Granted { answer, key, .. } = granted;
+        let Granted { answer, key, .. } = outcome??;
         self.interval = Duration::from_millis(answer.interval.unwrap_or_default().into()).max(LEAST_PAUSE);
         if let Some(chain) = &answer.credential {
             let (attester, target, chain) =

@@ -73,6 +73,11 @@ impl RequestTask {
         outcome
     }
 
+    /// Puts off the next try, after a failure of the device's own.
+    pub(crate) fn back_off(&mut self) {
+        self.requester.back_off(self.driver.now());
+    }
+
     /// Waits until the next try is due.
     pub(crate) async fn pause(&self) {
         tokio::time::sleep(self.requester.due() - self.driver.now()).await;
@@ -84,7 +89,7 @@ impl RequestTask {
         let peer = match address.and_then(|address| self.driver.peer(address)) {
             Ok(peer) => peer,
             Err(error) => {
-                self.requester.back_off(self.driver.now());
+                self.back_off();
                 return Ok(Err(RequestError::Unresolved(error.to_string())));
             }
         };
@@ -99,7 +104,7 @@ impl RequestTask {
                 Ok(Step::Sign(challenge)) => {
                     let source = self.source.clone();
                     let token = tokio::task::spawn_blocking(move || source.token(&challenge)).await?;
-                    let token = token.inspect_err(|_| self.requester.back_off(self.driver.now()));
+                    let token = token.inspect_err(|_| self.back_off());
                     self.requester.bound_request(token.context("cannot make a token")?)
                 }
             };

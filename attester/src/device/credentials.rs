@@ -36,6 +36,13 @@ fn draft(path: &Path, content: &[u8], mode: u32) -> Result<Draft> {
     Ok(draft)
 }
 
+impl CertificateFiles {
+    /// Whether both paths lead to the same file.
+    pub(crate) fn is_one_file(&self) -> Result<bool> {
+        Ok(resolved(&self.cert)? == resolved(&self.key)?)
+    }
+}
+
 impl Attester {
     /// The `[certificate]` of its settings, whose paths count from its folder.
     pub(crate) fn certificate_files(&self) -> Option<CertificateFiles> {

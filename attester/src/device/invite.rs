@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use avow_host::files::{self, PRIVATE, SHARED};
 use avow_host::key::Key;
+use avow_proto::binding::answer::fingerprint;
 use avow_proto::binding::invite::InviteLine;
 use avow_proto::cose::{Algorithm, PublicKey};
 use avow_transport::{Psk, Uri};
@@ -19,7 +20,7 @@ const NAMES: [&str; 3] = ["avow-invite.txt", "avow-invite", "avow-invite.txt.txt
 const BOOT_FOLDERS: [&str; 2] = ["boot/firmware", "boot"];
 /// Where the packaged service puts an invite from the boot partition, while the device is yet to join by another.
 const SECOND_INVITE: &str = "second-invite.txt";
-/// The verifier's public key. That it is there says that the device has joined.
+/// The verifier's public key. Beside the device's own keys, it says that the device has joined.
 pub(super) const PINNED_KEY: &str = "verifier.pem";
 
 pub(crate) fn read_invite(path: &Path) -> Result<InviteLine> {
@@ -47,7 +48,29 @@ pub(crate) fn keep_invite(dir: &Path, invite: &InviteLine) -> Result<()> {
 }
 
 pub(crate) fn has_joined(dir: &Path) -> bool {
-    dir.join(PINNED_KEY).exists()
+    dir.join(PINNED_KEY).exists() && dir.join(SecretFile::PSK.name).exists()
+}
+
+fn pinned_key_in(dir: &Path) -> Result<Option<PublicKey>> {
+    let path = dir.join(PINNED_KEY);
+    let load = || {
+        let key = Key::load(&path, Some(Algorithm::Es256))?.public();
+        key.with_context(|| format!("{} is no public key; save `avow-verifier result-key` in it", path.display()))
+    };
+    path.try_exists()?.then(load).transpose()
+}
+
+/// An image may come with the verifier's key, which would say that a box has joined as soon as it has made its own
+/// keys. The invite names the same key, and joining writes it again.
+fn unpin_until_joined(dir: &Path, invite: &InviteLine) -> Result<()> {
+    let Some(key) = pinned_key_in(dir)? else { return Ok(()) };
+    let path = dir.join(PINNED_KEY);
+    ensure!(
+        fingerprint(key.as_bytes()) == invite.fingerprint,
+        "the invite names another verifier's key than {}; delete that file, or use another invite",
+        path.display()
+    );
+    std::fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
 }
 
 fn remove_invite(path: &Path) {
@@ -61,14 +84,21 @@ fn remove_invites(folder: &Path) {
 }
 
 /// The invite that the device should enrol by now, if there is one.
-///
-/// Only a device with no keys takes any invite from the boot partition. Else whoever can write there could move it to
-/// their own verifier, even under secure boot. One that is yet to join takes another of the same verifier.
 pub(crate) fn pending_invite(dir: &Path, root: &Path) -> Result<Option<InviteLine>> {
     if has_joined(dir) {
         remove_invites(dir);
         return Ok(None);
     }
+    let invite = find_invite(dir, root)?;
+    if let Some(invite) = &invite {
+        unpin_until_joined(dir, invite)?;
+    }
+    Ok(invite)
+}
+
+/// Only a device with no keys takes any invite from the boot partition. Else whoever can write there could move it to
+/// their own verifier, even under secure boot. One that is yet to join takes another of the same verifier.
+fn find_invite(dir: &Path, root: &Path) -> Result<Option<InviteLine>> {
     let on_boot_partition = BOOT_FOLDERS.iter().find_map(|folder| invites_in(&root.join(folder)).next());
     if let Some(path) = on_boot_partition.as_ref().filter(|_| !dir.join(SecretFile::PSK.name).exists()) {
         let invite = read_invite(path)?;
@@ -127,12 +157,7 @@ impl Attester {
 
     /// The verifier's key, if the device knows it.
     pub(crate) fn pinned_key(&self) -> Result<Option<PublicKey>> {
-        let path = self.dir.join(PINNED_KEY);
-        let load = || {
-            let key = Key::load(&path, Some(Algorithm::Es256))?.public();
-            key.with_context(|| format!("{} is no public key; save `avow-verifier result-key` in it", path.display()))
-        };
-        path.try_exists()?.then(load).transpose()
+        pinned_key_in(&self.dir)
     }
 
     pub(crate) fn pin_verifier(&self, point: &[u8]) -> Result<()> {

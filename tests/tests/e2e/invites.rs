@@ -45,6 +45,22 @@ fn image(site: &Site, folder: &str) {
 }
 
 #[test]
+fn an_image_that_has_the_verifiers_key_joins_by_that_verifiers_invite_alone() {
+    let site = Site::new();
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
+    image(&site, "box");
+    assert!(!String::from_utf8(site.read("box/attester.toml")).unwrap().contains("\nroot ="));
+    invite(&site, "batch", &verifier.uri(), "--uses 1");
+    site.ok("cp batch.txt box/avow-invite.txt");
+    site.write("box/verifier.pem", Site::on_sqlite().ok("avow-verifier result-key"));
+    site.refused("avow-attester run --once --dir box", "another verifier's key");
+    let key = site.ok("avow-verifier result-key");
+    site.write("box/verifier.pem", &key);
+    assert_eq!(site.ok("avow-attester run --once --dir box").trim(), "trusted");
+    assert_eq!(site.read("box/verifier.pem"), key.as_bytes());
+}
+
+#[test]
 fn twenty_copies_of_one_folder_become_trusted_with_no_other_step() {
     let (site, address) = (Site::new(), format!("coaps://127.0.0.1:{}", free_port()));
     image(&site, "image");

@@ -195,7 +195,9 @@ impl InitOptions {
                 .find(|name| dir.join(name).exists())
                 .unwrap_or(KEY_FILES[usize::from(algorithm.is_mac())]),
         };
-        let text = self.config_text((profile, key_file), &root, found.as_ref(), pi.as_ref(), &components)?;
+        // Each copy of an image has its own /proc and /boot, wherever the image is mounted now.
+        let root = if self.for_image { Path::new("/") } else { &root };
+        let text = self.config_text((profile, key_file), root, found.as_ref(), pi.as_ref(), &components)?;
         avow_host::config::parse::<Config>(&text)?.check()?;
         files::create_private_dir(dir)?;
         match found {
@@ -232,7 +234,14 @@ impl InitOptions {
         }
         components.extend(self.given_components()?);
         if self.measure.is_empty() {
-            components.push(Component::new("Attester", std::env::current_exe()?));
+            let program = std::env::current_exe()?;
+            if self.for_image {
+                let path = program.display();
+                remark(&format!(
+                    "Each copy measures its attester at {path}. If it lies elsewhere there, use --measure."
+                ));
+            }
+            components.push(Component::new("Attester", program));
         }
         for component in components.iter().filter(|_| !self.for_image) {
             let measured = component.read_once(&self.root()?);

@@ -87,6 +87,26 @@ fn run_keeps_a_certificate_renewed_with_a_new_key_each_time() {
 }
 
 #[test]
+fn a_running_attester_follows_a_key_that_is_pinned_meanwhile() {
+    let fleet = Fleet::new("1s");
+    let site = &fleet.site;
+    site.ok("avow-verifier ca init --model demo");
+    let attester = fleet.renew("pi", "");
+    attester.await_log("has a certificate");
+    let other = Site::on_sqlite().ok("avow-verifier result-key");
+    site.write("pi/verifier.pem", &other);
+    attester.await_log("not the device's verifier");
+    assert_eq!(site.read("pi/verifier.pem"), other.as_bytes());
+}
+
+#[test]
+fn a_result_never_shares_a_file_with_its_key() {
+    let fleet = Fleet::new("60s");
+    fleet.site.refused("avow-attester result --dir pi --out result.jwt --key ./result.jwt", "a file of its own");
+    assert!(!fleet.site.path("result.jwt").exists());
+}
+
+#[test]
 fn a_result_names_the_key_that_its_device_holds() {
     let fleet = Fleet::new("60s");
     let site = &fleet.site;
