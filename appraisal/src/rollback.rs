@@ -50,6 +50,16 @@ impl RollbackState {
         }
     }
 
+    /// Carries the highest boot count over to a new instance ID.
+    pub fn copy_boot_count(&mut self, former_id: &[u8], new_id: &[u8]) {
+        let earlier = self.earlier_boot_counts.as_mut().map(|(counts, _)| counts);
+        for counts in earlier.into_iter().chain([&mut self.boot_counts]) {
+            if let Some(count) = counts.get(&hex::encode(former_id)).copied() {
+                counts.insert(hex::encode(new_id), count);
+            }
+        }
+    }
+
     pub fn forget_boot_count(&mut self, instance_id: &[u8]) {
         self.boot_counts.remove(&hex::encode(instance_id));
         self.earlier_boot_counts = None;

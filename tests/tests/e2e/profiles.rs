@@ -81,6 +81,11 @@ fn the_boot_count_rises_once_a_boot_and_may_not_fall() {
     assert_eq!(challenge(), ("trusted".into(), 7));
     reboot_from(2);
     assert_eq!([challenge(), challenge()], [("untrusted boot-count".into(), 3), ("untrusted boot-count".into(), 3)]);
+    let id = "01".repeat(17);
+    site.ok(&format!("avow-verifier device rotate-key pi --key pi/key.pem --instance-id {id} --grace 0"));
+    let settings = String::from_utf8(site.read("pi/attester.toml")).unwrap();
+    site.write("pi/attester.toml", format!("instance_id = '{id}'\n{settings}"));
+    assert_eq!(challenge(), ("untrusted boot-count".into(), 3));
     site.ok("avow-verifier device set pi --reset-boot-count");
     assert_eq!(challenge(), ("trusted".into(), 3));
     site.write("pi/boot-count.json", "{\"form");

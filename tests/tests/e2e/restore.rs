@@ -109,3 +109,22 @@ fn a_revocation_is_named_though_the_device_has_been_removed_or_replaced_since() 
     ]);
     assert_eq!(site.json("avow-verifier restore saved --dry-run")["lost"], lost);
 }
+
+#[test]
+fn a_shortened_grace_and_a_new_demand_on_a_token_are_named() {
+    let site = Site::on_sqlite();
+    for name in ["pi", "new"] {
+        site.init(name, "");
+    }
+    site.ok("avow-verifier device add pi.json");
+    site.ok("avow-verifier device rotate-key pi new.json --grace 7d");
+    site.ok("avow-verifier backup saved");
+    assert_eq!(site.json("avow-verifier restore saved --dry-run")["lost"], json!([]));
+    site.ok("avow-verifier device rotate-key pi new.json --grace 0");
+    site.ok("avow-verifier device set pi --client-id 7");
+    let lost = [
+        "device pi had the grace of its old key cut short",
+        "device pi got another ID, profile, watermark or per-device digest",
+    ];
+    assert_eq!(site.json("avow-verifier restore saved --dry-run")["lost"], json!(lost));
+}

@@ -9,6 +9,9 @@ use crate::model::{Action, AuditEntry, Device, DeviceId, Enrolment, SHORT_IDENTI
 use crate::state::{DeviceState, pass_lifetime};
 use crate::store::Transaction;
 
+pub(super) const REPLACED_KEY: &str =
+    "its key has been replaced; if that key is still secret, enrol it with `device add`";
+
 impl Gateway {
     /// Enrols a device. Returns false if exactly this device is enrolled already.
     pub fn add_device(&mut self, device: &Device) -> Result<bool> {
@@ -87,6 +90,12 @@ impl StateTransaction<'_> {
         self.log_enrolment(&device.name, &device).map(|()| true)
     }
 
+    /// An old file must not bring back a key that an operator has replaced since.
+    pub(super) fn enrol_from_file(&mut self, device: &Enrolment) -> Result<bool> {
+        ensure!(!self.store.is_key_replaced(key_digest(&device.key))?, REPLACED_KEY);
+        self.enrol(device)
+    }
+
     fn log_enrolment(&mut self, path: &str, device: &Enrolment) -> Result<()> {
         self.log(AuditEntry::new(Action::DeviceAdd, path, device.model.as_deref(), Value::Null, device.describe()))
     }
@@ -113,7 +122,13 @@ impl StateTransaction<'_> {
         }
         if after.instance_id != before.instance_id {
             let (old, new) = (&before.instance_id.0, &after.instance_id.0);
-            self.update(target.id, |device, _| device.state.rollback.copy_newest_release(old, new))?;
+            self.update(target.id, |device, _| {
+                device.state.rollback.copy_newest_release(old, new);
+                // A new key may come with a new image, which counts its boots afresh.
+                if after.key == before.key {
+                    device.state.rollback.copy_boot_count(old, new);
+                }
+            })?;
         }
         if target.indices.is_empty() && (Enrolment { labels: before.labels.clone(), ..after.clone() }) == before {
             self.store.update_labels(target.id, after)?;

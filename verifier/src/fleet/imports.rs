@@ -311,7 +311,7 @@ impl StateTransaction<'_> {
         let holder = self.store.device_with(&row.instance_id.0)?.map(|(_, holder)| holder);
         if let Some(device) = new_device_in(row, holder.as_ref(), |name| Ok(self.store.device_named(name)?.is_some()))?
         {
-            return self.enrol(&device).map(|_| RowEffect::Adds);
+            return self.enrol_from_file(&device).map(|_| RowEffect::Adds);
         }
         let effect = effect_on(holder.as_ref(), row)?;
         if effect == RowEffect::Labels {
@@ -362,7 +362,7 @@ impl StateTransaction<'_> {
 
     fn endorse_device(&mut self, device: &Enrolment, counts: &mut ImportCounts) -> Result<()> {
         let Some((id, existing)) = self.store.device_with(&device.instance_id.0)? else {
-            return self.enrol(device).map(|_| counts.added.push(device.name.clone()));
+            return self.enrol_from_file(device).map(|_| counts.added.push(device.name.clone()));
         };
         if renews(device, &existing)? {
             counts.renewed.push(existing.name.clone());

@@ -8,7 +8,7 @@ use avow_appraisal::time::Time;
 use super::data_key::sealed_data_key;
 use crate::clock::Clock;
 use crate::formats::fleet_file::rules_of;
-use crate::model::Action;
+use crate::model::{Action, Enrolment};
 use crate::store::{AuditFilter, Setting, Transaction};
 
 /// The names and instance IDs of revoked devices that were removed or got a successor. Only the audit log still has them.
@@ -26,9 +26,42 @@ fn revoked_and_gone(store: &Transaction<'_>, since: Option<Time>) -> Result<Hash
     Ok(gone)
 }
 
+/// What has happened to a device or submodule that may have made it less trusted.
+fn changes_to(earlier: &Enrolment, later: &Enrolment, time: Time) -> Vec<&'static str> {
+    if later.revoked {
+        return vec!["was revoked"];
+    }
+    if later.key != earlier.key {
+        return vec!["got a new key"];
+    }
+    let mut changes = Vec::new();
+    if let Some(former) = earlier.former_key.as_ref().filter(|former| time < former.until)
+        && later.former_key.as_ref().is_none_or(|kept| kept.key != former.key || kept.until < former.until)
+    {
+        changes.push("had the grace of its old key cut short");
+    }
+    if later.may_get_less_than(earlier) {
+        changes.push("got another model or key holder, lost a label, or was barred from secrets");
+    }
+    if later.psk != earlier.psk {
+        changes.push("got another pre-shared key");
+    }
+    let is_new = |part: &Enrolment| !earlier.submodules.iter().any(|old| part.has_instance_id(&old.instance_id.0));
+    if later.submodules.iter().any(is_new) {
+        changes.push("got a further submodule");
+    }
+    let has_same_claims = (&later.instance_id, later.client_id, &later.implementation_id, later.accepted_profile())
+        == (&earlier.instance_id, earlier.client_id, &earlier.implementation_id, earlier.accepted_profile());
+    if !has_same_claims || (&later.own_digests, &later.watermark) != (&earlier.own_digests, &earlier.watermark) {
+        changes.push("got another ID, profile, watermark or per-device digest");
+    }
+    changes
+}
+
 /// How the devices of `then` are trusted more than in `now`, and which it lacks.
 fn lost_device_changes(now: &Transaction<'_>, then: &Transaction<'_>, since: Option<Time>) -> Result<Vec<String>> {
     let (mut lost, devices, gone) = (Vec::new(), now.devices()?, revoked_and_gone(now, since)?);
+    let time = Clock::system().now();
     let parts = devices.iter().flat_map(|device| device.with_submodules());
     let by_id: HashMap<_, _> = parts.flat_map(|part| part.instance_ids().map(move |id| (&id.0, part))).collect();
     let earlier_devices = then.devices()?;
@@ -47,16 +80,13 @@ fn lost_device_changes(now: &Transaction<'_>, then: &Transaction<'_>, since: Opt
                 format!("{}/{}", device.name, part.name)
             };
             let was_revoked = gone.contains(&name) || gone.contains(&part.instance_id.to_string());
-            lost.extend(match by_id.get(&part.instance_id.0) {
-                _ if was_revoked => Some(format!("device {name} was revoked, and then removed or replaced")),
-                None => Some(format!("device {name} was removed, or got a new key")),
-                Some(later) if later.revoked => Some(format!("device {name} was revoked")),
-                Some(later) if later.key != part.key => Some(format!("device {name} got a new key")),
-                Some(later) if later.may_get_less_than(part) => Some(format!(
-                    "device {name} got another model or key holder, lost a label, or was barred from secrets"
-                )),
-                Some(_) => None,
-            });
+            match by_id.get(&part.instance_id.0) {
+                _ if was_revoked => lost.push(format!("device {name} was revoked, and then removed or replaced")),
+                None => lost.push(format!("device {name} was removed, or got a new key")),
+                Some(later) => {
+                    lost.extend(changes_to(part, later, time).iter().map(|change| format!("device {name} {change}")));
+                }
+            }
         }
     }
     Ok(lost)

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use avow_appraisal::time::Time;
 use serde_json::{Value, json};
 
-use super::devices::refuse_revoked_keys;
+use super::devices::{REPLACED_KEY, refuse_revoked_keys};
 use super::{Gateway, StateTransaction};
 use crate::formats::device_list::Row;
 use crate::model::{Action, AuditEntry, DeviceId, Enrolment, KeyDigest, key_digest};
@@ -69,6 +69,7 @@ pub(super) struct Plan<'a, E> {
     keys: HashMap<KeyDigest, Option<Time>>,
     /// The enrolled devices that have one of those keys.
     twins: BTreeSet<DeviceId>,
+    replaced_keys: HashSet<KeyDigest>,
 }
 
 impl<'a, E: Entry> Plan<'a, E> {
@@ -96,6 +97,7 @@ impl<'a, E: Entry> Plan<'a, E> {
             "it has a submodule or a former key; enrol it by itself"
         );
         let digest = key_digest(&device.key);
+        ensure!(!self.replaced_keys.contains(&digest), REPLACED_KEY);
         if let Some(shared_until) = self.keys.get_mut(&digest) {
             refuse_revoked_keys(view, &device, None, None)?;
             *shared_until = Some(Time::NEVER);
@@ -179,6 +181,7 @@ impl Gateway {
             instance_ids: HashMap::new(),
             keys: HashMap::new(),
             twins: BTreeSet::new(),
+            replaced_keys: self.store.read(|view| view.replaced_keys())?.into_iter().collect(),
         };
         for entries in entries.chunks(SLICE) {
             self.store

@@ -78,6 +78,9 @@ impl Gateway {
                     holder_name(view, &revoked)?
                 ));
             }
+            if !part.revoked && view.is_key_replaced(key_digest(&part.key))? {
+                warnings.push("Its key has been replaced before. Is that key still secret?".into());
+            }
             if trusts_any_caller(part, &Policy::parse(&view.policy()?)?) {
                 warnings.push(format!("It has no client ID enrolled. {ANY_CALLER_EFFECT}"));
             }

@@ -66,6 +66,10 @@ impl Transaction<'_> {
         self.execute("INSERT INTO replaced_keys VALUES (?1) ON CONFLICT (digest) DO NOTHING", &[&digest]).map(drop)
     }
 
+    pub(crate) fn replaced_keys(&self) -> Result<Vec<KeyDigest>> {
+        self.all("SELECT digest FROM replaced_keys", &[], |row| row.get(0))
+    }
+
     pub(crate) fn is_key_replaced(&self, digest: KeyDigest) -> Result<bool> {
         Ok(self.value::<i64>("SELECT 1 FROM replaced_keys WHERE digest = ?1", &[&digest])?.is_some())
     }

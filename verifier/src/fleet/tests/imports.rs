@@ -246,7 +246,26 @@ fn a_large_corim_is_whole_or_absent(home: &Home) {
     assert_eq!(gateway.enrolment("pump-2").unwrap().expires, None);
 }
 
+fn no_file_brings_back_a_replaced_key(home: &Home) {
+    let gateway = &mut gateway(home);
+    for number in [2, 3] {
+        gateway.rotate_key("pump-1", &Board::new(number).device(), INTERVAL).unwrap();
+    }
+    let retired = Enrolment { name: "retired".into(), ..valve(1) };
+    for others in [Vec::new(), valves(10..=19)] {
+        let devices = [&others[..], std::slice::from_ref(&retired)].concat();
+        let refusal = import_with(gateway, &devices, 0, || {}).unwrap_err();
+        assert!(format!("{refusal:#}").contains("its key has been replaced"), "{refusal:#}");
+        let import = gateway.import_endorsements(Endorsements { devices, releases: Vec::new(), skipped: Vec::new() });
+        let Import { devices, skipped, .. } = import.unwrap();
+        assert_eq!((devices.added.len(), skipped.len()), (others.len(), 1));
+    }
+    gateway.add_device(&Device(retired)).unwrap();
+    assert!(gateway.device_warnings("retired").unwrap().concat().contains("has been replaced"));
+}
+
 on_both_stores!(
+    no_file_brings_back_a_replaced_key,
     nobody_sees_an_import_until_it_has_ended,
     a_large_list_has_the_effect_and_the_problems_of_a_small_one,
     a_key_that_is_revoked_during_an_import_is_refused,
