@@ -15,7 +15,7 @@ use crate::fleet::{Mode, check_new_policy};
 pub(super) enum Command {
     /// Print the policy that is in force
     Show,
-    /// Put a policy in force and judge every device by it; with a database, only this changes it
+    /// Put a policy in force and judge every device by it; with a database, editing policy.toml has no effect without this
     Apply {
         /// The file; - is standard input [default: the folder's policy.toml]
         file: Option<PathBuf>,
