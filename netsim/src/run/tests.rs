@@ -160,3 +160,17 @@ fn a_theft_that_succeeds_is_scored_as_wrong() {
         assert_eq!([false, true].map(wrong), [(true, 0), (false, 2)], "{attack}");
     }
 }
+
+#[test]
+fn an_attack_is_not_scored_by_the_answer_of_a_busy_verifier() {
+    let played = |attack: &str| {
+        let group = "[[group]]\nname = 'old'\ncount = 600\nattester = '0.1.0'\nrefuses_bound_challenges = true";
+        let text =
+            format!("duration = '20s'\n[verifier]\nevery = '1h'\n{group}\n[[event]]\nat = '1s'\ndo = '{attack}'");
+        let dir = tempfile::tempdir().unwrap();
+        let report = simulate("busy", &Scenario::parse(&text).unwrap(), 1, dir.path(), None).unwrap();
+        let credentials = report.credentials.unwrap();
+        (credentials.attacks[attack].refused, credentials.wrong)
+    };
+    assert_eq!(["stolen-psk", "replayed-request"].map(played), [(0, 600), (600, 0)]);
+}

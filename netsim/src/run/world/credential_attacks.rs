@@ -29,16 +29,23 @@ use crate::run::stats::seconds;
 
 pub(super) const ATTACKER: Ipv4Addr = Ipv4Addr::new(10, 201, 0, 1);
 
+/// A request that a busy verifier has not looked at proves nothing, so it is sent again, this often at most.
+const MOST_RETRIES: u8 = 10;
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+
 pub(super) struct Attempt {
     action: Action,
     device: usize,
     stage: Stage,
+    /// Empty until it has a nonce.
+    request: Vec<u8>,
+    retries: u8,
 }
 
 enum Stage {
     AwaitingNonce,
     /// The device's own request is on its way, and will be sent once more.
-    AwaitingFirstAnswer(Vec<u8>),
+    AwaitingFirstAnswer,
     /// The device will be revoked as soon as the verdict for this challenge is stored.
     AwaitingVerdict(Vec<u8>),
     /// Any success is a wrong one.
@@ -56,15 +63,17 @@ impl World<'_> {
             return Ok(());
         }
         self.results.credentials.attacks.entry(action.label()).or_default().tried += 1;
-        self.attempts.push(Attempt { action, device, stage: Stage::AwaitingNonce });
-        self.post(self.attempts.len() - 1, 0, "nonce", Vec::new(), FORGING_TIME)
+        self.attempts.push(Attempt { action, device, stage: Stage::AwaitingNonce, request: Vec::new(), retries: 0 });
+        self.post(self.attempts.len() - 1, 0, FORGING_TIME)
     }
 
     /// The CoAP token names the attempt, and which of its requests this is.
-    fn post(&mut self, number: usize, step: u8, path: &str, payload: Vec<u8>, delay: Duration) -> Result<()> {
-        let mut packet = self.intruder.post(path, payload);
+    fn post(&mut self, number: usize, step: u8, delay: Duration) -> Result<()> {
+        let Attempt { request, retries, .. } = &self.attempts[number];
+        let path = if step == 0 { "nonce" } else { purpose_number(number).name() };
+        let mut packet = self.intruder.post(path, request.clone());
         packet.set_token([&[step][..], &(number as u32).to_be_bytes()].concat());
-        packet.header.message_id = (number as u16).wrapping_mul(4) + u16::from(step);
+        packet.header.message_id = (number as u16).wrapping_mul(64) + u16::from(4 * retries + step);
         let from = SocketAddrV4::new(ATTACKER, 1024 + (number % 60_000) as u16);
         let datagram =
             Datagram { from, to: SocketAddrV4::new(VERIFIER, network::port(false)), bytes: encode(&packet)? };
@@ -79,13 +88,20 @@ impl World<'_> {
             return Ok(());
         };
         let (number, is_success) = (u32::from_be_bytes(number.try_into()?) as usize, code == ResponseType::Changed);
-        let Attempt { action, device, stage } = &mut self.attempts[number];
+        let Attempt { action, device, stage, retries, .. } = &mut self.attempts[number];
+        if code == ResponseType::ServiceUnavailable {
+            if *retries == MOST_RETRIES {
+                return Ok(());
+            }
+            *retries += 1;
+            return self.post(number, *step, RETRY_AFTER);
+        }
         let (action, device) = (*action, *device);
         match (std::mem::replace(stage, Stage::Ended), step) {
             (Stage::AwaitingNonce, 0) if is_success => return self.request_with(number, &packet.payload),
-            (Stage::AwaitingFirstAnswer(request), 1) => {
+            (Stage::AwaitingFirstAnswer, 1) => {
                 self.attempts[number].stage = Stage::AwaitingRefusal;
-                return self.post(number, 2, purpose_number(number).name(), request, FORGING_TIME);
+                return self.post(number, 2, FORGING_TIME);
             }
             (Stage::AwaitingRefusal, 2) if is_success => self.count_theft(action, device),
             (Stage::AwaitingRefusal, 2) => {
@@ -122,14 +138,15 @@ impl World<'_> {
         let request =
             BoundRequest { statement, token: self.sign(device, &signed, true)?, invite_proof: None }.to_cbor();
         let (stage, step, delay) = match action {
-            Action::ReplayedRequest => (Stage::AwaitingFirstAnswer(request.clone()), 1, FORGING_TIME),
+            Action::ReplayedRequest => (Stage::AwaitingFirstAnswer, 1, FORGING_TIME),
             Action::LateRevocation => (Stage::AwaitingVerdict(signed), 2, FORGING_TIME),
             // By then, a device that had been silent since would be unreachable.
             Action::HeldRequest => (Stage::AwaitingRefusal, 2, self.slots[device].group.interval * 3),
             _ => (Stage::AwaitingRefusal, 2, FORGING_TIME),
         };
         self.attempts[number].stage = stage;
-        self.post(number, step, purpose.name(), request, delay)
+        self.attempts[number].request = request;
+        self.post(number, step, delay)
     }
 
     /// The nearest to the bound challenge that the device signs for whoever has its pre-shared key.
