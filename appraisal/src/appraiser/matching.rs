@@ -37,7 +37,7 @@ impl<'a> Matching<'a> {
         let fewest = matchings.iter().map(Self::differences).min()?;
         matchings.retain(|matching| matching.differences() == fewest);
         let is_revoked = |release: &Release| {
-            release.revoked || releases.iter().any(|other| other.revoked && other.is_same_software(release))
+            release.revoked || releases.iter().any(|other| other.revoked && release.ends_with(other))
         };
         let best = matchings.iter().rposition(|matching| !is_revoked(matching.release));
         Some(matchings.swap_remove(best.unwrap_or(matchings.len() - 1)))

@@ -1,6 +1,6 @@
 //! The releases of one model, with an index, so that a round costs the same however many there are.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use avow_proto::psa::Component;
 
@@ -14,10 +14,13 @@ pub(crate) struct ModelReleases {
     by_digest: HashMap<Vec<u8>, Vec<usize>>,
     /// Those that name no digest.
     unindexed: Vec<usize>,
+    /// By a release's name: those that are the same software, and are revoked or have an end.
+    ending_twins: HashMap<String, Vec<usize>>,
 }
 
 impl ModelReleases {
     pub(crate) fn push(&mut self, release: Release) {
+        self.note_twins(&release);
         // Many releases share a bootloader, so the rarest component is chosen.
         let listed = |reference: &&ReferenceValue| {
             reference.digests().filter_map(|digest| self.by_digest.get(&digest.0)).map(Vec::len).sum::<usize>()
@@ -31,6 +34,29 @@ impl ModelReleases {
             None => self.unindexed.push(self.releases.len()),
         }
         self.releases.push(release);
+    }
+
+    /// Call it before `release` is added. Twins without any digest are left out, since a token matches both or neither.
+    fn note_twins(&mut self, release: &Release) {
+        let is_ending = |release: &Release| release.revoked || release.end().is_some();
+        let digests = release.components.iter().flat_map(ReferenceValue::reported_digests);
+        let earlier: BTreeSet<_> = digests.filter_map(|digest| self.by_digest.get(&digest)).flatten().collect();
+        for index in earlier {
+            let other = &self.releases[*index];
+            if (is_ending(release) || is_ending(other)) && other.is_same_software(release) {
+                if is_ending(other) {
+                    self.ending_twins.entry(release.name.clone()).or_default().push(*index);
+                }
+                if is_ending(release) {
+                    self.ending_twins.entry(other.name.clone()).or_default().push(self.releases.len());
+                }
+            }
+        }
+    }
+
+    /// The releases that are the same software as this one, and are revoked or have an end.
+    pub(crate) fn ending_twins_of(&self, release: &Release) -> impl Iterator<Item = &Release> {
+        self.ending_twins.get(&release.name).into_iter().flatten().map(|index| &self.releases[*index])
     }
 
     /// Oldest first.

@@ -49,7 +49,11 @@ impl ReferenceValues<'_> {
         let Some(decisive @ Matching { release, .. }) = deciding_matches().max_by_key(rank) else {
             return explain(self.model, self.releases.all(), components, &mut verdict.reasons);
         };
-        let ends = deciding().filter_map(Release::end).filter(|end| *end > self.now);
+        // The token need not match a twin, which may name another signer or hash function for the same software.
+        let twins = || deciding().flat_map(|release| self.releases.ending_twins_of(release));
+        let worse_twins = twins().filter(|twin| twin.approval(self.now) > release.approval(self.now));
+        let release = worse_twins.max_by_key(|twin| twin.approval(self.now)).unwrap_or(release);
+        let ends = deciding().chain(twins()).filter_map(Release::end).filter(|end| *end > self.now);
         verdict.release = Some(release.name.clone());
         verdict.review_at = Time::earliest(verdict.review_at, ends.min());
         verdict.reasons.extend(self.withdrawal(release).map(|reason| reason.about(&release.name)));

@@ -138,6 +138,19 @@ impl Release {
         self.may_overlap(other) && (self.has_digests_of(other) || demands(self) == demands(other))
     }
 
+    /// Whether the devices that run this release lose their approval when `other` ends.
+    #[doc(hidden)]
+    pub fn ends_with(&self, other: &Self) -> bool {
+        let is_covered = |own: &ReferenceValue| {
+            let mut counterparts = other.components.iter().filter(|reference| own.may_overlap(reference));
+            counterparts.any(|reference| {
+                let has_signer = reference.signer_id.is_none() || reference.signer_id == own.signer_id;
+                has_signer && (reference.per_device || own.shares_digest(reference))
+            })
+        };
+        self.may_overlap(other) && (self.is_same_software(other) || self.components.iter().all(is_covered))
+    }
+
     /// False only if no device can run both.
     #[doc(hidden)]
     pub fn may_overlap(&self, other: &Self) -> bool {

@@ -243,3 +243,35 @@ fn a_measured_boot_slot_must_hold_the_extended_digest_of_its_own_image() {
     assert_eq!(others.map(|other| image("SPE", &[2; 32]).is_same_software(&other)), [true, false, false]);
     assert_eq!(["1.0", "1.1"].map(|least| rule("a", "1.0").is_same_software(&rule("b", least))), [true, false]);
 }
+
+#[test]
+fn software_that_is_revoked_or_ends_under_one_signer_does_so_under_another() {
+    let signed_by = |name, signer: &[u8]| Release {
+        components: vec![app("1").with_signer_id(signer).into()],
+        ..Release::new(MODEL, name)
+    };
+    let (ours, other) = (signed_by("ours", &SIGNER), signed_by("other", &[6; 32]));
+    let ending = Release { deprecated_until: Some(Time(9)), ..other.clone() };
+    let cases = [
+        (other.clone(), 0, vec![], None),
+        (revoked(other), 0, vec![RevokedRelease], None),
+        (ending.clone(), 0, vec![DeprecatedRelease], Some(Time(9))),
+        (ending, 9, vec![RevokedRelease], None),
+    ];
+    for (twin, now, expected, review_at) in cases {
+        for releases in [[ours.clone(), twin.clone()], [twin, ours.clone()]] {
+            let verdict = check(&releases, &[app("1")], None, now);
+            assert_eq!((&codes(&verdict.reasons), verdict.review_at), (&expected, review_at), "{releases:?}");
+        }
+    }
+}
+
+#[test]
+fn a_release_ends_with_one_that_leaves_a_component_to_each_device_and_not_with_a_rule() {
+    let exact = release("a", &[("App", 2)]);
+    let per_device = Release { components: vec![ReferenceValue::per_device("App")], ..Release::new(MODEL, "b") };
+    for (other, expected) in [(per_device, vec![RevokedRelease]), (rule("b", "1"), vec![])] {
+        assert_eq!((exact.ends_with(&other), other.ends_with(&exact)), (!expected.is_empty(), false));
+        assert_eq!(reasons(&[exact.clone(), revoked(other)], app("1")), expected);
+    }
+}

@@ -55,9 +55,10 @@ struct StoredReleases {
 }
 
 impl StoredReleases {
-    fn add(&mut self, release: Release) -> Result<()> {
+    fn add(&mut self, release: Release, now: Time) -> Result<()> {
         self.names.insert((release.model.clone(), release.name.clone()));
-        if release.revoked {
+        // An operator's last day counts as a revocation. An earlier file's end does not, since a later file renews it.
+        if release.revoked || release.deprecated_until.is_some_and(|end| end <= now) {
             self.revoked.push(release);
         } else {
             if release.end().is_some() {
@@ -291,7 +292,7 @@ impl StateTransaction<'_> {
         };
         let mut stored = StoredReleases::default();
         for release in self.store.releases()? {
-            stored.add(release)?;
+            stored.add(release, self.now)?;
         }
         for release in &releases {
             skip("release", &release.name, self.endorse_release(release, &mut stored, &mut import.releases))?;
@@ -354,7 +355,7 @@ impl StateTransaction<'_> {
                 }
                 self.write_release(None, Some(release), None)?;
                 counts.added.push(release.name.clone());
-                stored.add(release.clone())?;
+                stored.add(release.clone(), self.now)?;
             }
         }
         Ok(())

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use anyhow::{Result, anyhow, bail, ensure};
 use avow_appraisal::appraiser::reported_release;
 use avow_appraisal::freshness::Freshness;
+use avow_appraisal::release::ReferenceValue;
 use avow_appraisal::time::Time;
 use avow_appraisal::{Reason, Release};
 use serde_json::{Value, json};
@@ -101,13 +102,19 @@ impl Gateway {
     /// For a release that is copied from one device: leaves to each device what the model's newest release does.
     pub(crate) fn inherit_per_device(&mut self, release: &mut Release) -> Result<()> {
         let mut others = self.read(|view| view.releases())?;
-        others.retain(|other| other.model == release.model && !other.revoked);
-        let Some(newest) = others.iter().find(|other| other.name == release.name).or(others.last()) else {
-            return Ok(());
+        others.retain(|other| other.model == release.model);
+        let namesake = others.iter().find(|other| other.name == release.name && !other.revoked);
+        // A revoked release may be so because it left too much to each device, so it can only take an exemption away.
+        let latest = match (namesake, others.iter().rposition(|other| !other.revoked)) {
+            (Some(namesake), _) => std::slice::from_ref(namesake),
+            (None, Some(newest)) => &others[newest..],
+            (None, None) => return Ok(()),
         };
         for reference in &mut release.components {
-            if let Some(own) = newest.components.iter().find(|own| own.per_device && own.kind == reference.kind) {
-                *reference = own.clone();
+            let is_exempt = |own: &&ReferenceValue| own.per_device && own.kind == reference.kind;
+            let exemptions: Option<Vec<_>> = latest.iter().map(|one| one.components.iter().find(is_exempt)).collect();
+            if let Some([own, ..]) = exemptions.as_deref() {
+                *reference = (*own).clone();
             }
         }
         Ok(())

@@ -158,7 +158,7 @@ pub(crate) fn same_software_warnings(release: &Release, others: &[Release]) -> V
     let mut warnings = Vec::new();
     for other in others {
         let ends_later = release.revoked || other.end().is_none() || other.end() > release.end();
-        if other.name != release.name && !other.revoked && ends_later && other.is_same_software(release) {
+        if other.name != release.name && !other.revoked && ends_later && other.ends_with(release) {
             let (name, ended) = (&other.name, &release.name);
             warnings.push(format!(
                 "Release {name} is the same software as {ended}, so it ends too. To keep it, `release reinstate` or `release remove` {ended}."

@@ -62,7 +62,7 @@ impl ReleaseTable {
 
     pub(crate) fn report(&self, release: &Release, counts: &ReleaseCounts, now: Time) -> ReleaseReport {
         let (key, status) = ((release.model.clone(), release.name.clone()), release.approval(now));
-        let is_worse_twin = |other: &&Release| other.approval(now) > status && other.is_same_software(release);
+        let is_worse_twin = |other: &&Release| other.approval(now) > status && release.ends_with(other);
         let twin = self.of_model(&release.model).iter().filter(is_worse_twin).max_by_key(|twin| twin.approval(now));
         let approver = self.approvers.get(&key);
         ReleaseReport {

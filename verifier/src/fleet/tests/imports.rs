@@ -264,7 +264,17 @@ fn no_file_brings_back_a_replaced_key(home: &Home) {
     assert!(gateway.device_warnings("retired").unwrap().concat().contains("has been replaced"));
 }
 
+fn a_release_past_its_last_day_comes_back_under_no_other_model(home: &Home) {
+    let gateway = &mut gateway(home);
+    gateway.change_release(None, "1.0", ReleaseAction::Deprecate(second(-1)), Mode::Commit).unwrap();
+    let releases = vec![Release { model: "valve".into(), ..release("1.0", V1) }];
+    let import = gateway.import_endorsements(Endorsements { devices: Vec::new(), releases, skipped: Vec::new() });
+    let Import { releases, skipped, .. } = import.unwrap();
+    assert_eq!((releases.added.len(), skipped.len()), (0, 1));
+}
+
 on_both_stores!(
+    a_release_past_its_last_day_comes_back_under_no_other_model,
     no_file_brings_back_a_replaced_key,
     nobody_sees_an_import_until_it_has_ended,
     a_large_list_has_the_effect_and_the_problems_of_a_small_one,

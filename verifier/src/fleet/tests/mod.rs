@@ -7,6 +7,7 @@ mod migrate;
 mod period_report;
 mod summary;
 
+use avow_appraisal::release::ReferenceValue;
 use avow_appraisal::{ReasonCode, Release};
 
 use super::*;
@@ -160,6 +161,28 @@ fn repeating_is_harmless_and_conflicts_are_refused(home: &Home) {
     assert!(refusal(gateway.approve_release(&release("3.0", &[("App", 0)]))).contains("could not measure App"));
     gateway.revoke_release(MODEL, "1.0").unwrap();
     assert!(refusal(gateway.approve_release(&release("again", V1))).contains("revoked release 1.0"));
+}
+
+#[test]
+fn a_copied_release_gets_no_exemption_that_a_later_one_has_dropped_or_a_revoked_one_has_added() {
+    let exempting = |name, kinds: &[&str]| {
+        let mut release = release(name, V1);
+        for reference in release.components.iter_mut().filter(|own| kinds.contains(&own.label())) {
+            *reference = ReferenceValue::per_device(reference.label());
+        }
+        release
+    };
+    let home = Home::sqlite();
+    let gateway = &mut gateway(&home);
+    let mut inherited = |earlier: Release| {
+        gateway.change(|tx| tx.write_release(None, Some(&earlier), None)).unwrap();
+        let mut copy = release("new", V2);
+        gateway.inherit_per_device(&mut copy).unwrap();
+        copy.components.iter().map(|reference| reference.per_device).collect::<Vec<_>>()
+    };
+    assert_eq!(inherited(exempting("a", &["App"])), [false, true]);
+    assert_eq!(inherited(Release { revoked: true, ..exempting("b", &["BL", "App"]) }), [false, true]);
+    assert_eq!(inherited(Release { revoked: true, ..exempting("c", &[]) }), [false, false]);
 }
 
 fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release(home: &Home) {

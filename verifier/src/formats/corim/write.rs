@@ -69,11 +69,13 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
             );
         }
     }
-    let withdrawn = releases.iter().filter(|release| release.approval(now) != Approval::Approved);
-    let withdrawn: BTreeMap<_, _> = withdrawn.map(|release| (demands(release), release)).collect();
+    let mut withdrawn: BTreeMap<&str, Vec<&Release>> = BTreeMap::new();
+    for release in releases.iter().filter(|release| release.approval(now) != Approval::Approved) {
+        withdrawn.entry(&release.model).or_default().push(release);
+    }
     let mut count = 0;
     for release in releases {
-        let twin = withdrawn.get(&demands(release)).copied();
+        let twin = withdrawn.get(&*release.model).into_iter().flatten().copied().find(|other| release.ends_with(other));
         match reference_records(release, twin, &ids_of[release.model.as_str()], now) {
             Ok(records) => {
                 references.extend(records);
@@ -106,11 +108,6 @@ fn key_record(device: &Enrolment, now: Time) -> Result<Value> {
     ensure!(key.public().is_some(), "its key is a secret");
     let key = tagged(tag::PEM_KEY, Value::Text(key.to_text()));
     Ok(Value::Array(vec![environment(&id, Some(&device.instance_id.0)), Value::Array(vec![key])]))
-}
-
-/// What tells a release from others, whatever its name.
-fn demands(release: &Release) -> impl Ord + use<'_> {
-    (&release.model, release.components.iter().map(ReferenceValue::demand).collect::<BTreeSet<_>>())
 }
 
 fn reference_records(

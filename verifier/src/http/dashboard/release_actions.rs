@@ -64,7 +64,7 @@ async fn reach(app: &App, release: &Release, lead: &str) -> Result<Markup, Probl
     };
     let others = table.of_model(&release.model).iter().filter(|other| other.name != release.name && !other.revoked);
     let (twins, overlapping): (Vec<_>, Vec<_>) =
-        others.filter(|other| other.may_overlap(release)).partition(|other| other.is_same_software(release));
+        others.filter(|other| other.may_overlap(release)).partition(|other| other.ends_with(release));
     let of_twins: u32 = twins.iter().map(|twin| count(twin)).sum();
     Ok(html! {
         p .reach {
