@@ -86,7 +86,7 @@ impl Appraiser {
             let why = "the token of this enrolled submodule is missing";
             parts.push(SubmoduleVerdict::refused(child.name, SubmoduleKind::Token, why));
         }
-        require_named(nesting.rules, &mut parts);
+        require_named(nesting.rules, input, &mut parts);
         roll_up(&parts, reasons);
         parts
     }
@@ -160,7 +160,7 @@ impl Walk<'_> {
         }
         let nesting = Nesting { depth: parent.depth + 1, rules: &rules };
         verdict.submodules = self.submodules(set, set.security_level.unwrap_or(ceiling).min(ceiling), nesting);
-        require_named(&rules, &mut verdict.submodules);
+        require_named(&rules, self.input, &mut verdict.submodules);
         roll_up(&verdict.submodules, &mut verdict.reasons);
         apply_rules(&own_rules, &mut verdict);
         verdict
@@ -214,9 +214,16 @@ impl Walk<'_> {
 }
 
 /// Fails each submodule that has rules and is not there, since its rules would otherwise go unchecked.
-fn require_named(rules: &[&Rules], parts: &mut Vec<SubmoduleVerdict>) {
+fn require_named(rules: &[&Rules], input: &AppraisalInput<'_>, parts: &mut Vec<SubmoduleVerdict>) {
+    let enrolled = input.expected.device().map_or(&[][..], |device| &device.submodules);
     for name in rules.iter().flat_map(|rules| rules.submodule.keys()) {
-        if parts.iter().all(|part| part.name != *name && part.verdict.device.as_ref() != Some(name)) {
+        // The parent chooses the labels, so no other token may stand in for the one that is enrolled under this name.
+        let is_enrolled = enrolled.iter().any(|child| child.name == name);
+        let is_it = |part: &SubmoduleVerdict| match &part.verdict.device {
+            Some(device) if is_enrolled || device == name => device == name,
+            _ => part.name == *name,
+        };
+        if !parts.iter().any(is_it) {
             parts.push(SubmoduleVerdict::refused(
                 name,
                 SubmoduleKind::Claims,

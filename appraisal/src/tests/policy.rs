@@ -202,6 +202,27 @@ fn a_parent_cannot_move_a_nested_token_away_from_its_rules() {
 }
 
 #[test]
+fn a_sibling_cannot_stand_in_for_a_nested_token_that_has_rules() {
+    use avow_proto::eat::Submodule::{self, Claims};
+    let [parent, child, sibling] = [1, 2, 3].map(|number| eat_board(number, Profile::Eat));
+    let appraiser = under("[profile.'urn:hub'.submodule.pump-2]\nsecure_boot = true");
+    let token = |board: &Board, secure: bool| {
+        Submodule::nest(&board.cwt(&board.claims(&format!(r#""secure_boot": {secure}"#)))).unwrap()
+    };
+    let mut device = parent.holding(&child);
+    device.submodules.push(sibling.device());
+    let status = |parts: &[(&str, Submodule)]| {
+        let mut claims = parent.around(parts);
+        claims.profile = set(r#""profile": "urn:hub""#).profile;
+        judge(&appraiser, &device, &parent.cwt(&claims)).status()
+    };
+    assert_eq!(status(&[("pump-2", token(&child, true)), ("pump-3", token(&sibling, true))]), Status::Trusted);
+    let mut wrapper = set("");
+    wrapper.submodules = parent.around(&[("x", token(&child, false))]).submodules;
+    assert_eq!(status(&[("pump-2", token(&sibling, true)), ("w", Claims(wrapper.into()))]), Status::Untrusted);
+}
+
+#[test]
 fn a_key_id_identifies_only_its_own_device() {
     let (board, appraiser) = (eat_board(1, Profile::Eat), under("[default]\nkey_identification = ['kid']"));
     let named = |id: &[u8]| {
