@@ -74,6 +74,10 @@ fn rules_by_signer_cover_one_component_or_all() {
         "not all zero",
     );
     site.refused(&format!("avow-verifier release add z --model m --signer {signer} --min-version 1"), "--type");
+    let flags = format!("--digest BL={} --signer {signer} --type App --min-version 1", nonce(3));
+    site.ok(&format!("avow-verifier release add pinned --model m {flags}"));
+    let components = &site.json("avow-verifier release show pinned")["components"];
+    assert_eq!((components[0]["digest"].as_str(), components[1]["digest"].as_str()), (Some(&*nonce(3)), None));
     site.refused(&format!("avow-verifier release add z --model m --signer App={signer}"), "--min-version");
 }
 

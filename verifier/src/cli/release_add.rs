@@ -47,7 +47,7 @@ pub(super) struct Add {
     #[arg(long, value_name = "KEY", requires = "image")]
     image_key: Vec<PathBuf>,
     /// Approve whatever this signer has signed as that component, by its ID in hex or its key's file; with no TYPE, as
-    /// each component
+    /// each --type, or else as each component
     #[arg(long, value_name = "[TYPE=]SIGNER", group = "source", value_parser = parse_scoped::<Signer>)]
     signer: Vec<Scoped<Signer>>,
     /// The least version under --signer [default: the one in the token or image]
@@ -241,7 +241,13 @@ impl Add {
         let is_own = |one: &ReferenceValue| {
             one.per_device || one.kind.as_ref().is_some_and(|kind| self.per_device.contains(kind))
         };
-        for reference in components.iter_mut().filter(|reference| !is_own(reference)) {
+        // With `--type`, a signer with no type covers those alone, and any other component keeps its digest.
+        let is_covered = |one: &ReferenceValue| {
+            self.kinds.is_empty()
+                || one.kind.as_ref().is_some_and(|kind| self.kinds.contains(kind))
+                || self.signer.iter().any(|(kind, _)| kind.is_some() && *kind == one.kind)
+        };
+        for reference in components.iter_mut().filter(|reference| !is_own(reference) && is_covered(reference)) {
             let label = reference.label();
             let Some(signer) = value_for("--signer", &self.signer, &reference.kind)? else {
                 ensure!(reference.digest.is_some(), "--type {label} needs a --signer");
