@@ -100,6 +100,23 @@ fn a_running_attester_follows_a_key_that_is_pinned_meanwhile() {
 }
 
 #[test]
+fn with_no_verifier_running_the_crl_follows_a_last_day() {
+    let Fleet { site, verifier, .. } = Fleet::new("1h");
+    site.ok("avow-verifier ca init --model demo --lifetime 1d --allow-warning");
+    let serial = site.json("avow-attester certificate --dir pi --cert pi.pem --key pi.pem")["serial"].take();
+    verifier.stop();
+    let is_listed = || {
+        let crl = site.command("avow-verifier ca crl --der").output().unwrap().stdout;
+        hex::encode(crl).contains(serial.as_str().unwrap())
+    };
+    site.ok("avow-verifier release deprecate 1.0 --until 1h");
+    assert!(!is_listed());
+    site.ok("avow-verifier release deprecate 1.0 --until 2s");
+    site.await_state("pi", "untrusted revoked-release");
+    assert!(is_listed());
+}
+
+#[test]
 fn a_result_never_shares_a_file_with_its_key() {
     let fleet = Fleet::new("60s");
     fleet.site.refused("avow-attester result --dir pi --out result.jwt --key ./result.jwt", "a file of its own");
