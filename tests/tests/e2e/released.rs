@@ -105,3 +105,15 @@ fn the_database_of_every_release_opens() {
         is_whole_and_works(&site, &release);
     }
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_folder_of_every_release_is_copied_into_a_database_as_it_is() {
+    for release in releases() {
+        let server = Postgres::shared();
+        let site = Site::on(&server.new_database());
+        unpack(&site, &release);
+        site.ok("avow-verifier copy-store");
+        is_whole_and_works(&site, &release);
+    }
+}

@@ -18,10 +18,12 @@ impl Gateway {
     /// Copies all of the folder's store into an unused database, or nothing. Returns the gateway that is there now.
     pub(crate) fn copy_into(dir: &Path, url: &DatabaseUrl, actor: &Actor) -> Result<Self> {
         ensure!(has_file(dir), "there is no store in {}; pass --dir", dir.display());
+        // With the lock taken, a store of an older format would not open.
+        let file = open_file(dir)?;
         // What a daemon found from now on would be left behind.
         let _lock = lock::take(dir)?;
         let clock = Clock::system();
-        let mut source = Self::new(dir, Config::load(dir)?, open_file(dir)?, clock.clone())?;
+        let mut source = Self::new(dir, Config::load(dir)?, file, clock.clone())?;
         let mut target = Store::connect(Database::load(url, &clock)?)?;
         source.adopt_policy_file()?;
         if source.fault_markers.must_end_passes() {
