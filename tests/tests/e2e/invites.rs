@@ -61,6 +61,24 @@ fn an_image_that_has_the_verifiers_key_joins_by_that_verifiers_invite_alone() {
 }
 
 #[test]
+fn no_approval_brings_back_a_removed_device_or_one_of_a_revoked_invite() {
+    let site = Site::new();
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
+    invite(&site, "batch", &verifier.uri(), "--uses 3 --hold");
+    for name in ["removed", "forgiven", "impostor"] {
+        site.init(name, "");
+        assert_eq!(site.run(&format!("avow-attester join batch.txt --dir {name}")).code, 3);
+    }
+    site.ok("avow-verifier device reject forgiven impostor");
+    site.ok("avow-verifier device add removed.json");
+    assert_eq!(site.json("avow-verifier device waiting"), json!([]));
+    site.ok("avow-verifier device remove removed");
+    assert!(site.run("avow-verifier device approve forgiven").stderr.contains("You had rejected forgiven"));
+    site.ok("avow-verifier invite revoke batch");
+    site.refused("avow-verifier device approve impostor", "its invite batch is revoked");
+}
+
+#[test]
 fn twenty_copies_of_one_folder_become_trusted_with_no_other_step() {
     let (site, address) = (Site::new(), format!("coaps://127.0.0.1:{}", free_port()));
     image(&site, "image");

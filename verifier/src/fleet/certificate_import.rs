@@ -34,7 +34,6 @@ impl Gateway {
                 let authorities = Authorities::new(&stored)?;
                 devices.iter().try_for_each(|device| {
                     authorities.require_valid(device, tx.now)?;
-                    tx.store.delete_newcomer(key_digest(&device.key))?;
                     tx.enrol(device).map(drop)
                 })
             });

@@ -82,6 +82,7 @@ impl StateTransaction<'_> {
         }
         let id = self.store.insert_device(&device)?;
         self.first_enrolled.get_or_insert(id);
+        self.store.delete_newcomer(key_digest(&device.key))?;
         self.store.put_device_state(id, &DeviceState::new(self.now))?;
         if device.revoked {
             self.reappraise(id)?;
@@ -192,6 +193,8 @@ impl StateTransaction<'_> {
         })?;
         self.revoke_certificates_of(&[target.id])?;
         self.store.delete_device(target.id)?;
+        // A large import leaves a device on the waiting list, from where a routine approval would bring it back.
+        self.store.delete_newcomer(key_digest(&target.root.key))?;
         self.update_twins(twins)
     }
 

@@ -123,7 +123,6 @@ impl StateTransaction<'_> {
             None if may_pass_for_another(self.store, &device)? => return Ok(Err(JoinOutcome::IdTaken)),
             None => {
                 device.give_psk(psk);
-                self.store.delete_newcomer(digest)?;
                 self.enrol(&device)?;
                 Ok(admission(JoinOutcome::Enrolled, device))
             }

@@ -118,7 +118,12 @@ impl Gateway {
                 "a name or a succession is for one newcomer; name that one alone"
             );
             let mut decided = Decided::default();
-            for Newcomer { mut device, .. } in selected {
+            for newcomer in selected {
+                if newcomer.is_rejected {
+                    tx.refuse_revoked_invite(&newcomer)?;
+                    decided.warnings.push(format!("You had rejected {}, which is now approved.", newcomer.device.name));
+                }
+                let mut device = newcomer.device;
                 if let ApproveAs::Named(name) = role {
                     device.name.clone_from(name);
                 }
@@ -165,6 +170,17 @@ impl Gateway {
 }
 
 impl StateTransaction<'_> {
+    /// Revoking an invite drops its newcomers, except those that stay on the list as rejected.
+    fn refuse_revoked_invite(&self, newcomer: &Newcomer) -> Result<()> {
+        let Some(name) = newcomer.source().strip_prefix("invite:") else { return Ok(()) };
+        ensure!(
+            self.store.invite_named(name)?.is_none_or(|invite| !invite.revoked),
+            "{} was rejected, and its invite {name} is revoked; give it a new key and another invite",
+            newcomer.device.name
+        );
+        Ok(())
+    }
+
     fn check_room_for(&self, device: &Enrolment, role: &ApproveAs) -> Result<()> {
         let name = &device.name;
         ensure!(
@@ -186,7 +202,6 @@ impl StateTransaction<'_> {
     }
 
     fn enrol_newcomer(&mut self, mut device: Enrolment, role: &ApproveAs, decided: &mut Decided) -> Result<()> {
-        self.store.delete_newcomer(key_digest(&device.key))?;
         device.give_psk(SecretHex(rand::random::<[u8; 16]>().into()));
         if let Some(joined) = &mut device.joined {
             joined.is_approved = true;
