@@ -145,6 +145,58 @@ fn the_example_hook_quarantines_an_untrusted_device_and_lets_it_go() {
     );
 }
 
+/// Waits until the last that the receiver has been told of the device is this state, or null for its removal.
+#[track_caller]
+fn await_last_state(receiver: &Receiver, device: &str, state: Option<&str>) {
+    let is_told = || {
+        let last = receiver.events().into_iter().rfind(|event| event["device"] == device)?;
+        (last["state"].as_str() == state).then_some(())
+    };
+    assert!(eventually(is_told).is_some(), "{:#?}", receiver.events());
+}
+
+#[test]
+fn a_device_that_leaves_a_maintenance_window_by_its_label_is_told_at_once() {
+    let (site, receiver) = (Site::new(), Receiver::start());
+    let _attester = site.approved_device("pi", "");
+    site.ok("avow-verifier device set pi --label site=north");
+    site.write("gw/secret", "s".repeat(32));
+    site.add_alert(&format!("webhook = '{}'\nsecret_file = 'secret'\nquiet_during_maintenance = true", receiver.url));
+    let _verifier = site.watch("");
+    await_last_state(&receiver, "pi", Some("trusted"));
+    site.ok("avow-verifier maintenance add --for 2h --label site=north");
+    site.ok("avow-verifier device revoke pi");
+    eventually(|| (site.json("avow-verifier alert list")[0]["events_behind"] == 0).then_some(())).unwrap();
+    await_last_state(&receiver, "pi", Some("trusted"));
+    site.ok("avow-verifier device set pi --label site=south");
+    await_last_state(&receiver, "pi", Some("untrusted"));
+}
+
+#[test]
+fn after_a_restore_a_receiver_keeps_no_state_of_the_former_store() {
+    let (site, receiver) = (Site::on_sqlite(), Receiver::start());
+    let _attester = site.approved_device("pi", "");
+    site.write("gw/secret", "s".repeat(32));
+    site.add_alert(&format!("webhook = '{}'\nsecret_file = 'secret'", receiver.url));
+    site.ok("avow-verifier device revoke pi");
+    let verifier = site.watch("");
+    await_last_state(&receiver, "pi", Some("untrusted"));
+    verifier.stop();
+    site.ok("avow-verifier backup saved");
+
+    site.ok("avow-verifier device reinstate pi");
+    let _later = site.approved_device("later", "");
+    let verifier = site.watch("");
+    for device in ["pi", "later"] {
+        await_last_state(&receiver, device, Some("trusted"));
+    }
+    verifier.stop();
+    site.ok("avow-verifier restore saved");
+    let _verifier = site.watch("");
+    await_last_state(&receiver, "pi", Some("untrusted"));
+    await_last_state(&receiver, "later", None);
+}
+
 #[test]
 fn a_chat_gets_a_burst_as_one_message_and_nothing_during_maintenance() {
     let (site, chat) = (Site::new(), Receiver::start());

@@ -102,6 +102,10 @@ impl EventFilter {
             self.set(device, None);
             return Ok(self.by_state_and_labels(event).filter(|event| event.kind == EventKind::Removed || !is_first));
         }
+        // New labels may have taken it out of a window that is still open.
+        if event.previous_labels.is_some() && self.withheld.get(&device).is_some_and(|held| held.in_maintenance) {
+            self.reviewed = None;
+        }
         let wants_update = is_first || self.retains_states || !had_labels;
         if event.kind == EventKind::Reboot || (event.kind == EventKind::Update && !wants_update) {
             return Ok(None);

@@ -51,6 +51,12 @@ impl Transaction<'_> {
         Ok(self.cursor(name)?.unwrap_or(Cursor { joined, delivered: 0 }))
     }
 
+    /// Has each sink told every device's latest state, as if it were new.
+    pub(crate) fn restart_sinks(&self) -> Result<()> {
+        self.execute("DELETE FROM withheld", &[])?;
+        self.execute("UPDATE sinks SET joined = ?1, delivered = 0", &[&self.last_event()?]).map(drop)
+    }
+
     /// Another verifier may have any sink in its settings, so a database gives one up only after 30 days without a dispatcher.
     pub(crate) fn forget_sinks_but(&self, kept: &[String]) -> Result<()> {
         let unwanted = if self.is_shared() { "WHERE wanted_at < now() - interval '30 days'" } else { "" };
