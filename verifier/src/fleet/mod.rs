@@ -235,6 +235,10 @@ impl Gateway {
         work: impl FnOnce(&mut StateTransaction<'_>) -> Result<T>,
     ) -> Result<(T, Effect)> {
         self.transact(mode, |tx| {
+            // A request may have been held open since its token was checked.
+            if let Some(token) = &actor.token {
+                token.require_current(&tx.store().access_tokens()?, tx.now())?;
+            }
             tx.advance_all(&tx.store().due_for_review(tx.now())?)?;
             tx.take_transitions();
             tx.actor = Some(actor);

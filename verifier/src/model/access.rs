@@ -40,6 +40,16 @@ impl AccessToken {
         matches!(self.role, Role::Approve | Role::Enrol)
     }
 
+    /// Fails if it has expired, or is no longer among the `stored` tokens.
+    pub(crate) fn require_current(&self, stored: &[Self], now: Time) -> Result<(), Forbidden> {
+        let is_stored = stored.iter().any(|token| (&token.name, token.created) == (&self.name, self.created));
+        if is_stored && self.until.is_none_or(|until| now < until) {
+            Ok(())
+        } else {
+            Err(Forbidden(format!("the token {} has been revoked, or has expired", self.name)))
+        }
+    }
+
     /// Fails unless it may make this change to a device or release of `model`.
     pub(crate) fn permit(&self, action: Action, model: Option<&str>) -> Result<(), Forbidden> {
         let has_model = self.models.is_empty() || self.models.iter().any(|own| Some(own.as_str()) == model);

@@ -114,3 +114,25 @@ fn any_address_is_served_over_tls_and_a_renewed_certificate_is_used() {
         avow-verifier run --http 0.0.0.0:8443 --behind-proxy & await "$get old.pem http://127.0.0.2:8443/healthz""#,
     );
 }
+
+#[test]
+fn a_request_that_was_begun_before_its_token_was_revoked_changes_nothing() {
+    use std::io::{Read, Write};
+    let site = Site::new();
+    let (verifier, _) = site.serve_http("");
+    let (token, body) =
+        (site.token("late --admin"), r#"{"name": "1", "model": "m", "uses": 1, "address": "coaps://gw"}"#);
+    let mut connection = std::net::TcpStream::connect(verifier.web().base.trim_start_matches("http://")).unwrap();
+    connection.set_read_timeout(Some(std::time::Duration::from_secs(40))).unwrap();
+    let headers = format!("Authorization: Bearer {token}\r\nContent-Length: {}\r\nExpect: 100-continue", body.len());
+    write!(connection, "POST /api/v1/invites HTTP/1.1\r\nHost: localhost\r\n{headers}\r\n\r\n").unwrap();
+    // The server asks for the body only once it has accepted the token.
+    let mut answer = [0; 25];
+    connection.read_exact(&mut answer).unwrap();
+    assert_eq!(&answer, b"HTTP/1.1 100 Continue\r\n\r\n");
+    site.ok("avow-verifier token revoke late");
+    connection.write_all(body.as_bytes()).unwrap();
+    connection.read_exact(&mut answer).unwrap();
+    assert!(answer.starts_with(b"HTTP/1.1 403"), "{}", String::from_utf8_lossy(&answer));
+    assert_eq!(site.json("avow-verifier invite list"), json!([]));
+}

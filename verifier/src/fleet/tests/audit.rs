@@ -113,9 +113,10 @@ fn a_label_chooses_devices_and_alike_changes_share_an_entry(home: &Home) {
 fn a_limited_token_can_do_its_job_for_its_models_and_nothing_else(home: &Home) {
     let gateway = &mut gateway(home);
     let is_forbidden = |outcome: Result<bool>| outcome.is_err_and(|error| error.is::<Forbidden>());
-    let actor = |role| {
-        Actor::token(AccessToken { name: "ci".into(), role, created: Time(0), until: None, models: vec![MODEL.into()] })
-    };
+    let token =
+        |role| AccessToken { name: "ci".into(), role, created: Time(0), until: None, models: vec![MODEL.into()] };
+    gateway.write(|store| store.add_access_token(&token(Role::Approve), &[1; 32])).unwrap();
+    let actor = |role| Actor::token(token(role));
     gateway.set_actor(Some(actor(Role::Approve)));
     assert!(gateway.approve_release(&release("2.0", V2)).unwrap());
     assert!(is_forbidden(gateway.approve_release(&Release { model: "valve".into(), ..release("2.0", V2) })));
