@@ -79,6 +79,16 @@ fn no_approval_brings_back_a_removed_device_or_one_of_a_revoked_invite() {
 }
 
 #[test]
+fn a_revoked_invite_repeats_no_enrolment() {
+    let site = Site::new();
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coap://127.0.0.1:0", "challenging");
+    let invite = invite(&site, "batch", &verifier.uri(), "--uses 1");
+    assert_eq!([(); 2].map(|()| join(&invite, &Chip::new(1), "a")), ["a", "a"]);
+    site.ok("avow-verifier invite revoke batch");
+    assert_eq!(join(&invite, &Chip::new(1), "a"), "invite-revoked");
+}
+
+#[test]
 fn twenty_copies_of_one_folder_become_trusted_with_no_other_step() {
     let (site, address) = (Site::new(), format!("coaps://127.0.0.1:{}", free_port()));
     image(&site, "image");

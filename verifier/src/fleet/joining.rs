@@ -73,6 +73,10 @@ impl StateTransaction<'_> {
             Ok(vouched) => vouched,
             Err(refusal) => return Ok(Err(refusal)),
         };
+        // A spent or expired invite may still repeat an enrolment, since the first answer may have been lost.
+        if invite.as_ref().is_some_and(|invite| invite.revoked) {
+            return Ok(Err(JoinOutcome::InviteRevoked));
+        }
         self.actor = device.joined.as_ref().map(|joined| Actor::named(joined.by.clone()));
         match &self.store.key_holders(digest, None)?[..] {
             [] if self.store.is_key_replaced(digest)? => return Ok(Err(JoinOutcome::RevokedDevice)),
