@@ -38,16 +38,15 @@ impl ModelReleases {
 
     /// Call it before `release` is added. Twins without any digest are left out, since a token matches both or neither.
     fn note_twins(&mut self, release: &Release) {
-        let is_ending = |release: &Release| release.revoked || release.end().is_some();
         let digests = release.components.iter().flat_map(ReferenceValue::reported_digests);
         let earlier: BTreeSet<_> = digests.filter_map(|digest| self.by_digest.get(&digest)).flatten().collect();
         for index in earlier {
             let other = &self.releases[*index];
-            if (is_ending(release) || is_ending(other)) && other.is_same_software(release) {
-                if is_ending(other) {
+            if (release.is_ending() || other.is_ending()) && other.is_same_software(release) {
+                if other.is_ending() {
                     self.ending_twins.entry(release.name.clone()).or_default().push(*index);
                 }
-                if is_ending(release) {
+                if release.is_ending() {
                     self.ending_twins.entry(other.name.clone()).or_default().push(self.releases.len());
                 }
             }

@@ -131,7 +131,9 @@ impl Release {
     #[doc(hidden)]
     pub fn is_same_software(&self, other: &Self) -> bool {
         let demands = |release: &Self| {
-            let mut demands: Vec<_> = release.components.iter().map(ReferenceValue::demand).collect();
+            // A digest names its software. A rule does so only together with its type.
+            let with_type = |own: &ReferenceValue| (own.kind.clone().filter(|_| own.digest.is_none()), own.demand());
+            let mut demands: Vec<_> = release.components.iter().map(with_type).collect();
             demands.sort();
             demands
         };
@@ -159,6 +161,12 @@ impl Release {
         self.model == other.model
             && self.components.len() == other.components.len()
             && self.components.iter().all(has_counterpart)
+    }
+
+    /// Whether it is revoked, or its approval has an end.
+    #[doc(hidden)]
+    pub fn is_ending(&self) -> bool {
+        self.revoked || self.end().is_some()
     }
 
     /// When its approval ends by itself.

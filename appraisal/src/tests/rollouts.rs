@@ -275,3 +275,16 @@ fn a_release_ends_with_one_that_leaves_a_component_to_each_device_and_not_with_a
         assert_eq!(reasons(&[exact.clone(), revoked(other)], app("1")), expected);
     }
 }
+
+#[test]
+fn rules_that_differ_by_type_are_not_the_same_software() {
+    let rules = |first: &str, second: &str| {
+        release("r", &[("BL", 1)])
+            .with_signer("SPE", &SIGNER, first)
+            .unwrap()
+            .with_signer("NSPE", &SIGNER, second)
+            .unwrap()
+    };
+    assert!(rules("1.0", "2.0").is_same_software(&rules("1.0", "2.0")));
+    assert!(!rules("1.0", "2.0").is_same_software(&rules("2.0", "1.0")));
+}

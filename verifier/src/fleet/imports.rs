@@ -55,10 +55,9 @@ struct StoredReleases {
 }
 
 impl StoredReleases {
-    fn add(&mut self, release: Release, now: Time) -> Result<()> {
+    fn add(&mut self, release: Release) -> Result<()> {
         self.names.insert((release.model.clone(), release.name.clone()));
-        // An operator's last day counts as a revocation. An earlier file's end does not, since a later file renews it.
-        if release.revoked || release.deprecated_until.is_some_and(|end| end <= now) {
+        if release.revoked {
             self.revoked.push(release);
         } else {
             if release.end().is_some() {
@@ -292,7 +291,7 @@ impl StateTransaction<'_> {
         };
         let mut stored = StoredReleases::default();
         for release in self.store.releases()? {
-            stored.add(release, self.now)?;
+            stored.add(release)?;
         }
         for release in &releases {
             skip("release", &release.name, self.endorse_release(release, &mut stored, &mut import.releases))?;
@@ -353,9 +352,20 @@ impl StateTransaction<'_> {
                 if let Some(same) = stored.ending.iter().find(ends_sooner) {
                     bail!("these components are release {}, whose approval ends sooner", same.name);
                 }
+                // An operator's last day counts as a revocation, so the software must not come back under another model.
+                let is_retired = |other: &&Release| {
+                    other.deprecated_until.is_some_and(|end| end <= self.now) && other.has_digests_of(release)
+                };
+                if let Some(same) = stored.ending.iter().find(is_retired) {
+                    bail!(
+                        "these components are release {} of model {}, which is past its last day",
+                        same.name,
+                        same.model
+                    );
+                }
                 self.write_release(None, Some(release), None)?;
                 counts.added.push(release.name.clone());
-                stored.add(release.clone(), self.now)?;
+                stored.add(release.clone())?;
             }
         }
         Ok(())

@@ -138,7 +138,7 @@ impl Gateway {
         for other in releases.iter().filter(|other| other.model == release.model) {
             warnings.extend(same_software_warnings(other, std::slice::from_ref(release)));
         }
-        if !release.revoked && release.end().is_none() {
+        if !release.is_ending() {
             warnings.extend(self.model_warning(&release.model)?);
             let earlier = releases.iter().rfind(|other| other.model == release.model && other.name != release.name);
             if let Some(earlier) = earlier.filter(|earlier| release.components.len() < earlier.components.len()) {
@@ -152,7 +152,7 @@ impl Gateway {
 
 /// One for each of `others` that ends with `release` against its own entry, since it is the same software.
 pub(crate) fn same_software_warnings(release: &Release, others: &[Release]) -> Vec<String> {
-    if !release.revoked && release.end().is_none() {
+    if !release.is_ending() {
         return Vec::new();
     }
     let mut warnings = Vec::new();

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
+use avow_appraisal::Release;
 use avow_appraisal::policy::Policy;
 use avow_host::key::Key;
 use avow_proto::cose::Algorithm;
@@ -73,7 +74,13 @@ impl Transaction<'_> {
                 self.index_removals()?;
                 self.set(Setting::SpansSince, machine_time().0.to_string())?;
                 // Those versions left rules unchecked that stood below a nested token, or in the profile of a claims set.
-                if !Policy::parse(&self.policy()?).is_ok_and(|policy| policy.is_empty()) {
+                let has_rules = !Policy::parse(&self.policy()?).is_ok_and(|policy| policy.is_empty());
+                // They also trusted software that had ended under another signer.
+                let releases = self.releases()?;
+                let has_twin = |ending: &Release| {
+                    releases.iter().any(|other| other.name != ending.name && other.is_same_software(ending))
+                };
+                if has_rules || releases.iter().filter(|release| release.is_ending()).any(has_twin) {
                     let sql = "UPDATE findings SET review_at = (SELECT received_at FROM evidence WHERE evidence.device = findings.device)";
                     self.execute(sql, &[])?;
                 }

@@ -264,17 +264,21 @@ fn no_file_brings_back_a_replaced_key(home: &Home) {
     assert!(gateway.device_warnings("retired").unwrap().concat().contains("has been replaced"));
 }
 
-fn a_release_past_its_last_day_comes_back_under_no_other_model(home: &Home) {
+fn a_release_past_its_last_day_comes_back_under_no_new_model(home: &Home) {
     let gateway = &mut gateway(home);
+    let import = |gateway: &mut Gateway, model: &str, end: i64| {
+        let releases = vec![Release { model: model.into(), expires: Some(second(end)), ..release("old", V1) }];
+        let import = gateway.import_endorsements(Endorsements { devices: Vec::new(), releases, skipped: Vec::new() });
+        let Import { releases, skipped, .. } = import.unwrap();
+        [releases.added.len(), releases.renewed.len(), skipped.len()]
+    };
+    assert_eq!(import(gateway, "fan", 100), [1, 0, 0]);
     gateway.change_release(None, "1.0", ReleaseAction::Deprecate(second(-1)), Mode::Commit).unwrap();
-    let releases = vec![Release { model: "valve".into(), ..release("1.0", V1) }];
-    let import = gateway.import_endorsements(Endorsements { devices: Vec::new(), releases, skipped: Vec::new() });
-    let Import { releases, skipped, .. } = import.unwrap();
-    assert_eq!((releases.added.len(), skipped.len()), (0, 1));
+    assert_eq!([import(gateway, "valve", 100), import(gateway, "fan", 200)], [[0, 0, 1], [0, 1, 0]]);
 }
 
 on_both_stores!(
-    a_release_past_its_last_day_comes_back_under_no_other_model,
+    a_release_past_its_last_day_comes_back_under_no_new_model,
     no_file_brings_back_a_replaced_key,
     nobody_sees_an_import_until_it_has_ended,
     a_large_list_has_the_effect_and_the_problems_of_a_small_one,

@@ -3,7 +3,7 @@ use std::os::unix::fs::PermissionsExt;
 use super::*;
 use crate::model::DeviceId;
 use crate::store::{Setting, Store, Transaction};
-use crate::testing::Board;
+use crate::testing::{Board, V1, V2, release};
 
 fn refusal(dir: &Path) -> String {
     format!("{:#}", Store::open(dir).err().unwrap())
@@ -127,6 +127,25 @@ fn the_upgrade_to_format_4_finds_shared_keys_and_has_doubtful_passes_appraised_a
             .unwrap();
         let shared: Vec<_> = devices.iter().map(|device| device.key_shared_until.is_some()).collect();
         assert_eq!((shared, due_now.len()), (vec![true, true, false], due));
+    }
+}
+
+#[test]
+fn the_upgrade_to_format_4_has_all_appraised_again_if_revoked_software_has_another_name() {
+    for (software, due) in [(V2, 2), (V1, 3)] {
+        let dir = tempfile::tempdir().unwrap();
+        store_of_format_3(dir.path(), "");
+        let old = Connection::open(dir.path().join(FILE)).unwrap();
+        for (name, revoked, software) in [("a", false, V1), ("b", true, software)] {
+            let components = release(name, software).components;
+            let document = serde_json::json!({
+                "name": name, "model": "pump", "revoked": revoked, "is_unordered": false, "components": components
+            });
+            let sql = "INSERT INTO releases (model, name, document) VALUES ('pump', ?1, ?2)";
+            old.execute(sql, (name, document.to_string())).unwrap();
+        }
+        let due_now = Store::open(dir.path()).unwrap().read(|view| view.due_for_review(avow_appraisal::time::Time(6)));
+        assert_eq!(due_now.unwrap().len(), due);
     }
 }
 
