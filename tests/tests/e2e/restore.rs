@@ -111,6 +111,20 @@ fn a_revocation_is_named_though_the_device_has_been_removed_or_replaced_since() 
 }
 
 #[test]
+fn a_label_that_a_restore_takes_away_is_an_event() {
+    let site = Site::on_sqlite();
+    site.init("pi", "");
+    for line in
+        ["device add pi.json", "device revoke pi", "backup saved", "device set pi --label site=north", "restore saved"]
+    {
+        site.ok(&format!("avow-verifier {line}"));
+    }
+    let history = site.json("avow-verifier history pi");
+    let last = history.as_array().unwrap().last().unwrap();
+    assert_eq!(json!([last["previous_labels"], last["labels"]]), json!([{"site": "north"}, {}]));
+}
+
+#[test]
 fn a_shortened_grace_and_a_new_demand_on_a_token_are_named() {
     let site = Site::on_sqlite();
     for name in ["pi", "new"] {

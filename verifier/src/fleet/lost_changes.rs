@@ -8,7 +8,7 @@ use avow_appraisal::time::Time;
 use super::data_key::sealed_data_key;
 use crate::clock::Clock;
 use crate::formats::fleet_file::rules_of;
-use crate::model::{Action, Enrolment, Event, EventKind};
+use crate::model::{Action, Enrolment};
 use crate::store::{AuditFilter, Setting, Transaction};
 
 /// The names and instance IDs of revoked devices that were removed or got a successor. Only the audit log still has them.
@@ -162,26 +162,4 @@ pub(super) fn lost_restrictions(
         lost.push("the policy was changed".into());
     }
     Ok(lost)
-}
-
-/// An event for each name that only `now` has. Without it, a receiver of alerts would keep that device's last state.
-pub(super) fn removal_events(now: &Transaction<'_>, then: &Transaction<'_>) -> Result<Vec<Event>> {
-    let (mut events, time) = (Vec::new(), Clock::system().now());
-    let kept: HashSet<_> = then.devices()?.into_iter().map(|device| device.name).collect();
-    for device in now.devices()?.iter().filter(|device| !kept.contains(&device.name)) {
-        let Some((id, _)) = now.device_named(&device.name)? else { continue };
-        let Some(last) = now.latest_change(id)? else { continue };
-        events.push(Event {
-            time,
-            kind: EventKind::Removed,
-            state: None,
-            previous: last.state.unwrap_or(last.previous),
-            previous_labels: None,
-            release: None,
-            reasons: Vec::new(),
-            nonce: None,
-            ..last
-        });
-    }
-    Ok(events)
 }

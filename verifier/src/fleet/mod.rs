@@ -35,6 +35,7 @@ mod revocation;
 mod rotation;
 mod secrets;
 mod staged_import;
+mod stale_alerts;
 mod submodules;
 mod summary;
 #[cfg(test)]

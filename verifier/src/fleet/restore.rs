@@ -10,14 +10,15 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::audit::signed;
-use super::lost_changes::{lost_restrictions, removal_events};
+use super::lost_changes::lost_restrictions;
 use super::open::{has_file, remove_database_note};
 use super::policy::supersede_policy_file;
+use super::stale_alerts::latest_events;
 use super::{Gateway, Mode};
 use crate::clock::Clock;
 use crate::config::{Config, policy_file};
 use crate::lock;
-use crate::model::{Action, Actor, AuditEntry, DeviceId};
+use crate::model::{Action, Actor, AuditEntry};
 use crate::store::{self, Setting, Store, Transaction};
 
 /// The files that SQLite would play into any store of that name.
@@ -84,26 +85,17 @@ fn prepare(staging: &Path, dir: &Path, mut former: Option<Store>, actor: Actor) 
         )
     })?;
     let mut backup = Gateway::new(staging, Config::default(), store, Clock::system())?;
-    let compare = |former: &mut Store| {
-        former
-            .read(|now| {
-                backup.read(|then| Ok((lost_restrictions(now, then, backed_up_at)?, removal_events(now, then)?)))
-            })
-            .ok()
-    };
-    let (lost, removals) = former.as_mut().and_then(compare).unzip();
+    let lost = former
+        .as_mut()
+        .and_then(|former| former.read(|now| backup.read(|then| lost_restrictions(now, then, backed_up_at))).ok());
+    let told = former.as_mut().and_then(|former| former.read(latest_events).ok()).unwrap_or_default();
     backup.change_as(actor, Mode::Commit, |tx| {
         if let Some(policy) = &policy {
             tx.replace_policy(policy, dir)?;
             tx.reappraise_model(None)?;
         }
         supersede_policy_file(tx.store, dir)?;
-        // Receivers of alerts have been told what happened after the backup.
-        tx.store.restart_sinks()?;
-        for event in removals.iter().flatten() {
-            // The device's own number may be given out again.
-            tx.store.add_event(DeviceId(0), event, None)?;
-        }
+        tx.correct_receivers(&told)?;
         tx.end_passes()?;
         let after = json!({"backed_up_at": backed_up_at, "lost": lost});
         tx.log(AuditEntry::new(Action::StoreRestore, "store", None, Value::Null, after))

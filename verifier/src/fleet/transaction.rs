@@ -138,6 +138,11 @@ impl<'a> StateTransaction<'a> {
         Ok(ids)
     }
 
+    /// For an event about a name that no state in this store belongs to. No device has the number 0.
+    pub(super) fn announce_without_device(&mut self, event: &Event) -> Result<()> {
+        self.store.add_event(DeviceId(0), event, None)
+    }
+
     /// Cuts every pass to that of this interval, unless its device has an interval of its own.
     pub(crate) fn shorten_passes(&mut self, interval: Duration) -> Result<()> {
         let lifetime = pass_lifetime(None, interval);
