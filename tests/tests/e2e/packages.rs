@@ -47,21 +47,52 @@ fn lintian_finds_no_error() {
 }
 
 #[test]
-#[ignore = "needs the arm64 package and qemu-user; see the release steps in CONTRIBUTING.md"]
-fn the_arm64_attester_is_trusted_by_the_native_verifier() {
-    let site = with_packages();
-    site.script("unpack", "dpkg-deb --extract avow-attester_*_arm64.deb arm");
-    site.ok("sh unpack");
-    let attester = "qemu-aarch64 -L /usr/aarch64-linux-gnu arm/usr/bin/avow-attester --dir pi";
+#[ignore = "needs the ARM packages and qemu-user; see the release steps in CONTRIBUTING.md"]
+fn the_arm_packages_work_with_each_other_and_with_the_native_programs() {
+    let targets =
+        [("arm64", "qemu-aarch64 -L /usr/aarch64-linux-gnu"), ("armhf", "qemu-arm -L /usr/arm-linux-gnueabihf")];
+    for (architecture, emulator) in targets {
+        let emulated = format!("{emulator} arm/usr/bin/");
+        for (on_device, on_gateway) in [(&*emulated, &*emulated), (&*emulated, ""), ("", &*emulated)] {
+            let site = Site::on_sqlite();
+            site.ok("ln -s $ROOT/target/packages packages");
+            let packages = format!("packages/avow-*_{architecture}.deb");
+            site.script("unpack", &format!("for package in {packages}; do dpkg-deb --extract $package arm; done"));
+            site.ok("sh unpack");
+            join_and_tamper(
+                &site,
+                &format!("{on_device}avow-attester --dir pi"),
+                &format!("{on_gateway}avow-verifier"),
+            );
+        }
+    }
+}
+
+/// `attester` and `verifier` start those programs.
+fn join_and_tamper(site: &Site, attester: &str, verifier: &str) {
     site.write("pi.bin", "firmware");
-    site.write("pi.json", site.ok(&format!("{attester} init --name pi --model demo --measure App=pi.bin")));
-    let running = Daemon::start(&site, &format!("{attester} run --listen coaps://127.0.0.1:0"), "listening on");
-    site.ok(&format!("avow-verifier device add pi.json --address {}", running.uri()));
-    site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
-    assert_eq!(site.verdict("avow-verifier challenge pi --timeout 40s"), "trusted");
+    site.ok(&format!("{verifier} release add 1.0 --model demo --component App=pi.bin"));
+    site.ok(&format!("{verifier} secret add key --model demo --file pi.bin"));
+    site.ok(&format!("{verifier} ca init --model demo"));
+    let gateway = Daemon::start(site, &format!("{verifier} run --coap coaps://127.0.0.1:0"), "challenging");
+    site.write(
+        "invite",
+        site.ok(&format!("{verifier} invite add i --model demo --uses 1 --address {}", gateway.uri())),
+    );
+    site.ok(&format!("{attester} init --for-image --model demo --measure App=pi.bin"));
+    site.ok(&format!("{attester} join invite --name pi"));
+    assert_eq!(site.ok(&format!("{attester} secret key")), "firmware");
+    site.ok(&format!("{attester} certificate --cert pi.pem --key pi.pem"));
+
+    let device = Daemon::start(site, &format!("{attester} run --listen coaps://127.0.0.1:0"), "listening on");
+    site.ok(&format!("{verifier} device set pi --address {}", device.uri()));
+    let challenge = format!("{verifier} challenge pi --timeout 40s");
+    assert_eq!(site.verdict(&challenge), "trusted");
     site.write("pi.bin", "tampered");
-    assert_eq!(site.verdict("avow-verifier challenge pi --timeout 40s"), "untrusted unknown-component");
-    running.stop();
+    assert_eq!(site.verdict(&challenge), "untrusted unknown-component");
+    assert_eq!(site.run(&format!("{attester} secret key")).code, 1);
+    device.stop();
+    gateway.stop();
 }
 
 /// The system's folders get a layer that ends with the namespace. One machine plays both parts, and with no systemd
