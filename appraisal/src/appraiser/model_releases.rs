@@ -14,7 +14,8 @@ pub(crate) struct ModelReleases {
     by_digest: HashMap<Vec<u8>, Vec<usize>>,
     /// Those that name no digest.
     unindexed: Vec<usize>,
-    /// By a release's name: those that are the same software, and are revoked or have an end.
+    /// A release's twin is another release with the same software. By name, these are the twins that are revoked or
+    /// have an end.
     ending_twins: HashMap<String, Vec<usize>>,
 }
 

@@ -49,7 +49,7 @@ impl ReferenceValues<'_> {
         let Some(decisive @ Matching { release, .. }) = deciding_matches().max_by_key(rank) else {
             return explain(self.model, self.releases.all(), components, &mut verdict.reasons);
         };
-        // The token need not match a twin, which may name another signer or hash function for the same software.
+        // Another release may be the same software under another signer or hash function, so the token misses it.
         let twins = || deciding().flat_map(|release| self.releases.ending_twins_of(release));
         let worse_twins = twins().filter(|twin| twin.approval(self.now) > release.approval(self.now));
         let release = worse_twins.max_by_key(|twin| twin.approval(self.now)).unwrap_or(release);

@@ -102,7 +102,7 @@ impl EventFilter {
             self.set(device, None);
             return Ok(self.by_state_and_labels(event).filter(|event| event.kind == EventKind::Removed || !is_first));
         }
-        // New labels may have taken it out of a window that is still open.
+        // New labels may have taken the device out of a window that is still open.
         if event.previous_labels.is_some() && self.withheld.get(&device).is_some_and(|held| held.in_maintenance) {
             self.reviewed = None;
         }

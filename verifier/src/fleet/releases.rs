@@ -104,7 +104,8 @@ impl Gateway {
         let mut others = self.read(|view| view.releases())?;
         others.retain(|other| other.model == release.model);
         let namesake = others.iter().find(|other| other.name == release.name && !other.revoked);
-        // A revoked release may be so because it left too much to each device, so it can only take an exemption away.
+        // A release may have been revoked for leaving too much to each device. So a later, revoked release can stop a
+        // component from being per-device, and cannot make it so.
         let latest = match (namesake, others.iter().rposition(|other| !other.revoked)) {
             (Some(namesake), _) => std::slice::from_ref(namesake),
             (None, Some(newest)) => &others[newest..],

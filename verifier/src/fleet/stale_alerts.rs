@@ -33,7 +33,7 @@ fn removal(last: &Event, time: Time) -> Event {
 }
 
 impl StateTransaction<'_> {
-    /// Has each receiver told every state again. `told` are the latest events of the store that this one replaces.
+    /// Queues every device's state for each receiver again. `told` are the latest events of the replaced store.
     pub(super) fn correct_receivers(&mut self, told: &[Event]) -> Result<()> {
         self.store.restart_sinks()?;
         for last in told {
@@ -42,7 +42,7 @@ impl StateTransaction<'_> {
             match id.zip(restored) {
                 // Either the device is gone, or it is pending and has no state to tell.
                 None => self.announce_without_device(&removal(last, self.now))?,
-                // A receiver may have it only by the labels that it has lost.
+                // A receiver that chooses by label must learn that the device has lost a label.
                 Some((id, restored)) if restored.labels != last.labels => {
                     self.update(id, |device, now| device.announce_labels(&last.labels, now))?;
                 }

@@ -51,7 +51,7 @@ impl Transaction<'_> {
         Ok(self.cursor(name)?.unwrap_or(Cursor { joined, delivered: 0 }))
     }
 
-    /// Has each sink told every device's latest state, as if it were new.
+    /// Resets each sink to a new one, which gets every device's latest state.
     pub(crate) fn restart_sinks(&self) -> Result<()> {
         self.execute("DELETE FROM withheld", &[])?;
         self.execute("UPDATE sinks SET joined = ?1, delivered = 0", &[&self.last_event()?]).map(drop)
