@@ -72,12 +72,14 @@ impl ReferenceValues<'_> {
                     .find(|left| left.name == newest && left.approval(self.now) == Approval::Approved)
             },
         );
-        match left.filter(|left| self.is_older(release, left)) {
+        let running = decisive.release;
+        match left.filter(|left| self.is_older(running, left)) {
             Some(left) => {
                 let reason = ReasonCode::Rollback.because("the device has gone back to an older release");
-                verdict.reasons.push(reason.about(&release.name).expecting(&left.name).seeing(&release.name));
+                verdict.reasons.push(reason.about(&running.name).expecting(&left.name).seeing(&running.name));
             }
-            None => verdict.is_newest = true,
+            // The verdict may name a twin, which the device has never run.
+            None => verdict.is_newest = release.name == running.name,
         }
     }
 

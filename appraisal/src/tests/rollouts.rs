@@ -288,3 +288,16 @@ fn rules_that_differ_by_type_are_not_the_same_software() {
     assert!(rules("1.0", "2.0").is_same_software(&rules("1.0", "2.0")));
     assert!(!rules("1.0", "2.0").is_same_software(&rules("2.0", "1.0")));
 }
+
+#[test]
+fn a_deprecated_twin_has_no_part_in_rollbacks() {
+    let signed_by = |name, signer: &[u8]| Release {
+        components: vec![app("1").with_signer_id(signer).into()],
+        ..Release::new(MODEL, name)
+    };
+    let twin = Release { deprecated_until: Some(Time(9)), ..signed_by("1.0", &[6; 32]) };
+    let releases = [twin, release("1.5", &[("App", 7)]), signed_by("2.0", &SIGNER), release("3.0", &[("App", 8)])];
+    let upgraded = check(&releases, &[app("1")], Some("1.5"), 0);
+    assert_eq!((codes(&upgraded.reasons), upgraded.is_newest), (vec![DeprecatedRelease], false));
+    assert_eq!(codes(&check(&releases, &[app("1")], Some("3.0"), 0).reasons), [DeprecatedRelease, Rollback]);
+}
