@@ -12,7 +12,7 @@ use avow_transport::Failure;
 use serde_json::json;
 
 use crate::daemon::RequestTask;
-use crate::device::{InitOptions, has_joined, keep_invite, read_invite};
+use crate::device::{InitOptions, has_joined, keep_invite, read_invite, unpin_until_joined};
 use crate::joiner::{JoinError, Membership, join_request};
 use crate::requester::RequestError;
 use crate::{Attester, PushError};
@@ -76,6 +76,9 @@ impl Join {
     /// Returns the exit code.
     pub(super) async fn run(self, dir: &Path, as_json: bool) -> Result<u8> {
         let invite = read_invite(&self.file)?;
+        if !has_joined(dir) {
+            unpin_until_joined(dir, &invite)?;
+        }
         let (attester, task) = prepare(dir, self.name, &self.root.root, &invite)?;
         let error = match join_once(&attester, task, &invite).await? {
             Ok(membership) => {

@@ -62,7 +62,7 @@ fn pinned_key_in(dir: &Path) -> Result<Option<PublicKey>> {
 
 /// An image may come with the verifier's key, which would say that a box has joined as soon as it has made its own
 /// keys. The invite names the same key, and joining writes it again.
-fn unpin_until_joined(dir: &Path, invite: &InviteLine) -> Result<()> {
+pub(crate) fn unpin_until_joined(dir: &Path, invite: &InviteLine) -> Result<()> {
     let Some(key) = pinned_key_in(dir)? else { return Ok(()) };
     let path = dir.join(PINNED_KEY);
     ensure!(

@@ -89,6 +89,20 @@ fn a_revoked_invite_repeats_no_enrolment() {
 }
 
 #[test]
+fn an_image_that_has_the_verifiers_key_keeps_its_invite_while_it_waits() {
+    let site = Site::new();
+    let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
+    image(&site, "box");
+    invite(&site, "batch", &verifier.uri(), "--uses 1 --hold");
+    site.write("box/verifier.pem", Site::on_sqlite().ok("avow-verifier result-key"));
+    site.refused("avow-attester join batch.txt --dir box", "another verifier's key");
+    site.write("box/verifier.pem", site.ok("avow-verifier result-key"));
+    assert_eq!(site.run("avow-attester join batch.txt --dir box --name box").code, 3);
+    site.ok("avow-verifier device approve box");
+    assert_eq!(site.ok("avow-attester run --once --dir box").trim(), "trusted");
+}
+
+#[test]
 fn twenty_copies_of_one_folder_become_trusted_with_no_other_step() {
     let (site, address) = (Site::new(), format!("coaps://127.0.0.1:{}", free_port()));
     image(&site, "image");

@@ -238,7 +238,7 @@ impl InitOptions {
             if self.for_image {
                 let path = program.display();
                 remark(&format!(
-                    "Each copy measures its attester at {path}. If it lies elsewhere there, use --measure."
+                    "Each copy measures the attester at {path}. If the image has it at another path, use --measure."
                 ));
             }
             components.push(Component::new("Attester", program));
