@@ -264,7 +264,10 @@ fn main() -> Result<ExitCode> {
     let mut targets = Targets::default();
     for (name, part) in PARTS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|one| one == name)) {
         println!("== {name}");
-        part(&mut targets)?;
+        // The parts take over an hour together, so one that fails must not cost the rest.
+        if let Err(error) = part(&mut targets) {
+            targets.check(false, format!("it failed: {error:#}"), "a whole run");
+        }
     }
     Ok(ExitCode::from(u8::from(targets.missed > 0)))
 }
