@@ -65,11 +65,12 @@ impl StateTransaction<'_> {
             return Ok(false);
         }
         self.require_own_ids(None, device)?;
-        if self.actor.as_ref().is_some_and(|actor| actor.token.is_some()) && may_pass_for_another(self.store, device)? {
+        let is_by_token = self.actor.as_ref().is_some_and(|actor| actor.token.is_some());
+        if is_by_token && may_pass_for_another(self.store, device)? {
             let cause = "its name, instance ID or DTLS identity could be taken for another device's";
             self.permit(Action::DeviceSet, None).context(cause)?;
         }
-        if self.store.is_key_replaced(key_digest(&device.key))? {
+        if is_by_token && self.store.is_key_replaced(key_digest(&device.key))? {
             // It may be stolen, and would earn the generated secrets of the device that had it.
             self.permit(Action::DeviceSet, None).context("this key has been replaced")?;
         }

@@ -75,8 +75,8 @@ pub(crate) fn export(devices: &[Enrolment], releases: &[Release], now: Time) -> 
     }
     let mut count = 0;
     for release in releases {
-        let twin = withdrawn.get(&*release.model).into_iter().flatten().copied().find(|other| release.ends_with(other));
-        match reference_records(release, twin, &ids_of[release.model.as_str()], now) {
+        let withdrawn = withdrawn.get(&*release.model).map_or(&[][..], Vec::as_slice);
+        match reference_records(release, withdrawn, &ids_of[release.model.as_str()], now) {
             Ok(records) => {
                 references.extend(records);
                 count += 1;
@@ -112,12 +112,12 @@ fn key_record(device: &Enrolment, now: Time) -> Result<Value> {
 
 fn reference_records(
     release: &Release,
-    withdrawn_twin: Option<&Release>,
+    withdrawn: &[&Release],
     ids: &BTreeSet<Vec<u8>>,
     now: Time,
 ) -> Result<Vec<Value>> {
     ensure!(release.approval(now) == Approval::Approved, "it is {}", release.approval(now).name());
-    if let Some(twin) = withdrawn_twin {
+    if let Some(twin) = withdrawn.iter().find(|other| release.ends_with(other)) {
         bail!("it is {} under the name {}", twin.approval(now).name(), twin.name);
     }
     ensure!(!ids.is_empty(), "no PSA device of the model has a known implementation ID");
