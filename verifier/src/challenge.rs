@@ -9,7 +9,7 @@ use crate::coap::pull;
 use crate::coap::pull::Target;
 use crate::fleet::{Gateway, SubmodulePath, find_device, load_appraiser, not_approvable};
 use crate::model::Enrolment;
-use crate::pipeline::{Accepted, Appraisal, FirstAppraiser, Submission, commit_now};
+use crate::pipeline::{Accepted, Appraisal, FirstAppraiser, Submission, commit_now, lose_round};
 use crate::store::RelayedChallenge;
 
 impl Gateway {
@@ -61,7 +61,8 @@ impl Gateway {
     /// Takes a round that [`Self::ask`] has run through the pipeline.
     pub(crate) fn record(&mut self, mut submission: Submission) -> Result<(Verdict, Option<Accepted>)> {
         self.ensure_in_service()?;
-        let (appraiser, interval) = (self.read(load_appraiser)?, self.interval_in_force()?);
+        let rules = self.read(load_appraiser).and_then(|appraiser| Ok((appraiser, self.interval_in_force()?)));
+        let (appraiser, interval) = rules.map_err(|error| lose_round(self, error))?;
         let first_appraiser = FirstAppraiser::new(self, interval);
         loop {
             match first_appraiser.appraise(submission, &appraiser) {

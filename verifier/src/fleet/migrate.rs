@@ -32,8 +32,9 @@ impl Gateway {
         let entry =
             AuditEntry::new(Action::StoreCopy, "store", None, Value::Null, json!({"database": url.to_string()}));
         let entry = signed(entry, actor, clock.now());
-        source.store.write(|file| {
-            target.write(|database| {
+        // The file commits first, so that a failure between the two commits cannot leave both stores in service.
+        target.write(|database| {
+            source.store.write(|file| {
                 ensure!(
                     database.is_unused()?,
                     "{url} has a store that is in use; name a new database, and start no verifier on it yet"
@@ -43,9 +44,9 @@ impl Gateway {
                 database.unset(Setting::SupersededPolicyFile)?;
                 database.add_audit_entries(vec![entry])?;
                 // A backup has the key that seals nonces, and not those that were spent.
-                database.forget_nonces_until(clock.now(), clock.now())
-            })?;
-            file.set(Setting::CopiedTo, url.to_string())
+                database.forget_nonces_until(clock.now(), clock.now())?;
+                file.set(Setting::CopiedTo, url.to_string())
+            })
         })?;
         Self::new(dir, source.config, target, clock)
     }

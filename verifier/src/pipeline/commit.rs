@@ -482,6 +482,12 @@ fn spend_shared_nonces(gateway: &mut Gateway, observed: Vec<PendingWrite>, is_fa
     admitted
 }
 
+/// For a round that an operator has asked for, and that the store's `error` has kept out. Its evidence may have been bad.
+pub(crate) fn lose_round(gateway: &Gateway, error: anyhow::Error) -> anyhow::Error {
+    gateway.fault_markers().note(FaultMarker::Lost);
+    error.context("the device's answer is not stored, so challenge it again")
+}
+
 /// Commits a round that an operator has asked for, in a transaction of its own. Only a token can be accepted.
 pub(crate) fn commit_now(gateway: &mut Gateway, observed: PendingWrite) -> Result<(Verdict, Option<Accepted>)> {
     let PendingWrite { id, device, observation, .. } = observed;
@@ -498,7 +504,7 @@ pub(crate) fn commit_now(gateway: &mut Gateway, observed: PendingWrite) -> Resul
             applied
         })
     });
-    let applied = written.inspect_err(|_| gateway.fault_markers().note(FaultMarker::Lost))?;
+    let applied = written.map_err(|error| lose_round(gateway, error))?;
     if ends_passes {
         gateway.fault_markers().clear_all();
     }

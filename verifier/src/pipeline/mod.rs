@@ -23,7 +23,7 @@ mod writer_handle;
 
 pub(crate) use self::admit::{Push, Refusal, SessionAdmission, SessionEvidence, admit_push, admit_sessions};
 pub(crate) use self::appraise::{Appraisal, FirstAppraiser, Submission, appraise_by_name};
-pub(crate) use self::commit::{Committer, commit_now};
+pub(crate) use self::commit::{Committer, commit_now, lose_round};
 pub(crate) use self::credentials::{CredentialIssuer, CredentialRequest, NotGranted};
 pub(crate) use self::enrol::{EnrolRequest, Enroller, Welcome};
 pub(crate) use self::gather::gather;

@@ -26,8 +26,9 @@ impl Store {
 impl Transaction<'_> {
     /// Whether nobody has put anything in, and no verifier runs on it.
     pub(crate) fn is_unused(&self) -> Result<bool> {
-        let is_empty =
-            self.revision()? == 0 && self.value::<i64>("SELECT 1 FROM access_tokens LIMIT 1", &[])?.is_none();
+        // Adding these does not raise the revision.
+        let sql = "SELECT 1 FROM access_tokens UNION SELECT 1 FROM invites UNION SELECT 1 FROM authorities";
+        let is_empty = self.revision()? == 0 && self.value::<i64>(sql, &[])?.is_none();
         Ok(is_empty && self.members()?.iter().all(|member| member.has_lapsed))
     }
 

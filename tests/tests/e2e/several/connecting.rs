@@ -33,6 +33,19 @@ fn verifiers_that_start_at_once_on_an_empty_database_make_one_store() {
 
 #[test]
 #[ignore = "needs postgresql"]
+fn no_store_is_copied_over_an_invite() {
+    let (site, url) = (Site::on_sqlite(), Postgres::shared().new_database());
+    site.token("ops");
+    let on_database = format!("--dir other --database {url}");
+    site.ok(&format!("avow-verifier invite add batch --model demo --uses 1 --address coaps://127.0.0.1 {on_database}"));
+    site.refused(&format!("avow-verifier copy-store --database {url}"), "in use");
+    assert!(site.ok(&format!("avow-verifier invite list {on_database}")).contains("batch"));
+    // The refusal leaves the file in service.
+    site.ok("avow-verifier token revoke ops");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
 fn a_gateway_moves_to_a_database_and_goes_on() {
     let (site, postgres) = (Site::on_sqlite(), Postgres::shared());
     let (_attester, url) = (site.approved_device("pi", ""), postgres.new_database());

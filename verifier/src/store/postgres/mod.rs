@@ -75,6 +75,10 @@ impl Postgres {
         check_server(connection, &database)?;
         connection.batch(&format!("{BEGIN}; {LOCK_FOR_MIGRATION}"))?;
         let found = known(format(connection)?)?;
+        if found > 0 {
+            // Writers of the older release take this lock before any other, so taking it last could deadlock.
+            connection.batch(LOCK_FOR_WRITING)?;
+        }
         // An administrator may have made the schema for a user who cannot.
         if connection.batch("SELECT count(*) FROM pg_namespace WHERE nspname = 'avow'")? == [0] {
             connection.batch("CREATE SCHEMA avow")?;
