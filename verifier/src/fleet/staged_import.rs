@@ -144,6 +144,10 @@ impl<'a, E: Entry> Plan<'a, E> {
             ensure!(!self.twins.contains(&id) && !device.is_some_and(|device| self.overlaps(&device)), Overtaken);
             Ok(())
         })?;
+        if latest != self.revision {
+            // The device that had such a key shows it no more.
+            ensure!(!view.replaced_keys()?.iter().any(|digest| self.keys.contains_key(digest)), Overtaken);
+        }
         self.revision = latest;
         Ok(())
     }

@@ -264,6 +264,23 @@ fn no_file_brings_back_a_replaced_key(home: &Home) {
     assert!(gateway.device_warnings("retired").unwrap().concat().contains("has been replaced"));
 }
 
+fn a_key_that_is_replaced_while_an_import_plans_is_not_enrolled(home: &Home) {
+    let (mut importer, mut other) = (gateway(home), gateway(home));
+    let mut list = valves(10..=21);
+    list[11] = with_key_of(1, valve(21));
+    let plan = importer.plan(&list, |plan, view, device| {
+        if plan.len() == 0 {
+            for number in [2, 3] {
+                other.rotate_key("pump-1", &Board::new(number).device(), INTERVAL)?;
+            }
+        }
+        plan.add(view, device, device.clone())
+    });
+    let refusal = importer.carry_out(plan.unwrap(), || {}, |_| Ok(())).unwrap_err();
+    assert!(refusal.to_string().contains("nothing was imported"), "{refusal:#}");
+    assert_eq!(devices(&mut other).len(), 1);
+}
+
 fn a_release_past_its_last_day_comes_back_under_no_new_model(home: &Home) {
     let gateway = &mut gateway(home);
     let import = |gateway: &mut Gateway, model: &str, end: i64| {
@@ -280,6 +297,7 @@ fn a_release_past_its_last_day_comes_back_under_no_new_model(home: &Home) {
 on_both_stores!(
     a_release_past_its_last_day_comes_back_under_no_new_model,
     no_file_brings_back_a_replaced_key,
+    a_key_that_is_replaced_while_an_import_plans_is_not_enrolled,
     nobody_sees_an_import_until_it_has_ended,
     a_large_list_has_the_effect_and_the_problems_of_a_small_one,
     a_key_that_is_revoked_during_an_import_is_refused,
