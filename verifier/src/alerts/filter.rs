@@ -4,6 +4,7 @@
 //! not told either, and what is still wrong at the end of a maintenance window is.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use anyhow::Result;
 use avow_appraisal::time::Time;
@@ -49,6 +50,11 @@ impl EventFilter {
             windows: Vec::new(),
             reviewed: None,
         }
+    }
+
+    /// How long each event waits on purpose.
+    pub(super) fn delay(&self) -> Duration {
+        self.alert.after.unwrap_or_default()
     }
 
     /// When the event can be decided on, if that is not yet.
@@ -136,9 +142,9 @@ impl EventFilter {
         if self.alert.skip_outdated
             && store.read(|view| view.next_change_at(device, event.id, self.retains_states))?.is_some()
         {
-            // The next event's `previous` is then a state that the sink has not been told.
-            if earlier.is_none() && (self.alert.after.is_some() || self.alert.quiet_during_maintenance) {
-                self.set(device, Some(Withheld { told: None, in_maintenance: false }));
+            // An attempt that seemed to fail may have brought the sink this event, so nobody knows what it believes.
+            if self.alert.after.is_some() || self.alert.quiet_during_maintenance {
+                self.set(device, Some(Withheld { told: None, ..held }));
             }
             return Ok(None);
         }

@@ -32,6 +32,11 @@ impl SinkLease {
         self.term.is_some() && self.term == self.membership.term(Instant::now())
     }
 
+    fn require_ours(&self) -> Result<()> {
+        ensure!(self.is_ours(), "this verifier's leases have run out");
+        Ok(())
+    }
+
     /// Takes the sink if nobody has it.
     pub(super) fn look(&mut self, store: &mut Store) -> Result<DeliveryTurn> {
         store.autocommit(|store| {
@@ -54,7 +59,7 @@ impl SinkLease {
     /// Delivers an event only while the sink is ours. If that ends meanwhile, whoever has the sink then repeats what
     /// follows the event, so that the receiver is not left with an old state.
     pub(super) fn guard(&mut self, event: i64, deliver: impl FnOnce() -> Result<()>) -> Result<()> {
-        ensure!(self.is_ours(), "this verifier's leases have run out");
+        self.require_ours()?;
         let outcome = deliver();
         if !self.is_ours() {
             self.overtaken = Some(event - 1);
@@ -69,10 +74,10 @@ impl SinkLease {
         delivered: i64,
         first: impl FnOnce(&Transaction<'_>) -> Result<()>,
     ) -> Result<()> {
+        // The cursor alone would skip the events that were held back.
+        self.require_ours()?;
         store.autocommit(|store| {
-            if self.is_ours() {
-                first(store)?;
-            }
+            first(store)?;
             store.set_delivered_by(&self.sink, &self.membership.id, delivered)
         })
     }

@@ -30,8 +30,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
 /// A broker should hear soon that its states are no longer kept current.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
-/// They are not once the event of a pass that has run out is this late.
-const LATE_EXPIRY: Duration = Duration::from_secs(5);
+/// They are not once an event is this late, whether in being written or in being delivered.
+const LATE_EVENT: Duration = Duration::from_secs(5);
 /// A burst is over when no event has come for this long, when it has lasted that long, or when it has this many.
 const BURST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_BURST: Duration = Duration::from_secs(10);
@@ -210,7 +210,7 @@ impl AlertDispatcher {
         if is_stopping || self.is_retrying || self.burst.as_ref().is_none_or(is_over) {
             self.flush()?;
         }
-        self.sink.rest(!is_stopping && !self.fault_markers.any() && self.metrics.expiry_lag() < LATE_EXPIRY)?;
+        self.sink.rest(!is_stopping && !self.fault_markers.any() && self.metrics.expiry_lag() < LATE_EVENT)?;
         self.is_retrying = false;
         self.write_note(None);
         Ok(())
@@ -221,6 +221,7 @@ impl AlertDispatcher {
         if self.sink.connect()? {
             self.redeliver_states()?;
         }
+        let mut is_behind = false;
         loop {
             let now = self.clock.now();
             self.waiting.take_if(|waiting| !waiting.contains(&now));
@@ -237,6 +238,10 @@ impl AlertDispatcher {
                     break;
                 }
                 let (id, is_first) = (event.id, event.id <= self.cursor.joined);
+                if !is_behind && !is_first && self.clock.now() >= event.time + self.filter.delay() + LATE_EVENT {
+                    is_behind = true;
+                    self.sink.rest(false)?;
+                }
                 let chosen = self.filter.decide(&mut self.store, device, event, is_first, now)?;
                 self.decided = id;
                 self.send(chosen)?;

@@ -15,6 +15,7 @@ const BAD: Software<'_> = V2;
 struct Inbox {
     told: Vec<String>,
     is_down: bool,
+    was_current: Vec<bool>,
 }
 
 struct TestSink {
@@ -35,6 +36,11 @@ impl Sink for TestSink {
         let mut inbox = self.inbox.lock().unwrap();
         anyhow::ensure!(!inbox.is_down, "it is down");
         inbox.told.extend(events.iter().map(|event| event.state.map_or("gone".into(), |state| state.to_string())));
+        Ok(())
+    }
+
+    fn rest(&mut self, is_current: bool) -> Result<()> {
+        self.inbox.lock().unwrap().was_current.push(is_current);
         Ok(())
     }
 }
@@ -128,6 +134,39 @@ fn a_state_that_was_skipped_is_not_taken_for_told() {
     let mut bench = Bench::new("skip_outdated = true\nafter = '10s'", false);
     bench.play(&[(70, BAD), (90, GOOD), (91, BAD)]);
     assert_eq!(bench.told_at(110), "untrusted");
+}
+
+#[test]
+fn a_delivery_that_seemed_to_fail_is_not_taken_for_untold() {
+    let mut bench = Bench::new("skip_outdated = true\nafter = '10s'", false);
+    bench.play(&[(70, BAD)]);
+    assert_eq!(bench.told_at(90), "untrusted");
+    bench.play(&[(100, GOOD), (101, BAD), (102, GOOD)]);
+    bench.inbox.lock().unwrap().is_down = true;
+    assert_eq!(bench.told_at(120), "");
+    bench.play(&[(130, BAD)]);
+    bench.inbox.lock().unwrap().is_down = false;
+    assert_eq!(bench.told_at(150), "untrusted");
+}
+
+#[test]
+fn a_broker_is_told_that_its_states_are_not_current_while_events_are_late() {
+    let mut bench = Bench::new("after = '10s'", true);
+    for (at, software, late_by, expected) in [(70, BAD, 4, &[true][..]), (90, GOOD, 5, &[false, true])] {
+        bench.inbox.lock().unwrap().was_current.clear();
+        bench.play(&[(at, software)]);
+        bench.told_at(at + 10 + late_by);
+        assert_eq!(bench.inbox.lock().unwrap().was_current, expected);
+    }
+}
+
+#[test]
+fn no_cursor_is_saved_without_the_lease() {
+    let bench = Bench::new("", false);
+    let membership = Membership::new("one".into(), Duration::ZERO, Instant::now());
+    let lease = SinkLease::new("sink".into(), Duration::ZERO, membership);
+    let refusal = lease.save(&mut bench.gateway.connect_again().unwrap(), 1, |_| Ok(())).unwrap_err();
+    assert!(refusal.to_string().contains("leases have run out"), "{refusal:#}");
 }
 
 #[test]
