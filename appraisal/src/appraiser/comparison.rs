@@ -10,6 +10,7 @@ use crate::attester::Attester;
 use crate::freshness::Freshness;
 use crate::input::{AppraisalInput, ExpectedAttester};
 use crate::release::{ReferenceValue, is_unmeasured};
+use crate::rollback::RollbackState;
 use crate::time::Time;
 
 pub struct Comparison {
@@ -39,14 +40,22 @@ impl Line {
 impl Appraiser {
     /// Compares with the release `matched`, or else the nearest. None unless the device has signed a list of software.
     #[doc(hidden)]
-    pub fn compare(&self, device: &Attester<'_>, token: &[u8], matched: Option<&str>, now: Time) -> Option<Comparison> {
+    pub fn compare(
+        &self,
+        device: &Attester<'_>,
+        token: &[u8],
+        matched: Option<&str>,
+        rollback: &RollbackState,
+        now: Time,
+    ) -> Option<Comparison> {
         let input = AppraisalInput::new(ExpectedAttester::Device(device), token, Freshness::Unchecked, now);
         let compared = read_signed(&input, device, |device, claims| {
             let components = claims.components.as_deref().filter(|components| !components.is_empty())?;
             let model = claims.model_of(device).into_owned();
             let releases = self.releases.get(&model).map_or(&[][..], super::ModelReleases::all);
             let matched = releases.iter().find(|release| Some(release.name.as_str()) == matched);
-            let matching = Matching::nearest(matched.map_or(releases, std::slice::from_ref), components);
+            let newest = rollback.newest_release(device.instance_id());
+            let matching = Matching::nearest(matched.map_or(releases, std::slice::from_ref), components, newest);
             let alone = || components.iter().map(|component| Line::new(Some(component), None, false)).collect();
             Some(Comparison {
                 model,

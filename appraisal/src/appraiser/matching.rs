@@ -31,15 +31,21 @@ impl<'a> Matching<'a> {
         matching
     }
 
-    /// The matching with the fewest differences. Of several, the latest whose software is not revoked under any name.
-    pub(super) fn nearest(releases: &'a [Release], components: &'a [Component<'a>]) -> Option<Self> {
+    /// The matching with the fewest differences. Of several whose software is not revoked under any name, it is that of
+    /// `newest`, the newest release that the device has run, or else the latest.
+    pub(super) fn nearest(
+        releases: &'a [Release],
+        components: &'a [Component<'a>],
+        newest: Option<&str>,
+    ) -> Option<Self> {
         let mut matchings: Vec<_> = releases.iter().map(|release| Self::new(release, components)).collect();
         let fewest = matchings.iter().map(Self::differences).min()?;
         matchings.retain(|matching| matching.differences() == fewest);
         let is_revoked = |release: &Release| {
             release.revoked || releases.iter().any(|other| other.revoked && release.ends_with(other))
         };
-        let best = matchings.iter().rposition(|matching| !is_revoked(matching.release));
+        let own = matchings.iter().position(|one| newest == Some(&one.release.name) && !is_revoked(one.release));
+        let best = own.or_else(|| matchings.iter().rposition(|matching| !is_revoked(matching.release)));
         Some(matchings.swap_remove(best.unwrap_or(matchings.len() - 1)))
     }
 

@@ -47,7 +47,7 @@ impl ReferenceValues<'_> {
         let rank =
             |matching: &&Matching<'_>| (matching.release.approval(self.now), self.changes_in(matching).is_empty());
         let Some(decisive @ Matching { release, .. }) = deciding_matches().max_by_key(rank) else {
-            return explain(self.model, self.releases.all(), components, &mut verdict.reasons);
+            return explain(self.model, self.releases.all(), components, newest, &mut verdict.reasons);
         };
         // Another release may be the same software under another signer or hash function, so the token misses it.
         let twins = || deciding().flat_map(|release| self.releases.ending_twins_of(release));
@@ -139,8 +139,14 @@ pub(super) fn own_digest<'a>(
 }
 
 /// Adds at least one reason.
-fn explain(model: &str, releases: &[Release], components: &[Component<'_>], reasons: &mut Vec<Reason>) {
-    let Some(nearest) = Matching::nearest(releases, components) else {
+fn explain(
+    model: &str,
+    releases: &[Release],
+    components: &[Component<'_>],
+    newest: Option<&str>,
+    reasons: &mut Vec<Reason>,
+) {
+    let Some(nearest) = Matching::nearest(releases, components, newest) else {
         let message = format!("model {model} has no release; approve one with `avow-verifier release add`");
         return reasons.push(ReasonCode::NoRelease.because(message).about(model));
     };

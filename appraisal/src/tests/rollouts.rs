@@ -301,3 +301,13 @@ fn a_deprecated_twin_has_no_part_in_rollbacks() {
     assert_eq!((codes(&upgraded.reasons), upgraded.is_newest), (vec![DeprecatedRelease], false));
     assert_eq!(codes(&check(&releases, &[app("1")], Some("3.0"), 0).reasons), [DeprecatedRelease, Rollback]);
 }
+
+#[test]
+fn of_releases_that_are_equally_near_a_device_is_compared_with_its_own() {
+    let (old, new) = (release("1.0", &[("App", 7)]), release("2.0", &[("App", 8)]));
+    let cases = [(old.clone(), Some("1.0"), "1.0"), (old.clone(), None, "2.0"), (revoked(old), Some("1.0"), "2.0")];
+    for (old, newest, nearest) in cases {
+        let verdict = check(&[old, new.clone()], &[app("1")], newest, 0);
+        assert!(verdict.reasons[0].message().ends_with(&format!("the nearest is {nearest}")), "{verdict:?}");
+    }
+}

@@ -146,7 +146,7 @@ impl Gateway {
             let (appraiser, _) = view.appraisers()?;
             let (verdict, _) =
                 AppraisalContext { device: &device, appraiser, nonce_key }.appraise(&evidence, Some(&rollback), now);
-            let software = appraiser.compare(&device.attester(), &evidence.token, verdict.release(), now);
+            let software = appraiser.compare(&device.attester(), &evidence.token, verdict.release(), &rollback, now);
             Ok(DeviceReport { device, standing, verdict: Some(verdict), software, last_error })
         })
     }
@@ -157,12 +157,15 @@ impl Gateway {
         self.read(|view| {
             let (id, root) = find_device(view, &format!("id:{}", report.device.instance_id))?;
             let Some(evidence) = view.evidence(id)? else { return Ok(Vec::new()) };
-            let is_current = view.device_state(id)?.validity.is_some_and(|validity| validity.is_current(now));
+            let state = view.device_state(id)?;
+            let is_current = state.validity.is_some_and(|validity| validity.is_current(now));
             let (appraiser, releases, mut parts) = (load_appraiser(view)?, view.releases()?, Vec::new());
             for target in SubmodulePath::all_in(id, &root) {
                 let (part, Some(token)) = (target.part(), target.extract(&evidence.token)) else { continue };
                 let matched = report.verdict.as_ref().and_then(|verdict| release_of(verdict, &part.instance_id.0));
-                let Some(software) = appraiser.compare(&part.attester(), &token, matched, now) else { continue };
+                let Some(software) = appraiser.compare(&part.attester(), &token, matched, &state.rollback, now) else {
+                    continue;
+                };
                 let approvable = || {
                     ensure!(!root.revoked, "the device is revoked");
                     ensure!(root.address.is_some() || is_current, "it has pushed no evidence lately");
