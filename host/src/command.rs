@@ -51,6 +51,22 @@ impl Command {
 
     /// Runs it in `dir` with `input` on its standard input, and returns its standard output.
     pub fn run(&self, dir: &Path, input: &[u8], variables: &[(&str, &str)], timeout: Duration) -> Result<Vec<u8>> {
+        self.run_into(Stdio::piped(), dir, input, variables, timeout)
+    }
+
+    /// Runs it for its exit code alone, so a process that it leaves in the background is not waited for.
+    pub fn run_without_output(&self, dir: &Path, input: &[u8], timeout: Duration) -> Result<()> {
+        self.run_into(Stdio::null(), dir, input, &[], timeout).map(drop)
+    }
+
+    fn run_into(
+        &self,
+        stdout: Stdio,
+        dir: &Path,
+        input: &[u8],
+        variables: &[(&str, &str)],
+        timeout: Duration,
+    ) -> Result<Vec<u8>> {
         let mut child = std::process::Command::new(self.program())
             .args(&self.0[1..])
             // The database holds every key.
@@ -59,7 +75,7 @@ impl Command {
             .envs(variables.iter().copied())
             .current_dir(dir)
             .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
+            .stdout(stdout)
             .process_group(0)
             .spawn()
             .with_context(|| format!("cannot start {}", self.program()))?;
@@ -87,13 +103,14 @@ impl Command {
 }
 
 fn converse(child: &mut Child, input: &[u8], deadline: Instant) -> Result<Vec<u8>> {
-    let (mut stdin, stdout) = child.stdin.take().zip(child.stdout.take()).context("it has no pipes")?;
+    let (mut stdin, stdout) = (child.stdin.take().context("it has no pipe")?, child.stdout.take());
     let (input, (sender, receiver)) = (input.to_vec(), mpsc::channel());
     std::thread::Builder::new().spawn(move || {
         let _need_not_read = stdin.write_all(&input);
         drop(stdin);
         let mut output = Vec::new();
-        sender.send(stdout.take(MAX_OUTPUT + 1).read_to_end(&mut output).map(|_| output))
+        let read = stdout.map(|stdout| stdout.take(MAX_OUTPUT + 1).read_to_end(&mut output)).transpose();
+        sender.send(read.map(|_| output))
     })?;
     let output = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok().context(TOO_SLOW)??;
     ensure!(output.len() as u64 <= MAX_OUTPUT, "it printed more than 1 MiB");

@@ -47,6 +47,17 @@ fn a_hook_gets_every_change_in_order_across_failures_and_a_crash_while_another_h
 }
 
 #[test]
+fn a_hook_may_leave_a_process_in_the_background() {
+    let site = Site::new();
+    let _attester = site.approved_device("pi", "");
+    site.add_alert("command = ['sh', '-c', 'cat >> told; sleep 3 2>/dev/null &']\ntimeout = '2s'");
+    let _verifier = Daemon::start(&site, "avow-verifier run", "challenging");
+    await_told(&site, &["pi trusted"]);
+    site.ok("avow-verifier device revoke pi");
+    await_told(&site, &["pi trusted", "pi untrusted"]);
+}
+
+#[test]
 fn a_webhook_is_signed_and_tried_again() {
     let (site, server, secret) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap(), nonce(3));
     let _attester = site.approved_device("pi", "");

@@ -35,7 +35,8 @@ impl Sink for Hook {
 
     fn deliver(&mut self, events: &[Event]) -> Result<()> {
         for event in events {
-            self.command.run(&self.dir, (serde_json::to_string(event)? + "\n").as_bytes(), &[], self.timeout)?;
+            let line = serde_json::to_string(event)? + "\n";
+            self.command.run_without_output(&self.dir, line.as_bytes(), self.timeout)?;
         }
         Ok(())
     }
