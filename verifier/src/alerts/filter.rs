@@ -217,7 +217,9 @@ impl EventFilter {
     /// Takes back the decisions since the last commit, so that they can be made again.
     pub(super) fn roll_back(&mut self) {
         while let Some((device, earlier)) = self.undo.pop() {
-            self.replace(device, earlier);
+            // A delivery that seems to have failed may have arrived.
+            self.replace(device, earlier.map(|held| Withheld { told: None, ..held }));
+            self.unsaved.insert(device);
         }
         self.reviewed = None;
     }

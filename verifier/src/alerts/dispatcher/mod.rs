@@ -66,6 +66,8 @@ struct AlertDispatcher {
     waiting: Option<std::ops::Range<Time>>,
     /// Whether the last attempt has failed.
     is_retrying: bool,
+    /// Whether an event of this turn was late.
+    is_late: bool,
     note: ReceiverNote,
     /// Whether the store is known to have that note.
     is_noted: bool,
@@ -118,6 +120,7 @@ impl AlertDispatchers {
                 burst: None,
                 waiting: None,
                 is_retrying: false,
+                is_late: false,
                 note,
                 is_noted: false,
                 has_warned_of_loss: false,
@@ -204,13 +207,16 @@ impl AlertDispatcher {
         }
         // A receiver that is slow from the start must show as behind meanwhile.
         self.write_note(self.note.failure.clone());
+        self.is_late = false;
         self.catch_up()?;
         let is_over =
             |burst: &Burst| burst.grew_at.elapsed() >= BURST_PAUSE || burst.began_at.elapsed() >= LONGEST_BURST;
         if is_stopping || self.is_retrying || self.burst.as_ref().is_none_or(is_over) {
             self.flush()?;
         }
-        self.sink.rest(!is_stopping && !self.fault_markers.any() && self.metrics.expiry_lag() < LATE_EVENT)?;
+        let is_recorded = !self.fault_markers.any() && self.metrics.expiry_lag() < LATE_EVENT;
+        // After a late turn, more events may have waited as long. The next turn shows that.
+        self.sink.rest(is_recorded && !is_stopping && !self.is_late)?;
         self.is_retrying = false;
         self.write_note(None);
         Ok(())
@@ -221,7 +227,6 @@ impl AlertDispatcher {
         if self.sink.connect()? {
             self.redeliver_states()?;
         }
-        let mut is_behind = false;
         loop {
             let now = self.clock.now();
             self.waiting.take_if(|waiting| !waiting.contains(&now));
@@ -238,10 +243,7 @@ impl AlertDispatcher {
                     break;
                 }
                 let (id, is_first) = (event.id, event.id <= self.cursor.joined);
-                if !is_behind && !is_first && self.clock.now() >= event.time + self.filter.delay() + LATE_EVENT {
-                    is_behind = true;
-                    self.sink.rest(false)?;
-                }
+                self.note_if_late(if is_first { now } else { event.time + self.filter.delay() })?;
                 let chosen = self.filter.decide(&mut self.store, device, event, is_first, now)?;
                 self.decided = id;
                 self.send(chosen)?;
@@ -251,12 +253,22 @@ impl AlertDispatcher {
             }
             if self.waiting.is_some() || is_last_batch {
                 for device in self.filter.due_for_release(now) {
+                    self.note_if_late(now)?;
                     let chosen = self.filter.release(&mut self.store, device, self.decided, now)?;
                     self.send(chosen)?;
                 }
                 return Ok(());
             }
         }
+    }
+
+    /// Tells the sink at once if what was due at this time is late, since the turn may go on for long.
+    fn note_if_late(&mut self, due: Time) -> Result<()> {
+        if !self.is_late && self.clock.now() >= due + LATE_EVENT {
+            self.is_late = true;
+            self.sink.rest(false)?;
+        }
+        Ok(())
     }
 
     fn send(&mut self, event: Option<Event>) -> Result<()> {

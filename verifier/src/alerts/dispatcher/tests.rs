@@ -150,12 +150,25 @@ fn a_delivery_that_seemed_to_fail_is_not_taken_for_untold() {
 }
 
 #[test]
+fn a_recovery_is_told_after_the_end_of_maintenance_seemed_to_fail() {
+    let mut bench = Bench::new("quiet_during_maintenance = true", false);
+    bench.add_window(80, "");
+    bench.play(&[(70, BAD)]);
+    assert_eq!(bench.told_at(79), "");
+    bench.inbox.lock().unwrap().is_down = true;
+    assert_eq!(bench.told_at(80), "");
+    bench.play(&[(81, GOOD)]);
+    bench.inbox.lock().unwrap().is_down = false;
+    assert_eq!(bench.told_at(82), "trusted");
+}
+
+#[test]
 fn a_broker_is_told_that_its_states_are_not_current_while_events_are_late() {
     let mut bench = Bench::new("after = '10s'", true);
-    for (at, software, late_by, expected) in [(70, BAD, 4, &[true][..]), (90, GOOD, 5, &[false, true])] {
+    for (at, software, late_by, expected) in [(70, BAD, 4, &[true, true][..]), (90, GOOD, 5, &[false, false, true])] {
         bench.inbox.lock().unwrap().was_current.clear();
         bench.play(&[(at, software)]);
-        bench.told_at(at + 10 + late_by);
+        assert_eq!([(); 2].map(|()| bench.told_at(at + 10 + late_by).is_empty()), [false, true]);
         assert_eq!(bench.inbox.lock().unwrap().was_current, expected);
     }
 }
