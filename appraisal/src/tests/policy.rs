@@ -223,6 +223,19 @@ fn a_sibling_cannot_stand_in_for_a_nested_token_that_has_rules() {
 }
 
 #[test]
+fn rules_for_a_label_apply_to_a_nested_token_that_is_enrolled_under_another_name() {
+    use avow_proto::eat::Submodule;
+    let [parent, child] = [1, 2].map(|number| eat_board(number, Profile::Eat));
+    let appraiser = under("[profile.'urn:hub'.submodule.radio]\nsecure_boot = true");
+    for (secure, expected) in [(true, Status::Trusted), (false, Status::Untrusted)] {
+        let token = child.cwt(&child.claims(&format!(r#""secure_boot": {secure}"#)));
+        let mut claims = parent.around(&[("radio", Submodule::nest(&token).unwrap())]);
+        claims.profile = set(r#""profile": "urn:hub""#).profile;
+        assert_eq!(judge(&appraiser, &parent.holding(&child), &parent.cwt(&claims)).status(), expected);
+    }
+}
+
+#[test]
 fn a_key_id_identifies_only_its_own_device() {
     let (board, appraiser) = (eat_board(1, Profile::Eat), under("[default]\nkey_identification = ['kid']"));
     let named = |id: &[u8]| {

@@ -311,3 +311,24 @@ fn of_releases_that_are_equally_near_a_device_is_compared_with_its_own() {
         assert!(verdict.reasons[0].message().ends_with(&format!("the nearest is {nearest}")), "{verdict:?}");
     }
 }
+
+#[test]
+fn a_release_ends_with_a_per_device_one_only_if_it_has_that_ones_signer() {
+    let with_signer = |reference: ReferenceValue, signer: Option<[u8; 32]>| Release {
+        components: vec![ReferenceValue { signer_id: signer.map(|id| avow_common::binary::Hex(id.into())), ..reference }],
+        ..Release::new(MODEL, "r")
+    };
+    for (own, other, expected) in
+        [(Some(SIGNER), None, true), (Some(SIGNER), Some(SIGNER), true), (None, Some(SIGNER), false)]
+    {
+        let per_device = with_signer(ReferenceValue::per_device("App"), other);
+        assert_eq!(with_signer(app("1").into(), own).ends_with(&per_device), expected, "{own:?} {other:?}");
+    }
+}
+
+#[test]
+fn a_revoked_release_takes_along_none_that_only_shares_a_component() {
+    let releases = [release("a", &[("BL", 1), ("App", 2)]), revoked(release("b", &[("BL", 1), ("App", 3)]))];
+    let verdict = check(&releases, &[Component::new(&[1; 32]).with_kind("BL"), app("1")], None, 0);
+    assert_eq!((codes(&verdict.reasons), verdict.release()), (vec![], Some("a")));
+}

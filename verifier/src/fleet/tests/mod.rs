@@ -183,6 +183,7 @@ fn a_copied_release_gets_no_exemption_that_a_later_one_has_dropped_or_a_revoked_
     assert_eq!(inherited(exempting("a", &["App"])), [false, true]);
     assert_eq!(inherited(Release { revoked: true, ..exempting("b", &["BL", "App"]) }), [false, true]);
     assert_eq!(inherited(Release { revoked: true, ..exempting("c", &[]) }), [false, false]);
+    assert_eq!(inherited(Release { revoked: true, ..exempting("new", &["BL", "App"]) }), [false, false]);
 }
 
 fn rotation_neither_revives_an_expired_key_nor_forgets_the_newest_release(home: &Home) {
