@@ -45,6 +45,12 @@ fn a_duplicate_is_found_in_a_large_map() {
 }
 
 #[test]
+fn keys_that_are_no_integer_or_string_count_by_their_bytes() {
+    assert_eq!(fault("a2f97e0000f97e0000"), Some(CborFault::DuplicateKey));
+    assert_eq!(fault("a2f97e0000f97e0100"), None);
+}
+
+#[test]
 fn nesting_stops_at_32() {
     for opening in ["81", "c1", "a100"] {
         assert_eq!(fault(&format!("{}00", opening.repeat(32))), None);

@@ -315,7 +315,10 @@ fn of_releases_that_are_equally_near_a_device_is_compared_with_its_own() {
 #[test]
 fn a_release_ends_with_a_per_device_one_only_if_it_has_that_ones_signer() {
     let with_signer = |reference: ReferenceValue, signer: Option<[u8; 32]>| Release {
-        components: vec![ReferenceValue { signer_id: signer.map(|id| avow_common::binary::Hex(id.into())), ..reference }],
+        components: vec![ReferenceValue {
+            signer_id: signer.map(|id| avow_common::binary::Hex(id.into())),
+            ..reference
+        }],
         ..Release::new(MODEL, "r")
     };
     for (own, other, expected) in
