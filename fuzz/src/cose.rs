@@ -2,11 +2,11 @@
 
 use std::sync::LazyLock;
 
-use avow_proto::Profile;
-use avow_proto::cbor::Value;
+use avow_proto::cbor::{CborFault, Value};
 use avow_proto::cose::{self, Cipher, Encrypted, Message};
 use avow_proto::ear::{self, Appraisal, Category, Dialect, Tier};
 use avow_proto::eat::{Bundle, Claims, Labels};
+use avow_proto::{Error, Profile};
 
 use crate::board::{self, ENCRYPTION_KEY, ES256, Genuine, MAC, NONCE, NOW};
 use crate::{aiss, eat, psa};
@@ -46,9 +46,12 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 /// CBOR and bundles round-trip. Whatever verifies, decrypts or passes is what a key has signed or sealed.
 pub fn check(token: &[u8]) -> bool {
-    if let Some(value) = Value::parse(token).ok().filter(has_plain_keys) {
+    if let Ok(value) = Value::parse(token) {
         let encoded = value.encode();
-        assert_eq!(Value::parse(&encoded).unwrap().encode(), encoded);
+        match Value::parse(&encoded) {
+            Err(Error::Cbor { fault: CborFault::DuplicateKey, .. }) if !has_plain_keys(&value) => {}
+            read_again => assert_eq!(read_again.unwrap().encode(), encoded),
+        }
     }
     if let Some((bundle, written)) =
         Bundle::parse(token).ok().and_then(|read| Some((read.clone(), read.to_cbor().ok()?)))
