@@ -31,8 +31,8 @@ impl<'a> Matching<'a> {
         matching
     }
 
-    /// The matching with the fewest differences. Of several whose software is not revoked under any name, it is that of
-    /// `newest`, the newest release that the device has run, or else the latest.
+    /// The matching with the fewest differences. A tie goes to `newest`, the newest release that the device has run,
+    /// and else to the latest release. Software that is revoked under any name comes last.
     pub(super) fn nearest(
         releases: &'a [Release],
         components: &'a [Component<'a>],

@@ -15,6 +15,10 @@ fn app(version: &str) -> Component<'_> {
     Component::new(&[2; 32]).with_kind("App").with_signer_id(&SIGNER).with_version(version)
 }
 
+fn signed_by(name: &str, signer: &[u8]) -> Release {
+    Release { components: vec![app("1").with_signer_id(signer).into()], ..Release::new(MODEL, name) }
+}
+
 fn check(releases: &[Release], components: &[Component<'_>], newest: Option<&str>, now: i64) -> Verdict {
     let mut verdict = Verdict::untrusted(Vec::new());
     ReferenceValues { model: MODEL, releases: &releases.into(), own_digests: None, now: Time(now) }.check(
@@ -246,10 +250,6 @@ fn a_measured_boot_slot_must_hold_the_extended_digest_of_its_own_image() {
 
 #[test]
 fn software_that_is_revoked_or_ends_under_one_signer_does_so_under_another() {
-    let signed_by = |name, signer: &[u8]| Release {
-        components: vec![app("1").with_signer_id(signer).into()],
-        ..Release::new(MODEL, name)
-    };
     let (ours, other) = (signed_by("ours", &SIGNER), signed_by("other", &[6; 32]));
     let ending = Release { deprecated_until: Some(Time(9)), ..other.clone() };
     let cases = [
@@ -291,10 +291,6 @@ fn rules_that_differ_by_type_are_not_the_same_software() {
 
 #[test]
 fn a_deprecated_twin_has_no_part_in_rollbacks() {
-    let signed_by = |name, signer: &[u8]| Release {
-        components: vec![app("1").with_signer_id(signer).into()],
-        ..Release::new(MODEL, name)
-    };
     let twin = Release { deprecated_until: Some(Time(9)), ..signed_by("1.0", &[6; 32]) };
     let releases = [twin, release("1.5", &[("App", 7)]), signed_by("2.0", &SIGNER), release("3.0", &[("App", 8)])];
     let upgraded = check(&releases, &[app("1")], Some("1.5"), 0);

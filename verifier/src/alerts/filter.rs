@@ -52,7 +52,7 @@ impl EventFilter {
         }
     }
 
-    /// How long each event waits on purpose.
+    /// How long each event waits for the alert's `after`.
     pub(super) fn delay(&self) -> Duration {
         self.alert.after.unwrap_or_default()
     }
@@ -142,7 +142,7 @@ impl EventFilter {
         if self.alert.skip_outdated
             && store.read(|view| view.next_change_at(device, event.id, self.retains_states))?.is_some()
         {
-            // An attempt that seemed to fail may have brought the sink this event, so nobody knows what it believes.
+            // An earlier delivery of this event may have arrived though it seemed to fail, so the sink's state is unknown.
             if self.alert.after.is_some() || self.alert.quiet_during_maintenance {
                 self.set(device, Some(Withheld { told: None, ..held }));
             }

@@ -57,7 +57,8 @@ pub(crate) trait Sink: Send {
     /// Called when no deliveries can follow for now.
     fn disconnect(&mut self) {}
 
-    /// Called while nothing waits, and when events turn out to be late. `is_current` says whether states are being kept up to date.
+    /// Called while nothing waits, and when events turn out to be late. `is_current` says whether states are being
+    /// kept up to date.
     fn rest(&mut self, _is_current: bool) -> Result<()> {
         Ok(())
     }

@@ -30,7 +30,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(2);
 /// A broker should hear soon that its states are no longer kept current.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
-/// They are not once an event is this late, whether in being written or in being delivered.
+/// A broker's states no longer count as current once an event is written or delivered this late.
 const LATE_EVENT: Duration = Duration::from_secs(5);
 /// A burst is over when no event has come for this long, when it has lasted that long, or when it has this many.
 const BURST_PAUSE: Duration = Duration::from_secs(2);
