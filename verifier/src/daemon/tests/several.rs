@@ -7,6 +7,8 @@ struct Verifier {
     writer: StoreWriter,
     other: Gateway,
     heartbeat: Heartbeat,
+    /// The second from which rounds count back. It stands still, so that a slow machine cannot reorder them.
+    present: i64,
 }
 
 impl Verifier {
@@ -17,7 +19,7 @@ impl Verifier {
         let heartbeat = Heartbeat::begin(&gateway).unwrap().unwrap();
         gateway.write(|store| rebalance(store, false)).unwrap();
         let writer = StoreWriter::start(gateway, false, Some(heartbeat.membership.clone())).unwrap();
-        Self { writer, other: home.gateway(), heartbeat }
+        Self { writer, other: home.gateway(), heartbeat, present: 0 }
     }
 
     /// A round that was asked for and ended so many seconds ago. Returns the state after it.
@@ -26,15 +28,16 @@ impl Verifier {
     }
 
     fn round_by(&mut self, board: &Board, ago: [i64; 2], software: Option<Software<'_>>) -> State {
-        let now = (self.other.now() - second(0)).as_secs() as i64;
-        let report = report_by(&mut self.other, board, ago.map(|ago| now - ago), software);
+        let report = report_by(&mut self.other, board, ago.map(|ago| self.present - ago), software);
         self.writer.turn(vec![report], true, &mut Transitions::default()).unwrap();
         self.other.standing("pump-1").unwrap().state
     }
 }
 
 fn two(home: &Home) -> [Verifier; 2] {
-    let verifiers = [(); 2].map(|()| Verifier::join(home));
+    let joined = [(); 2].map(|()| Verifier::join(home));
+    let present = (joined[0].other.now() - second(0)).as_secs() as i64;
+    let verifiers = joined.map(|verifier| Verifier { present, ..verifier });
     home.sql("UPDATE avow.leases SET since = since - 60000");
     let held = home.store().read(|view| view.held_since(&verifiers[1].heartbeat.membership.id, &[ID]));
     assert_eq!(held.unwrap().len(), 1);
