@@ -20,8 +20,8 @@ pub(super) struct EventFilter {
     /// just left, when the next one is not told.
     retains_states: bool,
     withheld: DeviceMap<Withheld>,
-    /// The earlier values of what has changed in `withheld` since the last delivery.
-    undo: Vec<(DeviceId, Option<Withheld>)>,
+    /// For each device with a decision since the last commit: what holds if that decision is made again.
+    undo: DeviceMap<Option<Withheld>>,
     unsaved: BTreeSet<DeviceId>,
     windows: Vec<MaintenanceWindow>,
     /// The windows that were open when the withheld devices were last looked at. None if they need another look.
@@ -45,7 +45,7 @@ impl EventFilter {
             alert: alert.clone(),
             retains_states,
             withheld: DeviceMap::default(),
-            undo: Vec::new(),
+            undo: DeviceMap::default(),
             unsaved: BTreeSet::new(),
             windows: Vec::new(),
             reviewed: None,
@@ -55,6 +55,11 @@ impl EventFilter {
     /// How long each event waits for the alert's `after`.
     pub(super) fn delay(&self) -> Duration {
         self.alert.after.unwrap_or_default()
+    }
+
+    /// Whether it leaves out events that the sink knows already. If so, save it before each delivery.
+    pub(super) fn relies_on_what_was_told(&self) -> bool {
+        !self.retains_states && (self.alert.after.is_some() || self.alert.quiet_during_maintenance)
     }
 
     /// When the event can be decided on, if that is not yet.
@@ -142,7 +147,7 @@ impl EventFilter {
         if self.alert.skip_outdated
             && store.read(|view| view.next_change_at(device, event.id, self.retains_states))?.is_some()
         {
-            // An earlier delivery of this event may have arrived though it seemed to fail, so the sink's state is unknown.
+            // The next event's previous state is then not the one that the sink has.
             if self.alert.after.is_some() || self.alert.quiet_during_maintenance {
                 self.set(device, Some(Withheld { told: None, ..held }));
             }
@@ -156,7 +161,19 @@ impl EventFilter {
             held.told == event.state && (event.state == Some(State::Trusted) || !held.in_maintenance)
         });
         self.set(device, None);
-        self.by_state_and_labels(event).filter(|_| !is_known)
+        let chosen = self.by_state_and_labels(event).filter(|_| !is_known);
+        if chosen.is_some() && self.relies_on_what_was_told() {
+            self.note_delivery(device);
+        }
+        chosen
+    }
+
+    /// A delivery may arrive and yet never be committed, if its answer is lost or the verifier is killed. The next
+    /// attempt may decide otherwise, so it must not take the sink's state for known.
+    fn note_delivery(&mut self, device: DeviceId) {
+        let earlier = self.undo.entry(device).or_default();
+        *earlier = Some(Withheld { told: None, in_maintenance: earlier.is_some_and(|held| held.in_maintenance) });
+        self.unsaved.insert(device);
     }
 
     /// The devices to pass to [`Self::release`], since a window may have ended for them.
@@ -198,7 +215,7 @@ impl EventFilter {
     fn set(&mut self, device: DeviceId, held: Option<Withheld>) {
         let earlier = self.replace(device, held);
         if earlier != held {
-            self.undo.push((device, earlier));
+            self.undo.entry(device).or_insert(earlier);
         }
     }
 
@@ -211,15 +228,13 @@ impl EventFilter {
 
     /// Call it once the sink has all that has been decided.
     pub(super) fn commit(&mut self) {
-        self.unsaved.extend(self.undo.drain(..).map(|(device, _)| device));
+        self.unsaved.extend(std::mem::take(&mut self.undo).into_keys());
     }
 
     /// Takes back the decisions since the last commit, so that they can be made again.
     pub(super) fn roll_back(&mut self) {
-        while let Some((device, earlier)) = self.undo.pop() {
-            // A delivery that seems to have failed may have arrived.
-            self.replace(device, earlier.map(|held| Withheld { told: None, ..held }));
-            self.unsaved.insert(device);
+        for (device, earlier) in std::mem::take(&mut self.undo) {
+            self.replace(device, earlier);
         }
         self.reviewed = None;
     }
@@ -235,13 +250,9 @@ impl EventFilter {
 
     /// Writes what has been committed. Call [`Self::note_saved`] once that is in the store.
     pub(super) fn save(&self, store: &Transaction<'_>, sink: &str) -> Result<()> {
-        let committed: DeviceMap<_> = self.undo.iter().rev().copied().collect();
         for device in &self.unsaved {
-            store.set_withheld(
-                sink,
-                *device,
-                committed.get(device).copied().unwrap_or(self.withheld.get(device).copied()),
-            )?;
+            let committed = self.undo.get(device).copied().unwrap_or(self.withheld.get(device).copied());
+            store.set_withheld(sink, *device, committed)?;
         }
         Ok(())
     }

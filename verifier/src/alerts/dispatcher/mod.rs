@@ -285,6 +285,9 @@ impl AlertDispatcher {
     /// Delivers what has been decided, and moves the cursor past it.
     fn flush(&mut self) -> Result<()> {
         if let Some(burst) = self.burst.take() {
+            if self.filter.relies_on_what_was_told() {
+                self.save();
+            }
             self.deliver(self.cursor.delivered + 1, &burst.events)?;
             self.write_note(None);
         }
@@ -328,7 +331,7 @@ impl AlertDispatcher {
         }
     }
 
-    /// A failure only means that some events may go out twice.
+    /// A failure stops no delivery, and the next call tries again. Until then, a restart may repeat events.
     fn save(&mut self) {
         let delivered = self.cursor.delivered;
         let save_filter = |store: &Transaction<'_>| self.filter.save(store, &self.name);

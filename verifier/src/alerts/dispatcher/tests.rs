@@ -15,6 +15,7 @@ const BAD: Software<'_> = V2;
 struct Inbox {
     told: Vec<String>,
     is_down: bool,
+    takes_bursts: bool,
     was_current: Vec<bool>,
 }
 
@@ -30,6 +31,10 @@ impl Sink for TestSink {
 
     fn retains_states(&self) -> bool {
         self.retains_states
+    }
+
+    fn takes_bursts(&self) -> bool {
+        self.inbox.lock().unwrap().takes_bursts
     }
 
     fn deliver(&mut self, events: &[Event]) -> Result<()> {
@@ -70,15 +75,30 @@ impl Bench {
         }
     }
 
-    /// What is delivered at this second. Each call is a new run of the verifier, so only the store carries over.
-    fn told_at(&mut self, at: i64) -> String {
+    /// A new run of the verifier at this second, so only the store carries over.
+    fn dispatcher_at(&mut self, at: i64) -> AlertDispatcher {
         self.gateway.clock().set(second(at));
         let mut dispatcher = AlertDispatchers::prepare(&mut self.gateway, None).unwrap().0.remove(0);
         dispatcher.sink = Box::new(TestSink { inbox: self.inbox.clone(), retains_states: self.retains_states });
         dispatcher.filter = EventFilter::new(&self.gateway.config().alerts[0], self.retains_states);
         dispatcher.store.read(|view| dispatcher.filter.load(view, &dispatcher.name)).unwrap();
-        let _shown_by_what_is_told = dispatcher.turn(false);
+        dispatcher
+    }
+
+    fn take_told(&self) -> String {
         std::mem::take(&mut self.inbox.lock().unwrap().told).join(" ")
+    }
+
+    /// What a new run delivers at this second.
+    fn told_at(&mut self, at: i64) -> String {
+        let _shown_by_what_is_told = self.dispatcher_at(at).turn(false);
+        self.take_told()
+    }
+
+    /// The same, for a run that is killed before it has saved its cursor.
+    fn told_before_a_kill_at(&mut self, at: i64) -> String {
+        self.dispatcher_at(at).work(false).unwrap();
+        self.take_told()
     }
 
     fn add_window(&mut self, until: i64, labels: &str) {
@@ -160,6 +180,51 @@ fn a_recovery_is_told_after_the_end_of_maintenance_seemed_to_fail() {
     bench.play(&[(81, GOOD)]);
     bench.inbox.lock().unwrap().is_down = false;
     assert_eq!(bench.told_at(82), "trusted");
+}
+
+#[test]
+fn a_failure_that_is_stored_late_is_told_after_a_recovery_that_may_have_arrived() {
+    for is_killed in [false, true] {
+        let mut bench = Bench::new("after = '10s'", false);
+        bench.play(&[(70, BAD)]);
+        assert_eq!(bench.told_at(90), "untrusted");
+        bench.play(&[(100, GOOD)]);
+        if is_killed {
+            assert_eq!(bench.told_before_a_kill_at(110), "trusted");
+        } else {
+            bench.inbox.lock().unwrap().is_down = true;
+            assert_eq!(bench.told_at(110), "");
+            bench.inbox.lock().unwrap().is_down = false;
+        }
+        bench.play(&[(109, BAD)]);
+        assert_eq!(bench.told_at(130), "untrusted");
+    }
+}
+
+#[test]
+fn a_recovery_is_told_after_a_kill_at_the_end_of_maintenance() {
+    let mut bench = Bench::new("quiet_during_maintenance = true", false);
+    bench.add_window(80, "");
+    bench.play(&[(70, BAD)]);
+    assert_eq!([bench.told_at(79), bench.told_before_a_kill_at(80)], ["", "untrusted"]);
+    bench.play(&[(81, GOOD)]);
+    assert_eq!(bench.told_at(82), "trusted");
+}
+
+#[test]
+fn a_failed_burst_announces_no_device_that_was_not_in_it() {
+    let mut bench = Bench::new("quiet_during_maintenance = true", false);
+    bench.gateway.add_device(&crate::testing::Board::new(2).device()).unwrap();
+    bench.add_window(80, "");
+    bench.play(&[(70, BAD), (71, GOOD)]);
+    assert_eq!(bench.told_at(79), "");
+    bench.gateway.clock().set(second(81));
+    bench.gateway.revoke_device("pump-2").unwrap();
+    *bench.inbox.lock().unwrap() = Inbox { takes_bursts: true, is_down: true, ..Inbox::default() };
+    bench.dispatcher_at(81).turn(true).unwrap_err();
+    bench.inbox.lock().unwrap().is_down = false;
+    bench.dispatcher_at(82).turn(true).unwrap();
+    assert_eq!(bench.take_told(), "untrusted");
 }
 
 #[test]
