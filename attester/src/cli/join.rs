@@ -37,9 +37,6 @@ pub(super) struct Root {
 
 /// Makes whatever the folder lacks.
 fn prepare(dir: &Path, name: Option<String>, root: &Path, invite: &InviteLine) -> Result<(Arc<Attester>, RequestTask)> {
-    if let Some(name) = &name {
-        ensure!(is_valid_name(name), "choose another name than {name:?}: {NAME_RULE}");
-    }
     let attester = Arc::new(InitOptions::for_joining(name, root).init(dir)?);
     // A first measurement may take longer than a nonce lasts.
     drop(attester.measure());
@@ -76,6 +73,9 @@ impl Join {
     /// Returns the exit code.
     pub(super) async fn run(self, dir: &Path, as_json: bool) -> Result<u8> {
         let invite = read_invite(&self.file)?;
+        if let Some(name) = &self.name {
+            ensure!(is_valid_name(name), "choose another name than {name:?}: {NAME_RULE}");
+        }
         if !has_joined(dir) {
             unpin_until_joined(dir, &invite)?;
         }

@@ -70,7 +70,9 @@ pub(crate) fn unpin_until_joined(dir: &Path, invite: &InviteLine) -> Result<()> 
         "the invite names another verifier's key than {}; delete that file, or use another invite",
         path.display()
     );
-    std::fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
+    std::fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
+    tracing::warn!("removed {} until this device has joined; the invite names the same key", path.display());
+    Ok(())
 }
 
 fn remove_invite(path: &Path) {
