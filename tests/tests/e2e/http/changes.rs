@@ -55,6 +55,8 @@ fn each_change_can_be_tried_first_and_is_logged_under_its_token() {
     assert_eq!(incidents.as_array().unwrap().len(), 5);
     assert_eq!(incidents[0]["causes"], json!(["revoked-device"]));
 
+    let forecast = admin.send("PUT", "/api/v1/policy?dry_run=true", "[model.pmup]\nclient_ids = [-1]").json(200);
+    assert!(forecast["dry_run"] == true && forecast["warnings"][0].as_str().unwrap().contains("pmup"), "{forecast}");
     admin.send("PUT", "/api/v1/policy", "").problem(422, "allow_empty");
     admin.send("PATCH", "/api/v1/devices/pump", r#"{"revoked": false}"#).problem(422, "unknown field");
     admin.post("/api/v1/bulk", json!({"action": "remove"})).problem(422, "name the devices");

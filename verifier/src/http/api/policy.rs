@@ -8,7 +8,6 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::answer_or_forecast;
 use crate::fleet::{Applied, check_new_policy};
 use crate::formats::fleet_file::FleetFile;
 use crate::http::access::{Admin, Limited, Reader};
@@ -23,12 +22,13 @@ pub(super) struct PolicyText {
     policy: String,
 }
 
+/// `T` is the effect in numbers, or for a dry run, device by device.
 #[derive(Serialize, ToSchema)]
-pub(super) struct PolicyOutcome {
+pub(super) struct PolicyOutcome<T> {
     /// What is allowed, and yet probably a mistake.
     warnings: Vec<String>,
     #[serde(flatten)]
-    effect: EffectCounts,
+    effect: T,
 }
 
 /// `T` is the effect in numbers, or for a dry run, device by device.
@@ -55,7 +55,7 @@ pub(super) async fn show(
 #[utoipa::path(put, path = "/api/v1/policy", tag = "policy", operation_id = "replace_policy",
     params(("allow_empty" = Option<bool>, Query, description = "Accepts a policy with no rules, which lifts them all.")),
     request_body(content = String, content_type = "application/toml", description = "A `policy.toml`."),
-    responses((status = OK, description = "It is in force.", body = PolicyOutcome)))]
+    responses((status = OK, description = "It is in force.", body = PolicyOutcome<EffectCounts>)))]
 pub(super) async fn replace(
     Admin(admin): Admin,
     State(app): State<Arc<App>>,
@@ -66,7 +66,10 @@ pub(super) async fn replace(
         Ok((gateway.apply_policy(&text, mode)?, gateway.policy_warnings(&policy)?))
     });
     let (effect, warnings) = applied.await?;
-    Ok(answer_or_forecast(&admin, Json(PolicyOutcome { warnings, effect: effect.counts() }), effect))
+    if admin.is_dry_run() {
+        return Ok(Json(PolicyOutcome { warnings, effect: effect.into_forecast() }).into_response());
+    }
+    Ok(Json(PolicyOutcome { warnings, effect: effect.counts() }).into_response())
 }
 
 /// Make the releases and the policy match a fleet file. A token made with `--approve` may, if that only adds releases.
