@@ -29,6 +29,17 @@ fn no_result_is_given_while_another_process_has_lost_evidence() {
 }
 
 #[test]
+fn an_operators_round_that_cannot_be_stored_says_so_and_counts_as_lost() {
+    let home = Home::sqlite();
+    let gateway = &mut gateway(&home);
+    let failure = report(gateway, [0, 0], Some(V2));
+    home.rename_table("evidence", "away");
+    let error = commit_now(gateway, failure).err().unwrap();
+    assert!(error.to_string().contains("challenge it again"), "{error:#}");
+    assert!(gateway.fault_markers().must_end_passes());
+}
+
+#[test]
 fn an_operators_round_ends_every_pass_only_after_evidence_was_lost() {
     for (is_lost, expected) in [(false, State::Trusted), (true, State::Unreachable)] {
         let home = Home::sqlite();

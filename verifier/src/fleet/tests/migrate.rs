@@ -51,3 +51,21 @@ fn a_store_goes_whole_into_a_database_and_back_through_a_backup() {
         assert_eq!(gateway.store.read(|view| find_device(view, "pump-3")).unwrap().0, DeviceId(3));
     }
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_copy_whose_last_commit_fails_leaves_the_file_out_of_service_until_it_is_undone() {
+    let (file, database) = (Home::sqlite(), Home::postgres());
+    drop((gateway(&file), database.store()));
+    database.sql(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+         CREATE CONSTRAINT TRIGGER refusal AFTER INSERT ON avow.devices INITIALLY DEFERRED
+         FOR EACH ROW EXECUTE FUNCTION refuse()",
+    );
+    assert!(Gateway::copy_into(file.dir(), &database.url().unwrap(), &Actor::user()).is_err());
+    assert_eq!(database.sql("SELECT count(*) FROM avow.devices"), "0");
+    let enrol = || file.gateway().add_device(&Board::new(2).device());
+    assert!(format!("{:#}", enrol().unwrap_err()).contains("copy-store --undo"));
+    assert!(Gateway::undo_copy(file.dir()).unwrap());
+    enrol().unwrap();
+}

@@ -48,12 +48,13 @@ fn an_error_that_is_overlooked_still_fails_the_change() {
 #[ignore = "needs postgresql"]
 fn a_server_that_does_not_answer_is_given_up_also_within_a_busy_task() {
     let home = Home::postgres();
-    let mut store = home.store().with_timeout(Duration::from_secs(2));
+    let mut store = home.store();
     let work = async {
         (0..300).try_for_each(|_| store.read(|view| view.revision()).map(drop))?;
+        let mut store = store.with_timeout(Duration::from_secs(2));
         let error = store.autocommit(|store| store.execute("SELECT pg_sleep(30)", &[])).unwrap_err();
         assert!(error.to_string().contains("no answer within 2s"), "{error}");
-        store.read(|view| view.revision())
+        store.with_timeout(Duration::from_secs(60)).read(|view| view.revision())
     };
     assert_eq!(avow_host::process::block_on(work).unwrap(), 0);
 }
@@ -185,4 +186,29 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
         Ok(())
     };
     store.autocommit(check).unwrap();
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_migration_waits_for_a_writer_of_the_older_release() {
+    let home = Home::postgres();
+    let format_3 = include_str!("../postgres/format-3.sql");
+    home.sql(&format!("CREATE SCHEMA avow; SET search_path = avow; {format_3}; UPDATE counters SET format = 3"));
+    let locks = "SELECT count(*) FROM pg_locks WHERE relation = 'avow.counters'::regclass
+                 AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+    // The writer turns to the devices only once the migration is waiting for it.
+    let writer = format!(
+        "SET statement_timeout = '60s'; LOCK avow.counters IN EXCLUSIVE MODE;
+         DO $$ BEGIN WHILE ({locks} AND NOT granted) = 0 LOOP PERFORM pg_sleep(0.02); END LOOP; END $$;
+         DELETE FROM avow.devices"
+    );
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| home.sql(&writer));
+        while home.sql(&format!("{locks} AND mode = 'ExclusiveLock'")) == "0" {
+            assert!(!writer.is_finished());
+        }
+        home.store();
+        writer.join().unwrap();
+    });
+    assert_eq!(home.sql("SELECT format FROM avow.counters"), crate::store::FORMAT.to_string());
 }
