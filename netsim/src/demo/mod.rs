@@ -19,6 +19,8 @@ use self::devices::{DEVICES, Expectation};
 use self::newcomer::Step;
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// For the verdicts to be right. They take a few intervals, but a busy machine must not make them count as wrong.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(crate) struct Demo {
@@ -97,21 +99,21 @@ fn approve_releases(gateway: &mut Gateway, build: &Path) -> Result<()> {
 /// Returns whether the untouched fleet was trusted, and the standings at the end.
 async fn play(gateway: &mut Gateway, devices: &[(DemoDevice, devices::Script)]) -> Result<(bool, Vec<Standing>)> {
     let all_trusted = |standings: &[Standing]| standings.iter().all(|standing| standing.state() == State::Trusted);
-    let began_well = all_trusted(&watch(gateway, 4 * INTERVAL, all_trusted).await?);
+    let began_well = all_trusted(&watch(gateway, all_trusted).await?);
     let opening = if began_well { "All are trusted" } else { "Not all are trusted, which is WRONG" };
     process::remark(&format!("{opening}. Now things happen to them, and the verifier is not told.\n "));
     for (device, script) in devices {
         device.apply(*script)?;
     }
-    Ok((began_well, watch(gateway, 7 * INTERVAL, |standings| wrong_verdicts(standings) == 0).await?))
+    Ok((began_well, watch(gateway, |standings| wrong_verdicts(standings) == 0).await?))
 }
 
 /// Reads the store, as `status` does, until `is_done` or the time is up.
-async fn watch(gateway: &mut Gateway, limit: Duration, is_done: impl Fn(&[Standing]) -> bool) -> Result<Vec<Standing>> {
+async fn watch(gateway: &mut Gateway, is_done: impl Fn(&[Standing]) -> bool) -> Result<Vec<Standing>> {
     let started = Instant::now();
     loop {
         let standings = gateway.standings()?;
-        if is_done(&standings) || started.elapsed() > limit {
+        if is_done(&standings) || started.elapsed() > LONGEST_WAIT {
             return Ok(standings);
         }
         tokio::time::sleep(Duration::from_millis(100)).await;
