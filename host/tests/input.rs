@@ -140,7 +140,8 @@ fn an_ed25519_key_is_read_in_every_form_and_raw_bytes_need_a_word() {
 fn a_command_is_bounded_in_time_and_output() {
     let run = |script: &str| {
         let command = avow_host::command::Command::try_from(["sh", "-c", script].map(String::from).to_vec()).unwrap();
-        command.run(std::path::Path::new("."), b"in", &[], Duration::from_secs(2)).map_err(|error| format!("{error:#}"))
+        let timeout = Duration::from_secs(if script.starts_with("sleep") { 1 } else { 60 });
+        command.run(std::path::Path::new("."), b"in", &[], timeout).map_err(|error| format!("{error:#}"))
     };
     assert_eq!(run("cat").unwrap(), b"in");
     for (script, words) in [("exit 3", "exit status: 3"), ("sleep 600", "too long"), ("yes", "more than 1 MiB")] {

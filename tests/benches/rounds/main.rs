@@ -9,6 +9,8 @@ mod database;
 mod dtls;
 mod http;
 mod overload;
+#[path = "../../../verifier/src/testing/ports.rs"]
+mod ports;
 #[path = "../../../verifier/src/testing/postgres.rs"]
 mod postgres;
 mod pushes;

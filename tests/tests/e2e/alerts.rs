@@ -27,6 +27,9 @@ fn await_told(site: &Site, expected: &[&str]) {
 fn a_hook_gets_every_change_in_order_across_failures_and_a_crash_while_another_hangs() {
     let site = Site::new();
     let _attester = site.approved_device("pi", "");
+    // No scheduled round may come between the challenges below.
+    site.ok("avow-verifier device set pi --every 20d");
+    site.ok("avow-verifier challenge pi");
     site.add_alert("command = ['sleep', '5']\ntimeout = '200ms'");
     site.add_alert("command = ['sh', '-c', 'test ! -e broken && cat >> told']");
     let run = || Daemon::start(&site, "avow-verifier run", "challenging");
@@ -95,7 +98,7 @@ fn a_webhook_is_signed_and_tried_again() {
 #[test]
 #[ignore = "needs mosquitto and openssl"]
 fn a_broker_retains_each_state_behind_tls_and_a_password() {
-    let (site, port) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port());
+    let (site, port) = (Site::new(), free_port());
     let _attester = site.approved_device("pi", "");
     site.ok("avow-verifier device set pi --name a/#");
     site.certify(&[("broker", "IP:127.0.0.1")]);
@@ -240,7 +243,7 @@ fn a_chat_gets_a_burst_as_one_message_and_nothing_during_maintenance() {
 #[test]
 #[ignore = "needs mosquitto and openssl"]
 fn a_denied_publish_is_an_error_and_a_self_signed_broker_is_reached_over_ipv6() {
-    let (site, port) = (Site::new(), TcpListener::bind("[::1]:0").unwrap().local_addr().unwrap().port());
+    let (site, port) = (Site::new(), free_port());
     let _attester = site.approved_device("pi", "");
     site.ok(
         "openssl req -x509 -newkey ed25519 -nodes -subj /CN=b -addext subjectAltName=IP:::1 -keyout b.key -out b.pem",

@@ -79,8 +79,8 @@ fn a_report_has_each_device_its_incidents_and_the_gaps() {
     let site = Site::new();
     let _attester = site.approved_device("pi", "");
     site.ok("avow-verifier device set pi --name =<b> --label customer=acme");
-    let verifier = site.watch("");
     site.write("pi.bin", "changed");
+    let verifier = Daemon::start(&site, "avow-verifier run", "challenging");
     site.await_state("=<b>", "untrusted unknown-component");
     verifier.stop();
     let outcome =

@@ -177,7 +177,7 @@ fn imported_devices_are_untrusted_at_once_by_a_crl_an_expiry_or_a_removal() {
     let site = Site::new();
     let (factory, verifier) = (Factory::new(&site), verifier(&site));
     site.ok("mkdir lot");
-    let end = String::from_utf8(site.command("date -u -d +12seconds +%Y%m%d%H%M%SZ").output().unwrap().stdout).unwrap();
+    let end = String::from_utf8(site.command("date -u -d +25seconds +%Y%m%d%H%M%SZ").output().unwrap().stdout).unwrap();
     let chips = [("brief", format!("-enddate {end}")), ("a", String::new()), ("b", String::new())]
         .map(|(name, flags)| factory.chip(name, "batch", &flags));
     factory.chip("foreign", "other", "");

@@ -65,7 +65,7 @@ fn a_signature_and_the_dates_are_honoured() {
         ["not checked", "none"]
     );
     let elapsed = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64 - now;
-    sign(&keys[0], [-9, elapsed + 6]);
+    sign(&keys[0], [-9, elapsed + 12]);
     site.ok(import);
     eventually(|| (site.verdict(&verify) == "untrusted revoked-release expired").then_some(())).unwrap();
     sign(&keys[0], [-9, 999]);

@@ -85,11 +85,15 @@ fn each_round_has_a_new_nonce_and_garbage_is_a_verdict() {
     let mock = UdpSocket::bind("127.0.0.1:0").unwrap();
     mock.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
     site.ok(&format!("avow-verifier device add pi.json --address coap://{}/custom", mock.local_addr().unwrap()));
-    let _verifier = site.watch("");
-    let mut nonces = std::collections::HashSet::new();
-    for _ in 0..3 {
+    let _verifier = site.watch_patiently();
+    let (mut nonces, mut message_ids) = (std::collections::HashSet::new(), std::collections::HashSet::new());
+    while nonces.len() < 3 {
         let mut request = [0; 128];
         let (length, from) = mock.recv_from(&mut request).unwrap();
+        // A retransmission repeats its nonce.
+        if !message_ids.insert([request[2], request[3]]) {
+            continue;
+        }
         assert_eq!((request[1], &request[12..length - 32]), (5, &b"\xb6custom\x11\x2a\xff"[..]));
         assert!(nonces.insert(request[length - 32..length].to_vec()));
         mock.send_to(&[&[0x68, 0x45], &request[2..12], b"\xffgarbage"].concat(), from).unwrap();

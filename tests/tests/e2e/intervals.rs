@@ -15,7 +15,7 @@ fn minutes_of_pass(site: &Site) -> Option<i64> {
 fn a_longer_interval_costs_no_pass_and_a_shorter_one_cuts_it_at_once() {
     let site = Site::new();
     let attester = site.approved_device("pi", "");
-    let verifier = site.watch("");
+    let verifier = site.watch_patiently();
     site.await_state("pi", "trusted");
     site.ok("avow-verifier device set pi --every 1h");
     eventually(|| (minutes_of_pass(&site) == Some(180)).then_some(())).unwrap();
@@ -34,7 +34,7 @@ fn a_device_that_is_seldom_asked_does_not_wait_for_its_slot_after_a_new_key_or_l
     let site = Site::new();
     let attester = site.approved_device("pi", "");
     site.ok("avow-verifier device set pi --every 20d");
-    let verifier = site.watch("");
+    let verifier = site.watch_patiently();
     let await_passes = |count: usize| {
         let has_them = || (verifier.log().matches("pi is trusted").count() == count).then_some(());
         assert!(eventually(has_them).is_some(), "{}", verifier.log());

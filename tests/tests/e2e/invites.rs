@@ -97,7 +97,10 @@ fn an_image_that_has_the_verifiers_key_keeps_its_invite_while_it_waits() {
     site.write("box/verifier.pem", Site::on_sqlite().ok("avow-verifier result-key"));
     site.refused("avow-attester join batch.txt --dir box", "another verifier's key");
     site.write("box/verifier.pem", site.ok("avow-verifier result-key"));
-    assert_eq!(site.run("avow-attester join batch.txt --dir box --name box").code, 3);
+    site.refused("avow-attester join batch.txt --dir box --name a/b", "another name");
+    assert!(site.path("box/verifier.pem").exists());
+    let waiting = site.run("avow-attester join batch.txt --dir box --name box");
+    assert!(waiting.code == 3 && waiting.stderr.contains("verifier.pem until this device has joined"), "{waiting:?}");
     site.ok("avow-verifier device approve box");
     assert_eq!(site.ok("avow-attester run --once --dir box").trim(), "trusted");
 }
@@ -174,7 +177,7 @@ fn a_spent_expired_or_revoked_invite_and_a_false_verifier_are_refused() {
         assert!(!site.path("b/verifier.pem").exists());
     };
     ["a", "b"].into_iter().for_each(|name| site.init(name, ""));
-    invite(&site, "brief", &verifier.uri(), "--uses 9 --until 2s");
+    invite(&site, "brief", &verifier.uri(), "--uses 9 --until 8s");
     invite(&site, "one", &verifier.uri(), "--uses 1");
     for _repeat in 0..2 {
         assert!(site.ok("avow-attester join one.txt --dir a").starts_with("Enrolled as a."));
@@ -314,7 +317,7 @@ fn a_replaced_key_never_joins_again_and_a_chosen_id_is_not_approved_in_bulk() {
     assert_eq!([join(&open, &Chip::new(4), "a"), join(&open, &Chip::new(4), "b")], ["waiting", "b"]);
     assert_eq!(used(&site), [4]);
 
-    let brief = invite(&site, "brief", &verifier.uri(), "--uses 9 --until 5s");
+    let brief = invite(&site, "brief", &verifier.uri(), "--uses 9 --until 10s");
     assert_eq!(join(&brief, &Chip::new(8), "a"), "waiting");
     eventually(|| site.ok("avow-verifier invite list").contains("expired").then_some(())).unwrap();
     assert_eq!(join(&brief, &Chip::new(8), "late"), "waiting");

@@ -9,9 +9,14 @@ use std::process::{Child, ChildStdout, Stdio};
 
 use crate::support::{Site, eventually};
 
-/// These only read, and what they show takes the daemons a moment. A reader would type them again.
-const REPEATABLE: [&str; 4] =
-    ["avow-verifier status", "avow-verifier device waiting", "avow-verifier device diff", "grep "];
+/// These may be typed twice, and what they need takes the daemons a moment. A reader would type them again.
+const REPEATABLE: [&str; 5] = [
+    "avow-verifier status",
+    "avow-verifier device waiting",
+    "avow-verifier device diff",
+    "grep ",
+    "mosquitto_pub $LOGIN -q 1 --retain",
+];
 const END: &str = "end of the output";
 
 fn root() -> PathBuf {

@@ -149,8 +149,9 @@ fn a_watermark_command_that_hangs_holds_up_only_its_own_devices() {
         let decided = eventually(|| Some(state()).filter(|state| state != "pending"));
         assert!(decided.is_some_and(|state| state != "trusted"), "{name}");
     }
-    verifier.stop();
+    // A verifier that stops waits for the commands, and the pass may end meanwhile.
     let history = site.json("avow-verifier history sound");
+    verifier.stop();
     assert_eq!(history.as_array().unwrap().last().map(summary).as_deref(), Some("trusted"), "{history}");
 }
 
@@ -164,7 +165,7 @@ fn other_attesters_are_nested_from_an_address_and_a_command() {
     let program = site.command("avow-attester").get_program().to_str().unwrap().to_string();
     site.script("radio.sh", &format!("exec {program} token --dir ../radio --nonce $AVOW_NONCE --out -"));
     let parts = format!(
-        "[[submodule]]\nname = 'se'\naddress = '{}'\n[[submodule]]\nname = 'radio'\ncommand = ['sh', '../radio.sh']",
+        "[[submodule]]\nname = 'se'\naddress = '{}'\n[[submodule]]\nname = 'radio'\ncommand = ['sh', '../radio.sh']\ntimeout = '9s'",
         secure_element.uri()
     );
     site.append("pi/attester.toml", &parts);

@@ -1,6 +1,7 @@
 //! A device for tests, which signs whatever it is told to.
 
 mod home;
+mod ports;
 mod postgres;
 
 use avow_appraisal::{ReasonCode, Release};

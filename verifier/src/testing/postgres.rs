@@ -2,7 +2,6 @@
 
 #![allow(dead_code, reason = "each of its users needs another part")]
 
-use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -11,6 +10,8 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
+
+use super::ports::free_port;
 
 /// The server refuses to run as root.
 const NOBODY: u32 = 65534;
@@ -63,8 +64,7 @@ impl Postgres {
     }
 
     fn empty() -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let postgres = Self { server: None, port, databases: 0.into(), dir: tempfile::tempdir().unwrap() };
+        let postgres = Self { server: None, port: free_port(), databases: 0.into(), dir: tempfile::tempdir().unwrap() };
         give_away(postgres.dir.path());
         postgres
     }

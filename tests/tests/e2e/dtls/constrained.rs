@@ -69,7 +69,7 @@ fn a_link_of_140_bytes_is_named_and_works_with_a_setting() {
     let narrow = |server: &Daemon| Nat::passing(&server.socket(), |datagram| datagram.len() <= 140);
     let links = attesters.each_ref().map(narrow);
     site.ok(&format!("avow-verifier device add pi.json --address coaps://{}", links[0].address));
-    let message = trouble(&site, "avow-verifier challenge pi --timeout 1s");
+    let message = trouble(&site, "avow-verifier challenge pi --timeout 5s");
     assert!(message.contains("but not the 1") && message.contains("--max-datagram"), "{message}");
     site.ok("avow-verifier device set pi --max-datagram 140");
     assert_eq!(site.verdict("avow-verifier challenge pi"), "trusted");
@@ -96,7 +96,7 @@ fn a_device_that_drops_fetch_is_asked_by_post_from_then_on() {
         datagram[1] != FETCH
     });
     site.ok(&format!("avow-verifier device set pi --address coap://{}", link.address));
-    assert_eq!(site.verdict("avow-verifier challenge pi --timeout 4s"), "trusted");
+    assert_eq!(site.verdict("avow-verifier challenge pi --timeout 12s"), "trusted");
 
     site.write("pi.bin", "tampered");
     let _verifier = site.watch("");

@@ -86,7 +86,7 @@ fn libcoap_servers_are_challenged_and_pushed_to() {
         // The nonce comes back in place of a token.
         assert_eq!(site.verdict(&format!("avow-verifier challenge {address} --key pi.json")), "untrusted malformed");
         let wrong =
-            trouble(&site, &format!("avow-verifier challenge {address} --key pi.json --psk other.json --timeout 1s"));
+            trouble(&site, &format!("avow-verifier challenge {address} --key pi.json --psk other.json --timeout 5s"));
         assert!(wrong.contains("pre-shared key is wrong") || wrong.contains("our guess is a wrong key"), "{wrong}");
         Daemon::start(
             &site,

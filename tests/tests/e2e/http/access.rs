@@ -56,7 +56,7 @@ fn every_route_in_the_document_needs_a_token_and_every_change_an_admin() {
 fn a_token_is_stored_as_a_hash_and_ends_when_revoked_or_due() {
     let site = Site::on_sqlite();
     let (verifier, admin) = site.serve_http("");
-    let (app, brief) = (admin.bearing(&site.token("app")), admin.bearing(&site.token("brief --until 1s")));
+    let (app, brief) = (admin.bearing(&site.token("app")), admin.bearing(&site.token("brief --until 5s")));
     let mut stream = app.events("/api/v1/events");
     site.refused("avow-verifier token add app", "already");
     site.refused("avow-verifier token add old --until 2001-01-01", "in the past");

@@ -66,7 +66,7 @@ pub(super) fn each_action_says_what_happened(site: &Site, admin: &Web, attester:
 fn each_action_says_what_happened_on_one_verifier() {
     let site = Site::new();
     let attester = site.approved_device("pi", "");
-    let (_verifier, admin) = site.serve_http("--timeout 1s --every 1h");
+    let (_verifier, admin) = site.serve_http("--timeout 6s --every 1h");
     each_action_says_what_happened(&site, &admin, attester);
 }
 

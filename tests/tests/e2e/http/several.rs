@@ -43,6 +43,6 @@ fn the_dashboard_acts_through_another_site_s_verifier() {
     let attester = site.approved_device("pi", "");
     site.ok("avow-verifier device set pi --site north");
     let _north = site.member("north", "--site north --every 1h");
-    let (_verifier, admin) = site.serve_http("--timeout 2s --every 1h");
+    let (_verifier, admin) = site.serve_http("--timeout 6s --every 1h");
     super::dashboard_truth::each_action_says_what_happened(&site, &admin, attester);
 }

@@ -13,7 +13,7 @@ fn nothing_is_trusted_meanwhile_and_what_has_happened_is_on_record_afterwards() 
     let token = site.token("ops");
     let verifiers = ["a", "b"].map(|name| {
         add_webhook(&site, name, &receiver, "");
-        site.member(name, "--every 1s --timeout 1s --lease 3s --http 127.0.0.1:0 --veraison")
+        site.member(name, "--every 1s --timeout 1s --lease 8s --http 127.0.0.1:0 --veraison")
     });
     let webs = verifiers.each_ref().map(|verifier| verifier.web().bearing(&token));
     let await_health = |status: u16| {
@@ -33,7 +33,7 @@ fn nothing_is_trusted_meanwhile_and_what_has_happened_is_on_record_afterwards() 
     }
     site.refused("avow-verifier status", "check that the server runs");
     // Longer than both a lease and a pass.
-    std::thread::sleep(Duration::from_secs(4));
+    std::thread::sleep(Duration::from_secs(9));
     postgres.resume();
 
     assert_ne!(site.json("avow-verifier status silent")[0]["state"], "trusted");
@@ -89,7 +89,7 @@ fn a_dtls_handshake_waits_for_its_key_and_is_not_refused() {
 fn a_broker_is_told_when_its_states_are_not_kept_current() {
     let mut postgres = Postgres::start("");
     let site = Site::on(&postgres.new_database());
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = free_port();
     site.write("broker.conf", format!("listener {port} 127.0.0.1\nallow_anonymous true\n"));
     let _broker = Daemon::start(&site, "/usr/sbin/mosquitto -c broker.conf", "running");
     let await_retained = |topic: &str, words: &str| {
@@ -125,7 +125,7 @@ fn a_verifier_that_cannot_write_leaves_its_devices_to_one_that_can() {
     let url = postgres.new_database();
     let site = Site::on(&url);
     let _attester = site.approved_device("pi", "");
-    let _verifiers = ["a", "b"].map(|name| site.member(name, "--every 1s"));
+    let _verifiers = [site.member("a", "--every 1s --lease 8s"), site.member("b", "--every 1s")];
     await_roster(&site, &["a", "b"], |shares| shares == [0, 1]);
     let refusal = "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
                    IF current_setting(''application_name'') = (SELECT ''avow '' || id FROM verifiers

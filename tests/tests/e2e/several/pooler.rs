@@ -6,7 +6,7 @@ use super::*;
 
 /// A pool of `size` connections to a new database, and a site that uses it.
 fn pooled(postgres: &Postgres, mode: &str, size: u32) -> (Site, Daemon) {
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = free_port();
     let site = Site::on(&format!("postgres://postgres@127.0.0.1:{port}/avow"));
     let url = postgres.new_database();
     let name = url.rsplit('/').next().unwrap();

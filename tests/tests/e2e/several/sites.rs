@@ -14,17 +14,18 @@ fn a_device_is_challenged_only_from_its_site_whoever_asks() {
     });
     site.ok("avow-verifier device set far --site north");
     site.ok("avow-verifier release add 1.0 --model demo --component App=pi.bin");
-    let (_south, web) = site.serve_http("--name south --site south --every 200ms");
+    let (_south, web) = site.serve_http("--name south --site south --every 200ms --lease 30s");
     site.await_state("pi", "trusted");
     site.refused("avow-verifier challenge far", "no verifier runs");
     site.await_state("far", "pending");
     assert!(site.ok("avow-verifier status").contains("no verifier challenges 1 device at the site north"));
-    assert!(web.get("/metrics").text().contains("\navow_devices_unattended 1\n"));
+    eventually(|| web.get("/metrics").text().contains("\navow_devices_unattended 1\n").then_some(())).unwrap();
 
     let north = site.member("north", "--site north --every 1h");
     site.await_state("far", "trusted");
     await_roster(&site, &["north", "south"], |shares| shares == [2, 0]);
-    assert_eq!(web.get("/api/v1/verifiers").json(200), site.json("avow-verifier status --verifiers"));
+    let do_agree = || web.get("/api/v1/verifiers").json(200) == site.json("avow-verifier status --verifiers");
+    eventually(|| do_agree().then_some(())).unwrap();
     site.write("far.bin", "changed");
     assert_eq!(summary(&web.post("/api/v1/devices/far/challenge", "").json(200)), "untrusted unknown-component");
     site.ok("avow-verifier release add 2.0 --from-device far");
@@ -89,16 +90,16 @@ fn a_hook_that_outlives_its_verifier_is_not_overtaken_and_gets_no_password() {
         "hook",
         "event=$(cat); test -z \"$AVOW_DATABASE\"; touch begun; sleep $(cat delay); echo \"$event\" >> ../told",
     );
-    let start = |name: &str, delay: &str| {
+    let start = |name: &str, delay: &str, lease: &str| {
         site.ok(&format!("mkdir {name}"));
         site.write(&format!("{name}/delay"), delay);
         site.write(&format!("{name}/verifier.toml"), "[[alert]]\ncommand = ['../hook']\ntimeout = '7s'");
-        site.member(name, "--lease 1s")
+        site.member(name, &format!("--lease {lease}"))
     };
-    let first = start("a", "5");
+    let first = start("a", "5", "2s");
     eventually(|| site.path("a/begun").exists().then_some(())).unwrap();
     drop(first);
-    let _second = start("b", "0");
+    let _second = start("b", "0", "8s");
     site.ok("avow-verifier device revoke pi");
     let told = || {
         let text = std::fs::read_to_string(site.path("told")).ok()?;

@@ -6,6 +6,8 @@ mod daemon;
 mod flood;
 pub mod inputs;
 mod nat;
+#[path = "../../../../verifier/src/testing/ports.rs"]
+mod ports;
 #[path = "../../../../verifier/src/testing/postgres.rs"]
 mod postgres;
 mod proxy;
@@ -26,6 +28,7 @@ pub use self::caller::{Caller, Chip};
 pub use self::daemon::Daemon;
 pub use self::flood::Flood;
 pub use self::nat::Nat;
+pub use self::ports::free_port;
 pub use self::postgres::Postgres;
 pub use self::proxy::Proxy;
 pub use self::receiver::Receiver;
@@ -226,6 +229,11 @@ impl Site {
         Daemon::start(self, &format!("avow-verifier run --every 1s --timeout 1s {flags}"), "challenging")
     }
 
+    /// Like [`Self::watch`], for a test in which no round may time out.
+    pub fn watch_patiently(&self) -> Daemon {
+        Daemon::start(self, "avow-verifier run --every 1s --timeout 30s", "challenging")
+    }
+
     /// One of several verifiers, in a folder of its name.
     pub fn member(&self, name: &str, flags: &str) -> Daemon {
         Daemon::start(self, &format!("avow-verifier run --dir {name} --name {name} {flags}"), "challenging")
@@ -311,9 +319,4 @@ pub fn vectors() -> PathBuf {
 
 pub fn nonce(byte: u8) -> String {
     hex::encode([byte; 32])
-}
-
-/// A loopback port that was free a moment ago, for programs that cannot choose one themselves.
-pub fn free_port() -> u16 {
-    std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }

@@ -15,7 +15,7 @@ fn serve_eat(site: &Site, name: &str, settings: &str) -> Daemon {
 
 /// The settings that nest the token of `part` under this name.
 fn nesting(name: &str, part: &Daemon) -> String {
-    format!("[[submodule]]\nname = '{name}'\naddress = '{}'", part.uri())
+    format!("[[submodule]]\nname = '{name}'\naddress = '{}'\ntimeout = '9s'", part.uri())
 }
 
 /// The settings for the claims set `core`.

@@ -59,6 +59,10 @@ fn writers_take_turns_and_a_reader_sees_one_moment(home: &Home) {
             .for_each(|_| store.write(|change| change.set(Setting::Policy, (read(change)? + 1).to_string())).unwrap());
     };
     let around_the_writers = |view: &Transaction<'_>| {
+        // The writers can take longer than a database lets a transaction idle.
+        if view.is_shared() {
+            view.execute("SET LOCAL idle_in_transaction_session_timeout = 0", &[])?;
+        }
         let before = read(view)?;
         std::thread::scope(|scope| drop([(); 4].map(|()| scope.spawn(count))));
         Ok([before, read(view)?])
