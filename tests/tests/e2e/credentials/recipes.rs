@@ -9,8 +9,8 @@ fn now() -> i64 {
 #[test]
 #[ignore = "needs mosquitto, openssl and python"]
 fn mosquitto_keeps_only_trusted_devices_each_to_its_own_topics() {
-    const INTERVAL: i64 = 5000;
-    let (fleet, port) = (Fleet::new("5s"), free_port());
+    const INTERVAL: i64 = 10_000;
+    let (fleet, port) = (Fleet::new("10s"), free_port());
     let site = &fleet.site;
     fleet.enrol("pi2", "", "");
     site.ok("avow-verifier ca init --model demo");
@@ -48,7 +48,8 @@ fn mosquitto_keeps_only_trusted_devices_each_to_its_own_topics() {
     site.write("pi.bin", "tampered");
     let tampered_at = now();
     let delay = closed_at(tampered) - tampered_at;
-    assert!(delay <= 2 * INTERVAL && !sound.log().contains("closed"), "cut off after {delay} ms");
+    // A gate that only waited for the pass to end would take 16 s or more.
+    assert!(delay <= INTERVAL + 5000 && !sound.log().contains("closed"), "cut off after {delay} ms");
 
     // The authority no longer certifies this device, though it is trusted still.
     site.write("pi.bin", "firmware");
