@@ -244,17 +244,10 @@ impl EventFilter {
         Ok(())
     }
 
-    pub(super) fn has_unsaved(&self) -> bool {
-        !self.unsaved.is_empty()
-    }
-
-    /// Writes what has been committed. Call [`Self::note_saved`] once that is in the store.
-    pub(super) fn save(&self, store: &Transaction<'_>, sink: &str) -> Result<()> {
-        for device in &self.unsaved {
-            let committed = self.undo.get(device).copied().unwrap_or(self.withheld.get(device).copied());
-            store.set_withheld(sink, *device, committed)?;
-        }
-        Ok(())
+    /// What the store lacks of the committed decisions. Call [`Self::note_saved`] once it has that.
+    pub(super) fn unsaved(&self) -> Vec<(DeviceId, Option<Withheld>)> {
+        let committed = |device| self.undo.get(device).copied().unwrap_or(self.withheld.get(device).copied());
+        self.unsaved.iter().map(|device| (*device, committed(device))).collect()
     }
 
     pub(super) fn note_saved(&mut self) {

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use crate::cluster::{LeaseTerm, Membership};
-use crate::store::{Cursor, Store, Transaction};
+use crate::model::DeviceId;
+use crate::store::{Cursor, Store, Withheld};
 
 pub(super) struct SinkLease {
     sink: String,
@@ -67,19 +68,18 @@ impl SinkLease {
         outcome
     }
 
-    /// Saves the cursor, after what goes with it.
+    /// Saves the cursor together with what is held back, unless the sink is no longer ours.
     pub(super) fn save(
         &self,
         store: &mut Store,
         delivered: i64,
-        first: impl FnOnce(&Transaction<'_>) -> Result<()>,
+        withheld: &[(DeviceId, Option<Withheld>)],
     ) -> Result<()> {
-        // The cursor alone would skip the events that were held back.
         self.require_ours()?;
-        store.autocommit(|store| {
-            first(store)?;
-            store.set_delivered_by(&self.sink, &self.membership.id, delivered)
-        })
+        let is_saved =
+            store.autocommit(|store| store.save_sink(&self.sink, &self.membership.id, delivered, withheld))?;
+        ensure!(is_saved, "another verifier has taken this receiver over");
+        Ok(())
     }
 
     /// Lets another verifier go on at once.

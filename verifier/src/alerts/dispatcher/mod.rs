@@ -20,7 +20,7 @@ use crate::config::{Alert, Config};
 use crate::fleet::{FaultMarkers, Gateway};
 use crate::metrics::Metrics;
 use crate::model::{Event, ReceiverNote};
-use crate::store::{Cursor, MOST_UNDELIVERED, Store, Transaction, is_store_error};
+use crate::store::{Cursor, MOST_UNDELIVERED, Store, is_store_error};
 
 const BATCH: u32 = 256;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -185,7 +185,7 @@ impl AlertDispatcher {
             self.roll_back();
             self.note_failure(error);
         }
-        self.save();
+        self.try_saving();
         outcome
     }
 
@@ -286,7 +286,7 @@ impl AlertDispatcher {
     fn flush(&mut self) -> Result<()> {
         if let Some(burst) = self.burst.take() {
             if self.filter.relies_on_what_was_told() {
-                self.save();
+                self.save()?;
             }
             self.deliver(self.cursor.delivered + 1, &burst.events)?;
             self.write_note(None);
@@ -294,7 +294,7 @@ impl AlertDispatcher {
         self.cursor.delivered = self.decided;
         self.filter.commit();
         if self.saved_at.elapsed() > SAVE_EVERY {
-            self.save();
+            self.try_saving();
         }
         Ok(())
     }
@@ -331,20 +331,29 @@ impl AlertDispatcher {
         }
     }
 
-    /// A failure stops no delivery, and the next call tries again. Until then, a restart may repeat events.
-    fn save(&mut self) {
-        let delivered = self.cursor.delivered;
-        let save_filter = |store: &Transaction<'_>| self.filter.save(store, &self.name);
-        let mut write = || match &self.lease {
-            Some(lease) => lease.save(&mut self.store, delivered, save_filter),
-            None => {
-                self.store.write(|store| save_filter(store).and_then(|()| store.set_delivered(&self.name, delivered)))
-            }
-        };
-        if (delivered != self.saved || self.filter.has_unsaved()) && write().is_ok() {
-            self.saved = delivered;
-            self.filter.note_saved();
+    /// Writes the cursor, and what the filter holds back.
+    fn save(&mut self) -> Result<()> {
+        let (delivered, withheld) = (self.cursor.delivered, self.filter.unsaved());
+        if delivered == self.saved && withheld.is_empty() {
+            return Ok(());
         }
+        match &self.lease {
+            Some(lease) => lease.save(&mut self.store, delivered, &withheld)?,
+            None => self.store.write(|store| {
+                for (device, held) in &withheld {
+                    store.set_withheld(&self.name, *device, *held)?;
+                }
+                store.set_delivered(&self.name, delivered)
+            })?,
+        }
+        self.saved = delivered;
+        self.filter.note_saved();
+        Ok(())
+    }
+
+    /// After a delivery, a failure to save only means that some events may go out twice.
+    fn try_saving(&mut self) {
+        let _tried_again_later = self.save();
         self.saved_at = Instant::now();
     }
 

@@ -54,7 +54,7 @@ struct Bench {
     gateway: Gateway,
     inbox: Arc<Mutex<Inbox>>,
     retains_states: bool,
-    _home: Home,
+    home: Home,
 }
 
 impl Bench {
@@ -62,7 +62,7 @@ impl Bench {
     fn new(settings: &str, retains_states: bool) -> Self {
         let home = Home::sqlite();
         std::fs::write(home.dir().join("verifier.toml"), format!("[[alert]]\ncommand = ['true']\n{settings}")).unwrap();
-        let mut bench = Self { gateway: gateway(&home), inbox: Arc::default(), retains_states, _home: home };
+        let mut bench = Self { gateway: gateway(&home), inbox: Arc::default(), retains_states, home };
         set(&mut bench.gateway, "pump-1", labelling("site=a"));
         bench.play(&[(0, GOOD)]);
         bench.told_at(60);
@@ -212,6 +212,19 @@ fn a_recovery_is_told_after_a_kill_at_the_end_of_maintenance() {
 }
 
 #[test]
+fn a_sink_with_after_gets_nothing_that_cannot_be_noted_first() {
+    let mut bench = Bench::new("after = '10s'", false);
+    bench.play(&[(70, BAD)]);
+    let mut dispatcher = bench.dispatcher_at(90);
+    bench.home.rename_table("withheld", "away");
+    dispatcher.turn(false).unwrap_err();
+    assert_eq!(bench.take_told(), "");
+    bench.home.rename_table("away", "withheld");
+    dispatcher.turn(false).unwrap();
+    assert_eq!(bench.take_told(), "untrusted");
+}
+
+#[test]
 fn a_failed_burst_announces_no_device_that_was_not_in_it() {
     let mut bench = Bench::new("quiet_during_maintenance = true", false);
     bench.gateway.add_device(&crate::testing::Board::new(2).device()).unwrap();
@@ -243,7 +256,7 @@ fn no_cursor_is_saved_without_the_lease() {
     let bench = Bench::new("", false);
     let membership = Membership::new("one".into(), Duration::ZERO, Instant::now());
     let lease = SinkLease::new("sink".into(), Duration::ZERO, membership);
-    let refusal = lease.save(&mut bench.gateway.connect_again().unwrap(), 1, |_| Ok(())).unwrap_err();
+    let refusal = lease.save(&mut bench.gateway.connect_again().unwrap(), 1, &[]).unwrap_err();
     assert!(refusal.to_string().contains("leases have run out"), "{refusal:#}");
 }
 

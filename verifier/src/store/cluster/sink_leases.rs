@@ -5,19 +5,28 @@ use std::time::Duration;
 use anyhow::Result;
 use avow_appraisal::time::to_millis;
 
+use crate::model::{DeviceId, State};
+use crate::store::postgres::SqlValue;
 use crate::store::transaction::Row;
-use crate::store::{Cursor, Transaction};
+use crate::store::{Cursor, Transaction, Withheld};
 
 impl Transaction<'_> {
     /// Makes the verifier the sink's dispatcher, unless another is. Returns where to go on, once it may: one that has not
     /// released the sink may have left a delivery under way, for as long as its `timeout`.
+    ///
+    /// After a rewind, the sink may have any of the states that it is to get again, so none of them counts as told.
     pub(crate) fn claim_sink(&self, sink: &str, verifier: &str, timeout: Duration) -> Result<Option<Cursor>> {
-        let sql = "UPDATE sinks SET courier = ?2, delivered = least(delivered, resume_at), resume_at = NULL,
+        let sql = "WITH earlier AS (SELECT delivered FROM sinks WHERE name = ?1),
+                   claimed AS (UPDATE sinks SET courier = ?2, delivered = least(delivered, resume_at), resume_at = NULL,
                    quiet_until = CASE WHEN courier != ?2 THEN clock() + ?3 ELSE least(quiet_until, clock() + ?3) END,
                    wanted_at = now()
                    WHERE name = ?1 AND courier IS NOT DISTINCT FROM (SELECT courier FROM sinks WHERE name = ?1)
                    AND (courier = ?2 OR NOT EXISTS (SELECT 1 FROM verifiers WHERE id = courier))
-                   AND EXISTS (SELECT 1 FROM verifiers WHERE id = ?2) RETURNING joined, delivered, quiet_until <= clock()";
+                   AND EXISTS (SELECT 1 FROM verifiers WHERE id = ?2) RETURNING joined, delivered, quiet_until),
+                   repeated AS (INSERT INTO withheld SELECT DISTINCT ?1, device, NULL, 0 FROM events
+                   WHERE kind = 'state' AND id > (SELECT delivered FROM claimed) AND id <= (SELECT delivered FROM earlier)
+                   ON CONFLICT (sink, device) DO UPDATE SET told = NULL)
+                   SELECT joined, delivered, quiet_until <= clock() FROM claimed";
         let read =
             |row: &Row<'_>| Ok(row.get::<bool>(2)?.then_some(Cursor { joined: row.get(0)?, delivered: row.get(1)? }));
         Ok(self.first(sql, &[&sink, &verifier, &to_millis(timeout)], read)?.flatten())
@@ -30,9 +39,34 @@ impl Transaction<'_> {
         Ok(self.value::<i64>(sql, &[&sink, &verifier])?.is_some())
     }
 
-    pub(crate) fn set_delivered_by(&self, sink: &str, verifier: &str, event: i64) -> Result<()> {
-        let sql = "UPDATE sinks SET delivered = ?3 WHERE name = ?1 AND courier = ?2";
-        self.execute(sql, &[&sink, &verifier, &event]).map(drop)
+    /// Writes the sink's cursor and the changes to its withheld devices, all or none. Returns false, and writes nothing,
+    /// unless the verifier is its dispatcher.
+    pub(crate) fn save_sink(
+        &self,
+        sink: &str,
+        verifier: &str,
+        delivered: i64,
+        withheld: &[(DeviceId, Option<Withheld>)],
+    ) -> Result<bool> {
+        let sql = "WITH own AS (UPDATE sinks SET delivered = ?3 WHERE name = ?1 AND courier = ?2 RETURNING name),
+                   changes (device, told, in_maintenance) AS (SELECT * FROM unnest(?4::int8[], ?5::text[], ?6::int8[])),
+                   released AS (DELETE FROM withheld WHERE (sink, device) IN
+                                (SELECT name, device FROM own, changes WHERE in_maintenance IS NULL)),
+                   held AS (INSERT INTO withheld SELECT name, changes.* FROM own, changes WHERE in_maintenance IS NOT NULL
+                            ON CONFLICT (sink, device) DO UPDATE SET told = excluded.told, in_maintenance = excluded.in_maintenance)
+                   SELECT 1 FROM own";
+        let mut parameters = SqlValue::all(&[&sink, &verifier, &delivered])?;
+        parameters.extend([
+            SqlValue::array(withheld.iter().map(|(device, _)| device))?,
+            SqlValue::array(withheld.iter().map(|(_, held)| held.and_then(|held| held.told).map(State::name)))?,
+            SqlValue::array(withheld.iter().map(|(_, held)| held.map(|held| held.in_maintenance)))?,
+        ]);
+        let mut is_saved = false;
+        self.postgres()?.query(sql, &parameters, |_| {
+            is_saved = true;
+            Ok(())
+        })?;
+        Ok(is_saved)
     }
 
     pub(crate) fn release_sink(&self, sink: &str, verifier: &str) -> Result<()> {

@@ -7,8 +7,9 @@ use avow_appraisal::time::Time;
 use bytes::Bytes;
 
 use super::*;
-use crate::model::{Progress, Session};
-use crate::store::{MemberInfo, SessionChange, Setting, Transaction, is_store_error};
+use crate::fleet::tests::{ID, gateway, play};
+use crate::model::{DeviceId, Progress, Session, State};
+use crate::store::{MemberInfo, SessionChange, Setting, Transaction, Withheld, is_store_error};
 
 #[test]
 #[ignore = "needs postgresql"]
@@ -168,12 +169,12 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
         let claim = |id: &str| store.claim_sink("hook", id, Duration::ZERO).unwrap().map(|cursor| cursor.delivered);
         store.register_sink("hook")?;
         assert_eq!(["a", "b", "a"].map(claim), [Some(0), None, Some(0)]);
-        store.set_delivered_by("hook", "a", 5).and(store.delete_member("a"))?;
+        store.save_sink("hook", "a", 5, &[]).and(store.delete_member("a"))?;
         assert_eq!(["a", "b"].map(claim), [None, Some(5)]);
-        store.set_delivered_by("hook", "b", 8).and(store.set_delivered_by("hook", "a", 99))?;
+        store.save_sink("hook", "b", 8, &[]).and(store.save_sink("hook", "a", 99, &[]))?;
         store.release_sink("hook", "a").and(store.forget_sinks_but(&[]))?;
         assert_eq!((store.keeps_sink("hook", "b")?, claim("b")), (true, Some(8)));
-        store.rewind_sink("hook", 6).and(store.set_delivered_by("hook", "b", 9))?;
+        store.rewind_sink("hook", 6).and(store.save_sink("hook", "b", 9, &[]))?;
         assert_eq!(
             (store.keeps_sink("hook", "b")?, claim("b"), store.keeps_sink("hook", "b")?),
             (false, Some(6), true)
@@ -186,6 +187,38 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
         Ok(())
     };
     store.autocommit(check).unwrap();
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn only_the_courier_says_what_a_sink_was_told_and_a_rewind_forgets_it() {
+    let home = Home::postgres();
+    let mut gateway = gateway(&home);
+    assert_eq!([V1, V2].map(|software| play(&mut gateway, [0, 0], Some(software))), [State::Trusted, State::Untrusted]);
+    let info = MemberInfo { overload: None, name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
+    let held = |told, in_maintenance| Some(Withheld { told, in_maintenance });
+    let (other, trusted) = (DeviceId(99), held(Some(State::Trusted), true));
+    let check = |store: &Transaction<'_>| {
+        let stored = || [ID, other].map(|device| store.withheld("hook").unwrap().get(&device).copied());
+        let last = store.last_event()?;
+        let rewind = || store.rewind_sink("hook", last - 1).and(store.claim_sink("hook", "b", Duration::ZERO));
+        store.renew_membership("b", &info, Duration::from_secs(600))?;
+        store.register_sink("hook").and(store.claim_sink("hook", "b", Duration::ZERO))?;
+
+        assert!(store.save_sink("hook", "b", last, &[(ID, trusted), (other, trusted)])?);
+        assert!(!store.save_sink("hook", "a", last, &[(ID, None), (other, held(None, false))])?);
+        store.claim_sink("hook", "b", Duration::ZERO)?;
+        assert_eq!(stored(), [trusted; 2]);
+        rewind()?;
+        assert_eq!(stored(), [held(None, true), trusted]);
+
+        assert!(store.save_sink("hook", "b", last, &[(ID, None), (other, held(None, false))])?);
+        assert_eq!(stored(), [None, held(None, false)]);
+        rewind()?;
+        assert_eq!(stored(), [held(None, false); 2]);
+        Ok(())
+    };
+    home.store().autocommit(check).unwrap();
 }
 
 #[test]
