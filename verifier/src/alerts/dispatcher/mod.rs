@@ -158,8 +158,10 @@ impl AlertDispatcher {
             if let Some(lease) = self.lease.as_mut().filter(|_| is_stopping || outcome.is_err()) {
                 self.sink.disconnect();
                 lease.resign(&mut self.store);
-                // The database may be back at any moment.
-                retry = if outcome.as_ref().is_err_and(is_store_error) { FIRST_RETRY } else { retry };
+            }
+            // The store may be back at any moment.
+            if outcome.as_ref().is_err_and(is_store_error) {
+                retry = FIRST_RETRY;
             }
             let (label, error) = (self.sink.label(), outcome.err().map(|error| format!("{error:#}")));
             match (&error, &failure) {

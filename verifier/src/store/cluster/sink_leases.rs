@@ -39,27 +39,28 @@ impl Transaction<'_> {
         Ok(self.value::<i64>(sql, &[&sink, &verifier])?.is_some())
     }
 
-    /// Writes the sink's cursor and the changes to its withheld devices, all or none. Returns false, and writes nothing,
-    /// unless the verifier is its dispatcher.
+    /// Writes changes to the sink's withheld devices, and its cursor if that is given. Returns false, and writes
+    /// nothing, unless the verifier is its dispatcher.
     pub(crate) fn save_sink(
         &self,
         sink: &str,
         verifier: &str,
-        delivered: i64,
+        delivered: Option<i64>,
         withheld: &[(DeviceId, Option<Withheld>)],
     ) -> Result<bool> {
-        let sql = "WITH own AS (UPDATE sinks SET delivered = ?3 WHERE name = ?1 AND courier = ?2 RETURNING name),
-                   changes (device, told, in_maintenance) AS (SELECT * FROM unnest(?4::int8[], ?5::text[], ?6::int8[])),
-                   released AS (DELETE FROM withheld WHERE (sink, device) IN
-                                (SELECT name, device FROM own, changes WHERE in_maintenance IS NULL)),
-                   held AS (INSERT INTO withheld SELECT name, changes.* FROM own, changes WHERE in_maintenance IS NOT NULL
-                            ON CONFLICT (sink, device) DO UPDATE SET told = excluded.told, in_maintenance = excluded.in_maintenance)
+        // The released devices have an array of their own, since a join can be planned as quadratic.
+        let sql = "WITH own AS (UPDATE sinks SET delivered = coalesce(?3, delivered) WHERE name = ?1 AND courier = ?2 RETURNING name),
+                   released AS (DELETE FROM withheld WHERE sink = (SELECT name FROM own) AND device = ANY (?4::int8[])),
+                   held AS (INSERT INTO withheld SELECT * FROM own, unnest(?5::int8[], ?6::text[], ?7::int8[])
+                   ON CONFLICT (sink, device) DO UPDATE SET told = excluded.told, in_maintenance = excluded.in_maintenance)
                    SELECT 1 FROM own";
+        let held: Vec<_> = withheld.iter().filter_map(|(device, held)| Some((*device, (*held)?))).collect();
         let mut parameters = SqlValue::all(&[&sink, &verifier, &delivered])?;
         parameters.extend([
-            SqlValue::array(withheld.iter().map(|(device, _)| device))?,
-            SqlValue::array(withheld.iter().map(|(_, held)| held.and_then(|held| held.told).map(State::name)))?,
-            SqlValue::array(withheld.iter().map(|(_, held)| held.map(|held| held.in_maintenance)))?,
+            SqlValue::array(withheld.iter().filter(|(_, held)| held.is_none()).map(|(device, _)| device))?,
+            SqlValue::array(held.iter().map(|(device, _)| device))?,
+            SqlValue::array(held.iter().map(|(_, held)| held.told.map(State::name)))?,
+            SqlValue::array(held.iter().map(|(_, held)| held.in_maintenance))?,
         ]);
         let mut is_saved = false;
         self.postgres()?.query(sql, &parameters, |_| {
