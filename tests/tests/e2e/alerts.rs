@@ -50,6 +50,31 @@ fn a_hook_gets_every_change_in_order_across_failures_and_a_crash_while_another_h
 }
 
 #[test]
+fn a_hook_that_outlives_its_verifier_is_not_overtaken() {
+    for is_killed in [true, false] {
+        let site = Site::on_sqlite();
+        let _attester = site.approved_device("pi", "");
+        site.script("hook", "event=$(cat); if mkdir first; then sleep 5; fi; echo \"$event\" >> told");
+        site.add_alert("command = ['../hook']\ntimeout = '12s'");
+        let run = || Daemon::start(&site, "avow-verifier run", "challenging");
+        let verifier = run();
+        eventually(|| site.path("gw/first").exists().then_some(())).unwrap();
+        if is_killed {
+            drop(verifier)
+        } else {
+            verifier.stop()
+        }
+        site.ok("avow-verifier device revoke pi");
+        let verifier = run();
+        await_told(&site, &["pi trusted", "pi untrusted"]);
+        verifier.stop();
+        assert!(!site.path("gw/alerts.running").exists());
+        let told = String::from_utf8(site.read("gw/told")).unwrap();
+        assert!(told.lines().count() == 3 && told.lines().last().unwrap().contains("revoked-device"), "{told}");
+    }
+}
+
+#[test]
 fn a_hook_may_leave_a_process_in_the_background() {
     let site = Site::new();
     let _attester = site.approved_device("pi", "");

@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -37,6 +38,8 @@ const BURST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_BURST: Duration = Duration::from_secs(10);
 const LARGEST_BURST: usize = 20_000;
 const SAVE_EVERY: Duration = Duration::from_secs(1);
+/// A lone verifier has this empty file in its folder while a delivery may be under way. On a database, leases tell.
+const RUNNING_MARKER: &str = "alerts.running";
 
 /// Events that have been decided on, and are still to be delivered.
 struct Burst {
@@ -53,6 +56,8 @@ struct AlertDispatcher {
     store: Store,
     /// None if no other verifier can share the store.
     lease: Option<SinkLease>,
+    /// Until then, a delivery by the last run may still arrive, and would come after anything newer.
+    quiet_until: Instant,
     cursor: Cursor,
     /// How far the store has the cursor.
     saved: i64,
@@ -74,11 +79,18 @@ struct AlertDispatcher {
     has_warned_of_loss: bool,
 }
 
-pub(crate) struct AlertDispatchers(Vec<AlertDispatcher>);
+pub(crate) struct AlertDispatchers {
+    dispatchers: Vec<AlertDispatcher>,
+    /// The path of [`RUNNING_MARKER`], if one is needed.
+    marker: Option<PathBuf>,
+}
 
 pub(crate) struct Running {
     stop: Sender<()>,
     threads: Vec<JoinHandle<()>>,
+    marker: Option<PathBuf>,
+    /// The latest of the dispatchers'.
+    quiet_until: Option<Instant>,
 }
 
 impl AlertDispatchers {
@@ -94,6 +106,8 @@ impl AlertDispatchers {
             }
             names.iter().map(|name| store.register_sink(name)).collect()
         })?;
+        let marker = (membership.is_none() && !sinks.is_empty()).then(|| gateway.dir().join(RUNNING_MARKER));
+        let was_cut_short = marker.as_ref().is_some_and(|marker| marker.exists());
         let dispatcher = |((sink, alert), cursor): ((Box<dyn Sink>, &Alert), Cursor)| {
             let number = gateway.config().alerts.iter().take_while(|other| !std::ptr::eq(*other, alert)).count() + 1;
             let name = alert.name(gateway);
@@ -104,6 +118,8 @@ impl AlertDispatchers {
             store.read(|view| filter.load(view, &name))?;
             let note =
                 ReceiverNote { number, label: sink.label(), delay: alert.after.map_or(0, to_millis), failure: None };
+            // A broker's connection ends with the verifier.
+            let pause = if was_cut_short && !sink.retains_states() { alert.timeout() } else { Duration::ZERO };
             Ok(AlertDispatcher {
                 sink,
                 name,
@@ -111,6 +127,7 @@ impl AlertDispatchers {
                 metrics: gateway.metrics().clone(),
                 store,
                 lease,
+                quiet_until: Instant::now() + pause,
                 cursor,
                 saved: cursor.delivered,
                 saved_at: Instant::now(),
@@ -126,16 +143,27 @@ impl AlertDispatchers {
                 has_warned_of_loss: false,
             })
         };
-        sinks.into_iter().zip(&gateway.config().alerts).zip(cursors).map(dispatcher).collect::<Result<_>>().map(Self)
+        let dispatchers = sinks.into_iter().zip(&gateway.config().alerts).zip(cursors).map(dispatcher);
+        Ok(Self { dispatchers: dispatchers.collect::<Result<_>>()?, marker })
     }
 
     pub(crate) fn start(self) -> Result<Running> {
+        let Self { dispatchers, marker } = self;
+        if let Some(Err(error)) = marker.as_ref().map(std::fs::File::create) {
+            tracing::warn!("cannot create {RUNNING_MARKER}: {error}; after a crash, alerts may arrive out of order");
+        }
+        let quiet_until = dispatchers.iter().map(|dispatcher| dispatcher.quiet_until).max();
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let spawn = |dispatcher: AlertDispatcher| {
             let stopped = stopped.clone();
             std::thread::Builder::new().name("alerts".into()).spawn(move || dispatcher.run(&stopped))
         };
-        Ok(Running { stop, threads: self.0.into_iter().map(spawn).collect::<Result<_, _>>()? })
+        Ok(Running {
+            stop,
+            threads: dispatchers.into_iter().map(spawn).collect::<Result<_, _>>()?,
+            marker,
+            quiet_until,
+        })
     }
 }
 
@@ -145,6 +173,10 @@ impl Running {
         let deadline = Instant::now() + SHUTDOWN_WAIT;
         while Instant::now() < deadline && !self.threads.iter().all(JoinHandle::is_finished) {
             std::thread::sleep(Duration::from_millis(5));
+        }
+        let is_idle = self.threads.iter().all(JoinHandle::is_finished) && self.quiet_until <= Some(Instant::now());
+        if let Some(marker) = self.marker.filter(|_| is_idle) {
+            let _next_run_waits = std::fs::remove_file(marker);
         }
     }
 }
@@ -209,6 +241,9 @@ impl AlertDispatcher {
         }
         // A receiver that is slow from the start must show as behind meanwhile.
         self.write_note(self.note.failure.clone());
+        if Instant::now() < self.quiet_until {
+            return Ok(());
+        }
         self.is_late = false;
         self.catch_up()?;
         let is_over =

@@ -78,7 +78,7 @@ impl Bench {
     /// A new run of the verifier at this second, so only the store carries over.
     fn dispatcher_at(&mut self, at: i64) -> AlertDispatcher {
         self.gateway.clock().set(second(at));
-        let mut dispatcher = AlertDispatchers::prepare(&mut self.gateway, None).unwrap().0.remove(0);
+        let mut dispatcher = AlertDispatchers::prepare(&mut self.gateway, None).unwrap().dispatchers.remove(0);
         dispatcher.sink = Box::new(TestSink { inbox: self.inbox.clone(), retains_states: self.retains_states });
         dispatcher.filter = EventFilter::new(&self.gateway.config().alerts[0], self.retains_states);
         dispatcher.store.read(|view| dispatcher.filter.load(view, &dispatcher.name)).unwrap();
