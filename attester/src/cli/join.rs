@@ -12,7 +12,7 @@ use avow_transport::Failure;
 use serde_json::json;
 
 use crate::daemon::RequestTask;
-use crate::device::{InitOptions, has_joined, keep_invite, read_invite, unpin_until_joined};
+use crate::device::{InitOptions, begin_joining, has_joined, keep_invite, read_invite};
 use crate::joiner::{JoinError, Membership, join_request};
 use crate::requester::RequestError;
 use crate::{Attester, PushError};
@@ -77,7 +77,7 @@ impl Join {
             ensure!(is_valid_name(name), "choose another name than {name:?}: {NAME_RULE}");
         }
         if !has_joined(dir) {
-            unpin_until_joined(dir, &invite)?;
+            begin_joining(dir, &invite)?;
         }
         let (attester, task) = prepare(dir, self.name, &self.root.root, &invite)?;
         let error = match join_once(&attester, task, &invite).await? {

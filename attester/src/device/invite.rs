@@ -22,6 +22,8 @@ const BOOT_FOLDERS: [&str; 2] = ["boot/firmware", "boot"];
 const SECOND_INVITE: &str = "second-invite.txt";
 /// The verifier's public key. Beside the device's own keys, it says that the device has joined.
 pub(super) const PINNED_KEY: &str = "verifier.pem";
+/// An empty file, which says that the verifier's key came with the image, and that the device is yet to join.
+const NOT_JOINED: &str = "not-joined";
 
 pub(crate) fn read_invite(path: &Path) -> Result<InviteLine> {
     let is_line = !path.exists() && path.to_string_lossy().starts_with("avow-invite ");
@@ -48,7 +50,7 @@ pub(crate) fn keep_invite(dir: &Path, invite: &InviteLine) -> Result<()> {
 }
 
 pub(crate) fn has_joined(dir: &Path) -> bool {
-    dir.join(PINNED_KEY).exists() && dir.join(SecretFile::PSK.name).exists()
+    dir.join(PINNED_KEY).exists() && dir.join(SecretFile::PSK.name).exists() && !dir.join(NOT_JOINED).exists()
 }
 
 fn pinned_key_in(dir: &Path) -> Result<Option<PublicKey>> {
@@ -60,9 +62,9 @@ fn pinned_key_in(dir: &Path) -> Result<Option<PublicKey>> {
     path.try_exists()?.then(load).transpose()
 }
 
-/// An image may come with the verifier's key, which would say that a box has joined as soon as it has made its own
-/// keys. The invite names the same key, and joining writes it again.
-pub(crate) fn unpin_until_joined(dir: &Path, invite: &InviteLine) -> Result<()> {
+/// Call it before a device that has not joined makes its keys. An image may come with the verifier's key: the invite must
+/// then name that key, which must not count as a sign that the device has joined.
+pub(crate) fn begin_joining(dir: &Path, invite: &InviteLine) -> Result<()> {
     let Some(key) = pinned_key_in(dir)? else { return Ok(()) };
     let path = dir.join(PINNED_KEY);
     ensure!(
@@ -70,9 +72,7 @@ pub(crate) fn unpin_until_joined(dir: &Path, invite: &InviteLine) -> Result<()> 
         "the invite names another verifier's key than {}; delete that file, or use another invite",
         path.display()
     );
-    std::fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
-    tracing::warn!("removed {} until this device has joined; the invite names the same key", path.display());
-    Ok(())
+    files::replace(&dir.join(NOT_JOINED), b"", SHARED)
 }
 
 fn remove_invite(path: &Path) {
@@ -93,7 +93,7 @@ pub(crate) fn pending_invite(dir: &Path, root: &Path) -> Result<Option<InviteLin
     }
     let invite = find_invite(dir, root)?;
     if let Some(invite) = &invite {
-        unpin_until_joined(dir, invite)?;
+        begin_joining(dir, invite)?;
     }
     Ok(invite)
 }
@@ -152,6 +152,10 @@ impl Attester {
         let interval = membership.interval.filter(|interval| !interval.is_zero() && self.config.every.is_none());
         setup::set_push(&self.dir.join(config::FILE), &invite.address.parse()?, interval)?;
         self.pin_verifier(&membership.verifier_key)?;
+        let marker = self.dir.join(NOT_JOINED);
+        if marker.exists() {
+            std::fs::remove_file(&marker).with_context(|| format!("cannot remove {}", marker.display()))?;
+        }
         remove_invites(&self.dir);
         let _seldom_there = std::fs::remove_file(self.dir.join(SECOND_INVITE));
         Ok(())

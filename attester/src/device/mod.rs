@@ -26,7 +26,7 @@ use avow_transport::Psk;
 
 use self::boot::Boot;
 pub(crate) use self::config::{CertificateFiles, Component, Config};
-pub(crate) use self::invite::{has_joined, keep_invite, pending_invite, read_invite, unpin_until_joined};
+pub(crate) use self::invite::{begin_joining, has_joined, keep_invite, pending_invite, read_invite};
 use self::pi::Pi;
 use self::secrets::SecretFile;
 pub(crate) use self::setup::InitOptions;

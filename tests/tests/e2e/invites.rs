@@ -89,7 +89,7 @@ fn a_revoked_invite_repeats_no_enrolment() {
 }
 
 #[test]
-fn an_image_that_has_the_verifiers_key_keeps_its_invite_while_it_waits() {
+fn an_image_that_has_the_verifiers_key_keeps_it_and_its_invite_until_it_has_joined() {
     let site = Site::new();
     let verifier = Daemon::start(&site, "avow-verifier run --coap coaps://127.0.0.1:0", "challenging");
     image(&site, "box");
@@ -97,12 +97,16 @@ fn an_image_that_has_the_verifiers_key_keeps_its_invite_while_it_waits() {
     site.write("box/verifier.pem", Site::on_sqlite().ok("avow-verifier result-key"));
     site.refused("avow-attester join batch.txt --dir box", "another verifier's key");
     site.write("box/verifier.pem", site.ok("avow-verifier result-key"));
-    site.refused("avow-attester join batch.txt --dir box --name a/b", "another name");
-    assert!(site.path("box/verifier.pem").exists());
-    let waiting = site.run("avow-attester join batch.txt --dir box --name box");
-    assert!(waiting.code == 3 && waiting.stderr.contains("verifier.pem until this device has joined"), "{waiting:?}");
+    invite(&site, "nowhere", &format!("coaps://127.0.0.1:{}", free_port()), "--uses 1");
+    assert_eq!(site.run("avow-attester join nowhere.txt --dir box --name box").code, 3);
+    let other =
+        format!("avow-verifier invite add other --model demo --uses 1 --address coaps://127.0.0.1:{}", free_port());
+    site.write("other.txt", Site::on_sqlite().ok(&other));
+    site.refused("avow-attester join other.txt --dir box", "another verifier's key");
+    assert_eq!(site.run("avow-attester join batch.txt --dir box --name box").code, 3);
     site.ok("avow-verifier device approve box");
     assert_eq!(site.ok("avow-attester run --once --dir box").trim(), "trusted");
+    assert!(!site.path("box/not-joined").exists() && !site.path("box/avow-invite.txt").exists());
 }
 
 #[test]
