@@ -16,6 +16,8 @@ fn a_file_from_git_is_tried_applied_and_applied_again_while_a_verifier_runs() {
     assert_eq!(site.json("avow-verifier apply fleet.toml --dry-run")["affected"], forecast);
     site.write("policy.toml", "[model.demo]\nclient_ids = [7]\n");
     assert_eq!(site.json("avow-verifier policy apply policy.toml --dry-run")["affected"], forecast);
+    site.write("typo.toml", "[model.dmeo]\nclient_ids = [7]\n");
+    assert!(site.json("avow-verifier policy apply typo.toml --dry-run")["warnings"][0].to_string().contains("dmeo"));
     assert!(!site.ok("avow-verifier policy show").contains("[7]"));
     site.await_state("pi", "trusted");
 

@@ -48,16 +48,18 @@ impl Command {
                 }
                 let mut gateway = options.create_for(mode)?;
                 let effect = gateway.apply_policy(&text, mode)?;
-                super::remark_all(gateway.policy_warnings(&policy)?);
+                let warnings = gateway.policy_warnings(&policy)?;
+                let details = json!({"warnings": warnings});
+                super::remark_all(warnings);
                 if mode == Mode::DryRun {
-                    return show::forecast(options, (), effect);
+                    return show::forecast(options, details, effect);
                 }
                 let sentence = format!(
                     "The policy is in force. It makes {} untrusted, and lets {} pass again.",
                     count(effect.untrusted(), "device"),
                     effect.passing()
                 );
-                output::report(options.json, &effect.counts(), &sentence)
+                output::report(options.json, &show::merged(effect.counts(), details), &sentence)
             }
         }
     }

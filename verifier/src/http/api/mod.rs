@@ -114,7 +114,7 @@ fn add_what_all_share(document: &mut utoipa::openapi::OpenApi) {
         query(
             "dry_run",
             Type::Boolean,
-            "Changes nothing, and answers 200 with a Forecast: the devices whose state would change.",
+            "Changes nothing, and answers 200 with a Forecast: the devices whose state would change. For a policy or a fleet file, it also has `warnings`.",
         ),
     ];
     for (route, path) in &mut document.paths.paths {
