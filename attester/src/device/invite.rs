@@ -151,11 +151,12 @@ impl Attester {
         }
         let interval = membership.interval.filter(|interval| !interval.is_zero() && self.config.every.is_none());
         setup::set_push(&self.dir.join(config::FILE), &invite.address.parse()?, interval)?;
-        self.pin_verifier(&membership.verifier_key)?;
+        // Once a newer key is pinned, the invite would no longer match, so the marker goes first.
         let marker = self.dir.join(NOT_JOINED);
         if marker.exists() {
             std::fs::remove_file(&marker).with_context(|| format!("cannot remove {}", marker.display()))?;
         }
+        self.pin_verifier(&membership.verifier_key)?;
         remove_invites(&self.dir);
         let _seldom_there = std::fs::remove_file(self.dir.join(SECOND_INVITE));
         Ok(())
