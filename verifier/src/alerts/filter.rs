@@ -226,6 +226,10 @@ impl EventFilter {
         }
     }
 
+    pub(super) fn uncommitted_devices(&self) -> usize {
+        self.undo.len()
+    }
+
     /// Call it once the sink has all that has been decided.
     pub(super) fn commit(&mut self) {
         self.unsaved.extend(std::mem::take(&mut self.undo).into_keys());

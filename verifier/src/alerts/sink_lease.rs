@@ -8,9 +8,6 @@ use crate::cluster::{LeaseTerm, Membership};
 use crate::model::DeviceId;
 use crate::store::{Cursor, Store, Withheld};
 
-/// A statement with more devices could outlast the timeout of the store.
-const MOST_SAVED_AT_ONCE: usize = 10_000;
-
 pub(super) struct SinkLease {
     sink: String,
     timeout: Duration,
@@ -79,18 +76,10 @@ impl SinkLease {
         withheld: &[(DeviceId, Option<Withheld>)],
     ) -> Result<()> {
         self.require_ours()?;
-        // The cursor goes last, since alone it would skip the events that were held back.
-        let mut pieces: Vec<_> = withheld.chunks(MOST_SAVED_AT_ONCE).collect();
-        let last = pieces.pop().unwrap_or_default();
-        let mut save = |cursor, piece| {
-            let is_saved = store.autocommit(|store| store.save_sink(&self.sink, &self.membership.id, cursor, piece))?;
-            ensure!(is_saved, "another verifier has taken this receiver over");
-            Ok(())
-        };
-        for piece in pieces {
-            save(None, piece)?;
-        }
-        save(Some(delivered), last)
+        let is_saved =
+            store.autocommit(|store| store.save_sink(&self.sink, &self.membership.id, delivered, withheld))?;
+        ensure!(is_saved, "another verifier has taken this receiver over");
+        Ok(())
     }
 
     /// Lets another verifier go on at once.

@@ -315,7 +315,9 @@ impl AlertDispatcher {
             burst.events.push(event);
             burst.grew_at = now;
         }
-        let may_grow = |burst: &Burst| self.sink.takes_bursts() && burst.events.len() < LARGEST_BURST;
+        // Decisions that tell nothing count too, since all are saved in one statement.
+        let size = |burst: &Burst| burst.events.len().max(self.filter.uncommitted_devices());
+        let may_grow = |burst: &Burst| self.sink.takes_bursts() && size(burst) < LARGEST_BURST;
         if self.burst.as_ref().is_some_and(may_grow) { Ok(()) } else { self.flush() }
     }
 

@@ -39,17 +39,17 @@ impl Transaction<'_> {
         Ok(self.value::<i64>(sql, &[&sink, &verifier])?.is_some())
     }
 
-    /// Writes changes to the sink's withheld devices, and its cursor if that is given. Returns false, and writes
-    /// nothing, unless the verifier is its dispatcher.
+    /// Writes the sink's cursor and the changes to its withheld devices in one statement, since either alone could hide
+    /// an event. Returns false, and writes nothing, unless the verifier is its dispatcher.
     pub(crate) fn save_sink(
         &self,
         sink: &str,
         verifier: &str,
-        delivered: Option<i64>,
+        delivered: i64,
         withheld: &[(DeviceId, Option<Withheld>)],
     ) -> Result<bool> {
         // The released devices have an array of their own, since a join can be planned as quadratic.
-        let sql = "WITH own AS (UPDATE sinks SET delivered = coalesce(?3, delivered) WHERE name = ?1 AND courier = ?2 RETURNING name),
+        let sql = "WITH own AS (UPDATE sinks SET delivered = ?3 WHERE name = ?1 AND courier = ?2 RETURNING name),
                    released AS (DELETE FROM withheld WHERE sink = (SELECT name FROM own) AND device = ANY (?4::int8[])),
                    held AS (INSERT INTO withheld SELECT * FROM own, unnest(?5::int8[], ?6::text[], ?7::int8[])
                    ON CONFLICT (sink, device) DO UPDATE SET told = excluded.told, in_maintenance = excluded.in_maintenance)

@@ -169,12 +169,12 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
         let claim = |id: &str| store.claim_sink("hook", id, Duration::ZERO).unwrap().map(|cursor| cursor.delivered);
         store.register_sink("hook")?;
         assert_eq!(["a", "b", "a"].map(claim), [Some(0), None, Some(0)]);
-        store.save_sink("hook", "a", Some(5), &[]).and(store.delete_member("a"))?;
+        store.save_sink("hook", "a", 5, &[]).and(store.delete_member("a"))?;
         assert_eq!(["a", "b"].map(claim), [None, Some(5)]);
-        store.save_sink("hook", "b", Some(8), &[]).and(store.save_sink("hook", "a", Some(99), &[]))?;
+        store.save_sink("hook", "b", 8, &[]).and(store.save_sink("hook", "a", 99, &[]))?;
         store.release_sink("hook", "a").and(store.forget_sinks_but(&[]))?;
         assert_eq!((store.keeps_sink("hook", "b")?, claim("b")), (true, Some(8)));
-        store.rewind_sink("hook", 6).and(store.save_sink("hook", "b", Some(9), &[]))?;
+        store.rewind_sink("hook", 6).and(store.save_sink("hook", "b", 9, &[]))?;
         assert_eq!(
             (store.keeps_sink("hook", "b")?, claim("b"), store.keeps_sink("hook", "b")?),
             (false, Some(6), true)
@@ -205,15 +205,14 @@ fn only_the_courier_says_what_a_sink_was_told_and_a_rewind_forgets_it() {
         store.renew_membership("b", &info, Duration::from_secs(600))?;
         store.register_sink("hook").and(store.claim_sink("hook", "b", Duration::ZERO))?;
 
-        assert!(store.save_sink("hook", "b", Some(last), &[(ID, trusted), (other, trusted)])?);
-        assert!(!store.save_sink("hook", "a", Some(last), &[(ID, None), (other, held(None, false))])?);
+        assert!(store.save_sink("hook", "b", last, &[(ID, trusted), (other, trusted)])?);
+        assert!(!store.save_sink("hook", "a", last, &[(ID, None), (other, held(None, false))])?);
         store.claim_sink("hook", "b", Duration::ZERO)?;
         assert_eq!(stored(), [trusted; 2]);
         rewind()?;
         assert_eq!(stored(), [held(None, true), trusted]);
 
-        assert!(store.save_sink("hook", "b", Some(last), &[(ID, None), (other, held(None, false))])?);
-        assert!(store.save_sink("hook", "b", None, &[])?);
+        assert!(store.save_sink("hook", "b", last, &[(ID, None), (other, held(None, false))])?);
         assert_eq!((stored(), store.undelivered("hook")?), ([None, held(None, false)], Some(0)));
         rewind()?;
         assert_eq!(stored(), [held(None, false); 2]);
