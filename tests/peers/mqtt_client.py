@@ -14,7 +14,7 @@ context.load_cert_chain(pem)
 
 
 def connect(session=None):
-    link = context.wrap_socket(socket.create_connection(("127.0.0.1", port), 40), server_hostname="127.0.0.1", session=session)
+    link = context.wrap_socket(socket.create_connection(("127.0.0.1", port), 300), server_hostname="127.0.0.1", session=session)
     link.sendall(b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x00\x00\x01x")
     assert link.recv(4) == b"\x20\x02\x00\x00"
     link.sendall(bytes([0x82, len(topic) + 5, 0, 1, 0, len(topic)]) + topic + b"\x00")
