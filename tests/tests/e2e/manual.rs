@@ -10,13 +10,8 @@ use std::process::{Child, ChildStdout, Stdio};
 use crate::support::{Site, eventually};
 
 /// These may be typed twice, and what they need takes the daemons a moment. A reader would type them again.
-const REPEATABLE: [&str; 5] = [
-    "avow-verifier status",
-    "avow-verifier device waiting",
-    "avow-verifier device diff",
-    "grep ",
-    "mosquitto_pub $LOGIN -q 1 --retain",
-];
+const REPEATABLE: [&str; 5] =
+    ["avow-verifier status", "avow-verifier device waiting", "avow-verifier device diff", "grep ", "mosquitto_pub "];
 const END: &str = "end of the output";
 
 fn root() -> PathBuf {
