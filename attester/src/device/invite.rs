@@ -62,8 +62,8 @@ fn pinned_key_in(dir: &Path) -> Result<Option<PublicKey>> {
     path.try_exists()?.then(load).transpose()
 }
 
-/// Call it before a device that has not joined makes its keys. An image may come with the verifier's key: the invite must
-/// then name that key, which must not count as a sign that the device has joined.
+/// Call it before a device that has not joined makes its keys. If its image came with the verifier's key, this checks
+/// that the invite names that key, and leaves [`NOT_JOINED`] so that the device does not count as joined.
 pub(crate) fn begin_joining(dir: &Path, invite: &InviteLine) -> Result<()> {
     let Some(key) = pinned_key_in(dir)? else { return Ok(()) };
     let path = dir.join(PINNED_KEY);

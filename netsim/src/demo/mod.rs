@@ -19,7 +19,7 @@ use self::devices::{DEVICES, Expectation};
 use self::newcomer::Step;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// For the verdicts to be right. They take a few intervals, but a busy machine must not make them count as wrong.
+/// How long the demo waits for the right verdicts. They take a few intervals, and longer on a busy machine.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]

@@ -57,9 +57,14 @@ impl EventFilter {
         self.alert.after.unwrap_or_default()
     }
 
-    /// Whether it leaves out events that the sink knows already. If so, save it before each delivery.
+    /// Whether the alert has a setting that holds events back.
+    fn may_withhold(&self) -> bool {
+        self.alert.after.is_some() || self.alert.quiet_during_maintenance
+    }
+
+    /// Whether the filter leaves out states that the sink knows already. If so, save the filter before each delivery.
     pub(super) fn relies_on_what_was_told(&self) -> bool {
-        !self.retains_states && (self.alert.after.is_some() || self.alert.quiet_during_maintenance)
+        !self.retains_states && self.may_withhold()
     }
 
     /// When the event can be decided on, if that is not yet.
@@ -147,8 +152,8 @@ impl EventFilter {
         if self.alert.skip_outdated
             && store.read(|view| view.next_change_at(device, event.id, self.retains_states))?.is_some()
         {
-            // The next event's previous state is then not the one that the sink has.
-            if self.alert.after.is_some() || self.alert.quiet_during_maintenance {
+            // The sink does not get this state, so the next event's `previous` does not say what it was told.
+            if self.may_withhold() {
                 self.set(device, Some(Withheld { told: None, ..held }));
             }
             return Ok(None);

@@ -38,7 +38,8 @@ const BURST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_BURST: Duration = Duration::from_secs(10);
 const LARGEST_BURST: usize = 20_000;
 const SAVE_EVERY: Duration = Duration::from_secs(1);
-/// A lone verifier has this empty file in its folder while a delivery may be under way. On a database, leases tell.
+/// A verifier on SQLite has this empty file in its folder while a delivery may be under way. On a database, the sink's
+/// lease does that job.
 const RUNNING_MARKER: &str = "alerts.running";
 
 /// Events that have been decided on, and are still to be delivered.
@@ -89,7 +90,7 @@ pub(crate) struct Running {
     stop: Sender<()>,
     threads: Vec<JoinHandle<()>>,
     marker: Option<PathBuf>,
-    /// The latest of the dispatchers'.
+    /// When the last dispatcher stops waiting for a delivery by the run before.
     quiet_until: Option<Instant>,
 }
 
@@ -118,7 +119,7 @@ impl AlertDispatchers {
             store.read(|view| filter.load(view, &name))?;
             let note =
                 ReceiverNote { number, label: sink.label(), delay: alert.after.map_or(0, to_millis), failure: None };
-            // A broker's connection ends with the verifier.
+            // A broker needs no wait, since its connection ends with the verifier.
             let pause = if was_cut_short && !sink.retains_states() { alert.timeout() } else { Duration::ZERO };
             Ok(AlertDispatcher {
                 sink,
@@ -174,7 +175,8 @@ impl Running {
         while Instant::now() < deadline && !self.threads.iter().all(JoinHandle::is_finished) {
             std::thread::sleep(Duration::from_millis(5));
         }
-        let is_idle = self.threads.iter().all(JoinHandle::is_finished) && self.quiet_until <= Some(Instant::now());
+        let is_idle = self.threads.iter().all(JoinHandle::is_finished)
+            && self.quiet_until.is_none_or(|until| until <= Instant::now());
         if let Some(marker) = self.marker.filter(|_| is_idle) {
             let _next_run_waits = std::fs::remove_file(marker);
         }
@@ -315,7 +317,7 @@ impl AlertDispatcher {
             burst.events.push(event);
             burst.grew_at = now;
         }
-        // Decisions that tell nothing count too, since all are saved in one statement.
+        // Devices that get no event count too, since one statement saves them all.
         let size = |burst: &Burst| burst.events.len().max(self.filter.uncommitted_devices());
         let may_grow = |burst: &Burst| self.sink.takes_bursts() && size(burst) < LARGEST_BURST;
         if self.burst.as_ref().is_some_and(may_grow) { Ok(()) } else { self.flush() }

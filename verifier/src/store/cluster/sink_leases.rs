@@ -62,12 +62,8 @@ impl Transaction<'_> {
             SqlValue::array(held.iter().map(|(_, held)| held.told.map(State::name)))?,
             SqlValue::array(held.iter().map(|(_, held)| held.in_maintenance))?,
         ]);
-        let mut is_saved = false;
-        self.postgres()?.query(sql, &parameters, |_| {
-            is_saved = true;
-            Ok(())
-        })?;
-        Ok(is_saved)
+        let rows = self.postgres()?.query(sql, &parameters, |_| Ok(()))?;
+        Ok(rows > 0)
     }
 
     pub(crate) fn release_sink(&self, sink: &str, verifier: &str) -> Result<()> {

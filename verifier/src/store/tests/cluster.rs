@@ -155,15 +155,17 @@ fn a_slow_statement_is_awaited_while_its_server_is_alive() {
     home.store().autocommit(|store| store.execute("SELECT pg_sleep(5)", &[])).unwrap();
 }
 
+fn member_info() -> MemberInfo {
+    MemberInfo { overload: None, name: String::new(), sites: Vec::new(), every: 1, version: String::new() }
+}
+
 #[test]
 #[ignore = "needs postgresql"]
 fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it() {
     let home = Home::postgres();
     let mut store = home.store();
-    let info =
-        || MemberInfo { overload: None, name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
     for id in ["a", "b"] {
-        store.autocommit(|store| store.renew_membership(id, &info(), Duration::from_secs(600))).unwrap();
+        store.autocommit(|store| store.renew_membership(id, &member_info(), Duration::from_secs(600))).unwrap();
     }
     let check = |store: &Transaction<'_>| {
         let claim = |id: &str| store.claim_sink("hook", id, Duration::ZERO).unwrap().map(|cursor| cursor.delivered);
@@ -180,7 +182,7 @@ fn a_sink_has_one_courier_until_that_is_gone_and_a_former_one_can_only_rewind_it
             (false, Some(6), true)
         );
         let minute = Duration::from_secs(60);
-        store.release_sink("hook", "b").and(store.renew_membership("a", &info(), minute))?;
+        store.release_sink("hook", "b").and(store.renew_membership("a", &member_info(), minute))?;
         assert!(store.claim_sink("hook", "a", minute)?.is_some());
         store.delete_member("a")?;
         assert_eq!([store.claim_sink("hook", "b", minute)?, store.claim_sink("hook", "b", minute)?], [None; 2]);
@@ -195,14 +197,13 @@ fn only_the_courier_says_what_a_sink_was_told_and_a_rewind_forgets_it() {
     let home = Home::postgres();
     let mut gateway = gateway(&home);
     assert_eq!([V1, V2].map(|software| play(&mut gateway, [0, 0], Some(software))), [State::Trusted, State::Untrusted]);
-    let info = MemberInfo { overload: None, name: String::new(), sites: Vec::new(), every: 1, version: String::new() };
     let held = |told, in_maintenance| Some(Withheld { told, in_maintenance });
     let (other, trusted) = (DeviceId(99), held(Some(State::Trusted), true));
     let check = |store: &Transaction<'_>| {
         let stored = || [ID, other].map(|device| store.withheld("hook").unwrap().get(&device).copied());
         let last = store.last_event()?;
         let rewind = || store.rewind_sink("hook", last - 1).and(store.claim_sink("hook", "b", Duration::ZERO));
-        store.renew_membership("b", &info, Duration::from_secs(600))?;
+        store.renew_membership("b", &member_info(), Duration::from_secs(600))?;
         store.register_sink("hook").and(store.claim_sink("hook", "b", Duration::ZERO))?;
 
         assert!(store.save_sink("hook", "b", last, &[(ID, trusted), (other, trusted)])?);
